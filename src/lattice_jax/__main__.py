@@ -1,0 +1,3 @@
+from lattice_jax.cli.main import run
+
+run()

@@ -1,0 +1,1 @@
+"""Homogenization, ellipticity, buckling, dispersion and forced response."""

@@ -1,0 +1,148 @@
+"""Bloch waves: frequencies by counting roots, and their derivatives."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lattice_jax.mechanics.assembly import end_motions
+from lattice_jax.mechanics.bloch import count_frequencies, lanes_per_block, phase_table, wrap
+from lattice_jax.mechanics.members import UNKNOWNS, energy, member_stiffness, rods_of
+from lattice_jax.mechanics.rod import doublings_needed, eigenvalue_bounds
+from lattice_jax.mechanics.shapes import null_vector, split
+from lattice_jax.model.lattice import Lattice, is_physical, loaded, nondimensional
+from lattice_jax.numerics.chunks import map_chunks
+from lattice_jax.numerics.counting import counted_roots
+from lattice_jax.numerics.implicit import frozen, root_tangent
+from lattice_jax.numerics.tracing import (
+    is_concrete,
+    raise_if_nan,
+    real_array,
+    real_scalar,
+    whole_number,
+)
+from lattice_jax.numerics.limits import check_output
+
+LANES = 32_768  # roots sought together
+MOST_BANDS = 2000
+_LONG_WAVE = 1e-4
+
+
+def squared(omega: Array) -> Array:
+    """ω² from the reported frequency, which is negative for an unstable wave."""
+    return omega * jnp.abs(omega)
+
+
+def lengthening(eta: Array) -> Array:
+    """The factor ≥ 1 that takes a very long wave to one whose null vector still has digits.
+
+    In that range the acoustic branches are straight, so only the scale changes.
+    """
+    size = lax.stop_gradient(jnp.abs(eta).max(axis=-1))
+    return jnp.where((size > 0) & (size < _LONG_WAVE), _LONG_WAVE / size, 1.0)
+
+
+def mode_vectors(pieces: Lattice, load: Array, omega2: Array, eta: Array, index: Array) -> Array:
+    """`null_vector` for a batch, in bounded memory."""
+    together = max(1, 2**20 // (UNKNOWNS * len(pieces.nodes)) ** 2)
+    return map_chunks(jax.vmap(partial(null_vector, pieces)), (load, omega2, eta, index), together)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def frequencies(count: int, lattice: Lattice, eta: Array, index: Array) -> Array:
+    """Frequency number `index` < `count` at each wrapped `eta`, for a nondimensional lattice."""
+    rods = rods_of(lattice, 1.0)
+    lowest, highest = eigenvalue_bounds(rods, count)
+    doublings = jnp.maximum(*(doublings_needed(rods, x) for x in (lowest, 1.01 * highest[-1])))
+    floor = 1e-20 * jnp.sqrt(highest[0])
+    low, high = -jnp.sqrt(-lowest) - 10 * floor, 1.001 * jnp.sqrt(highest)
+
+    def solve(eta: Array, index: Array) -> Array:
+        # The first trial, next to zero, tells stable waves from unstable ones.
+        return counted_roots(
+            lambda omega, table: count_frequencies(lattice, squared(omega), table, doublings),
+            phase_table(lattice.topology, eta),
+            index,
+            (low, -floor, high[index]),
+            floor,
+            lanes_per_block(lattice.topology),
+        )
+
+    omega = map_chunks(solve, (eta, index), LANES)
+    omega = jnp.where(jnp.abs(omega) <= 2 * floor, 0.0, omega)
+    return jnp.where(is_physical(lattice), omega, jnp.nan)
+
+
+@frequencies.defjvp
+def _frequency_tangent(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    lattice, eta, index = primals
+    omega = frequencies(count, lattice, eta, index)
+    is_acoustic = jnp.abs(omega) <= 100 * jnp.abs(eta).max(axis=1)
+    stretch = jnp.where(is_acoustic, lengthening(eta), 1.0)
+    omega2, eta, d_eta = (
+        squared(omega * stretch),
+        eta * stretch[:, None],
+        tangents[1] * stretch[:, None],
+    )
+    vectors = frozen(mode_vectors, split(lattice), jnp.ones_like(omega), omega2, eta, index)
+
+    def tangent(omega2: Array, vector: Array, eta: Array, d_eta: Array) -> Array:
+        def residual(data: tuple[Lattice, Array], omega2: Array) -> Array:
+            pieces = split(data[0])
+            ends = end_motions(pieces.topology, vector, data[1])
+            return energy(pieces, member_stiffness(pieces, 1.0, omega2), ends)
+
+        return root_tangent(residual, (lattice, eta), omega2, (tangents[0], d_eta))
+
+    # A rigid translation stays at zero whatever changes.
+    weight = 1 / jnp.where(omega == 0, jnp.inf, 2 * jnp.abs(omega) * stretch**2)
+    return omega, weight * jax.vmap(tangent)(omega2, vectors, eta, d_eta)
+
+
+@partial(jax.jit, static_argnums=2)
+def bands_at(lattice: Lattice, eta: Array, count: int, load: Array) -> Array:
+    lattice, units = nondimensional(loaded(lattice, load))
+    flat = wrap(eta.reshape(-1, 2))
+    index = jnp.tile(jnp.arange(count), len(flat))
+    omega = frequencies(count, lattice, jnp.repeat(flat, count, axis=0), index)
+    omega = omega.reshape(*eta.shape[:-1], count) * units.frequency
+    # Repeated roots are found one by one, and rounding may leave them out of order.
+    level = lax.stop_gradient(omega)
+    return omega + (lax.cummax(level, axis=level.ndim - 1) - level)
+
+
+def checked_count(count: int) -> int:
+    return whole_number("count", count, 1, MOST_BANDS)
+
+
+def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
+    """The lowest `count` frequencies at each wave vector `eta` [..., 2], ascending: [..., count].
+
+    Repeated frequencies appear as often as they are repeated. An unstable wave is reported as
+    -√(-ω²). Where bands touch, derivatives are those of one mode in the shared eigenspace.
+    """
+    eta, count = real_array("eta", eta, 2), checked_count(count)
+    if not eta.size:
+        return jnp.zeros((*eta.shape[:-1], count))
+    if is_concrete(eta):
+        check_output("the bands", 4 * eta.size * count)
+    omega = bands_at(lattice, eta, count, real_scalar("load", load))
+    raise_if_nan(omega, "the search for frequencies")
+    return omega
+
+
+@partial(jax.jit, static_argnums=2)
+def _group_velocity(lattice: Lattice, eta: Array, count: int, load: Array) -> Array:
+    return jax.jacfwd(lambda k: bands_at(lattice, eta + lattice.basis @ k, count, load))(
+        jnp.zeros(2)
+    )
+
+
+def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
+    """dω/dk in Cartesian axes: [..., count, 2]. Zero for the acoustic branches at eta = 0."""
+    eta = real_array("eta", eta, 2)
+    velocity = _group_velocity(lattice, eta, checked_count(count), real_scalar("load", load))
+    raise_if_nan(velocity, "the search for frequencies")
+    return velocity

@@ -1,0 +1,1 @@
+"""Chunks, devices, scans and sweeps."""

@@ -1,0 +1,77 @@
+"""Rows of work shared among all of JAX's devices, on one host or many."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from lattice_jax.batch.journal import Arrays, Journal, Progress
+
+Kernel = Callable[
+    [Any, Any, Any], tuple[Any, ...]
+]  # (static options, shared, rows) → results by row
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("rows",))
+
+
+@lru_cache(maxsize=64)
+def _compiled(kernel: Kernel, options: Any) -> Callable[[Any, Any], Any]:
+    def local(shared: Any, rows: Any) -> Any:
+        return kernel(options, shared, rows)
+
+    if jax.device_count() == 1:
+        return jax.jit(local)
+    mesh, by_row, everywhere = _mesh(), PartitionSpec("rows"), PartitionSpec()
+    # Each device runs its own loops to their end; only the results are exchanged.
+    sharded = jax.shard_map(
+        local, mesh=mesh, in_specs=(everywhere, by_row), out_specs=by_row, check_vma=False
+    )
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, everywhere))
+
+
+def _place(tree: Any, spec: PartitionSpec) -> Any:
+    if jax.device_count() == 1:
+        return tree
+    sharding = NamedSharding(_mesh(), spec)
+    host = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), host
+    )
+
+
+def map_rows(kernel: Kernel, options: Any, shared: Any, rows: Any, per_device: int) -> Arrays:
+    """The kernel's results for any number of rows, from calls of one fixed shape.
+
+    Every process must make the same call, and each gets all results.
+    """
+    total, size = len(jax.tree.leaves(rows)[0]), per_device * jax.device_count()
+    shared, parts = _place(shared, PartitionSpec()), []
+    for start in range(0, total, size):
+        chosen = np.minimum(np.arange(start, start + size), total - 1)
+        padded = _place(
+            jax.tree.map(lambda x, chosen=chosen: x[chosen], rows), PartitionSpec("rows")
+        )
+        parts.append(
+            [np.asarray(x.addressable_data(0)) for x in _compiled(kernel, options)(shared, padded)]
+        )
+    return tuple(np.concatenate(results)[:total] for results in zip(*parts, strict=True))
+
+
+def in_steps(
+    compute: Callable[[np.ndarray], Arrays],
+    total: int,
+    size: int,
+    journal: Journal,
+    progress: Progress | None,
+) -> Any:
+    """Yield (row numbers, `compute` of them), `size` rows at a time, through the journal."""
+    for start in range(0, total, size):
+        rows = np.arange(start, min(start + size, total))
+        yield rows, journal.step(lambda rows=rows: compute(rows))  # type: ignore[misc]
+        if progress:
+            progress(int(rows[-1]) + 1, total)

@@ -1,0 +1,138 @@
+"""The design command."""
+
+import math
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import lattice_jax as lj
+from lattice_jax.cli.progress import status
+from lattice_jax.cli.run import NOT_MET, Report, Resume, Run, command, number, table
+from lattice_jax.cli.statics import stability_lines
+from lattice_jax.files.output import as_arrays, as_table, as_text
+
+if TYPE_CHECKING:
+    from lattice_jax.design.goals import Outcome
+    from lattice_jax.design.search import Design
+
+
+def _verdict(outcome: "Outcome") -> str:
+    if outcome.met:
+        return "" if outcome.goal.startswith(("maximize", "minimize")) else "met"
+    if math.isinf(outcome.miss):
+        return "NOT MET: this design has no such band or load"
+    return "NOT MET: off by " + (
+        f"{outcome.miss:.4g} degrees"
+        if outcome.unit == "degrees"
+        else f"{100 * outcome.miss:.3g} %"
+    )
+
+
+def _figure(start: "lj.Lattice", result: "Design", grid: int) -> Any:
+    from lattice_jax.plot.style import BLUE, GREY
+
+    figure, axes = lj.plot.panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
+    states = (
+        ("before", start, lj.stability(start, grid), GREY),
+        ("after", result.lattice, result.verified, BLUE),
+    )
+    for ax, (name, lattice, report, colour) in zip(axes, states, strict=False):
+        critical = report.critical
+        detail = (
+            f"{critical.kind} first, at multiplier {number(critical.multiplier, 4)}"
+            if critical.eta
+            else "never buckles"
+        )
+        lj.plot.shear_bands(lattice, report, ax)
+        ax.set_title(f"{name}: {ax.get_title()}\n{detail}", fontsize=10)
+        load = next(
+            x
+            for x in (report.macro.multiplier, 0.999 * critical.multiplier, 1.0)
+            if math.isfinite(x)
+        )
+        lj.plot.acoustic_polar(
+            lattice,
+            [load],
+            axes[2],
+            label=f"{name},",
+            color=colour,
+            linestyle="--" if colour == GREY else "-",
+        )
+    lj.plot.convergence(result.history, axes[3])
+    return figure
+
+
+@command
+def design(
+    run: Run,
+    starts: Annotated[int, typer.Option(help="Starts per round.")] = 8,
+    steps: Annotated[int, typer.Option(help="Optimizer steps per round.")] = 60,
+    rounds: Annotated[int, typer.Option(help="Most rounds of fresh starts.")] = 4,
+    seed: Annotated[int, typer.Option(help="Seed of the starts.")] = 0,
+    grid: Annotated[
+        int, typer.Option(help="Zone grid of the search; the check's is 4 times finer.")
+    ] = 24,
+    resume: Resume = False,
+) -> Report:
+    """Find parameters that meet the goals of the file's design table."""
+    cell = run.cell
+    problem = lj.design_problem(cell)
+    with status("design: compiling (Ctrl-C keeps the best so far)") as show:
+        result = lj.optimize(
+            *problem,
+            starts=starts,
+            steps=steps,
+            rounds=rounds,
+            seed=seed,
+            grid=grid,
+            verify_grid=4 * grid,
+            journal=run.journal(resume),
+            progress=lambda stage, step, least: show(
+                f"design: step {step} ({stage}), least violation {least:.2e}"
+            ),
+        )
+    found, history = cell.at(result.parameters), result.history
+    found.lattice  # noqa: B018  (read as a user would read design.toml, for its warnings)
+    varied = [
+        [name, cell.parameters[name], found.parameters[name], f"{b[0]:g} to {b[1]:g}"]
+        for name, b in problem.bounds.items()
+        if b
+    ]
+    summary = [
+        ("Interrupted. " if result.interrupted else "")
+        + ("Design met." if result.met else "Design not met; this is the best found."),
+        "",
+        *table(["parameter", "start", "found", "bounds"], varied),
+        "",
+        *table(["goal", "value", ""], [[o.goal, o.value, _verdict(o)] for o in result.outcomes]),
+        f"\nChecked on a {4 * grid}×{4 * grid} zone:",
+        *stability_lines(result.verified),
+    ]
+    data = {
+        "met": result.met,
+        "parameters": found.parameters,
+        "verified": result.verified.to_dict(),
+        "requirements": result.outcomes,
+        "interrupted": result.interrupted,
+        "evaluations": len(history.step),
+    }
+    rows = ([*row[:-1], *row[-1]] for row in zip(*history[:6], strict=True))
+    files = {
+        "design.toml": as_text(found.to_toml()),
+        "history.npz": as_arrays(**history._asdict()),
+        "history.csv": as_table([*history._fields[:5], *history.names], rows),
+    }
+    notes = [
+        *result.verified.notes,
+        *(f"{o.goal}: {_verdict(o)}" for o in result.outcomes if run.json and not o.met),
+    ]
+    figures = {"design": lambda: _figure(cell.lattice, result, 4 * grid)}
+    return Report(
+        data,
+        summary,
+        figures,
+        files,
+        notes,
+        0 if result.met else NOT_MET,
+        unfinished=result.interrupted,
+    )

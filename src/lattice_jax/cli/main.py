@@ -1,0 +1,88 @@
+"""The `lattice-jax` program."""
+
+import io
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import lattice_jax as lj
+from lattice_jax.cli import design, response, statics, surveys, waves
+from lattice_jax.cli.run import BAD_INPUT, complain, table
+from lattice_jax.errors import InputError
+from lattice_jax.files.output import as_text, json_text, write_files
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(lj.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Design how a periodic lattice of prestressed elastic rods becomes unstable.
+
+    Exit codes: 0 done, 1 a solver did not converge, 2 bad input, 3 design not met.
+    """
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write the example there.")
+    ] = None,
+) -> None:
+    """List the packaged examples, or print one."""
+    from lattice_jax.files.examples import examples
+
+    if name is None:
+        listing = "\n".join(table(["", ""], list(examples().items()))) + "\n"
+        print(json_text({"examples": examples()}) if json else listing, end="")
+        return
+    try:
+        path = lj.example_path(name)
+        text = path.read_text(encoding="utf-8")
+        if out:
+            write_files(out, {path.name: as_text(text)})
+    except InputError as error:
+        complain("error", error)
+        raise typer.Exit(BAD_INPUT) from None
+    print(json_text({"name": path.stem, "text": text}) if json else text, end="")
+
+
+for _command in (
+    statics.show,
+    statics.homogenize,
+    statics.stability,
+    statics.sensitivity,
+    design.design,
+    surveys.domain,
+    waves.bands,
+    waves.scan,
+    response.response,
+    surveys.sweep,
+):
+    app.command()(_command)
+
+
+def run() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A name that the terminal cannot show must not cost the result.
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="lattice-jax")

@@ -1,0 +1,206 @@
+"""What all commands share: their options, progress, output and exit codes."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import jax
+import typer
+
+import lattice_jax as lj
+from lattice_jax.cli import runtime
+from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
+from lattice_jax.files.output import Writer, as_text, json_text, prepare_folder, write_files
+
+if TYPE_CHECKING:
+    from lattice_jax.files.cell import CellFile
+
+NOT_CONVERGED, BAD_INPUT, NOT_MET = 1, 2, 3
+
+Grid = Annotated[int, typer.Option(help="Wave vectors along each side of the zone.")]
+Load = Annotated[float, typer.Option(help="Multiplier of the file's preloads.")]
+Count = Annotated[int, typer.Option(help="Number of bands.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue from the checkpoint in --out.")]
+
+
+def _machine(help: str, *names: str, **options: Any) -> Any:
+    return typer.Option(*names, help=help, rich_help_panel="Machine", **options)
+
+
+@dataclasses.dataclass
+class Report:
+    """A command's result. `figures` and `files` are only made if there is a folder for them."""
+
+    data: dict[str, Any]
+    summary: list[str]
+    figures: Mapping[str, Callable[[], Any]] = dataclasses.field(default_factory=dict)
+    files: Mapping[str, Writer] = dataclasses.field(default_factory=dict)
+    notes: Sequence[str] = ()
+    exit_code: int = 0
+    unfinished: bool = False  # its checkpoint is still needed
+
+
+@dataclasses.dataclass
+class Run:
+    """The fields are the options that every command takes."""
+
+    file: Annotated[Path, typer.Argument(help="A cell file, TOML or JSON.", metavar="FILE")]
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter.")
+    ] = None
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Folder for figures and arrays.")
+    ] = None
+    device: Annotated[str | None, _machine("cpu or gpu; by default JAX's choice.")] = None
+    no_cache: Annotated[
+        bool, _machine("Do not keep compiled code.", "--no-cache", envvar="LATTICE_JAX_NO_CACHE")
+    ] = False
+    distributed: Annotated[
+        bool, _machine("Join the other tasks of a Slurm or MPI job.", "--distributed")
+    ] = False
+    coordinator: Annotated[str | None, _machine("Address of process 0.", metavar="HOST:PORT")] = (
+        None
+    )
+    processes: Annotated[int | None, _machine("Number of processes.")] = None
+    process_id: Annotated[int | None, _machine("This process's number, from 0.")] = None
+
+    def __post_init__(self) -> None:
+        self.cleanup = contextlib.ExitStack()
+        self._checkpoint: Any = None
+
+    @functools.cached_property
+    def cell(self) -> "CellFile":
+        from lattice_jax.files.schema import constant
+
+        values = {}
+        for setting in self.settings or ():
+            name, equals, value = setting.partition("=")
+            if not equals or not name.strip():
+                raise InputError(f"--set {setting}: write NAME=VALUE")
+            values[name.strip()] = constant(value.strip().strip("\"'"), f"--set {name.strip()}")
+        return lj.open_cell(self.file).at(values)
+
+    def start(self) -> None:
+        runtime.use_quick_compiler()
+        if not self.no_cache:
+            runtime.use_cache()
+        if self.device:
+            runtime.choose_device(self.device)
+        if self.distributed or (self.coordinator, self.processes, self.process_id) != (None,) * 3:
+            runtime.join_hosts(self.coordinator, self.processes, self.process_id)
+        if self.device:
+            runtime.check_device(self.device)
+        self.cell.lattice  # noqa: B018  (a bad cell is refused before any folder is made)
+        if self.out:
+            prepare_folder(self.out)
+
+    def journal(self, resume: bool) -> Any:
+        if self.out is None:
+            if resume:
+                raise InputError("--resume needs the --out folder of the interrupted run")
+            return None
+        self._checkpoint = self.cleanup.enter_context(
+            lj.Checkpoint(self.out / "checkpoint", resume)
+        )
+        return self._checkpoint
+
+    def finish(self, report: Report, notes: list[str]) -> None:
+        if jax.process_index():
+            return
+        text = json_text({**report.data, "warnings": notes})
+        summary = list(report.summary)
+        if self._checkpoint and self._checkpoint.replayed:
+            print(
+                f"resumed: {self._checkpoint.replayed} steps came from the checkpoint",
+                file=sys.stderr,
+            )
+        if self.out:
+            files = dict(report.files)
+            for name, draw in report.figures.items():
+                figure = draw()
+                files |= {
+                    f"{name}.{kind}": functools.partial(lj.plot.save, figure, format=kind)
+                    for kind in ("png", "svg")
+                }
+            write_files(self.out, {**files, "result.json": as_text(text)})
+            summary += ["", f"Written to {self.out}: {', '.join([*files, 'result.json'])}"]
+            if self._checkpoint and not report.unfinished:
+                self._checkpoint.discard()
+        print(text if self.json else "\n".join(summary) + "\n", end="", flush=True)
+
+
+@contextlib.contextmanager
+def _recording(notes: list[str]) -> Iterator[None]:
+    """Collect the package's warnings; those of libraries are of no use to someone at a prompt."""
+
+    def record(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in notes:
+            notes.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", LatticeWarning)
+        warnings.showwarning = record
+        yield
+
+
+def complain(kind: str, message: object) -> None:
+    text = "".join(
+        letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(message)
+    )
+    print(f"{kind}: {text}", file=sys.stderr)
+
+
+def command(function: Callable[..., Report]) -> Callable[..., None]:
+    """Turn `function(run, own options)` into a command that also takes the options of `Run`."""
+    shared = inspect.signature(Run).parameters
+    own = list(inspect.signature(function).parameters.values())[1:]
+
+    def execute(**options: Any) -> None:
+        run, notes = Run(**{name: options.pop(name) for name in shared}), list[str]()
+        try:
+            with _recording(notes), run.cleanup:
+                run.start()
+                report = function(run, **options)
+                notes += [note for note in report.notes if note not in notes]
+                run.finish(report, notes)
+        except (InputError, ConvergenceError) as error:
+            complain("error", error)
+            raise typer.Exit(
+                BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
+            ) from None
+        finally:
+            for note in notes:
+                complain("warning", note)
+        raise typer.Exit(report.exit_code)
+
+    parameters = [*shared.values(), *own]
+    execute.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    execute.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    execute.__name__, execute.__doc__ = function.__name__, function.__doc__
+    return execute
+
+
+def number(value: float, digits: int = 6) -> str:
+    return "none" if math.isnan(value) or math.isinf(value) else f"{value + 0.0:.{digits}g}"
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
+    """Aligned lines of plain text; rich's tables would cut numbers short in a narrow terminal."""
+    from rich.cells import cell_len
+
+    cells = [list(header), *([x if isinstance(x, str) else number(x) for x in row] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    padded = (
+        [x + " " * (width - cell_len(x)) for x, width in zip(row, widths, strict=True)]
+        for row in cells
+    )
+    return ["  " + "  ".join(row).rstrip() for row in padded if any(x.strip() for x in row)]

@@ -1,0 +1,265 @@
+"""Commands on one lattice at rest: show, homogenize, stability and sensitivity."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+import lattice_jax as lj
+from lattice_jax.cli.run import Grid, Load, Report, Run, command, number, table
+from lattice_jax.errors import InputError
+from lattice_jax.files.output import as_arrays, as_table
+
+if TYPE_CHECKING:
+    from lattice_jax.analysis.stability import Mode, Stability
+
+_MOST_LISTED = 30
+
+
+def _stress_share(run: Run) -> tuple[dict[str, float], list[str]]:
+    if (stress := run.cell.stress()) is None:
+        return {}, []
+    share = float(lj.uncarried_share(run.cell.lattice, stress))
+    return {"uncarried_share": share}, [
+        f"Share of the stress not carried by axial forces: {share:.1%}"
+    ]
+
+
+@command
+def show(run: Run) -> Report:
+    """Check the cell and draw it."""
+    from lattice_jax.model.lattice import NUMBERS, density, on_host, rod_lengths
+    from lattice_jax.model.validity import stockiness_notes
+
+    lattice = on_host(run.cell.lattice)
+    names, lengths, (share, share_lines) = (
+        lattice.node_names,
+        rod_lengths(lattice),
+        _stress_share(run),
+    )
+    header = ["rod", "from", "to", "cell", "length", "axial", "bending", "preload"]
+    rows = [
+        [
+            n + 1,
+            names[start],
+            names[end],
+            str(cell),
+            lengths[n],
+            lattice.axial[n],
+            lattice.bending[n],
+            lattice.preload[n],
+        ]
+        for n, (start, end, *cell) in enumerate(lattice.topology.rods)
+    ]
+    counts = f"{len(names)} nodes, {len(rows)} rods, {len(lattice.spring_stiffness)} springs"
+    summary = [
+        f"The cell is valid: {counts}; density {number(float(density(lattice)))}.",
+        *share_lines,
+        "",
+    ]
+    summary += table(header, rows[:_MOST_LISTED]) + (["  ..."] if len(rows) > _MOST_LISTED else [])
+    data = {
+        "parameters": run.cell.parameters,
+        "basis": lattice.basis,
+        "nodes": dict(zip(names, lattice.nodes, strict=True)),
+        "rods": [
+            dict(zip(header, row, strict=True)) | {"cell": link[2:]}
+            for row, link in zip(rows, lattice.topology.rods, strict=True)
+        ],
+        "springs": len(lattice.spring_stiffness),
+        "density": density(lattice),
+    }
+    files = {
+        "rods.csv": as_table(header, rows),
+        "cell.npz": as_arrays(**{n: getattr(lattice, n) for n in NUMBERS}),
+    }
+    figures = {"cell": lambda: lj.plot.cell(lattice, lj.plot.panels(size=(5.5, 5.5))[1][0]).figure}
+    return Report(data | share, summary, figures, files, stockiness_notes(lattice))
+
+
+@command
+def homogenize(run: Run, load: Load = 1.0) -> Report:
+    """The equivalent prestressed continuum."""
+    from lattice_jax.analysis.ellipticity import is_strongly_elliptic
+
+    lattice = run.cell.lattice
+    continuum, moduli = jax.device_get(
+        (lj.homogenize(lattice, load), lj.engineering_moduli(lattice))
+    )
+    elliptic, (share, share_lines) = (
+        bool(is_strongly_elliptic(continuum.tensor)),
+        _stress_share(run),
+    )
+    pairs, matrix = ["11", "12", "21", "22"], continuum.tensor.reshape(4, 4)
+
+    def rows(labels: list[str], values: np.ndarray) -> list[list[Any]]:
+        cleaned = np.where(np.abs(values) > 1e-13 * np.abs(values).max(), values, 0.0)
+        return [[label, *row] for label, row in zip(labels, cleaned, strict=True)]
+
+    summary = [
+        f"At load {load:g} the continuum is {'' if elliptic else 'not '}strongly elliptic.",
+        f"Density: {number(continuum.density)}",
+        *share_lines,
+        "\nTensor C[ij, kl], from du_k/dx_l to the nominal stress S_ij:",
+        *table(["", *pairs], rows(pairs, matrix)),
+        "\nPrestress:",
+        *table([""] * 3, rows(["1", "2"], continuum.prestress)),
+        "\nUnloaded moduli:",
+        *table(["", ""], list(moduli._asdict().items())),
+    ]
+    data = {
+        **continuum._asdict(),
+        "load": load,
+        "strongly_elliptic": elliptic,
+        "moduli": moduli,
+        **share,
+    }
+    files = {
+        "continuum.npz": as_arrays(**continuum._asdict()),
+        "tensor.csv": as_table(["ij", *pairs], rows(pairs, matrix)),
+    }
+    figures = {
+        "acoustic": lambda: (
+            lj.plot.acoustic_polar(
+                lattice, sorted({0.0, load}), lj.plot.panels(projections={0: "polar"})[1][0]
+            ).figure
+        )
+    }
+    return Report(data, summary, figures, files)
+
+
+def _where(mode: "Mode") -> str:
+    if mode.eta is None or mode.kind == "macro":
+        return ""
+    return (
+        f", eta = ({mode.eta[0]:.4f}, {mode.eta[1]:.4f})"
+        if any(mode.eta)
+        else ", with the cell's own period"
+    )
+
+
+def stability_lines(report: "Stability") -> list[str]:
+    critical, macro, short = report.critical, report.macro, report.short_wave
+    if critical.kind == "none":
+        return ["No rod is compressed: the lattice never buckles."]
+    lines = [
+        f"Critical multiplier    {number(critical.multiplier)}  ({critical.kind}{_where(critical)})",
+        f"Short-wave multiplier  {number(short.multiplier)}  (micro{_where(short)})",
+        f"Macro multiplier       {number(macro.multiplier)}",
+    ]
+    if not macro.bands:
+        return [
+            *lines,
+            "  The continuum stays elliptic until the cell buckles with its own period.",
+        ]
+    if macro.every_direction:
+        return [*lines, f"  Isotropic: {macro.bands[0].type} bands form in every direction."]
+    lines += [
+        f"  {band.type} band: inclination {band.inclination_deg:.3f}°, normal {band.normal_deg:.3f}°, mode {band.mode_deg:.3f}°"
+        for band in macro.bands
+    ]
+    return lines + (
+        ["  A micro mode comes first, so the lattice does not reach this band."]
+        if critical.kind == "micro"
+        else []
+    )
+
+
+def _stability_figure(lattice: "lj.Lattice", report: "Stability", surface: Any) -> Any:
+    figure, (left, right) = lj.plot.panels(1, 2, size=(4.8, 4.6))
+    eta, title = (
+        report.critical.eta,
+        f"{report.critical.kind} mode at multiplier {number(report.critical.multiplier, 5)}",
+    )
+    if report.critical.kind == "macro":
+        # The mode is infinitely long; one of a few cells' length stands in for it.
+        angle = np.radians(report.macro.bands[0].normal_deg)
+        direction = np.asarray(lattice.basis) @ [np.cos(angle), np.sin(angle)]
+        eta, title = (
+            direction * (np.pi / 4) / np.abs(direction).max(),
+            title + "\n(drawn at a wavelength of 8 cells)",
+        )
+    lj.plot.buckled(lattice, lj.buckling_mode(lattice, eta), left, across=8).set_title(
+        title, fontsize=10
+    )
+    lj.plot.zone_map(surface, right, mark=report.critical.eta).set_title(
+        "buckling surface", fontsize=10
+    )
+    return figure
+
+
+@command
+def stability(run: Run, grid: Grid = 64) -> Report:
+    """The first bifurcation: its load, kind and wave vector, and the shear bands."""
+    lattice = run.cell.lattice
+    report, (share, share_lines) = lj.stability(lattice, grid), _stress_share(run)
+    result = Report(
+        report.to_dict() | share, stability_lines(report) + share_lines, notes=report.notes
+    )
+    if run.out and report.critical.kind != "none":
+        surface = lj.scan(
+            lattice, int(np.clip(2 * (200 // len(lattice.nodes)), 12, 64)), "buckling"
+        )
+        result.files = {"surface.npz": as_arrays(eta_axis=surface.axis, multiplier=surface.values)}
+        result.figures = {"stability": lambda: _stability_figure(lattice, report, surface)}
+    return result
+
+
+@command
+def sensitivity(run: Run, grid: Grid = 64) -> Report:
+    """Derivatives of the loads and the band's angles by every parameter."""
+    cell = run.cell
+    if not cell.parameters:
+        raise InputError(f"{cell.path}: there are no [parameters] to differentiate by")
+    result = lj.sensitivity(cell.build, cell.parameters, grid)
+    quantities = list(result.values)
+    header = ["parameter", "value", *quantities]
+    derivatives, elasticities = (
+        [
+            [name, value, *(of[q][name] for q in quantities)]
+            for name, value in cell.parameters.items()
+        ]
+        for of in (result.derivatives, result.elasticities)
+    )
+
+    def shown(rows: list[list[Any]]) -> list[str]:
+        """With rounding noise as 0."""
+        return table(header, [
+            [*row[:2], *(0.0 if row[1] and abs(e) < 1e-10 else x for x, e in zip(row[2:], sizes[2:], strict=True))]
+            for row, sizes in zip(rows, elasticities, strict=True)
+        ])  # fmt: skip
+
+    summary = [
+        *table(["", ""], list(result.values.items())),
+        "\nDerivatives dq/dp:",
+        *shown(derivatives),
+        "\nElasticities (p/q) dq/dp; for angles p dq/dp, in degrees:",
+        *shown(elasticities),
+    ]
+    notes = [
+        f"the derivatives by '{name}' alone belong to no valid cell: {reason}"
+        for name, value in cell.parameters.items()
+        if (reason := cell.inconsistency(name, 1.05 * value))
+    ]
+    if tied := [quantity for quantity in quantities if result.tied[quantity]]:
+        notes.append(f"modes tie for {', '.join(tied)}: the derivatives are those of one of them")
+
+    def chart() -> Any:
+        figure, axes = lj.plot.panels(2, 2, size=(4.4, 1.2 + 0.25 * min(len(cell.parameters), 20)))
+        for quantity, ax in zip(quantities, axes, strict=False):
+            lj.plot.sensitivity(result, quantity, ax)
+        return figure
+
+    data = {
+        **result.derivatives,
+        "values": result.values,
+        "elasticities": result.elasticities,
+        "tied": result.tied,
+    }
+    files = {
+        "derivatives.csv": as_table(header, derivatives),
+        "elasticities.csv": as_table(header, elasticities),
+    }
+    return Report(
+        data | {"parameters": cell.parameters}, summary, {"sensitivity": chart}, files, notes
+    )

@@ -1,0 +1,188 @@
+"""Commands on many lattices at once: sweep and domain."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+import lattice_jax as lj
+from lattice_jax.cli.progress import counting
+from lattice_jax.cli.run import Grid, Report, Resume, Run, command, table
+from lattice_jax.errors import InputError
+from lattice_jax.files.output import as_arrays, as_table
+
+if TYPE_CHECKING:
+    from lattice_jax.files.cell import CellFile
+
+_MOST_LISTED = 40
+_STRESSES = {
+    "stress_xx": [[1, 0], [0, 0]],
+    "stress_yy": [[0, 0], [0, 1]],
+    "stress_xy": [[0, 1], [1, 0]],
+}
+
+
+def _axis(cell: "CellFile", text: str) -> tuple[str, np.ndarray]:
+    from lattice_jax.files.drawing import located
+    from lattice_jax.files.expressions import resolve
+    from lattice_jax.files.schema import constant
+    from lattice_jax.numerics.limits import check_output
+
+    with located(f"--vary {text}"):
+        if not (parts := re.fullmatch(r"([^=]+)=([^:]+):([^:]+):\s*0*([1-9][0-9]{0,14})\s*", text)):
+            raise InputError("write NAME=LOW:HIGH:COUNT, as in kappa=0:1:11")
+        check_output("the sweep", 16 * int(parts[4]))
+        values = np.linspace(constant(parts[2], "LOW"), constant(parts[3], "HIGH"), int(parts[4]))
+        return resolve(parts[1].strip(), cell.parameters, "parameter"), values
+
+
+@command
+def sweep(
+    run: Run,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH:COUNT", help="A parameter to sweep; repeat for more."),
+    ] = None,
+    grid: Grid = 64,
+    resume: Resume = False,
+) -> Report:
+    """Stability over a grid of parameter values, with a macro/micro phase map."""
+    cell = run.cell
+    axes = dict(_axis(cell, text) for text in vary or ())
+    if not axes or len(axes) < len(vary or ()):
+        raise InputError("give each parameter to sweep once, as --vary NAME=LOW:HIGH:COUNT")
+    with counting("sweep") as progress:
+        result = lj.sweep(
+            lambda point: cell.at(point).lattice,
+            axes,
+            grid,
+            journal=run.journal(resume),
+            progress=progress,
+        )
+    loads = {
+        name: getattr(result, name)
+        for name in ("critical", "kind", "macro", "short_wave", "band_normal_deg", "band_mode_deg")
+    }
+    header = [*axes, *loads, "eta1", "eta2", "error"]
+    columns = [*result.parameters.values(), *loads.values(), result.eta[..., 0], result.eta[..., 1]]
+    rows = [
+        [*(column[at].item() for column in columns), result.errors.get(at, "")]
+        for at in np.ndindex(result.kind.shape)
+    ]
+    counts = ", ".join(
+        f"{count} {kind}" for kind, count in Counter(result.kind.ravel().tolist()).items()
+    )
+    summary = [
+        f"{len(rows):,} points: {counts}.",
+        "",
+        *table(header[:-4], [row[:-4] for row in rows[:_MOST_LISTED]]),
+    ]
+    summary += ["  ... all rows are in sweep.csv, with --out"] if len(rows) > _MOST_LISTED else []
+    notes = [
+        f"{len(result.errors)} points are marked invalid; at the first, {reason}"
+        for reason in list(result.errors.values())[:1]
+    ]
+    errors = [{"index": at, "reason": reason} for at, reason in result.errors.items()]
+    arrays = as_arrays(
+        names=list(axes),
+        parameters=np.stack(list(result.parameters.values())),
+        eta=result.eta,
+        **loads,
+    )
+    return Report(
+        {"parameters": axes, **loads, "eta": result.eta, "errors": errors},
+        summary,
+        {"sweep": lambda: lj.plot.phase_map(result, lj.plot.panels(size=(5.5, 4.6))[1][0]).figure},
+        {"sweep.csv": as_table(header, rows), "sweep.npz": arrays},
+        notes,
+    )
+
+
+def _preload_parameters(cell: "CellFile") -> list[str]:
+    """Those that appear in the rods' preloads."""
+    text = " ".join(rod.preload for rod in cell.entry.rods if isinstance(rod.preload, str))
+    words = set(re.findall(r"\w+", text.casefold()))
+    return [name for name in cell.parameters if name.casefold() in words]
+
+
+def _load_plane(
+    cell: "CellFile", x: str | None, y: str | None
+) -> tuple[list[str], Callable[[float, float], Any]]:
+    from lattice_jax.files.expressions import resolve
+
+    if x and y:
+        names = [
+            resolve(name, [*cell.parameters, *_STRESSES], "parameter or stress") for name in (x, y)
+        ]
+    elif x or y:
+        raise InputError("--x and --y go together")
+    elif cell.entry.preset == "rhombic_grid":
+        names = ["p1", "p2"]
+    elif len(names := _preload_parameters(cell)) != 2:
+        names = ["stress_xx", "stress_yy"]
+    if names[0] == names[1] or (names[0] in cell.parameters) != (names[1] in cell.parameters):
+        raise InputError("--x and --y must be two different parameters, or two different stresses")
+    if names[0] in cell.parameters:
+        return names, lambda *loads: cell.build(dict(zip(names, loads, strict=True)))
+    stresses = np.array([_STRESSES[name] for name in names])
+    return names, lambda *loads: lj.apply_stress(cell.lattice, np.tensordot(loads, stresses, 1))
+
+
+@command
+def domain(
+    run: Run,
+    x: Annotated[
+        str | None, typer.Option(help="A load parameter, or stress_xx, stress_yy or stress_xy.")
+    ] = None,
+    y: Annotated[str | None, typer.Option(help="The second one.")] = None,
+    rays: Annotated[int, typer.Option(help="Load directions.")] = 180,
+    grid: Grid = 64,
+) -> Report:
+    """The stability domain in the plane of two loads."""
+    names, build = _load_plane(run.cell, x, y)
+    with counting("rays") as progress:
+        result = lj.stability_domain(build, rays, grid, progress=progress)
+    header = [
+        "ray_deg",
+        "kind",
+        *names,
+        "macro / critical",
+        "band_normal_deg",
+        "band_mode_deg",
+        "eta1",
+        "eta2",
+    ]
+    with np.errstate(invalid="ignore"):
+        columns = [
+            result.kind,
+            *result.first_bifurcation.T,
+            result.macro / result.critical,
+            result.band_normal_deg,
+            result.band_mode_deg,
+            *result.eta.T,
+        ]
+    rows = [[360 * ray / rays, *(column[ray].item() for column in columns)] for ray in range(rays)]
+    kinds = Counter(result.kind.tolist())
+    summary = [
+        f"Of {rays} rays in the plane of {names[0]} and {names[1]}: {kinds['macro']} macro first, {kinds['micro']} micro first, {kinds['none']} unbounded.",
+        "\nFirst bifurcation along some of them:",
+        *table(header[:6], [row[:6] for row in rows[:: max(1, rays // 12)]]),
+    ]
+    return Report(
+        {"names": names, **result._asdict()},
+        summary,
+        {
+            "domain": lambda: (
+                lj.plot.domain(
+                    result, lj.plot.panels(size=(5.2, 5.4))[1][0], names=(names[0], names[1])
+                ).figure
+            )
+        },
+        {
+            "domain.csv": as_table(header, rows),
+            "domain.npz": as_arrays(names=names, **result._asdict()),
+        },
+    )

@@ -1,0 +1,146 @@
+"""Commands on Bloch waves: bands and scan."""
+
+import re
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import typer
+
+import lattice_jax as lj
+from lattice_jax.cli.progress import counting
+from lattice_jax.cli.run import Count, Grid, Load, Report, Resume, Run, command, number, table
+from lattice_jax.errors import InputError
+from lattice_jax.files.output import as_arrays, as_table
+
+_UNSTABLE = "some waves are unstable at this load; they are reported as negative frequencies"
+
+
+def _stops(path: str) -> list[Any]:
+    from lattice_jax.files.schema import constant
+
+    stops: list[Any] = []
+    for stop in re.sub(r"\s*,\s*", ",", path.replace(";", " ")).split():
+        if "," not in stop:
+            stops += stop.split("-")
+        elif len(parts := re.sub(r"^\((.*)\)$", r"\1", stop).split(",")) == 2:
+            stops.append([constant(part, "--path") for part in parts])
+        else:
+            raise InputError(
+                f"--path: '{stop}' must be a label or ETA1,ETA2; separate points by spaces"
+            )
+    return stops
+
+
+@command
+def bands(
+    run: Run,
+    count: Count = 6,
+    load: Load = 1.0,
+    path: Annotated[
+        str | None, typer.Option(help='Labels or ETA1,ETA2 pairs, as in "G X pi,pi/2".')
+    ] = None,
+    points: Annotated[int, typer.Option(help="Wave vectors along the path.")] = 200,
+) -> Report:
+    """The band diagram along a path through the zone."""
+    lattice = run.cell.lattice
+    along = lj.band_path(lattice, None if path is None else _stops(path), points)
+    omega = np.asarray(lj.bands(lattice, along.eta, count, load))
+    names = [f"band {n}" for n in range(1, count + 1)]
+    corners = [
+        [label, *omega[corner]] for label, corner in zip(along.labels, along.corners, strict=True)
+    ]
+    summary = [
+        f"Frequencies at load {load:g}; the Bravais lattice is {along.bravais}.",
+        "",
+        *table(["", *names], corners),
+    ]
+    arrays = {**along._asdict(), "omega": omega, "load": load}
+    rows = np.column_stack([along.distance, along.eta, omega])
+    files = {
+        "bands.npz": as_arrays(**arrays),
+        "bands.csv": as_table(["distance", "eta1", "eta2", *names], rows.tolist()),
+    }
+    figures = {
+        "bands": lambda: (
+            lj.plot.band_diagram(
+                lattice, along, omega, load, lj.plot.panels(size=(6, 4.6))[1][0]
+            ).figure
+        )
+    }
+    return Report(arrays, summary, figures, files, [_UNSTABLE] if omega.min() < 0 else [])
+
+
+@command
+def scan(
+    run: Run,
+    quantity: Annotated[
+        Literal["bands", "buckling"], typer.Option(help="What to compute.")
+    ] = "bands",
+    grid: Grid = 64,
+    count: Count = 6,
+    load: Load = 1.0,
+    omega: Annotated[
+        float | None, typer.Option(help="Also find the slowness contours at this frequency.")
+    ] = None,
+    resume: Resume = False,
+) -> Report:
+    """Dispersion surfaces and complete gaps, or the buckling surface, over the whole zone."""
+    lattice, is_bands = run.cell.lattice, quantity == "bands"
+    contours = None if omega is None else lj.slowness_contours(lattice, omega, load)
+    with counting("scan") as progress:
+        result = lj.scan(
+            lattice, grid, quantity, count, load, journal=run.journal(resume), progress=progress
+        )
+    least, greatest = result.values.min(axis=(0, 1)), result.values.max(axis=(0, 1))
+    data: dict[str, Any] = {
+        "quantity": quantity,
+        "grid": grid,
+        "least": least,
+        "greatest": greatest,
+    }
+    files = {
+        "scan.npz": as_arrays(
+            eta_axis=result.axis, **{"omega" if is_bands else "multiplier": result.values}
+        )
+    }
+    if is_bands:
+        data["gaps"] = gaps = lj.band_gaps(lattice, count, load, int(np.clip(grid, 16, 64)))
+        summary = [f"Bands on the {grid}×{grid} grid, at load {load:g}:"]
+        summary += table(
+            ["band", "least", "greatest"],
+            list(zip(range(1, count + 1), least, greatest, strict=True)),
+        )
+        header, rows = ["above_band", "lower", "upper"], [gap[:3] for gap in gaps]
+        summary += (
+            ["\nComplete gaps, refined off the grid:", *table(header, rows)]
+            if gaps
+            else ["\nNo complete gap among them."]
+        )
+        files["gaps.csv"] = as_table(header, rows)
+    elif np.isinf(least):
+        summary = ["No rod is compressed: the lattice never buckles."]
+    else:
+        data["eta"] = eta = result.axis[
+            list(np.unravel_index(result.values.argmin(), result.values.shape))
+        ]
+        summary = [
+            f"On the {grid}×{grid} grid the multiplier runs from {number(least)}, at eta = ({eta[0]:.4f}, {eta[1]:.4f}), to {number(greatest)}."
+        ]
+    if contours:
+        curves = {
+            f"{name}_{n}": curve
+            for name in ("lattice", "continuum")
+            for n, curve in enumerate(getattr(contours, name))
+        }
+        files["slowness.npz"] = as_arrays(omega=omega, **curves)
+        data["slowness"] = contours
+
+    def figure() -> Any:
+        figure, axes = lj.plot.panels(1, 3 if contours else 2, {0: "3d"}, size=(4.6, 4.2))
+        lj.plot.dispersion_surfaces(result, axes[0], count=count)
+        lj.plot.zone_map(result, axes[1])
+        if contours:
+            lj.plot.slowness(contours, axes[2])
+        return figure
+
+    return Report(data, summary, {"scan": figure}, files, [_UNSTABLE] if least.min() < 0 else [])

@@ -1,0 +1,110 @@
+"""The two local searches: optax from all starts together, then a polish of the best."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from scipy.optimize import minimize
+
+from lattice_jax.design.problem import Evaluation, Problem
+
+PENALTY = 10.0  # of a violation beside the objective, while exploring
+_EXACT_PENALTY = 100.0  # above any Lagrange multiplier of these scaled problems
+_SMOOTHING = 0.01
+
+Evaluate = Callable[[np.ndarray], Evaluation]
+
+
+def default_optimizer(steps: int, variables: int) -> optax.GradientTransformation:
+    """Adam moves every variable at once, so its steps are shorter when there are many."""
+    rate = 0.06 * min(1.0, (6 / variables) ** 0.5)
+    return optax.adam(optax.cosine_decay_schedule(rate, max(steps, 1), 0.02), b1=0.7, b2=0.95)
+
+
+def _loss(problem: Problem, terms: Array) -> Array:
+    """The objectives, and a penalty that is quadratic only for small violations."""
+    loss = jnp.zeros(())
+    for group in np.unique(problem.group):
+        own = terms[problem.group == group]
+        if problem.is_objective[problem.group == group][0]:
+            loss += _SMOOTHING * jax.nn.logsumexp(own / _SMOOTHING)
+        else:
+            loss += PENALTY * (jnp.sqrt((jax.nn.relu(own) ** 2).sum() + _SMOOTHING**2) - _SMOOTHING)
+    return loss
+
+
+def descend(
+    problem: Problem,
+    evaluate: Evaluate,
+    points: np.ndarray,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    is_done: Callable[[], bool],
+) -> None:
+    """Projected steps of `optimizer` on the unit box, for all `points` at once."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    @jax.vmap
+    def update(point: Array, state: Any, at: Evaluation) -> tuple[Array, Any]:
+        def model(trial: Array) -> Array:
+            # For line searches: the terms made linear, and a price on leaving their neighbourhood.
+            step = trial - point
+            return _loss(problem, at.terms + at.jacobian @ step) + PENALTY * step @ step
+
+        value, gradient = jax.value_and_grad(model)(point)
+        step, state = optimizer.update(
+            gradient, state, point, value=value, grad=gradient, value_fn=model
+        )
+        return jnp.clip(jnp.where(jnp.isfinite(step), point + step, point), 0, 1), state
+
+    state = jax.jit(jax.vmap(optimizer.init))(points)
+    for _ in range(steps):
+        at = evaluate(points)
+        if is_done():
+            break
+        moved, state = update(points, state, at)
+        points = np.asarray(moved)
+
+
+def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> None:
+    """Sequential quadratic programming, which lands exactly on corners and constraints.
+
+    Each group of terms gets a variable that bounds it, so the subproblems are always feasible.
+    """
+    size, memory = len(point), dict[bytes, Evaluation]()
+
+    def at(x: np.ndarray) -> Evaluation:
+        point = np.clip(x[:size], 0, 1)
+        if point.tobytes() not in memory:
+            memory[point.tobytes()] = evaluate(point[None])
+        return memory[point.tobytes()]
+
+    member = (problem.group[:, None] == np.unique(problem.group)).astype(float)
+    is_objective = problem.is_objective @ member > 0
+    cost = np.concatenate([np.zeros(size), np.where(is_objective, 1 / _EXACT_PENALTY, 1.0)])
+    cost *= _EXACT_PENALTY if is_objective.any() else 10.0
+    bound = np.where(member > 0, at(point).terms[0][:, None], -np.inf).max(axis=0)
+    minimize(
+        lambda x: (cost @ x, cost),
+        np.concatenate([point, np.where(is_objective, bound, np.maximum(bound, 0))]),
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 1)] * size + [(None if free else 0, None) for free in is_objective],
+        constraints={
+            "type": "ineq",
+            "fun": lambda x: member @ x[size:] - at(x).terms[0],
+            "jac": lambda x: np.hstack([-at(x).jacobian[0], member]),
+        },
+        options={"maxiter": min(25 + 3 * size, 200), "ftol": 1e-10},
+        callback=lambda x: _stop_after(len(memory), 100 + 10 * size),
+    )
+
+
+def _stop_after(evaluations: int, most: int) -> None:
+    if evaluations > most:
+        raise StopIteration

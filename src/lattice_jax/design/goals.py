@@ -1,0 +1,296 @@
+"""Goals: what the optimizer is pulled by, and how the answer is judged.
+
+A goal gives groups of terms. For a requirement every term should be at most zero; for an objective
+the greatest term is minimized.
+"""
+
+import builtins
+from collections.abc import Callable
+from math import isinf, nan
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.analysis.directions import angle_between
+from lattice_jax.analysis.periodic import TIE
+from lattice_jax.design.quantities import ANGLES, Load, Quantity, as_quantity, pytree, static
+from lattice_jax.design.trial import Audit, Trial
+from lattice_jax.errors import InputError
+from lattice_jax.model.checks import check_number
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.materials import require_positive
+from lattice_jax.numerics.tracing import real_scalar
+
+ANGLE_TOLERANCE_DEG = 0.01
+TOLERANCE = 1e-4
+_INSIDE = 1e-8  # inequalities are aimed this far inside, so that they hold strictly
+_LEAD = 1e-3  # by which the wanted band should precede the others, where it can
+_FAR = 2.0  # a term's value when what it measures does not exist
+
+QuantityLike = str | Quantity | Callable[[Lattice, Any], Any]
+
+
+class Outcome(NamedTuple):
+    """One goal as checked. `miss` is in degrees for an angle, else relative; 0 for an objective."""
+
+    goal: str
+    value: float
+    met: bool
+    miss: float
+    unit: str = "relative"
+
+
+class Goal:
+    def terms(self, trial: Trial) -> list[Array]:
+        raise NotImplementedError
+
+    def check(self, audit: Audit) -> Outcome:
+        raise NotImplementedError
+
+    @property
+    def loads(self) -> tuple[str, ...]:
+        """The quantities it uses, by name."""
+        return ()
+
+
+def _log_ratio(a: Array, b: Array, neither: float = _FAR) -> Array:
+    """log(a / b) for loads that may be infinite."""
+    ratio = jnp.log(jnp.where(jnp.isinf(a), 1.0, a) / jnp.where(jnp.isinf(b), 1.0, b))
+    ratio = jnp.where(jnp.isinf(a), _FAR, jnp.where(jnp.isinf(b), -_FAR, ratio))
+    return jnp.where(jnp.isinf(a) & jnp.isinf(b), neither, ratio)
+
+
+def _least(branches: Array) -> Array:
+    return branches[jnp.argmin(branches)][None]
+
+
+def _outcome(goal: str, value: float, miss: float) -> Outcome:
+    miss = builtins.max(miss, 0.0) if miss == miss else np.inf
+    return Outcome(goal, value, miss <= TOLERANCE, float(miss))
+
+
+def _statement(name: str, low: Any, high: Any) -> str:
+    if low is not None and low == high:
+        return f"{name} = {float(low):g}"
+    sides = [
+        f"{sign} {float(bound):g}"
+        for sign, bound in ((">=", low), ("<=", high))
+        if bound is not None
+    ]
+    return f"{name} {' and '.join(sides)}"
+
+
+@pytree
+class Objective(Goal):
+    quantity: Quantity
+    greatest: bool = static()
+    weight: Any
+
+    @property
+    def loads(self) -> tuple[str, ...]:
+        return (self.quantity.name,)
+
+    def terms(self, trial: Trial) -> list[Array]:
+        branches = self.quantity.branches(trial)
+        if self.quantity.is_positive:
+            branches = jnp.log(jnp.minimum(branches, 1e30))
+        return [-branches if self.greatest else _least(branches)]
+
+    def check(self, audit: Audit) -> Outcome:
+        verb = "maximize" if self.greatest else "minimize"
+        return Outcome(f"{verb} {self.quantity.name}", self.quantity.value(audit), True, 0.0)
+
+
+@pytree
+class Requirement(Goal):
+    quantity: Quantity
+    low: Any
+    high: Any
+
+    @property
+    def loads(self) -> tuple[str, ...]:
+        return (self.quantity.name,)
+
+    def _excess(self, value: Array, bound: Array) -> Array:
+        if self.quantity.is_positive:
+            return jnp.where(bound > 0, _log_ratio(value, jnp.where(bound > 0, bound, 1.0)), _FAR)
+        return (value - bound) / jnp.where(bound == 0, 1.0, jnp.abs(bound))
+
+    def terms(self, trial: Trial) -> list[Array]:
+        branches = self.quantity.branches(trial)
+        terms = [] if self.low is None else [-self._excess(branches, self.low)]
+        terms += [] if self.high is None else [self._excess(_least(branches), self.high)]
+        return [jnp.concatenate(terms) + _INSIDE]
+
+    def check(self, audit: Audit) -> Outcome:
+        value = self.quantity.value(audit)
+        sides = [
+            (sign, float(bound))
+            for sign, bound in ((-1, self.low), (1, self.high))
+            if bound is not None
+        ]
+        miss = builtins.max(sign * (value - bound) / (abs(bound) or 1.0) for sign, bound in sides)
+        return _outcome(_statement(self.quantity.name, self.low, self.high), value, miss)
+
+
+@pytree
+class BandAngle(Goal):
+    name: str = static()
+    low: Any
+    high: Any
+
+    def _miss(self, angle_deg: Any) -> tuple[Any, Any]:
+        """Signed distance from the range's middle, and the range's half width, in degrees."""
+        return angle_between(angle_deg, (self.low + self.high) / 2, 180.0), (
+            self.high - self.low
+        ) / 2
+
+    def terms(self, trial: Trial) -> list[Array]:
+        loads, normal, mode = trial.bands
+        angle = dict(zip(ANGLES, (normal, normal + np.pi / 2, mode), strict=True))[self.name]
+        away, half = (jnp.radians(x) for x in self._miss(jnp.degrees(angle)))
+        # The first band's angle jumps when another takes over. So steer the band that is nearest to
+        # the target, and make it the first.
+        cost = jnp.abs(away) + 0.5 * _log_ratio(loads, loads[0])
+        chosen = jnp.argmin(jnp.where(jnp.isinf(loads), jnp.inf, cost))
+        miss = jnp.where(jnp.isinf(loads[0]), _FAR, jnp.stack([away[chosen], -away[chosen]]) - half)
+        lag = _log_ratio(loads[chosen], loads, neither=-_FAR)
+        # Bands that symmetry ties stay tied, and are both first.
+        return [miss, jnp.where(jnp.abs(lag) < 1e-11, -_FAR, 0.5 * (lag + _LEAD))]
+
+    def check(self, audit: Audit) -> Outcome:
+        goal, macro = _statement(self.name, self.low, self.high), audit.stability.macro
+        if macro.every_direction or not macro.bands:
+            return Outcome(goal, nan, False, np.inf, "degrees")
+        angles = np.array([getattr(band, self.name.removeprefix("band_")) for band in macro.bands])
+        away, half = self._miss(angles)
+        best = np.abs(away).argmin()
+        miss = builtins.max(float(abs(away[best]) - half), 0.0)
+        return Outcome(goal, float(angles[best]), miss <= ANGLE_TOLERANCE_DEG, miss, "degrees")
+
+
+@pytree
+class First(Goal):
+    kind: str = static()
+    margin: Any
+
+    @property
+    def loads(self) -> tuple[str, ...]:
+        return ("critical",) if self.kind == "micro" else ("critical", "short_wave")
+
+    def terms(self, trial: Trial) -> list[Array]:
+        bands, waves = Load("macro").branches(trial), trial.waves(False)
+        lead = jnp.log1p(self.margin) + _INSIDE
+        if self.kind == "micro":
+            return [_log_ratio(_least(waves), bands) + lead]
+        # Long waves tend to the macro load, so they count only once they are below it.
+        earlier = _log_ratio(bands[0], _least(waves))
+        earlier = jnp.where(
+            earlier > 1e-9, earlier + (TOLERANCE if self.kind == "macro" else 0.0), -_FAR
+        )
+        short = trial.waves(True)
+        if self.kind == "macro":
+            return [jnp.concatenate([_log_ratio(bands[0], short) + lead, earlier])]
+        return [
+            jnp.concatenate(
+                [_log_ratio(bands[0], short), _log_ratio(_least(short), bands), earlier]
+            )
+        ]
+
+    def check(self, audit: Audit) -> Outcome:
+        report, wanted = audit.stability, 1 + float(self.margin)
+        critical, macro, short = (
+            x.multiplier for x in (report.critical, report.macro, report.short_wave)
+        )
+        if self.kind == "micro":
+            ratio = macro / critical
+            return _outcome(
+                f"micro first: macro / critical >= {wanted:g}", ratio, 1 - ratio / wanted
+            )
+        if self.kind == "both":
+            ratio = builtins.max(macro, short) / critical
+            return _outcome("macro and micro at once: greatest / least load = 1", ratio, ratio - 1)
+        ratio = short / macro
+        outcome = _outcome(
+            f"macro first: short_wave / macro >= {wanted:g}", ratio, 1 - ratio / wanted
+        )
+        if outcome.met and report.critical.kind != "macro":
+            return Outcome(
+                "macro first: critical / macro = 1", critical / macro, False, 1 - critical / macro
+            )
+        return outcome
+
+
+@pytree
+class SingleBand(Goal):
+    margin: Any
+
+    def terms(self, trial: Trial) -> list[Array]:
+        loads = trial.bands[0]
+        lag = jnp.where(trial.onset.peaks.spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
+        return [lag + jnp.log1p(self.margin) + _INSIDE]
+
+    def check(self, audit: Audit) -> Outcome:
+        macro, wanted = audit.stability.macro.multiplier, 1 + float(self.margin)
+        ratio = nan if isinf(macro) else audit.second_band / macro
+        return _outcome(f"single band: next band / macro >= {wanted:g}", ratio, 1 - ratio / wanted)
+
+
+def require(
+    quantity: QuantityLike,
+    value: float | None = None,
+    *,
+    min: float | None = None,
+    max: float | None = None,
+) -> Goal:
+    """Require a quantity to equal `value`, or to lie between `min` and `max`.
+
+    A quantity is a name (a load, a band angle, "density", a modulus, or a key of the parameters),
+    `gap_width(...)`, `wave_speed(...)`, or a differentiable `function(lattice, parameters)`.
+    """
+    if (value is None) == (min is None and max is None):
+        raise InputError("a requirement needs either a value, or min or max")
+    low, high = (None if x is None else real_scalar("a required value", x) for x in (min, max))
+    if value is not None:
+        low = high = real_scalar("a required value", value)
+    if isinstance(quantity, str) and quantity in ANGLES:
+        low, high = (
+            np.asarray(0.0 if low is None else low),
+            np.asarray(180.0 if high is None else high),
+        )
+        # A range such as 170 to 10 passes through 0.
+        return BandAngle(quantity, low, high if high >= low else np.asarray(high + 180))
+    if low is not None and high is not None and low > high:
+        raise InputError(f"min = {min:g} is above max = {max:g}")
+    return Requirement(as_quantity(quantity), low, high)
+
+
+def maximize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
+    """Make a quantity as great as the requirements allow. Several objectives add by `weight`."""
+    require_positive(weight=weight)
+    return Objective(as_quantity(quantity), True, real_scalar("weight", weight))
+
+
+def minimize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
+    """Make a quantity as small as the requirements allow. Several objectives add by `weight`."""
+    require_positive(weight=weight)
+    return Objective(as_quantity(quantity), False, real_scalar("weight", weight))
+
+
+def _margin(margin: float) -> Any:
+    check_number("margin", margin, "zero or positive")
+    return real_scalar("margin", margin)
+
+
+def first(kind: str, margin: float = 0.05) -> Goal:
+    """Require "macro" or "micro" instability to come first by `margin`, or "both" at one load."""
+    if kind not in ("macro", "micro", "both"):
+        raise InputError(f"first must be 'macro', 'micro' or 'both', not {kind!r}")
+    return First(kind, _margin(margin))
+
+
+def single_band(margin: float = 0.05) -> Goal:
+    """Require any other band to need (1 + `margin`) times the load of the first."""
+    return SingleBand(_margin(margin))

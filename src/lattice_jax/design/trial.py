@@ -1,0 +1,74 @@
+"""What a goal may ask of a lattice. Each analysis runs once, and only if some goal needs it."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.analysis.buckling import search_both
+from lattice_jax.analysis.ellipticity import Onset, rival_bands, search_onset
+from lattice_jax.analysis.periodic import following_mode, periodic_load
+from lattice_jax.analysis.stability import Stability, stability
+from lattice_jax.analysis.zone import ZoneSearch, search_zone
+from lattice_jax.model.lattice import Lattice, nondimensional
+
+RIVALS = 3
+
+
+class Trial:
+    """A traced lattice during the search. A load is a vector of branches whose least is the load,
+    so that the optimizer sees the next mode coming and does not chatter at a corner."""
+
+    def __init__(
+        self, lattice: Lattice, parameters: Any, grid: int, needs_both_zones: bool
+    ) -> None:
+        self.lattice, self.parameters, self.grid = lattice, parameters, grid
+        self._scaled, self._needs_both_zones = nondimensional(lattice)[0], needs_both_zones
+        self._zones: dict[bool, ZoneSearch] = {}
+
+    @cached_property
+    def onset(self) -> Onset:
+        return search_onset(self._scaled)
+
+    @cached_property
+    def bands(self) -> tuple[Array, Array, Array]:
+        """Load, normal and mode, in radians, of the first band and its rivals."""
+        return rival_bands(self._scaled, self.onset, RIVALS)
+
+    def waves(self, short: bool) -> Array:
+        """Loads of the modes that are not macro."""
+        if self._needs_both_zones and not self._zones:
+            self._zones[False], self._zones[True] = search_both(self._scaled, self.onset, self.grid)
+        if short not in self._zones:
+            self._zones[short] = search_zone(self._scaled, self.onset, self.grid, short)
+        zone = self._zones[short]
+        loads = jnp.where(jnp.isnan(zone.root), jnp.nan, zone.load.ravel())
+        ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
+        waves = jax.vmap(following_mode, (None, 0, None, 0))(self._scaled, loads, zone.at, ends)
+        return jnp.append(waves, periodic_load(self._scaled, self.onset.periodic))
+
+
+@partial(jax.jit)
+def _band_loads(lattice: Lattice) -> Array:
+    return Trial(lattice, None, 0, False).bands[0]
+
+
+class Audit:
+    """A known lattice, analysed afresh on a finer grid. Only this decides whether goals are met."""
+
+    def __init__(self, lattice: Lattice, parameters: Any, grid: int) -> None:
+        self.lattice, self.parameters, self.grid = lattice, parameters, grid
+
+    @cached_property
+    def stability(self) -> Stability:
+        return stability(self.lattice, self.grid)
+
+    @cached_property
+    def second_band(self) -> float:
+        macro = self.stability.macro
+        if macro.every_direction or len(macro.bands) != 1:
+            return macro.multiplier
+        return float(np.asarray(_band_loads(self.lattice))[1:].min())

@@ -1,0 +1,28 @@
+"""The exceptions and the warning that the package raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A cell, a file or an argument is wrong. The message names the cause and the place."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solver did not reach its tolerance."""
+
+
+class LatticeWarning(UserWarning):
+    """The result stands, but the model may not describe what the user has in mind."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The tail of a message about an unknown name: the likely fix, else the choices."""
+    folded = {name.casefold(): name for name in known}
+    close = difflib.get_close_matches(word.casefold(), folded, n=1)
+    if close:
+        return f"did you mean '{folded[close[0]]}'?"
+    if not folded:
+        return "none is defined"
+    names = list(folded.values())
+    return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")

@@ -1,0 +1,169 @@
+"""Cell files: a lattice as a function of named parameters."""
+
+import dataclasses
+import inspect
+import json
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from lattice_jax.analysis.loading import apply_stress, checked_stress
+from lattice_jax.errors import InputError
+from lattice_jax.files.drawing import drawn_cell, located, matrix
+from lattice_jax.files.expressions import folded, resolve
+from lattice_jax.files.schema import FORMAT, CellEntry, constant, validate_cell
+from lattice_jax.files.text import is_json, parse, read_text
+from lattice_jax.model.build import Joints, find_joints, join, on_device
+from lattice_jax.model.checks import check_equilibrium
+from lattice_jax.model.geometry import cell_size
+from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.presets import PRESETS
+from lattice_jax.numerics.tracing import is_concrete, real_scalar
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CellFile:
+    """A file that has been read. `parameters` are its values, with any overrides applied."""
+
+    path: Path
+    text: str
+    entry: CellEntry
+    parameters: dict[str, float]
+
+    def _values(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+        values: dict[str, Any] = dict(self.parameters)
+        for name, value in overrides.items():
+            if isinstance(value, str):
+                value = constant(value, name)
+            values[resolve(name, values, "parameter")] = real_scalar(name, value)
+        return values
+
+    def at(self, parameters: Mapping[str, Any]) -> "CellFile":
+        """The same file with other values of its parameters."""
+        with located(str(self.path)):
+            values = {name: float(value) for name, value in self._values(parameters).items()}
+        return dataclasses.replace(self, parameters=values)
+
+    @cached_property
+    def _joints(self) -> Joints:
+        # Evaluated now even inside jit, since the topology cannot depend on traced values.
+        with jax.ensure_compile_time_eval():
+            return find_joints(drawn_cell(self.entry, self.parameters), self.entry.merge_tolerance)
+
+    def stress(self, parameters: Mapping[str, Any] | None = None) -> Any:
+        """The mean stress of `[load]`, or None."""
+        if self.entry.load is None:
+            return None
+        rows = matrix(self.entry.load.stress, self._values(parameters or {}), "load.stress")
+        with located("load"):
+            return checked_stress(rows)
+
+    def build(self, parameters: Mapping[str, Any]) -> Lattice:
+        """The lattice at other, possibly traced, parameters, with the file's own topology."""
+        with located(str(self.path)):
+            values = self._values(parameters)
+            if self.entry.preset:
+                return PRESETS[self.entry.preset](**values)
+            lattice = join(drawn_cell(self.entry, values), self._joints)
+            if (stress := self.stress(values)) is not None:
+                return apply_stress(on_device(lattice), stress)
+            if is_concrete(lattice):
+                check_equilibrium(on_host(lattice))
+            return on_device(lattice)
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        """The checked lattice at the file's parameters."""
+        return self.build({})
+
+    def inconsistency(self, name: str, value: float) -> str | None:
+        """Why the cell stops making sense when one parameter alone moves to `value`, if it does."""
+        if self.entry.preset:
+            return None
+        try:
+            before = on_host(drawn_cell(self.entry, self.parameters))
+            after = on_host(drawn_cell(self.entry, self._values({name: value})))
+            twin, cell = self._joints
+            old, new = (
+                np.linalg.norm(d.nodes - d.nodes[twin] - cell @ d.basis, axis=1)
+                for d in (before, after)
+            )
+            for node in np.flatnonzero(new > 3 * old + 1e-3 * cell_size(np.asarray(before.basis))):
+                names = before.node_names
+                return f"nodes '{names[node]}' and '{names[twin[node]]}', drawn as one, move apart"
+            with np.errstate(all="ignore"):
+                check_equilibrium(join(after, self._joints))
+        except InputError as error:
+            return str(error)
+        return None
+
+    def to_toml(self) -> str:
+        """The file with its present parameters, comments kept."""
+        import tomlkit  # only needed for writing, and slow to import
+
+        if is_json(self.text):
+            document = tomlkit.parse(tomlkit.dumps(_without_nulls(json.loads(self.text))))
+        else:
+            document = tomlkit.parse(self.text)
+        keys = {folded(key): key for key in document}
+        if "format" not in keys:
+            document["format"] = FORMAT
+        table = document.setdefault(keys.get("parameters", "parameters"), tomlkit.table())
+        written = {resolve(key.strip(), self.parameters, "parameter"): key for key in table}
+        for name, value in self.parameters.items():
+            if name not in written or constant(table[written[name]], name) != value:
+                table[written.get(name, name)] = value
+        return tomlkit.dumps(document)
+
+
+def _without_nulls(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return [_without_nulls(item) for item in value] if isinstance(value, list) else value
+
+
+def _preset_parameters(entry: CellEntry, preset: str) -> dict[str, float]:
+    for key in ("basis", "nodes", "rods", "springs", "sections", "load", "merge_tolerance"):
+        if key in entry.model_fields_set:
+            raise InputError(
+                f"'{key}' cannot go with a preset, which fixes the cell and its preloads"
+            )
+    signature = inspect.signature(PRESETS[preset])
+    values = {name: argument.default for name, argument in signature.parameters.items()}
+    with located("parameters"):
+        given = {
+            resolve(name, values, "parameter"): value for name, value in entry.parameters.items()
+        }
+        if len(given) < len(entry.parameters):
+            raise InputError("a parameter is given twice, in different letter case")
+    return values | given
+
+
+def open_cell(path: str | os.PathLike[str]) -> CellFile:
+    """Read a TOML or JSON cell file, to build lattices from it at many parameter values."""
+    with located(str(path)):
+        text = read_text(Path(path))
+        entry = validate_cell(parse(text))
+        if entry.preset is not None:
+            preset = resolve(entry.preset.replace("-", "_").replace(" ", "_"), PRESETS, "preset")
+            entry = entry.model_copy(update={"preset": preset})
+            return CellFile(Path(path), text, entry, _preset_parameters(entry, preset))
+        for key in ("basis", "nodes", "rods", "sections"):
+            if not getattr(entry, key):
+                raise InputError(
+                    f"'{key}' is missing; give a preset, or basis, rods, nodes and sections"
+                )
+        if "pi" in entry.parameters:
+            raise InputError("parameters: 'pi' is a constant, and cannot be a parameter's name")
+        return CellFile(Path(path), text, entry, dict(entry.parameters))
+
+
+def read_cell(path: str | os.PathLike[str], /, **parameters: Any) -> Lattice:
+    """The lattice of a TOML or JSON cell file. Keywords override its parameters, and may be traced."""
+    known = {name: value for name, value in parameters.items() if is_concrete(value)}
+    return open_cell(path).at(known).build(parameters)

@@ -1,0 +1,97 @@
+"""Results on disk. A file is either whole or untouched."""
+
+import csv
+import io
+import json
+import math
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from lattice_jax.errors import InputError
+
+FORMAT = 1
+Writer = Callable[[IO[bytes]], object]
+
+
+def plain(value: Any) -> Any:
+    """For strict JSON: arrays as lists, and infinity or NaN as None."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return {"re": plain(value.real), "im": plain(value.imag)}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(result: Mapping[str, Any]) -> str:
+    return json.dumps(plain({"format": FORMAT, **result}), allow_nan=False) + "\n"
+
+
+def as_text(text: str) -> Writer:
+    return lambda file: file.write(text.encode())
+
+
+def as_arrays(**arrays: Any) -> Writer:
+    return lambda file: np.savez(file, format=FORMAT, **arrays)
+
+
+def _cell(value: Any) -> Any:
+    # A spreadsheet would run text that starts like a formula.
+    return "'" + value if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+
+def as_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Writer:
+    def write(file: IO[bytes]) -> None:
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(map(_cell, header))
+        writer.writerows(map(_cell, row) for row in rows)
+        text.detach()
+
+    return write
+
+
+def _refusal(folder: Path, error: OSError) -> InputError:
+    return InputError(
+        f"cannot write to {folder}: {error.strerror or error}; files already there are unchanged"
+    )
+
+
+def prepare_folder(folder: Path) -> None:
+    """Find out before a long computation that its results could not be saved."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise _refusal(folder, error) from None
+
+
+def write_files(folder: Path, files: Mapping[str, Writer]) -> None:
+    """Write all under temporary names, and rename them only when all are complete."""
+    prepare_folder(folder)
+    partial = {name: folder / f".{name}.{os.getpid()}.partial" for name in files}
+    try:
+        for name, write in files.items():
+            if (folder / name).is_dir():
+                raise OSError(f"{name} is a folder")
+            with partial[name].open("wb") as file:
+                write(file)
+                file.flush()
+                os.fsync(file.fileno())
+        for name, path in partial.items():
+            path.replace(folder / name)
+    except OSError as error:
+        raise _refusal(folder, error) from None
+    finally:
+        for path in partial.values():
+            path.unlink(missing_ok=True)

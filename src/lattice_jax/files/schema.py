@@ -1,0 +1,222 @@
+"""The structure of a cell file, and messages for tables that do not fit it."""
+
+import math
+import unicodedata
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+
+from lattice_jax.errors import InputError, suggestion
+from lattice_jax.files.expressions import evaluate, folded
+from lattice_jax.model.checks import check_size
+
+FORMAT = 1
+
+
+def _number(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise ValueError(f"expected a number, not {str(value)[:60]}")
+    if not abs(value) < 1e300:
+        raise ValueError(f"expected a finite number, not {'NaN' if value != value else 'infinity'}")
+    return float(value)
+
+
+def _constant(value: Any) -> float:
+    return float(evaluate(_number(value), {}, ""))
+
+
+def _whole(value: Any) -> int:
+    if (number := _constant(value)) != math.floor(number):
+        raise ValueError(f"expected a whole number, not {number:g}")
+    return int(number)
+
+
+def _two(value: Any) -> Any:
+    if not isinstance(value, list):
+        raise ValueError("expected a list of two entries")
+    if len(value) != 2:
+        commas = len(value) > 2 and any(isinstance(entry, int) for entry in value)
+        hint = "; write decimals with a point, not a comma" if commas else ""
+        raise ValueError(f"expected two entries, not {len(value)}{hint}")
+    return value
+
+
+def _name(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise ValueError(f"expected a name in quotes, not {str(value)[:60]}")
+    name = str(value).strip()
+    if not name or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
+        raise ValueError(f"a name cannot be empty or hold control characters: {name[:60]!r}")
+    return name
+
+
+def _distinct(table: Any) -> Any:
+    if isinstance(table, dict) and len({key.strip() for key in table}) < len(table):
+        raise ValueError("two names differ only by spaces")
+    return table
+
+
+Number = Annotated[float | str, PlainValidator(_number)]
+Constant = Annotated[float, PlainValidator(_constant)]
+Whole = Annotated[int, PlainValidator(_whole)]
+Name = Annotated[str, PlainValidator(_name)]
+Keyword = Annotated[Name, AfterValidator(folded)]
+Vector = Annotated[tuple[Number, Number], BeforeValidator(_two)]
+Matrix = Annotated[tuple[Vector, Vector], BeforeValidator(_two)]
+Image = Annotated[tuple[Whole, Whole], BeforeValidator(_two)]
+Interval = Annotated[tuple[Constant, Constant], BeforeValidator(_two)]
+Distinct = BeforeValidator(_distinct)
+
+
+class Table(BaseModel):
+    """A table with fixed keys, which may be written in any letter case."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fold_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            raise ValueError(f"expected a table, not {str(table)[:60]}")
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        result = {}
+        for key, value in table.items():
+            if folded(key) not in known:
+                raise ValueError(f"unknown key '{key}'; {cls._advice(key, known)}")
+            if folded(key) in result:
+                raise ValueError(f"the key '{folded(key)}' is given twice")
+            result[folded(key)] = value
+        return result
+
+    @classmethod
+    def _advice(cls, key: str, known: list[str]) -> str:
+        if folded(key) in ("basis", "rods", "springs", "preset", "format"):
+            return "it belongs above the first [table] heading"
+        return suggestion(key, known)
+
+
+class Member(Table):
+    start: Name = Field(alias="from")
+    end: Name = Field(alias="to")
+    cell: Image = (0, 0)
+
+
+class RodEntry(Member):
+    section: Name
+    preload: Number | None = None
+
+
+class SpringEntry(Member):
+    stiffness: Number
+
+
+class SectionEntry(Table):
+    axial: Number | None = None
+    bending: Number | None = None
+    mass: Number | None = None
+    rotary: Number | None = None
+    young: Number | None = None
+    thickness: Number | None = None
+    depth: Number | None = None
+    density: Number | None = None
+    material: Keyword | None = None
+    shear_modulus: Number | None = None
+    stretch: Number | None = None
+
+
+class LoadEntry(Table):
+    stress: Matrix
+
+
+class Limits(Table):
+    min: Constant | None = None
+    max: Constant | None = None
+
+
+class GapEntry(Table):
+    above_band: Whole | None = None
+    around: Constant | None = None
+    count: Whole = 8
+    load: Constant = 1.0
+
+
+class WaveEntry(Table):
+    direction_deg: Constant = 0.0
+    branch: Keyword = "slow"
+    load: Constant = 1.0
+
+
+class DesignEntry(Table):
+    vary: Annotated[dict[Name, Interval], Distinct]
+    maximize: Name | None = None
+    minimize: Name | None = None
+    require: Annotated[dict[Name, Any], Distinct] = {}
+    margin: Constant | None = None
+    gap: GapEntry | None = None
+    wave: WaveEntry = Field(default_factory=WaveEntry)
+
+
+class CellEntry(Table):
+    format: Whole = FORMAT
+    preset: Keyword | None = None
+    parameters: Annotated[dict[Name, Constant], Distinct] = {}
+    basis: Matrix | None = None
+    nodes: Annotated[dict[Name, Vector], Distinct] = {}
+    rods: list[RodEntry] = []
+    springs: list[SpringEntry] = []
+    sections: Annotated[dict[Name, SectionEntry], Distinct] = {}
+    load: LoadEntry | None = None
+    merge_tolerance: Constant | None = None
+    design: DesignEntry | None = None
+
+
+def _place(location: tuple[int | str, ...]) -> str:
+    if len(location) > 1 and location[0] in ("rods", "springs"):
+        member = f"{str(location[0])[:-1]} {int(location[1]) + 1}"
+        return ": ".join(filter(None, [member, _place(location[2:])]))
+    return ".".join(part for part in location if isinstance(part, str) and part != "[key]")
+
+
+def validate(model: Any, table: Any, place: str = "") -> Any:
+    try:
+        return model.model_validate(table)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        location, reason = error["loc"], str(error.get("ctx", {}).get("error", error["msg"]))
+        if error["type"] == "missing":
+            location, reason = location[:-1], f"the key '{location[-1]}' is missing"
+        where = _place((place, *location) if place else location)
+        raise InputError(": ".join(filter(None, [where, reason.removeprefix(": ")]))) from None
+
+
+def constant(value: Any, place: str) -> float:
+    try:
+        return _constant(value)
+    except ValueError as error:
+        raise InputError(f"{place}: {str(error).removeprefix(': ')}") from None
+
+
+def validate_cell(table: dict[str, Any]) -> CellEntry:
+    top = {folded(key): value for key, value in table.items()}
+    # First, since a later format may have keys that this one does not know.
+    if (version := constant(top.get("format", FORMAT), "format")) != FORMAT:
+        raise InputError(
+            f"format is {version:g}, but this version of lattice_jax reads format {FORMAT}"
+        )
+    nodes, rods, springs = (
+        len(top[key]) if isinstance(top.get(key), list | dict) else 0
+        for key in ("nodes", "rods", "springs")
+    )
+    check_size(nodes, rods + springs)
+    return validate(CellEntry, table)

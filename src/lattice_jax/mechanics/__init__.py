@@ -1,0 +1,1 @@
+"""Rod matrices, assembly and Bloch reduction: the only layer that knows a node's unknowns."""

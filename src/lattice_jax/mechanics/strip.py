@@ -1,0 +1,84 @@
+"""The infinite lattice at one phase along a2: a chain of layers along a1, solved exactly."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.mechanics.assembly import scatter
+from lattice_jax.mechanics.members import UNKNOWNS, unknowns_of
+from lattice_jax.model.lattice import Topology
+from lattice_jax.numerics.chain import Surfaces, chain_response, half_chains, product
+
+
+class Layer(NamedTuple):
+    """Enough cells that members reach only the next layer. Its unknowns are ordered as interior,
+    interface (which the previous layer touches), and the next layer's interface."""
+
+    cells: int
+    interior: int
+    interface: int
+    ends: np.ndarray  # [cells · member, 6]
+    order: np.ndarray  # the layer's unknowns, cell by cell, in that order
+
+
+@lru_cache(maxsize=256)
+def layer(topology: Topology) -> Layer:
+    nodes, reach = len(topology.names), topology.cell[:, 0]
+    cells = int(np.abs(reach).max())
+    rows = (np.arange(cells)[:, None, None] + reach[:, None] * [0, 1]).reshape(-1, 2)
+    which, row = np.divmod(rows, cells)
+    site = row * nodes + np.tile(topology.links[:, :2], (cells, 1))
+    is_next = which > which.min(axis=1, keepdims=True)
+    interface = np.unique(site[is_next])
+    order = np.concatenate([np.setdiff1d(np.arange(cells * nodes), interface), interface])
+    ends = unknowns_of(np.argsort(order)[site] + is_next * len(interface)).reshape(-1, 2 * UNKNOWNS)
+    size = UNKNOWNS * len(interface)
+    return Layer(cells, UNKNOWNS * len(order) - size, size, ends, unknowns_of(order).ravel())
+
+
+def strip_response(
+    topology: Topology, matrices: Array, phase: Array, force: Array, before: int, layers: np.ndarray
+) -> Array:
+    """[layer, sign, phase, layer unknown] at ±`phase`, for `force` [loaded layer, sign, phase, ...].
+
+    `layers` are counted from the first one wanted, which lies `before` the first loaded one.
+    """
+    plan = layer(topology)
+    inner, size = plan.interior, plan.interface
+    far = topology.cell[:, 1:] * np.repeat([0.0, 1.0], UNKNOWNS)
+    lag = jnp.exp(1j * phase[:, None, None] * far)
+    members = jnp.tile(lag.conj()[..., None] * matrices * lag[..., None, :], (1, plan.cells, 1, 1))
+
+    def with_reverse(matrix: Array) -> Array:
+        """By reciprocity, the matrix at -phase is the transpose."""
+        return jnp.stack([matrix, matrix.swapaxes(-1, -2)])
+
+    free = with_reverse(scatter(members, plan.ends, inner + 2 * size))
+    force = jnp.moveaxis(force[..., plan.order], 0, -1)
+    sides = jnp.concatenate(
+        [free[..., inner:], jnp.pad(force, [(0, 0), (0, 0), (0, size), (0, 0)])], -1
+    )
+    if inner:
+        relaxed = jnp.linalg.solve(free[..., :inner, :inner], sides[..., :inner, :])
+        sides = sides[..., inner:, :] - product(free[..., inner:, :inner], relaxed)
+    behind, ahead = sides[..., size:, :size], sides[..., :size, size : 2 * size]
+    own = sides[..., :size, :size] + sides[..., size:, size : 2 * size]
+    passed = jnp.moveaxis(sides[..., 2 * size :], -1, 0)
+    none = jnp.zeros_like(passed[:1, ..., :size])
+    on_chain = jnp.concatenate([passed[..., :size], none]) + jnp.concatenate(
+        [none, passed[..., size:]]
+    )
+    surfaces = Surfaces(*map(with_reverse, half_chains(behind[0], own[0], ahead[0])))
+    after = max(int(layers.max()) + 1 - before - len(passed), 0)
+    chain = chain_response(behind, own, ahead, surfaces, on_chain, before, after)
+    moved = chain[layers]
+    if inner:
+        both = jnp.concatenate([moved, chain[layers + 1]], axis=-1)
+        inside = -product(relaxed[..., : 2 * size], both[..., None])[..., 0]
+        loaded = np.flatnonzero((layers >= before) & (layers < before + len(passed)))
+        direct = jnp.moveaxis(relaxed[..., 2 * size :], -1, 0)[layers[loaded] - before]
+        moved = jnp.concatenate([inside.at[loaded].add(direct), moved], axis=-1)
+    return moved[..., np.argsort(plan.order)]

@@ -1,0 +1,1 @@
+"""The lattice, its presets and its materials."""

@@ -1,0 +1,174 @@
+"""A lattice from a user's own nodes, rods and springs."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice_jax.errors import InputError, LatticeWarning, suggestion
+from lattice_jax.model import checks
+from lattice_jax.model.geometry import cell_size, nearest_images
+from lattice_jax.model.lattice import Lattice, Link, Topology, member_vectors, on_host, rod_lengths
+from lattice_jax.model.materials import Section
+from lattice_jax.numerics.tracing import is_concrete, namespace, require_float64
+
+
+class Rod(NamedTuple):
+    """A rod from node `start` to the image of node `end` in `cell`; tension is positive."""
+
+    start: str
+    end: str
+    section: Section
+    cell: Sequence[int] = (0, 0)
+    preload: Any = 0.0
+
+
+class Spring(NamedTuple):
+    """An axial spring, massless and never preloaded."""
+
+    start: str
+    end: str
+    stiffness: Any
+    cell: Sequence[int] = (0, 0)
+
+
+def make_lattice(
+    basis: Any,
+    nodes: Mapping[str, Any],
+    rods: Sequence[Rod],
+    springs: Sequence[Spring] = (),
+    *,
+    merge_tolerance: float | None = None,
+) -> Lattice:
+    """A lattice from its unit cell, checked as far as its numbers are known.
+
+    Nodes that differ by a lattice vector become one, within `merge_tolerance` of the cell's size
+    (by default 1e-3, or a twentieth of the shortest rod if that is less). Merging needs known
+    coordinates: when they are traced, list each node once and give the rods their `cell`.
+    """
+    drawn = as_drawn(basis, nodes, rods, springs)
+    lattice = join(drawn, find_joints(drawn, merge_tolerance))
+    if is_concrete(lattice):
+        checks.check_equilibrium(on_host(lattice))
+    return on_device(lattice)
+
+
+def on_device(lattice: Lattice) -> Lattice:
+    return jax.tree.map(jnp.asarray, lattice)
+
+
+def as_drawn(
+    basis: Any, nodes: Mapping[str, Any], rods: Sequence[Rod], springs: Sequence[Spring]
+) -> Lattice:
+    """The cell exactly as listed: twins not merged, numbers not checked, known leaves in NumPy."""
+    require_float64()
+    checks.check_size(len(nodes), len(rods) + len(springs))
+    if not rods:
+        raise InputError("the cell has no rods")
+    index = {name: number for number, name in enumerate(nodes)}
+
+    def link(kind: str, number: int, member: Rod | Spring) -> Link:
+        for name in (member.start, member.end):
+            if name not in index:
+                raise InputError(
+                    f"{kind} {number}: there is no node '{name}'; {suggestion(str(name), index)}"
+                )
+        cell = np.asarray(member.cell, dtype=float)
+        if cell.shape != (2,) or (cell % 1).any() or abs(cell).max() > checks.MOST_CELLS_AWAY:
+            raise InputError(
+                f"{kind} {number}: cell must be two whole numbers, at most "
+                f"{checks.MOST_CELLS_AWAY:,} in size, not {member.cell!r}"
+            )
+        return index[member.start], index[member.end], int(cell[0]), int(cell[1])
+
+    def stack(name: str, values: Any, *shape: int) -> Any:
+        try:
+            array = namespace(values).asarray(values, dtype=float)
+            if array.shape == shape:
+                return array
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"{name} must be real numbers of shape {list(shape)}")
+
+    topology = Topology(
+        tuple(nodes),
+        tuple(link("rod", number, rod) for number, rod in enumerate(rods, 1)),
+        tuple(link("spring", number, spring) for number, spring in enumerate(springs, 1)),
+    )
+    sections = {
+        field: stack(field, [getattr(rod.section, field) for rod in rods], len(rods))
+        for field in Section._fields
+    }
+    return Lattice(
+        topology,
+        stack("basis", basis, 2, 2),
+        stack("nodes", list(nodes.values()), len(nodes), 2),
+        preload=stack("preload", [rod.preload for rod in rods], len(rods)),
+        spring_stiffness=stack("stiffness", [s.stiffness for s in springs], len(springs)),
+        **sections,
+    )
+
+
+class Joints(NamedTuple):
+    """How a drawing's nodes merge: drawn node i is the image in `cell[i]` of node `twin[i]`."""
+
+    twin: np.ndarray
+    cell: np.ndarray
+
+
+def join(drawn: Lattice, joints: Joints) -> Lattice:
+    kept, number = np.unique(joints.twin, return_inverse=True)
+    old = drawn.topology
+    cell = old.cell + joints.cell[old.end] - joints.cell[old.start]
+    links = tuple(map(tuple, np.column_stack([number[old.start], number[old.end], cell]).tolist()))
+    rods = len(old.rods)
+    topology = Topology(tuple(old.names[node] for node in kept), links[:rods], links[rods:])
+    return dataclasses.replace(drawn, topology=topology, nodes=drawn.nodes[kept])
+
+
+def find_joints(drawn: Lattice, merge_tolerance: float | None = None) -> Joints:
+    """Merge a drawing's twin nodes, and check all of the result but its equilibrium."""
+    count, describe = len(drawn.nodes), drawn.topology.describe
+    if not is_concrete(drawn.basis, drawn.nodes):
+        checks.check_topology(drawn.topology, describe)
+        return Joints(np.arange(count), np.zeros((count, 2), dtype=int))
+    # Traced stiffnesses cannot be checked; ones stand in for them.
+    known = jax.tree.map(lambda x: np.asarray(x) if is_concrete(x) else np.ones(x.shape), drawn)
+    checks.check_numbers(known, describe)
+    size = cell_size(known.basis)
+    if merge_tolerance is None:
+        shortest = np.linalg.norm(member_vectors(known), axis=1).min()
+        tolerance = min(1e-3 * size, 0.05 * shortest)
+    elif 0 <= merge_tolerance <= 0.1:
+        tolerance = max(merge_tolerance, 1e-12) * size
+    else:
+        raise InputError(f"merge_tolerance must be from 0 to 0.1, not {merge_tolerance}")
+    cells, distance = nearest_images(known.basis, known.nodes)
+    twin = (distance <= tolerance).argmax(axis=1)
+    for node in range(count):
+        twin[node] = twin[twin[node]]
+    joints = Joints(twin, cells[np.arange(count), twin])
+    _warn_of_near_twins(known, twin, distance, tolerance)
+    merged = join(known, joints)
+    checks.check_numbers(merged, describe)
+    checks.check_topology(merged.topology, describe)
+    checks.check_contacts(merged, describe, min(tolerance, 1e-3 * float(rod_lengths(merged).min())))
+    return joints
+
+
+def _warn_of_near_twins(
+    drawn: Lattice, twin: np.ndarray, distance: np.ndarray, tolerance: float
+) -> None:
+    near = max(tolerance, min(10 * tolerance, 0.2 * float(rod_lengths(drawn).min())))
+    for i, j in np.argwhere((distance <= near) & (twin[:, None] < twin[None]))[:1]:
+        share = distance[i, j] / cell_size(np.asarray(drawn.basis))
+        warnings.warn(
+            f"nodes '{drawn.node_names[i]}' and '{drawn.node_names[j]}' miss being one node by "
+            f"{share:.2g} of the cell's size and stay apart; raise merge_tolerance to join them",
+            LatticeWarning,
+            stacklevel=4,
+        )

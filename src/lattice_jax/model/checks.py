@@ -1,0 +1,134 @@
+"""What makes a lattice invalid, said with the cause and the place. All on the host."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from lattice_jax.errors import InputError, LatticeWarning
+from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, overlapping
+from lattice_jax.model.graph import connectivity
+from lattice_jax.model.lattice import Lattice, Topology, cross, member_vectors, rod_lengths
+
+MOST_NODES = 1000
+MOST_MEMBERS = 6000
+MOST_CELLS_AWAY = 10_000
+_LARGEST = 1e100  # squares and products of such numbers still fit in float64
+_ONCE = (
+    "A member on the cell's edge belongs to one cell only, so it is unclear whether one or two are "
+    "meant. Delete one; if each stood for half a wall, give the other the whole section and preload"
+)
+
+Describe = Callable[[int], str]
+
+
+def check_size(nodes: int, members: int) -> None:
+    if nodes > MOST_NODES:
+        raise InputError(f"the cell has {nodes:,} nodes; the limit is {MOST_NODES:,}")
+    if members > MOST_MEMBERS:
+        raise InputError(
+            f"the cell has {members:,} rods and springs; the limit is {MOST_MEMBERS:,}"
+        )
+
+
+def check_number(place: str, value: float, sign: str = "") -> None:
+    """`sign` is "positive", "zero or positive", or empty for any finite number."""
+    if not abs(value) < _LARGEST:
+        raise InputError(f"{place} is {value:g}; it must be finite and below {_LARGEST:g} in size")
+    if (sign and value < 0) or (sign == "positive" and value == 0):
+        raise InputError(f"{place} is {value:g}; it must be {sign}")
+
+
+def check_numbers(lattice: Lattice, describe: Describe) -> None:
+    for row, vector in enumerate(np.asarray(lattice.basis)):
+        for value in vector:
+            check_number(f"basis vector a{row + 1}: a component", value)
+    a1, a2 = np.asarray(lattice.basis)
+    if abs(cross(a1, a2)) <= 1e-9 * np.linalg.norm(a1) * np.linalg.norm(a2):
+        raise InputError(
+            f"the basis is flat: a1 = {a1.tolist()} and a2 = {a2.tolist()} enclose no area"
+        )
+    for name, position in zip(lattice.node_names, np.asarray(lattice.nodes), strict=True):
+        for value in position:
+            check_number(f"node '{name}': a coordinate", value)
+    signs = dict.fromkeys(["axial", "bending", "mass"], "positive")
+    for field, sign in {**signs, "rotary": "zero or positive", "preload": ""}.items():
+        for rod, value in enumerate(np.asarray(getattr(lattice, field))):
+            check_number(f"{describe(rod)}: {field}", value, sign)
+    for member, value in enumerate(np.asarray(lattice.spring_stiffness), len(lattice.axial)):
+        check_number(f"{describe(member)}: stiffness", value, "zero or positive")
+    lengths = np.linalg.norm(member_vectors(lattice), axis=1)
+    for member in np.flatnonzero(lengths <= 1e-9 * cell_size(np.asarray(lattice.basis))).tolist():
+        raise InputError(
+            f"{describe(member)} has zero length; move a node, or give `cell` if it should end in "
+            "a neighbouring cell"
+        )
+
+
+def check_topology(topology: Topology, describe: Describe) -> None:
+    names, rods = topology.names, len(topology.rods)
+    seen: dict[tuple[int, ...], int] = {}
+    for member, (start, end, c1, c2) in enumerate(topology.links.tolist()):
+        key = (member < rods, *max((start, end, c1, c2), (end, start, -c1, -c2)))
+        if seen.setdefault(key, member) != member:
+            raise InputError(
+                f"{describe(seen[key])} and {describe(member)} are the same member, drawn twice "
+                f"(on opposite edges, or repeated). {_ONCE}"
+            )
+    for node in sorted(set(range(len(names))) - set(topology.links[:rods, :2].ravel().tolist())):
+        raise InputError(f"node '{names[node]}' is loose: no rod ends at it. Join or delete it")
+    graph = connectivity(len(names), topology.links)
+    if graph.unreached:
+        listed = ", ".join(f"'{names[node]}'" for node in graph.unreached[:8])
+        raise InputError(f"the cell is disconnected: no member leads from '{names[0]}' to {listed}")
+    hint = "Give `cell` on the rods that leave the cell, or draw their ends a lattice vector apart"
+    if not graph.periods:
+        raise InputError(f"the cell is not periodic: it is disconnected from its images. {hint}")
+    if graph.nets == 0:
+        raise InputError(
+            f"the cell is periodic in one direction only, along cell {list(graph.periods[0])}. "
+            + hint
+        )
+    if graph.nets > 1:
+        raise InputError(
+            f"the lattice is disconnected: it falls into {graph.nets} interwoven nets that share "
+            "no node. Check the `cell` of each rod"
+        )
+
+
+def check_contacts(lattice: Lattice, describe: Describe, tolerance: float) -> None:
+    pairs = nearby_pairs(lattice, tolerance)
+
+    def both(pair: int) -> str:
+        return f"{describe(pairs.first[pair])} and {describe(pairs.second[pair])}"
+
+    for pair in np.flatnonzero(overlapping(lattice, pairs, tolerance)).tolist():
+        raise InputError(f"{both(pair)} overlap, directly or on opposite edges. {_ONCE}")
+    touching = np.flatnonzero(clearance(lattice, pairs) <= tolerance).tolist()
+    if touching:
+        more = f" (and {len(touching) - 1} more pairs)" if len(touching) > 1 else ""
+        warnings.warn(
+            f"{both(touching[0])} cross without a joint{more}: they pass each other freely. "
+            "To join them, end both at a node there",
+            LatticeWarning,
+            stacklevel=4,
+        )
+
+
+def check_equilibrium(lattice: Lattice) -> None:
+    rods = len(lattice.topology.rods)
+    lengths, preload = np.asarray(rod_lengths(lattice)), np.asarray(lattice.preload)
+    pull = (preload / lengths)[:, None] * np.asarray(member_vectors(lattice))[:rods]
+    # Four digits in the forces, and in the coordinates that give a short rod its direction.
+    rounding = np.minimum(5e-4 + 2e-4 * cell_size(np.asarray(lattice.basis)) / lengths, 5e-3)
+    force, allowed = np.zeros((len(lattice.nodes), 2)), np.zeros(len(lattice.nodes))
+    for nodes, sign in ((lattice.topology.start[:rods], 1), (lattice.topology.end[:rods], -1)):
+        np.add.at(force, nodes, sign * pull)
+        np.add.at(allowed, nodes, rounding * np.abs(preload))
+    excess = np.linalg.norm(force, axis=1) - allowed - 1e-9 * np.abs(preload).max()
+    if excess[node := excess.argmax()] > 0:
+        raise InputError(
+            f"the preloads are out of equilibrium at node '{lattice.node_names[node]}': they leave "
+            f"a force ({force[node, 0]:.4g}, {force[node, 1]:.4g}). Balance them, or give a mean "
+            "stress instead"
+        )

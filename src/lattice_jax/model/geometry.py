@@ -1,0 +1,104 @@
+"""Distances within the drawing: twin nodes, and rods that touch or cross."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.model.graph import reduce_basis
+from lattice_jax.model.lattice import Lattice, cross, member_vectors
+from lattice_jax.numerics.tracing import namespace
+
+_MOST_IMAGES = 6  # cells searched each way for a rod's neighbours
+
+
+def reduced(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest basis of the same lattice, and the integer matrix that gives it."""
+    u = reduce_basis(basis @ basis.T)
+    return u @ basis, u
+
+
+def cell_size(basis: np.ndarray) -> float:
+    return float(np.linalg.norm(reduced(basis)[0], axis=1).max())
+
+
+def nearest_images(basis: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each pair (i, j), the cell in which node j is nearest to node i, and the distance."""
+    short, u = reduced(basis)
+    fractions = (nodes[:, None] - nodes[None]) @ np.linalg.inv(short)
+    cells = np.rint(fractions)
+    return cells.astype(int) @ u, np.linalg.norm((fractions - cells) @ short, axis=-1)
+
+
+class RodPairs(NamedTuple):
+    first: np.ndarray
+    second: np.ndarray
+    cell: np.ndarray  # of the second rod
+
+
+def nearby_pairs(lattice: Lattice, reach: float) -> RodPairs:
+    """Pairs of rods, images included, that may come within `reach`; for a lattice on the host."""
+    rods = len(lattice.topology.rods)
+    vectors = np.asarray(member_vectors(lattice))[:rods]
+    middles = np.asarray(lattice.nodes)[lattice.topology.start[:rods]] + vectors / 2
+    half = np.linalg.norm(vectors, axis=1) / 2
+    short, u = reduced(np.asarray(lattice.basis))
+    inverse = np.linalg.inv(short)
+    first, second = np.triu_indices(rods)
+    fractions = (middles[first] - middles[second]) @ inverse
+    nearest = np.rint(fractions)
+    rest, radius = (fractions - nearest) @ short, half[first] + half[second] + reach
+    spans = np.floor(radius.max() * np.linalg.norm(inverse, axis=0) + 0.5)
+    n1, n2 = np.minimum(spans, _MOST_IMAGES).astype(int)
+    found = []
+    for image in np.mgrid[-n1 : n1 + 1, -n2 : n2 + 1].reshape(2, -1).T:
+        near = np.linalg.norm(rest - image @ short, axis=1) <= radius
+        if tuple(image) <= (0, 0):
+            near &= first != second
+        found.append((first[near], second[near], (nearest[near] + image).astype(int) @ u))
+    return RodPairs(*(np.concatenate(part) for part in zip(*found, strict=True)))
+
+
+def _shared_ends(lattice: Lattice, pairs: RodPairs) -> np.ndarray:
+    """[pair, end of the first rod, end of the second]: whether the two are one joint."""
+    links = lattice.topology.links
+    cells = np.stack([np.zeros_like(links[:, 2:]), links[:, 2:]], axis=1)
+    same_node = links[pairs.first, :2, None] == links[pairs.second, None, :2]
+    moved = cells[pairs.second] + pairs.cell[:, None]
+    return same_node & (cells[pairs.first][:, :, None] == moved[:, None]).all(axis=-1)
+
+
+def _placed(lattice: Lattice, pairs: RodPairs) -> tuple[Any, Any, Any]:
+    """Both rods' vectors, and the second one's start as seen from the first one's."""
+    vectors, starts = member_vectors(lattice), lattice.nodes[lattice.topology.start]
+    offset = starts[pairs.second] + pairs.cell.astype(float) @ lattice.basis - starts[pairs.first]
+    return vectors[pairs.first], vectors[pairs.second], offset
+
+
+def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
+    """The distance between each pair's axes, shared joints aside; negative where they cross."""
+    xp = namespace(lattice)
+    a, b, offset = _placed(lattice, pairs)
+
+    def distance(point: Any, rod: Any) -> Any:
+        along = xp.clip((point * rod).sum(-1) / (rod * rod).sum(-1), 0, 1)
+        return xp.sqrt(((point - along[:, None] * rod) ** 2).sum(-1) + 1e-30 * (rod * rod).sum(-1))
+
+    shared = _shared_ends(lattice, pairs)
+    is_joint = np.concatenate([shared.any(axis=2), shared.any(axis=1)], axis=1).T
+    ends = [(-offset, b), (a - offset, b), (offset, a), (offset + b, a)]
+    gap = xp.where(is_joint, xp.inf, xp.stack([distance(*end) for end in ends])).min(axis=0)
+    # The margin keeps rounding from making collinear rods cross.
+    margin = -1e-20 * (a * a).sum(-1) * (b * b).sum(-1)
+    crossing = cross(a, offset) * cross(a, offset + b) < margin
+    crossing &= cross(b, -offset) * cross(b, a - offset) < margin
+    return xp.where(crossing & ~is_joint.any(axis=0), -gap, gap)
+
+
+def overlapping(lattice: Lattice, pairs: RodPairs, tolerance: float) -> np.ndarray:
+    """Whether each pair runs along one line for more than the tolerance."""
+    a, b, offset = _placed(lattice, pairs)
+    length = np.linalg.norm(a, axis=1)
+    ends = np.stack([offset, offset + b])
+    along = np.clip((ends * a).sum(-1) / length, 0, length)
+    in_line = (np.abs(cross(a, ends)) / length <= tolerance).all(axis=0)
+    return in_line & (np.abs(along[1] - along[0]) > 2 * tolerance)

@@ -1,0 +1,99 @@
+"""Ready-made lattices. Rods have length, axial stiffness and mass 1, and p = P l² / B."""
+
+from collections.abc import Callable, Sequence
+from math import sqrt
+from typing import Any
+
+from lattice_jax.errors import InputError
+from lattice_jax.model.build import Rod, Spring, as_drawn, on_device
+from lattice_jax.model.checks import check_number, check_numbers
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.materials import Section, require_positive
+from lattice_jax.numerics.tracing import is_concrete, namespace, real_scalar
+
+_ROOT3 = sqrt(3)
+
+
+def _check(sign: str = "", **numbers: Any) -> None:
+    for name, value in numbers.items():
+        if is_concrete(value):
+            check_number(name, float(real_scalar(name, value)), sign)
+
+
+def _rods(
+    links: Sequence[tuple[str, str, int, int]], slenderness: Any, p: Any, rotary: Any
+) -> list[Rod]:
+    _check("zero or positive", rotary=rotary)
+    bending = (1 / real_scalar("slenderness", slenderness)) ** 2
+    section = Section(1.0, bending, 1.0, rotary)
+    return [Rod(start, end, section, cell, p * bending) for start, end, *cell in links]
+
+
+def _lattice(
+    basis: Any, nodes: dict[str, Any], rods: list[Rod], springs: Sequence[Spring] = ()
+) -> Lattice:
+    lattice = as_drawn(basis, nodes, rods, springs)
+    if is_concrete(lattice):
+        check_numbers(lattice, lattice.topology.describe)
+    return on_device(lattice)
+
+
+def rhombic_grid(
+    angle_deg: Any = 90.0,
+    slenderness_1: Any = 10.0,
+    slenderness_2: Any = 10.0,
+    kappa: Any = 0.0,
+    p1: Any = -1.0,
+    p2: Any = -1.0,
+    rotary: Any = 0.0,
+) -> Lattice:
+    """The paper's grid: two families of rods, with springs of stiffness `kappa` between midpoints.
+
+    The springs and midpoints stay at `kappa` = 0, so that its derivative exists there.
+    """
+    require_positive(slenderness_1=slenderness_1, slenderness_2=slenderness_2)
+    _check("zero or positive", kappa=kappa)
+    _check(angle_deg=angle_deg, p1=p1, p2=p2)
+    xp = namespace(angle_deg)
+    angle = xp.radians(real_scalar("angle_deg", angle_deg))
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    if is_concrete(sin) and abs(sin) < 1e-9:
+        raise InputError(f"angle_deg is {angle_deg:g}, which makes the basis flat")
+    nodes = {"joint": (0.0, 0.0), "mid1": (0.5, 0.0), "mid2": (cos / 2, sin / 2)}
+    rods = _rods([("joint", "mid1", 0, 0), ("mid1", "joint", 1, 0)], slenderness_1, p1, rotary)
+    rods += _rods([("joint", "mid2", 0, 0), ("mid2", "joint", 0, 1)], slenderness_2, p2, rotary)
+    springs = [Spring("mid1", "mid2", kappa, cell) for cell in [(0, 0), (1, 0), (0, -1), (1, -1)]]
+    return _lattice([(1.0, 0.0), (cos, sin)], nodes, rods, springs)
+
+
+def _uniform(
+    links: Sequence[tuple[str, str, int, int]], slenderness: Any, p: Any, rotary: Any
+) -> list[Rod]:
+    require_positive(slenderness=slenderness)
+    _check(p=p)
+    return _rods(links, slenderness, p, rotary)
+
+
+def honeycomb(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
+    """Regular hexagons, with one rod along y."""
+    rods = _uniform([("A", "B", 0, 0), ("B", "A", 0, 1), ("B", "A", -1, 1)], slenderness, p, rotary)
+    return _lattice([(_ROOT3, 0.0), (_ROOT3 / 2, 1.5)], {"A": (0, 0), "B": (0, 1)}, rods)
+
+
+def triangular(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
+    """Equilateral triangles."""
+    rods = _uniform([("A", "A", 1, 0), ("A", "A", 0, 1), ("A", "A", -1, 1)], slenderness, p, rotary)
+    return _lattice([(1.0, 0.0), (0.5, _ROOT3 / 2)], {"A": (0, 0)}, rods)
+
+
+def kagome(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
+    """Triangles that meet at their corners, around hexagons."""
+    links = [("A", "B", 0, 0), ("B", "A", 1, 0), ("A", "C", 0, 0), ("C", "A", 0, 1)]
+    links += [("B", "C", 0, 0), ("C", "B", -1, 1)]
+    nodes = {"A": (0, 0), "B": (1, 0), "C": (0.5, _ROOT3 / 2)}
+    return _lattice([(2.0, 0.0), (1.0, _ROOT3)], nodes, _uniform(links, slenderness, p, rotary))
+
+
+PRESETS: dict[str, Callable[..., Lattice]] = {
+    preset.__name__: preset for preset in (rhombic_grid, honeycomb, triangular, kagome)
+}

@@ -1,0 +1,1 @@
+"""Small Hermitian kernels, root finders and quadrature. Nothing here knows about rods."""

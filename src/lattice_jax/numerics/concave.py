@@ -1,0 +1,81 @@
+"""The first load at which a matrix that is concave in the load stops being positive definite.
+
+The tangent K(x) + (y - x) K'(x) lies above K(y). So it is positive definite at y = 0, and the y at
+which it turns singular bounds the true load from above. Repeating this converges quadratically.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+POLE_GAP = 1e-9  # how near to a pole a root is still sought, relative
+_TOLERANCE = 1e-8  # on the last step; the error is its square
+_MOST_STEPS = 80
+
+
+def pencil(numerator: Array, metric: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and metric-orthonormal vectors of a definite Hermitian pencil."""
+    lower = lax.linalg.cholesky(metric, symmetrize_input=False)
+    inverse = solve_triangular(lower, jnp.eye(len(metric), dtype=metric.dtype), lower=True)
+    reduced = inverse @ numerator @ inverse.conj().T
+    vectors, values = lax.linalg.eigh(reduced, symmetrize_input=False)
+    return values, inverse.conj().T @ vectors
+
+
+def reciprocal(softness: Array) -> Array:
+    """The load for a pencil eigenvalue 1 / load; infinite if the mode only stiffens."""
+    return jnp.where(softness <= 0, jnp.inf, 1 / softness)
+
+
+def relaxation(matrix: Array, inner: int) -> Array:
+    """All unknowns in terms of the last ones, when the first `inner` are free of force."""
+    identity = jnp.eye(len(matrix) - inner)
+    if not inner:
+        return identity
+    lower = lax.linalg.cholesky(matrix[:inner, :inner], symmetrize_input=False)
+    return jnp.concatenate([-cho_solve((lower, True), matrix[:inner, inner:]), identity])
+
+
+class _Iterate(NamedTuple):
+    trial: Array
+    is_bound: Array  # the trial is known to be at or above the root
+    root: Array
+    done: Array
+    steps: Array
+    carried: Any
+
+
+def first_zero(
+    probe: Callable[[Array, Any], tuple[Array, Any]],
+    carried: Any,
+    start: Array,
+    limit: Array,
+    pole: Array,
+) -> tuple[Array, Any]:
+    """The root if it is below `limit`, else infinity; NaN on failure. Also what was last carried.
+
+    `probe(load, carried)` returns the tangent's singular load. The matrix is finite below `pole`.
+    """
+
+    def step(state: _Iterate) -> _Iterate:
+        load, room = state.trial, pole - state.trial
+        estimate, carried = probe(load, state.carried)
+        # Near a pole the steps are short though the root is far, hence the second bound.
+        found = jnp.abs(estimate - load) <= jnp.minimum(_TOLERANCE * load, 1e-3 * room)
+        found |= state.is_bound & (estimate >= load) & (estimate < load * (1 + 1e-5))
+        none = ~found & (estimate > load) & (load >= limit)
+        ahead = jnp.minimum(pole - 0.03 * room, limit)
+        retreat = jnp.maximum(pole - 10 * room, load / 2)
+        trial = jnp.where(jnp.isnan(estimate), retreat, jnp.minimum(estimate, ahead))
+        root = jnp.where(found, estimate, jnp.where(none, jnp.inf, jnp.nan))
+        return _Iterate(trial, estimate <= ahead, root, found | none, state.steps + 1, carried)
+
+    no = jnp.array(False)
+    first = _Iterate(jnp.minimum(start, limit), no, jnp.array(jnp.nan), no, jnp.array(0), carried)
+    last = lax.while_loop(
+        lambda state: ~state.done & (state.steps < _MOST_STEPS) & (state.trial > 0), step, first
+    )
+    return last.root, last.carried

@@ -1,0 +1,76 @@
+"""The entire functions C(z) = cosh √z and S(z) = sinh √z / √z, without roots or branches.
+
+A Taylor series at z / 4ⁿ is followed by n angle doublings. The doubling is homogeneous, so the
+results are rescaled on the way: they share one unknown positive factor and never overflow.
+"""
+
+from collections.abc import Sequence
+from math import factorial
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Pair = tuple[Array, Array]
+
+SERIES_RADIUS = 16.0
+DOUBLINGS = 20  # reaches |z| = 1.7e13
+_COSH = [1 / factorial(2 * k) for k in range(17)]
+_SINH = [1 / factorial(2 * k + 1) for k in range(17)]
+
+
+def horner(coefficients: Sequence[float], z: Array) -> Array:
+    total = jnp.full_like(z, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * z + coefficient
+    return total
+
+
+def doublings_for(size: Array) -> Array:
+    """The fewest doublings that serve |z| ≤ size."""
+    needed = jnp.ceil(0.5 * jnp.log2(jnp.maximum(size / SERIES_RADIUS, 1.0)))
+    return jnp.minimum(jnp.nan_to_num(needed), 60).astype(int)
+
+
+def _shrink(size: Array) -> Array:
+    # Ordinary arguments are left alone, so that determinants stay smooth for interpolation.
+    return lax.stop_gradient(1 / jnp.maximum(1e-8 * size, 1.0))
+
+
+def cosh_sinh(z: Array, doublings: int | Array = DOUBLINGS) -> Pair:
+    """C(z) and S(z), up to a common positive factor."""
+
+    def double(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        z, c, s = state
+        shrink = _shrink(jnp.abs(c)) ** 2
+        return 4 * z, (c * c + z * s * s) * shrink, c * s * shrink
+
+    z = z * 0.25**doublings
+    return lax.fori_loop(0, doublings, double, (z, horner(_COSH, z), horner(_SINH, z)))[1:]
+
+
+def cosh_sinh_pair(a: Array, gap: Array, doublings: int | Array = DOUBLINGS) -> tuple[Pair, Pair]:
+    """C and S at z = a ± √gap, each as (mean, divided difference), up to a common factor.
+
+    The arithmetic is that of x + y e with e² = gap, so it stays real and is exact as gap → 0.
+    """
+
+    def times(x: Pair, y: Pair, gap: Array) -> Pair:
+        return x[0] * y[0] + gap * x[1] * y[1], x[0] * y[1] + x[1] * y[0]
+
+    def series(coefficients: Sequence[float]) -> Pair:
+        x, y = jnp.full_like(a, coefficients[-1]), jnp.zeros_like(a)
+        for coefficient in coefficients[-2::-1]:
+            x, y = x * a + gap * y + coefficient, x + a * y
+        return x, y
+
+    def double(_: Array, state: tuple[Array, Array, Pair, Pair]) -> tuple[Array, Array, Pair, Pair]:
+        a, gap, c, s = state
+        shrink = _shrink(jnp.abs(c[0]) + jnp.abs(c[1])) ** 2
+        cc, ss, cs = times(c, c, gap), times(s, s, gap), times(c, s, gap)
+        c = cc[0] + a * ss[0] + gap * ss[1], cc[1] + a * ss[1] + ss[0]
+        # The unit e grows fourfold with z.
+        c, s = (c[0] * shrink, c[1] * shrink / 4), (cs[0] * shrink, cs[1] * shrink / 4)
+        return 4 * a, 16 * gap, c, s
+
+    a, gap = jnp.broadcast_arrays(a * 0.25**doublings, gap * 0.0625**doublings)
+    return lax.fori_loop(0, doublings, double, (a, gap, series(_COSH), series(_SINH)))[2:]

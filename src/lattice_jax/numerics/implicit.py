@@ -1,0 +1,35 @@
+"""Derivatives of a root from its converged equation, never from the iterations."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def frozen(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, as a constant of a first derivative.
+
+    A second derivative would need its variation, so that is refused instead of coming out wrong.
+    """
+    return function(*arguments)
+
+
+@frozen.defjvp
+def _refuse(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "mode shapes have no derivatives, so buckling loads and frequencies have first "
+        "derivatives only; take finite differences of the gradient for a second"
+    )
+
+
+def root_tangent(
+    residual: Callable[[Any, Array], Array], data: Any, root: Array, change: Any
+) -> Array:
+    """The change of the scalar `root` of `residual(data, root) = 0` for a `change` of the data."""
+    slope = jax.jvp(lambda x: residual(data, x), (root,), (jnp.ones_like(root),))[1]
+    drift = jax.jvp(lambda d: residual(d, root), (data,), (change,))[1]
+    return drift * jnp.where(slope == 0, 0.0, -1 / slope)

@@ -1,0 +1,25 @@
+"""Keeping XLA from recomputing a long expression inside each of its users."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
+
+
+def staged(function: Callable[[], T]) -> T:
+    """`function()`, with its inputs and results really stored.
+
+    On CPU an `optimization_barrier` is dropped before fusion, which then copied the factorization
+    into nine loops. A branch that the compiler cannot see through does hold.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    results = lax.cond(
+        lax.optimization_barrier(jnp.array(True)),
+        lambda: jax.core.eval_jaxpr(traced.jaxpr, traced.consts),
+        lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)],
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -1,0 +1,213 @@
+"""Drawings of the lattice: as given, with its bands, and deformed."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+
+from lattice_jax.analysis.maps import ResponseMaps, point_loads, rods_near_source
+from lattice_jax.analysis.modes import ModeShape
+from lattice_jax.analysis.stability import Band, Stability
+from lattice_jax.model.geometry import cell_size, reduced
+from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
+from lattice_jax.plot.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALE,
+    VERMILION,
+    axes_for,
+    legend_below,
+    literal,
+    styled,
+)
+
+
+def _lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:
+    """[cell, member, point, 2], for a lattice on the host."""
+    starts = lattice.nodes[lattice.topology.start] + (cells @ lattice.basis)[:, None]
+    return np.asarray(
+        starts[:, :, None] + np.linspace(0, 1, points)[:, None] * member_vectors(lattice)[:, None]
+    )
+
+
+def _view(ax: Any, centre: np.ndarray, half: float) -> None:
+    ax.set(xlim=centre[0] + [-half, half] * np.ones(2), ylim=centre[1] + [-half, half] * np.ones(2))
+    ax.set(aspect="equal", xlabel="$x$", ylabel="$y$")
+
+
+def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Frame a square some cells across; return the cells that show, its centre and half width."""
+    basis = np.asarray(lattice.basis)
+    short, reduction = reduced(basis)
+    centre, half = (
+        _lines(lattice, np.zeros((1, 2))).mean(axis=(0, 1, 2)),
+        across * cell_size(basis) / 2,
+    )
+    n1, n2 = np.minimum(
+        np.ceil(1.5 * half * np.linalg.norm(np.linalg.inv(short), axis=0)) + 2, 40
+    ).astype(int)
+    cells = np.mgrid[-n1 : n1 + 1, -n2 : n2 + 1].reshape(2, -1).T @ reduction
+    _view(ax, centre, half)
+    return cells[np.abs(cells @ basis).max(axis=1) < half + 2 * cell_size(basis)], centre, half
+
+
+def _across(lattice: Lattice, wanted: float) -> float:
+    """Fewer cells when each has many rods."""
+    return max(1.8, min(wanted, 24 / len(lattice.axial) ** 0.5))
+
+
+def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
+    if lines.size:
+        ax.add_collection(
+            LineCollection(list(lines.reshape(-1, *lines.shape[-2:])), **style), autolim=False
+        )
+
+
+def _members(ax: Any, lattice: Lattice, cells: np.ndarray, alpha: float, labelled: bool) -> None:
+    lines, rods = _lines(lattice, cells), len(lattice.axial)
+    thickness = np.sqrt(lattice.bending / lattice.axial)
+    width = 0.5 + 1.7 * thickness / thickness.max()
+    for sign, colour, label in (
+        (-1, BLUE, "compression"),
+        (1, VERMILION, "tension"),
+        (0, GREY, "no preload"),
+    ):
+        chosen = np.flatnonzero(np.sign(lattice.preload) == sign)
+        widths = np.tile(width[chosen], len(cells))
+        _add(
+            ax,
+            lines[:, chosen],
+            colors=colour,
+            linewidths=widths,
+            alpha=alpha,
+            label=label if labelled else None,
+        )
+    springs = lines[:, rods:][:, lattice.spring_stiffness > 0]
+    _add(
+        ax,
+        springs,
+        colors=GREEN,
+        linewidths=0.8,
+        linestyles=":",
+        alpha=alpha,
+        label="spring" if labelled else None,
+    )
+
+
+@styled
+def cell(lattice: Lattice, ax: Any = None) -> Any:
+    """The unit cell among its neighbours, with node names and the basis. Width shows thickness."""
+    ax, lattice = axes_for(ax), on_host(lattice)
+    _members(ax, lattice, _fill(ax, lattice, _across(lattice, 3))[0], 0.2, False)
+    _members(ax, lattice, np.zeros((1, 2)), 1.0, True)
+    ax.plot(*lattice.nodes.T, "o", color="black", markersize=3)
+    if len(lattice.nodes) <= 30:
+        for name, position in zip(lattice.node_names, np.asarray(lattice.nodes), strict=True):
+            ax.annotate(literal(name), position, (4, 4), textcoords="offset points", fontsize=8)
+    corners = lattice.nodes[0] + np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) @ lattice.basis
+    ax.fill(
+        *corners.T,
+        color=ORANGE,
+        alpha=0.15,
+        linewidth=0,
+        zorder=0,
+        label="cell spanned by $a_1$, $a_2$",
+    )
+    legend_below(ax)
+    return ax
+
+
+def band_lines(
+    ax: Any, bands: Sequence[Band], through: np.ndarray, label: str, **style: Any
+) -> None:
+    for number, band in enumerate(bands):
+        angle = np.radians(band.inclination_deg)
+        step = np.array([np.cos(angle), np.sin(angle)]) * np.ptp(ax.get_xlim())
+        ax.plot(
+            *np.transpose([through - 2 * step, through + 2 * step]),
+            scalex=False,
+            scaley=False,
+            label=None if number else label,
+            **style,
+        )
+
+
+@styled
+def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
+    """The lattice with the bands that form at its macro load, and each band's mode as an arrow."""
+    ax, lattice, macro = axes_for(ax), on_host(lattice), report.macro
+    cells, centre, half = _fill(ax, lattice, _across(lattice, 6))
+    _members(ax, lattice, cells, 0.7, True)
+    bands = () if macro.every_direction else macro.bands
+    band_lines(ax, bands, centre, "band", color=ORANGE, linewidth=12, alpha=0.55, zorder=3)
+    for number, band in enumerate(bands):
+        along, mode = (
+            np.array([np.cos(a), np.sin(a)])
+            for a in np.radians([band.inclination_deg, band.mode_deg])
+        )
+        arrow = (*(centre + 0.45 * half * along), *(0.35 * half * mode))
+        ax.quiver(*arrow, angles="xy", scale_units="xy", scale=1, zorder=4)
+        ax.plot([], [], color="black", marker=">", markersize=4, label=None if number else "mode")
+    angles = " and ".join(f"{band.inclination_deg:.1f}°" for band in bands)
+    ax.set_title(
+        f"band inclined at {angles}"
+        if bands
+        else "bands in every direction"
+        if macro.bands
+        else "no band forms"
+    )
+    legend_below(ax)
+    return ax
+
+
+def _displaced(
+    ax: Any, lattice: Lattice, cells: np.ndarray, moved: np.ndarray, size: float
+) -> None:
+    lines = _lines(lattice, cells, moved.shape[2])[:, : len(lattice.axial)]
+    _add(ax, lines[:, :, [0, -1]], colors=PALE, linewidths=0.7)
+    _add(ax, lines + moved * size / (np.abs(moved).max() or 1.0), colors=BLUE, linewidths=1.3)
+
+
+@styled
+def buckled(
+    lattice: Lattice, mode: ModeShape, ax: Any = None, *, band: int = 0, across: float = 6
+) -> Any:
+    """A buckling mode, or one `band` of `wave_modes`, over about `across` cells."""
+    ax, lattice, rods, eta = (
+        axes_for(ax),
+        on_host(lattice),
+        np.asarray(mode.rods),
+        np.asarray(mode.eta),
+    )
+    cells = _fill(ax, lattice, _across(lattice, across))[0]
+    moved = (rods[band] if rods.ndim == 4 else rods) * np.exp(1j * cells @ eta)[:, None, None, None]
+    size = 0.16 * np.mean(rod_lengths(lattice)) + 0.015 * np.ptp(ax.get_xlim())
+    _displaced(ax, lattice, cells, moved.real, size)
+    ax.set_title(f"mode at $\\eta$ = ({eta[0]:.3g}, {eta[1]:.3g})")
+    return ax
+
+
+@styled
+def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
+    """The rods near the source at the time ωt = `phase`, magnified."""
+    ax, lattice = axes_for(ax), on_host(maps.lattice)
+    where, forces = point_loads(lattice, maps.source)
+    size, across = cell_size(np.asarray(lattice.basis)), _across(lattice, 7)
+    cells, moved = rods_near_source(maps, int(across) + 2)
+    _view(ax, where.mean(axis=0), across * size / 2)
+    _displaced(
+        ax,
+        lattice,
+        cells,
+        (moved * np.exp(-1j * phase)).real,
+        0.3 * np.sqrt(size * np.mean(rod_lengths(lattice))),
+    )
+    arrows = forces.real * 0.1 * across * size / np.abs(forces).max()
+    ax.quiver(
+        *where.T, *arrows.T, color=VERMILION, angles="xy", scale_units="xy", scale=1, zorder=4
+    )
+    ax.set_title("rods near the source, magnified")
+    return ax

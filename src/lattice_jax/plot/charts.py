@@ -1,0 +1,119 @@
+"""Charts of the acoustic tensor, of sensitivities and of a design's progress."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from lattice_jax.analysis.homogenization import acoustic, continuum_at
+from lattice_jax.analysis.sensitivity import ANGLES, Sensitivity
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.plot.style import (
+    BLUE,
+    GREY,
+    PALE,
+    VERMILION,
+    axes_for,
+    legend_below,
+    literal,
+    styled,
+)
+
+if TYPE_CHECKING:
+    from lattice_jax.design.search import History
+
+_MOST_BARS = 20
+_FLOOR = 1e-12
+
+
+@styled
+def acoustic_polar(
+    lattice: Lattice, loads: Sequence[float], ax: Any = None, *, label: str = "", **line: Any
+) -> Any:
+    """The square root of the acoustic tensor's lower eigenvalue against the normal, at each load.
+
+    It touches the centre at a band's normal. `ax` must be polar.
+    """
+    ax, angle = axes_for(ax, "polar"), np.linspace(0, 2 * np.pi, 2881)
+    for load in loads:
+        lower = np.linalg.eigvalsh(
+            acoustic(np.asarray(continuum_at(lattice, np.float64(load)).tensor), angle)
+        )[:, 0]
+        ax.plot(
+            angle, np.sqrt(np.maximum(lower, 0)), label=f"{label} load {load:.4g}".strip(), **line
+        )
+    ax.set_rlim(0, 1.05 * max(np.max(drawn.get_ydata()) for drawn in ax.lines) or 1.0)
+    ax.yaxis.set_major_locator(MaxNLocator(3))
+    ax.tick_params(axis="y", labelsize=7, labelcolor=GREY)
+    ax.set_title(r"$\sqrt{\mathrm{lower\ eigenvalue\ of}\ A(n)}$ by normal")
+    legend_below(ax, 2)
+    return ax
+
+
+@styled
+def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None) -> Any:
+    """Elasticities of one quantity as bars, largest first."""
+    ax, value = axes_for(ax), result.values[quantity]
+    ax.set_title(f"{quantity} = {value:.5g}" + (" (tied)" if result.tied[quantity] else ""))
+    if not np.isfinite(value):
+        ax.set_title(f"{quantity}: none")
+        ax.set_axis_off()
+        return ax
+    ranked = sorted(result.elasticities[quantity].items(), key=lambda item: abs(item[1]))[
+        -_MOST_BARS:
+    ]
+    sizes = np.round([size for _, size in ranked], 9) + 0.0
+    bars = ax.barh(range(len(ranked)), sizes, color=np.where(sizes > 0, BLUE, VERMILION))
+    ax.bar_label(bars, fmt="%.3g", padding=2, fontsize=8)
+    ax.set_yticks(range(len(ranked)), [literal(name) for name, _ in ranked])
+    ax.axvline(0, color="black", linewidth=0.8)
+    reach = 1.35 * (np.abs(sizes).max() or 1.0)
+    label = (
+        r"$p\,\partial q/\partial p$, degrees"
+        if quantity in ANGLES
+        else r"elasticity $(p/q)\,\partial q/\partial p$"
+    )
+    ax.set(xlim=(-reach, reach), xlabel=label)
+    return ax
+
+
+@styled
+def convergence(history: "History", ax: Any = None) -> Any:
+    """How far each start is from the goals, step by step: its violation of the requirements, plus
+    its objective's distance from the best."""
+    ax, usable = axes_for(ax), np.isfinite(history.violation)
+    ax.set(xlabel="step", ylabel="distance from the goals", yscale="log", title="convergence")
+    if not usable.any():
+        return ax
+    leading = usable & (history.violation <= history.violation[usable].min() + 1e-6)
+    distance = history.violation + np.abs(history.objective - history.objective[leading].min())
+    distance = np.maximum(distance, _FLOOR)
+    for number, start in enumerate(np.unique(history.start[history.start >= 0])):
+        own = usable & (history.start == start) & (history.stage == "optax")
+        ax.plot(
+            history.step[own],
+            distance[own],
+            color=PALE,
+            linewidth=0.8,
+            label=None if number else "optax, each start",
+        )
+    polished = usable & (history.stage == "polish")
+    if polished.any():
+        ax.plot(
+            history.step[polished],
+            distance[polished],
+            ".",
+            color=VERMILION,
+            markersize=4,
+            label="polish",
+        )
+    ax.plot(
+        history.step[usable],
+        np.minimum.accumulate(distance[usable]),
+        color=BLUE,
+        label="best so far",
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    legend_below(ax)
+    return ax

@@ -1,0 +1,137 @@
+"""Maps of a forced response, and of its Fourier transform."""
+
+from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import LogNorm
+from PIL import Image
+
+from lattice_jax.analysis.brillouin import wave_vector
+from lattice_jax.analysis.maps import ResponseMaps, point_loads, spectrum
+from lattice_jax.analysis.slowness import Slowness
+from lattice_jax.analysis.stability import Band
+from lattice_jax.plot.cells import band_lines
+from lattice_jax.plot.style import SKY, axes_for, colour_bar, legend_below, panels, styled
+from lattice_jax.plot.waves import contour_lines, contour_reach
+
+
+def _size(field: np.ndarray, phase: float) -> np.ndarray:
+    return np.linalg.norm((field * np.exp(-1j * phase)).real, axis=-1)
+
+
+def _fields(maps: ResponseMaps) -> dict[str, Any]:
+    """The lattice is shown by its first node, unless that hardly moves, as in a twisting mode."""
+    moved = maps.displacement[..., :2]
+    motion = np.linalg.norm(np.linalg.norm(moved, axis=-1), axis=(0, 1))
+    return {
+        "lattice": moved[:, :, 0 if motion[0] > motion.max() / 3 else motion.argmax()],
+        "continuum": maps.continuum,
+    }
+
+
+@styled
+def response_map(
+    maps: ResponseMaps,
+    medium: str = "lattice",
+    ax: Any = None,
+    *,
+    bands: Sequence[Band] = (),
+    phase: float = 0.0,
+) -> Any:
+    """The size of the real displacement at ωt = `phase`, in the "lattice" or the "continuum".
+
+    Both share one colour scale. `bands` are drawn through the source.
+    """
+    ax, fields = axes_for(ax), _fields(maps)
+    ax.set(aspect="equal", xlabel="$x$", ylabel="$y$", title=medium)
+    if fields[medium] is None:
+        ax.text(
+            0.5,
+            0.5,
+            "no Green's function:\nthe continuum is not stable",
+            ha="center",
+            transform=ax.transAxes,
+        )
+        ax.set_axis_off()
+        return ax
+    top = np.percentile(np.linalg.norm(fields["lattice"], axis=-1), 99.3)
+    x, y = np.moveaxis(maps.positions, -1, 0)
+    image = ax.pcolormesh(
+        x,
+        y,
+        _size(fields[medium], phase),
+        vmin=0,
+        vmax=top,
+        shading="gouraud" if x.size < 4e4 else "nearest",
+        rasterized=True,
+    )
+    colour_bar(ax, image, r"$|\mathrm{Re}\,u|$", extend="max")
+    ax.autoscale(False)
+    if bands:
+        centre = point_loads(maps.lattice, maps.source)[0].mean(axis=0)
+        band_lines(
+            ax,
+            bands,
+            centre,
+            "predicted band",
+            color="#FF8844",
+            linewidth=0.8,
+            linestyle=(0, (5, 7)),
+        )
+        legend_below(ax)
+    return ax
+
+
+@styled
+def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = None) -> Any:
+    """The Fourier transform of the lattice's field, with the slowness contours over it."""
+    ax, (eta, size) = axes_for(ax), spectrum(maps)
+    k = wave_vector(maps.lattice, eta)
+    reach = np.abs(k).max()
+    if contours and contours.lattice:
+        reach = min(reach, max(contour_reach(contours), 12 * np.abs(k[1, 1] - k[0, 0]).max()))
+    shown = np.abs(k).max(axis=-1) <= 1.1 * reach
+    rows, columns = np.ix_(np.flatnonzero(shown.any(axis=1)), np.flatnonzero(shown.any(axis=0)))
+    image = ax.pcolormesh(
+        *np.moveaxis(k[rows, columns], -1, 0),
+        np.maximum(size[rows, columns] / size.max(), 1e-9),
+        norm=LogNorm(1e-3, 1),
+        cmap="magma",
+        shading="nearest",
+        rasterized=True,
+    )
+    colour_bar(ax, image, r"$|\hat u|$, relative", extend="min")
+    if contours and contours.lattice:
+        contour_lines(ax, contours, (SKY, "#00DD99"), 0.7)
+        legend_below(ax)
+    ax.set(
+        aspect="equal",
+        xlim=(-reach, reach),
+        ylim=(-reach, reach),
+        xlabel="$k_x$",
+        ylabel="$k_y$",
+        title="Fourier transform",
+    )
+    return ax
+
+
+@styled
+def animate(maps: ResponseMaps, file: IO[bytes], frames: int = 24) -> None:
+    """A GIF of both maps over one period."""
+    fields = {medium: field for medium, field in _fields(maps).items() if field is not None}
+    figure, axes = panels(1, len(fields))
+    canvas, pictures = FigureCanvasAgg(figure), []
+    meshes = [
+        response_map(maps, medium, ax).collections[0]
+        for medium, ax in zip(fields, axes, strict=True)
+    ]
+    for frame in range(frames):
+        for mesh, field in zip(meshes, fields.values(), strict=True):
+            mesh.set_array(_size(field, 2 * np.pi * frame / frames))
+        figure.suptitle(f"time: {frame / frames:.2f} of a period")
+        canvas.draw()
+        figure.set_layout_engine("none")
+        pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=100, loop=0)

@@ -1,0 +1,138 @@
+"""Where a lattice is stable, and where it fails by a macro or a micro mode."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from lattice_jax.batch.domain import Domain
+from lattice_jax.batch.sweep import Sweep
+from lattice_jax.plot.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    PALE,
+    SKY,
+    VERMILION,
+    axes_for,
+    legend_below,
+    literal,
+    styled,
+)
+
+_KINDS = {"macro": SKY, "micro": ORANGE, "none": "#EEEEEE", "invalid": GREY}
+_NAMES = {
+    "macro": "macro first",
+    "micro": "micro first",
+    "none": "never buckles",
+    "invalid": "invalid",
+}
+
+
+def _closed(points: np.ndarray) -> np.ndarray:
+    return np.vstack([points, points[:1]]).T
+
+
+@styled
+def domain(
+    result: Domain,
+    ax: Any = None,
+    *,
+    names: tuple[str, str] = ("x", "y"),
+    label: str | None = None,
+    color: str = BLUE,
+) -> Any:
+    """The stable region, its boundary marked macro or micro, and the bands' inclinations.
+
+    With a `label`, only the boundaries are drawn, in one `color`, to lay several domains together.
+    """
+    ax, first = axes_for(ax), result.first_bifurcation
+    bounded, micro = np.isfinite(result.critical), result.kind == "micro"
+    ax.plot(*_closed(result.ellipticity), color=color, label=label or "loss of ellipticity")
+    ax.plot(
+        *first[micro].T,
+        "o",
+        color=color if label else VERMILION,
+        markersize=2.5,
+        label=None if label or not micro.any() else "micro first",
+    )
+    if bounded.any():
+        # Rays that graze the tensile side run far out, and must not set the scale.
+        usual = result.critical <= 2.5 * np.median(result.critical[bounded])
+        reach = (
+            1.15 * np.percentile(result.critical[usual], 90) * np.abs(result.direction).max(axis=0)
+        )
+        reach = np.maximum(reach, ax.get_xlim()[1] if len(ax.lines) > 4 else 0)
+        ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect=reach[0] / reach[1])
+    if bounded.any() and not label:
+        far = np.minimum(result.critical, 1e3 * result.critical.min())[:, None] * result.direction
+        ax.fill(*far.T, color=SKY, alpha=0.25, linewidth=0, label="stable")
+        macro = np.flatnonzero((result.kind == "macro") & (np.abs(first) < reach).all(axis=1))
+        for number, ray in enumerate(macro[:: max(1, len(result.kind) // 45)]):
+            marker = (2, 0, result.band_normal_deg[ray])
+            ax.plot(
+                *first[ray],
+                marker=marker,
+                color="black",
+                markersize=11,
+                linestyle="",
+                label=None if number else "macro first: band",
+            )
+    ax.axhline(0, color=PALE, linewidth=0.6, zorder=0)
+    ax.axvline(0, color=PALE, linewidth=0.6, zorder=0)
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    legend_below(ax, 3 if label else 2)
+    return ax
+
+
+@styled
+def phase_map(result: Sweep, ax: Any = None) -> Any:
+    """Which instability comes first over two swept parameters, with contours of the critical load;
+    for one parameter, the loads against it. Further parameters are taken at their first value."""
+    ax, names = axes_for(ax), list(result.parameters)
+    varied = [n for n, size in enumerate(result.kind.shape) if size > 1][:2] or [0]
+    part = tuple(slice(None) if n in varied else 0 for n in range(len(names)))
+    kind, critical = result.kind[part], np.ma.masked_invalid(result.critical[part])
+    x, y = (result.parameters[names[n]][part] for n in (varied[0], varied[-1]))
+    fixed = [
+        f"{literal(name)} = {result.parameters[name].flat[0]:g}"
+        for n, name in enumerate(names)
+        if n not in varied
+    ]
+    ax.set(xlabel=literal(names[varied[0]]), title=", ".join(fixed))
+    if len(varied) == 1:
+        ax.plot(x, result.macro[part], color=BLUE, label="macro")
+        ax.plot(x, result.short_wave[part], "--", color=VERMILION, label="short wave")
+        for name, marker in (("macro", "o"), ("micro", "s")):
+            ax.plot(
+                x[kind == name],
+                critical[kind == name],
+                marker,
+                color=_KINDS[name],
+                markersize=4,
+                label=f"critical, {name}",
+            )
+        ax.set_ylabel("multiplier")
+        legend_below(ax, 2)
+        return ax
+    index = sum(number * (kind == name) for number, name in enumerate(_KINDS))
+    ax.pcolormesh(
+        x,
+        y,
+        index,
+        cmap=ListedColormap(list(_KINDS.values())),
+        vmin=-0.5,
+        vmax=3.5,
+        shading="nearest",
+        rasterized=True,
+    )
+    handles: list[Any] = [
+        Patch(color=colour, label=_NAMES[name]) for name, colour in _KINDS.items() if name in kind
+    ]
+    if critical.count() > 3 and np.ptp(critical) > 1e-9 * critical.max():
+        ax.clabel(ax.contour(x, y, critical, 7, colors="black", linewidths=0.6), fontsize=7)
+        handles += ax.plot([], [], color="black", linewidth=0.6, label="critical multiplier")
+    ax.set_ylabel(literal(names[varied[1]]))
+    legend_below(ax, handles=handles)
+    return ax

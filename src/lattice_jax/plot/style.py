@@ -1,0 +1,108 @@
+"""One style for all figures, applied without touching matplotlib's global settings."""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, cast
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#56B4E9",
+    "#CC79A7",
+)
+GREY, PALE = "#666666", "#CCCCCC"
+COLOURS = (BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE)
+
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.prop_cycle": f"cycler('color', {list(COLOURS)})",
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.useoffset": False,
+    "image.cmap": "viridis",
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.9,
+    "legend.edgecolor": "none",
+    "lines.linewidth": 1.4,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 160,
+    "text.usetex": False,
+}
+
+
+def styled(function: F) -> F:
+    @functools.wraps(function)
+    def draw(*arguments: Any, **options: Any) -> Any:
+        with mpl.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            return function(*arguments, **options)
+
+    return cast(F, draw)
+
+
+def literal(name: str) -> str:
+    """A user's name, kept from being read as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def axes_for(ax: Any, projection: str | None = None) -> Any:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # picks a backend, so only when new axes are asked for
+
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def legend_below(ax: Any, columns: int = 3, **options: Any) -> None:
+    """Under the axis label, where it can hide no data."""
+    drop = mpl.transforms.ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + drop,
+        ncols=columns,
+        **options,
+    )
+
+
+def colour_bar(ax: Any, image: Any, label: str, **options: Any) -> None:
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label, **options)
+
+
+def phase_axes(ax: Any) -> None:
+    for axis, label in ((ax.xaxis, r"$\eta_1$"), (ax.yaxis, r"$\eta_2$")):
+        axis.set_ticks([-np.pi, 0, np.pi], ["−π", "0", "π"])
+        axis.set_label_text(label)
+
+
+@styled
+def panels(
+    rows: int = 1,
+    columns: int = 1,
+    projections: Mapping[int, str] | None = None,
+    size: tuple[float, float] = (4.4, 3.9),
+) -> tuple[Figure, list[Any]]:
+    """A figure that needs no display, and its axes in reading order. `size` is one panel's, in
+    inches, and `projections` maps a panel's number to "polar" or "3d"."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    kinds = projections or {}
+    return figure, [
+        figure.add_subplot(rows, columns, n + 1, projection=kinds.get(n))
+        for n in range(rows * columns)
+    ]
+
+
+@styled
+def save(figure: Figure, file: Any, format: str | None = None) -> None:
+    """Write PNG, SVG or PDF, by the file's ending or by `format`."""
+    figure.savefig(file, format=format, bbox_inches="tight", pad_inches=0.1)

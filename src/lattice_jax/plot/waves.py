@@ -1,0 +1,176 @@
+"""Figures over the Brillouin zone."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from lattice_jax.analysis.brillouin import BandPath, wave_vector
+from lattice_jax.analysis.gaps import open_gaps
+from lattice_jax.analysis.homogenization import acoustic, continuum_at
+from lattice_jax.analysis.slowness import Slowness
+from lattice_jax.batch.scan import Scan
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.plot.style import (
+    BLUE,
+    COLOURS,
+    ORANGE,
+    PALE,
+    VERMILION,
+    axes_for,
+    colour_bar,
+    legend_below,
+    phase_axes,
+    styled,
+)
+
+
+def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float) -> None:
+    continuum = jax.device_get(continuum_at(lattice, np.float64(load)))
+    label: str | None = "continuum"
+    for start, end in [
+        *zip(path.corners, path.corners[1:], strict=False),
+        *zip(path.corners[1:], path.corners, strict=False),
+    ]:
+        if continuum.cell_is_stable and np.allclose(np.cos(path.eta[start]), 1, rtol=0, atol=1e-12):
+            k = wave_vector(lattice, path.eta[end] - path.eta[start])
+            reach = 0.6 * (path.distance[end] - path.distance[start])
+            for speed2 in (
+                np.linalg.eigvalsh(acoustic(continuum.tensor, np.arctan2(k[1], k[0])))
+                / continuum.density
+            ):
+                rise = np.sign(speed2) * np.sqrt(abs(speed2)) * abs(reach)
+                ax.plot(
+                    path.distance[start] + np.array([0, reach]),
+                    [0, rise],
+                    "--",
+                    color=VERMILION,
+                    linewidth=1,
+                    label=label,
+                )
+                label = None
+
+
+@styled
+def band_diagram(
+    lattice: Lattice, path: BandPath, omega: Any, load: float = 1.0, ax: Any = None
+) -> Any:
+    """Bands `omega` along `path`, with the gaps on it shaded and the continuum's slopes."""
+    ax, omega = axes_for(ax), np.asarray(omega)
+    ax.plot(path.distance, omega, color=BLUE)[0].set_label("lattice")
+    # Two bands that cross between samples leave a gap no wider than their step from one to the next.
+    step = np.abs(np.diff(omega, axis=0)).max(axis=0)
+    gaps = [
+        gap for gap in open_gaps(omega) if gap[2] - gap[1] > step[gap[0] - 1 : gap[0] + 1].max()
+    ]
+    for number, (_, low, high) in enumerate(gaps):
+        ax.axhspan(
+            low,
+            high,
+            color=ORANGE,
+            alpha=0.25,
+            linewidth=0,
+            label=None if number else "gap on this path",
+        )
+    _slopes(ax, lattice, path, load)
+    ax.set_xticks(path.distance[path.corners], path.labels)
+    ax.grid(axis="x", color=PALE)
+    if omega.min() < 0:
+        ax.axhline(0, color="black", linewidth=0.6)
+    ax.set(xlim=(0, path.distance[-1]), ylim=(1.1 * min(omega.min(), 0), 1.04 * abs(omega.max())))
+    ax.set(
+        xlabel="wave vector",
+        ylabel=r"frequency $\omega$" + (" (negative: unstable)" if omega.min() < 0 else ""),
+    )
+    legend_below(ax)
+    return ax
+
+
+def _sampled(scan: Scan, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most about this many points a side, closed periodically."""
+    size = len(scan.axis)
+    stride = -(-size // most)
+    index = np.append(np.arange(size // 2 % stride, size, stride), size)
+    return scan.axis[0] + index * (2 * np.pi / size), scan.values[
+        np.ix_(index % size, index % size)
+    ]
+
+
+@styled
+def zone_map(scan: Scan, ax: Any = None, *, band: int = 0, mark: Any = None) -> Any:
+    """The buckling surface, or one `band` (from 0), as a map; `mark` is an eta to point out."""
+    ax, (axis, values) = axes_for(ax), _sampled(scan, 512)
+    label = "first buckling multiplier" if values.ndim == 2 else f"frequency of band {band + 1}"
+    values = np.ma.masked_invalid(values if values.ndim == 2 else values[..., band]).T
+    colour_bar(ax, ax.pcolormesh(axis, axis, values, shading="nearest", rasterized=True), label)
+    if values.count() and np.ptp(values) > 1e-9 * abs(values).max():
+        ax.contour(axis, axis, values, 8, colors="white", linewidths=0.4)
+    if mark is not None:
+        ax.plot(
+            *np.transpose([mark, np.negative(mark)]),
+            "*",
+            color="white",
+            markeredgecolor="black",
+            markersize=12,
+            clip_on=False,
+            label="critical",
+        )
+        legend_below(ax)
+    ax.set(aspect="equal", xlim=(-np.pi, np.pi), ylim=(-np.pi, np.pi))
+    phase_axes(ax)
+    return ax
+
+
+@styled
+def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3) -> Any:
+    """The lowest `count` bands, or the buckling surface, in relief. `ax` must be 3d."""
+    ax, (axis, values) = axes_for(ax, "3d"), _sampled(scan, 64)
+    layers = np.moveaxis(np.atleast_3d(values), -1, 0)[:count]
+    for number, layer in enumerate(np.where(np.isfinite(layers), layers, np.nan)):
+        if np.isfinite(layer).any():
+            style = {
+                "color": COLOURS[number % len(COLOURS)],
+                "alpha": 0.8 if number else 1.0,
+                "rasterized": True,
+            }
+            ax.plot_surface(
+                *np.meshgrid(axis, axis, indexing="ij"),
+                layer,
+                rcount=66,
+                ccount=66,
+                linewidth=0,
+                **style,
+            )
+    phase_axes(ax)
+    ax.view_init(16, -58)
+    ax.set_box_aspect((1, 1, 0.95), zoom=0.88)
+    ax.set_zlabel(r"frequency $\omega$" if values.ndim == 3 else "multiplier")
+    return ax
+
+
+def contour_lines(ax: Any, contours: Slowness, colours: tuple[str, str], width: float) -> None:
+    for name, colour, dashes in zip(("lattice", "continuum"), colours, ("-", "--"), strict=True):
+        for number, curve in enumerate(getattr(contours, name)):
+            ax.plot(*curve.T, dashes, color=colour, linewidth=width, label=None if number else name)
+    ax.set(aspect="equal", xlabel="$k_x$", ylabel="$k_y$")
+
+
+def contour_reach(contours: Slowness) -> float:
+    """Half the width of a square that shows the lattice's contours; 0 if it has none."""
+    return 1.25 * max((np.abs(curve).max() for curve in contours.lattice), default=0.0)
+
+
+@styled
+def slowness(contours: Slowness, ax: Any = None) -> Any:
+    """Wave vectors of one frequency, in the lattice and in its continuum."""
+    ax = axes_for(ax)
+    contour_lines(ax, contours, (BLUE, VERMILION), 1.3)
+    ax.set_title(
+        f"slowness contours at $\\omega$ = {contours.omega:.4g}"
+        + ("" if contours.lattice else ": no wave")
+    )
+    if reach := contour_reach(contours):
+        ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
+    if ax.lines:
+        legend_below(ax)
+    return ax
