@@ -44,9 +44,9 @@ from .design.goals import maximize as maximize
 from .design.goals import minimize as minimize
 from .design.goals import require as require
 from .design.goals import single_band as single_band
-from .design.quantities import gap_width as gap_width
-from .design.quantities import wave_speed as wave_speed
 from .design.search import optimize as optimize
+from .design.waves import gap_width as gap_width
+from .design.waves import wave_speed as wave_speed
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import LatticeWarning as LatticeWarning

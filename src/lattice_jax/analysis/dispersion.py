@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lattice_jax.mechanics.assembly import end_motions
@@ -16,6 +17,7 @@ from lattice_jax.model.lattice import Lattice, is_physical, loaded, nondimension
 from lattice_jax.numerics.chunks import map_chunks
 from lattice_jax.numerics.counting import counted_roots
 from lattice_jax.numerics.implicit import frozen, root_tangent
+from lattice_jax.numerics.limits import check_output
 from lattice_jax.numerics.tracing import (
     is_concrete,
     raise_if_nan,
@@ -23,7 +25,6 @@ from lattice_jax.numerics.tracing import (
     real_scalar,
     whole_number,
 )
-from lattice_jax.numerics.limits import check_output
 
 LANES = 32_768  # roots sought together
 MOST_BANDS = 2000
@@ -52,25 +53,27 @@ def mode_vectors(pieces: Lattice, load: Array, omega2: Array, eta: Array, index:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def frequencies(count: int, lattice: Lattice, eta: Array, index: Array) -> Array:
-    """Frequency number `index` < `count` at each wrapped `eta`, for a nondimensional lattice."""
+    """Frequencies `index` [batch, band] < `count` at wrapped `eta`; the lattice is nondimensional."""
     rods = rods_of(lattice, 1.0)
     lowest, highest = eigenvalue_bounds(rods, count)
-    doublings = jnp.maximum(*(doublings_needed(rods, x) for x in (lowest, 1.01 * highest[-1])))
-    floor = 1e-20 * jnp.sqrt(highest[0])
-    low, high = -jnp.sqrt(-lowest) - 10 * floor, 1.001 * jnp.sqrt(highest)
+    doublings = jnp.maximum(*(doublings_needed(rods, x) for x in (lowest, 1.01 * highest)))
+    floor = 1e-20 * jnp.sqrt(highest)
+    # The first trial, next to zero, tells stable waves from unstable ones.
+    unstable = jnp.stack([-jnp.sqrt(-lowest) - 10 * floor, -floor])
+    rungs = np.linspace(0, 1, 4 * index.shape[1] + 5)[1:] ** 1.6
+    ladder = jnp.concatenate([unstable, 1.0012345 * jnp.sqrt(highest) * rungs])
 
     def solve(eta: Array, index: Array) -> Array:
-        # The first trial, next to zero, tells stable waves from unstable ones.
         return counted_roots(
             lambda omega, table: count_frequencies(lattice, squared(omega), table, doublings),
             phase_table(lattice.topology, eta),
             index,
-            (low, -floor, high[index]),
+            ladder,
             floor,
             lanes_per_block(lattice.topology),
         )
 
-    omega = map_chunks(solve, (eta, index), LANES)
+    omega = map_chunks(solve, (eta, index), max(1, LANES // index.shape[1]))
     omega = jnp.where(jnp.abs(omega) <= 2 * floor, 0.0, omega)
     return jnp.where(is_physical(lattice), omega, jnp.nan)
 
@@ -78,13 +81,15 @@ def frequencies(count: int, lattice: Lattice, eta: Array, index: Array) -> Array
 @frequencies.defjvp
 def _frequency_tangent(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     lattice, eta, index = primals
-    omega = frequencies(count, lattice, eta, index)
+    table = frequencies(count, lattice, eta, index)
+    omega, index = table.ravel(), index.ravel()
+    eta, d_eta = (jnp.repeat(x, table.shape[1], axis=0) for x in (eta, tangents[1]))
     is_acoustic = jnp.abs(omega) <= 100 * jnp.abs(eta).max(axis=1)
     stretch = jnp.where(is_acoustic, lengthening(eta), 1.0)
     omega2, eta, d_eta = (
         squared(omega * stretch),
         eta * stretch[:, None],
-        tangents[1] * stretch[:, None],
+        d_eta * stretch[:, None],
     )
     vectors = frozen(mode_vectors, split(lattice), jnp.ones_like(omega), omega2, eta, index)
 
@@ -98,15 +103,14 @@ def _frequency_tangent(count: int, primals: Any, tangents: Any) -> tuple[Array, 
 
     # A rigid translation stays at zero whatever changes.
     weight = 1 / jnp.where(omega == 0, jnp.inf, 2 * jnp.abs(omega) * stretch**2)
-    return omega, weight * jax.vmap(tangent)(omega2, vectors, eta, d_eta)
+    return table, (weight * jax.vmap(tangent)(omega2, vectors, eta, d_eta)).reshape(table.shape)
 
 
 @partial(jax.jit, static_argnums=2)
 def bands_at(lattice: Lattice, eta: Array, count: int, load: Array) -> Array:
     lattice, units = nondimensional(loaded(lattice, load))
     flat = wrap(eta.reshape(-1, 2))
-    index = jnp.tile(jnp.arange(count), len(flat))
-    omega = frequencies(count, lattice, jnp.repeat(flat, count, axis=0), index)
+    omega = frequencies(count, lattice, flat, jnp.tile(jnp.arange(count), (len(flat), 1)))
     omega = omega.reshape(*eta.shape[:-1], count) * units.frequency
     # Repeated roots are found one by one, and rounding may leave them out of order.
     level = lax.stop_gradient(omega)

@@ -1,24 +1,27 @@
 """The extremes of bands over the whole zone, and the complete gaps between them."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from scipy.optimize import minimize
 
 from lattice_jax.analysis.buckling import checked_grid
 from lattice_jax.analysis.dispersion import bands, frequencies
+from lattice_jax.errors import ConvergenceError
 from lattice_jax.mechanics.bloch import wrap
 from lattice_jax.model.graph import compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Lattice, Topology, loaded, nondimensional
 from lattice_jax.numerics.halfzone import half_zone, lowest_minima
-from lattice_jax.numerics.tracing import raise_if_nan, real_scalar
+from lattice_jax.numerics.tracing import real_scalar
 
 NARROWEST = 1e-6  # relative width; bands that come nearer are taken to touch
 _SEEDS = 4
-_STENCIL = np.array([(i, j) for i in (0, -1, 1, -2, 2) for j in (0, -1, 1, -2, 2)]) / 2
+SENSE = np.array([-1.0, 1.0])  # makes both edges of a gap minima
 
 
 class Gap(NamedTuple):
@@ -35,53 +38,64 @@ def to_eta(topology: Topology, phases: Any) -> Any:
     return phases @ unimodular_inverse(compact_cut(topology).reduction).T.astype(float)
 
 
-def refine_gap(
-    count: int, lattice: Lattice, coarse: Array, band: Array, levels: int
-) -> tuple[Array, Array]:
-    """Local maxima of `band` (from 0) and minima of the next: ω [2, seed] and eta [2, seed, 2].
+def edge_seeds(coarse: Array, band: Array) -> Array:
+    """[2, seed, 2]: phases of the grid's highest maxima of `band` (from 0) and the next's minima.
 
-    `coarse` [row, column, count] holds the bands on `half_zone`, in the compact cut's phases. The
-    search is by stencil, since an extreme can sit on a cone, where there is no gradient.
+    `coarse` [row, column, count] holds the bands on `half_zone`, in the compact cut's phases.
     """
-    grid, sense = coarse.shape[1], np.array([-1.0, 1.0])[:, None, None]
-    index = band + jnp.arange(2)
-    keys = sense * jnp.moveaxis(coarse, -1, 0)[index]
+    grid = coarse.shape[1]
+    keys = SENSE[:, None, None] * jnp.moveaxis(coarse, -1, 0)[band + jnp.arange(2)]
     where, found = jax.vmap(lambda key: lowest_minima(key, grid, _SEEDS))(keys)
-    phases = jnp.asarray(half_zone(grid)).reshape(-1, 2)[jnp.where(found, where, where[:, :1])]
-    lanes = jnp.repeat(index, _SEEDS * len(_STENCIL))
-
-    def zoom(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        centre, reach, _ = state
-        trials = centre[:, :, None] + reach[..., None, None] * _STENCIL
-        eta = wrap(to_eta(lattice.topology, trials.reshape(-1, 2)))
-        omega = frequencies(count, lattice, eta, lanes).reshape(trials.shape[:-1])
-        best = jnp.argmin(sense * omega, axis=-1)
-        step = jnp.asarray(_STENCIL)[best]
-        shrink = jnp.where(jnp.abs(step).max(axis=-1) == 1, 0.9, 0.4)
-        value = jnp.take_along_axis(omega, best[..., None], axis=-1)[..., 0]
-        return centre + reach[..., None] * step, reach * shrink, value
-
-    start = phases, jnp.full((2, _SEEDS), 2 * np.pi / grid), jnp.zeros((2, _SEEDS))
-    phases, _, omega = lax.fori_loop(0, levels, zoom, start)
-    return omega, wrap(to_eta(lattice.topology, phases))
+    return jnp.asarray(half_zone(grid)).reshape(-1, 2)[jnp.where(found, where, where[:, :1])]
 
 
 @partial(jax.jit, static_argnums=0)
-def _refined(
-    count: int, lattice: Lattice, load: Array, coarse: Array, band: Array
-) -> tuple[Array, Array]:
+def _one_band(count: int, lattice: Lattice, load: Array, band: Array, phase: Array) -> Array:
     lattice, units = nondimensional(loaded(lattice, load))
-    omega, eta = refine_gap(count, lattice, coarse, band, 36)
-    return omega * units.frequency, eta
+    eta = wrap(to_eta(lattice.topology, phase))
+    return frequencies(count, lattice, eta[None], band.reshape(1, 1))[0, 0] * units.frequency
+
+
+def _least(
+    function: Callable[[np.ndarray], float], seeds: np.ndarray, step: float
+) -> tuple[float, np.ndarray]:
+    """By simplex search, which needs no gradient on a cone and follows a narrow ridge."""
+
+    def search(start: np.ndarray, step: float, accuracy: float) -> tuple[float, np.ndarray]:
+        simplex = start + step * np.array([[0, 0], [0.5, 0.1], [-0.1, 0.5]])
+        options = {"initial_simplex": simplex, "xatol": accuracy, "fatol": np.inf, "maxfev": 2000}
+        found = minimize(function, start, method="Nelder-Mead", options=options)
+        return float(found.fun), found.x
+
+    best = min(
+        (search(seed, step, 1e-3) for seed in np.unique(seeds, axis=0)), key=lambda found: found[0]
+    )
+    # A simplex can collapse short of the end, so it starts afresh until that gains nothing.
+    for _ in range(20):
+        before, best = best[0], search(best[1], 1e-2, 1e-8)
+        if before - best[0] <= 1e-9 * abs(before):
+            return best
+    raise ConvergenceError("the search for a band's edge did not converge")
 
 
 def gap_edges(lattice: Lattice, load: Any, coarse: np.ndarray, above_band: int) -> Gap:
     """The top of one band and the bottom of the next, whether or not they overlap."""
-    omega, eta = jax.device_get(_refined(coarse.shape[-1], lattice, load, coarse, above_band - 1))
-    raise_if_nan(omega, "the search for band edges")
-    top, bottom = omega[0].argmax(), omega[1].argmin()
-    at_top, at_bottom = tuple(eta[0, top].tolist()), tuple(eta[1, bottom].tolist())
-    return Gap(above_band, float(omega[0, top]), float(omega[1, bottom]), at_top, at_bottom)
+    seeds, edges, etas = np.asarray(jax.jit(edge_seeds)(coarse, above_band - 1)), [], []
+    for side, sense in enumerate(SENSE):
+
+        def signed(phase: np.ndarray, side: int = side) -> float:
+            return SENSE[side] * float(
+                _one_band(coarse.shape[-1], lattice, load, np.int64(above_band - 1 + side), phase)
+            )
+
+        least, phase = _least(signed, seeds[side], 2 * np.pi / coarse.shape[1])
+        # If the bands touch, the other edge is at the same place.
+        seeds = np.concatenate([seeds, np.broadcast_to(phase, (2, 1, 2))], axis=1)
+        edges.append(float(sense * least))
+        etas.append(
+            tuple(((to_eta(lattice.topology, phase) + np.pi) % (2 * np.pi) - np.pi).tolist())
+        )
+    return Gap(above_band, edges[0], edges[1], etas[0], etas[1])
 
 
 def coarse_bands(lattice: Lattice, count: int, grid: int, load: Any) -> np.ndarray:

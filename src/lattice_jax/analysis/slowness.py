@@ -62,10 +62,12 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
     core = min(np.nan_to_num(wavenumber, nan=np.inf).min() or np.inf, farthest) / 2
     radius = core * np.sinh(np.linspace(0.01, 1, fineness) * np.arcsinh(farthest / core))
     k = radius[:, None, None] * normal
-    found = _counts(lattice, load, omega, k.reshape(-1, 2) @ np.asarray(lattice.basis).T)
+    eta = k @ np.asarray(lattice.basis).T
+    found = _counts(lattice, load, omega, eta.reshape(-1, 2))
     raise_if_nan(found, "the count of waves")
     below, size = (np.asarray(x).reshape(k.shape[:2]) for x in found)
     size = np.exp(np.clip(size - np.median(size), -300, 300))
+    size[np.abs(eta).max(axis=-1) > 1.02 * np.pi] = np.nan  # only repeats of the zone
     curves: list[np.ndarray] = []
     for band in range(int(below.min()), int(below.max())):
         lines: Any = contour_generator(

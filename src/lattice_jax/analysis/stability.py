@@ -11,7 +11,7 @@ from lattice_jax.analysis.buckling import Bifurcation, Instabilities, checked_gr
 from lattice_jax.analysis.periodic import TIE
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.model.validity import strain_notes, stockiness_notes
+from lattice_jax.model.validity import stockiness_notes, strain_notes
 from lattice_jax.numerics.tracing import is_concrete, raise_if_nan
 
 PURE_MODE_DEG = 0.1  # a mode this near to the band's line or normal is pure shear or compaction
@@ -85,6 +85,10 @@ def _macro(found: Instabilities) -> Macro:
 def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
     if macro.every_direction or not macro.bands:
         return []
+    if found.periodic < macro.multiplier * (1 + 1e-4):
+        return [
+            "the macro load all but equals a cell-periodic one, so rounding in the cell may be what makes the band"
+        ]
     if found.peaks.spread < 1e-3:
         return [
             "the lattice is nearly isotropic, so rounding in the cell decides the band's direction"

@@ -21,6 +21,8 @@ from lattice_jax.numerics.counting import counted_roots
 from lattice_jax.numerics.implicit import frozen, root_tangent
 from lattice_jax.numerics.tracing import raise_if_nan, real_array
 
+_LADDER = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])  # shares of the clamped load
+
 
 @jax.custom_jvp
 def _first_loads(lattice: Lattice, eta: Array) -> Array:
@@ -31,11 +33,11 @@ def _first_loads(lattice: Lattice, eta: Array) -> Array:
         return counted_roots(
             lambda load, table: count_loads(lattice, load, table),
             phase_table(lattice.topology, eta),
-            jnp.zeros(len(eta)),
-            (jnp.zeros(()), 0.1357 * clamped, clamped),
+            jnp.zeros((len(eta), 1)),
+            clamped * _LADDER,
             1e-16 * clamped,
             lanes_per_block(lattice.topology),
-        )
+        )[:, 0]
 
     return map_chunks(solve, (eta,), LANES)
 

@@ -102,14 +102,22 @@ def search_zone(lattice: Lattice, onset: Onset, grid: int, short: Array | bool) 
             )
 
         seeds = lax.cond(reseed, fresh, lambda: valleys.phase)
-        valleys = lax.map(partial(descend, topology, cell, load, short), seeds)
+        # Between passes only the leading valleys are followed; the next pass renews the others.
+        is_behind = ~reseed & (valleys.softness < 0.98 * valleys.softness.max())
+        found = lax.map(
+            partial(descend, topology, cell, load, short),
+            jnp.where(is_behind[:, None], jnp.nan, seeds),
+        )
+        valleys = jax.tree.map(
+            jax.vmap(jnp.where, (0, 0, 0)), Valley(*[is_behind] * 4), valleys, found
+        )
         return reciprocal(valleys.softness.max()), (valleys, load, cell, jnp.array(False))
 
     def sweep(state: tuple[Array, Array, Carried, Array]) -> tuple[Array, Array, Carried, Array]:
         _, start, carried, passes = state
         root, carried = first_zero(probe, (*carried[:3], jnp.array(True)), start, limit, pole)
         reached = jnp.minimum(root, limit)
-        confirmed = jnp.isnan(root) | (jnp.abs(reached - start) <= 1e-7 * start)
+        confirmed = jnp.isnan(root) | (jnp.abs(reached - start) <= 2e-8 * start)
         return root, reached, carried, jnp.where(confirmed, -1, passes + 1)
 
     seeds, size = 3 + _GRID_SEEDS, layout(topology).spread.shape[1]

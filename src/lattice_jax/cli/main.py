@@ -1,5 +1,6 @@
 """The `lattice-jax` program."""
 
+import gc
 import io
 import sys
 from pathlib import Path
@@ -85,4 +86,10 @@ def run() -> None:
         if isinstance(stream, io.TextIOWrapper):
             # A name that the terminal cannot show must not cost the result.
             stream.reconfigure(errors="backslashreplace")
-    app(prog_name="lattice-jax")
+    # Importing and tracing make millions of lasting objects, which the collector would keep
+    # revisiting, and again at exit.
+    gc.set_threshold(200_000, 20, 100)
+    try:
+        app(prog_name="lattice-jax")
+    finally:
+        gc.freeze()

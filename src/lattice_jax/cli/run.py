@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import jax
 import typer
 
 import lattice_jax as lj
 from lattice_jax.cli import runtime
+from lattice_jax.cli.lazy import jax
 from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
 from lattice_jax.files.output import Writer, as_text, json_text, prepare_folder, write_files
 
@@ -89,7 +89,7 @@ class Run:
         return lj.open_cell(self.file).at(values)
 
     def start(self) -> None:
-        runtime.use_quick_compiler()
+        runtime.prepare_xla()
         if not self.no_cache:
             runtime.use_cache()
         if self.device:

@@ -9,17 +9,21 @@ import sys
 import tempfile
 from pathlib import Path
 
-import jax
-import jaxlib.version
 import platformdirs
 
+from lattice_jax.cli.lazy import jax
 from lattice_jax.errors import InputError
 
 CACHE_BYTES = 512 * 2**20
 
 
-def use_quick_compiler() -> None:
-    """XLA's older CPU emitters compile these kernels in half the time, and they run as fast."""
+def prepare_xla() -> None:
+    """Call before JAX is imported."""
+    # XLA logs a false alarm about the processor's features on every hit of the cache.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import jaxlib.version
+
+    # Its older CPU emitters compile these kernels in half the time, and they run as fast.
     flags = os.environ.get("XLA_FLAGS", "")
     # An unknown flag aborts the process, so only for the release line on which it has been run.
     if (

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 import lattice_jax as lj
+from lattice_jax.cli.lazy import jax
 from lattice_jax.cli.run import Grid, Load, Report, Run, command, number, table
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
@@ -183,7 +183,7 @@ def _stability_figure(lattice: "lj.Lattice", report: "Stability", surface: Any) 
         title, fontsize=10
     )
     lj.plot.zone_map(surface, right, mark=report.critical.eta).set_title(
-        "buckling surface", fontsize=10
+        "buckling surface", fontsize=10, pad=10
     )
     return figure
 

@@ -7,18 +7,12 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lattice_jax.analysis.dispersion import frequencies
-from lattice_jax.analysis.gaps import coarse_bands, gap_edges, refine_gap, to_eta
-from lattice_jax.analysis.homogenization import Moduli, acoustic, engineering_moduli, homogenize
+from lattice_jax.analysis.homogenization import Moduli, engineering_moduli
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError, suggestion
-from lattice_jax.mechanics.bloch import wrap
-from lattice_jax.model.lattice import Lattice, density, loaded, nondimensional
-from lattice_jax.model.materials import require_positive
-from lattice_jax.numerics.halfzone import half_zone
-from lattice_jax.numerics.tracing import real_scalar, whole_number
+from lattice_jax.model.lattice import Lattice, density
 
 T = TypeVar("T")
 LOADS = ("critical", "macro", "short_wave")
@@ -66,7 +60,7 @@ class Load(Quantity):
         return getattr(audit.stability, self.name).multiplier
 
 
-class _Smooth(Quantity):
+class Smooth(Quantity):
     def of(self, lattice: Lattice, parameters: Any) -> Any:
         raise NotImplementedError
 
@@ -83,7 +77,7 @@ class _Smooth(Quantity):
 
 
 @pytree
-class Named(_Smooth):
+class Named(Smooth):
     """The density, a modulus, or one of the design's parameters."""
 
     name: str = static()
@@ -102,103 +96,12 @@ class Named(_Smooth):
 
 
 @pytree
-class Custom(_Smooth):
+class Custom(Smooth):
     name: str = static()
     function: Callable[[Lattice, Any], Any] = static()
 
     def of(self, lattice: Lattice, parameters: Any) -> Any:
         return self.function(lattice, parameters)
-
-
-@pytree
-class WaveSpeed(_Smooth):
-    name: str = static()
-    fast: bool = static()
-    direction_deg: Any
-    load: Any
-
-    def of(self, lattice: Lattice, parameters: Any) -> Any:
-        continuum = homogenize(lattice, self.load)
-        tensor = acoustic(continuum.tensor, self.direction_deg * (np.pi / 180))
-        speed2 = jnp.linalg.eigvalsh(tensor)[int(self.fast)] / continuum.density
-        return jnp.where(
-            continuum.cell_is_stable, jnp.sign(speed2) * jnp.sqrt(jnp.abs(speed2)), jnp.nan
-        )
-
-
-@pytree
-class GapWidth(Quantity):
-    name: str = static()
-    relative: bool = static()
-    count: int = static()
-    around: Any  # None for the gap below band `count`
-    load: Any
-
-    def _band(self, coarse: Any) -> Any:
-        """The band below the gap, from 0: the gap that leaves most room about the frequency."""
-        if self.around is None:
-            return self.count - 2
-        tops, bottoms = coarse.max(axis=(0, 1))[:-1], coarse.min(axis=(0, 1))[1:]
-        return jnp.argmax(jnp.minimum(self.around - tops, bottoms - self.around))
-
-    def _width(self, lower: Any, upper: Any) -> Array:
-        if self.around is None:
-            lower, upper = lower[:, None], upper[None]
-            return ((upper - lower) / ((upper + lower) / 2 if self.relative else 1.0)).ravel()
-        room = jnp.concatenate([self.around - lower, upper - self.around])
-        return 2 * room / (self.around if self.relative else 1.0)
-
-    def branches(self, trial: Trial) -> Array:
-        lattice, units = nondimensional(loaded(trial.lattice, self.load))
-        fixed, phases = lax.stop_gradient(lattice), half_zone(trial.grid // 2)
-        eta = wrap(jnp.asarray(to_eta(lattice.topology, phases.reshape(-1, 2))))
-        index = jnp.tile(jnp.arange(self.count), len(eta))
-        coarse = frequencies(self.count, fixed, jnp.repeat(eta, self.count, axis=0), index)
-        coarse = coarse.reshape(*phases.shape[:2], self.count) * units.frequency
-        band = self._band(coarse)
-        # An extreme is stationary in its wave vector, which can therefore stay fixed.
-        eta = refine_gap(self.count, fixed, coarse, band, 6)[1]
-        index = jnp.repeat(band + jnp.arange(2), eta.shape[1])
-        edges = frequencies(self.count, lattice, eta.reshape(-1, 2), index) * units.frequency
-        return self._width(*edges.reshape(2, -1))
-
-    def value(self, audit: Audit) -> float:
-        coarse = coarse_bands(audit.lattice, self.count, audit.grid // 2, self.load)
-        gap = gap_edges(audit.lattice, self.load, coarse, int(self._band(coarse)) + 1)
-        return float(self._width(np.array([gap.lower]), np.array([gap.upper])).min())
-
-
-def gap_width(
-    *,
-    above_band: int | None = None,
-    around: float | None = None,
-    relative: bool = False,
-    count: int = 8,
-    load: float = 1.0,
-) -> Quantity:
-    """The width of a complete gap, negative while the bands overlap.
-
-    Either the gap above band `above_band` (from 1), or the widest interval centred on the frequency
-    `around` that lies between two of the lowest `count` bands. `relative` divides by its centre.
-    """
-    if (above_band is None) == (around is None):
-        raise InputError("a gap needs either `above_band` or `around`")
-    if above_band is None:
-        require_positive(around=around)
-        count, around = whole_number("count", count, 2, 100), real_scalar("around", around)
-    else:
-        count = whole_number("above_band", above_band, 1, 100) + 1
-    return GapWidth(
-        "gap_ratio" if relative else "gap_width", relative, count, around, real_scalar("load", load)
-    )
-
-
-def wave_speed(direction_deg: float = 0.0, branch: str = "slow", load: float = 1.0) -> Quantity:
-    """The speed of long waves along a direction, on the "slow" or the "fast" acoustic branch."""
-    if branch not in ("slow", "fast"):
-        raise InputError(f"branch must be 'slow' or 'fast', not {branch!r}")
-    direction = real_scalar("direction_deg", direction_deg)
-    return WaveSpeed("wave_speed", branch == "fast", direction, real_scalar("load", load))
 
 
 def as_quantity(quantity: str | Quantity | Callable[[Lattice, Any], Any]) -> Quantity:

@@ -83,9 +83,10 @@ class CellFile:
 
     def inconsistency(self, name: str, value: float) -> str | None:
         """Why the cell stops making sense when one parameter alone moves to `value`, if it does."""
-        if self.entry.preset:
-            return None
         try:
+            if self.entry.preset:
+                PRESETS[self.entry.preset](**self._values({name: value}))
+                return None
             before = on_host(drawn_cell(self.entry, self.parameters))
             after = on_host(drawn_cell(self.entry, self._values({name: value})))
             twin, cell = self._joints

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from lattice_jax.design import goals, quantities
+from lattice_jax.design import goals, quantities, waves
 from lattice_jax.errors import InputError
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.drawing import located
@@ -27,12 +27,12 @@ def _quantity(name: str, entry: DesignEntry, cell: CellFile) -> Any:
         raise InputError(f"'{name}' is both a quantity and a parameter; rename the parameter")
     if name == "wave_speed":
         with located("design.wave"):
-            return quantities.wave_speed(**dict(entry.wave))
+            return waves.wave_speed(**dict(entry.wave))
     if name in _WAVES:
         if entry.gap is None:
             raise InputError("say which gap in [design.gap], by `above_band` or `around`")
         with located("design.gap"):
-            return quantities.gap_width(**dict(entry.gap), relative=name == "gap_ratio")
+            return waves.gap_width(**dict(entry.gap), relative=name == "gap_ratio")
     return name
 
 

@@ -141,7 +141,7 @@ def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
 
 
 def eigenvalue_bounds(rods: Rods, count: int) -> tuple[Array, Array]:
-    """For any lattice of these rods: a bound below all ω², and one above each of the lowest."""
+    """For any lattice of these rods: a bound below all ω², and one above the lowest `count`."""
     push = jnp.maximum(-rods.force, 0.0)
     # From ‖v'‖² ≤ e ‖v''‖² + (1/e + 12/l²) ‖v‖² with e = B/|P|, doubled for safety.
     low = -2 * ((push**2 / rods.bending + 12 * push / rods.length**2) / rods.mass).max()
@@ -150,4 +150,4 @@ def eigenvalue_bounds(rods: Rods, count: int) -> tuple[Array, Array]:
     axial = (order * pi / rods.length) ** 2 * rods.axial / rods.mass
     k2 = ((order + 2) * pi / rods.length) ** 2
     bending = k2 * (rods.bending * k2 + rods.force + push) / (rods.mass + rods.rotary * k2)
-    return low, jnp.sort(jnp.concatenate([axial, bending]).ravel())[:count]
+    return low, jnp.sort(jnp.concatenate([axial, bending]).ravel())[count - 1]

@@ -95,10 +95,14 @@ def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
 
 
 def overlapping(lattice: Lattice, pairs: RodPairs, tolerance: float) -> np.ndarray:
-    """Whether each pair runs along one line for more than the tolerance."""
+    """Whether each pair leaves one joint along one line, as a wall does that is drawn twice."""
     a, b, offset = _placed(lattice, pairs)
     length = np.linalg.norm(a, axis=1)
     ends = np.stack([offset, offset + b])
     along = np.clip((ends * a).sum(-1) / length, 0, length)
     in_line = (np.abs(cross(a, ends)) / length <= tolerance).all(axis=0)
-    return in_line & (np.abs(along[1] - along[0]) > 2 * tolerance)
+    return (
+        _shared_ends(lattice, pairs).any(axis=(1, 2))
+        & in_line
+        & (np.abs(along[1] - along[0]) > 2 * tolerance)
+    )

@@ -41,6 +41,7 @@ def relaxation(matrix: Array, inner: int) -> Array:
 
 class _Iterate(NamedTuple):
     trial: Array
+    limit: Array
     is_bound: Array  # the trial is known to be at or above the root
     root: Array
     done: Array
@@ -61,7 +62,7 @@ def first_zero(
     """
 
     def step(state: _Iterate) -> _Iterate:
-        load, room = state.trial, pole - state.trial
+        load, limit, room = state.trial, state.limit, pole - state.trial
         estimate, carried = probe(load, state.carried)
         # Near a pole the steps are short though the root is far, hence the second bound.
         found = jnp.abs(estimate - load) <= jnp.minimum(_TOLERANCE * load, 1e-3 * room)
@@ -70,11 +71,18 @@ def first_zero(
         ahead = jnp.minimum(pole - 0.03 * room, limit)
         retreat = jnp.maximum(pole - 10 * room, load / 2)
         trial = jnp.where(jnp.isnan(estimate), retreat, jnp.minimum(estimate, ahead))
-        root = jnp.where(found, estimate, jnp.where(none, jnp.inf, jnp.nan))
-        return _Iterate(trial, estimate <= ahead, root, found | none, state.steps + 1, carried)
+        # The pole itself is only known to rounding, and the matrix can fail just short of it.
+        reachable = jnp.where(jnp.isnan(estimate) & (room < 1e-7 * pole), retreat, limit)
+        best = jnp.minimum(estimate, jnp.where(state.is_bound, load, limit))
+        root = jnp.where(found, best, jnp.where(none, jnp.inf, jnp.nan))
+        return _Iterate(
+            trial, reachable, estimate <= ahead, root, found | none, state.steps + 1, carried
+        )
 
     no = jnp.array(False)
-    first = _Iterate(jnp.minimum(start, limit), no, jnp.array(jnp.nan), no, jnp.array(0), carried)
+    first = _Iterate(
+        jnp.minimum(start, limit), limit, no, jnp.array(jnp.nan), no, jnp.array(0), carried
+    )
     last = lax.while_loop(
         lambda state: ~state.done & (state.steps < _MOST_STEPS) & (state.trial > 0), step, first
     )

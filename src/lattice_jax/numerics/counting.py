@@ -11,8 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-TOLERANCE = 1e-11
-_FIRST_STEPS, _LATER_STEPS, _MOST_ROUNDS = 10, 2, 150
+from lattice_jax.numerics.chunks import map_chunks
+
+Evaluate = Callable[[Array, Array], tuple[Array, Array]]
+
+_SIMPLE, _REPEATED = 1e-9, 1e-11  # final brackets; interpolation squares a simple root's
+_FIRST_STEPS, _LATER_STEPS, _MOST_ROUNDS = 5, 2, 150
 _SPLIT = 0.4987654321  # not one half, which would land on a rod's pole at simple ratios
 
 
@@ -34,8 +38,9 @@ def _choose(condition: Array, a: _Point, b: _Point) -> _Point:
 
 def _slack(bracket: _Bracket, floor: Array) -> Array:
     """The tolerance as a share of the bracket; at least 1 once converged."""
-    a, b = bracket.newest.x, bracket.opposite.x
-    return (TOLERANCE * jnp.abs(a) + floor) / jnp.abs(b - a)
+    a, b = bracket.newest, bracket.opposite
+    is_simple = (jnp.abs(a.below - b.below) == 1) & jnp.isfinite(a.size + b.size)
+    return (jnp.where(is_simple, _SIMPLE, _REPEATED) * jnp.abs(a.x) + floor) / jnp.abs(b.x - a.x)
 
 
 def _relative_size(point: _Point, bracket: _Bracket) -> Array:
@@ -44,43 +49,63 @@ def _relative_size(point: _Point, bracket: _Bracket) -> Array:
     return jnp.exp((point.size - a.size) / jnp.abs(a.below - b.below))
 
 
-def _advance(old: _Bracket, a: _Point, index: Array, floor: Array) -> _Bracket:
-    same_side = (a.below > index) == (old.newest.below > index)
-    b = _choose(same_side, old.opposite, old.newest)
-    c = _choose(same_side, old.newest, old.opposite)
-    new = _Bracket(a, b, old.trial)
+def _propose(a: _Point, b: _Point, c: _Point, floor: Array) -> _Bracket:
+    """The root lies between a and b, and c lies beyond a."""
+    new = _Bracket(a, b, a.x)
     fb, fc = -_relative_size(b, new), _relative_size(c, new)
     xi, phi = (a.x - b.x) / (c.x - b.x), (1 - fb) / (fc - fb)
     step = (fc / (1 - fb) + (c.x - a.x) / (b.x - a.x) * fb / (fc - 1)) / (fc - fb)
     step = jnp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), step, _SPLIT)
     margin = jnp.minimum(0.45 * _slack(new, floor), 0.5)
-    new = new._replace(trial=a.x + jnp.clip(step, margin, 1 - margin) * (b.x - a.x))
+    return new._replace(trial=a.x + jnp.clip(step, margin, 1 - margin) * (b.x - a.x))
+
+
+def _advance(old: _Bracket, a: _Point, index: Array, floor: Array) -> _Bracket:
+    same_side = (a.below > index) == (old.newest.below > index)
+    b = _choose(same_side, old.opposite, old.newest)
+    new = _propose(a, b, _choose(same_side, old.newest, old.opposite), floor)
     # A converged lane is left alone, so its root does not depend on its neighbours.
     return jax.tree.map(lambda u, v: jnp.where(_slack(old, floor) >= 1, u, v), old, new)
 
 
-def counted_roots(
-    evaluate: Callable[[Array, Array], tuple[Array, Array]],
-    data: Array,
-    index: Array,
-    bounds: tuple[Array, Array, Array],
-    floor: Array,
-    width: int,
-) -> Array:
-    """Root number `index` (from 0) of each lane, or NaN where that fails.
+def _first_brackets(
+    evaluate: Evaluate, data: Array, index: Array, ladder: Array, floor: Array, width: int
+) -> _Bracket:
+    """All problems share the ladder's trials, which makes them cheap, and all roots their counts."""
 
-    `evaluate(x[width], data[:, width])` gives the count of roots below x and log |determinant|.
-    `bounds` are a value below the root, the first trial, and a value above the root. `floor` is the
-    absolute tolerance.
+    def climb(data: Array) -> tuple[Array, Array]:
+        below, size = lax.map(lambda x: evaluate(x[None], data.T), ladder[1:-1])
+        return below.T, size.T
+
+    below, size = map_chunks(climb, (data.T,), width)
+    passed = (below[:, None] <= index[..., None]).sum(axis=-1)
+
+    def point(rung: Array) -> _Point:
+        rung = jnp.maximum(rung, 0)
+        is_end, inner = (
+            (rung == 0) | (rung == len(ladder) - 1),
+            jnp.clip(rung - 1, 0, len(ladder) - 3),
+        )
+        count = jnp.where(is_end, index + (rung > 0), jnp.take_along_axis(below, inner, axis=1))
+        known = jnp.where(is_end, jnp.nan, jnp.take_along_axis(size, inner, axis=1))
+        return _Point(ladder[rung].ravel(), count.ravel(), known.ravel())
+
+    lower, upper = point(passed), point(passed + 1)
+    return _propose(lower, upper, point(passed - 1), floor)
+
+
+def counted_roots(
+    evaluate: Evaluate, data: Array, index: Array, ladder: Array, floor: Array, width: int
+) -> Array:
+    """Roots number `index` [problem, root], counted from 0; NaN where the search fails.
+
+    `evaluate(x, data[:, problems])` gives the count of roots below x and log |determinant|, for
+    `width` problems at a time. The `ladder` ascends; its ends bound the roots, and its other values
+    are the first trials. `floor` is the absolute tolerance.
     """
-    lanes = len(index)
-    width = min(width, lanes)
-    low, first, high = (jnp.broadcast_to(bound, (lanes,)) for bound in bounds)
-    unknown = jnp.full(lanes, jnp.nan)
-    index = index.astype(float)
-    leaves, layout = jax.tree.flatten(
-        _Bracket(_Point(low, index, unknown), _Point(high, index + 1, unknown), first)
-    )
+    shape, lanes = index.shape, index.size
+    leaves, layout = jax.tree.flatten(_first_brackets(evaluate, data, index, ladder, floor, width))
+    width, index = min(width, lanes), index.ravel().astype(float)
 
     def is_open(table: Array) -> Array:
         return _slack(jax.tree.unflatten(layout, table.T), floor) < 1
@@ -95,7 +120,7 @@ def counted_roots(
         def block(number: Array, table: Array) -> Array:
             chosen = lax.dynamic_slice(queue, (number * width,), (width,))
             safe = jnp.minimum(chosen, lanes - 1)
-            own_data, own_index = data[:, safe], index[safe]
+            own_data, own_index = data[:, safe // shape[1]], index[safe]
 
             def step(_: Array, bracket: _Bracket) -> _Bracket:
                 below, size = evaluate(bracket.trial, own_data)
@@ -116,4 +141,4 @@ def counted_roots(
     bracket = jax.tree.unflatten(layout, table.T)
     a, b = bracket.newest.x, bracket.opposite.x
     share = jnp.nan_to_num(1 / (1 + _relative_size(bracket.opposite, bracket)), nan=0.5)
-    return jnp.where(is_open(table), jnp.nan, a + share * (b - a))
+    return jnp.where(is_open(table), jnp.nan, a + share * (b - a)).reshape(shape)

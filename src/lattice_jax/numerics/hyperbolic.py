@@ -19,10 +19,11 @@ _SINH = [1 / factorial(2 * k + 1) for k in range(17)]
 
 
 def horner(coefficients: Sequence[float], z: Array) -> Array:
-    total = jnp.full_like(z, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * z + coefficient
-    return total
+    """Even and odd terms apart: two short chains of operations keep the processor busier than one."""
+    square, parts = z * z, [jnp.zeros_like(z)] * 2
+    for power in reversed(range(len(coefficients))):
+        parts[power % 2] = parts[power % 2] * square + coefficients[power]
+    return parts[0] + z * parts[1]
 
 
 def doublings_for(size: Array) -> Array:
@@ -58,10 +59,12 @@ def cosh_sinh_pair(a: Array, gap: Array, doublings: int | Array = DOUBLINGS) -> 
         return x[0] * y[0] + gap * x[1] * y[1], x[0] * y[1] + x[1] * y[0]
 
     def series(coefficients: Sequence[float]) -> Pair:
-        x, y = jnp.full_like(a, coefficients[-1]), jnp.zeros_like(a)
-        for coefficient in coefficients[-2::-1]:
-            x, y = x * a + gap * y + coefficient, x + a * y
-        return x, y
+        # Clenshaw's recurrence, as z² = 2 a z - (a² - gap), costs half of Horner's.
+        trace, determinant = 2 * a, a * a - gap
+        this, last = jnp.full_like(a, coefficients[-1]), jnp.zeros_like(a)
+        for coefficient in coefficients[-2:0:-1]:
+            this, last = (coefficient - determinant * last) + trace * this, this
+        return coefficients[0] - determinant * last + a * this, this
 
     def double(_: Array, state: tuple[Array, Array, Pair, Pair]) -> tuple[Array, Array, Pair, Pair]:
         a, gap, c, s = state

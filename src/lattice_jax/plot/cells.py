@@ -142,7 +142,17 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     cells, centre, half = _fill(ax, lattice, _across(lattice, 6))
     _members(ax, lattice, cells, 0.7, True)
     bands = () if macro.every_direction else macro.bands
-    band_lines(ax, bands, centre, "band", color=ORANGE, linewidth=12, alpha=0.55, zorder=3)
+    band_lines(
+        ax,
+        bands,
+        centre,
+        "band",
+        color=ORANGE,
+        linewidth=12,
+        alpha=0.55,
+        zorder=3,
+        solid_capstyle="butt",
+    )
     for number, band in enumerate(bands):
         along, mode = (
             np.array([np.cos(a), np.sin(a)])

@@ -13,7 +13,15 @@ from lattice_jax.analysis.maps import ResponseMaps, point_loads, spectrum
 from lattice_jax.analysis.slowness import Slowness
 from lattice_jax.analysis.stability import Band
 from lattice_jax.plot.cells import band_lines
-from lattice_jax.plot.style import SKY, axes_for, colour_bar, legend_below, panels, styled
+from lattice_jax.plot.style import (
+    SKY,
+    VERMILION,
+    axes_for,
+    colour_bar,
+    legend_below,
+    panels,
+    styled,
+)
 from lattice_jax.plot.waves import contour_lines, contour_reach
 
 
@@ -68,7 +76,7 @@ def response_map(
         rasterized=True,
     )
     colour_bar(ax, image, r"$|\mathrm{Re}\,u|$", extend="max")
-    ax.autoscale(False)
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     if bands:
         centre = point_loads(maps.lattice, maps.source)[0].mean(axis=0)
         band_lines(
@@ -98,13 +106,13 @@ def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = No
         *np.moveaxis(k[rows, columns], -1, 0),
         np.maximum(size[rows, columns] / size.max(), 1e-9),
         norm=LogNorm(1e-3, 1),
-        cmap="magma",
+        cmap="Greys",
         shading="nearest",
         rasterized=True,
     )
     colour_bar(ax, image, r"$|\hat u|$, relative", extend="min")
     if contours and contours.lattice:
-        contour_lines(ax, contours, (SKY, "#00DD99"), 0.7)
+        contour_lines(ax, contours, (SKY, VERMILION), 0.9)
         legend_below(ax)
     ax.set(
         aspect="equal",

@@ -130,7 +130,7 @@ def phase_map(result: Sweep, ax: Any = None) -> Any:
     handles: list[Any] = [
         Patch(color=colour, label=_NAMES[name]) for name, colour in _KINDS.items() if name in kind
     ]
-    if critical.count() > 3 and np.ptp(critical) > 1e-9 * critical.max():
+    if critical.count() > 3 and np.ma.ptp(critical) > 1e-9 * critical.max():
         ax.clabel(ax.contour(x, y, critical, 7, colors="black", linewidths=0.6), fontsize=7)
         handles += ax.plot([], [], color="black", linewidth=0.6, label="critical multiplier")
     ax.set_ylabel(literal(names[varied[1]]))

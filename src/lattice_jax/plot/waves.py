@@ -103,7 +103,7 @@ def zone_map(scan: Scan, ax: Any = None, *, band: int = 0, mark: Any = None) -> 
     label = "first buckling multiplier" if values.ndim == 2 else f"frequency of band {band + 1}"
     values = np.ma.masked_invalid(values if values.ndim == 2 else values[..., band]).T
     colour_bar(ax, ax.pcolormesh(axis, axis, values, shading="nearest", rasterized=True), label)
-    if values.count() and np.ptp(values) > 1e-9 * abs(values).max():
+    if values.count() and np.ma.ptp(values) > 1e-9 * abs(values).max():
         ax.contour(axis, axis, values, 8, colors="white", linewidths=0.4)
     if mark is not None:
         ax.plot(

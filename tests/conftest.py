@@ -1,0 +1,19 @@
+import os
+
+import pytest
+
+from lattice_jax.cli import runtime
+
+# Compilation is most of the suite's time. test_compiler.py covers XLA's default settings.
+if not os.environ.get("TEST_DEFAULT_COMPILER"):
+    runtime.prepare_xla()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_cache(tmp_path_factory):
+    """One fresh compilation cache for all workers and their child processes."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["LATTICE_JAX_CACHE_DIR"] = str(
+        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    )
+    runtime.use_cache()

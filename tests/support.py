@@ -1,0 +1,121 @@
+"""Cells and checks that several test files use."""
+
+import json
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+import lattice_jax as lj
+from lattice_jax.cli.main import app
+
+ROOT = Path(__file__).parent.parent
+NETS = ROOT.parent / "shared" / "nets"
+# Two nodes take the unrolled kernel, and four the general one.
+LINKS = {
+    2: [(0, 1, 0, 0), (1, 0, 1, 0), (1, 0, 0, 1), (0, 0, 1, 0)],
+    4: [
+        (0, 1, 0, 0),
+        (1, 0, 1, 0),
+        (2, 3, 0, 0),
+        (3, 2, 1, 0),
+        (0, 2, 0, 0),
+        (3, 1, 0, 1),
+        (1, 2, 0, 0),
+    ],
+}
+PLACES = {2: [(0, 0), (0.45, 0.5)], 4: [(0, 0), (0.5, 0), (0.1, 0.5), (0.6, 0.5)]}
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "data" / f"{name}.json").read_text())
+
+
+def quietly(function, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lj.LatticeWarning)
+        return function(*arguments, **options)
+
+
+def reference_path(entry):
+    folder, name = entry["file"].split("/")
+    if folder == "cells":
+        return lj.example_path(name)
+    if not NETS.is_dir():
+        pytest.skip("the folder of public nets is absent")
+    return NETS / name
+
+
+def reference_cell(entry):
+    return quietly(lj.read_cell, reference_path(entry), **entry["set"])
+
+
+def random_cell(seed, nodes=2):
+    """An oblique cell with unequal rods, rotary inertia and a spring, under a random compression."""
+    random = np.random.default_rng(seed)
+    basis = np.array([[1, 0], [0, 1]]) + random.uniform(-0.2, 0.2, (2, 2))
+    places = (np.array(PLACES[nodes]) + random.uniform(-0.06, 0.06, (nodes, 2))) @ basis
+    rods = [
+        lj.Rod(
+            f"n{a}",
+            f"n{b}",
+            lj.rectangle(
+                random.uniform(0.5, 2), random.uniform(0.02, 0.08), density=random.uniform(0.5, 2)
+            ),
+            cell,
+        )
+        for a, b, *cell in LINKS[nodes]
+    ]
+    springs = [lj.Spring("n0", "n1", random.uniform(0, 2e-3), (-1, -1))]
+    lattice = quietly(
+        lj.make_lattice, basis, {f"n{n}": place for n, place in enumerate(places)}, rods, springs
+    )
+    shear = random.uniform(-0.3, 0.3)
+    stress = -1e-4 * np.array([[random.uniform(-0.2, 1), shear], [shear, random.uniform(0.3, 1)]])
+    return quietly(lj.apply_stress, lattice, stress)
+
+
+def assert_taylor(function, gradient, point, seed=0, step=1e-3):
+    """The remainder after the gradient's term must fall as the square of the step."""
+    random = np.random.default_rng(seed)
+    direction = jax.tree.map(lambda x: np.asarray(x) * random.uniform(-1, 1, np.shape(x)), point)
+    slope = sum(
+        np.sum(g * d)
+        for g, d in zip(jax.tree.leaves(gradient), jax.tree.leaves(direction), strict=True)
+    )
+    value = float(function(point))
+    remainders = [
+        abs(
+            function(jax.tree.map(lambda x, d, h=h: x + h * d, point, direction))
+            - value
+            - h * slope
+        )
+        for h in (step, step / 4, step / 16)
+    ]
+    orders = np.log(np.divide(remainders[:-1], remainders[1:])) / np.log(4)
+    assert orders.min() > 1.8, (orders, remainders)
+
+
+def cli(*arguments):
+    """The command line in this process, which shares its compiled code."""
+    return CliRunner().invoke(
+        app, [str(argument) for argument in arguments], catch_exceptions=False
+    )
+
+
+def cli_json(*arguments, code=0):
+    result = cli(*arguments, "--json")
+    assert result.exit_code == code, result.stderr
+    return json.loads(result.stdout, parse_constant=lambda name: pytest.fail(f"{name} in JSON"))
+
+
+def process(*arguments, **options):
+    command = [sys.executable, "-m", "lattice_jax", *map(str, arguments)]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )

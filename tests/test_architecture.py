@@ -1,0 +1,37 @@
+"""Imports point down the layers, and the export list is whole."""
+
+import ast
+
+from support import ROOT
+
+import lattice_jax as lj
+
+LAYERS = [
+    "errors",
+    "numerics",
+    "model",
+    "mechanics",
+    "analysis",
+    "batch",
+    "design",
+    "files",
+    "plot",
+    "cli",
+]
+
+
+def test_imports_point_down():
+    for path in (ROOT / "src" / "lattice_jax").glob("*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("lattice_jax."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(path.parent.name), (
+                    path,
+                    node.module,
+                )
+
+
+def test_every_export_is_documented():
+    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for module in (lj, lj.plot):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__ and f"`{name}" in reference, name

@@ -1,0 +1,110 @@
+"""What depends on XLA: its default settings, large batches, recompilation, and CUDA."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import ROOT, random_cell
+
+import lattice_jax as lj
+
+GRID = lj.rhombic_grid(60, 7, 15, 0.3, -2.12, -32.4)
+
+
+def test_a_large_batch_equals_its_chunks():
+    eta = np.random.default_rng(0).uniform(-4, 4, (100_000, 2))
+    for kernel in (
+        lambda eta: lj.buckling_surface(GRID, eta),
+        lambda eta: lj.bands(GRID, eta, 2, 0.5),
+    ):
+        chunks = np.concatenate([kernel(chunk) for chunk in np.split(eta, 200)])
+        np.testing.assert_allclose(kernel(eta), chunks, rtol=1e-10)
+
+
+def test_with_the_default_compiler_settings():
+    env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"} | {
+        "TEST_DEFAULT_COMPILER": "1"
+    }
+    chosen = "large_batch or (first_bifurcation and grid) or test_response"
+    files = ["tests/test_compiler.py", "tests/test_reference.py"]
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", *files, "-k", chosen],
+        cwd=ROOT,
+        env=env,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout
+
+
+def test_changing_a_number_never_recompiles(caplog):
+    def analyse(*numbers, load):
+        lattice = lj.rhombic_grid(*numbers)
+        return (
+            lj.stability(lattice),
+            lj.homogenize(lattice, load),
+            lj.bands(lattice, np.full((4, 2), load), 8, load),
+        )
+
+    analyse(90, 10, 10, 0, load=1)
+    with jax.log_compiles():
+        analyse(50.5, np.float32(7), 15, 0.3, 2, -3, 0.01, load=0.25)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(1.0)
+        assert "Compiling" in caplog.text
+
+
+ETA = np.array([[0.3, 1.0], [2.0, -1.0]])
+KERNELS = {
+    "homogenize": lambda cell: (
+        lj.homogenize(cell).tensor,
+        lj.acoustic_tensor(cell, 30.0),
+        lj.engineering_moduli(cell),
+    ),
+    "apply_stress": lambda cell: lj.apply_stress(cell, -np.eye(2)).preload,
+    "buckling": lambda cell: (
+        lj.ellipticity_loss(cell)[:3],
+        lj.critical_load(cell).multiplier,
+        lj.short_wave_load(cell).multiplier,
+    ),
+    "buckling_surface": lambda cell: lj.buckling_surface(cell, ETA),
+    "bands": lambda cell: lj.bands(cell, ETA),
+    "long_wave_series": lambda cell: lj.long_wave_series(cell, 30.0),
+    "rod": lambda cell: (
+        lj.rod_matrices(lj.Section(1.0, cell.bending[0]), 1.0),
+        lj.rod_shape_functions(lj.Section(1.0, cell.bending[0]), 1.0, 0.3),
+    ),
+    "continuum_green": lambda cell: [
+        lj.continuum_green(lj.homogenize(cell), ETA, omega) for omega in (0.0, 0.1)
+    ],
+    "lattice_response": lambda cell: lj.lattice_response(cell, [0, 1, 0], [[1, 2]], 0.1),
+}
+
+
+@pytest.mark.parametrize(("name", "nodes"), [*((name, 2) for name in KERNELS), ("bands", 4)])
+def test_kernels_and_gradients_lower_for_cuda(name, nodes):
+    def total(cell):
+        return sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(KERNELS[name](cell)))
+
+    text = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(
+        random_cell(0, nodes)
+    ).mlir_module()
+    assert "lapack" not in text and "callback" not in text
+
+
+def test_shapes_and_group_velocity_lower_for_cuda():
+    def shapes(cell):
+        return (
+            lj.wave_modes(cell, ETA[0]).rods,
+            lj.buckling_mode(cell, ETA[0]).rods,
+            lj.group_velocity(cell, ETA),
+        )
+
+    assert (
+        "cusolver"
+        in jax.export.export(jax.jit(shapes), platforms=["cuda"])(random_cell(0)).mlir_module()
+    )
