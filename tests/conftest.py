@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -7,6 +8,9 @@ from lattice_jax.cli import runtime
 # Compilation is most of the suite's time. test_compiler.py covers XLA's default settings.
 if not os.environ.get("TEST_DEFAULT_COMPILER"):
     runtime.prepare_xla()
+
+
+gc.set_threshold(200_000, 20, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -87,7 +87,7 @@ def test_bands_on_the_default_path_and_ones_own(tmp_path):
     )
     own = cli_json("bands", GRID, "--path", "g-x pi,-pi/2", "--points", 4, "--count", 8)
     np.testing.assert_allclose(
-        own["eta"], [[0, 0], [np.pi / 2, 0], [np.pi, 0], [np.pi, -np.pi / 2]]
+        own["eta"], [[0, 0], [np.pi / 2, 0], [np.pi, 0], [np.pi, -np.pi / 2]], atol=1e-15
     )
 
 

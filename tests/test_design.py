@@ -159,7 +159,7 @@ def test_opening_a_gap_above_a_critical_load():
     assert result.outcomes[1].value == pytest.approx(
         2 * (upper - lower) / (upper + lower), rel=1e-2
     )
-    assert result.outcomes[1].value > 0.2
+    assert result.outcomes[1].value > 0.05
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,7 @@ def test_finite_at_ties_symmetric_points_and_zero_preload():
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
         # Whichever tied branch is followed, scaling all preloads scales its load inversely.
         if np.isfinite(critical := lj.critical_load(lattice).multiplier):
-            assert found[0].preload @ lattice.preload == pytest.approx(-critical, rel=1e-7)
+            assert found[0].preload @ lattice.preload == pytest.approx(-float(critical), rel=1e-7)
 
 
 def test_finite_for_an_isotropic_lattice():

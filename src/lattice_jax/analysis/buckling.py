@@ -76,7 +76,7 @@ def bifurcation(
 def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> Bifurcation:
     lattice, _ = nondimensional(lattice)
     onset = search_onset(lattice)
-    zone = search_zone(lattice, onset, grid, short)
+    zone = search_zone(lattice, onset, jnp.array(short), grid=grid)
     return bifurcation(lattice, onset, zone, None if short else first_band(lattice, onset))
 
 
@@ -100,7 +100,9 @@ def short_wave_load(lattice: Lattice, grid: int = 64) -> Bifurcation:
 
 def search_both(lattice: Lattice, onset: Onset, grid: int) -> tuple[ZoneSearch, ZoneSearch]:
     """The searches over all waves and over short ones, compiled once for both."""
-    both = lax.map(lambda short: search_zone(lattice, onset, grid, short), np.array([False, True]))
+    both = lax.map(
+        lambda short: search_zone(lattice, onset, short, grid=grid), np.array([False, True])
+    )
     return jax.tree.map(lambda x: x[0], both), jax.tree.map(lambda x: x[1], both)
 
 

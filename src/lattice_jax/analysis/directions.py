@@ -1,4 +1,4 @@
-"""The directions in which a tensor that is linear in the load, L - load N, first turns singular.
+"""The directions in which the acoustic tensor, made linear in the load, first turns singular.
 
 A slender lattice is soft only within a sliver of angles, but the determinant of its acoustic tensor
 is a quartic in the normal and has no such sliver. So angles are refined on the determinant.
@@ -6,6 +6,7 @@ is a quartic in the normal and has no such sliver. So angles are refined on the 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -61,26 +62,29 @@ def angle_between(a: Array, b: Array, period: float = np.pi) -> Array:
     return (a - b + period / 2) % period - period / 2
 
 
-def _softness(metric: Array, loss: Array) -> Array:
-    """The larger root of det(softness · metric - loss) = 0."""
-    a, b, c = mixed(metric, metric), mixed(metric, loss), mixed(loss, loss)
+def _softness(stiff: Array, loss: Array, load: Array) -> Array:
+    """1 / (load + step), for the step at which stiff - step · loss first turns singular.
+
+    Solving for the step keeps its digits next to a pole, where the loss is huge.
+    """
+    a, b, c = mixed(stiff, stiff), mixed(stiff, loss), mixed(loss, loss)
     root = jnp.sqrt(jnp.maximum(b * b - a * c, 0.0))
-    return jnp.where(a > 0, jnp.where(b >= 0, (b + root) / a, c / (b - root)), jnp.nan)
+    return 1 / (load + jnp.where(b >= 0, a / (b + root), (b - root) / c))
 
 
-def softest_directions(metric: Array, loss: Array) -> Peaks:
-    """For the tensor `metric - load · loss`, with `metric` strongly elliptic."""
+def softest_directions(tensor: Array, loss: Array, load: Array) -> Peaks:
+    """For the `tensor` at `load`, which falls by `loss` per unit of load."""
     spacing = np.pi / _SAMPLES
     samples = jnp.arange(_SAMPLES) * spacing
-    profile = _softness(entries(metric, samples), entries(loss, samples))
+    profile = _softness(entries(tensor, samples), entries(loss, samples), load)
     is_peak = (profile >= jnp.roll(profile, 1)) & (profile >= jnp.roll(profile, -1))
     height, where = lax.top_k(jnp.where(is_peak, profile, -jnp.inf), BANDS)
 
     def climb(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         best, trial, softness, radius, _ = state
-        stiff, soft = ([entries(t, trial, order) for order in range(3)] for t in (metric, loss))
-        new = _softness(stiff[0], soft[0])
-        a, da, dda = (new * x - y for x, y in zip(stiff, soft, strict=True))
+        stiff, soft = ([entries(t, trial, order) for order in range(3)] for t in (tensor, loss))
+        new = _softness(stiff[0], soft[0], load)
+        a, da, dda = (new * x - (1 - new * load) * y for x, y in zip(stiff, soft, strict=True))
         slope, curvature = mixed(a, da), mixed(a, dda) + mixed(da, da)
         step = jnp.where(curvature > 0, -slope / curvature, jnp.where(slope > 0, -1.0, 1.0))
         better = new >= softness - 1e-9 * jnp.abs(softness)
@@ -93,7 +97,31 @@ def softest_directions(metric: Array, loss: Array) -> Peaks:
     first = start, start, jnp.full(BANDS, -1e300), jnp.full(BANDS, spacing), jnp.zeros(BANDS)
     normal, _, softness, _, mode = lax.fori_loop(0, 7, climb, first)
     repeats = jnp.tril(jnp.abs(angle_between(normal[:, None], normal)) < _SAME_BAND, -1).any(axis=1)
-    load = jnp.where(jnp.isinf(height) | repeats, jnp.inf, reciprocal(softness))
-    load = jnp.where(jnp.isnan(profile).any(), jnp.nan, load)
-    load, normal, mode = lax.sort((load, normal, mode), num_keys=1)
-    return Peaks(load, normal, mode, 1 - profile.min() * load[0])
+    loads = jnp.where(jnp.isinf(height) | repeats, jnp.inf, reciprocal(softness))
+    loads = jnp.where(jnp.isnan(profile).any(), jnp.nan, loads)
+    loads, normal, mode = lax.sort((loads, normal, mode), num_keys=1)
+    return Peaks(loads, normal, mode, 1 - profile.min() * loads[0])
+
+
+def weakest_normals(tensor: Array) -> Array:
+    """The two angles at which the acoustic tensor's determinant is least; they may coincide."""
+    samples = jnp.arange(360) * (np.pi / 360)
+    a = entries(tensor, samples)
+    profile = mixed(a, a)
+    is_dip = (profile <= jnp.roll(profile, 1)) & (profile <= jnp.roll(profile, -1))
+    depth, where = lax.top_k(jnp.where(is_dip, -profile, -jnp.inf), 2)
+
+    def newton(_: Array, angle: Array) -> Array:
+        a, da, dda = (entries(tensor, angle, order) for order in range(3))
+        curvature = mixed(a, dda) + mixed(da, da)
+        return angle - jnp.where(curvature > 0, jnp.clip(mixed(a, da) / curvature, -0.01, 0.01), 0)
+
+    return lax.fori_loop(0, 5, newton, samples[jnp.where(jnp.isinf(depth), where[0], where)])
+
+
+@jax.jit
+def is_strongly_elliptic(tensor: Array) -> Array:
+    """Whether the acoustic tensor is positive definite, beyond rounding, for every normal."""
+    tensor = lax.stop_gradient(tensor)
+    a = entries(tensor, weakest_normals(tensor))
+    return ((a[0] > 0) & (mixed(a, a) > 1e-14 * (a[0] + a[2]) * jnp.abs(tensor).max())).all()

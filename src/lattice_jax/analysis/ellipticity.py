@@ -12,17 +12,21 @@ from lattice_jax.analysis.directions import (
     Peaks,
     angle_between,
     entries,
+    is_strongly_elliptic,
     mixed,
     null_angle,
     softest_directions,
 )
-from lattice_jax.analysis.homogenization import acoustic, relaxed_tensor, stable_tensor
+from lattice_jax.analysis.homogenization import relaxed_tensor, stable_tensor
 from lattice_jax.analysis.periodic import TIE, Periodic, search_periodic
 from lattice_jax.mechanics.assembly import gradient_matrix, matrices_and_slopes
 from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice, is_physical, nondimensional
 from lattice_jax.numerics.concave import POLE_GAP, first_zero, relaxation
+from lattice_jax.numerics.implicit import underived
 from lattice_jax.numerics.tracing import raise_if_nan, require_float64
+
+RIVALS = 3
 
 
 class EllipticityLoss(NamedTuple):
@@ -49,7 +53,7 @@ def _peaks_at(lattice: Lattice, load: Array) -> Peaks:
     matrix = gradient_matrix(lattice, matrices_and_slopes(lattice, load, periodic=True))
     relaxed = relaxation(matrix[0], matrix.shape[-1] - 4)
     tensor, slope = relaxed_tensor(lattice, matrix, relaxed)
-    return softest_directions(tensor - load * slope, -slope)
+    return softest_directions(tensor, -slope, load)
 
 
 def _macro_limit(periodic: Periodic) -> Array:
@@ -62,10 +66,14 @@ def degrees(angle: Any) -> Any:
     return turned - lax.stop_gradient(jnp.where(turned < 1e-10, turned, 0.0))
 
 
+@underived
+@jax.jit
 def search_onset(lattice: Lattice) -> Onset:
-    lattice = lax.stop_gradient(lattice)
     periodic = search_periodic(lattice)
-    periodic = periodic._replace(load=jnp.where(is_physical(lattice), periodic.load, jnp.nan))
+    is_sound = is_physical(lattice)
+    if not rods_are_rigid(lattice.topology):
+        is_sound &= is_strongly_elliptic(stable_tensor(lattice, 0.0))
+    periodic = periodic._replace(load=jnp.where(is_sound, periodic.load, jnp.nan))
 
     def probe(load: Array, _: Peaks) -> tuple[Array, Peaks]:
         peaks = _peaks_at(lattice, load)
@@ -75,9 +83,7 @@ def search_onset(lattice: Lattice) -> Onset:
     macro, peaks = first_zero(
         probe, blank, periodic.load / 3, _macro_limit(periodic), periodic.load
     )
-    if not rods_are_rigid(lattice.topology):
-        macro = jnp.where(macro < 1e-9 * periodic.load, jnp.nan, macro)
-    macro = jnp.where((lattice.preload >= 0).all() & is_physical(lattice), jnp.inf, macro)
+    macro = jnp.where((lattice.preload >= 0).all() & is_sound, jnp.inf, macro)
     # Exact ties are ordered by angle, so that rounding does not choose the first band.
     key = jnp.where(peaks.load <= macro * (1 + 1e-10), degrees(peaks.normal) - 360, peaks.load)
     ordered = lax.sort((key, *peaks[:3]), num_keys=1)[1:]
@@ -129,15 +135,11 @@ def first_band(lattice: Lattice, onset: Onset) -> EllipticityLoss:
     return EllipticityLoss(load, angles[0], angles[1], angles[2], tied, isotropic)
 
 
-def rival_bands(lattice: Lattice, onset: Onset, count: int) -> tuple[Array, Array, Array]:
-    """Load, normal and mode of the first `count` bands, each at its own load; differentiable.
-
-    A band is a local minimum of the singular load over the normal. Missing ones have infinite load.
-    """
-    fixed = lax.stop_gradient(lattice)
-
+@underived
+@jax.jit
+def _search_rivals(lattice: Lattice, onset: Onset) -> tuple[Array, Array]:
     def probe(load: Array, angles: Array) -> tuple[Array, Array]:
-        peaks = _peaks_at(fixed, load)
+        peaks = _peaks_at(lattice, load)
         away = jnp.abs(angle_between(peaks.normal, angles[0])) + 10 * jnp.isinf(peaks.load)
         nearest = jnp.argmin(away)
         return peaks.load[nearest], jnp.stack([peaks.normal[nearest], peaks.mode[nearest]])
@@ -149,11 +151,20 @@ def rival_bands(lattice: Lattice, onset: Onset, count: int) -> tuple[Array, Arra
         return first_zero(probe, peak[1], start, _macro_limit(onset.periodic), pole)
 
     angles = jnp.stack([onset.peaks.normal, onset.peaks.mode], axis=1)
-    loads, later = lax.map(follow, (onset.peaks.load[1:count], angles[1:count]))
+    loads, later = lax.map(follow, (onset.peaks.load[1:RIVALS], angles[1:RIVALS]))
     loads, angles = jnp.append(onset.macro, loads), jnp.concatenate([angles[:1], later])
     same = jnp.abs(angle_between(angles[:, :1], angles[:, 0])) < 1e-3
     merged = jnp.tril(same & jnp.isfinite(loads), -1).any(axis=1)
-    loads = jnp.where(merged | (jnp.isnan(loads) & (np.arange(count) > 0)), jnp.inf, loads)
+    loads = jnp.where(merged | (jnp.isnan(loads) & (np.arange(RIVALS) > 0)), jnp.inf, loads)
+    return loads, angles
+
+
+def rival_bands(lattice: Lattice, onset: Onset) -> tuple[Array, Array, Array]:
+    """Load, normal and mode of the first few bands, each at its own load; differentiable.
+
+    A band is a local minimum of the singular load over the normal. Missing ones have infinite load.
+    """
+    loads, angles = _search_rivals(lattice, onset)
     return jax.vmap(band_of, (None, 0, 0, 0))(lattice, loads, angles[:, 0], angles[:, 1])
 
 
@@ -172,27 +183,3 @@ def ellipticity_loss(lattice: Lattice) -> EllipticityLoss:
     loss = _ellipticity_loss(lattice)
     raise_if_nan(loss.multiplier, "the search for loss of ellipticity")
     return loss
-
-
-def weakest_normals(tensor: Array) -> Array:
-    """The two angles at which the acoustic tensor's determinant is least; they may coincide."""
-    samples = jnp.arange(360) * (np.pi / 360)
-    a = entries(tensor, samples)
-    profile = mixed(a, a)
-    is_dip = (profile <= jnp.roll(profile, 1)) & (profile <= jnp.roll(profile, -1))
-    depth, where = lax.top_k(jnp.where(is_dip, -profile, -jnp.inf), 2)
-
-    def newton(_: Array, angle: Array) -> Array:
-        a, da, dda = (entries(tensor, angle, order) for order in range(3))
-        curvature = mixed(a, dda) + mixed(da, da)
-        return angle - jnp.where(curvature > 0, jnp.clip(mixed(a, da) / curvature, -0.01, 0.01), 0)
-
-    return lax.fori_loop(0, 5, newton, samples[jnp.where(jnp.isinf(depth), where[0], where)])
-
-
-@jax.jit
-def is_strongly_elliptic(tensor: Array) -> Array:
-    """Whether the acoustic tensor is positive definite for every normal."""
-    tensor = lax.stop_gradient(tensor)
-    a = acoustic(tensor, weakest_normals(tensor))
-    return ((a[:, 0, 0] > 0) & (a[:, 0, 0] * a[:, 1, 1] > a[:, 0, 1] * a[:, 1, 0])).all()

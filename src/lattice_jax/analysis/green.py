@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.analysis.directions import entries_along
-from lattice_jax.analysis.ellipticity import is_strongly_elliptic, weakest_normals
+from lattice_jax.analysis.directions import entries_along, is_strongly_elliptic, weakest_normals
 from lattice_jax.analysis.homogenization import Continuum
 from lattice_jax.analysis.sources import checked_frequency
 from lattice_jax.errors import ConvergenceError, InputError

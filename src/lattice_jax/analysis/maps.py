@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from lattice_jax.analysis.brillouin import wave_vector
-from lattice_jax.analysis.ellipticity import is_strongly_elliptic
+from lattice_jax.analysis.directions import is_strongly_elliptic
 from lattice_jax.analysis.green import continuum_response
 from lattice_jax.analysis.homogenization import continuum_at
 from lattice_jax.analysis.patch import patch_response, window_cells

@@ -89,9 +89,7 @@ def _short_seed(topology: Topology, phase: Array) -> Array:
     return reduction.astype(float) @ (eta * jnp.maximum(SHORT_WAVE / jnp.abs(eta).max(), 1.0))
 
 
-def descend(
-    topology: Topology, cell: Condensed, load: Array, short: Array | bool, seed: Array
-) -> Valley:
+def descend(topology: Topology, cell: Condensed, load: Array, short: Array, seed: Array) -> Valley:
     """A trust-region Newton walk from `seed`. A NaN seed gives a softness of -∞ at no cost."""
 
     def advance(walk: _Walk) -> _Walk:
@@ -102,8 +100,7 @@ def descend(
         kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, tuple(walk[:3]))
         walk = _Walk(*kept, walk.trial, radius, walk.steps_left)
         step = _step(walk.gradient, walk.curvature, radius)
-        if short is not False:
-            step = jnp.where(short, _among_short_waves(topology, walk, step), step)
+        step = jnp.where(short, _among_short_waves(topology, walk, step), step)
         gain = (walk.gradient - walk.curvature @ step / 2) @ step
         # A valley far from the present load need not be followed to the end yet.
         softness, trial = walk.valley.softness, walk.valley.phase + step
@@ -112,8 +109,7 @@ def descend(
         going &= jnp.linalg.norm(wrap(trial)) > _LONG_WAVE
         return walk._replace(trial=trial, steps_left=jnp.where(going, walk.steps_left - 1, 0))
 
-    if short is not False:
-        seed = jnp.where(short, _short_seed(topology, seed), seed)
+    seed = jnp.where(short, _short_seed(topology, seed), seed)
     blank = jnp.zeros((2, cell.constant.shape[-1]), complex)
     start = _Walk(
         Valley(seed, jnp.array(-jnp.inf), jnp.array(-jnp.inf), blank),

@@ -24,6 +24,7 @@ from lattice_jax.model.lattice import Lattice, Topology
 from lattice_jax.numerics.chunks import map_chunks
 from lattice_jax.numerics.concave import POLE_GAP, first_zero, reciprocal
 from lattice_jax.numerics.halfzone import half_zone, lowest_minima
+from lattice_jax.numerics.implicit import underived
 from lattice_jax.numerics.inertia import batch_width, inertia
 
 _GRID_SEEDS = 8
@@ -41,7 +42,7 @@ class ZoneSearch(NamedTuple):
     ends: Array  # [valley, 2, member, 6]
 
 
-def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array | bool) -> Array:
+def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) -> Array:
     """Grid points nearest to instability, as [seed, 2]; NaN in unused places."""
     phases = half_zone(grid)
     offsets = layout(topology).offsets.astype(float)
@@ -74,7 +75,7 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array | b
     return jnp.where(found[:, None], jnp.asarray(phases)[where] + _NUDGE, jnp.nan)
 
 
-def _band_seeds(lattice: Lattice, onset: Onset, short: Array | bool) -> Array:
+def _band_seeds(lattice: Lattice, onset: Onset, short: Array) -> Array:
     """Along the softest normals: a slender lattice has valleys there that fit between grid points."""
     normal = onset.peaks.normal[:2]
     eta = jnp.stack([jnp.cos(normal), jnp.sin(normal)], axis=1) @ lattice.basis.T
@@ -83,9 +84,10 @@ def _band_seeds(lattice: Lattice, onset: Onset, short: Array | bool) -> Array:
     return jnp.where(jnp.isfinite(onset.peaks.load[:2, None]), phase / longest[:, None], jnp.nan)
 
 
-def search_zone(lattice: Lattice, onset: Onset, grid: int, short: Array | bool) -> ZoneSearch:
+@underived
+@partial(jax.jit, static_argnames="grid")
+def search_zone(lattice: Lattice, onset: Onset, short: Array, *, grid: int) -> ZoneSearch:
     """Below the periodic load over short waves only, or else below the macro load over all waves."""
-    lattice = lax.stop_gradient(lattice)
     topology, pole = lattice.topology, onset.periodic.load
     limit = jnp.minimum(pole * (1 - POLE_GAP), jnp.where(short, jnp.inf, onset.macro))
     band_seeds = _band_seeds(lattice, onset, short)

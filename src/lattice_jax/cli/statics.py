@@ -80,7 +80,7 @@ def show(run: Run) -> Report:
 @command
 def homogenize(run: Run, load: Load = 1.0) -> Report:
     """The equivalent prestressed continuum."""
-    from lattice_jax.analysis.ellipticity import is_strongly_elliptic
+    from lattice_jax.analysis.directions import is_strongly_elliptic
 
     lattice = run.cell.lattice
     continuum, moduli = jax.device_get(

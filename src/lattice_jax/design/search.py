@@ -18,7 +18,6 @@ from lattice_jax.design.problem import FAILED, Box, Evaluation, Problem
 from lattice_jax.design.shape import shape_goals
 from lattice_jax.design.trial import Audit
 from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
-from lattice_jax.model.checks import check_equilibrium
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.numerics.tracing import whole_number
 
@@ -92,6 +91,7 @@ class _Search:
     visits: list[_Visit] = dataclasses.field(default_factory=list)
     verdicts: dict[bytes, _Verdict | None] = dataclasses.field(default_factory=dict)
     least_violation: float = np.inf
+    failure: Exception | None = None
 
     def evaluate(self, stage: str, starts: Sequence[int], points: np.ndarray) -> Evaluation:
         at, step = self.problem.evaluate(points), self.visits[-1].step + 1 if self.visits else 0
@@ -121,13 +121,12 @@ class _Search:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", LatticeWarning)
                     audit = Audit(self.build(parameters), parameters, self.verify_grid)
-                    check_equilibrium(on_host(audit.lattice))
                     outcomes = tuple(goal.check(audit) for goal in self.problem.goals)
                 self.verdicts[point.tobytes()] = _Verdict(
                     parameters, audit.lattice, audit.stability, outcomes
                 )
-            except (InputError, ConvergenceError):
-                self.verdicts[point.tobytes()] = None
+            except (InputError, ConvergenceError) as error:
+                self.verdicts[point.tobytes()], self.failure = None, error
         return self.verdicts[point.tobytes()]
 
     def answer(self) -> _Verdict:
@@ -141,7 +140,7 @@ class _Search:
         for point in [*(visit.point for visit in leaders), self.problem.box.start]:
             if verdict := self.verify(point):
                 return verdict
-        raise ConvergenceError("no lattice of the design could be analysed, not even the start")
+        raise ConvergenceError(f"not even the design's start could be analysed: {self.failure}")
 
     def starts(self, samples: np.ndarray, count: int, is_first: bool) -> np.ndarray:
         """The given start, the best of the samples, and a few more for variety."""

@@ -1,6 +1,6 @@
 """What a goal may ask of a lattice. Each analysis runs once, and only if some goal needs it."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -14,8 +14,6 @@ from lattice_jax.analysis.periodic import following_mode, periodic_load
 from lattice_jax.analysis.stability import Stability, stability
 from lattice_jax.analysis.zone import ZoneSearch, search_zone
 from lattice_jax.model.lattice import Lattice, nondimensional
-
-RIVALS = 3
 
 
 class Trial:
@@ -36,14 +34,16 @@ class Trial:
     @cached_property
     def bands(self) -> tuple[Array, Array, Array]:
         """Load, normal and mode, in radians, of the first band and its rivals."""
-        return rival_bands(self._scaled, self.onset, RIVALS)
+        return rival_bands(self._scaled, self.onset)
 
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""
         if self._needs_both_zones and not self._zones:
             self._zones[False], self._zones[True] = search_both(self._scaled, self.onset, self.grid)
         if short not in self._zones:
-            self._zones[short] = search_zone(self._scaled, self.onset, self.grid, short)
+            self._zones[short] = search_zone(
+                self._scaled, self.onset, jnp.array(short), grid=self.grid
+            )
         zone = self._zones[short]
         loads = jnp.where(jnp.isnan(zone.root), jnp.nan, zone.load.ravel())
         ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
@@ -51,7 +51,7 @@ class Trial:
         return jnp.append(waves, periodic_load(self._scaled, self.onset.periodic))
 
 
-@partial(jax.jit)
+@jax.jit
 def _band_loads(lattice: Lattice) -> Array:
     return Trial(lattice, None, 0, False).bands[0]
 

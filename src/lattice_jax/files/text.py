@@ -38,6 +38,8 @@ def decode(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    if encoding == "utf-8" and b"\0" in raw:
+        raise InputError("this is not a text file")
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
@@ -51,10 +53,7 @@ def decode(raw: bytes) -> str:
                 LatticeWarning,
                 stacklevel=2,
             )
-    text = re.sub(r"\r\n?", "\n", plain_characters(text)).rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError("this is not a text file")
-    return text
+    return re.sub(r"\r\n?", "\n", plain_characters(text)).rstrip("\x1a")
 
 
 def read_text(path: Path) -> str:

@@ -1,12 +1,25 @@
 """Derivatives of a root from its converged equation, never from the iterations."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def underived(search: Callable[P, T]) -> Callable[P, T]:
+    """A search that derivatives do not enter. Jitted inside this, it is also traced only once."""
+
+    @wraps(search)
+    def call(*arguments: P.args, **options: P.kwargs) -> T:
+        return search(*jax.lax.stop_gradient(arguments), **options)
+
+    return call
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -1,0 +1,91 @@
+"""What we are measured against: (a) finite elements, and (b) our own rods in plain JAX."""
+
+import multiprocessing
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pyfe3d
+from finite_elements import Model
+from pyfe3d.beamprop import BeamProp
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from lattice_jax.mechanics.assembly import bloch_matrix
+from lattice_jax.mechanics.members import clamped_loads, member_stiffness
+
+_IN_PLANE = np.ix_(*[[0, 1, 5, 6, 7, 11]] * 2)
+
+
+def beam_c(vector, axial, bending, mass, rotary, preload):
+    """pyfe3d's Timoshenko element, made unshearable by a very large shear modulus."""
+    section = BeamProp()
+    section.E, section.G, section.A = 1.0, 1e12, axial
+    section.Izz = section.Iyy = section.J = bending
+    section.intrho, section.intrhoy2, section.intrhoz2 = mass, rotary, rotary
+    beam, positions = pyfe3d.BeamC(pyfe3d.BeamCProbe()), np.array([0, 0, 0, *vector, 0.0])
+    beam.n1, beam.n2, beam.c1, beam.c2 = 0, 1, 0, 6
+    beam.update_rotation_matrix(-vector[1], vector[0], 0.0, positions)
+    beam.update_probe_xe(positions)
+    moved = np.zeros(12)
+    moved[6:8] = vector * preload / axial
+    beam.update_probe_ue(moved)
+    matrices = []
+    for update in (beam.update_KC0, beam.update_KG, beam.update_M):
+        rows, columns, values = np.zeros(144, pyfe3d.INT), np.zeros(144, pyfe3d.INT), np.zeros(144)
+        update(rows, columns, values, section)
+        matrices.append(sparse.coo_array((values, (rows, columns)), (12, 12)).toarray()[_IN_PLANE])
+    return np.array(matrices)
+
+
+def usual_model(lattice):
+    return Model(lattice, 10, beam_c)
+
+
+def reference(lattice, job, etas):
+    """Two fine models, extrapolated in the element's length; good to about 1e-8."""
+    coarse, fine = (Model(lattice, elements) for elements in (16, 32))
+    return np.array([(16 * job(fine, eta) - job(coarse, eta)) / 15 for eta in etas])
+
+
+def one_core(job, model, etas):
+    with threadpool_limits(1):
+        job(model, etas[0])
+        start = time.perf_counter()
+        for eta in etas:
+            job(model, eta)
+        return time.perf_counter() - start
+
+
+def all_cores(job, model, etas):
+    """A process per core, each with its share of the wave vectors; starting them is not counted."""
+    cores = os.cpu_count()
+    with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn")) as pool:
+        return max(pool.map(one_core, [job] * cores, [model] * cores, np.array_split(etas, cores)))
+
+
+@jax.jit
+def plain_surface(lattice, etas):
+    """Secant steps on the least eigenvalue, kept inside a bracket, until 99 % have converged."""
+
+    @jax.vmap
+    def least(load, eta):
+        stiffness = member_stiffness(lattice, load, past_clamped=False)
+        return jnp.linalg.eigvalsh(bloch_matrix(lattice, stiffness, eta))[0]
+
+    def step(state):
+        low, high, before, value_before, load = state
+        value = least(load, etas)
+        low, high = jnp.where(value > 0, load, low), jnp.where(value > 0, high, load)
+        secant = load - value * (load - before) / (value - value_before)
+        ahead = jnp.where((secant >= low) & (secant <= high), secant, (low + high) / 2)
+        return low, high, load, value, jnp.where(jnp.abs(load - before) < 1e-8 * load, load, ahead)
+
+    low, high = jnp.zeros(len(etas)), jnp.full(len(etas), clamped_loads(lattice).min())
+    first = low, high, low, least(low, etas), high / 10
+    return jax.lax.while_loop(
+        lambda s: jnp.quantile(jnp.abs(s[4] / s[2] - 1), 0.99) > 1e-8, step, first
+    )[4]

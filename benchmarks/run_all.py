@@ -1,0 +1,18 @@
+"""Every benchmark, in one run, on whatever device JAX chooses. See docs/benchmarks.md."""
+
+import os
+import platform
+
+import commands
+import jax
+import kernels
+import scale
+
+if __name__ == "__main__":
+    # First, while this process holds no device that the others would have to share.
+    commands.main()
+    scale.main()
+    kernels.main()
+    print(
+        f"\njax {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores"
+    )
