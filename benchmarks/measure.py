@@ -14,7 +14,8 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "experiments"))
 _WATCH = """import os, subprocess, sys, time
 start = time.perf_counter()
 _, status, usage = os.wait4(subprocess.Popen(sys.argv[1:], stderr=subprocess.DEVNULL).pid, 0)
-print(time.perf_counter() - start, usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10), os.waitstatus_to_exitcode(status))
+megabytes = usage.ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+print(time.perf_counter() - start, megabytes, os.waitstatus_to_exitcode(status))
 """
 
 

@@ -14,5 +14,6 @@ if __name__ == "__main__":
     scale.main()
     kernels.main()
     print(
-        f"\njax {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, {os.cpu_count()} cores"
+        f"\njax {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, "
+        f"{os.cpu_count()} cores"
     )

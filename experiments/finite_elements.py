@@ -24,7 +24,8 @@ _ACROSS = [_integrals(_HERMITE, order) for order in range(3)]
 
 
 def cubic_element(vector, axial, bending, mass, rotary, preload):
-    """Elastic, geometric and mass matrices on both ends' (u1, u2, rotation) and two axial bubbles."""
+    """Elastic, geometric and mass matrices on both ends' (u1, u2, rotation) and two axial
+    bubbles."""
     h = np.linalg.norm(vector)
     c, s = vector / h
     along, across = np.zeros((4, 8)), np.zeros((4, 8))

@@ -1,4 +1,5 @@
-"""A free-form cell of six nodes, with 32 variables, designed toward one band inclined at 35 degrees.
+"""A free-form cell of six nodes, with 32 variables, designed toward one band inclined at 35
+degrees.
 
 The result is checked with the finite element model.
 """
@@ -70,7 +71,8 @@ def main():
     model, critical = Model(design.lattice), design.verified.critical.multiplier
     load, normal = model.softest_long_wave()
     print(
-        f"ours: {critical:.6f} at {TARGET_DEG}°; finite elements: {load:.6f} at {(normal + 90) % 180:.3f}°"
+        f"ours: {critical:.6f} at {TARGET_DEG}°; finite elements: {load:.6f} at "
+        f"{(normal + 90) % 180:.3f}°"
     )
     assert design.met and abs((normal + 90) % 180 - TARGET_DEG) < 0.02
     assert abs(load / critical - 1) < 1e-4 and abs(model.critical() / critical - 1) < 1e-4

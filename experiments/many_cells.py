@@ -46,7 +46,10 @@ def main(folder):
             failures.append(name)
             continue
         lattice, critical = lj.read_cell(path), result["critical"]
-        line = f"{name:8} {len(lattice.nodes):3} nodes {critical['multiplier']:12.8f} {critical['kind']:6} {seconds:5.1f} s {megabytes:5.0f} MB"
+        line = (
+            f"{name:8} {len(lattice.nodes):3} nodes {critical['multiplier']:12.8f} "
+            f"{critical['kind']:6} {seconds:5.1f} s {megabytes:5.0f} MB"
+        )
         if len(lattice.nodes) <= 12:
             excess[name] = Model(lattice).critical() / critical["multiplier"] - 1
             line += f"  model {excess[name]:+.1e}"
@@ -55,10 +58,12 @@ def main(folder):
         print(line, flush=True)
     slowest = max(times, key=times.get)
     print(
-        f"{len(times)} cells; slowest {slowest}, {times[slowest]:.1f} s; most memory {max(memory.values()):.0f} MB"
+        f"{len(times)} cells; slowest {slowest}, {times[slowest]:.1f} s; most memory "
+        f"{max(memory.values()):.0f} MB"
     )
     print(
-        f"{len(excess)} compared; the model's excess is {min(excess.values()):+.1e} to {max(excess.values()):+.1e}"
+        f"{len(excess)} compared; the model's excess is {min(excess.values()):+.1e} to "
+        f"{max(excess.values()):+.1e}"
     )
     assert not failures, failures
 

@@ -41,10 +41,12 @@ def main(seed=0, targets=50):
         seconds.append(time.perf_counter() - began)
         met += design.met
         print(
-            f"target {target:8.3f}°: {'met' if design.met else 'NOT met'}, off by {design.outcomes[0].miss:.1e}°, {seconds[-1]:.1f} s"
+            f"target {target:8.3f}°: {'met' if design.met else 'NOT met'}, off by "
+            f"{design.outcomes[0].miss:.1e}°, {seconds[-1]:.1f} s"
         )
     print(
-        f"{met} of {targets} met; median {np.median(seconds):.1f} s, slowest after the first {max(seconds[1:]):.1f} s"
+        f"{met} of {targets} met; median {np.median(seconds):.1f} s, slowest after the first "
+        f"{max(seconds[1:]):.1f} s"
     )
     assert met >= 0.96 * targets
 

@@ -8,6 +8,7 @@ from lattice_jax.cli import runtime
 # Compilation is most of the suite's time. test_compiler.py covers XLA's default settings.
 if not os.environ.get("TEST_DEFAULT_COMPILER"):
     runtime.prepare_xla()
+    os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
 
 
 gc.set_threshold(200_000, 20, 100)

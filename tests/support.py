@@ -56,7 +56,8 @@ def reference_cell(entry):
 
 
 def random_cell(seed, nodes=2):
-    """An oblique cell with unequal rods, rotary inertia and a spring, under a random compression."""
+    """An oblique cell with unequal rods, rotary inertia and a spring, under a random
+    compression."""
     random = np.random.default_rng(seed)
     basis = np.array([[1, 0], [0, 1]]) + random.uniform(-0.2, 0.2, (2, 2))
     places = (np.array(PLACES[nodes]) + random.uniform(-0.06, 0.06, (nodes, 2))) @ basis

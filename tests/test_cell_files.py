@@ -1,4 +1,5 @@
-"""Files as people save them give the clean file's lattice; wrong ones say what is wrong and where."""
+"""Files as people save them give the clean file's lattice; wrong ones say what is wrong and
+where."""
 
 import json
 import tomllib

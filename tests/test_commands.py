@@ -217,7 +217,8 @@ def test_bad_options(arguments, words):
 
 def test_a_solver_that_fails_exits_1(tmp_path):
     (path := tmp_path / "layers.toml").write_text(
-        "basis = [[1, 0], [0, 1]]\nnodes = { A = [0, 0] }\nsections.s = { axial = 1, bending = 0.01 }\n"
+        "basis = [[1, 0], [0, 1]]\nnodes = { A = [0, 0] }\n"
+        "sections.s = { axial = 1, bending = 0.01 }\n"
         'rods = [{ from = "A", to = "A", cell = [1, 0], section = "s", preload = -0.01 }]\n'
         'springs = [{ from = "A", to = "A", cell = [0, 1], stiffness = 1 }]\n'
     )

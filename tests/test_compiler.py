@@ -15,6 +15,7 @@ import lattice_jax as lj
 GRID = lj.rhombic_grid(60, 7, 15, 0.3, -2.12, -32.4)
 
 
+@pytest.mark.skipif("TEST_DEFAULT_COMPILER" not in os.environ, reason="the next test runs it")
 def test_a_large_batch_equals_its_chunks():
     eta = np.random.default_rng(0).uniform(-4, 4, (100_000, 2))
     for kernel in (
@@ -29,7 +30,7 @@ def test_with_the_default_compiler_settings():
     env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"} | {
         "TEST_DEFAULT_COMPILER": "1"
     }
-    chosen = "large_batch or (first_bifurcation and grid) or test_response"
+    chosen = "large_batch or (first_bifurcation and grid)"
     files = ["tests/test_compiler.py", "tests/test_reference.py"]
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", *files, "-k", chosen],

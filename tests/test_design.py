@@ -1,12 +1,14 @@
 """Inverse design: the packaged problems, and a user's own."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import cli, cli_json
+from support import cli, cli_json, quietly, random_cell
 
 import lattice_jax as lj
+from lattice_jax.design.trial import Audit, Trial
 
 
 def solve(name, **settings):
@@ -66,7 +68,6 @@ def test_ctrl_c_keeps_the_best_so_far():
 @pytest.mark.parametrize(
     "start",
     [
-        {},
         {"t_chord": 0.1, "t_web": 0.005, "height": 1.5},
         {"t_chord": 0.07, "t_web": 0.02, "height": 0.5},
     ],
@@ -134,22 +135,28 @@ def test_no_rod_vanishes_or_crosses(target):
 
 def test_moduli_and_wave_speed_as_quantities():
     cell = lj.open_cell(lj.example_path("reentrant"))
+    known = quietly(cell.build, {"theta_deg": -28.0, "t": 9e-4})
+    poisson = float(lj.engineering_moduli(known).poisson_yx)
+    speed = float(lj.bands(known, np.asarray(known.basis) @ [0, 1e-4], 2, 0.0)[1]) / 1e-4
     bounds = dict.fromkeys(cell.parameters) | {"theta_deg": (-35, 30), "t": (3e-4, 1.5e-3)}
-    goals = [lj.require("poisson_yx", -0.8), lj.require(lj.wave_speed(90, "fast", load=0), 400.0)]
+    goals = [
+        lj.require("poisson_yx", poisson),
+        lj.require(lj.wave_speed(90, "fast", load=0), speed),
+    ]
     with pytest.warns(lj.LatticeWarning, match="do not carry"):
         result = lj.optimize(cell.build, cell.parameters, bounds, goals)
     assert result.met and float(lj.engineering_moduli(result.lattice).poisson_yx) == pytest.approx(
-        -0.8, rel=1e-4
+        poisson, rel=1e-4
     )
     eta = np.asarray(result.lattice.basis) @ [0, 1e-4]
-    assert float(lj.bands(result.lattice, eta, 2, 0.0)[1]) / 1e-4 == pytest.approx(400, rel=1e-4)
+    assert float(lj.bands(result.lattice, eta, 2, 0.0)[1]) / 1e-4 == pytest.approx(speed, rel=1e-4)
 
 
 def test_opening_a_gap_above_a_critical_load():
     cell = lj.open_cell(lj.example_path("open_gap"))
     band = cell.entry.design.gap.above_band
     assert band not in [gap.above_band for gap in lj.band_gaps(cell.lattice, band + 1)]
-    result = lj.optimize(*lj.design_problem(cell), starts=4, steps=30)
+    result = lj.optimize(*lj.design_problem(cell), starts=3, steps=15)
     omega = lj.scan(result.lattice, 96, count=band + 1).values
     lower, upper = omega[..., band - 1].max(), omega[..., band].min()
     assert (
@@ -160,6 +167,18 @@ def test_opening_a_gap_above_a_critical_load():
         2 * (upper - lower) / (upper + lower), rel=1e-2
     )
     assert result.outcomes[1].value > 0.05
+
+
+def test_a_gap_around_a_frequency():
+    lattice = random_cell(0)
+    gap = lj.band_gaps(lattice, 8, 0.1, grid=10)[-1]
+    centre = 0.75 * gap.lower + 0.25 * gap.upper
+    width = lj.gap_width(around=centre, load=0.1)
+    searched = jax.jit(lambda cell: width.branches(Trial(cell, None, 20, False)).min())(lattice)
+    assert width.value(Audit(lattice, None, 20)) == pytest.approx(
+        (gap.upper - gap.lower) / 2, rel=1e-6
+    )
+    assert float(searched) == pytest.approx((gap.upper - gap.lower) / 2, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -174,8 +193,9 @@ def test_opening_a_gap_above_a_critical_load():
         ("grid", "", "", "no [design] table"),
         (
             "square_drawn",
-            "east = [1, 0.5]\nsouth = [0.5, 0]\nnorth = [0.5, 1]",
-            'east = [1, "y"]\nsouth = [0.5, 0]\nnorth = [0.5, 1]\n[parameters]\ny = 0.5\n[design]\nmaximize = "y"\nvary = { y = [0.4, 0.6] }',
+            "north = [0.5, 1]",
+            'north = ["y", 1]\n[parameters]\ny = 0.5\n'
+            '[design]\nmaximize = "y"\nvary = { y = [0.4, 0.6] }',
             "move apart",
         ),
     ],

@@ -49,7 +49,8 @@ def test_precedence_and_spelling(text, value):
         ("(" * 60 + "1" + ")" * 60, "nested deeper"),
         ("-" * 60 + "1", "nested deeper"),
         ("1+" * 600 + "1", "1,000 characters"),
-        ("", "ends too early"),
+        ("", "is empty"),
+        ("1 +", "ends too early"),
     ],
 )
 def test_errors_name_the_place_and_the_fix(text, message):

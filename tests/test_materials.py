@@ -48,7 +48,8 @@ def test_a_prestretched_section_in_a_file(tmp_path):
     )
     (path := tmp_path / "rubber.toml").write_text(
         text
-        + 'material = "Mooney-Rivlin"\nshear_modulus = 2\nthickness = 0.1\nstretch = "s"\n[parameters]\ns = 0.9\n'
+        + 'material = "Mooney-Rivlin"\nshear_modulus = 2\nthickness = 0.1\n'
+        + 'stretch = "s"\n[parameters]\ns = 0.9\n'
     )
     lattice = lj.read_cell(path)
     assert float(lattice.preload[0]) == pytest.approx(0.2 * (0.9 - 0.9**-3))

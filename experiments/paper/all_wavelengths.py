@@ -1,4 +1,5 @@
-"""The spring stiffness at which modes of every wavelength appear at once, found by the optimizer."""
+"""The spring stiffness at which modes of every wavelength appear at once, found by the
+optimizer."""
 
 import numpy as np
 from common import run, save

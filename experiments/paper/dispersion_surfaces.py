@@ -1,4 +1,5 @@
-"""Toward a macro failure the acoustic slope vanishes; toward a micro one the zone's corner sinks."""
+"""Toward a macro failure the acoustic slope vanishes; toward a micro one the zone's corner
+sinks."""
 
 import numpy as np
 from common import run, save

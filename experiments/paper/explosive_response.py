@@ -18,10 +18,11 @@ def main(quick):
         )
         lj.plot.transform(maps, contours, axes[3 + column])
         if contours:
-            peaks, curve = peak_wave_vectors(maps, 0.9), np.vstack(contours.lattice)
+            peaks, curve = peak_wave_vectors(maps, 0.999), np.vstack(contours.lattice)
             gap = np.linalg.norm(peaks[:, None] - curve, axis=-1).min(axis=1).max()
             print(
-                f"{fraction:g}: peaks lie within {gap:.3f} of the contour; the patch resolves {2 * np.pi / size:.3f}"
+                f"{fraction:g}: peaks lie within {gap:.3f} of the contour; the patch resolves "
+                f"{2 * np.pi / size:.3f}"
             )
             assert gap < 2 * np.pi / size
     save(figure, "explosive_response", quick)

@@ -16,7 +16,8 @@ def main(quick):
     save(figure, "honeycomb_modes", quick)
     macro = [lj.stability(lj.honeycomb(slenderness)).macro.multiplier for slenderness in (20, 2000)]
     print(
-        f"three modes at {float(mode.load):.6f}; ellipticity lost at {macro[0]:.4f}, or {macro[1]:.4f} if slender"
+        f"three modes at {float(mode.load):.6f}; ellipticity lost at {macro[0]:.4f}, or "
+        f"{macro[1]:.4f} if slender"
     )
     assert np.round(macro, 3).tolist() == [6.996, 7.014]
 

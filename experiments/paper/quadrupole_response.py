@@ -20,7 +20,9 @@ def main(quick):
     near = maps.displacement[middle + 3 : middle + 9, middle + 3 : middle + 9]
     turn = near[:, :, 0, 2] * (-1.0) ** np.add.outer(range(6), range(6))
     print(
-        f"near the source the midpoints move {np.abs(near[:, :, 1:, :2]).max() / np.abs(near[:, :, 0, :2]).max():.0f} times as far as the joints"
+        "near the source the midpoints move "
+        f"{np.abs(near[:, :, 1:, :2]).max() / np.abs(near[:, :, 0, :2]).max():.0f} times as far "
+        "as the joints"
     )
     assert (turn * turn[0, 0] > 0).all() and maps.continuum is not None
     assert np.abs(near[:, :, 1:, :2]).max() > 10 * np.abs(near[:, :, 0, :2]).max()

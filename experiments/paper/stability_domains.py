@@ -1,4 +1,5 @@
-"""Stability domains in the plane of p1 and p2: lines are loss of ellipticity, dots micro-buckling."""
+"""Stability domains in the plane of p1 and p2: lines are loss of ellipticity, dots
+micro-buckling."""
 
 from functools import partial
 

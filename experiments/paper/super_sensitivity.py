@@ -1,4 +1,5 @@
-"""At a grid angle of 30 degrees, springs make the band turn freely with the direction of the load."""
+"""At a grid angle of 30 degrees, springs make the band turn freely with the direction of the
+load."""
 
 import numpy as np
 from common import run, save
@@ -25,7 +26,8 @@ def main(quick):
         left.plot(rays, normal, ".", markersize=3, label=f"κ = {kappa:g}")
         right.plot(rays, slope, ".", markersize=3, label=f"κ = {kappa:g}")
         print(
-            f"κ = {kappa:g}: the normal turns by up to {np.abs(slope).max():.2f}° per degree of load direction"
+            f"κ = {kappa:g}: the normal turns by up to {np.abs(slope).max():.2f}° per degree of "
+            "load direction"
         )
         if kappa:
             assert np.isclose(np.trapezoid(slope, rays), normal[-1] - normal[0], rtol=0.1)

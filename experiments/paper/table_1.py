@@ -11,7 +11,8 @@ def main(quick):
         macro = lj.stability(lj.rhombic_grid(*numbers)).macro
         found = [band.normal_deg for band in macro.bands]
         print(
-            f"| {name} | {load} | {macro.multiplier:.5f} | {normals} | {np.round(found, 3).tolist()} |"
+            f"| {name} | {load} | {macro.multiplier:.5f} | {normals} | "
+            f"{np.round(found, 3).tolist()} |"
         )
         assert round(macro.multiplier, 3) == load and np.round(found, 1).tolist() == normals
 

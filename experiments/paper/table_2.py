@@ -1,4 +1,5 @@
-"""Table 2: critical modes of grids with springs. Its loads are rounded, so multipliers are near 1."""
+"""Table 2: critical modes of grids with springs. Its loads are rounded, so multipliers are near
+1."""
 
 import numpy as np
 from common import run, save
@@ -25,7 +26,8 @@ def main(quick):
         lattice = lj.rhombic_grid(*numbers)
         critical = lj.stability(lattice).critical
         print(
-            f"| {name} | {critical.multiplier:.5f} | {np.round(np.divide(critical.eta, np.pi), 6).tolist()} |"
+            f"| {name} | {critical.multiplier:.5f} | "
+            f"{np.round(np.divide(critical.eta, np.pi), 6).tolist()} |"
         )
         assert abs(critical.multiplier - 1) < 1e-3 and np.allclose(
             critical.eta, np.multiply(eta, np.pi)

@@ -74,7 +74,8 @@ def band_path(
             label = "Γ" if stop.upper() in ("G", "GAMMA") else stop.upper()
             if label not in known:
                 raise InputError(
-                    f"a {bravais} lattice has no point '{stop}'; {suggestion(label, ['G', *special])}"
+                    f"a {bravais} lattice has no point '{stop}'; "
+                    f"{suggestion(label, ['G', *special])}"
                 )
             eta = known[label]
         else:

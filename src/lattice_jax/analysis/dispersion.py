@@ -14,7 +14,7 @@ from lattice_jax.mechanics.members import UNKNOWNS, energy, member_stiffness, ro
 from lattice_jax.mechanics.rod import doublings_needed, eigenvalue_bounds
 from lattice_jax.mechanics.shapes import null_vector, split
 from lattice_jax.model.lattice import Lattice, is_physical, loaded, nondimensional
-from lattice_jax.numerics.chunks import map_chunks
+from lattice_jax.numerics.chunks import map_chunks, map_matrices
 from lattice_jax.numerics.counting import counted_roots
 from lattice_jax.numerics.implicit import frozen, root_tangent
 from lattice_jax.numerics.limits import check_output
@@ -47,13 +47,16 @@ def lengthening(eta: Array) -> Array:
 
 def mode_vectors(pieces: Lattice, load: Array, omega2: Array, eta: Array, index: Array) -> Array:
     """`null_vector` for a batch, in bounded memory."""
-    together = max(1, 2**20 // (UNKNOWNS * len(pieces.nodes)) ** 2)
-    return map_chunks(jax.vmap(partial(null_vector, pieces)), (load, omega2, eta, index), together)
+    size, rows = UNKNOWNS * len(pieces.nodes), (load, omega2, eta, index)
+    return map_matrices(
+        jax.vmap(partial(null_vector, pieces)), rows, 10 * size**3, max(1, 2**22 // size**2)
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def frequencies(count: int, lattice: Lattice, eta: Array, index: Array) -> Array:
-    """Frequencies `index` [batch, band] < `count` at wrapped `eta`; the lattice is nondimensional."""
+    """Frequencies `index` [batch, band] < `count` at wrapped `eta`; the lattice is
+    nondimensional."""
     rods = rods_of(lattice, 1.0)
     lowest, highest = eigenvalue_bounds(rods, count)
     doublings = jnp.maximum(*(doublings_needed(rods, x) for x in (lowest, 1.01 * highest)))

@@ -79,15 +79,16 @@ def search_onset(lattice: Lattice) -> Onset:
         peaks = _peaks_at(lattice, load)
         return peaks.load[0], peaks
 
-    blank = Peaks(*[jnp.zeros(BANDS)] * 3, jnp.zeros(()))
+    zeros = jnp.zeros(BANDS)
+    blank = Peaks(zeros, zeros, zeros, jnp.zeros(()))
     macro, peaks = first_zero(
         probe, blank, periodic.load / 3, _macro_limit(periodic), periodic.load
     )
     macro = jnp.where((lattice.preload >= 0).all() & is_sound, jnp.inf, macro)
     # Exact ties are ordered by angle, so that rounding does not choose the first band.
     key = jnp.where(peaks.load <= macro * (1 + 1e-10), degrees(peaks.normal) - 360, peaks.load)
-    ordered = lax.sort((key, *peaks[:3]), num_keys=1)[1:]
-    return Onset(periodic, macro, Peaks(*ordered, peaks.spread))
+    _, load, normal, mode = lax.sort((key, peaks.load, peaks.normal, peaks.mode), num_keys=1)
+    return Onset(periodic, macro, Peaks(load, normal, mode, peaks.spread))
 
 
 @jax.custom_jvp

@@ -86,8 +86,9 @@ def continuum_green(
 ) -> Array:
     """G[..., i, j]: displacement i at `x` [..., 2] for a unit force j at the origin; NaN at x = 0.
 
-    Real if `omega` is 0, when it is fixed by taking log |x·n| in the unit of `x`. Otherwise complex,
-    with outgoing waves and ω (1 + i damping) for ω. The continuum must be strongly elliptic.
+    Real if `omega` is 0, when it is fixed by taking log |x·n| in the unit of `x`. Otherwise
+    complex, with outgoing waves and ω (1 + i damping) for ω. The continuum must be strongly
+    elliptic.
     """
     tensor, density = (
         real_array("tensor", continuum.tensor),
@@ -109,7 +110,7 @@ def continuum_green(
         )
     check_output("the Green's function", 16 * x.size)
     is_static = is_concrete(omega) and omega == 0
-    wavenumber = None if is_static else omega * density**0.5
+    wavenumber: Any = None if is_static else omega * density**0.5
     if not is_static and not (is_concrete(damping) and damping == 0):
         wavenumber = wavenumber * (1 + 1j * damping)
     if is_concrete(omega):
@@ -120,8 +121,8 @@ def continuum_green(
         green = lax.cond(omega == 0, static, harmonic, jnp.where(omega == 0, 1.0, wavenumber))
     if is_concrete(green) and np.isnan(np.asarray(green)[x.any(axis=-1)]).any():
         raise ConvergenceError(
-            "the Green's function did not converge: x is too many wavelengths away, or the continuum "
-            "too near its loss of ellipticity"
+            "the Green's function did not converge: x is too many wavelengths away, or the "
+            "continuum too near its loss of ellipticity"
         )
     return green
 

@@ -26,7 +26,8 @@ def checked_stress(stress: Any) -> Any:
         raise InputError(f"stress must be a 2×2 matrix, not of shape {list(stress.shape)}")
     if is_concrete(stress) and abs(stress[0, 1] - stress[1, 0]) > 1e-9 * abs(stress).max():
         raise InputError(
-            f"stress must be symmetric, but has {stress[0, 1]:g} and {stress[1, 0]:g} off the diagonal"
+            f"stress must be symmetric, but has {stress[0, 1]:g} and {stress[1, 0]:g} off the "
+            "diagonal"
         )
     return stress
 
@@ -72,8 +73,8 @@ def apply_stress(lattice: Lattice, stress: Any) -> Lattice:
             raise InputError("the unloaded lattice is a mechanism, and cannot carry a stress")
         if (share := uncarried_share(lattice, stress)) > NOTABLE_SHARE:
             warnings.warn(
-                f"axial forces do not carry {share:.0%} of the stress; shear forces and springs do, "
-                "and their effect on stability is left out, so buckling loads are approximate",
+                f"axial forces do not carry {share:.0%} of the stress; shear forces and springs "
+                "do, and their effect on stability is left out, so buckling loads are approximate",
                 LatticeWarning,
                 stacklevel=2,
             )

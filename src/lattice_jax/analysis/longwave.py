@@ -1,8 +1,8 @@
 """The acoustic branches as a series in the wave number (the paper's section 3.2).
 
-The Bloch matrix is expanded in k along one direction, with the true rod vectors in the phases. Order
-by order the cell's deformation is eliminated, which leaves a 2 × 2 series on its translation; each
-order of that determinant fixes one more term of ω².
+The Bloch matrix is expanded in k along one direction, with the true rod vectors in the phases.
+Order by order the cell's deformation is eliminated, which leaves a 2 × 2 series on its translation;
+each order of that determinant fixes one more term of ω².
 """
 
 from functools import partial
@@ -56,7 +56,7 @@ def _on_translation(terms: Array, omega2: Array) -> Array:
     factors = lu_factor(terms[0, 0, TRANSLATIONS:, TRANSLATIONS:])
     motion, reduced = [jnp.asarray(translation)], [jnp.zeros((2, 2), complex)]
     for order in range(1, top + 1):
-        force = sum(matrix[h] @ motion[order - h] for h in range(1, order + 1))
+        force = jnp.einsum("hij,hjk->ik", matrix[1 : order + 1], jnp.stack(motion[::-1]))
         motion.append(
             jnp.pad(-lu_solve(factors, force[TRANSLATIONS:]), ((TRANSLATIONS, 0), (0, 0)))
         )
@@ -104,6 +104,7 @@ def long_wave_series(
     series = _series(lattice, angle, real_scalar("load", load), order)
     if is_concrete(series) and not np.isfinite(series).all():
         raise InputError(
-            f"there is no such series along {direction_deg}°: the two speeds are equal there, or one is zero"
+            f"there is no such series along {direction_deg}°: the two speeds are equal there, or "
+            "one is zero"
         )
     return series

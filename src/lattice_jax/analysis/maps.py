@@ -1,5 +1,6 @@
 """A source's field in the lattice beside that in its continuum, and what can be read from them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -139,7 +140,7 @@ def rods_near_source(
         [starts, maps.displacement[far[..., 0], far[..., 1], links[:, 1]]], axis=-1
     )
     rod, share = np.meshgrid(np.arange(len(links)), np.linspace(0, 1, points), indexing="ij")
-    shapes = jax.jit(lambda lattice, *numbers: along_rods(lattice, *numbers, rod, share))
+    shapes = jax.jit(partial(along_rods, rod=rod, share=share))
     return index + maps.cells[0, 0], np.asarray(
         shapes(maps.lattice, maps.load, maps.omega**2, ends)
     )

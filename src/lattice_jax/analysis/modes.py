@@ -97,7 +97,7 @@ def _buckling_mode(lattice: Lattice, eta: Array, points: int) -> ModeShape:
     eta = wrap(eta)
     periodic = search_periodic(nondimensional(lattice)[0]).load
     load, zero = (
-        jnp.where((eta == 0).all(), periodic, surface_at(lattice, eta, False)),
+        jnp.where((eta == 0).all(), periodic, surface_at(lattice, eta)),
         jnp.zeros(()),
     )
     return ModeShape(zero, load, eta, *_shape(lattice, load, zero, eta, jnp.array(0), points, True))

@@ -130,7 +130,7 @@ def patch_response(
         error = np.inf
     if not error < 1e-6:
         raise ConvergenceError(
-            "the patch is at one of its own resonances or buckling loads; change its size, the load "
-            "or the frequency slightly, or add damping"
+            "the patch is at one of its own resonances or buckling loads; change its size, the "
+            "load or the frequency slightly, or add damping"
         )
     return Patch(cells, solution[where] * units.length / lever, float(error))

@@ -53,7 +53,7 @@ class _Window(NamedTuple):
 def _transform(
     window: _Window, rows: np.ndarray, lattice: Lattice, force: Array, omega: Array, phase: Array
 ) -> Array:
-    """[row, sign, phase, unknown]: the response of `rows`, still transformed along a2."""
+    """[sign, phase, row, unknown]: the response of `rows`, still transformed along a2."""
     cells, sources = layer(lattice.topology).cells, np.array(window.sources)
     lag = jnp.exp(-1j * sources[:, 1, None, None] * jnp.stack([phase, -phase]))
     loaded_layer, place = np.divmod(sources[:, 0], cells)
@@ -64,32 +64,33 @@ def _transform(
     )
     matrices = member_matrices(member_stiffness(lattice, 1.0, omega**2), *directions(lattice))
     wanted, place = np.divmod(rows, cells)
-    origin = min(wanted.min(), first)
     on_layers = on_layers.reshape(*on_layers.shape[:3], -1)
-    moved = strip_response(
-        lattice.topology, matrices, phase, on_layers, int(first - origin), wanted - origin
-    )
+    moved = strip_response(lattice.topology, matrices, phase, on_layers, wanted - first)
     if cells == 1:
         return moved
-    return moved.reshape(*moved.shape[:3], cells, -1)[np.arange(len(rows)), :, :, place]
+    return moved.reshape(*moved.shape[:3], cells, -1)[:, :, np.arange(len(rows)), place]
 
 
-def _waves(columns: np.ndarray, phase: Array) -> Array:
-    ahead = jnp.exp(1j * phase[:, None] * columns) / (2 * np.pi)
-    return jnp.stack([ahead, ahead.conj()])
+def _at_probes(moved: Array, columns: np.ndarray, phase: Array) -> Array:
+    """The integrand [phase, value] of the inverse transform, for a few rows and columns."""
+    wave = jnp.exp(1j * phase[:, None, None, None] * columns) / (2 * np.pi)
+    return (moved[0, ..., None] * wave + moved[1, ..., None] * wave.conj()).reshape(len(phase), -1)
 
 
-@partial(jax.jit, static_argnums=0)
-def _solve(
-    window: _Window, lattice: Lattice, force: Array, omega: Array, damping: Array, load: Array
-) -> ForcedResponse:
-    lattice, units = nondimensional(loaded(lattice, load))
-    lever = jnp.where(np.arange(UNKNOWNS) < TRANSLATIONS, 1.0, units.length)
-    force = (force / (units.force * lever)).reshape(len(force), -1)
-    extra, blend = (
-        (_VANISHING * np.array([1, 2]), [2.0, -1.0]) if window.extrapolate else (np.zeros(1), [1.0])
-    )
-    omegas = omega / units.frequency * (1 + 1j * (damping + extra))
+def _inverse_transform(moved: Array, distances: np.ndarray, phase: Array, weight: Array) -> Array:
+    """[cosine or sine, distance, real or imaginary, row, unknown].
+
+    Real products, shared by the columns on either side, cost a quarter of the plain sum.
+    """
+    both = jnp.stack([moved[0] + moved[1], moved[0] - moved[1]])
+    parts = jnp.stack([both.real, both.imag], axis=2)
+    angle = distances[:, None] * phase
+    waves = jnp.stack([jnp.cos(angle), jnp.sin(angle)]) * weight / (2 * np.pi)
+    return (waves @ parts.reshape(2, len(phase), -1)).reshape(2, len(distances), *parts.shape[2:])
+
+
+def _integrate(window: _Window, lattice: Lattice, force: Array, omegas: Array) -> ForcedResponse:
+    """[row, column, unknown]; given two frequencies, extrapolated one step beyond the first."""
     rows, columns, sources = (
         np.array(window.rows),
         np.array(window.columns),
@@ -100,37 +101,36 @@ def _solve(
         np.array([min(axis[0], at), at, max(axis[-1], at)])
         for axis, at in zip((rows, columns), sources[0], strict=True)
     ]
-
-    def at_probes(phase: Array) -> Array:
-        moved = _transform(
-            window, probes[0], *lax.stop_gradient((lattice, force, omegas[0])), phase
-        )
-        return (
-            (moved[..., None] * _waves(probes[1], phase)[:, :, None])
-            .sum(axis=1)
-            .swapaxes(0, 1)
-            .reshape(len(phase), -1)
-        )
-
+    fixed = lax.stop_gradient((lattice, force, omegas[0]))
     first = 8 + int(np.abs(columns[:, None] - sources[:, 1]).max() * np.pi / _RADIANS_PER_PANEL)
-    panels = adapt_panels(at_probes, np.pi, first, first + _SPARE_PANELS, _TOLERANCE)
-    nodes, weights, _ = kronrod()
+    panels = adapt_panels(
+        lambda phase: _at_probes(_transform(window, probes[0], *fixed, phase), probes[1], phase),
+        np.pi,
+        first,
+        first + _SPARE_PANELS,
+        _TOLERANCE,
+    )
+    (nodes, weights, _), (distances, which) = (
+        kronrod(),
+        np.unique(np.abs(columns), return_inverse=True),
+    )
+    watched = np.abs(rows[:, None] - probes[0]).argmin(axis=0)
 
     def add(totals: tuple[Array, Array], start: Array, width: Array) -> tuple[Array, Array]:
         # An unused place repeats the first panel, with no weight.
-        phase = jnp.where(
-            width[:, None] > 0, start[:, None] + width[:, None] * nodes, start[0] + width[0] * nodes
+        phase = start[:, None] + width[:, None] * nodes
+        phase, weight = (
+            jnp.where(width[:, None] > 0, phase, phase[0]).ravel(),
+            (width[:, None] * weights).ravel(),
         )
-        phase, weight = phase.ravel(), (width[:, None] * weights).ravel()
         moved = lax.map(
             lambda omega: _transform(window, rows, lattice, force, omega, phase), omegas
         )
-        waves = _waves(columns, phase) * weight[:, None]
-        blended = sum(share * part for share, part in zip(blend, moved, strict=True))
-        drift = jnp.einsum(
-            "rsqu,sqc->ruc", lax.stop_gradient(moved[0] - moved[-1]), waves[..., watched]
-        )
-        return totals[0] + jnp.einsum("rsqu,sqc->ruc", blended, waves), totals[1] + drift
+        change = moved[0] - moved[-1]
+        drift = weight @ _at_probes(lax.stop_gradient(change[:, :, watched]), probes[1], phase)
+        return totals[0] + _inverse_transform(moved[0] + change, distances, phase, weight), totals[
+            1
+        ] + drift
 
     @jax.checkpoint
     def step(
@@ -138,18 +138,33 @@ def _solve(
     ) -> tuple[tuple[Array, Array], None]:
         return lax.cond(group[1][0] > 0, add, lambda totals, *_: totals, totals, *group), None
 
-    watched = np.array([0, np.abs(columns - sources[0, 1]).argmin(), len(columns) - 1])
-    zeros = tuple(
-        jnp.zeros((len(rows), force.shape[1], n), complex) for n in (len(columns), len(watched))
+    zeros = (
+        jnp.zeros((2, len(distances), 2, len(rows), force.shape[1])),
+        jnp.zeros(9 * force.shape[1], complex),
     )
     groups = panels.start.reshape(-1, PANELS_AT_ONCE), panels.width.reshape(-1, PANELS_AT_ONCE)
-    total, drift = lax.scan(step, zeros, groups)[0]
+    sums, drift = lax.scan(step, zeros, groups)[0]
+    even, odd = lax.complex(sums[:, which, 0], sums[:, which, 1])
+    moved = (even + 1j * np.sign(columns)[:, None, None] * odd).swapaxes(0, 1)
     # Extrapolation leaves about the square of what the vanishing damping changes.
     size = jnp.maximum(panels.size, 1e-300)
-    local = jnp.maximum(lax.stop_gradient(jnp.abs(total).max()), 1e-6 * size)
-    error = (panels.error.sum() + 4 * jnp.abs(drift).max() ** 2 / local) / size
-    moved = total.swapaxes(1, 2).reshape(len(rows), len(columns), -1, UNKNOWNS)
-    return ForcedResponse(moved * units.length / lever, error)
+    return ForcedResponse(moved, panels.error.sum() / size + (2 * jnp.abs(drift).max() / size) ** 2)
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve(
+    window: _Window, lattice: Lattice, force: Array, omega: Array, damping: Array, load: Array
+) -> ForcedResponse:
+    lattice, units = nondimensional(loaded(lattice, load))
+    lever = jnp.where(np.arange(UNKNOWNS) < TRANSLATIONS, 1.0, units.length)
+    force = (force / (units.force * lever)).reshape(len(force), -1)
+    extra = _VANISHING * np.array([1, 2]) if window.extrapolate else np.zeros(1)
+    moved, error = _integrate(
+        window, lattice, force, omega / units.frequency * (1 + 1j * (damping + extra))
+    )
+    return ForcedResponse(
+        moved.reshape(*moved.shape[:2], -1, UNKNOWNS) * units.length / lever, error
+    )
 
 
 def _is_balanced(force: Any) -> Any:
@@ -163,8 +178,8 @@ def _is_stable(lattice: Lattice, load: Any) -> Any:
     critical = first_bifurcation(lax.stop_gradient(loaded(lattice, load)), 64, False).multiplier
     if is_concrete(critical, load) and critical <= 1 + 1e-9:
         raise InputError(
-            f"the lattice buckles at load {float(critical) * load:.6g}, so at {load:.6g} the infinite "
-            "lattice has no decaying response; use a smaller load, or a finite patch"
+            f"the lattice buckles at load {float(critical) * load:.6g}, so at {load:.6g} the "
+            "infinite lattice has no decaying response; use a smaller load, or a finite patch"
         )
     return critical > 1 + 1e-9
 
@@ -215,8 +230,9 @@ def forced_response(
     table, error = _solve(window, lattice, source.force, omega, damping, load)
     if is_concrete(error) and not error <= ACCEPTED_ERROR:
         raise ConvergenceError(
-            f"the response did not converge (estimated error {float(error):.1e}): the frequency is at a "
-            "band's edge or a flat band, or the load is too near the critical one. Add some damping"
+            f"the response did not converge (estimated error {float(error):.1e}): the frequency "
+            "is at a band's edge or a flat band, or the load is too near the critical one. Add "
+            "some damping"
         )
     valid = jnp.asarray(valid & inside & (error <= ACCEPTED_ERROR))[..., None, None]
     moved = table[index] * jnp.where(valid, 1.0, jnp.nan)

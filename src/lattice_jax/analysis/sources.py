@@ -31,7 +31,8 @@ def whole_cells(name: str, cells: Any) -> Any:
 
 
 def as_source(lattice: Lattice, force: Any) -> Source:
-    """A `Source`, checked; or a force [node, 3] on cell (0, 0); or three numbers on the first node."""
+    """A `Source`, checked; or a force [node, 3] on cell (0, 0); or three numbers on the first
+    node."""
     force, cells = force if isinstance(force, Source) else ([force], [(0, 0)])
     if not is_concrete(cells):
         raise InputError("a source's cells fix array shapes, so they cannot be traced")
@@ -45,8 +46,8 @@ def as_source(lattice: Lattice, force: Any) -> Source:
         force = force[:, None] * np.eye(nodes)[0, :, None]
     if force.shape != (len(cells), nodes, UNKNOWNS):
         raise InputError(
-            f"force must have shape [{nodes}, {UNKNOWNS}], a row (f1, f2, moment) for each of the nodes "
-            f"{', '.join(lattice.node_names[:10])}; not {list(force.shape[1:])}"
+            f"force must have shape [{nodes}, {UNKNOWNS}], a row (f1, f2, moment) for each of the "
+            f"nodes {', '.join(lattice.node_names[:10])}; not {list(force.shape[1:])}"
         )
     if xp is np and not np.isfinite(force).all():
         raise InputError("force must be finite")
@@ -90,7 +91,8 @@ def point_force(lattice: Lattice, direction_deg: float = 90.0, node: str | int =
 def dipole(
     lattice: Lattice, span: Any = (1, 1), node: str | int = 0, direction_deg: float | None = None
 ) -> Source:
-    """Opposite unit forces on a node and on its image in cell `span`; by default they pull apart."""
+    """Opposite unit forces on a node and on its image in cell `span`; by default they pull
+    apart."""
     node, arm = _node(lattice, node), whole_cells("span", span) @ np.asarray(lattice.basis)
     if not arm.any():
         raise InputError("a dipole's span cannot be (0, 0)")

@@ -87,15 +87,16 @@ def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
         return []
     if found.periodic < macro.multiplier * (1 + 1e-4):
         return [
-            "the macro load all but equals a cell-periodic one, so rounding in the cell may be what makes the band"
+            "the macro load all but equals a cell-periodic one, so rounding in the cell may be "
+            "what makes the band"
         ]
     if found.peaks.spread < 1e-3:
         return [
             "the lattice is nearly isotropic, so rounding in the cell decides the band's direction"
         ]
     near = [
-        f"another band, with normal {normal:.2f}°, needs only {load / macro.multiplier - 1:.1e} more "
-        "load, relatively"
+        f"another band, with normal {normal:.2f}°, needs only {load / macro.multiplier - 1:.1e} "
+        "more load, relatively"
         for load, normal in zip(found.peaks.load, found.peaks.normal, strict=True)
         if TIE < load / macro.multiplier - 1 < 1e-3
     ]

@@ -1,6 +1,5 @@
 """The buckling surface: the first bifurcation load at each wave vector."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from lattice_jax.model.lattice import Lattice, is_physical, nondimensional
 from lattice_jax.numerics.chunks import map_chunks
 from lattice_jax.numerics.counting import counted_roots
 from lattice_jax.numerics.implicit import frozen, root_tangent
-from lattice_jax.numerics.tracing import raise_if_nan, real_array
+from lattice_jax.numerics.tracing import is_concrete, raise_if_nan, real_array
 
 _LADDER = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])  # shares of the clamped load
 
@@ -60,25 +59,24 @@ def _load_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return loads, jax.vmap(tangent)(loads, vectors, eta * stretch, tangents[1] * stretch)
 
 
-def _at_origin(lattice: Lattice) -> Array:
+@jax.jit
+def origin_load(lattice: Lattice) -> Array:
+    lattice, _ = nondimensional(lattice)
     onset = search_onset(lattice)
     macro, periodic = first_band(lattice, onset).multiplier, periodic_load(lattice, onset.periodic)
     return jnp.where(jnp.isinf(macro), periodic, macro)
 
 
-@partial(jax.jit, static_argnums=2)
-def surface_at(lattice: Lattice, eta: Array, with_origin: bool = True) -> Array:
-    """Leaving out the origin, which is then NaN, halves the compile time."""
+@jax.jit
+def surface_at(lattice: Lattice, eta: Array) -> Array:
+    """The surface, but zero at the origin: that is another search, compiled only where needed."""
     lattice, _ = nondimensional(lattice)
     flat = wrap(eta.reshape(-1, 2))
     is_origin, compressed = (flat == 0).all(axis=1), (lattice.preload < 0).any()
     # Stand-ins keep the solver's input valid where its answer is not used.
     pushed = lattice.replace(preload=jnp.where(compressed, lattice.preload, -lattice.bending))
     loads = _first_loads(pushed, jnp.where(is_origin[:, None], np.pi / 2, flat))
-    origin = jnp.array(jnp.nan)
-    if with_origin:
-        origin = lax.cond(is_origin.any(), _at_origin, lambda _: origin, lattice)
-    loads = jnp.where(compressed, jnp.where(is_origin, origin, loads), jnp.inf)
+    loads = jnp.where(compressed, jnp.where(is_origin, 0.0, loads), jnp.inf)
     return jnp.where(is_physical(lattice), loads, jnp.nan).reshape(eta.shape[:-1])
 
 
@@ -92,5 +90,11 @@ def buckling_surface(lattice: Lattice, eta: Any) -> Array:
     if not eta.size:
         return jnp.zeros(eta.shape[:-1])
     loads = surface_at(lattice, eta)
+    is_origin = np.asarray(loads) == 0 if is_concrete(loads) else loads == 0
+    if not is_concrete(is_origin):
+        origin = lax.cond(is_origin.any(), origin_load, lambda _: jnp.zeros(()), lattice)
+        loads = jnp.where(is_origin, origin, loads)
+    elif is_origin.any():
+        loads = jnp.where(is_origin, origin_load(lattice), loads)
     raise_if_nan(loads, "the buckling surface")
     return loads

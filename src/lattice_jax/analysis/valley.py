@@ -97,8 +97,10 @@ def descend(topology: Topology, cell: Condensed, load: Array, short: Array, seed
         better = (new[0].softness > walk.valley.softness) | jnp.isinf(walk.valley.softness)
         moved = jnp.linalg.norm(walk.trial - walk.valley.phase)
         radius = jnp.where(better, jnp.clip(2 * moved, walk.radius, 0.5), moved / 4)
-        kept = jax.tree.map(lambda a, b: jnp.where(better, a, b), new, tuple(walk[:3]))
-        walk = _Walk(*kept, walk.trial, radius, walk.steps_left)
+        valley, gradient, curvature = jax.tree.map(
+            lambda a, b: jnp.where(better, a, b), new, tuple(walk[:3])
+        )
+        walk = _Walk(valley, gradient, curvature, walk.trial, radius, walk.steps_left)
         step = _step(walk.gradient, walk.curvature, radius)
         step = jnp.where(short, _among_short_waves(topology, walk, step), step)
         gain = (walk.gradient - walk.curvature @ step / 2) @ step

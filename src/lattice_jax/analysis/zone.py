@@ -76,7 +76,8 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) ->
 
 
 def _band_seeds(lattice: Lattice, onset: Onset, short: Array) -> Array:
-    """Along the softest normals: a slender lattice has valleys there that fit between grid points."""
+    """Along the softest normals: a slender lattice has valleys there that fit between grid
+    points."""
     normal = onset.peaks.normal[:2]
     eta = jnp.stack([jnp.cos(normal), jnp.sin(normal)], axis=1) @ lattice.basis.T
     phase = eta @ compact_cut(lattice.topology).reduction.T.astype(float)
@@ -87,7 +88,8 @@ def _band_seeds(lattice: Lattice, onset: Onset, short: Array) -> Array:
 @underived
 @partial(jax.jit, static_argnames="grid")
 def search_zone(lattice: Lattice, onset: Onset, short: Array, *, grid: int) -> ZoneSearch:
-    """Below the periodic load over short waves only, or else below the macro load over all waves."""
+    """Below the periodic load over short waves only, or else below the macro load over all
+    waves."""
     topology, pole = lattice.topology, onset.periodic.load
     limit = jnp.minimum(pole * (1 - POLE_GAP), jnp.where(short, jnp.inf, onset.macro))
     band_seeds = _band_seeds(lattice, onset, short)

@@ -56,7 +56,8 @@ def stability_domain(
     scale: Sequence[float] = (1.0, 1.0),
     progress: Progress | None = None,
 ) -> Domain:
-    """The first-bifurcation and strong-ellipticity boundaries for the loads (x, y) of `build(x, y)`.
+    """The first-bifurcation and strong-ellipticity boundaries for the loads (x, y) of `build(x,
+    y)`.
 
     Rays are spread evenly over (x / scale[0], y / scale[1]).
     """

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.analysis.dispersion import bands_at, checked_count
-from lattice_jax.analysis.surface import surface_at
+from lattice_jax.analysis.surface import origin_load, surface_at
 from lattice_jax.batch.devices import in_steps, map_rows
 from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress
 from lattice_jax.errors import InputError
@@ -68,4 +68,7 @@ def scan(
         i, j = np.divmod(points, grid)
         values[i, j] = found
         values[mirror[i], mirror[j]] = found
+    if not bands:
+        values[grid // 2, grid // 2] = origin = origin_load(lattice)
+        raise_if_nan(origin, "the scan")
     return Scan(axis, values)

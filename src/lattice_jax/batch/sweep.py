@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -64,7 +64,7 @@ def _analyse(
     for group in groups.values():
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values())
         table[list(group)] = map_rows(_kernel, grid, None, stacked, 4)[0]
-    for row in np.flatnonzero(np.isnan(table[:, :3]).any(axis=1)):
+    for row in np.flatnonzero(np.isnan(table[:, :3]).any(axis=1)).tolist():
         table[row], errors[row] = np.nan, errors[row] or "the search did not converge"
     return table, np.array(errors)
 
@@ -123,7 +123,7 @@ def _sample(build: Callable[[dict[str, float]], Lattice], parameters: dict[str, 
 
 def sweep(
     build: Callable[[dict[str, float]], Lattice],
-    values: Mapping[str, Sequence[float]],
+    values: Mapping[str, Any],
     grid: int = 64,
     *,
     journal: Journal | None = None,

@@ -108,8 +108,9 @@ def response(
         load = _multiplier(load, fraction, report.critical.multiplier)
         if load >= report.critical.multiplier and not patch:
             raise InputError(
-                f"the lattice buckles at multiplier {number(report.critical.multiplier)}, so at {load:g} the "
-                "infinite lattice has no decaying response; lower --load or --fraction, or use --patch"
+                f"the lattice buckles at multiplier {number(report.critical.multiplier)}, so at "
+                f"{load:g} the infinite lattice has no decaying response; lower --load or "
+                "--fraction, or use --patch"
             )
         show("response: solving")
         maps = lj.response_maps(lattice, forces, window, omega, damping, load, patch=patch)
@@ -117,7 +118,8 @@ def response(
     predicted, measured = [band.normal_deg for band in bands], lj.measured_normals(maps)
     medium = "a clamped patch" if patch else "the infinite lattice"
     summary = [
-        f"A {source} in {medium}, {window}×{window} cells, at load {number(load)} and frequency {omega:g}.",
+        f"A {source} in {medium}, {window}×{window} cells, at load {number(load)} and frequency "
+        f"{omega:g}.",
         f"Critical multiplier: {number(report.critical.multiplier)} ({report.critical.kind})",
         f"Estimated error of the lattice's field: {maps.error:.1e}",
         "The continuum is not stable at this load, and has no Green's function."
@@ -150,12 +152,15 @@ def response(
         return figure
 
     continuum = np.full(maps.positions.shape, np.nan) if maps.continuum is None else maps.continuum
+    eta, size = lj.spectrum(maps)
     files = {
         "response.npz": as_arrays(
             cells=maps.cells,
             positions=maps.positions,
             lattice=maps.displacement,
             continuum=continuum,
+            transform_eta=eta,
+            transform=size,
         )
     }
     if animate:

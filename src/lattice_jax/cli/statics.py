@@ -143,7 +143,8 @@ def stability_lines(report: "Stability") -> list[str]:
     if critical.kind == "none":
         return ["No rod is compressed: the lattice never buckles."]
     lines = [
-        f"Critical multiplier    {number(critical.multiplier)}  ({critical.kind}{_where(critical)})",
+        f"Critical multiplier    {number(critical.multiplier)}  "
+        f"({critical.kind}{_where(critical)})",
         f"Short-wave multiplier  {number(short.multiplier)}  (micro{_where(short)})",
         f"Macro multiplier       {number(macro.multiplier)}",
     ]
@@ -155,7 +156,8 @@ def stability_lines(report: "Stability") -> list[str]:
     if macro.every_direction:
         return [*lines, f"  Isotropic: {macro.bands[0].type} bands form in every direction."]
     lines += [
-        f"  {band.type} band: inclination {band.inclination_deg:.3f}°, normal {band.normal_deg:.3f}°, mode {band.mode_deg:.3f}°"
+        f"  {band.type} band: inclination {band.inclination_deg:.3f}°, normal "
+        f"{band.normal_deg:.3f}°, mode {band.mode_deg:.3f}°"
         for band in macro.bands
     ]
     return lines + (
@@ -222,19 +224,23 @@ def sensitivity(run: Run, grid: Grid = 64) -> Report:
         for of in (result.derivatives, result.elasticities)
     )
 
-    def shown(rows: list[list[Any]]) -> list[str]:
-        """With rounding noise as 0."""
-        return table(header, [
-            [*row[:2], *(0.0 if row[1] and abs(e) < 1e-10 else x for x, e in zip(row[2:], sizes[2:], strict=True))]
-            for row, sizes in zip(rows, elasticities, strict=True)
-        ])  # fmt: skip
+    def shown(of: dict[str, dict[str, float]]) -> list[str]:
+        def cleaned(quantity: str, name: str) -> float:
+            is_rounding = cell.parameters[name] and abs(result.elasticities[quantity][name]) < 1e-10
+            return 0.0 if is_rounding else of[quantity][name]
+
+        rows = [
+            [name, value, *(cleaned(q, name) for q in quantities)]
+            for name, value in cell.parameters.items()
+        ]
+        return table(header, rows)
 
     summary = [
         *table(["", ""], list(result.values.items())),
         "\nDerivatives dq/dp:",
-        *shown(derivatives),
+        *shown(result.derivatives),
         "\nElasticities (p/q) dq/dp; for angles p dq/dp, in degrees:",
-        *shown(elasticities),
+        *shown(result.elasticities),
     ]
     notes = [
         f"the derivatives by '{name}' alone belong to no valid cell: {reason}"

@@ -167,7 +167,8 @@ def domain(
     rows = [[360 * ray / rays, *(column[ray].item() for column in columns)] for ray in range(rays)]
     kinds = Counter(result.kind.tolist())
     summary = [
-        f"Of {rays} rays in the plane of {names[0]} and {names[1]}: {kinds['macro']} macro first, {kinds['micro']} micro first, {kinds['none']} unbounded.",
+        f"Of {rays} rays in the plane of {names[0]} and {names[1]}: {kinds['macro']} macro first, "
+        f"{kinds['micro']} micro first, {kinds['none']} unbounded.",
         "\nFirst bifurcation along some of them:",
         *table(header[:6], [row[:6] for row in rows[:: max(1, rays // 12)]]),
     ]

@@ -124,7 +124,8 @@ def scan(
             list(np.unravel_index(result.values.argmin(), result.values.shape))
         ]
         summary = [
-            f"On the {grid}×{grid} grid the multiplier runs from {number(least)}, at eta = ({eta[0]:.4f}, {eta[1]:.4f}), to {number(greatest)}."
+            f"On the {grid}×{grid} grid the multiplier runs from {number(least)}, at eta = "
+            f"({eta[0]:.4f}, {eta[1]:.4f}), to {number(greatest)}."
         ]
     if contours:
         curves = {

@@ -25,7 +25,8 @@ class Box:
     """The bounded parameters as a point in [0, 1]ⁿ."""
 
     def __init__(self, start: Any, bounds: Any) -> None:
-        leaves, self.structure = jax.tree.flatten_with_path(start)
+        flattened: Any = jax.tree.flatten_with_path(start)
+        leaves, self.structure = flattened
         try:
             pairs = self.structure.flatten_up_to(bounds)
         except (ValueError, TypeError) as error:
@@ -146,7 +147,7 @@ class Problem:
     def evaluate(self, points: np.ndarray) -> Evaluation:
         terms, jacobian, labels = self.journal.step(partial(self._compute, points))
         self.group, self.owner = labels.T
-        failed = ~np.isfinite(terms).all(axis=1, keepdims=True)
+        failed = np.asarray(~np.isfinite(terms).all(axis=1, keepdims=True))
         if not len(self.scale):
             self.scale = self._objective_scale(terms[~failed[:, 0]])
         jacobian = np.where(failed[..., None] | ~np.isfinite(jacobian), 0.0, jacobian)

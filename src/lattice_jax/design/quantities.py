@@ -90,7 +90,8 @@ class Named(Smooth):
         known = list(parameters) if isinstance(parameters, Mapping) else []
         if self.name not in known:
             raise InputError(
-                f"there is no quantity or parameter '{self.name}'; {suggestion(self.name, [*NAMES, *known])}"
+                f"there is no quantity or parameter '{self.name}'; "
+                f"{suggestion(self.name, [*NAMES, *known])}"
             )
         return parameters[self.name]
 

@@ -177,9 +177,12 @@ class _Search:
 
     def history(self) -> History:
         box = self.problem.box
-        columns = [np.array([visit[column] for visit in self.visits]) for column in range(6)]
-        numbers = box.numbers(columns[5].reshape(-1, len(box.free)))[:, box.free]
-        return History(*columns[:5], numbers, tuple(box.names[i] for i in box.free))  # type: ignore[call-arg]
+        step, start, stage, objective, violation, points = (
+            np.array([getattr(visit, field) for visit in self.visits]) for field in _Visit._fields
+        )
+        numbers = box.numbers(points.reshape(-1, len(box.free)))[:, box.free]
+        names = tuple(box.names[i] for i in box.free)
+        return History(step, start, stage, objective, violation, numbers, names)
 
 
 def _spread(random: np.random.Generator, count: int, start: np.ndarray) -> np.ndarray:
@@ -210,10 +213,10 @@ def optimize(
     """Parameters within `bounds` for which `build(parameters)` meets the `goals`.
 
     `start` is any pytree of numbers, and `bounds` has its structure with (low, high), or None for a
-    fixed value, at each leaf. The `optimizer` sees each parameter scaled to [0, 1]. It takes `steps`
-    steps from `starts` seeded points; each is then polished, unless `polish` is false. Up to `rounds`
-    sets of starts are tried until the goals are met on the `verify_grid`. `progress` is called with
-    the stage, the step and the least violation so far. Ctrl-C returns the best so far.
+    fixed value, at each leaf. The `optimizer` sees each parameter scaled to [0, 1]. It takes
+    `steps` steps from `starts` seeded points; each is then polished, unless `polish` is false. Up
+    to `rounds` sets of starts are tried until the goals are met on the `verify_grid`. `progress` is
+    called with the stage, the step and the least violation so far. Ctrl-C returns the best so far.
     """
     goals = [goals] if isinstance(goals, Goal) else list(goals)
     if not goals or not all(isinstance(goal, Goal) for goal in goals):

@@ -62,7 +62,8 @@ class SoundShape(Goal):
 
 
 def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
-    """`SoundShape`, watching the pairs that are near in any of the samples; none for fixed geometry."""
+    """`SoundShape`, watching the pairs that are near in any of the samples; none for fixed
+    geometry."""
     if all(
         np.array_equal(start.basis, s.basis) and np.array_equal(start.nodes, s.nodes)
         for s in samples

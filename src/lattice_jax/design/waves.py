@@ -23,7 +23,8 @@ _ZOOMS = 9
 
 
 def _edge_waves(count: int, lattice: Lattice, coarse: Array, band: Array) -> tuple[Array, Array]:
-    """Wave vectors and band numbers of the extremes on both sides of a gap, by a shrinking stencil."""
+    """Wave vectors and band numbers of the extremes on both sides of a gap, by a shrinking
+    stencil."""
     seeds = edge_seeds(coarse, band)
     index, sense = (jnp.repeat(x, seeds.shape[1])[:, None] for x in (band + jnp.arange(2), SENSE))
 

@@ -165,6 +165,7 @@ def open_cell(path: str | os.PathLike[str]) -> CellFile:
 
 
 def read_cell(path: str | os.PathLike[str], /, **parameters: Any) -> Lattice:
-    """The lattice of a TOML or JSON cell file. Keywords override its parameters, and may be traced."""
+    """The lattice of a TOML or JSON cell file. Keywords override its parameters, and may be
+    traced."""
     known = {name: value for name, value in parameters.items() if is_concrete(value)}
     return open_cell(path).at(known).build(parameters)

@@ -31,7 +31,9 @@ def located(place: str) -> Iterator[None]:
 def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Section, Any]:
     """The section, and the preload that its stretch implies, if it has one."""
     given = {key: value for key, value in entry if value is not None}
-    form = _RECTANGLE if given.keys() & {"young", "thickness"} else _DIRECT
+    form: tuple[tuple[str, ...], ...] = (
+        _RECTANGLE if given.keys() & {"young", "thickness"} else _DIRECT
+    )
     form = _RUBBER if given.keys() & {"material", "shear_modulus", "stretch"} else form
     for key in (key for key in given if key not in form[0] + form[1]):
         raise InputError(

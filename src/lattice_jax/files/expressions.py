@@ -141,6 +141,8 @@ class _Parser:
 def _formula(text: str) -> Formula:
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"it is longer than the limit of {MOST_CHARACTERS:,} characters")
+    if not text.strip():
+        raise InputError("the value is empty")
     parser = _Parser(plain_characters(text))
     formula = parser.sum(0)
     if parser.tokens[-1]:

@@ -21,6 +21,7 @@ _MARKS = [
 # What word processors and web pages put in place of plain characters.
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""})
 _HINTS = [
+    (r"^```", "delete the Markdown fence lines"),
     (r"[\u201c\u201d\u201e\u2018\u2019]", "use straight quotes"),
     (r"\^", 'write a power as ** inside quotes, as in "2 ** 3"'),
     (r"[=:]\s*[-+]?\d+,\d", "write a decimal point, not a comma"),

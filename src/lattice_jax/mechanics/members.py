@@ -122,9 +122,10 @@ def member_matrices(k: Stiffness, cos: Array, sin: Array) -> Array:
         return product if a is b else product + product.swapaxes(-1, -2)
 
     pairs = _pairs(u_sum, u_gap, v_sum, v_gap, r_sum, r_gap)
-    return sum(
+    terms = (
         c[..., None, None] * outer(*pair) for c, pair in zip(k, pairs, strict=True) if c is not ZERO
     )
+    return sum(terms, ZERO)
 
 
 def _pairs(u_sum: Any, u_gap: Any, v_sum: Any, v_gap: Any, r_sum: Any, r_gap: Any) -> Stiffness:
@@ -147,9 +148,10 @@ def energy(lattice: Lattice, k: Stiffness, ends: Array) -> Array:
     total, gap = ends[:, 3:] + ends[:, :3], ends[:, 3:] - ends[:, :3]
     along = [cos * q[:, 0] + sin * q[:, 1] for q in (total, gap)]
     across = [cos * q[:, 1] - sin * q[:, 0] for q in (total, gap)]
-    pairs = _pairs(*along, *across, total[:, 2], gap[:, 2])
-    return sum(
+    pairs = _pairs(along[0], along[1], across[0], across[1], total[:, 2], gap[:, 2])
+    terms = (
         (c * (a.conj() * b).real).sum() * (1 if a is b else 2)
         for c, (a, b) in zip(k, pairs, strict=True)
         if c is not ZERO
     )
+    return sum(terms, ZERO)

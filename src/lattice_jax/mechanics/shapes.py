@@ -19,6 +19,7 @@ from lattice_jax.mechanics.members import (
 from lattice_jax.mechanics.rod import Rods, clamped_count, dynamic_stiffness
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.transform import subdivide
+from lattice_jax.numerics.chunks import solve
 from lattice_jax.numerics.concave import pencil
 
 GOLDEN = (3 - sqrt(5)) / 2
@@ -36,9 +37,9 @@ def split(lattice: Lattice) -> Lattice:
 def null_vector(
     pieces: Lattice, load: Array, omega2: Array, eta: Array, index: Array, *, pinned: bool = False
 ) -> Array:
-    """Nodal motions [node, 3] of mode number `index`, of unit modal mass, at its own ω².
+    """Nodal motions [node, 3] of mode number `index` at its own ω².
 
-    `pinned` leaves the rigid translations out at eta = 0.
+    At eta = 0, `pinned` leaves the rigid translations out and holds the first node.
     """
 
     def matrix(omega2: Array) -> Array:
@@ -50,7 +51,10 @@ def null_vector(
         stiffness += jnp.where((eta == 0).all(), inertia @ inertia.conj().T, 0.0)
     rods = rods_of(pieces, load)
     hidden = clamped_count(rods, omega2, dynamic_stiffness(rods, omega2)[0]).sum()
-    return pencil(stiffness, mass)[1][:, index - hidden.astype(int)].reshape(-1, UNKNOWNS)
+    nodal = pencil(stiffness, mass)[1][:, index - hidden.astype(int)].reshape(-1, UNKNOWNS)
+    return nodal.at[:, :TRANSLATIONS].add(
+        jnp.where(pinned & (eta == 0).all(), -nodal[0, :TRANSLATIONS], 0)
+    )
 
 
 def shape_matrix(rods: Rods, omega2: Array, share: Array, cos: Array, sin: Array) -> Array:
@@ -67,9 +71,7 @@ def shape_matrix(rods: Rods, omega2: Array, share: Array, cos: Array, sin: Array
     )
     n = UNKNOWNS
     coupling = jnp.concatenate([before[..., n:, :n], after[..., :n, n:]], axis=-1)
-    shape = -jnp.linalg.solve(before[..., n:, n:] + after[..., :n, :n], coupling)[
-        ..., :TRANSLATIONS, :
-    ]
+    shape = -solve(before[..., n:, n:] + after[..., :n, :n], coupling)[..., :TRANSLATIONS, :]
     share = share[..., None, None]
     at_end = jnp.where(share <= 0, np.eye(TRANSLATIONS, 2 * n), np.eye(TRANSLATIONS, 2 * n, n))
     return jnp.where((share > 0) & (share < 1), shape, at_end)

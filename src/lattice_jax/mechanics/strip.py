@@ -10,7 +10,8 @@ from jax import Array
 from lattice_jax.mechanics.assembly import scatter
 from lattice_jax.mechanics.members import UNKNOWNS, unknowns_of
 from lattice_jax.model.lattice import Topology
-from lattice_jax.numerics.chain import Surfaces, chain_response, half_chains, product
+from lattice_jax.numerics.chain import Surfaces, carried, half_chains, product, solve_chain
+from lattice_jax.numerics.chunks import solve
 
 
 class Layer(NamedTuple):
@@ -40,11 +41,12 @@ def layer(topology: Topology) -> Layer:
 
 
 def strip_response(
-    topology: Topology, matrices: Array, phase: Array, force: Array, before: int, layers: np.ndarray
+    topology: Topology, matrices: Array, phase: Array, force: Array, layers: np.ndarray
 ) -> Array:
-    """[layer, sign, phase, layer unknown] at ±`phase`, for `force` [loaded layer, sign, phase, ...].
+    """[sign, phase, layer, layer unknown] at ±`phase`, for `force` [loaded layer, sign, phase,
+    ...].
 
-    `layers` are counted from the first one wanted, which lies `before` the first loaded one.
+    The wanted `layers` ascend, and are counted from the first loaded one.
     """
     plan = layer(topology)
     inner, size = plan.interior, plan.interface
@@ -61,8 +63,9 @@ def strip_response(
     sides = jnp.concatenate(
         [free[..., inner:], jnp.pad(force, [(0, 0), (0, 0), (0, size), (0, 0)])], -1
     )
+    relaxed = sides[..., :0, :]
     if inner:
-        relaxed = jnp.linalg.solve(free[..., :inner, :inner], sides[..., :inner, :])
+        relaxed = solve(free[..., :inner, :inner], sides[..., :inner, :])
         sides = sides[..., inner:, :] - product(free[..., inner:, :inner], relaxed)
     behind, ahead = sides[..., size:, :size], sides[..., :size, size : 2 * size]
     own = sides[..., :size, :size] + sides[..., size:, size : 2 * size]
@@ -72,13 +75,28 @@ def strip_response(
         [none, passed[..., size:]]
     )
     surfaces = Surfaces(*map(with_reverse, half_chains(behind[0], own[0], ahead[0])))
-    after = max(int(layers.max()) + 1 - before - len(passed), 0)
-    chain = chain_response(behind, own, ahead, surfaces, on_chain, before, after)
-    moved = chain[layers]
-    if inner:
-        both = jnp.concatenate([moved, chain[layers + 1]], axis=-1)
-        inside = -product(relaxed[..., : 2 * size], both[..., None])[..., 0]
-        loaded = np.flatnonzero((layers >= before) & (layers < before + len(passed)))
-        direct = jnp.moveaxis(relaxed[..., 2 * size :], -1, 0)[layers[loaded] - before]
-        moved = jnp.concatenate([inside.at[loaded].add(direct), moved], axis=-1)
-    return moved[..., np.argsort(plan.order)]
+    chain = solve_chain(behind, own, ahead, surfaces, on_chain)
+    # A layer's unknowns follow from its two interfaces, and from any force inside it.
+    own_side = jnp.broadcast_to(
+        np.eye(size, relaxed.shape[-1]), (*relaxed.shape[:2], size, relaxed.shape[-1])
+    )
+    readout = jnp.concatenate([-relaxed, own_side], axis=-2)[..., np.argsort(plan.order), :]
+    near, far = readout[..., :size], readout[..., size : 2 * size]
+    loaded, parts = len(passed), []
+    if len(steps := -1 - layers[layers < 0]):
+        parts.append(
+            carried(product(near, chain.backward) + far, chain.backward, chain.loaded[0], steps)
+        )
+    if len(inside := layers[(layers >= 0) & (layers < loaded)]):
+        sides = jnp.concatenate([chain.loaded[inside], chain.loaded[inside + 1]], axis=-1)
+        direct = jnp.moveaxis(readout[..., 2 * size + inside], -1, 0)
+        parts.append(
+            jnp.moveaxis(
+                product(readout[..., : 2 * size], sides[..., None])[..., 0] - direct, 0, -2
+            )
+        )
+    if len(steps := layers[layers >= loaded] - loaded):
+        parts.append(
+            carried(near + product(far, chain.onward), chain.onward, chain.loaded[-1], steps)
+        )
+    return jnp.concatenate(parts, axis=-2)

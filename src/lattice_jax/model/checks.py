@@ -108,8 +108,8 @@ def check_contacts(lattice: Lattice, describe: Describe, tolerance: float) -> No
     if touching:
         more = f" (and {len(touching) - 1} more pairs)" if len(touching) > 1 else ""
         warnings.warn(
-            f"{both(touching[0])} cross or overlap without a joint{more}: they pass each other freely. "
-            "To join them, end both at a node there",
+            f"{both(touching[0])} cross or overlap without a joint{more}: they pass each other "
+            "freely. To join them, end both at a node there",
             LatticeWarning,
             stacklevel=4,
         )

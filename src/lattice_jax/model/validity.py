@@ -26,8 +26,8 @@ def stockiness_notes(lattice: Lattice) -> list[str]:
     if ratio[rod := int(ratio.argmin())] >= STOCKY:
         return []
     return [
-        f"{lattice.topology.describe(rod)} is stocky: it spans {ratio[rod]:.2g} times its thickness "
-        "√(12 B/A), and the theory leaves out shear deformation and the size of joints"
+        f"{lattice.topology.describe(rod)} is stocky: it spans {ratio[rod]:.2g} times its "
+        "thickness √(12 B/A), and the theory leaves out shear deformation and the size of joints"
     ]
 
 
@@ -37,5 +37,6 @@ def strain_notes(lattice: Lattice, critical: float) -> list[str]:
         return []
     return [
         f"the axial strain at the critical load is large, {critical * strain[rod]:.1%} in "
-        f"{lattice.topology.describe(rod)}; geometry and stiffness are taken as those of the loaded state"
+        f"{lattice.topology.describe(rod)}; geometry and stiffness are taken as those of the "
+        "loaded state"
     ]

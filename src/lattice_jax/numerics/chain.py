@@ -1,9 +1,14 @@
 """An infinite chain of equal blocks: behind u[m - 1] + own u[m] + ahead u[m + 1] = f[m]."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from lattice_jax.numerics.chunks import solve
 
 _MOST_HALVINGS = 48
 _NEGLIGIBLE = 1e-10  # coupling that is left; its effect is its square
@@ -24,7 +29,8 @@ def product(a: Array, b: Array) -> Array:
 
 
 def half_chains(behind: Array, own: Array, ahead: Array) -> Surfaces:
-    """By cyclic reduction: each step removes every other block. NaN if the solutions do not decay."""
+    """By cyclic reduction: each step removes every other block. NaN if the solutions do not
+    decay."""
     size, scale = own.shape[-1], jnp.abs(own).max()
     State = tuple[Array, Array, Surfaces]
 
@@ -33,9 +39,7 @@ def half_chains(behind: Array, own: Array, ahead: Array) -> Surfaces:
 
     def halve(state: State) -> State:
         behind, ahead, surfaces = state
-        solved = jnp.linalg.solve(
-            surfaces.ahead + surfaces.behind - own, jnp.concatenate([behind, ahead], -1)
-        )
+        solved = solve(surfaces.ahead + surfaces.behind - own, jnp.concatenate([behind, ahead], -1))
         both = product(jnp.concatenate([behind, ahead], -2), solved)
         surfaces = Surfaces(
             surfaces.ahead - both[..., size:, :size], surfaces.behind - both[..., :size, size:]
@@ -49,31 +53,48 @@ def half_chains(behind: Array, own: Array, ahead: Array) -> Surfaces:
     return Surfaces(*(jnp.where(is_done(last), surface, jnp.nan) for surface in last[2]))
 
 
-def chain_response(
-    behind: Array,
-    own: Array,
-    ahead: Array,
-    surfaces: Surfaces,
-    force: Array,
-    before: int,
-    after: int,
-) -> Array:
-    """u [before + loaded + after, ..., n] for `force` [loaded, ..., n] on consecutive blocks."""
-    loaded = len(force)
-    direct = jnp.linalg.solve(surfaces.ahead + surfaces.behind - own, jnp.moveaxis(force, 0, -1))
-    direct = jnp.moveaxis(direct, -1, 0)
+def _walk(step: Callable[[Array], Array], start: Array, count: int) -> tuple[Array, Array]:
+    """The state after `count` steps, and the states before each."""
+    return lax.scan(lambda state, _: (step(state), state), start, length=count)
 
-    def travel(surface: Array, coupling: Array, direct: Array, beyond: int) -> Array:
-        transfer = -jnp.linalg.solve(surface, coupling)
 
-        def onward(arriving: Array, m: Array) -> tuple[Array, Array]:
-            here = arriving + jnp.where(m < loaded, direct[jnp.minimum(m, loaded - 1)], 0.0)
-            return product(transfer, here[..., None])[..., 0], here
-
-        return lax.scan(onward, jnp.zeros_like(direct[0]), jnp.arange(loaded + beyond))[1]
-
-    forward = travel(surfaces.ahead, behind, direct, after)
-    backward = travel(surfaces.behind, ahead, direct[::-1], before)[::-1]
-    return jnp.concatenate(
-        [backward[:before], backward[before:] + forward[:loaded] - direct, forward[loaded:]]
+def carried(readout: Array, transfer: Array, state: Array, steps: np.ndarray) -> Array:
+    """[..., step, m]: readout · transfer^step · state, from two tables of about √steps entries."""
+    stride = math.isqrt(int(steps.max())) + 1
+    identity = jnp.broadcast_to(jnp.eye(transfer.shape[-1], dtype=transfer.dtype), transfer.shape)
+    leap, powers = _walk(lambda power: product(power, transfer), identity, stride)
+    states = _walk(lambda state: product(leap, state), state[..., None], stride)[1][..., 0]
+    (leaps, which), (hops, rest) = (
+        np.unique(x, return_inverse=True) for x in np.divmod(steps, stride)
     )
+    readouts = jnp.moveaxis(product(readout, powers[hops]), 0, -3)
+    batch, size = state.shape[:-1], readout.shape[-2]
+    table = jnp.einsum(
+        "...in,...jn->...ij",
+        jnp.moveaxis(states[leaps], 0, -2),
+        readouts.reshape(*batch, len(hops) * size, -1),
+    )
+    return table.reshape(*batch, -1, size)[..., which * len(hops) + rest, :]
+
+
+class Chain(NamedTuple):
+    """The loaded blocks' solution [block, ..., n], and what carries it on to the next beyond
+    them."""
+
+    loaded: Array
+    onward: Array
+    backward: Array
+
+
+def solve_chain(behind: Array, own: Array, ahead: Array, surfaces: Surfaces, force: Array) -> Chain:
+    """For `force` [block, ..., n] on consecutive blocks."""
+    direct = solve(surfaces.ahead + surfaces.behind - own, jnp.moveaxis(force, 0, -1))
+    direct = jnp.moveaxis(direct, -1, 0)[..., None]
+    transfers = -solve(jnp.stack(surfaces), jnp.stack([behind, ahead]))
+
+    def gather(arriving: Array, own: Array) -> tuple[Array, Array]:
+        return product(transfers, arriving + own), arriving
+
+    both_ways = jnp.stack([direct, direct[::-1]], axis=1)
+    arriving = lax.scan(gather, jnp.zeros_like(both_ways[0]), both_ways)[1]
+    return Chain((direct + arriving[:, 0] + arriving[::-1, 1])[..., 0], transfers[0], transfers[1])

@@ -22,3 +22,26 @@ def map_chunks(function: Callable[..., Any], rows: tuple[Any, ...], most: int) -
 
     results = lax.map(lambda chunk: function(*chunk), tuple(split(array) for array in rows))
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:total], results)
+
+
+def map_matrices(function: Callable[..., Any], rows: tuple[Any, ...], work: int, most: int) -> Any:
+    """`map_chunks` for a function that calls LAPACK, with about `work` operations per row.
+
+    On CPU, jaxlib spreads a batch of over 2e5 operations across its thread pool and blocks a pool
+    thread until it is done. As many such calls at once as there are cores never return, so there
+    the chunks stay well below that size.
+    """
+    return lax.platform_dependent(
+        *rows,
+        cpu=lambda *rows: map_chunks(function, rows, max(1, 40_000 // work)),
+        default=lambda *rows: map_chunks(function, rows, most),
+    )
+
+
+def solve(matrix: jax.Array, sides: jax.Array) -> jax.Array:
+    """`jnp.linalg.solve` for batches [..., n, n] and [..., n, m], by `map_matrices`."""
+    n, m = sides.shape[-2:]
+    rows = matrix.reshape(-1, n, n), sides.reshape(-1, n, m)
+    return map_matrices(jnp.linalg.solve, rows, n * n * max(n, m), len(rows[0])).reshape(
+        sides.shape
+    )

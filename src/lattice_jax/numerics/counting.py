@@ -71,7 +71,8 @@ def _advance(old: _Bracket, a: _Point, index: Array, floor: Array) -> _Bracket:
 def _first_brackets(
     evaluate: Evaluate, data: Array, index: Array, ladder: Array, floor: Array, width: int
 ) -> _Bracket:
-    """All problems share the ladder's trials, which makes them cheap, and all roots their counts."""
+    """All problems share the ladder's trials, which makes them cheap, and all roots their
+    counts."""
 
     def climb(data: Array) -> tuple[Array, Array]:
         below, size = lax.map(lambda x: evaluate(x[None], data.T), ladder[1:-1])

@@ -19,7 +19,8 @@ _SINH = [1 / factorial(2 * k + 1) for k in range(17)]
 
 
 def horner(coefficients: Sequence[float], z: Array) -> Array:
-    """Even and odd terms apart: two short chains of operations keep the processor busier than one."""
+    """Even and odd terms apart: two short chains of operations keep the processor busier than
+    one."""
     square, parts = z * z, [jnp.zeros_like(z)] * 2
     for power in reversed(range(len(coefficients))):
         parts[power % 2] = parts[power % 2] * square + coefficients[power]

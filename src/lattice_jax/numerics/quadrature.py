@@ -16,7 +16,8 @@ _BLOCK, _BLOCKS, _REACH = 16, 1024, 3.2
 
 @cache
 def kronrod(order: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes on [0, 1], Kronrod's weights, and their excess over those of the embedded Gauss rule."""
+    """Nodes on [0, 1], Kronrod's weights, and their excess over those of the embedded Gauss
+    rule."""
     x, w = legendre.leggauss(2 * order + 2)
     p = legendre.legvander(x, order + 1)
     # The added nodes are the roots of the polynomial orthogonal to P_order times all lower degrees.
@@ -45,7 +46,7 @@ def adapt_panels(
     """
     nodes, weights, excess = kronrod()
     first, most = (PANELS_AT_ONCE * -(-n // PANELS_AT_ONCE) for n in (first, most))
-    halved, slots = PANELS_AT_ONCE // 2, np.arange(most)
+    halved = PANELS_AT_ONCE // 2
     components = jax.eval_shape(integrand, nodes).shape[1]
 
     def refine(state: tuple[Panels, Array]) -> tuple[Panels, Array]:
@@ -75,7 +76,8 @@ def adapt_panels(
             (panels.error.sum() > tolerance * panels.size) & (panels.used < most)
         )
 
-    empty = Panels(*[jnp.zeros(len(slots))] * 3, jnp.zeros(()), jnp.array(0))
+    blank = jnp.zeros(most)
+    empty = Panels(blank, blank, blank, jnp.zeros(()), jnp.array(0))
     return lax.while_loop(is_coarse, refine, (empty, jnp.zeros((most, components), complex)))[0]
 
 

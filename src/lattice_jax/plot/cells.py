@@ -34,7 +34,7 @@ def _lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:
 
 
 def _view(ax: Any, centre: np.ndarray, half: float) -> None:
-    ax.set(xlim=centre[0] + [-half, half] * np.ones(2), ylim=centre[1] + [-half, half] * np.ones(2))
+    ax.set(xlim=centre[0] + np.array([-half, half]), ylim=centre[1] + np.array([-half, half]))
     ax.set(aspect="equal", xlabel="$x$", ylabel="$y$")
 
 

@@ -58,7 +58,7 @@ def band_diagram(
     """Bands `omega` along `path`, with the gaps on it shaded and the continuum's slopes."""
     ax, omega = axes_for(ax), np.asarray(omega)
     ax.plot(path.distance, omega, color=BLUE)[0].set_label("lattice")
-    # Two bands that cross between samples leave a gap no wider than their step from one to the next.
+    # Bands that cross between two samples leave a false gap, no wider than their step.
     step = np.abs(np.diff(omega, axis=0)).max(axis=0)
     gaps = [
         gap for gap in open_gaps(omega) if gap[2] - gap[1] > step[gap[0] - 1 : gap[0] + 1].max()
