@@ -24,7 +24,7 @@ def kronrod(order: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     gram = (p[:, : order + 1].T * w * p[:, order]) @ p
     stieltjes = np.append(np.linalg.solve(gram[:, :-1], -gram[:, -1]), 1.0)
     gauss, gauss_weights = legendre.leggauss(order)
-    nodes = np.concatenate([gauss, legendre.legroots(stieltjes)])
+    nodes = np.concatenate([gauss, legendre.legroots(stieltjes).real])
     weights = np.linalg.solve(legendre.legvander(nodes, 2 * order).T, 2 * np.eye(len(nodes))[0])
     return (nodes + 1) / 2, weights / 2, (weights - np.pad(gauss_weights, (0, order + 1))) / 2
 
