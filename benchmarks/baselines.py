@@ -42,7 +42,8 @@ def beam_c(vector, axial, bending, mass, rotary, preload):
 
 
 def usual_model(lattice):
-    return Model(lattice, 10, beam_c)
+    """Ten elements from joint to joint; the grid's rods are listed as halves."""
+    return Model(lattice, 5 if "mid1" in lattice.node_names else 10, beam_c)
 
 
 def reference(lattice, job, etas):

@@ -163,7 +163,7 @@ def flop_rate(grid):
         "Matrix product, all cores",
         "Share",
     )
-    load, table, repeats = jnp.linspace(1, 9, 512), phase_table(grid.topology, ZONE[:512]), 200
+    load, table, repeats = jnp.linspace(1, 9, 1024), phase_table(grid.topology, ZONE[:1024]), 200
     flops = jax.jit(count_loads).lower(grid, load, table).compile().cost_analysis()["flops"] / len(
         load
     )

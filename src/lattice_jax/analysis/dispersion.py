@@ -15,6 +15,7 @@ from lattice_jax.mechanics.rod import doublings_needed, eigenvalue_bounds
 from lattice_jax.mechanics.shapes import null_vector, split
 from lattice_jax.model.lattice import Lattice, is_physical, loaded, nondimensional
 from lattice_jax.numerics.chunks import map_chunks, map_matrices
+from lattice_jax.numerics.cores import across_cores
 from lattice_jax.numerics.counting import counted_roots
 from lattice_jax.numerics.implicit import frozen, root_tangent
 from lattice_jax.numerics.limits import check_output
@@ -135,7 +136,7 @@ def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
         return jnp.zeros((*eta.shape[:-1], count))
     if is_concrete(eta):
         check_output("the bands", 4 * eta.size * count)
-    omega = bands_at(lattice, eta, count, real_scalar("load", load))
+    omega = across_cores(bands_at, lattice, eta, count, real_scalar("load", load))
     raise_if_nan(omega, "the search for frequencies")
     return omega
 

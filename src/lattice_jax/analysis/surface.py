@@ -16,6 +16,7 @@ from lattice_jax.mechanics.members import clamped_loads
 from lattice_jax.mechanics.shapes import split
 from lattice_jax.model.lattice import Lattice, is_physical, nondimensional
 from lattice_jax.numerics.chunks import map_chunks
+from lattice_jax.numerics.cores import across_cores
 from lattice_jax.numerics.counting import counted_roots
 from lattice_jax.numerics.implicit import frozen, root_tangent
 from lattice_jax.numerics.tracing import is_concrete, raise_if_nan, real_array
@@ -89,7 +90,7 @@ def buckling_surface(lattice: Lattice, eta: Any) -> Array:
     eta = real_array("eta", eta, 2)
     if not eta.size:
         return jnp.zeros(eta.shape[:-1])
-    loads = surface_at(lattice, eta)
+    loads = across_cores(surface_at, lattice, eta)
     is_origin = np.asarray(loads) == 0 if is_concrete(loads) else loads == 0
     if not is_concrete(is_origin):
         origin = lax.cond(is_origin.any(), origin_load, lambda _: jnp.zeros(()), lattice)

@@ -90,7 +90,7 @@ def _short_seed(topology: Topology, phase: Array) -> Array:
 
 
 def descend(topology: Topology, cell: Condensed, load: Array, short: Array, seed: Array) -> Valley:
-    """A trust-region Newton walk from `seed`. A NaN seed gives a softness of -∞ at no cost."""
+    """A trust-region Newton walk from `seed`."""
 
     def advance(walk: _Walk) -> _Walk:
         new = _survey(topology, cell, load, walk.trial)
@@ -106,7 +106,9 @@ def descend(topology: Topology, cell: Condensed, load: Array, short: Array, seed
         gain = (walk.gradient - walk.curvature @ step / 2) @ step
         # A valley far from the present load need not be followed to the end yet.
         softness, trial = walk.valley.softness, walk.valley.phase + step
-        tolerance = 1e-13 + 1e-3 * jnp.minimum((softness * load - 1) ** 2, 1e-2)
+        # Only a full Newton step tells how much is left to gain.
+        trust = jnp.where(jnp.linalg.norm(step) < 0.99 * radius, 0.5, 1e-3)
+        tolerance = 1e-13 + trust * jnp.minimum((softness * load - 1) ** 2, 1e-2)
         going = (jnp.abs(gain) * load > tolerance) & (radius > 1e-9)
         going &= jnp.linalg.norm(wrap(trial)) > _LONG_WAVE
         return walk._replace(trial=trial, steps_left=jnp.where(going, walk.steps_left - 1, 0))
@@ -119,6 +121,6 @@ def descend(topology: Topology, cell: Condensed, load: Array, short: Array, seed
         curvature=jnp.zeros((2, 2)),
         trial=seed,
         radius=jnp.array(0.2),
-        steps_left=jnp.where(jnp.isnan(seed[0]), 0, _MOST_STEPS),
+        steps_left=jnp.array(_MOST_STEPS),
     )
     return lax.while_loop(lambda walk: walk.steps_left > 0, advance, start).valley

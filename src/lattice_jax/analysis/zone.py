@@ -93,6 +93,13 @@ def search_zone(lattice: Lattice, onset: Onset, short: Array, *, grid: int) -> Z
     topology, pole = lattice.topology, onset.periodic.load
     limit = jnp.minimum(pole * (1 - POLE_GAP), jnp.where(short, jnp.inf, onset.macro))
     band_seeds = _band_seeds(lattice, onset, short)
+    count, size = 3 + _GRID_SEEDS, layout(topology).spread.shape[1]
+    none = Valley(
+        jnp.full((count, 2), jnp.nan),
+        jnp.full(count, -jnp.inf),
+        jnp.full(count, -jnp.inf),
+        jnp.zeros((count, 2, size), complex),
+    )
     Carried = tuple[Valley, Array, Condensed, Array]  # valleys, their load and cell, and if stale
 
     def probe(load: Array, carried: Carried) -> tuple[Array, Carried]:
@@ -108,13 +115,17 @@ def search_zone(lattice: Lattice, onset: Onset, short: Array, *, grid: int) -> Z
         seeds = lax.cond(reseed, fresh, lambda: valleys.phase)
         # Between passes only the leading valleys are followed; the next pass renews the others.
         is_behind = ~reseed & (valleys.softness < 0.98 * valleys.softness.max())
-        found = lax.map(
-            partial(descend, topology, cell, load, short),
-            jnp.where(is_behind[:, None], jnp.nan, seeds),
-        )
-        valleys = jax.tree.map(
-            jax.vmap(jnp.where, (0, 0, 0)), Valley(*[is_behind] * 4), valleys, found
-        )
+        is_due = ~is_behind & ~jnp.isnan(seeds[:, 0])
+
+        def follow(state: tuple[Array, Valley]) -> tuple[Array, Valley]:
+            place = jnp.argmax(state[0])
+            found = descend(topology, cell, load, short, seeds[place])
+            return state[0].at[place].set(False), jax.tree.map(
+                lambda x, y: x.at[place].set(y), state[1], found
+            )
+
+        kept = jax.tree.map(lambda new, old: jnp.where(reseed, new, old), none, valleys)
+        valleys = lax.while_loop(lambda state: state[0].any(), follow, (is_due, kept))[1]
         return reciprocal(valleys.softness.max()), (valleys, load, cell, jnp.array(False))
 
     def sweep(state: tuple[Array, Array, Carried, Array]) -> tuple[Array, Array, Carried, Array]:
@@ -124,13 +135,6 @@ def search_zone(lattice: Lattice, onset: Onset, short: Array, *, grid: int) -> Z
         confirmed = jnp.isnan(root) | (jnp.abs(reached - start) <= 2e-8 * start)
         return root, reached, carried, jnp.where(confirmed, -1, passes + 1)
 
-    seeds, size = 3 + _GRID_SEEDS, layout(topology).spread.shape[1]
-    none = Valley(
-        jnp.full((seeds, 2), jnp.nan),
-        jnp.zeros(seeds),
-        jnp.zeros(seeds),
-        jnp.zeros((seeds, 2, size), complex),
-    )
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(condense, lattice, pole))
     compressed = (lattice.preload < 0).any()
     root, _, (valleys, at, cell, _), passes = lax.while_loop(

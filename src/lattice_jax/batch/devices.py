@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lattice_jax.batch.journal import Arrays, Journal, Progress
+from lattice_jax.numerics.cores import in_threads
 
 Kernel = Callable[
     [Any, Any, Any], tuple[Any, ...]
@@ -50,15 +51,14 @@ def map_rows(kernel: Kernel, options: Any, shared: Any, rows: Any, per_device: i
     Every process must make the same call, and each gets all results.
     """
     total, size = len(jax.tree.leaves(rows)[0]), per_device * jax.device_count()
-    shared, parts = _place(shared, PartitionSpec()), []
-    for start in range(0, total, size):
+    shared, compiled = _place(shared, PartitionSpec()), _compiled(kernel, options)
+
+    def call(start: int) -> list[np.ndarray]:
         chosen = np.minimum(np.arange(start, start + size), total - 1)
-        padded = _place(
-            jax.tree.map(lambda x, chosen=chosen: x[chosen], rows), PartitionSpec("rows")
-        )
-        parts.append(
-            [np.asarray(x.addressable_data(0)) for x in _compiled(kernel, options)(shared, padded)]
-        )
+        padded = _place(jax.tree.map(lambda x: x[chosen], rows), PartitionSpec("rows"))
+        return [np.asarray(x.addressable_data(0)) for x in compiled(shared, padded)]
+
+    parts = in_threads(call, range(0, total, size))
     return tuple(np.concatenate(results)[:total] for results in zip(*parts, strict=True))
 
 

@@ -12,6 +12,7 @@ from lattice_jax.batch.devices import in_steps, map_rows
 from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.numerics.cores import threads
 from lattice_jax.numerics.limits import check_output
 from lattice_jax.numerics.tracing import raise_if_nan, real_scalar, whole_number
 
@@ -59,7 +60,9 @@ def scan(
 
     def compute(points: np.ndarray) -> Arrays:
         eta = np.column_stack([axis[points // grid], axis[points % grid]])
-        results = map_rows(_kernel, bands, (lattice, load), eta, -(-step // jax.device_count()))
+        results = map_rows(
+            _kernel, bands, (lattice, load), eta, -(-step // (jax.device_count() * threads()))
+        )
         raise_if_nan(results, "the scan")
         return results
 

@@ -25,8 +25,11 @@ def lowest_minima(values: Array, grid: int, count: int) -> tuple[Array, Array]:
     remaining = jnp.where(is_minimum, values, jnp.inf).ravel()
 
     # Repeated argmin, since top_k sorts the whole array in float64.
-    def take(remaining: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        where = jnp.argmin(remaining)
-        return remaining.at[where].set(jnp.inf), (where, remaining[where] < jnp.inf)
+    def take(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        where = jnp.argmin(state[0])
+        return state[0].at[where].set(jnp.inf), state[1].at[place].set(where)
 
-    return lax.scan(take, remaining, length=count)[1]
+    found = jnp.minimum((remaining < jnp.inf).sum(), count)
+    return lax.fori_loop(0, found, take, (remaining, jnp.zeros(count, int)))[1], np.arange(
+        count
+    ) < found

@@ -104,4 +104,4 @@ def inertia(real: Array, imaginary: Array) -> tuple[Array, Array]:
 
 def batch_width(size: int) -> int:
     """How many matrices of this size to factorize together and stay in cache."""
-    return 512 if size <= UNROLLED_SIZE else max(1, min(128, 2**16 // size**2))
+    return 1024 if size <= UNROLLED_SIZE else max(1, min(128, 2**16 // size**2))
