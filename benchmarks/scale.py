@@ -73,7 +73,10 @@ def main():
         "Ratio",
     )
     for case in SOURCES:
-        ours, patch = (process(__file__, job, case) for job in ("window", "patch"))
+        # A clamped patch reflects undamped waves, so that case keeps the damped patch before it.
+        if "undamped" not in case:
+            patch = process(__file__, "patch", case)
+        ours = process(__file__, "window", case)
         warm, compiling, error = map(float, ours[2].split())
         row(
             case,

@@ -166,7 +166,8 @@ def rival_bands(lattice: Lattice, onset: Onset) -> tuple[Array, Array, Array]:
     A band is a local minimum of the singular load over the normal. Missing ones have infinite load.
     """
     loads, angles = _search_rivals(lattice, onset)
-    return jax.vmap(band_of, (None, 0, 0, 0))(lattice, loads, angles[:, 0], angles[:, 1])
+    # Not vmap, whose batched factorizations can deadlock on CPU (see `map_matrices`).
+    return lax.map(lambda band: band_of(lattice, *band), (loads, angles[:, 0], angles[:, 1]))
 
 
 @jax.jit
