@@ -1,5 +1,4 @@
-"""A free-form cell of six nodes, with 32 variables, designed toward one band inclined at 35
-degrees.
+"""A free-form cell of six nodes and 32 variables, designed toward a band inclined at 55°.
 
 The result is checked with the finite element model.
 """
@@ -12,7 +11,7 @@ from finite_elements import Model
 
 import lattice_jax as lj
 
-TARGET_DEG = 35.0
+TARGET_DEG = 55.0
 STRESS = [[-1e-4, 0.0], [0.0, -1e-4]]
 PLACES = np.array([(i / 3, j / 2) for i in range(3) for j in range(2)])
 LINKS = [
@@ -49,33 +48,34 @@ def build(parameters):
     return lj.apply_stress(lj.make_lattice(basis, nodes, rods), STRESS)
 
 
-def uncarried(lattice, parameters):
-    return lj.uncarried_share(lattice, STRESS)
-
-
 def main():
     warnings.simplefilter("ignore", lj.LatticeWarning)
     goals = [
         lj.require("band_inclination_deg", TARGET_DEG),
-        lj.first("macro"),
         lj.single_band(0.1),
         lj.require("density", max=0.16),
-        lj.require(uncarried, max=0.5),
     ]
-    design = lj.optimize(build, START, BOUNDS, goals)
+    design = lj.optimize(build, START, BOUNDS, goals, starts=4)
     print(
         f"{len(design.history.names)} variables, {len(design.history.step)} evaluations",
         *design.outcomes,
         sep="\n",
     )
-    model, critical = Model(design.lattice), design.verified.critical.multiplier
+    model, critical = Model(design.lattice), design.verified.macro.multiplier
     load, normal = model.softest_long_wave()
     print(
         f"ours: {critical:.6f} at {TARGET_DEG}°; finite elements: {load:.6f} at "
         f"{(normal + 90) % 180:.3f}°"
     )
+    share = lj.uncarried_share(design.lattice, STRESS)
+    print(
+        f"{design.verified.critical.kind} first; {share:.0%} of the stress is not carried axially"
+    )
     assert design.met and abs((normal + 90) % 180 - TARGET_DEG) < 0.02
-    assert abs(load / critical - 1) < 1e-4 and abs(model.critical() / critical - 1) < 1e-4
+    assert (
+        abs(load / critical - 1) < 1e-4
+        and abs(model.critical() / design.verified.critical.multiplier - 1) < 1e-4
+    )
     figure, axes = lj.plot.panels(1, 3, size=(4.4, 4.6))
     lj.plot.shear_bands(build(START), lj.stability(build(START)), axes[0])
     lj.plot.shear_bands(design.lattice, design.verified, axes[1])
