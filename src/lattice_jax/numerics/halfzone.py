@@ -30,6 +30,5 @@ def lowest_minima(values: Array, grid: int, count: int) -> tuple[Array, Array]:
         return state[0].at[where].set(jnp.inf), state[1].at[place].set(where)
 
     found = jnp.minimum((remaining < jnp.inf).sum(), count)
-    return lax.fori_loop(0, found, take, (remaining, jnp.zeros(count, int)))[1], np.arange(
-        count
-    ) < found
+    _, places = lax.fori_loop(0, found, take, (remaining, jnp.zeros(count, int)))
+    return places, jnp.arange(count) < found
