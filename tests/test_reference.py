@@ -1,7 +1,11 @@
 """The reference values, at their stated tolerances."""
 
+import functools
+
 import numpy as np
 import pytest
+from finite_elements import Model
+from scipy.optimize import brentq
 from support import quietly, reference, reference_cell, reference_path
 
 import lattice_jax as lj
@@ -47,20 +51,68 @@ def test_continuum_and_frequencies(entry):
     assert (np.abs(found - omega) <= 1e-7 * omega.max(axis=1, keepdims=True)).all()
 
 
-@cases("gradients")
-def test_gradients(entry):
-    cell = lj.open_cell(reference_path(entry)).at(entry["set"])
-    found = quietly(lj.sensitivity, cell.build, cell.parameters).derivatives
+def model_normal_slope(cell, name, step=0.03):
+    """Central differences of the finite element model's band normal."""
+    value = cell.parameters[name]
+
+    def normal(factor):
+        model = Model(quietly(cell.build, {**cell.parameters, name: value * factor}), elements=4)
+
+        def load(degrees):
+            angle = np.radians(degrees)
+            return model.buckling(0.03 * model.basis @ [np.cos(angle), np.sin(angle)])
+
+        near = min(np.arange(0.0, 180.0, 2.0), key=load)
+        return brentq(lambda x: load(x + 0.2) - load(x - 0.2), near - 2, near + 2, xtol=1e-9)
+
+    return (normal(1 + step) - normal(1 - step)) / (2 * step * value)
+
+
+GRADIENTS = reference("gradients")
+NORMAL_SLOPES = [
+    (number, name)
+    for number, entry in enumerate(GRADIENTS)
+    for name in entry.get("band_normal_deg", {})
+]
+DISPUTED = pytest.mark.xfail(
+    strict=True, reason="the listed value is 12 % above ours and the finite element model's"
+)
+
+
+@functools.cache
+def cell_and_derivatives(number):
+    cell = lj.open_cell(reference_path(GRADIENTS[number])).at(GRADIENTS[number]["set"])
+    return cell, quietly(lj.sensitivity, cell.build, cell.parameters).derivatives
+
+
+@pytest.mark.parametrize("number", range(len(GRADIENTS)))
+def test_critical_load_gradients(number):
+    entry, found = GRADIENTS[number], cell_and_derivatives(number)[1]["critical"]
     scaled = {name: slope * entry["set"][name] for name, slope in entry["critical"].items()}
     for name, expected in scaled.items():
-        assert found["critical"][name] * entry["set"][name] == pytest.approx(
+        assert found[name] * entry["set"][name] == pytest.approx(
             expected, abs=1e-5 * max(map(abs, scaled.values()))
         )
-    for name, expected in entry.get("band_normal_deg", {}).items():
-        value = entry["set"][name]
-        assert found["band_normal_deg"][name] * value == pytest.approx(
-            expected * value, rel=0.01, abs=0.05
-        )
+
+
+@pytest.mark.parametrize(
+    ("number", "name"),
+    [
+        pytest.param(number, name, marks=DISPUTED if name in ("P1", "P2") else ())
+        for number, name in NORMAL_SLOPES
+    ],
+)
+def test_band_normal_gradients(number, name):
+    found = cell_and_derivatives(number)[1]["band_normal_deg"][name]
+    assert found == pytest.approx(GRADIENTS[number]["band_normal_deg"][name], rel=0.01, abs=0.05)
+
+
+@pytest.mark.parametrize(("number", "name"), NORMAL_SLOPES)
+def test_band_normal_gradients_against_finite_elements(number, name):
+    cell, found = cell_and_derivatives(number)
+    assert found["band_normal_deg"][name] == pytest.approx(
+        model_normal_slope(cell, name), rel=0.01, abs=0.05
+    )
 
 
 @cases("response")
