@@ -1,87 +1,76 @@
-"""A free-form cell of six nodes and 32 variables, designed toward a band inclined at 55°.
+"""A free-form cell of nine nodes and 36 variables, designed toward a band inclined at 55°.
 
-The result is checked with the finite element model.
+Every thickness, the nodes and the basis vary, and the rod forces follow them. The result is checked
+with the finite element model.
 """
 
 import warnings
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 from finite_elements import Model
 
 import lattice_jax as lj
 
 TARGET_DEG = 55.0
-STRESS = [[-1e-4, 0.0], [0.0, -1e-4]]
-PLACES = np.array([(i / 3, j / 2) for i in range(3) for j in range(2)])
+STRESS = [[-1e-4, 0.0], [0.0, -3e-5]]
+SIDE = 3  # nodes along each edge of the square net that is the start
+PLACES = np.array(list(np.ndindex(SIDE, SIDE)))
 LINKS = [
-    (2 * i + j, 2 * ((i + di) % 3) + (j + dj) % 2, ((i + di) // 3, (j + dj) // 2))
-    for i in range(3)
-    for j in range(2)
-    for di, dj in ((1, 0), (0, 1))
+    (node, SIDE * (x % SIDE) + y % SIDE, (x // SIDE, y // SIDE))
+    for node, place in enumerate(PLACES)
+    for x, y in (place + np.eye(2, dtype=int)).tolist()
 ]
 START = {
-    "thickness": np.full(12, 0.025),
-    "young": np.ones(8),
-    "shift": np.zeros((5, 2)),
-    "a2": np.array([0.0, 0.8]),
+    "thickness": np.full(len(LINKS), 0.025),
+    "shift": np.zeros((len(PLACES) - 1, 2)),  # one node stays, as moving all changes nothing
+    "a2": np.array([0.0, 1.0]),
 }
-BOUNDS = {
-    "thickness": (0.012, 0.05),
-    "young": (0.5, 2.0),
-    "shift": (-0.1, 0.1),
-    "a2": ([-0.9, 0.5], [0.9, 1.1]),
-}
+BOUNDS = {"thickness": (0.012, 0.05), "shift": (-0.08, 0.08), "a2": ([-0.9, 0.6], [0.9, 1.3])}
 
 
 def build(parameters):
-    basis = [(1.0, 0.0), parameters["a2"]]
-    shifts, young = [np.zeros(2), *parameters["shift"]], [*parameters["young"], 1.0, 1.0, 1.0, 1.0]
-    fractions = [place + shift for place, shift in zip(PLACES, shifts, strict=True)]
-    nodes = {str(n): x * np.array(basis[0]) + y * basis[1] for n, (x, y) in enumerate(fractions)}
+    basis = jnp.array([(1.0, 0.0), tuple(parameters["a2"])])
+    positions = (PLACES / SIDE + jnp.vstack([jnp.zeros(2), parameters["shift"]])) @ basis
+    nodes = {str(node): position for node, position in enumerate(positions)}
     rods = [
-        lj.Rod(str(start), str(end), lj.rectangle(modulus, thickness), cell)
-        for (start, end, cell), modulus, thickness in zip(
-            LINKS, young, parameters["thickness"], strict=True
-        )
+        lj.Rod(str(start), str(end), lj.rectangle(1.0, thickness), cell)
+        for (start, end, cell), thickness in zip(LINKS, parameters["thickness"], strict=True)
     ]
     return lj.apply_stress(lj.make_lattice(basis, nodes, rods), STRESS)
+
+
+def uncarried_share(lattice, parameters):
+    return lj.uncarried_share(lattice, STRESS)
 
 
 def main():
     warnings.simplefilter("ignore", lj.LatticeWarning)
     goals = [
         lj.require("band_inclination_deg", TARGET_DEG),
-        lj.single_band(0.1),
+        lj.single_band(0.05),
+        lj.first("macro", 0.02),
         lj.require("density", max=0.16),
+        # Else the optimizer may pass the stress to shear forces, which the theory leaves out.
+        lj.require(uncarried_share, max=0.05),
     ]
-    design = lj.optimize(build, START, BOUNDS, goals, starts=4)
-    print(
-        f"{len(design.history.names)} variables, {len(design.history.step)} evaluations",
-        *design.outcomes,
-        sep="\n",
-    )
-    model, critical = Model(design.lattice), design.verified.macro.multiplier
-    load, normal = model.softest_long_wave()
-    print(
-        f"ours: {critical:.6f} at {TARGET_DEG}°; finite elements: {load:.6f} at "
-        f"{(normal + 90) % 180:.3f}°"
-    )
-    share = lj.uncarried_share(design.lattice, STRESS)
-    print(
-        f"{design.verified.critical.kind} first; {share:.0%} of the stress is not carried axially"
-    )
-    assert design.met and abs((normal + 90) % 180 - TARGET_DEG) < 0.02
-    assert (
-        abs(load / critical - 1) < 1e-4
-        and abs(model.critical() / design.verified.critical.multiplier - 1) < 1e-4
-    )
+    design = lj.optimize(build, START, BOUNDS, goals, starts=4, rounds=1)
+    print(f"{len(design.history.names)} variables, {len(design.history.step)} evaluations")
+    print(*design.outcomes, sep="\n")
     figure, axes = lj.plot.panels(1, 3, size=(4.4, 4.6))
     lj.plot.shear_bands(build(START), lj.stability(build(START)), axes[0])
     lj.plot.shear_bands(design.lattice, design.verified, axes[1])
     lj.plot.convergence(design.history, axes[2])
     Path("out").mkdir(exist_ok=True)
     lj.plot.save(figure, "out/free_form.png")
+
+    model, critical = Model(design.lattice), design.verified.critical.multiplier
+    load, normal = model.softest_long_wave()
+    inclination = (normal + 90) % 180
+    print(f"ours: {critical:.6f}; finite elements: {load:.6f} at {inclination:.3f}°")
+    assert design.met and abs(inclination - TARGET_DEG) < 0.02
+    assert abs(load / critical - 1) < 1e-4 and abs(model.critical() / critical - 1) < 1e-4
 
 
 if __name__ == "__main__":
