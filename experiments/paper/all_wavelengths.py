@@ -14,13 +14,13 @@ def main(quick):
     print(f"κ = {kappa:.6f} at multiplier {load:.5f}")
     assert design.met and abs(kappa - 0.127170) < 1e-6 and abs(load - 3.42561) < 1e-5
     figure, (ax,) = lj.plot.panels(size=(5, 3.8))
-    for value in (0.11, 0.145, kappa):
+    for value in (0.145, 0.11, kappa):
         surface = lj.scan(cell.build({"kappa": value}), 64, "buckling")
         section = surface.values[32]
         ax.plot(surface.axis, section, label=f"κ = {value:.4g}")
     assert np.ptp(section) < 1e-6
     ax.set(xlabel=r"$\eta_2$, at $\eta_1 = 0$", ylabel="first buckling multiplier")
-    ax.legend()
+    ax.legend(loc=(0.66, 0.6))
     save(figure, "all_wavelengths", quick)
 
 

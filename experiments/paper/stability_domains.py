@@ -28,6 +28,7 @@ def main(quick):
         assert (np.array(macro[1:]) >= np.array(macro[:-1]) * (1 - 1e-9)).all()
         ax.set(xlim=(-42, 12), ylim=(-42, 12), aspect=1)
         ax.set_title("angle {}°, slenderness {} and {}".format(*case), fontsize=10)
+    figure.suptitle("lines: loss of ellipticity; dots: micro-buckling, where it comes first")
     save(figure, "stability_domains", quick)
 
 

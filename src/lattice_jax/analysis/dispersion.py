@@ -30,6 +30,7 @@ from lattice_jax.numerics.tracing import (
 LANES = 32_768  # roots sought together
 MOST_BANDS = 2000
 _LONG_WAVE = 1e-4
+_RUNGS = 16  # per band
 
 
 def squared(omega: Array) -> Array:
@@ -64,7 +65,10 @@ def frequencies(count: int, lattice: Lattice, eta: Array, index: Array) -> Array
     floor = 1e-20 * jnp.sqrt(highest)
     # The first trial, next to zero, tells stable waves from unstable ones.
     unstable = jnp.stack([-jnp.sqrt(-lowest) - 10 * floor, -floor])
-    rungs = np.linspace(0, 1, 4 * index.shape[1] + 5)[1:] ** 1.6
+    # A fine ladder repays its cost when every root that it passes is wanted.
+    is_even = index.shape[1] == count
+    rungs = np.linspace(0, 1, (_RUNGS if is_even else 4) * index.shape[1] + 5)[1:]
+    rungs = rungs if is_even else rungs**1.6
     ladder = jnp.concatenate([unstable, 1.0012345 * jnp.sqrt(highest) * rungs])
 
     def solve(eta: Array, index: Array) -> Array:
@@ -75,6 +79,7 @@ def frequencies(count: int, lattice: Lattice, eta: Array, index: Array) -> Array
             ladder,
             floor,
             lanes_per_block(lattice.topology),
+            is_even,
         )
 
     omega = map_chunks(solve, (eta, index), max(1, LANES // index.shape[1]))

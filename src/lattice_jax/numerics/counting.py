@@ -1,10 +1,10 @@
 """Many roots at once, each found by counting the roots below a trial value.
 
 The count alone keeps the bracket, so no root is missed and no pole is taken for one. The
-determinant only proposes the next trial, by Chandrupatla's safeguarded interpolation.
+determinant only proposes trials: from the shared ladder, then by Chandrupatla's safeguarded
+interpolation.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lattice_jax.numerics.chunks import map_chunks
-
-Evaluate = Callable[[Array, Array], tuple[Array, Array]]
+from lattice_jax.numerics.ladder import REACH, Evaluate, climb, estimate
 
 _SIMPLE, _REPEATED = 1e-9, 1e-11  # final brackets; interpolation squares a simple root's
 _FIRST_STEPS, _LATER_STEPS, _MOST_ROUNDS = 5, 2, 150
@@ -69,17 +68,15 @@ def _advance(old: _Bracket, a: _Point, index: Array, floor: Array) -> _Bracket:
 
 
 def _first_brackets(
-    evaluate: Evaluate, data: Array, index: Array, ladder: Array, floor: Array, width: int
+    evaluate: Evaluate, data: Array, index: Array, ladder: Array, floor: Array, is_even: bool
 ) -> _Bracket:
-    """All problems share the ladder's trials, which makes them cheap, and all roots their
-    counts."""
+    """All problems share the ladder's trials, which makes them cheap, and all roots their counts.
 
-    def climb(data: Array) -> tuple[Array, Array]:
-        below, size = lax.map(lambda x: evaluate(x[None], data.T), ladder[1:-1])
-        return below.T, size.T
-
-    below, size = map_chunks(climb, (data.T,), width)
-    passed = (below[:, None] <= index[..., None]).sum(axis=-1)
+    Problems are on the first axis of `data`, `index` and the result.
+    """
+    index = index.T
+    ascent = climb(evaluate, data.T, index, ladder[1:-1], REACH if is_even else 1)
+    below, size, passed = ascent
 
     def point(rung: Array) -> _Point:
         rung = jnp.maximum(rung, 0)
@@ -87,25 +84,52 @@ def _first_brackets(
             (rung == 0) | (rung == len(ladder) - 1),
             jnp.clip(rung - 1, 0, len(ladder) - 3),
         )
-        count = jnp.where(is_end, index + (rung > 0), jnp.take_along_axis(below, inner, axis=1))
-        known = jnp.where(is_end, jnp.nan, jnp.take_along_axis(size, inner, axis=1))
-        return _Point(ladder[rung].ravel(), count.ravel(), known.ravel())
+        count = jnp.where(is_end, index + (rung > 0), jnp.take_along_axis(below, inner, axis=0))
+        known = jnp.where(is_end, jnp.nan, jnp.take_along_axis(size, inner, axis=0))
+        return _Point(ladder[rung], count, known)
 
     lower, upper = point(passed), point(passed + 1)
-    return _propose(lower, upper, point(passed - 1), floor)
+    bracket = _propose(lower, upper, point(passed - 1), floor)
+    if is_even:
+        guess = lower.x + estimate(ascent, lower.below < index) * (upper.x - lower.x)
+        # Just off the root, which may be a pole too, where the count has no digits.
+        guess *= 1 - 0.1 * _SIMPLE
+        is_outermost = (lower.below == index) | (upper.below == index + 1)
+        is_sound = is_outermost & (lower.x < guess) & (guess < upper.x) & (passed > 0)
+        bracket = bracket._replace(trial=jnp.where(is_sound, guess, bracket.trial))
+    return jax.tree.map(jnp.transpose, bracket)
+
+
+def _beside(bracket: _Bracket, floor: Array) -> _Bracket:
+    """The trial that closes the bracket if its newest end is all but the root."""
+    a, b = bracket.newest.x, bracket.opposite.x
+    step = jnp.minimum(0.9 * (_SIMPLE * jnp.abs(a) + floor), jnp.abs(b - a) / 2)
+    return bracket._replace(trial=a + jnp.sign(b - a) * step)
 
 
 def counted_roots(
-    evaluate: Evaluate, data: Array, index: Array, ladder: Array, floor: Array, width: int
+    evaluate: Evaluate,
+    data: Array,
+    index: Array,
+    ladder: Array,
+    floor: Array,
+    width: int,
+    is_even: bool = False,
 ) -> Array:
     """Roots number `index` [problem, root], counted from 0; NaN where the search fails.
 
     `evaluate(x, data[:, problems])` gives the count of roots below x and log |determinant|, for
     `width` problems at a time. The `ladder` ascends; its ends bound the roots, and its other values
-    are the first trials. `floor` is the absolute tolerance.
+    are the first trials. `floor` is the absolute tolerance. If `is_even`, the determinant is even
+    in x and those trials are evenly spaced from zero, so that they already locate most roots.
     """
     shape, lanes = index.shape, index.size
-    leaves, layout = jax.tree.flatten(_first_brackets(evaluate, data, index, ladder, floor, width))
+    first = map_chunks(
+        lambda data, index: _first_brackets(evaluate, data, index, ladder, floor, is_even),
+        (data.T, index),
+        width,
+    )
+    leaves, layout = jax.tree.flatten(jax.tree.map(jnp.ravel, first))
     width, index = min(width, lanes), index.ravel().astype(float)
 
     def is_open(table: Array) -> Array:
@@ -123,12 +147,16 @@ def counted_roots(
             safe = jnp.minimum(chosen, lanes - 1)
             own_data, own_index = data[:, safe // shape[1]], index[safe]
 
-            def step(_: Array, bracket: _Bracket) -> _Bracket:
+            def step(taken: Array, bracket: _Bracket) -> _Bracket:
                 below, size = evaluate(bracket.trial, own_data)
                 x = jnp.where(jnp.isnan(size), jnp.nan, bracket.trial)
-                return _advance(bracket, _Point(x, below, size), own_index, floor)
+                bracket = _advance(bracket, _Point(x, below, size), own_index, floor)
+                is_estimate = is_even & (rounds == 0) & (taken == 0)
+                return bracket._replace(
+                    trial=jnp.where(is_estimate, _beside(bracket, floor).trial, bracket.trial)
+                )
 
-            steps = jnp.where(rounds == 0, _FIRST_STEPS, _LATER_STEPS)
+            steps = _LATER_STEPS if is_even else jnp.where(rounds == 0, _FIRST_STEPS, _LATER_STEPS)
             bracket = lax.fori_loop(0, steps, step, jax.tree.unflatten(layout, table[safe].T))
             return table.at[chosen].set(jnp.stack(jax.tree.leaves(bracket), 1), mode="drop")
 

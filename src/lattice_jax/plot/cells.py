@@ -215,7 +215,7 @@ def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
         (moved * np.exp(-1j * phase)).real,
         0.3 * np.sqrt(size * np.mean(rod_lengths(lattice))),
     )
-    arrows = forces.real * 0.1 * across * size / np.abs(forces).max()
+    arrows = forces.real * 0.065 * across * size / np.abs(forces).max()
     ax.quiver(
         *where.T, *arrows.T, color=VERMILION, angles="xy", scale_units="xy", scale=1, zorder=4
     )

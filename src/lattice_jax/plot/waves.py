@@ -128,17 +128,20 @@ def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3) -> Any:
     layers = np.moveaxis(np.atleast_3d(values), -1, 0)[:count]
     for number, layer in enumerate(np.where(np.isfinite(layers), layers, np.nan)):
         if np.isfinite(layer).any():
-            style = {
-                "color": COLOURS[number % len(COLOURS)],
-                "alpha": 0.8 if number else 1.0,
-                "rasterized": True,
-            }
+            # Colour tells several surfaces apart; a single one reads better coloured by height.
+            style: dict[str, Any] = (
+                {"color": COLOURS[number % len(COLOURS)], "alpha": 0.8 if number else 1.0}
+                if len(layers) > 1
+                else {"cmap": "viridis"}
+            )
             ax.plot_surface(
                 *np.meshgrid(axis, axis, indexing="ij"),
                 layer,
                 rcount=66,
                 ccount=66,
                 linewidth=0,
+                antialiased=False,
+                rasterized=True,
                 **style,
             )
     phase_axes(ax)
@@ -151,7 +154,8 @@ def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3) -> Any:
 def contour_lines(ax: Any, contours: Slowness, colours: tuple[str, str], width: float) -> None:
     for name, colour, dashes in zip(("lattice", "continuum"), colours, ("-", "--"), strict=True):
         for number, curve in enumerate(getattr(contours, name)):
-            ax.plot(*curve.T, dashes, color=colour, linewidth=width, label=None if number else name)
+            label = None if number else f"{name} slowness"
+            ax.plot(*curve.T, dashes, color=colour, linewidth=width, label=label)
     ax.set(aspect="equal", xlabel="$k_x$", ylabel="$k_y$")
 
 

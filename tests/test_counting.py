@@ -1,0 +1,45 @@
+"""The root search, on determinants whose roots are known."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from lattice_jax.numerics.counting import counted_roots
+from lattice_jax.numerics.ladder import climb, estimate
+
+RUNGS = jnp.linspace(0, 12, 121) * 1.00123
+INDEX = np.tile(np.arange(4), (5, 1))
+ROOTS = np.array(
+    [
+        [0.93, 2.17, 3.41, 5.66],
+        [0.02, 0.07, 3.41, 3.47],  # pairs between the same two rungs
+        [1e-7, 2.17, 2.17, 11.99],
+        [4.01, 4.02, 4.03, 4.04],
+        [1.55, 1.55 + 1e-8, 1.55 + 2e-8, 12.5],  # the last lies above every rung
+    ]
+)
+
+
+def evaluate(x, roots):
+    return (roots < x).sum(axis=0).astype(float), jnp.log(jnp.abs(x**2 - roots**2)).sum(axis=0)
+
+
+def test_the_ladder_alone_places_single_and_paired_roots():
+    ascent = climb(evaluate, ROOTS[:2].T, INDEX[:2].T, RUNGS, 8)
+    share = estimate(ascent, np.array([[0, 0, 0, 0], [0, 1, 0, 1]], dtype=bool).T)
+    np.testing.assert_allclose((ascent.passed - 1 + share).T * RUNGS[1], ROOTS[:2], rtol=1e-10)
+    assert np.isnan(ascent.size[70:]).all()  # the climb stops once it has passed the roots
+
+
+@pytest.mark.parametrize("is_even", [False, True])
+@pytest.mark.parametrize("noise", [0.0, 3.0])
+def test_a_misleading_determinant_loses_no_root(is_even, noise):
+    def misleading(x, roots):
+        below, size = evaluate(x, roots)
+        return below, size + noise * jnp.sin(1e3 * x)
+
+    ladder = jnp.concatenate([-jnp.ones(1), RUNGS, jnp.array([13.0])])
+    found = counted_roots(
+        misleading, jnp.array(ROOTS.T), jnp.array(INDEX), ladder, 1e-20, 8, is_even
+    )
+    np.testing.assert_allclose(found, ROOTS, rtol=1e-9)
