@@ -25,6 +25,7 @@ class Domain(NamedTuple):
     eta: np.ndarray
     band_normal_deg: np.ndarray
     band_mode_deg: np.ndarray
+    axial_strain: np.ndarray  # the largest in any rod, at the first bifurcation
 
 
 def _unit_loads(
@@ -83,7 +84,8 @@ def stability_domain(
     first, elliptic = (
         np.where(np.isinf(x), np.nan, x)[:, None] * direction for x in (found.critical, found.macro)
     )
+    strain = np.abs((first / sizes) @ preloads / lattice.axial).max(axis=1)
     return Domain(
         direction, first, elliptic, found.critical, found.macro, found.kind, found.eta,
-        found.band_normal_deg, found.band_mode_deg,
+        found.band_normal_deg, found.band_mode_deg, strain,
     )  # fmt: skip

@@ -142,6 +142,8 @@ def domain(
     grid: Grid = 64,
 ) -> Report:
     """The stability domain in the plane of two loads."""
+    from lattice_jax.model.validity import ray_strain_notes
+
     names, build = _load_plane(run.cell, x, y)
     with counting("rays") as progress:
         result = lj.stability_domain(build, rays, grid, progress=progress)
@@ -151,6 +153,7 @@ def domain(
         *names,
         "macro / critical",
         "band_normal_deg",
+        "axial_strain",
         "band_mode_deg",
         "eta1",
         "eta2",
@@ -161,6 +164,7 @@ def domain(
             *result.first_bifurcation.T,
             result.macro / result.critical,
             result.band_normal_deg,
+            result.axial_strain,
             result.band_mode_deg,
             *result.eta.T,
         ]
@@ -170,7 +174,7 @@ def domain(
         f"Of {rays} rays in the plane of {names[0]} and {names[1]}: {kinds['macro']} macro first, "
         f"{kinds['micro']} micro first, {kinds['none']} unbounded.",
         "\nFirst bifurcation along some of them:",
-        *table(header[:6], [row[:6] for row in rows[:: max(1, rays // 12)]]),
+        *table(header[:7], [row[:7] for row in rows[:: max(1, rays // 12)]]),
     ]
     return Report(
         {"names": names, **result._asdict()},
@@ -186,4 +190,5 @@ def domain(
             "domain.csv": as_table(header, rows),
             "domain.npz": as_arrays(names=names, **result._asdict()),
         },
+        ray_strain_notes(result.axial_strain),
     )

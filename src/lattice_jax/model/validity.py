@@ -31,6 +31,15 @@ def stockiness_notes(lattice: Lattice) -> list[str]:
     ]
 
 
+def ray_strain_notes(strain: np.ndarray) -> list[str]:
+    if not (count := np.count_nonzero(strain > LARGE_STRAIN)):
+        return []
+    return [
+        f"along {count} of {len(strain)} rays the axial strain at the critical load exceeds "
+        f"{LARGE_STRAIN:.0%}; geometry and stiffness are taken as those of the loaded state"
+    ]
+
+
 def strain_notes(lattice: Lattice, critical: float) -> list[str]:
     strain = np.abs(lattice.preload / lattice.axial)
     if np.isinf(critical) or critical * strain[rod := int(strain.argmax())] <= LARGE_STRAIN:

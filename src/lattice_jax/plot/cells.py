@@ -36,6 +36,7 @@ def _lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:
 def _view(ax: Any, centre: np.ndarray, half: float) -> None:
     ax.set(xlim=centre[0] + np.array([-half, half]), ylim=centre[1] + np.array([-half, half]))
     ax.set(aspect="equal", xlabel="$x$", ylabel="$y$")
+    ax.locator_params(nbins=6)  # labels in metres are long
 
 
 def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:

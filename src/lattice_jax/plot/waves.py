@@ -147,6 +147,7 @@ def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3) -> Any:
     phase_axes(ax)
     ax.view_init(16, -58)
     ax.set_box_aspect((1, 1, 0.95), zoom=0.88)
+    ax.ticklabel_format(axis="z", scilimits=(-2, 3))  # long numbers would run into the label
     ax.set_zlabel(r"frequency $\omega$" if values.ndim == 3 else "multiplier")
     return ax
 
