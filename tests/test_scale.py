@@ -39,31 +39,14 @@ def design_file(tmp_path):
     return path
 
 
-def test_three_devices_give_the_results_of_one(design_file, tmp_path):
-    """Neither 91 wave vectors, nor 7 points, nor 4 starts divide evenly."""
-    jobs = [
-        ("scan", TRIANGULAR, "--quantity", "buckling", "--grid", 13, "--out", tmp_path / "scan"),
-        ("sweep", TRIANGULAR, "--vary", "slenderness=5:30:7"),
-        ("design", design_file, "--starts", 4, "--steps", 10),
-    ]
-    scan, sweep, design = (
-        json.loads(finished(process(*job, "--json", env=devices(3)))[0]) for job in jobs
-    )
-    expected = lj.scan(lj.triangular(), 13, "buckling").values
-    np.testing.assert_allclose(
-        np.load(tmp_path / "scan" / "scan.npz")["multiplier"], expected, rtol=1e-12
-    )
-    alone = [json.loads(cli(*job, "--json").stdout) for job in jobs[1:]]
-    np.testing.assert_allclose(sweep["critical"], alone[0]["critical"], rtol=1e-12)
-    assert design["met"] and design["parameters"] == pytest.approx(alone[1]["parameters"], rel=1e-9)
-    assert scan["least"] == pytest.approx(expected.min())
+def on_three_devices(job):
+    return finished(process(*job, env=devices(3)))[0]
 
 
-def test_two_processes_on_loopback(tmp_path):
+def on_two_processes(job):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    job = "scan", TRIANGULAR, "--quantity", "buckling", "--grid", 13, "--json", "--out", tmp_path
     children = [
         process(*job, "--coordinator", address, "--processes", 2, "--process-id", n)
         for n in range(2)
@@ -73,12 +56,27 @@ def test_two_processes_on_loopback(tmp_path):
     finally:
         for child in children:
             child.kill()
-    assert json.loads(first)["grid"] == 13 and second == ""
+    assert second == ""
+    return first
+
+
+@pytest.mark.parametrize("shared", [on_three_devices, on_two_processes])
+def test_shared_work_gives_the_results_of_one_device(shared, design_file, tmp_path):
+    """Neither 91 wave vectors, nor 7 points, nor 5 starts divide evenly."""
+    jobs = [
+        ("scan", TRIANGULAR, "--quantity", "buckling", "--grid", 13, "--out", tmp_path / "scan"),
+        ("sweep", TRIANGULAR, "--vary", "slenderness=5:30:7"),
+        ("design", design_file, "--starts", 5, "--steps", 10),
+    ]
+    scan, sweep, design = (json.loads(shared((*job, "--json"))) for job in jobs)
+    expected = lj.scan(lj.triangular(), 13, "buckling").values
     np.testing.assert_allclose(
-        np.load(tmp_path / "scan.npz")["multiplier"],
-        lj.scan(lj.triangular(), 13, "buckling").values,
-        rtol=1e-12,
+        np.load(tmp_path / "scan" / "scan.npz")["multiplier"], expected, rtol=1e-12
     )
+    alone = [json.loads(cli(*job, "--json").stdout) for job in jobs[1:]]
+    np.testing.assert_allclose(sweep["critical"], alone[0]["critical"], rtol=1e-12)
+    assert design["met"] and design["parameters"] == pytest.approx(alone[1]["parameters"], rel=1e-9)
+    assert scan["least"] == pytest.approx(expected.min())
 
 
 def killed(job, folder, number=signal.SIGKILL):
@@ -99,7 +97,7 @@ def test_resume_after_kill(name, design_file, tmp_path):
     job = {
         "scan": ("scan", TRIANGULAR, "--quantity", "buckling", "--grid", 1500),
         "sweep": ("sweep", TRIANGULAR, "--vary", "slenderness=5:30:400"),
-        "history": ("design", design_file, "--steps", 600, "--starts", 4),
+        "history": ("design", design_file, "--steps", 600, "--starts", 5),
     }[name]
     folder = tmp_path / "killed"
     assert (
@@ -121,7 +119,7 @@ def test_resume_after_kill(name, design_file, tmp_path):
 
 def test_ctrl_c_writes_the_best_design_so_far(design_file, tmp_path):
     child, output = killed(
-        ("design", design_file, "--steps", 10**6, "--starts", 4, "--json"), tmp_path, signal.SIGINT
+        ("design", design_file, "--steps", 10**6, "--starts", 5, "--json"), tmp_path, signal.SIGINT
     )
     result = json.loads(output)
     assert result["interrupted"] and child.returncode == (0 if result["met"] else 3)
