@@ -140,10 +140,14 @@ class Model:
         return np.sign(omega2) * np.sqrt(np.abs(omega2))
 
     def long_wave(self, normal_deg, phase=4e-3):
-        """The first multiplier for a wave a thousand or so cells long."""
+        """The first multiplier of an endless wave, from two a thousand or so cells long.
+
+        Longer waves drown in rounding, and these still differ from the limit as the phase squared.
+        """
         angle = np.radians(normal_deg)
         eta = self.basis @ [np.cos(angle), np.sin(angle)]
-        return self.buckling(eta * phase / np.abs(eta).max())
+        near, far = (self.buckling(eta * h / np.abs(eta).max()) for h in (phase, 2 * phase))
+        return near if np.isinf(near + far) else (4 * near - far) / 3
 
     def softest_long_wave(self, samples=60):
         """(multiplier, normal in degrees)"""
