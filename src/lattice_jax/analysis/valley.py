@@ -16,6 +16,7 @@ from lattice_jax.mechanics.condensation import Condensed, condensed_matrices
 from lattice_jax.model.graph import compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
 from lattice_jax.numerics.concave import pencil
+from lattice_jax.numerics.products import product
 
 SHORT_WAVE = np.pi / 2
 _LONG_WAVE = 3e-3  # a dip nearer to the origin is below its limit by about this to the fourth
@@ -46,12 +47,12 @@ def _survey(
     values, vectors = pencil(loss[0], metric[0])
     top, vector = values[-1], vectors[:, -1]
     weighted = metric[1:] @ vector
-    coupling = (loss[1:] @ vector - top * weighted) @ vectors.conj()
+    coupling = product(loss[1:] @ vector - top * weighted, vectors.conj())
     gradient, gap = coupling[:2, -1].real, top - values
     drift = jnp.outer(gradient, (weighted[:2] @ vector.conj()).real)
     repulsion = coupling[:2] * jnp.where(gap > 1e-12 * jnp.abs(top), 2 / gap, 0.0)
     hessian = coupling[np.array([[2, 3], [3, 4]]), -1].real - drift - drift.T
-    hessian += (repulsion @ coupling[:2].conj().T).real
+    hessian += product(repulsion, coupling[:2].conj().T).real
     # Newton on the load itself: across a narrow valley that is a parabola, the softness is not.
     curvature = jnp.outer(gradient, gradient) * jnp.where(top > 0, 2 / top, 0.0) - hessian
     return Valley(phase, top, values[-2], vectors[:, :-3:-1].T), gradient, curvature

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from lattice_jax.numerics.products import product
+
 POLE_GAP = 1e-9  # how near to a pole a root is still sought, relative
 _TOLERANCE = 1e-8  # on the last step; the error is its square
 _MOST_STEPS = 80
@@ -20,9 +22,9 @@ def pencil(numerator: Array, metric: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and metric-orthonormal vectors of a definite Hermitian pencil."""
     lower = lax.linalg.cholesky(metric, symmetrize_input=False)
     inverse = solve_triangular(lower, jnp.eye(len(metric), dtype=metric.dtype), lower=True)
-    reduced = inverse @ numerator @ inverse.conj().T
+    reduced = product(product(inverse, numerator), inverse.conj().T)
     vectors, values = lax.linalg.eigh(reduced, symmetrize_input=False)
-    return values, inverse.conj().T @ vectors
+    return values, product(inverse.conj().T, vectors)
 
 
 def reciprocal(softness: Array) -> Array:
