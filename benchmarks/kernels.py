@@ -15,6 +15,7 @@ from finite_elements import Model, half_zone
 import lattice_jax as lj
 from lattice_jax.mechanics.bloch import count_loads, phase_table
 
+TURNS = 4
 STRESS = -1e-4 * np.array([[0.6, 0.1], [0.1, 1.0]])
 AXIS = (np.arange(128) + 0.5) * (2 * np.pi / 128) - np.pi
 ZONE = np.stack(np.meshgrid(AXIS, AXIS), axis=-1).reshape(-1, 2)
@@ -32,13 +33,12 @@ def error(found, expected):
     return f"{np.abs(np.asarray(found) / expected - 1).max():.0e}"
 
 
-def compare(name, ours, model, job, etas, checked, expected, share=1):
-    """The baseline is timed on every `share`-th wave vector, and scaled up."""
-    compiling, warm, found = ours
-    one, both = (
-        run(job, model, etas[::share]) * len(etas) / len(etas[::share])
-        for run in (one_core, all_cores)
-    )
+def compare(name, call, ours, model, job, etas, checked, expected, share=1):
+    """Our warm time. The baseline is timed on every `share`-th wave vector, and scaled up."""
+    (compiling, found), timed = ours, etas[::share]
+    # In turns, and the best of each, since a shared machine's speed drifts.
+    warm, one = np.min([(best(call), one_core(job, model, timed)) for _ in range(TURNS)], axis=0)
+    one, both = np.array([one, all_cores(job, model, timed)]) * len(etas) / len(timed)
     theirs = error([job(model, eta) for eta in checked], expected)
     row(
         name,
@@ -50,10 +50,11 @@ def compare(name, ours, model, job, etas, checked, expected, share=1):
         theirs,
         f"**{one / warm:.0f}**",
     )
+    return warm
 
 
 def critical_load(name, lattice, share):
-    compiling, warm, found = compiled(lambda: lj.critical_load(lattice))
+    compiling, _, found = compiled(call := partial(lj.critical_load, lattice))
     model, etas = usual_model(lattice), half_zone(64)
     solvers = [
         partial(Model.buckling, dense=dense) for dense in (False, True)[: 1 + (model.size < 1000)]
@@ -65,7 +66,8 @@ def critical_load(name, lattice, share):
     name += "" if job.keywords["dense"] else " (sparse baseline)"
     compare(
         name,
-        (compiling, warm, value),
+        call,
+        (compiling, value),
         model,
         job,
         etas,
@@ -92,13 +94,14 @@ def against_baselines(grid):
         lattice = irregular_honeycomb(*cells)
         critical_load(f"Critical load, {len(lattice.nodes)} nodes", lattice, share)
     model, results = usual_model(grid), []
-    for name, ours, job in (
+    for name, analysis, job in (
         ("Buckling surface, 128×128", lj.buckling_surface, Model.buckling),
         ("Six bands, 128×128", lj.bands, partial(Model.frequencies, count=6)),
     ):
-        compiling, warm, found = compiled(partial(ours, grid, ZONE))
-        results.append((warm, expected := reference(grid, job, ZONE[SAMPLE])))
-        compare(name, (compiling, warm, found[SAMPLE]), model, job, ZONE, ZONE[SAMPLE], expected)
+        compiling, _, found = compiled(call := partial(analysis, grid, ZONE))
+        ours, expected = (compiling, found[SAMPLE]), reference(grid, job, ZONE[SAMPLE])
+        warm = compare(name, call, ours, model, job, ZONE, ZONE[SAMPLE], expected)
+        results.append((warm, expected))
     heading("Against plain JAX", "Job", "(b)", "Compile", "Its error", "Ratio")
     compiling, warm, found = compiled(lambda: plain_surface(grid, ZONE))
     row(
