@@ -59,7 +59,8 @@ def critical_load(name, lattice, share):
     solvers = [
         partial(Model.buckling, dense=dense) for dense in (False, True)[: 1 + (model.size < 1000)]
     ]
-    job = min(solvers, key=lambda job: one_core(job, model, etas[:3]))
+    # Several trials, or one hiccup could hand the baseline its slower solver.
+    job = min(solvers * 8, key=lambda job: one_core(job, model, etas[:8]))
     # Errors are taken at the critical wave vector, or near it if that is the origin.
     eta = np.asarray(found.eta) if np.any(found.eta) else np.array([0.3, 0.2])
     value = found.multiplier if np.any(found.eta) else lj.buckling_surface(lattice, eta)
