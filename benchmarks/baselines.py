@@ -14,8 +14,8 @@ from pyfe3d.beamprop import BeamProp
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from lattice_jax.mechanics.assembly import bloch_matrix
-from lattice_jax.mechanics.members import clamped_loads, member_stiffness
+from lattice_jax.assembly.matrices import bloch_matrix
+from lattice_jax.elements.straight import clamped_loads, member_stiffness
 
 _IN_PLANE = np.ix_(*[[0, 1, 5, 6, 7, 11]] * 2)
 

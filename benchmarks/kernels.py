@@ -13,7 +13,7 @@ from baselines import all_cores, one_core, plain_surface, reference, usual_model
 from finite_elements import Model, half_zone
 
 import lattice_jax as lj
-from lattice_jax.mechanics.bloch import count_loads, phase_table
+from lattice_jax.assembly.counts import count_loads, phase_table
 
 TURNS = 4
 STRESS = -1e-4 * np.array([[0.6, 0.1], [0.1, 1.0]])

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lattice_jax.numerics.counting import counted_roots
-from lattice_jax.numerics.ladder import climb, estimate
+from lattice_jax.solvers.counting import counted_roots
+from lattice_jax.solvers.shared_trials import climb, estimate
 
 RUNGS = jnp.linspace(0, 12, 121) * 1.00123
 INDEX = np.tile(np.arange(4), (5, 1))

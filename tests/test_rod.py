@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lattice_jax as lj
-from lattice_jax.mechanics.members import member_matrices
-from lattice_jax.mechanics.rod import Rods, static_stiffness
+from lattice_jax.elements.exact_rod import Rods, static_stiffness
+from lattice_jax.elements.straight import member_matrices
 
 BENDING = np.ix_([1, 2, 4, 5], [1, 2, 4, 5])
 SECTION = lj.Section(axial=50.0, bending=1.0, mass=1.0, rotary=0.004)

@@ -7,8 +7,8 @@ from finite_elements import Model
 from support import assert_taylor, random_cell
 
 import lattice_jax as lj
-from lattice_jax.analysis.brillouin import special_points
 from lattice_jax.model.lattice import rod_lengths
+from lattice_jax.waves.brillouin import special_points
 
 GRID = lj.rhombic_grid(60, 7, 15, 0.1)
 

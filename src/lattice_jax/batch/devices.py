@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lattice_jax.batch.journal import Arrays, Journal, Progress
-from lattice_jax.numerics.cores import in_threads
+from lattice_jax.runtime.threads import in_threads
 
 Kernel = Callable[
     [Any, Any, Any], tuple[Any, ...]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattice_jax.analysis.buckling import checked_grid
 from lattice_jax.batch.journal import NoJournal, Progress
 from lattice_jax.batch.sweep import survey
+from lattice_jax.buckling.critical import checked_grid
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import NUMBERS, Lattice, on_host
-from lattice_jax.numerics.tracing import real_array, whole_number
+from lattice_jax.runtime.arguments import real_array, whole_number
 
 
 class Domain(NamedTuple):

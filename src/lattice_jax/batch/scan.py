@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from lattice_jax.analysis.dispersion import bands_at, checked_count
-from lattice_jax.analysis.surface import origin_load, surface_at
 from lattice_jax.batch.devices import in_steps, map_rows
 from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress
+from lattice_jax.buckling.by_wave_vector import origin_load, surface_at
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.numerics.cores import threads
-from lattice_jax.numerics.limits import check_output
-from lattice_jax.numerics.tracing import raise_if_nan, real_scalar, whole_number
+from lattice_jax.runtime.arguments import raise_if_nan, real_scalar, whole_number
+from lattice_jax.runtime.memory import check_output
+from lattice_jax.runtime.threads import threads
+from lattice_jax.waves.dispersion import bands_at, checked_count
 
 
 class Scan(NamedTuple):

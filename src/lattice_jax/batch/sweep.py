@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.analysis.buckling import checked_grid, instabilities
 from lattice_jax.batch.devices import in_steps, map_rows
 from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress
+from lattice_jax.buckling.critical import checked_grid, instabilities
 from lattice_jax.errors import InputError, LatticeWarning
 from lattice_jax.model.lattice import Lattice, Topology, on_host
-from lattice_jax.numerics.limits import check_output
-from lattice_jax.numerics.tracing import real_array
+from lattice_jax.runtime.arguments import real_array
+from lattice_jax.runtime.memory import check_output
 
 _STEP = 64
 _COLUMNS = 8

@@ -11,7 +11,7 @@ from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
 
 if TYPE_CHECKING:
-    from lattice_jax.analysis.stability import Mode, Stability
+    from lattice_jax.buckling.report import Mode, Stability
 
 _MOST_LISTED = 30
 
@@ -80,7 +80,7 @@ def show(run: Run) -> Report:
 @command
 def homogenize(run: Run, load: Load = 1.0) -> Report:
     """The equivalent prestressed continuum."""
-    from lattice_jax.analysis.directions import is_strongly_elliptic
+    from lattice_jax.continuum.acoustic import is_strongly_elliptic
 
     lattice = run.cell.lattice
     continuum, moduli = jax.device_get(

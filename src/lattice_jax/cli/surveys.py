@@ -26,10 +26,10 @@ _STRESSES = {
 
 
 def _axis(cell: "CellFile", text: str) -> tuple[str, np.ndarray]:
-    from lattice_jax.files.drawing import located
+    from lattice_jax.files.explicit_cell import located
     from lattice_jax.files.expressions import resolve
     from lattice_jax.files.schema import constant
-    from lattice_jax.numerics.limits import check_output
+    from lattice_jax.runtime.memory import check_output
 
     with located(f"--vary {text}"):
         if not (parts := re.fullmatch(r"([^=]+)=([^:]+):([^:]+):\s*0*([1-9][0-9]{0,14})\s*", text)):

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.analysis.directions import angle_between
-from lattice_jax.analysis.periodic import TIE
+from lattice_jax.buckling.cell_periodic import TIE
+from lattice_jax.continuum.acoustic import angle_between
 from lattice_jax.design.quantities import ANGLES, Load, Quantity, as_quantity, pytree, static
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.materials import require_positive
-from lattice_jax.numerics.tracing import real_scalar
+from lattice_jax.runtime.arguments import real_scalar
 
 ANGLE_TOLERANCE_DEG = 0.01
 TOLERANCE = 1e-4

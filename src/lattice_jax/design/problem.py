@@ -16,7 +16,7 @@ from lattice_jax.design.goals import Goal, Objective
 from lattice_jax.design.trial import Trial
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.numerics.tracing import real_array
+from lattice_jax.runtime.arguments import real_array
 
 FAILED = 1e3  # every term of a point that cannot be analysed
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.analysis.homogenization import Moduli, engineering_moduli
+from lattice_jax.continuum.homogenization import Moduli, engineering_moduli
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice, density

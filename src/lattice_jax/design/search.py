@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import optax
 
-from lattice_jax.analysis.stability import Stability
 from lattice_jax.batch.journal import Journal, NoJournal
+from lattice_jax.buckling.report import Stability
 from lattice_jax.design.descent import PENALTY, default_optimizer, descend, polish
 from lattice_jax.design.goals import Goal, Objective, Outcome
 from lattice_jax.design.problem import FAILED, Box, Evaluation, Problem
@@ -19,7 +19,7 @@ from lattice_jax.design.shape import shape_goals
 from lattice_jax.design.trial import Audit
 from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.numerics.tracing import whole_number
+from lattice_jax.runtime.arguments import whole_number
 
 _FEASIBLE = 1e-6  # violation, far inside the tolerances of the check
 _NEAR = 3e-3  # violation from which a polish is sure to finish

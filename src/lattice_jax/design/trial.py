@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.analysis.buckling import search_both
-from lattice_jax.analysis.ellipticity import Onset, rival_bands, search_onset
-from lattice_jax.analysis.periodic import following_mode, periodic_load
-from lattice_jax.analysis.stability import Stability, stability
-from lattice_jax.analysis.zone import ZoneSearch, search_zone
+from lattice_jax.buckling.cell_periodic import following_mode, periodic_load
+from lattice_jax.buckling.critical import search_both
+from lattice_jax.buckling.ellipticity import Onset, rival_bands, search_onset
+from lattice_jax.buckling.report import Stability, stability
+from lattice_jax.buckling.zone import ZoneSearch, search_zone
 from lattice_jax.model.lattice import Lattice, nondimensional
 
 

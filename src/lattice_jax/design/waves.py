@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.analysis.dispersion import bands_at, frequencies
-from lattice_jax.analysis.gaps import SENSE, coarse_bands, edge_seeds, gap_edges, to_eta
-from lattice_jax.analysis.homogenization import acoustic, homogenize
+from lattice_jax.assembly.counts import wrap
+from lattice_jax.continuum.homogenization import acoustic, homogenize
 from lattice_jax.design.quantities import Quantity, Smooth, pytree, static
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
-from lattice_jax.mechanics.bloch import wrap
 from lattice_jax.model.lattice import Lattice, loaded, nondimensional
 from lattice_jax.model.materials import require_positive
-from lattice_jax.numerics.halfzone import half_zone
-from lattice_jax.numerics.tracing import real_scalar, whole_number
+from lattice_jax.runtime.arguments import real_scalar, whole_number
+from lattice_jax.solvers.domains import half_zone
+from lattice_jax.waves.dispersion import bands_at, frequencies
+from lattice_jax.waves.gaps import SENSE, coarse_bands, edge_seeds, gap_edges, to_eta
 
 _STENCIL = np.array([(i, j) for i in (0, -1, 1) for j in (0, -1, 1)], dtype=float)
 _ZOOMS = 9

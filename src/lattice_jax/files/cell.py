@@ -12,9 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice_jax.analysis.loading import apply_stress, checked_stress
 from lattice_jax.errors import InputError
-from lattice_jax.files.drawing import drawn_cell, located, matrix
+from lattice_jax.files.explicit_cell import drawn_cell, located, matrix
 from lattice_jax.files.expressions import folded, resolve
 from lattice_jax.files.schema import FORMAT, CellEntry, constant, validate_cell
 from lattice_jax.files.text import is_json, parse, read_text
@@ -23,7 +22,8 @@ from lattice_jax.model.checks import check_equilibrium
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.presets import PRESETS
-from lattice_jax.numerics.tracing import is_concrete, real_scalar
+from lattice_jax.paths.loading import apply_stress, checked_stress
+from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.files.text import plain_characters
-from lattice_jax.numerics.tracing import is_concrete, namespace
+from lattice_jax.runtime.arguments import is_concrete, namespace
 
 MOST_CHARACTERS = 1000
 MOST_DEPTH = 40

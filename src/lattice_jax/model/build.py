@@ -14,7 +14,7 @@ from lattice_jax.model import checks
 from lattice_jax.model.geometry import cell_size, nearest_images
 from lattice_jax.model.lattice import Lattice, Link, Topology, member_vectors, on_host, rod_lengths
 from lattice_jax.model.materials import Section
-from lattice_jax.numerics.tracing import is_concrete, namespace, require_float64
+from lattice_jax.runtime.arguments import is_concrete, namespace, require_float64
 
 
 class Rod(NamedTuple):

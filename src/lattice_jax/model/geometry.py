@@ -6,7 +6,7 @@ import numpy as np
 
 from lattice_jax.model.graph import reduce_basis
 from lattice_jax.model.lattice import Lattice, cross, member_vectors
-from lattice_jax.numerics.tracing import namespace
+from lattice_jax.runtime.arguments import namespace
 
 _MOST_IMAGES = 6  # cells searched each way for a rod's neighbours
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lattice_jax.errors import InputError, suggestion
-from lattice_jax.numerics.tracing import namespace, real_array
+from lattice_jax.runtime.arguments import namespace, real_array
 
 Link = tuple[int, int, int, int]  # start node, end node, and the cell of the end node
 

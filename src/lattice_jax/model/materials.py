@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lattice_jax.model.checks import check_number
-from lattice_jax.numerics.tracing import is_concrete, real_scalar
+from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
 
 class Section(NamedTuple):

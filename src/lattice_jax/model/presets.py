@@ -9,7 +9,7 @@ from lattice_jax.model.build import Rod, Spring, as_drawn, on_device
 from lattice_jax.model.checks import check_number, check_numbers
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.materials import Section, require_positive
-from lattice_jax.numerics.tracing import is_concrete, namespace, real_scalar
+from lattice_jax.runtime.arguments import is_concrete, namespace, real_scalar
 
 _ROOT3 = sqrt(3)
 

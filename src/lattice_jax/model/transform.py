@@ -10,7 +10,7 @@ import numpy as np
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import MOST_NODES, check_size
 from lattice_jax.model.lattice import ROD_NUMBERS, Lattice, Link, Topology, member_vectors
-from lattice_jax.numerics.tracing import whole_number
+from lattice_jax.runtime.arguments import whole_number
 
 
 def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0.5) -> Lattice:

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from lattice_jax.analysis.maps import ResponseMaps, point_loads, rods_near_source
-from lattice_jax.analysis.modes import ModeShape
-from lattice_jax.analysis.stability import Band, Stability
+from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.model.geometry import cell_size, reduced
 from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
 from lattice_jax.plot.style import (
@@ -23,6 +21,8 @@ from lattice_jax.plot.style import (
     literal,
     styled,
 )
+from lattice_jax.response.comparison import ResponseMaps, point_loads, rods_near_source
+from lattice_jax.waves.modes import ModeShape
 
 
 def _lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from lattice_jax.analysis.homogenization import acoustic, continuum_at
-from lattice_jax.analysis.sensitivity import ANGLES, Sensitivity
+from lattice_jax.buckling.sensitivity import ANGLES, Sensitivity
+from lattice_jax.continuum.homogenization import acoustic, continuum_at
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.plot.style import (
     BLUE,

@@ -8,10 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
 from PIL import Image
 
-from lattice_jax.analysis.brillouin import wave_vector
-from lattice_jax.analysis.maps import ResponseMaps, point_loads, spectrum
-from lattice_jax.analysis.slowness import Slowness
-from lattice_jax.analysis.stability import Band
+from lattice_jax.buckling.report import Band
 from lattice_jax.plot.cells import band_lines
 from lattice_jax.plot.style import (
     SKY,
@@ -23,6 +20,9 @@ from lattice_jax.plot.style import (
     styled,
 )
 from lattice_jax.plot.waves import contour_lines, contour_reach
+from lattice_jax.response.comparison import ResponseMaps, point_loads, spectrum
+from lattice_jax.waves.brillouin import wave_vector
+from lattice_jax.waves.slowness import Slowness
 
 
 def _size(field: np.ndarray, phase: float) -> np.ndarray:

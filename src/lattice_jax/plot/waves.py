@@ -5,11 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice_jax.analysis.brillouin import BandPath, wave_vector
-from lattice_jax.analysis.gaps import open_gaps
-from lattice_jax.analysis.homogenization import acoustic, continuum_at
-from lattice_jax.analysis.slowness import Slowness
 from lattice_jax.batch.scan import Scan
+from lattice_jax.continuum.homogenization import acoustic, continuum_at
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.plot.style import (
     BLUE,
@@ -23,6 +20,9 @@ from lattice_jax.plot.style import (
     phase_axes,
     styled,
 )
+from lattice_jax.waves.brillouin import BandPath, wave_vector
+from lattice_jax.waves.gaps import open_gaps
+from lattice_jax.waves.slowness import Slowness
 
 
 def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float) -> None:

@@ -1,1 +1,0 @@
-"""Homogenization, ellipticity, buckling, dispersion and forced response."""

@@ -1,0 +1,111 @@
+"""The static Bloch matrix at one load, reduced to the nodes on the cell's border.
+
+The interior does not see the wave vector, so it is eliminated once, in real arithmetic. What
+remains is a short Fourier series of small matrices, in the phases of the compact cut.
+
+The last two unknowns are a translation of the whole cell, and the others are relative to it. Their
+entries are then sums of (exp(i phase) - 1), and keep their digits for long waves.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.assembly.matrices import matrices_and_slopes, scatter
+from lattice_jax.elements.straight import TRANSLATIONS, UNKNOWNS, unknowns_of
+from lattice_jax.model.graph import compact_cut
+from lattice_jax.model.lattice import Lattice, Topology
+from lattice_jax.solvers.concave import relaxation
+
+
+class Layout(NamedTuple):
+    """One cell cut free: its interior nodes, then sites, which are images of border nodes."""
+
+    interior: int  # unknowns
+    ends: np.ndarray  # [member, 6], unknowns of the free cell
+    site_cell: np.ndarray  # [site unknown, 2]
+    spread: np.ndarray  # [site unknown, reduced unknown], before phases
+    offsets: np.ndarray  # [offset, 2]: cell differences, one of each ± pair
+    masks: np.ndarray  # [1 + offset, site unknown, site unknown]; the first is all ones
+
+
+@lru_cache(maxsize=256)
+def layout(topology: Topology) -> Layout:
+    cut = compact_cut(topology)
+    border = cut.border.tolist()
+    ends = []
+    for (start, end), (c1, c2) in zip(
+        topology.links[:, :2].tolist(), cut.cell.tolist(), strict=True
+    ):
+        ends += (
+            [(start, 0, 0), (end, c1, c2)] if end in border else [(start, -c1, -c2), (end, 0, 0)]
+        )
+    inner = sorted({site for site in ends if site[0] not in border})
+    sites = sorted({site for site in ends if site[0] in border})
+    number = {site: index for index, site in enumerate(inner + sites)}
+    size = UNKNOWNS * len(border)
+    translation = np.tile(np.eye(UNKNOWNS, TRANSLATIONS), (len(border), 1))
+    relative = np.hstack([np.eye(size)[:, TRANSLATIONS:], translation])
+    owners = unknowns_of(np.array([border.index(site[0]) for site in sites])).ravel()
+    site_cell = np.repeat(np.array(sites)[:, 1:], UNKNOWNS, axis=0)
+    differences = site_cell[None] - site_cell[:, None]
+    offsets = np.array(
+        [d for d in np.unique(differences.reshape(-1, 2), axis=0) if tuple(d) > (0, 0)]
+    )
+    masks = (differences == offsets[:, None, None]).all(axis=-1)
+    return Layout(
+        interior=UNKNOWNS * len(inner),
+        ends=unknowns_of(np.array([number[site] for site in ends])).reshape(-1, 2 * UNKNOWNS),
+        site_cell=site_cell,
+        spread=relative[owners],
+        offsets=offsets,
+        masks=np.concatenate([np.ones_like(masks[:1]), masks]),
+    )
+
+
+class Condensed(NamedTuple):
+    """K*(phase) = constant + Σ even (cos - 1) + i odd sin, over the offsets.
+
+    The leading axis holds the matrix and its derivative by the load.
+    """
+
+    constant: Array  # [2, m, m]
+    even: Array  # [2, offset, m, m]
+    odd: Array  # [2, offset, m, m]
+    relaxed: Array  # [free cell's unknown, site unknown]
+
+
+def condense(lattice: Lattice, load: Array) -> Condensed:
+    plan = layout(lattice.topology)
+    free = scatter(matrices_and_slopes(lattice, load), plan.ends, plan.interior + len(plan.spread))
+    relaxed = relaxation(free[0], plan.interior)
+    on_sites = relaxed.T @ free @ relaxed
+    terms = plan.spread.T @ jnp.where(plan.masks, on_sites[:, None], 0.0) @ plan.spread
+    size = plan.spread.shape[1]
+    strained = np.arange(size) < size - TRANSLATIONS
+    constant = jnp.where(np.outer(strained, strained), terms[:, 0], 0.0)
+    forward, backward = terms[:, 1:], terms[:, 1:].swapaxes(-1, -2)
+    return Condensed(constant, forward + backward, forward - backward, relaxed)
+
+
+def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Array:
+    """[2, 6, m, m]: K* and its slope, each with its derivatives 1, 2, 11, 12, 22 by the phases."""
+    c1, c2 = layout(topology).offsets.T.astype(float)
+    half = (c1 * phase[0] + c2 * phase[1]) / 2
+    less_one, sin = -2 * jnp.sin(half) ** 2, jnp.sin(2 * half)
+    cos = 1 + less_one
+    first, second = np.stack([c1, c2]), np.stack([c1 * c1, c1 * c2, c2 * c2])
+    even = jnp.concatenate([less_one[None], -sin * first, -cos * second])
+    odd = jnp.concatenate([sin[None], cos * first, -sin * second])
+    real = jnp.einsum("do,koij->kdij", even, cell.even).at[:, 0].add(cell.constant)
+    return real + 1j * jnp.einsum("do,koij->kdij", odd, cell.odd)
+
+
+def condensed_motions(topology: Topology, cell: Condensed, vector: Array, phase: Array) -> Array:
+    """The members' end motions [member, 6] for a vector of reduced unknowns."""
+    plan = layout(topology)
+    on_sites = (plan.spread @ vector) * jnp.exp(1j * (plan.site_cell.astype(float) @ phase))
+    return (cell.relaxed @ on_sites)[plan.ends]

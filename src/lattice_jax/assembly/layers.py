@@ -1,0 +1,102 @@
+"""The infinite lattice at one phase along a2: a chain of layers along a1, solved exactly."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.assembly.matrices import scatter
+from lattice_jax.elements.straight import UNKNOWNS, unknowns_of
+from lattice_jax.model.lattice import Topology
+from lattice_jax.runtime.chunks import solve
+from lattice_jax.solvers.chain import Surfaces, carried, half_chains, product, solve_chain
+
+
+class Layer(NamedTuple):
+    """Enough cells that members reach only the next layer. Its unknowns are ordered as interior,
+    interface (which the previous layer touches), and the next layer's interface."""
+
+    cells: int
+    interior: int
+    interface: int
+    ends: np.ndarray  # [cells · member, 6]
+    order: np.ndarray  # the layer's unknowns, cell by cell, in that order
+
+
+@lru_cache(maxsize=256)
+def layer(topology: Topology) -> Layer:
+    nodes, reach = len(topology.names), topology.cell[:, 0]
+    cells = int(np.abs(reach).max())
+    rows = (np.arange(cells)[:, None, None] + reach[:, None] * [0, 1]).reshape(-1, 2)
+    which, row = np.divmod(rows, cells)
+    site = row * nodes + np.tile(topology.links[:, :2], (cells, 1))
+    is_next = which > which.min(axis=1, keepdims=True)
+    interface = np.unique(site[is_next])
+    order = np.concatenate([np.setdiff1d(np.arange(cells * nodes), interface), interface])
+    ends = unknowns_of(np.argsort(order)[site] + is_next * len(interface)).reshape(-1, 2 * UNKNOWNS)
+    size = UNKNOWNS * len(interface)
+    return Layer(cells, UNKNOWNS * len(order) - size, size, ends, unknowns_of(order).ravel())
+
+
+def strip_response(
+    topology: Topology, matrices: Array, phase: Array, force: Array, layers: np.ndarray
+) -> Array:
+    """[sign, phase, layer, layer unknown] at ±`phase`, for `force` [loaded layer, sign, phase,
+    ...].
+
+    The wanted `layers` ascend, and are counted from the first loaded one.
+    """
+    plan = layer(topology)
+    inner, size = plan.interior, plan.interface
+    far = topology.cell[:, 1:] * np.repeat([0.0, 1.0], UNKNOWNS)
+    lag = jnp.exp(1j * phase[:, None, None] * far)
+    members = jnp.tile(lag.conj()[..., None] * matrices * lag[..., None, :], (1, plan.cells, 1, 1))
+
+    def with_reverse(matrix: Array) -> Array:
+        """By reciprocity, the matrix at -phase is the transpose."""
+        return jnp.stack([matrix, matrix.swapaxes(-1, -2)])
+
+    free = with_reverse(scatter(members, plan.ends, inner + 2 * size))
+    force = jnp.moveaxis(force[..., plan.order], 0, -1)
+    sides = jnp.concatenate(
+        [free[..., inner:], jnp.pad(force, [(0, 0), (0, 0), (0, size), (0, 0)])], -1
+    )
+    relaxed = sides[..., :0, :]
+    if inner:
+        relaxed = solve(free[..., :inner, :inner], sides[..., :inner, :])
+        sides = sides[..., inner:, :] - product(free[..., inner:, :inner], relaxed)
+    behind, ahead = sides[..., size:, :size], sides[..., :size, size : 2 * size]
+    own = sides[..., :size, :size] + sides[..., size:, size : 2 * size]
+    passed = jnp.moveaxis(sides[..., 2 * size :], -1, 0)
+    none = jnp.zeros_like(passed[:1, ..., :size])
+    on_chain = jnp.concatenate([passed[..., :size], none]) + jnp.concatenate(
+        [none, passed[..., size:]]
+    )
+    surfaces = Surfaces(*map(with_reverse, half_chains(behind[0], own[0], ahead[0])))
+    chain = solve_chain(behind, own, ahead, surfaces, on_chain)
+    # A layer's unknowns follow from its two interfaces, and from any force inside it.
+    own_side = jnp.broadcast_to(
+        np.eye(size, relaxed.shape[-1]), (*relaxed.shape[:2], size, relaxed.shape[-1])
+    )
+    readout = jnp.concatenate([-relaxed, own_side], axis=-2)[..., np.argsort(plan.order), :]
+    near, far = readout[..., :size], readout[..., size : 2 * size]
+    loaded, parts = len(passed), []
+    if len(steps := -1 - layers[layers < 0]):
+        parts.append(
+            carried(product(near, chain.backward) + far, chain.backward, chain.loaded[0], steps)
+        )
+    if len(inside := layers[(layers >= 0) & (layers < loaded)]):
+        sides = jnp.concatenate([chain.loaded[inside], chain.loaded[inside + 1]], axis=-1)
+        direct = jnp.moveaxis(readout[..., 2 * size + inside], -1, 0)
+        parts.append(
+            jnp.moveaxis(
+                product(readout[..., : 2 * size], sides[..., None])[..., 0] - direct, 0, -2
+            )
+        )
+    if len(steps := layers[layers >= loaded] - loaded):
+        parts.append(
+            carried(near + product(far, chain.onward), chain.onward, chain.loaded[-1], steps)
+        )
+    return jnp.concatenate(parts, axis=-2)

@@ -1,0 +1,119 @@
+"""A readable account of how a lattice first becomes unstable."""
+
+import dataclasses
+from math import isinf
+from typing import Any
+
+import jax
+import numpy as np
+
+from lattice_jax.buckling.cell_periodic import TIE
+from lattice_jax.buckling.critical import Bifurcation, Instabilities, checked_grid, instabilities
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.validity import stockiness_notes, strain_notes
+from lattice_jax.runtime.arguments import is_concrete, raise_if_nan
+
+PURE_MODE_DEG = 0.1  # a mode this near to the band's line or normal is pure shear or compaction
+
+
+@dataclasses.dataclass(frozen=True)
+class Band:
+    normal_deg: float
+    inclination_deg: float
+    mode_deg: float
+    type: str  # shear, compaction or mixed
+
+
+@dataclasses.dataclass(frozen=True)
+class Macro:
+    multiplier: float
+    every_direction: bool
+    bands: tuple[Band, ...]  # all tied bands; one example if `every_direction`
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    multiplier: float
+    kind: str  # macro, micro or none
+    eta: tuple[float, float] | None
+    tied: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Stability:
+    """The result of `stability`, in plain Python numbers."""
+
+    critical: Mode
+    macro: Macro
+    short_wave: Mode
+    cell_periodic: float
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+def kind_of(multiplier: float, is_macro: bool) -> str:
+    return "none" if isinf(multiplier) else "macro" if is_macro else "micro"
+
+
+def _mode(found: Bifurcation) -> Mode:
+    load = float(found.multiplier)
+    eta = None if isinf(load) else (float(found.eta[0]), float(found.eta[1]))
+    return Mode(load, kind_of(load, bool(found.is_macro)), eta, bool(found.tied))
+
+
+def _band(normal: float, mode: float) -> Band:
+    between = abs((mode - normal + 90) % 180 - 90)
+    kind = "compaction" if between < PURE_MODE_DEG else "mixed"
+    kind = "shear" if between > 90 - PURE_MODE_DEG else kind
+    return Band(normal, max((normal + 90 + 1e-7) % 180 - 1e-7, 0.0), mode, kind)
+
+
+def _macro(found: Instabilities) -> Macro:
+    load, isotropic = float(found.macro.multiplier), bool(found.macro.every_direction)
+    if isinf(load):
+        return Macro(load, False, ())
+    peaks = found.peaks
+    tied = [0] if isotropic else np.flatnonzero(peaks.load <= load * (1 + TIE)).tolist()
+    return Macro(
+        load, isotropic, tuple(_band(float(peaks.normal[i]), float(peaks.mode[i])) for i in tied)
+    )
+
+
+def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
+    if macro.every_direction or not macro.bands:
+        return []
+    if found.periodic < macro.multiplier * (1 + 1e-4):
+        return [
+            "the macro load all but equals a cell-periodic one, so rounding in the cell may be "
+            "what makes the band"
+        ]
+    if found.peaks.spread < 1e-3:
+        return [
+            "the lattice is nearly isotropic, so rounding in the cell decides the band's direction"
+        ]
+    near = [
+        f"another band, with normal {normal:.2f}°, needs only {load / macro.multiplier - 1:.1e} "
+        "more load, relatively"
+        for load, normal in zip(found.peaks.load, found.peaks.normal, strict=True)
+        if TIE < load / macro.multiplier - 1 < 1e-3
+    ]
+    return near[:1]
+
+
+def stability(lattice: Lattice, grid: int = 64) -> Stability:
+    """Critical, macro and short-wave loads, all tied bands, and notes on the model's validity.
+
+    This is a report, so it cannot be traced; `critical_load`, `ellipticity_loss` and
+    `short_wave_load` give the same numbers under `jit`, `vmap` and `grad`.
+    """
+    if not is_concrete(lattice):
+        raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
+    found = jax.device_get(instabilities(lattice, checked_grid(grid)))
+    raise_if_nan([part.multiplier for part in found[:3]], "the search for the critical load")
+    critical, macro, host = _mode(found.critical), _macro(found), on_host(lattice)
+    notes = stockiness_notes(host) + strain_notes(host, critical.multiplier)
+    notes += _direction_notes(found, macro)
+    return Stability(critical, macro, _mode(found.short_wave), float(found.periodic), tuple(notes))

@@ -1,0 +1,73 @@
+"""Derivatives of the instability loads and band angles by a lattice's parameters."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.buckling.critical import checked_grid, instabilities
+from lattice_jax.errors import ConvergenceError
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.runtime.arguments import raise_if_nan
+
+LOADS = ("critical", "macro", "short_wave")
+ANGLES = ("band_normal_deg", "band_mode_deg")
+
+
+class Sensitivity(NamedTuple):
+    """By quantity, then by parameter. Entries of a quantity that does not exist are NaN.
+
+    The elasticity is p ∂q/∂p / q for a load; for an angle, whose zero is arbitrary, it is p ∂q/∂p.
+    """
+
+    values: dict[str, float]
+    derivatives: dict[str, dict[str, float]]
+    elasticities: dict[str, dict[str, float]]
+    tied: dict[str, bool]
+
+
+@partial(jax.jit, static_argnums=1)
+def _by_lattice(lattice: Lattice, grid: int) -> tuple[Lattice, tuple[Array, Array]]:
+    def quantities(lattice: Lattice) -> tuple[Array, tuple[Array, Array]]:
+        critical, macro, short, *_ = instabilities(lattice, grid)
+        loads = critical.multiplier, macro.multiplier, short.multiplier
+        values = jnp.stack([*loads, macro.normal_deg, macro.mode_deg])
+        tied = jnp.stack([critical.tied, macro.tied, short.tied, macro.tied, macro.tied])
+        return values, (values, tied)
+
+    return jax.jacrev(quantities, has_aux=True)(lattice)
+
+
+def sensitivity(
+    build: Callable[[dict[str, Any]], Lattice], parameters: Mapping[str, float], grid: int = 64
+) -> Sensitivity:
+    """Derivatives of the loads and band angles of `build(parameters)` by each named parameter."""
+    point = {name: np.float64(value) for name, value in parameters.items()}
+    # Two stages, so that the costly one is compiled once per topology.
+    gradients, (values, tied) = jax.device_get(_by_lattice(build(point), checked_grid(grid)))
+    raise_if_nan(values[: len(LOADS)], "the search for the critical load")
+
+    @jax.jit
+    def chain(point: dict[str, Any], gradients: Lattice) -> dict[str, Array]:
+        return jax.vmap(jax.vjp(build, point)[1])(gradients)[0]
+
+    columns = jax.device_get(chain(point, gradients))
+    result = Sensitivity({}, {}, {}, {})
+    for row, quantity in enumerate(LOADS + ANGLES):
+        value = float(values[row])
+        slopes = {
+            name: float(columns[name][row]) if np.isfinite(value) else np.nan for name in point
+        }
+        for name in (
+            name for name in point if np.isfinite(value) and not np.isfinite(slopes[name])
+        ):
+            raise ConvergenceError(f"{quantity} has no finite derivative by '{name}' at this point")
+        scale = value if quantity in LOADS else 1.0
+        result.values[quantity], result.tied[quantity] = value, bool(tied[row])
+        result.derivatives[quantity] = slopes
+        result.elasticities[quantity] = {n: float(point[n]) * slopes[n] / scale for n in point}
+    return result

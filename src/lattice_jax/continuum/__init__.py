@@ -1,0 +1,1 @@
+"""The equivalent continuum and its acoustic tensor."""

@@ -1,0 +1,1 @@
+"""Rods and springs: their stiffness on their two ends, and their own clamped modes."""

@@ -1,0 +1,153 @@
+"""The exact stiffness of a prestressed Rayleigh rod, static and time-harmonic.
+
+About its middle the rod splits into a symmetric and an antisymmetric half. With u along the rod,
+v across it, U± = u₂ ± u₁, and V±, Θ± likewise, twice the energy is
+
+    drift U₊² + stretch U₋² + (heave V₊² + 2 heave_bow V₊Θ₋ + bow Θ₋²)
+                            + (sway V₋² + 2 sway_twist V₋Θ₊ + twist Θ₊²).
+
+docs/formulation.md derives the coefficients.
+"""
+
+from math import factorial, pi
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lattice_jax.solvers.hyperbolic import (
+    DOUBLINGS,
+    SERIES_RADIUS,
+    cosh_sinh,
+    cosh_sinh_pair,
+    doublings_for,
+    horner,
+)
+from lattice_jax.solvers.inertia import ZERO
+
+CLAMPED_P = -4 * pi**2  # P l² / B at which a rod buckles between clamped ends
+_SERIES_LIMIT = 10.0  # of |p| / 4; it covers the whole range down to CLAMPED_P
+_SINH = [1 / factorial(2 * k + 1) for k in range(15)]
+_EXCESS = [(2 * k + 2) / factorial(2 * k + 3) for k in range(15)]  # (C - S) / z
+
+
+class Rods(NamedTuple):
+    length: Array
+    axial: Array
+    bending: Array
+    mass: Array
+    rotary: Array
+    force: Array
+
+
+class Stiffness(NamedTuple):
+    stretch: Any
+    bow: Any = ZERO
+    sway: Any = ZERO
+    sway_twist: Any = ZERO
+    twist: Any = ZERO
+    drift: Any = ZERO
+    heave: Any = ZERO
+    heave_bow: Any = ZERO
+
+
+def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffness, Array]:
+    """The stiffness, and a factor that clears its poles from a determinant.
+
+    Searches stay above CLAMPED_P, and save the tangent with `past_clamped=False`.
+    """
+    length = rods.length
+    z = rods.force * length**2 / (4 * rods.bending)
+    small = jnp.abs(z) <= _SERIES_LIMIT
+    # Each branch gets an input that is safe for it, or its NaN would leak into the gradient.
+    near, far = jnp.where(small, z, 0.0), jnp.where(small, _SERIES_LIMIT, z)
+    root = jnp.sqrt(jnp.abs(far))
+    decay = jnp.exp(-2 * root)
+    ratio = (1 - decay) / (1 + decay)
+    if past_clamped:
+        ratio = jnp.where(far > 0, ratio, jnp.tan(root))
+    sinh = jnp.where(small, horner(_SINH, near), ratio / root)
+    excess = jnp.where(small, horner(_EXCESS, near), (1 - sinh) / far)
+    unit = rods.bending / length
+    twist = unit * sinh / excess
+    stiffness = Stiffness(
+        stretch=rods.axial / length,
+        bow=unit * (1 + z * excess / sinh),
+        sway=rods.force / length + 4 * twist / length**2,
+        sway_twist=-2 * twist / length,
+        twist=twist,
+    )
+    return stiffness, jnp.where(z < 0, 3 * sinh * excess, 1.0)
+
+
+def _arguments(rods: Rods, omega2: Array) -> tuple[Array, Array, Array]:
+    """On the half length, u'' = x u and v'''' = a v'' + b v."""
+    half2 = rods.length**2 / 4
+    x = -omega2 * (rods.mass * half2 / rods.axial)
+    a = (rods.force - omega2 * rods.rotary) * (half2 / rods.bending)
+    return x, a, omega2 * (rods.mass * half2**2 / rods.bending)
+
+
+def _size(x: Array, a: Array, b: Array) -> Array:
+    return jnp.maximum(jnp.abs(x), jnp.abs(a) + 2 * jnp.sqrt(jnp.abs(b)))
+
+
+def doublings_needed(rods: Rods, omega2: Array) -> Array:
+    """Enough doublings for every frequency from zero to this one."""
+    size = jnp.maximum(_size(*_arguments(rods, omega2)), _size(*_arguments(rods, 0 * omega2)))
+    return doublings_for(size.max())
+
+
+def dynamic_stiffness(
+    rods: Rods, omega2: Array, doublings: int | Array = DOUBLINGS
+) -> tuple[Stiffness, Array]:
+    """K - ω²M for any real or complex ω², and a factor that clears its poles."""
+    x, a, b = _arguments(rods, omega2)
+    cosh, sinh = cosh_sinh(x, doublings)
+    (cc, ss), (even, odd) = cosh_sinh_pair(a, -4 * b, doublings)
+    ss, odd = 2 * ss, 2 * odd
+    half, bar = rods.length / 2, rods.axial / rods.length
+    # Beyond the series' reach the answer would be wrong, so there is none.
+    in_range = _size(x, a, b) <= 1.01 * SERIES_RADIUS * 4.0**doublings
+    unit = jnp.where(in_range, rods.bending / rods.length, jnp.nan)
+    symmetric, antisymmetric = unit / even, unit / odd
+    stiffness = Stiffness(
+        drift=bar * x * sinh / cosh,
+        stretch=bar * cosh / sinh,
+        heave=-b * ss * symmetric / half**2,
+        heave_bow=b * odd * symmetric / half,
+        bow=cc * symmetric,
+        sway=cc * antisymmetric / half**2,
+        sway_twist=-even * antisymmetric / half,
+        twist=ss * antisymmetric,
+    )
+    return stiffness, cosh * sinh * even * odd
+
+
+def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
+    """How many eigenvalues below ω² each rod has with both ends clamped.
+
+    Bending takes the pinned rod's count, which is explicit, less the negative end stiffnesses.
+    """
+    x, a, b = _arguments(rods, omega2)
+    spread = jnp.sqrt(jnp.maximum(a * a + 4 * b, 0.0))
+
+    def half_waves(wavenumber2: Array) -> Array:
+        return jnp.floor(jnp.sqrt(jnp.maximum(wavenumber2, 0.0)) * (2 / pi))
+
+    pinned = half_waves((spread - a) / 2) - half_waves((-spread - a) / 2)
+    released = jnp.where(stiffness.bow < 0, 1.0, 0.0) + jnp.where(stiffness.twist < 0, 1.0, 0.0)
+    return half_waves(-x) + pinned - released
+
+
+def eigenvalue_bounds(rods: Rods, count: int) -> tuple[Array, Array]:
+    """For any lattice of these rods: a bound below all ω², and one above the lowest `count`."""
+    push = jnp.maximum(-rods.force, 0.0)
+    # From ‖v'‖² ≤ e ‖v''‖² + (1/e + 12/l²) ‖v‖² with e = B/|P|, doubled for safety.
+    low = -2 * ((push**2 / rods.bending + 12 * push / rods.length**2) / rods.mass).max()
+    # Clamping raises every eigenvalue, but by fewer than two places of the pinned rod's.
+    order = jnp.arange(1.0, count + 1)[:, None]
+    axial = (order * pi / rods.length) ** 2 * rods.axial / rods.mass
+    k2 = ((order + 2) * pi / rods.length) ** 2
+    bending = k2 * (rods.bending * k2 + rods.force + push) / (rods.mass + rods.rotary * k2)
+    return low, jnp.sort(jnp.concatenate([axial, bending]).ravel())[count - 1]

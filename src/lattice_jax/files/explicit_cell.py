@@ -1,0 +1,94 @@
+"""The explicit cell of a file, evaluated at some parameters."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from lattice_jax.errors import InputError
+from lattice_jax.files.expressions import evaluate, resolve
+from lattice_jax.files.schema import CellEntry, Member, SectionEntry
+from lattice_jax.model.build import Rod, Spring, as_drawn
+from lattice_jax.model.checks import check_number
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.materials import Section, mooney_rivlin, rectangle, require_positive
+from lattice_jax.runtime.arguments import is_concrete
+
+# Required and optional keys of each way to give a section.
+_DIRECT = ("axial", "bending"), ("mass", "rotary")
+_RECTANGLE = ("young", "thickness"), ("depth", "density")
+_RUBBER = ("material", "shear_modulus", "thickness", "stretch"), ("depth", "density")
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the place in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Section, Any]:
+    """The section, and the preload that its stretch implies, if it has one."""
+    given = {key: value for key, value in entry if value is not None}
+    form: tuple[tuple[str, ...], ...] = (
+        _RECTANGLE if given.keys() & {"young", "thickness"} else _DIRECT
+    )
+    form = _RUBBER if given.keys() & {"material", "shear_modulus", "stretch"} else form
+    for key in (key for key in given if key not in form[0] + form[1]):
+        raise InputError(
+            f"'{key}' does not go with {', '.join(form[0])}; they take {' and '.join(form[1])}"
+        )
+    for key in (key for key in form[0] if key not in given):
+        raise InputError(f"the key '{key}' is missing")
+    material = given.pop("material", "")
+    numbers = {key: evaluate(value, parameters, key) for key, value in given.items()}
+    if form is _RUBBER:
+        resolve(material.replace("-", "_"), ["mooney_rivlin"], "material")
+        return mooney_rivlin(**numbers)[:2]
+    if form is _RECTANGLE:
+        return rectangle(**numbers), None
+    section = Section(**numbers)
+    require_positive(axial=section.axial, bending=section.bending, mass=section.mass)
+    if is_concrete(section.rotary):
+        check_number("rotary", section.rotary, "zero or positive")
+    return section, None
+
+
+def matrix(rows: Any, parameters: Mapping[str, Any], place: str) -> list[list[Any]]:
+    return [[evaluate(entry, parameters, place) for entry in row] for row in rows]
+
+
+def drawn_cell(entry: CellEntry, parameters: Mapping[str, Any]) -> Lattice:
+    sections = {}
+    for name, section_entry in entry.sections.items():
+        with located(f"sections.{name}"):
+            sections[name] = _section(section_entry, parameters)
+
+    def ends(member: Member) -> tuple[str, str]:
+        return resolve(member.start, entry.nodes, "node"), resolve(member.end, entry.nodes, "node")
+
+    rods, springs = [], []
+    for number, rod in enumerate(entry.rods, 1):
+        with located(f"rod {number}"):
+            section, preload = sections[resolve(rod.section, sections, "section")]
+            sources = {
+                "`preload`": rod.preload,
+                "the section's `stretch`": preload,
+                "[load]": entry.load,
+            }
+            if len(both := [name for name, value in sources.items() if value is not None]) > 1:
+                raise InputError(
+                    f"its force is given twice, by {both[0]} and by {both[1]}; keep one"
+                )
+            if preload is None:
+                preload = evaluate(
+                    0.0 if rod.preload is None else rod.preload, parameters, "preload"
+                )
+            rods.append(Rod(*ends(rod), section, rod.cell, preload))
+    for number, spring in enumerate(entry.springs, 1):
+        with located(f"spring {number}"):
+            stiffness = evaluate(spring.stiffness, parameters, "stiffness")
+            springs.append(Spring(*ends(spring), stiffness, spring.cell))
+    nodes = {name: matrix([xy], parameters, f"nodes.{name}")[0] for name, xy in entry.nodes.items()}
+    return as_drawn(matrix(entry.basis, parameters, "basis"), nodes, rods, springs)

@@ -1,1 +1,0 @@
-"""Rod matrices, assembly and Bloch reduction: the only layer that knows a node's unknowns."""

@@ -1,1 +1,0 @@
-"""Small Hermitian kernels, root finders and quadrature. Nothing here knows about rods."""

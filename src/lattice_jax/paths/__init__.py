@@ -1,0 +1,1 @@
+"""The state of a lattice at a multiplier."""

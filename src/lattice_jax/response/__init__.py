@@ -1,0 +1,1 @@
+"""The field of a source, in the lattice and in its continuum."""

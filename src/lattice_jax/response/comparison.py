@@ -1,0 +1,146 @@
+"""A source's field in the lattice beside that in its continuum, and what can be read from them."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.ndimage import map_coordinates
+
+from lattice_jax.assembly.null_vectors import along_rods
+from lattice_jax.continuum.acoustic import is_strongly_elliptic
+from lattice_jax.continuum.homogenization import continuum_at
+from lattice_jax.elements.straight import TRANSLATIONS
+from lattice_jax.errors import InputError
+from lattice_jax.model.geometry import cell_size
+from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.response.green import continuum_response
+from lattice_jax.response.infinite import forced_response
+from lattice_jax.response.patch import patch_response, window_cells
+from lattice_jax.response.sources import Source, as_source
+from lattice_jax.waves.brillouin import wave_vector
+
+NEAR_FIELD = 10  # cell sizes around the source that are left out of the comparison
+
+
+class ResponseMaps(NamedTuple):
+    """`difference` is ‖lattice - continuum‖ / ‖lattice‖ at the first node, outside the near field.
+
+    Where the continuum has no Green's function, `continuum` is None and `difference` NaN.
+    """
+
+    lattice: Lattice
+    source: Source
+    omega: complex  # damping included
+    load: float
+    cells: np.ndarray  # [n1, n2, 2]
+    positions: np.ndarray  # [n1, n2, 2], of the first node
+    displacement: np.ndarray  # [n1, n2, node, 3]
+    continuum: np.ndarray | None  # [n1, n2, 2]
+    difference: float
+    error: float
+
+
+def point_loads(lattice: Lattice, source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and vectors of a source's forces."""
+    which, node = np.nonzero(np.any(source.force[..., :TRANSLATIONS], axis=-1))
+    host = on_host(lattice)
+    return host.nodes[node] + source.cells[which] @ host.basis, source.force[
+        which, node, :TRANSLATIONS
+    ]
+
+
+def response_maps(
+    lattice: Lattice,
+    force: Any,
+    window: Any = 101,
+    omega: float = 0.0,
+    damping: float = 0.0,
+    load: float = 1.0,
+    *,
+    patch: bool = False,
+) -> ResponseMaps:
+    """Both fields on `window` × `window` cells, of the infinite lattice or of a clamped `patch`."""
+    source, cells, host = as_source(lattice, force), window_cells(window), on_host(lattice)
+    if np.any(source.force[..., TRANSLATIONS:]) or not np.any(source.force):
+        raise InputError(
+            "the comparison needs forces, and no moments: the continuum has no rotations"
+        )
+    if patch:
+        _, moved, error = patch_response(lattice, source, window, omega, damping, load)
+    else:
+        moved, error = jax.device_get(forced_response(lattice, source, cells, omega, damping, load))
+    positions = host.nodes[0] + cells @ host.basis
+    continuum, field, difference = continuum_at(lattice, np.float64(load)), None, np.nan
+    if continuum.cell_is_stable and is_strongly_elliptic(continuum.tensor):
+        where, forces = point_loads(lattice, source)
+        field = np.asarray(
+            continuum_response(continuum, positions, where, forces, omega, damping, tolerance=1e-4)
+        )
+        near = min(NEAR_FIELD, min(cells.shape[:2]) / 4) * cell_size(np.asarray(host.basis))
+        far = np.linalg.norm(positions[..., None, :] - where, axis=-1).min(axis=-1) > near
+        joints = moved[far][:, 0, :TRANSLATIONS]
+        difference = (
+            float(np.linalg.norm(joints - field[far]) / np.linalg.norm(joints))
+            if far.any()
+            else np.nan
+        )
+    frequency = omega * (1 + 1j * damping)
+    return ResponseMaps(
+        lattice, source, frequency, load, cells, positions, moved, field, difference, float(error)
+    )
+
+
+def spectrum(maps: ResponseMaps) -> tuple[np.ndarray, np.ndarray]:
+    """eta [n1, n2, 2] and the size of the Fourier transform of all nodes' displacements.
+
+    A Hann taper keeps the window's edges from streaking it.
+    """
+    shape = maps.cells.shape[:2]
+    taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in shape))
+    padded = [max(2 * n, 256) for n in shape]
+    power = np.zeros(padded)
+    for field in np.moveaxis(maps.displacement[..., :TRANSLATIONS].reshape(*shape, -1), -1, 0):
+        power += np.abs(np.fft.fft2(taper * field, padded)) ** 2
+    axes = (2 * np.pi * np.fft.fftshift(np.fft.fftfreq(n)) for n in padded)
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1), np.sqrt(np.fft.fftshift(power))
+
+
+def measured_normals(maps: ResponseMaps) -> list[float]:
+    """Normals, in degrees, of the bands seen in the lattice's field: the directions in which its
+    long-wave transform peaks, strongest first."""
+    eta, size = spectrum(maps)
+    basis, angle = np.asarray(maps.lattice.basis), np.radians(np.arange(0, 180, 0.05))
+    longest = np.linalg.norm(wave_vector(maps.lattice, np.eye(2)), axis=1).min()
+    radius = np.linspace(0.05, 0.6, 120)[:, None] * longest
+    rays = radius[..., None] * np.column_stack([np.cos(angle), np.sin(angle)]) @ basis.T
+    power = np.zeros(len(angle))
+    for sign in (1, -1):
+        index = (sign * rays - eta[0, 0]) / (eta[1, 1] - eta[0, 0])
+        power += (
+            map_coordinates(size, np.moveaxis(index, -1, 0), mode="grid-wrap") ** 2 * radius**2
+        ).sum(axis=0)
+    around = np.max([np.roll(power, shift) for shift in range(-100, 101)], axis=0)
+    peaks = np.flatnonzero((power == around) & (power > 5 * np.median(power)))
+    return np.degrees(angle[peaks[np.argsort(-power[peaks])]]).round(2).tolist()
+
+
+def rods_near_source(
+    maps: ResponseMaps, reach: int = 3, points: int = 13
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cells [cell, 2] around the origin, and their rods' displacements [cell, rod, point, 2]."""
+    topology = maps.lattice.topology
+    links, shape = topology.links[: len(topology.rods)], np.array(maps.cells.shape[:2])
+    index = np.argwhere(np.abs(maps.cells).max(axis=-1) <= reach)
+    far = index[:, None] + links[:, 2:]
+    complete = ((far >= 0) & (far < shape)).all(axis=(1, 2))
+    index, far = index[complete], far[complete]
+    starts = maps.displacement[index[:, :1], index[:, 1:], links[:, 0]]
+    ends = np.concatenate(
+        [starts, maps.displacement[far[..., 0], far[..., 1], links[:, 1]]], axis=-1
+    )
+    rod, share = np.meshgrid(np.arange(len(links)), np.linspace(0, 1, points), indexing="ij")
+    shapes = jax.jit(partial(along_rods, rod=rod, share=share))
+    return index + maps.cells[0, 0], np.asarray(
+        shapes(maps.lattice, maps.load, maps.omega**2, ends)
+    )

@@ -1,0 +1,175 @@
+"""The Green's function of the equivalent continuum, as an integral over plane waves.
+
+The integrand has a logarithmic singularity where the normal is at right angles to x, and near loss
+of ellipticity sharp peaks at the band normals. The half circle is cut at these three angles.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lattice_jax.continuum.acoustic import entries_along, is_strongly_elliptic, weakest_normals
+from lattice_jax.continuum.homogenization import Continuum
+from lattice_jax.errors import ConvergenceError, InputError
+from lattice_jax.response.sources import checked_frequency
+from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar
+from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.memory import check_output
+from lattice_jax.runtime.staging import staged
+from lattice_jax.solvers.quadrature import tanh_sinh
+from lattice_jax.solvers.wave_kernel import wave_kernel
+
+
+def _static(a: Array, distance: Array) -> Array:
+    return jnp.stack([a[2], -a[1], a[0]]) * (-2 * jnp.log(distance) / (a[0] * a[2] - a[1] ** 2))
+
+
+def _harmonic(a: Array, phase: Array) -> Array:
+    """Σ v⊗v kernel(z) / λ, as a function of the matrix, so that equal speeds do no harm."""
+    mean, half = (a[0] + a[2]) / 2, (a[0] - a[2]) / 2
+    gap = jnp.sqrt(half**2 + a[1] ** 2 + 1e-14 * mean**2)
+    values = staged(lambda: jnp.stack([mean - gap, mean + gap]))
+    # The guard on the gap must not shift a small eigenvalue.
+    values = values.at[0].set(
+        jnp.where(gap > mean / 2, (a[0] * a[2] - a[1] ** 2) / values[1], values[0])
+    )
+    slow, fast = staged(lambda: wave_kernel(phase * lax.rsqrt(values)) / values)
+    even, odd = (fast + slow) / 2, (fast - slow) / (values[1] - values[0])
+    return jnp.stack([even + odd * half, odd * a[1], even - odd * half])
+
+
+def _at_points(tensor: Array, wavenumber: Array | None, tolerance: Array, x: Array) -> Array:
+    radius = jnp.sqrt((x**2).sum(axis=1))
+    cos, sin = x.T / radius
+    # Angles are measured from the singular normal, which therefore stays an end as x moves.
+    cuts = lax.stop_gradient((weakest_normals(tensor)[:, None] - jnp.arctan2(cos, -sin)) % np.pi)
+    edges = jnp.stack([0 * cuts[0], cuts.min(axis=0), cuts.max(axis=0), 0 * cuts[0] + np.pi])[
+        :, None
+    ]
+    length = edges[1:] - edges[:-1]
+
+    def weighted_sum(node: Array, rest: Array, weight: Array) -> Array:
+        angle, back = (
+            edges[:-1] + length * node[:, None],
+            np.pi - edges[1:] + length * rest[:, None],
+        )
+        across, along = staged(
+            lambda: (jnp.cos(angle), jnp.maximum(jnp.sin(jnp.minimum(angle, back)), 1e-100))
+        )
+        a = entries_along(tensor, -sin * across - cos * along, cos * across - sin * along)
+        values = (
+            _static(a, radius * along)
+            if wavenumber is None
+            else _harmonic(a, wavenumber * radius * along)
+        )
+        return (values * (length * weight[:, None])).sum(axis=(1, 2))
+
+    return (tanh_sinh(weighted_sum, tolerance).T / (4 * np.pi**2))[:, np.array([[0, 1], [1, 2]])]
+
+
+@jax.jit
+def _green(tensor: Array, wavenumber: Array | None, tolerance: Array, x: Array) -> Array:
+    flat = x.reshape(-1, 2)
+    is_source = (flat == 0).all(axis=1)
+    flat = jnp.where(is_source[:, None], jnp.abs(flat).max() + 1e-30, flat)
+    green = map_chunks(partial(_at_points, tensor, wavenumber, tolerance), (flat,), 256)
+    is_void = is_source | ~is_strongly_elliptic(tensor)
+    return jnp.where(is_void[:, None, None], jnp.nan, green).reshape(*x.shape[:-1], 2, 2)
+
+
+def continuum_green(
+    continuum: Continuum, x: Any, omega: Any = 0.0, damping: Any = 0.0, *, tolerance: float = 1e-8
+) -> Array:
+    """G[..., i, j]: displacement i at `x` [..., 2] for a unit force j at the origin; NaN at x = 0.
+
+    Real if `omega` is 0, when it is fixed by taking log |x·n| in the unit of `x`. Otherwise
+    complex, with outgoing waves and ω (1 + i damping) for ω. The continuum must be strongly
+    elliptic.
+    """
+    tensor, density = (
+        real_array("tensor", continuum.tensor),
+        real_scalar("density", continuum.density),
+    )
+    x, (omega, damping) = real_array("x", x, 2), checked_frequency(omega, damping)
+    if is_concrete(damping) and damping > 1:
+        raise InputError(
+            f"damping is {damping:g}; the continuum's Green's function takes at most 1"
+        )
+    if (
+        is_concrete(tensor)
+        and is_concrete(elliptic := is_strongly_elliptic(tensor))
+        and not elliptic
+    ):
+        raise InputError(
+            "the continuum is at or past its loss of ellipticity, so it has no Green's function; "
+            "use a load below the macro multiplier"
+        )
+    check_output("the Green's function", 16 * x.size)
+    is_static = is_concrete(omega) and omega == 0
+    wavenumber: Any = None if is_static else omega * density**0.5
+    if not is_static and not (is_concrete(damping) and damping == 0):
+        wavenumber = wavenumber * (1 + 1j * damping)
+    if is_concrete(omega):
+        green = _green(tensor, wavenumber, np.float64(tolerance), x)
+    else:
+        static = lambda _: _green(tensor, None, np.float64(tolerance), x) + 0j  # noqa: E731
+        harmonic = lambda k: _green(tensor, k, np.float64(tolerance), x)  # noqa: E731
+        green = lax.cond(omega == 0, static, harmonic, jnp.where(omega == 0, 1.0, wavenumber))
+    if is_concrete(green) and np.isnan(np.asarray(green)[x.any(axis=-1)]).any():
+        raise ConvergenceError(
+            "the Green's function did not converge: x is too many wavelengths away, or the "
+            "continuum too near its loss of ellipticity"
+        )
+    return green
+
+
+def continuum_response(
+    continuum: Continuum,
+    x: Any,
+    positions: Any,
+    forces: Any,
+    omega: Any = 0.0,
+    damping: Any = 0.0,
+    *,
+    tolerance: float = 1e-8,
+) -> Array:
+    """Displacement [..., 2] at `x` for point `forces` [s, 2] at `positions` [s, 2].
+
+    Two forces make a dipole and four a quadrupole. It is NaN at the forces themselves.
+    """
+    offsets = real_array("x", x, 2)[..., None, :] - real_array("positions", positions, 2)
+    if is_concrete(offsets):
+        # G is even, and on a lattice of points most offsets recur.
+        flat = offsets.reshape(-1, 2)
+        keys = np.round(flat * (1e12 / (np.abs(flat).max() or 1.0))) @ [1, 1j]
+        keys = np.where((keys.real < 0) | ((keys.real == 0) & (keys.imag < 0)), -keys, keys)
+        _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+        distinct = np.where(keys[first, None] == 0, 0.0, flat[first])
+        green = continuum_green(continuum, distinct, omega, damping, tolerance=tolerance)
+        green = green[which].reshape(*offsets.shape, 2)
+    else:
+        green = continuum_green(continuum, offsets, omega, damping, tolerance=tolerance)
+    return (green * jnp.asarray(forces)[:, None]).sum(axis=(-3, -1))
+
+
+def continuum_multipole(
+    continuum: Continuum, x: Any, moment: Any, omega: Any = 0.0, damping: Any = 0.0
+) -> Array:
+    """Displacement [..., 2] of an ideal source at the origin: forces f at offsets d that shrink.
+
+    `moment` is Σ f_j d_k [2, 2] for a dipole, or Σ f_j d_k d_l / 2 [2, 2, 2] for the next order.
+    """
+    x, moment = real_array("x", x, 2), real_array("moment", moment, 2)
+    if moment.shape not in ((2, 2), (2, 2, 2)):
+        raise InputError(f"moment must have shape [2, 2] or [2, 2, 2], not {list(moment.shape)}")
+    field = lambda offset: continuum_green(continuum, x - offset, omega, damping)  # noqa: E731
+    if is_concrete(continuum.tensor, x):
+        field(np.zeros(2))  # its checks cannot raise under a derivative
+    for _ in range(moment.ndim - 1):
+        field = jax.jacfwd(field)
+    moved = jnp.tensordot(field(jnp.zeros(2)), moment, moment.ndim)
+    return jnp.where((x == 0).all(axis=-1, keepdims=True), jnp.nan, moved)

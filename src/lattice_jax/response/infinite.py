@@ -1,0 +1,260 @@
+"""The infinite lattice's response to nodal forces and moments.
+
+It is the inverse Fourier transform of A*(ω, eta)⁻¹ f. Along a1 that is done exactly, as a chain of
+layers, and along a2 by adaptive quadrature. So nothing is periodic, and nothing wraps around.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lattice_jax.assembly.layers import layer, strip_response
+from lattice_jax.buckling.critical import first_bifurcation
+from lattice_jax.elements.straight import (
+    TRANSLATIONS,
+    UNKNOWNS,
+    directions,
+    member_matrices,
+    member_stiffness,
+)
+from lattice_jax.errors import ConvergenceError, InputError
+from lattice_jax.model.lattice import Lattice, loaded, nondimensional
+from lattice_jax.response.sources import as_source, checked_frequency, whole_cells
+from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
+from lattice_jax.runtime.memory import check_output
+from lattice_jax.solvers.quadrature import PANELS_AT_ONCE, adapt_panels, kronrod
+
+FARTHEST = 2000  # cells from the origin
+ACCEPTED_ERROR = 1e-4
+_TOLERANCE = 1e-8
+_VANISHING = 2e-6  # damping that selects the outgoing waves; its effect is extrapolated away
+_RADIANS_PER_PANEL = 12.0
+_SPARE_PANELS = 1024
+
+
+class ForcedResponse(NamedTuple):
+    """`error` estimates the greatest error, relative to the greatest displacement."""
+
+    displacement: Array
+    error: Array
+
+
+class _Window(NamedTuple):
+    rows: tuple[int, ...]  # cells along a1, ascending
+    columns: tuple[int, ...]
+    sources: tuple[tuple[int, int], ...]
+    extrapolate: bool
+
+
+def _transform(
+    window: _Window, rows: np.ndarray, lattice: Lattice, force: Array, omega: Array, phase: Array
+) -> Array:
+    """[sign, phase, row, unknown]: the response of `rows`, still transformed along a2."""
+    cells, sources = layer(lattice.topology).cells, np.array(window.sources)
+    lag = jnp.exp(-1j * sources[:, 1, None, None] * jnp.stack([phase, -phase]))
+    loaded_layer, place = np.divmod(sources[:, 0], cells)
+    first = loaded_layer.min()
+    on_layers = jnp.zeros((np.ptp(loaded_layer) + 1, 2, len(phase), cells, force[0].size), complex)
+    on_layers = on_layers.at[loaded_layer - first, :, :, place].add(
+        lag[..., None] * force[:, None, None]
+    )
+    matrices = member_matrices(member_stiffness(lattice, 1.0, omega**2), *directions(lattice))
+    wanted, place = np.divmod(rows, cells)
+    on_layers = on_layers.reshape(*on_layers.shape[:3], -1)
+    moved = strip_response(lattice.topology, matrices, phase, on_layers, wanted - first)
+    if cells == 1:
+        return moved
+    return moved.reshape(*moved.shape[:3], cells, -1)[:, :, np.arange(len(rows)), place]
+
+
+def _at_probes(moved: Array, columns: np.ndarray, phase: Array) -> Array:
+    """The integrand [phase, value] of the inverse transform, for a few rows and columns."""
+    wave = jnp.exp(1j * phase[:, None, None, None] * columns) / (2 * np.pi)
+    return (moved[0, ..., None] * wave + moved[1, ..., None] * wave.conj()).reshape(len(phase), -1)
+
+
+def _inverse_transform(moved: Array, distances: np.ndarray, phase: Array, weight: Array) -> Array:
+    """[cosine or sine, distance, real or imaginary, row, unknown].
+
+    Real products, shared by the columns on either side, cost a quarter of the plain sum.
+    """
+    both = jnp.stack([moved[0] + moved[1], moved[0] - moved[1]])
+    parts = jnp.stack([both.real, both.imag], axis=2)
+    angle = distances[:, None] * phase
+    waves = jnp.stack([jnp.cos(angle), jnp.sin(angle)]) * weight / (2 * np.pi)
+    return (waves @ parts.reshape(2, len(phase), -1)).reshape(2, len(distances), *parts.shape[2:])
+
+
+def _integrate(window: _Window, lattice: Lattice, force: Array, omegas: Array) -> ForcedResponse:
+    """[row, column, unknown]; given two frequencies, extrapolated one step beyond the first."""
+    rows, columns, sources = (
+        np.array(window.rows),
+        np.array(window.columns),
+        np.array(window.sources),
+    )
+    # The error is watched at the source and at the window's corners, where the integrand is worst.
+    probes = [
+        np.array([min(axis[0], at), at, max(axis[-1], at)])
+        for axis, at in zip((rows, columns), sources[0], strict=True)
+    ]
+    fixed = lax.stop_gradient((lattice, force, omegas[0]))
+    first = 8 + int(np.abs(columns[:, None] - sources[:, 1]).max() * np.pi / _RADIANS_PER_PANEL)
+    panels = adapt_panels(
+        lambda phase: _at_probes(_transform(window, probes[0], *fixed, phase), probes[1], phase),
+        np.pi,
+        first,
+        first + _SPARE_PANELS,
+        _TOLERANCE,
+    )
+    (nodes, weights, _), (distances, which) = (
+        kronrod(),
+        np.unique(np.abs(columns), return_inverse=True),
+    )
+    watched = np.abs(rows[:, None] - probes[0]).argmin(axis=0)
+
+    def add(totals: tuple[Array, Array], start: Array, width: Array) -> tuple[Array, Array]:
+        # An unused place repeats the first panel, with no weight.
+        phase = start[:, None] + width[:, None] * nodes
+        phase, weight = (
+            jnp.where(width[:, None] > 0, phase, phase[0]).ravel(),
+            (width[:, None] * weights).ravel(),
+        )
+        moved = lax.map(
+            lambda omega: _transform(window, rows, lattice, force, omega, phase), omegas
+        )
+        change = moved[0] - moved[-1]
+        drift = weight @ _at_probes(lax.stop_gradient(change[:, :, watched]), probes[1], phase)
+        return totals[0] + _inverse_transform(moved[0] + change, distances, phase, weight), totals[
+            1
+        ] + drift
+
+    @jax.checkpoint
+    def step(
+        totals: tuple[Array, Array], group: tuple[Array, Array]
+    ) -> tuple[tuple[Array, Array], None]:
+        return lax.cond(group[1][0] > 0, add, lambda totals, *_: totals, totals, *group), None
+
+    zeros = (
+        jnp.zeros((2, len(distances), 2, len(rows), force.shape[1])),
+        jnp.zeros(9 * force.shape[1], complex),
+    )
+    groups = panels.start.reshape(-1, PANELS_AT_ONCE), panels.width.reshape(-1, PANELS_AT_ONCE)
+    sums, drift = lax.scan(step, zeros, groups)[0]
+    even, odd = lax.complex(sums[:, which, 0], sums[:, which, 1])
+    moved = (even + 1j * np.sign(columns)[:, None, None] * odd).swapaxes(0, 1)
+    # Extrapolation leaves about the square of what the vanishing damping changes.
+    size = jnp.maximum(panels.size, 1e-300)
+    return ForcedResponse(moved, panels.error.sum() / size + (2 * jnp.abs(drift).max() / size) ** 2)
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve(
+    window: _Window, lattice: Lattice, force: Array, omega: Array, damping: Array, load: Array
+) -> ForcedResponse:
+    lattice, units = nondimensional(loaded(lattice, load))
+    lever = jnp.where(np.arange(UNKNOWNS) < TRANSLATIONS, 1.0, units.length)
+    force = (force / (units.force * lever)).reshape(len(force), -1)
+    extra = _VANISHING * np.array([1, 2]) if window.extrapolate else np.zeros(1)
+    moved, error = _integrate(
+        window, lattice, force, omega / units.frequency * (1 + 1j * (damping + extra))
+    )
+    return ForcedResponse(
+        moved.reshape(*moved.shape[:2], -1, UNKNOWNS) * units.length / lever, error
+    )
+
+
+def _is_balanced(force: Any) -> Any:
+    pull = force[..., :TRANSLATIONS]
+    return abs(pull.sum(axis=(0, 1))).max() <= 1e-12 * abs(pull).max()
+
+
+def _is_stable(lattice: Lattice, load: Any) -> Any:
+    if is_concrete(lattice.preload, load) and (load * np.asarray(lattice.preload) >= 0).all():
+        return True
+    critical = first_bifurcation(lax.stop_gradient(loaded(lattice, load)), 64, False).multiplier
+    if is_concrete(critical, load) and critical <= 1 + 1e-9:
+        raise InputError(
+            f"the lattice buckles at load {float(critical) * load:.6g}, so at {load:.6g} the "
+            "infinite lattice has no decaying response; use a smaller load, or a finite patch"
+        )
+    return critical > 1 + 1e-9
+
+
+def forced_response(
+    lattice: Lattice,
+    force: Any,
+    cells: Any,
+    omega: Any,
+    damping: Any = 0.0,
+    load: Any = 1.0,
+    *,
+    reach: int = 32,
+) -> ForcedResponse:
+    """As `lattice_response`, with an estimate of the error."""
+    source, cells = as_source(lattice, force), whole_cells("cells", cells)
+    (omega, damping), load = checked_frequency(omega, damping), real_scalar("load", load)
+    is_static = is_concrete(omega) and omega == 0
+    valid = (omega > 0) | _is_balanced(source.force)
+    if is_concrete(valid) and not valid:
+        raise InputError(
+            "a static force with a resultant has no bounded response in an infinite plane; "
+            "use a balanced load such as a dipole, a frequency above zero, or a finite patch"
+        )
+    if is_concrete(cells):
+        if not cells.size or max(np.abs(cells).max(), np.abs(source.cells).max()) > FARTHEST:
+            raise InputError(
+                f"cells must be given, and lie within {FARTHEST:,} cells of the origin"
+            )
+        rows, columns = np.unique(cells[..., 0]), np.unique(cells[..., 1])
+        index, inside = (
+            (np.searchsorted(rows, cells[..., 0]), np.searchsorted(columns, cells[..., 1])),
+            True,
+        )
+    else:
+        rows = columns = np.arange(-whole_number("reach", reach, 0, FARTHEST), reach + 1)
+        index, inside = (
+            (cells[..., 0] + reach, cells[..., 1] + reach),
+            (abs(cells) <= reach).all(axis=-1),
+        )
+    check_output("the response", 8 * source.force[0].size * len(rows) * (len(columns) + 400))
+    valid &= _is_stable(lattice, load)
+    is_damped = is_concrete(damping) and damping > 10 * _VANISHING
+    sources = tuple(map(tuple, source.cells.tolist()))
+    window = _Window(
+        tuple(rows.tolist()), tuple(columns.tolist()), sources, not (is_static or is_damped)
+    )
+    table, error = _solve(window, lattice, source.force, omega, damping, load)
+    if is_concrete(error) and not error <= ACCEPTED_ERROR:
+        raise ConvergenceError(
+            f"the response did not converge (estimated error {float(error):.1e}): the frequency "
+            "is at a band's edge or a flat band, or the load is too near the critical one. Add "
+            "some damping"
+        )
+    valid = jnp.asarray(valid & inside & (error <= ACCEPTED_ERROR))[..., None, None]
+    moved = table[index] * jnp.where(valid, 1.0, jnp.nan)
+    return ForcedResponse(
+        moved.real if is_static and not jnp.iscomplexobj(source.force) else moved, error
+    )
+
+
+def lattice_response(
+    lattice: Lattice,
+    force: Any,
+    cells: Any,
+    omega: Any,
+    damping: Any = 0.0,
+    load: Any = 1.0,
+    *,
+    reach: int = 32,
+) -> Array:
+    """(u1, u2, rotation) of every node in `cells` [..., 2] of the infinite lattice: [..., node, 3].
+
+    `force` [node, 3] acts on cell (0, 0); a `Source` loads several cells. Damping turns ω into
+    ω (1 + i damping), and without it the waves are the outgoing ones. At ω = 0 the forces must
+    balance. Traced `cells` must lie within `reach` of the origin, or the result is NaN.
+    """
+    return forced_response(lattice, force, cells, omega, damping, load, reach=reach).displacement

@@ -1,0 +1,136 @@
+"""A finite patch of exact rods with clamped edges, by SciPy's sparse solver.
+
+It has a response at and past buckling too, where the infinite lattice has none that decays.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from lattice_jax.elements.straight import (
+    TRANSLATIONS,
+    UNKNOWNS,
+    directions,
+    member_matrices,
+    member_stiffness,
+    unknowns_of,
+)
+from lattice_jax.errors import ConvergenceError, InputError
+from lattice_jax.model.lattice import Lattice, Topology, nondimensional
+from lattice_jax.response.sources import as_source, checked_frequency
+from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
+from lattice_jax.runtime.memory import check_output
+
+
+class Patch(NamedTuple):
+    cells: np.ndarray  # [n1, n2, 2]
+    displacement: np.ndarray  # [n1, n2, node, 3]
+    error: float  # the last correction of iterative refinement, relative
+
+
+def window_cells(size: Any) -> np.ndarray:
+    """[n1, n2, 2]: a block of cells around (0, 0); `size` is n or (n1, n2)."""
+    sizes = [whole_number("the window", n, 1, 4001) for n in np.broadcast_to(size, 2).tolist()]
+    return np.stack(np.meshgrid(*(np.arange(n) - n // 2 for n in sizes), indexing="ij"), axis=-1)
+
+
+def _dissection(topology: Topology, n1: int, n2: int) -> np.ndarray:
+    """Each node's place [n1, n2, node] in a nested dissection, which keeps the factors sparse."""
+    cuts = []  # per axis: how far members reach, and the nodes at which those that cross end
+    for reach in topology.cell.T:
+        ends = np.where(reach > 0, topology.end, topology.start)[reach != 0]
+        cuts.append((np.abs(reach).max(), np.isin(np.arange(len(topology.names)), ends)))
+    place = np.full((n1, n2, len(topology.names)), -1)
+    left = place.size
+
+    def take(block: np.ndarray, nodes: Any) -> None:
+        nonlocal left
+        free = (block < 0) & nodes
+        left -= free.sum()
+        block[free] = left + np.arange(free.sum())
+
+    def dissect(block: np.ndarray) -> None:
+        axis = int(block.shape[1] > block.shape[0])
+        if block.shape[axis] <= 2:
+            return take(block, True)
+        low, high = np.split(block, [block.shape[axis] // 2], axis=axis)
+        take(np.split(high, [cuts[axis][0]], axis=axis)[0], cuts[axis][1])
+        dissect(high)
+        return dissect(low)
+
+    dissect(place)
+    return place
+
+
+@jax.jit
+def _scaled_matrices(lattice: Lattice, load: Array, omega: Array) -> tuple[Array, Any]:
+    lattice, units = nondimensional(lattice)
+    stiffness = member_stiffness(lattice, load, (omega / units.frequency) ** 2)
+    return member_matrices(stiffness, *directions(lattice)), units
+
+
+def _assemble(topology: Topology, matrices: np.ndarray, place: np.ndarray) -> sparse.csc_array:
+    reach, size = int(np.abs(topology.cell).max()), UNKNOWNS * place.size
+    # Nodes outside the patch are clamped, and the members that lead to them are kept.
+    padded = np.pad(place, [(2 * reach, 2 * reach)] * 2 + [(0, 0)], constant_values=-1)
+    i, j = np.mgrid[reach : len(padded) - reach, reach : padded.shape[1] - reach].reshape(2, -1)
+    total = sparse.csc_array((size, size), dtype=matrices.dtype)
+    for (start, end, c1, c2), matrix in zip(topology.links, matrices, strict=True):
+        ends = unknowns_of(
+            np.column_stack([padded[i, j, start], padded[i + c1, j + c2, end]])
+        ).reshape(len(i), -1)
+        a, b = np.nonzero(matrix)
+        kept = (ends[:, a] >= 0) & (ends[:, b] >= 0)
+        values = np.broadcast_to(matrix[a, b], kept.shape)[kept]
+        total += sparse.csc_array(
+            (values, (ends[:, a][kept], ends[:, b][kept])), shape=(size, size)
+        )
+    return total
+
+
+def patch_response(
+    lattice: Lattice, force: Any, size: Any, omega: Any = 0.0, damping: Any = 0.0, load: Any = 1.0
+) -> Patch:
+    """The response of `size` × `size` cells around the origin, all nodes outside them clamped.
+
+    Arguments are those of `lattice_response`; static forces need not balance. It cannot be traced.
+    """
+    if not is_concrete(lattice, force, omega, damping, load):
+        raise InputError("patch_response runs in SciPy and cannot be traced; use lattice_response")
+    source, cells, topology = as_source(lattice, force), window_cells(size), lattice.topology
+    omega, damping = checked_frequency(omega, damping)
+    at = source.cells - cells[0, 0]
+    if (at < 0).any() or (at >= cells.shape[:2]).any():
+        raise InputError("the source lies outside the patch; make the patch larger")
+    count, unknowns = cells[..., 0].size, UNKNOWNS * len(topology.names)
+    check_output("the patch's factorization", count * unknowns * (100 + 30 * np.log2(count)))
+    frequency = omega * (1 + 1j * damping) if omega * damping else omega
+    matrices, units = jax.device_get(
+        _scaled_matrices(lattice, real_scalar("load", load), frequency)
+    )
+    place = _dissection(topology, *cells.shape[:2])
+    matrix, where = _assemble(topology, matrices, place), unknowns_of(place)
+    lever = np.where(np.arange(UNKNOWNS) < TRANSLATIONS, 1.0, units.length)
+    right = np.zeros(matrix.shape[0], np.result_type(matrix.dtype, source.force.dtype))
+    np.add.at(right, where[at[:, 0], at[:, 1]], source.force / (units.force * lever))
+    try:
+        options = {"SymmetricMode": True}
+        factors = splu(
+            matrix.astype(right.dtype), "NATURAL", diag_pivot_thresh=1e-6, options=options
+        )
+        solution = factors.solve(right)
+        for _ in range(2):
+            solution += (correction := factors.solve(right - matrix @ solution))
+        error = np.abs(correction).max() / (np.abs(solution).max() or 1.0)
+    except RuntimeError:  # exactly singular
+        error = np.inf
+    if not error < 1e-6:
+        raise ConvergenceError(
+            "the patch is at one of its own resonances or buckling loads; change its size, the "
+            "load or the frequency slightly, or add damping"
+        )
+    return Patch(cells, solution[where] * units.length / lever, float(error))

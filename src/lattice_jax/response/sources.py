@@ -1,0 +1,116 @@
+"""Nodal loads on a few cells, and the standard sources built from them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.elements.straight import TRANSLATIONS, UNKNOWNS
+from lattice_jax.errors import InputError, suggestion
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.runtime.arguments import (
+    is_concrete,
+    namespace,
+    real_array,
+    real_scalar,
+    whole_number,
+)
+
+
+class Source(NamedTuple):
+    """`force[s, node]` = (f1, f2, moment) acts in `cells[s]`."""
+
+    force: Any
+    cells: Any
+
+
+def whole_cells(name: str, cells: Any) -> Any:
+    cells = real_array(name, cells, 2)
+    if is_concrete(cells) and (cells % 1).any():
+        raise InputError(f"{name} must be whole numbers")
+    return cells.astype(int)
+
+
+def as_source(lattice: Lattice, force: Any) -> Source:
+    """A `Source`, checked; or a force [node, 3] on cell (0, 0); or three numbers on the first
+    node."""
+    force, cells = force if isinstance(force, Source) else ([force], [(0, 0)])
+    if not is_concrete(cells):
+        raise InputError("a source's cells fix array shapes, so they cannot be traced")
+    xp, cells, nodes = (
+        namespace(force),
+        whole_cells("the source's cells", cells),
+        len(lattice.nodes),
+    )
+    force = xp.asarray(force) * 1.0
+    if force.shape == (len(cells), UNKNOWNS):
+        force = force[:, None] * np.eye(nodes)[0, :, None]
+    if force.shape != (len(cells), nodes, UNKNOWNS):
+        raise InputError(
+            f"force must have shape [{nodes}, {UNKNOWNS}], a row (f1, f2, moment) for each of the "
+            f"nodes {', '.join(lattice.node_names[:10])}; not {list(force.shape[1:])}"
+        )
+    if xp is np and not np.isfinite(force).all():
+        raise InputError("force must be finite")
+    return Source(force, cells)
+
+
+def checked_frequency(omega: Any, damping: Any) -> tuple[Any, Any]:
+    numbers = real_scalar("omega", omega), real_scalar("damping", damping)
+    for name, value in zip(("omega", "damping"), numbers, strict=True):
+        if is_concrete(value) and value < 0:
+            raise InputError(f"{name} is {value:g}; it must be zero or positive")
+    return numbers
+
+
+def _node(lattice: Lattice, node: str | int) -> int:
+    names = lattice.node_names
+    if not isinstance(node, str):
+        return whole_number("a node's index", node, 0, len(names) - 1)
+    if node not in names:
+        raise InputError(f"there is no node '{node}'; {suggestion(node, names)}")
+    return names.index(node)
+
+
+def _source(lattice: Lattice, loads: list[tuple[int, Any, np.ndarray]]) -> Source:
+    force = np.zeros((len(loads), len(lattice.nodes), UNKNOWNS))
+    for row, (node, _, vector) in enumerate(loads):
+        force[row, node, :TRANSLATIONS] = vector
+    return Source(force, whole_cells("the source's cells", [cell for _, cell, _ in loads]))
+
+
+def _unit(direction_deg: float) -> np.ndarray:
+    angle = np.radians(real_scalar("direction_deg", direction_deg))
+    return np.array([np.cos(angle), np.sin(angle)])
+
+
+def point_force(lattice: Lattice, direction_deg: float = 90.0, node: str | int = 0) -> Source:
+    """A unit force on one node."""
+    return _source(lattice, [(_node(lattice, node), (0, 0), _unit(direction_deg))])
+
+
+def dipole(
+    lattice: Lattice, span: Any = (1, 1), node: str | int = 0, direction_deg: float | None = None
+) -> Source:
+    """Opposite unit forces on a node and on its image in cell `span`; by default they pull
+    apart."""
+    node, arm = _node(lattice, node), whole_cells("span", span) @ np.asarray(lattice.basis)
+    if not arm.any():
+        raise InputError("a dipole's span cannot be (0, 0)")
+    pull = arm / np.linalg.norm(arm) if direction_deg is None else _unit(direction_deg)
+    return _source(lattice, [(node, (0, 0), -pull), (node, span, pull)])
+
+
+def quadrupole(lattice: Lattice, node: str | int = 0, other: str | int | None = None) -> Source:
+    """Four unit forces about one centre: images of `node` are pulled apart along a1, and images of
+    `other` are pushed together along a2."""
+    first, second = _node(lattice, node), _node(lattice, node if other is None else other)
+    basis, nodes = np.asarray(lattice.basis), np.asarray(lattice.nodes)
+    along1, along2 = basis / np.linalg.norm(basis, axis=1, keepdims=True)
+    cells = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
+    if first != second:
+        shift = np.rint((nodes[first] - nodes[second]) @ np.linalg.inv(basis) + [0.5, -0.5])
+        cells = np.array([(0, 0), (1, 0), shift, shift + np.array([0, 1])])
+    loads = zip(
+        (first, first, second, second), cells, (-along1, along1, along2, -along2), strict=True
+    )
+    return _source(lattice, list(loads))

@@ -1,0 +1,46 @@
+"""All CPU cores for kernels that XLA runs on one: a compiled call releases the interpreter."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice_jax.runtime.arguments import is_concrete
+
+T = TypeVar("T")
+_FEWEST_ROWS = 2048  # that repay a thread
+
+
+def threads() -> int:
+    """One if JAX has a GPU, or already shares work among several devices."""
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    def call(item: Any) -> T:
+        with jax.enable_x64(True):  # the caller's setting may be local to its own thread
+            return jax.block_until_ready(function(item))
+
+    if min(threads(), len(items)) == 1:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(threads()) as pool:
+        return list(pool.map(call, items))
+
+
+def across_cores(kernel: Callable[..., jax.Array], lattice: Any, eta: Any, *rest: Any) -> jax.Array:
+    """`kernel(lattice, eta, *rest)`, with a long, known `eta` [..., 2] cut into equal parts."""
+    total = eta.size // 2
+    parts = min(threads(), total // _FEWEST_ROWS)
+    if parts < 2 or not is_concrete(lattice, eta, rest):
+        return kernel(lattice, eta, *rest)
+    padded = np.pad(eta.reshape(-1, 2), [(0, -total % parts), (0, 0)], mode="edge")
+    found = np.concatenate(
+        in_threads(lambda part: kernel(lattice, part, *rest), np.split(padded, parts))
+    )
+    return jnp.asarray(found[:total].reshape(eta.shape[:-1] + found.shape[1:]))

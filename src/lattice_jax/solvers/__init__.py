@@ -1,0 +1,1 @@
+"""Roots, inertia, searches and quadrature. Nothing here knows about rods."""

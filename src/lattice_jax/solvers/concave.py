@@ -1,0 +1,91 @@
+"""The first load at which a matrix that is concave in the load stops being positive definite.
+
+The tangent K(x) + (y - x) K'(x) lies above K(y). So it is positive definite at y = 0, and the y at
+which it turns singular bounds the true load from above. Repeating this converges quadratically.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from lattice_jax.runtime.products import product
+
+POLE_GAP = 1e-9  # how near to a pole a root is still sought, relative
+_TOLERANCE = 1e-8  # on the last step; the error is its square
+_MOST_STEPS = 80
+
+
+def pencil(numerator: Array, metric: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and metric-orthonormal vectors of a definite Hermitian pencil."""
+    lower = lax.linalg.cholesky(metric, symmetrize_input=False)
+    inverse = solve_triangular(lower, jnp.eye(len(metric), dtype=metric.dtype), lower=True)
+    reduced = product(product(inverse, numerator), inverse.conj().T)
+    vectors, values = lax.linalg.eigh(reduced, symmetrize_input=False)
+    return values, product(inverse.conj().T, vectors)
+
+
+def reciprocal(softness: Array) -> Array:
+    """The load for a pencil eigenvalue 1 / load; infinite if the mode only stiffens."""
+    return jnp.where(softness <= 0, jnp.inf, 1 / softness)
+
+
+def relaxation(matrix: Array, inner: int) -> Array:
+    """All unknowns in terms of the last ones, when the first `inner` are free of force."""
+    identity = jnp.eye(len(matrix) - inner)
+    if not inner:
+        return identity
+    lower = lax.linalg.cholesky(matrix[:inner, :inner], symmetrize_input=False)
+    return jnp.concatenate([-cho_solve((lower, True), matrix[:inner, inner:]), identity])
+
+
+class _Iterate(NamedTuple):
+    trial: Array
+    limit: Array
+    is_bound: Array  # the trial is known to be at or above the root
+    root: Array
+    done: Array
+    steps: Array
+    carried: Any
+
+
+def first_zero(
+    probe: Callable[[Array, Any], tuple[Array, Any]],
+    carried: Any,
+    start: Array,
+    limit: Array,
+    pole: Array,
+) -> tuple[Array, Any]:
+    """The root if it is below `limit`, else infinity; NaN on failure. Also what was last carried.
+
+    `probe(load, carried)` returns the tangent's singular load. The matrix is finite below `pole`.
+    """
+
+    def step(state: _Iterate) -> _Iterate:
+        load, limit, room = state.trial, state.limit, pole - state.trial
+        estimate, carried = probe(load, state.carried)
+        # Near a pole the steps are short though the root is far, hence the second bound.
+        found = jnp.abs(estimate - load) <= jnp.minimum(_TOLERANCE * load, 1e-3 * room)
+        found |= state.is_bound & (estimate >= load) & (estimate < load * (1 + 1e-5))
+        none = ~found & (estimate > load) & (load >= limit)
+        ahead = jnp.minimum(pole - 0.03 * room, limit)
+        retreat = jnp.maximum(pole - 10 * room, load / 2)
+        trial = jnp.where(jnp.isnan(estimate), retreat, jnp.minimum(estimate, ahead))
+        # The pole itself is only known to rounding, and the matrix can fail just short of it.
+        reachable = jnp.where(jnp.isnan(estimate) & (room < 1e-7 * pole), retreat, limit)
+        best = jnp.minimum(estimate, jnp.where(state.is_bound, load, limit))
+        root = jnp.where(found, best, jnp.where(none, jnp.inf, jnp.nan))
+        return _Iterate(
+            trial, reachable, estimate <= ahead, root, found | none, state.steps + 1, carried
+        )
+
+    no = jnp.array(False)
+    first = _Iterate(
+        jnp.minimum(start, limit), limit, no, jnp.array(jnp.nan), no, jnp.array(0), carried
+    )
+    last = lax.while_loop(
+        lambda state: ~state.done & (state.steps < _MOST_STEPS) & (state.trial > 0), step, first
+    )
+    return last.root, last.carried

@@ -1,0 +1,1 @@
+"""Bloch waves: bands, gaps and shapes."""

@@ -1,0 +1,97 @@
+"""The plane Bravais lattice of a cell, and paths through its Brillouin zone."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.errors import InputError, suggestion
+from lattice_jax.model.geometry import reduced
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.runtime.arguments import real_array, whole_number
+from lattice_jax.runtime.memory import check_output
+
+_ROUNDING = 2e-4  # of lengths and angles that count as equal
+
+
+class BandPath(NamedTuple):
+    eta: np.ndarray  # [point, 2]
+    distance: np.ndarray  # [point], Cartesian length along the path
+    corners: np.ndarray  # indices of the labelled points
+    labels: tuple[str, ...]
+    bravais: str
+
+
+def wave_vector(lattice: Lattice, eta: Any) -> np.ndarray:
+    """Cartesian k for phases per cell."""
+    return np.asarray(eta) @ np.linalg.inv(np.asarray(lattice.basis)).T
+
+
+def _vertex(p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """The zone's corner where the faces of reciprocal vectors p and q meet."""
+    return np.linalg.solve([p, q], [p @ p / 2, q @ q / 2])
+
+
+def special_points(basis: np.ndarray) -> tuple[str, dict[str, np.ndarray], str]:
+    """The Bravais lattice, its special points as Cartesian k, and the default path."""
+
+    def equal(p: np.ndarray, q: np.ndarray) -> bool:
+        return bool(abs(p @ p - q @ q) < _ROUNDING * (p @ p + q @ q))
+
+    b1, b2 = 2 * np.pi * np.linalg.inv(basis).T
+    if abs(b1 @ b2) > (0.5 + _ROUNDING) * min(b1 @ b1, b2 @ b2):
+        b1, b2 = reduced(np.array([b1, b2]))[0]
+    if abs(b1 @ b2) < _ROUNDING * np.linalg.norm(b1) * np.linalg.norm(b2):
+        if equal(b1, b2):
+            return "square", {"X": b1 / 2, "M": (b1 + b2) / 2, "Y": b2 / 2}, "Γ X M Γ"
+        return "rectangular", {"X": b1 / 2, "S": (b1 + b2) / 2, "Y": b2 / 2}, "Γ X S Y Γ"
+    b2 = -b2 if b1 @ b2 > 0 else b2
+    b3 = -b1 - b2
+    if equal(b1, b2) and equal(b1, b3):
+        return "hexagonal", {"M": b1 / 2, "K": _vertex(b1, -b3)}, "Γ M K Γ"
+    for p, q in ((b1, b2), (b1, b3), (b2, b3)):
+        if equal(p, q):
+            points = {"X": _vertex(p, -q), "S": p / 2, "A": _vertex(p, p + q), "Y": (p + q) / 2}
+            return "centred rectangular", points, "Γ X S A Y Γ"
+    points = {"X": b1 / 2, "H1": _vertex(b1, -b3), "C": -b3 / 2, "H": _vertex(b2, -b3), "Y": b2 / 2}
+    return "oblique", points, "Γ Y H C H1 X Γ"
+
+
+def band_path(
+    lattice: Lattice, through: Sequence[Any] | None = None, points: int = 200
+) -> BandPath:
+    """About `points` wave vectors on the Bravais lattice's high-symmetry path, or on one's own.
+
+    Each entry of `through` is the label of a special point ("G" serves for Γ), or an `eta`.
+    """
+    check_output("the path", 8 * whole_number("points", points, 2, 10**12))
+    basis = np.asarray(lattice.basis)
+    bravais, special, default = special_points(basis)
+    known = {"Γ": np.zeros(2), **{label: basis @ k for label, k in special.items()}}
+    labels, stops = [], []
+    for stop in default.split() if through is None else through:
+        if isinstance(stop, str):
+            label = "Γ" if stop.upper() in ("G", "GAMMA") else stop.upper()
+            if label not in known:
+                raise InputError(
+                    f"a {bravais} lattice has no point '{stop}'; "
+                    f"{suggestion(label, ['G', *special])}"
+                )
+            eta = known[label]
+        else:
+            eta = real_array("a point of the path", stop, 2)
+            label = f"({eta[0]:.3g}, {eta[1]:.3g})"
+        labels.append(label)
+        stops.append(eta)
+    corners = np.reshape(stops, (-1, 2))
+    legs = np.linalg.norm(np.diff(wave_vector(lattice, corners), axis=0), axis=1)
+    if not len(legs) or not legs.all():
+        raise InputError("a path needs at least two points, each different from the one before")
+    indices = np.append(
+        0, np.cumsum(np.maximum(np.rint((points - 1) * legs / legs.sum()), 1))
+    ).astype(int)
+    table = np.column_stack([corners, np.append(0, np.cumsum(legs))])
+    along = np.column_stack(
+        [np.interp(np.arange(indices[-1] + 1), indices, column) for column in table.T]
+    )
+    return BandPath(along[:, :2], along[:, 2], indices, tuple(labels), bravais)

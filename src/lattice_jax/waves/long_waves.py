@@ -1,0 +1,110 @@
+"""The acoustic branches as a series in the wave number (the paper's section 3.2).
+
+The Bloch matrix is expanded in k along one direction, with the true rod vectors in the phases.
+Order by order the cell's deformation is eliminated, which leaves a 2 × 2 series on its translation;
+each order of that determinant fixes one more term of ω².
+"""
+
+from functools import partial
+from math import factorial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from lattice_jax.assembly.matrices import end_unknowns, scatter
+from lattice_jax.elements.straight import (
+    TRANSLATIONS,
+    UNKNOWNS,
+    directions,
+    member_matrices,
+    member_stiffness,
+)
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice, member_vectors, nondimensional
+from lattice_jax.runtime.arguments import is_concrete, real_scalar
+
+
+def _bloch_terms(lattice: Lattice, load: Array, normal: Array, top: int) -> Array:
+    """[a, b, n, n]: the coefficient of ω^(2a) k^b in the Bloch matrix, for b ≤ top."""
+
+    def taylor(omega2: Array, order: int) -> list[Array]:
+        if order == 0:
+            return [member_matrices(member_stiffness(lattice, load, omega2), *directions(lattice))]
+        terms, slopes = jax.jvp(partial(taylor, order=order - 1), (omega2,), (jnp.ones(()),))
+        return [*terms, slopes[-1] / order]
+
+    far = np.repeat([0.0, 1.0], UNKNOWNS)
+    lag = (member_vectors(lattice) @ normal)[:, None, None] * (far - far[:, None])
+    phases = jnp.stack([lag**b * (1j**b / factorial(b)) for b in range(top + 1)])
+    members = jnp.stack(taylor(jnp.zeros(()), top // 2))[:, None] * phases
+    return scatter(members, end_unknowns(lattice.topology), UNKNOWNS * len(lattice.nodes))
+
+
+def _on_translation(terms: Array, omega2: Array) -> Array:
+    """[b, 2, 2]: the series left on the translation, for ω² = Σ omega2[b] k^b."""
+    top, size = terms.shape[1] - 1, terms.shape[-1]
+    lower = np.arange(top + 1)[:, None] - np.arange(top + 1)
+    times_omega2 = jnp.where(lower >= 0, omega2[lower], 0.0)
+    matrix = terms[-1]
+    for term in terms[-2::-1]:
+        matrix = term + jnp.tensordot(times_omega2, matrix, 1)
+    translation = np.tile(np.eye(UNKNOWNS, TRANSLATIONS), (size // UNKNOWNS, 1)).astype(complex)
+    factors = lu_factor(terms[0, 0, TRANSLATIONS:, TRANSLATIONS:])
+    motion, reduced = [jnp.asarray(translation)], [jnp.zeros((2, 2), complex)]
+    for order in range(1, top + 1):
+        force = jnp.einsum("hij,hjk->ik", matrix[1 : order + 1], jnp.stack(motion[::-1]))
+        motion.append(
+            jnp.pad(-lu_solve(factors, force[TRANSLATIONS:]), ((TRANSLATIONS, 0), (0, 0)))
+        )
+        reduced.append(translation.T @ force)
+    return jnp.stack(reduced)
+
+
+@partial(jax.jit, static_argnums=3)
+def _series(lattice: Lattice, angle: Array, load: Array, order: int) -> Array:
+    lattice, units = nondimensional(lattice)
+    top = order + 1
+    terms = _bloch_terms(lattice, load, jnp.stack([jnp.cos(angle), jnp.sin(angle)]), top)
+    mass = -terms[1, 0, ::UNKNOWNS, ::UNKNOWNS].sum().real
+    speeds2 = jnp.linalg.eigvalsh(_on_translation(terms, jnp.zeros(top + 1))[2].real) / mass
+
+    def branch(speed2: Array) -> Array:
+        omega2 = jnp.zeros(top + 1).at[2].set(speed2)
+        for power in range(4, top + 1, 2):
+            d = _on_translation(terms, omega2)[2 : power + 1]
+            determinant = (d[:, 0, 0] * d[::-1, 1, 1] - d[:, 0, 1] * d[::-1, 1, 0]).sum().real
+            omega2 = omega2.at[power].set(determinant / (mass * jnp.trace(d[0]).real))
+        # The square root of the series, negative for an unstable wave.
+        ratio, speed = omega2[2::2] / speed2, jnp.sign(speed2) * jnp.sqrt(jnp.abs(speed2))
+        root = [jnp.ones(())]
+        for j in range(1, len(ratio)):
+            root.append((ratio[j] - sum(root[i] * root[j - i] for i in range(1, j))) / 2)
+        return speed * jnp.stack(root)
+
+    series = jax.vmap(branch)(speeds2)
+    is_simple = speeds2[1] - speeds2[0] > 1e-9 * jnp.abs(speeds2[1])
+    series = jnp.where(is_simple | (np.arange(top // 2) == 0), series, jnp.nan)
+    return series * units.frequency * units.length ** np.arange(1, top, 2)
+
+
+def long_wave_series(
+    lattice: Lattice, direction_deg: Any, order: int = 3, load: Any = 1.0
+) -> Array:
+    """c[branch, j] in ω = c₀ k + c₁ k³ + c₂ k⁵ + ..., up to k^order, for the slow and fast branch.
+
+    Even powers vanish. The continuum holds while |c₁| k² is small beside c₀.
+    """
+    if order not in (1, 3, 5, 7):
+        raise InputError(f"order must be 1, 3, 5 or 7, not {order!r}")
+    angle = real_scalar("direction_deg", direction_deg) * (np.pi / 180)
+    series = _series(lattice, angle, real_scalar("load", load), order)
+    if is_concrete(series) and not np.isfinite(series).all():
+        raise InputError(
+            f"there is no such series along {direction_deg}°: the two speeds are equal there, or "
+            "one is zero"
+        )
+    return series

@@ -1,0 +1,79 @@
+"""Slowness contours: the wave vectors of all waves of one frequency."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from contourpy import contour_generator
+from jax import Array
+
+from lattice_jax.assembly.counts import count_frequencies, lanes_per_block, phase_table, wrap
+from lattice_jax.continuum.homogenization import acoustic, continuum_at
+from lattice_jax.elements.exact_rod import doublings_needed
+from lattice_jax.elements.straight import rods_of
+from lattice_jax.model.lattice import Lattice, loaded, nondimensional
+from lattice_jax.response.sources import checked_frequency
+from lattice_jax.runtime.arguments import raise_if_nan, real_scalar
+from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.waves.brillouin import wave_vector
+
+
+class Slowness(NamedTuple):
+    """Curves [point, 2] of Cartesian k; divide by `omega` for the slowness itself."""
+
+    omega: float
+    lattice: list[np.ndarray]
+    continuum: list[np.ndarray]  # NaN along directions in which a branch is unstable
+
+
+@jax.jit
+def _counts(lattice: Lattice, load: Array, omega: Array, eta: Array) -> tuple[Array, Array]:
+    lattice, units = nondimensional(loaded(lattice, load))
+    omega2 = (omega / units.frequency) ** 2
+    doublings = doublings_needed(rods_of(lattice, 1.0), omega2)
+
+    def count(eta: Array) -> tuple[Array, Array]:
+        return count_frequencies(
+            lattice, jnp.full(len(eta), omega2), phase_table(lattice.topology, eta), doublings
+        )
+
+    return map_chunks(count, (wrap(eta),), lanes_per_block(lattice.topology))
+
+
+def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness:
+    """Contours of the lattice, over the whole zone, and of its continuum.
+
+    They are interpolated on a polar grid, between points where the count of bands below `omega`
+    changes. At `omega` = 0 they bound the unstable waves.
+    """
+    (omega, _), load = checked_frequency(omega, 0.0), real_scalar("load", load)
+    fineness = int(np.clip(2400 / len(lattice.nodes) ** 1.2, 45, 360))
+    angle = np.linspace(0, np.pi, 2 * fineness + 1)
+    normal = np.column_stack([np.cos(angle), np.sin(angle)])
+    continuum = jax.device_get(continuum_at(lattice, load))
+    speeds2 = np.linalg.eigvalsh(acoustic(continuum.tensor, angle)).T / continuum.density
+    wavenumber = omega / np.sqrt(np.where(speeds2 > 0, speeds2, np.nan))
+    branches = [np.concatenate([k[:, None] * normal, -k[:, None] * normal]) for k in wavenumber]
+    farthest = (
+        1.02 * np.linalg.norm(wave_vector(lattice, [[np.pi, np.pi], [np.pi, -np.pi]]), axis=1).max()
+    )
+    # Even steps far out and geometric ones near the origin, where a low frequency's contours lie.
+    core = min(np.nan_to_num(wavenumber, nan=np.inf).min() or np.inf, farthest) / 2
+    radius = core * np.sinh(np.linspace(0.01, 1, fineness) * np.arcsinh(farthest / core))
+    k = radius[:, None, None] * normal
+    eta = k @ np.asarray(lattice.basis).T
+    found = _counts(lattice, load, omega, eta.reshape(-1, 2))
+    raise_if_nan(found, "the count of waves")
+    below, size = (np.asarray(x).reshape(k.shape[:2]) for x in found)
+    size = np.exp(np.clip(size - np.median(size), -300, 300))
+    size[np.abs(eta).max(axis=-1) > 1.02 * np.pi] = np.nan  # only repeats of the zone
+    curves: list[np.ndarray] = []
+    for band in range(int(below.min()), int(below.max())):
+        lines: Any = contour_generator(
+            k[..., 0], k[..., 1], np.where(below > band, size, -size)
+        ).lines(0.0)
+        curves += [sign * line for line in lines for sign in (1, -1)]
+    return Slowness(
+        float(omega), curves, branches if omega > 0 and continuum.cell_is_stable else []
+    )
