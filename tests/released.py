@@ -47,7 +47,7 @@ def records():
         getattr(lj, name)
     for module in [m for n, m in sys.modules.items() if n.startswith("lattice_jax.")]:
         for name, value in vars(module).items():
-            if inspect.isclass(value) and name in RESULTS:
+            if name in RESULTS and getattr(value, "__module__", "") == module.__name__:
                 fields = getattr(value, "_fields", None)
                 found[name] = {
                     "tuple": fields is not None,
