@@ -14,8 +14,8 @@ from pyfe3d.beamprop import BeamProp
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from lattice_jax.assembly.matrices import bloch_matrix
-from lattice_jax.elements.straight import clamped_loads, member_stiffness
+from lattice_jax.assembly.bloch import bloch_matrix
+from lattice_jax.elements.straight import StraightMembers, clamped_loads
 
 _IN_PLANE = np.ix_(*[[0, 1, 5, 6, 7, 11]] * 2)
 
@@ -74,8 +74,8 @@ def plain_surface(lattice, etas):
 
     @jax.vmap
     def least(load, eta):
-        stiffness = member_stiffness(lattice, load, past_clamped=False)
-        return jnp.linalg.eigvalsh(bloch_matrix(lattice, stiffness, eta))[0]
+        matrices = StraightMembers(lattice, load, past_clamped=False).matrices()
+        return jnp.linalg.eigvalsh(bloch_matrix(lattice.topology, matrices, eta))[0]
 
     def step(state):
         low, high, before, value_before, load = state

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from measure import best, compiled, duration, heading, row
 
+from lattice_jax.assembly.counts import count_roots
+from lattice_jax.elements.straight import static_tally
+
 # isort: split
 from baselines import all_cores, one_core, plain_surface, reference, usual_model
 from finite_elements import Model, half_zone
 
 import lattice_jax as lj
-from lattice_jax.assembly.counts import count_loads, phase_table
+from lattice_jax.assembly.counts import phase_table
 
 TURNS = 4
 STRESS = -1e-4 * np.array([[0.6, 0.1], [0.1, 1.0]])
@@ -156,6 +159,10 @@ def gradients():
             duration(both[0]),
             f"**{both[1] / value[1]:.2f}**",
         )
+
+
+def count_loads(grid, load, table):
+    return count_roots(grid.topology, static_tally(grid, load), table)
 
 
 def flop_rate(grid):

@@ -3,11 +3,12 @@ import os
 
 import pytest
 
-from lattice_jax.cli import runtime
+from lattice_jax.runtime.cache import use_cache
+from lattice_jax.runtime.compiler import prepare_xla
 
 # Compilation is most of the suite's time. test_compiler.py covers XLA's default settings.
 if not os.environ.get("TEST_DEFAULT_COMPILER"):
-    runtime.prepare_xla()
+    prepare_xla()
     os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
 
 
@@ -21,4 +22,4 @@ def shared_cache(tmp_path_factory):
     os.environ["LATTICE_JAX_CACHE_DIR"] = str(
         (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     )
-    runtime.use_cache()
+    use_cache()

@@ -1,6 +1,7 @@
 """Cells and checks that several test files use."""
 
 import json
+import socket
 import subprocess
 import sys
 import warnings
@@ -15,6 +16,7 @@ import lattice_jax as lj
 from lattice_jax.cli.main import app
 
 ROOT = Path(__file__).parent.parent
+INPUTS = ROOT / "tests" / "data" / "inputs"
 NETS = ROOT.parent / "shared" / "nets"
 # Two nodes take the unrolled kernel, and four the general one.
 LINKS = {
@@ -116,7 +118,28 @@ def cli_json(*arguments, code=0):
 
 
 def process(*arguments, **options):
-    command = [sys.executable, "-m", "lattice_jax", *map(str, arguments)]
-    return subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    # A shell starts background jobs with SIGINT ignored, which a child would inherit.
+    start = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('lattice_jax')"
     )
+    command = [sys.executable, "-c", start, *map(str, arguments)]
+    return subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def finished(child, code=0):
+    output, errors = child.communicate(timeout=400)
+    assert child.returncode == code, errors
+    return output, errors
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"

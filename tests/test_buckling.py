@@ -103,7 +103,7 @@ def test_notes_on_the_limits_of_the_theory():
 
 def test_compiled_code_gives_nan_and_python_raises():
     broken = lj.rhombic_grid().replace(bending=-1.0)
-    with pytest.raises(lj.ConvergenceError, match="stiffnesses are positive"):
+    with pytest.raises(lj.InputError, match="bending is -1"):
         lj.critical_load(broken)
     loads = jax.vmap(lambda kappa: lj.ellipticity_loss(lj.rhombic_grid(kappa=kappa)).multiplier)(
         np.array([0.0, np.nan])

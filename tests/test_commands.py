@@ -226,3 +226,20 @@ def test_a_solver_that_fails_exits_1(tmp_path):
     )
     result = cli("stability", path)
     assert result.exit_code == 1 and "did not converge" in result.stderr
+
+
+def test_frequencies_are_labelled_and_can_be_in_hertz(tmp_path):
+    def table(*options):
+        text = cli("bands", GRID, "--load", 8, "--out", tmp_path, *options).stdout
+        header, *rows = (tmp_path / "bands.csv").read_text().splitlines()
+        return text, header, np.loadtxt(rows, delimiter=",")[:, 3:]
+
+    angular, hertz = table(), table("--hertz")
+    assert (
+        "Angular" in angular[0] and "rad/s" in angular[1] and "Hz" in hertz[0] and "Hz" in hertz[1]
+    )
+    np.testing.assert_allclose(2 * np.pi * hertz[2], angular[2])
+    found = cli_json("bands", GRID, "--load", 8, "--hertz")
+    np.testing.assert_allclose([found["omega"], found["hertz"]], [angular[2], hertz[2]])
+    found = cli_json("scan", GRID, "--grid", 15, "--count", 8, "--hertz")
+    np.testing.assert_allclose(found["hertz"]["greatest"], np.divide(found["greatest"], 2 * np.pi))

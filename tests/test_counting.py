@@ -6,6 +6,7 @@ import pytest
 
 from lattice_jax.solvers.counting import counted_roots
 from lattice_jax.solvers.shared_trials import climb, estimate
+from lattice_jax.solvers.status import Status
 
 RUNGS = jnp.linspace(0, 12, 121) * 1.00123
 INDEX = np.tile(np.arange(4), (5, 1))
@@ -39,7 +40,16 @@ def test_a_misleading_determinant_loses_no_root(is_even, noise):
         return below, size + noise * jnp.sin(1e3 * x)
 
     ladder = jnp.concatenate([-jnp.ones(1), RUNGS, jnp.array([13.0])])
-    found = counted_roots(
+    found, status = counted_roots(
         misleading, jnp.array(ROOTS.T), jnp.array(INDEX), ladder, 1e-20, 8, is_even
     )
     np.testing.assert_allclose(found, ROOTS, rtol=1e-9)
+    assert not status.any()
+
+
+def test_a_root_beyond_the_ladder_is_a_failure_and_not_its_end():
+    ladder = jnp.array([0.05, 1.0, 3.0, 12.0])
+    found, status = counted_roots(evaluate, jnp.array(ROOTS.T), jnp.array(INDEX), ladder, 1e-20, 8)
+    outside = (ROOTS < 0.05) | (ROOTS > 12)
+    np.testing.assert_array_equal(status, np.where(outside, Status.OUT_OF_BRACKET, 0))
+    np.testing.assert_allclose(found, np.where(outside, np.nan, ROOTS), rtol=1e-9)

@@ -1,11 +1,18 @@
-"""Every snippet of the manual runs, in the order of its page."""
+"""Every snippet of the manual runs, in the order of its page, and so does every docstring's.
 
+A comment after a `print` or a command is what it must print.
+"""
+
+import doctest
+import inspect
 import re
 import shlex
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
+from matplotlib import pyplot
 from support import ROOT, cli
 
 import lattice_jax as lj
@@ -22,12 +29,13 @@ def shell(line):
     arguments = words[: words.index(">")] if ">" in words else words
     result = cli(*arguments)
     assert result.exit_code == 0, (line, result.stderr)
+    assert line.partition("  # ")[2] in result.stdout, line
     if ">" in words:
         Path(words[-1]).write_text(result.stdout, encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
+def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     warnings.simplefilter("ignore", lj.LatticeWarning)
     text, names = page.read_text(encoding="utf-8"), {}
@@ -35,6 +43,8 @@ def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
         assert language in ("python", "toml", "sh", "text", "slurm")
         if language == "python":
             exec(code, names)
+            promised = re.findall(r"^print\(.*?(?:  # (.*))?$", code, re.MULTILINE)
+            assert capsys.readouterr().out.splitlines() == promised
         elif language == "toml":
             Path(code.split()[1]).write_text(code, encoding="utf-8")
         elif language == "sh":
@@ -42,3 +52,23 @@ def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch):
                 shell(line)
     for target in re.findall(r"\]\(([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
         assert (page.parent / target).exists(), target
+
+
+FUNCTIONS = {
+    f"{module.__name__}.{name}": value
+    for module in (lj, lj.plot)
+    for name in module.__all__
+    if inspect.isfunction(value := getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_every_function_has_an_example_that_holds(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    warnings.simplefilter("ignore", lj.LatticeWarning)
+    pyplot.switch_backend("agg")
+    names = {"lj": lj, "np": np}
+    test = doctest.DocTestParser().get_doctest(FUNCTIONS[name].__doc__, names, name, None, 0)
+    assert any(example.want for example in test.examples)
+    assert doctest.DocTestRunner().run(test).failed == 0
+    pyplot.close("all")

@@ -72,7 +72,7 @@ def test_finite_for_an_isotropic_lattice():
 
 
 def test_band_normal_of_the_braced_cell_by_central_differences():
-    """Far tighter than the reference file, whose angles are too coarse for P1 and P2."""
+    """Far tighter than the reference file."""
     cell = lj.open_cell(lj.example_path("braced"))
     found = lj.sensitivity(cell.build, cell.parameters).derivatives["band_normal_deg"]
     for name, value in cell.parameters.items():

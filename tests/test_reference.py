@@ -74,9 +74,6 @@ NORMAL_SLOPES = [
     for number, entry in enumerate(GRADIENTS)
     for name in entry.get("band_normal_deg", {})
 ]
-DISPUTED = pytest.mark.xfail(
-    strict=True, reason="the listed value is 12 % above ours and the finite element model's"
-)
 
 
 @functools.cache
@@ -95,13 +92,7 @@ def test_critical_load_gradients(number):
         )
 
 
-@pytest.mark.parametrize(
-    ("number", "name"),
-    [
-        pytest.param(number, name, marks=DISPUTED if name in ("P1", "P2") else ())
-        for number, name in NORMAL_SLOPES
-    ],
-)
+@pytest.mark.parametrize(("number", "name"), NORMAL_SLOPES)
 def test_band_normal_gradients(number, name):
     found = cell_and_derivatives(number)[1]["band_normal_deg"][name]
     assert found == pytest.approx(GRADIENTS[number]["band_normal_deg"][name], rel=0.01, abs=0.05)

@@ -4,24 +4,17 @@ import errno
 import json
 import os
 import signal
-import socket
 import time
 
 import numpy as np
 import pytest
-from support import cli, process
+from support import cli, finished, free_address, process
 
 import lattice_jax as lj
 from lattice_jax.files import checkpoint
 
 GRID = lj.example_path("grid")
 TRIANGULAR = lj.example_path("triangular")
-
-
-def finished(child, code=0):
-    output, errors = child.communicate(timeout=400)
-    assert child.returncode == code, errors
-    return output, errors
 
 
 def devices(count):
@@ -44,9 +37,7 @@ def on_three_devices(job):
 
 
 def on_two_processes(job):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     children = [
         process(*job, "--coordinator", address, "--processes", 2, "--process-id", n)
         for n in range(2)

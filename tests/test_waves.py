@@ -1,6 +1,7 @@
 """Bloch waves: no band missed, and the right limits."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from finite_elements import Model
@@ -183,3 +184,27 @@ def test_slowness_contours_lie_at_their_frequency():
             eta = curve[np.linspace(0, len(curve) - 1, 4).astype(int)] @ np.asarray(GRID.basis).T
             assert np.abs(four(GRID, eta, 4.0) / 0.01 - 1).min(axis=1).max() < tolerance
     assert len(contours.lattice) == 4 and len(contours.continuum) == 2
+
+
+@pytest.mark.parametrize("length", [1e-2, 8e-5, 1e-7, 1e-11])
+def test_band_gradients_of_slender_rods_and_long_waves(length):
+    slender, eta = lj.rhombic_grid(60, 3000, 4000), length * np.array([1, 0.25])
+    found = log_slopes(slender, eta)
+    # Frequencies are homogeneous in the stiffnesses, and the upper two are pure bending.
+    np.testing.assert_allclose(found[0] + found[1], 0.5, atol=1e-7)
+    up, down = (
+        np.log(lj.bands(slender.replace(bending=slender.bending * f), eta, 4, 0.0))
+        for f in (1.001, 1 / 1.001)
+    )
+    np.testing.assert_allclose(found[1], (up - down) / (2 * np.log(1.001)), atol=1e-5)
+    assert length > 1e-3 or found[1][2] == pytest.approx(0.5, abs=1e-4)
+
+
+@jax.jit
+def log_slopes(cell, eta):
+    def log_bands(a, b):
+        return jnp.log(
+            lj.bands(cell.replace(axial=a * cell.axial, bending=b * cell.bending), eta, 4, 0)
+        )
+
+    return jax.jacfwd(log_bands, (0, 1))(1.0, 1.0)

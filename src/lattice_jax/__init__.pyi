@@ -8,12 +8,14 @@ from .buckling.by_wave_vector import buckling_surface as buckling_surface
 from .buckling.critical import critical_load as critical_load
 from .buckling.critical import short_wave_load as short_wave_load
 from .buckling.ellipticity import ellipticity_loss as ellipticity_loss
+from .buckling.modes import buckling_mode as buckling_mode
 from .buckling.report import stability as stability
 from .buckling.sensitivity import sensitivity as sensitivity
 from .continuum.homogenization import Continuum as Continuum
 from .continuum.homogenization import acoustic_tensor as acoustic_tensor
 from .continuum.homogenization import engineering_moduli as engineering_moduli
 from .continuum.homogenization import homogenize as homogenize
+from .continuum.homogenization import is_strongly_elliptic as is_strongly_elliptic
 from .design.goals import first as first
 from .design.goals import maximize as maximize
 from .design.goals import minimize as minimize
@@ -66,7 +68,6 @@ from .waves.dispersion import bands as bands
 from .waves.dispersion import group_velocity as group_velocity
 from .waves.gaps import band_gaps as band_gaps
 from .waves.long_waves import long_wave_series as long_wave_series
-from .waves.modes import buckling_mode as buckling_mode
 from .waves.modes import wave_modes as wave_modes
 from .waves.slowness import slowness_contours as slowness_contours
 

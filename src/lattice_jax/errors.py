@@ -1,7 +1,10 @@
 """The exceptions and the warning that the package raises."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 
 class InputError(ValueError):
@@ -26,3 +29,20 @@ def suggestion(word: str, known: Iterable[str]) -> str:
         return "none is defined"
     names = list(folded.values())
     return "choose from " + ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the package's warnings, each once, instead of showing them."""
+    notes, show = list[str](), warnings.showwarning
+
+    def record(message: Any, category: type[Warning], *rest: Any, **options: Any) -> None:
+        if not issubclass(category, LatticeWarning):
+            show(message, category, *rest, **options)
+        elif str(message) not in notes:
+            notes.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", LatticeWarning)
+        warnings.showwarning = record
+        yield notes

@@ -3,8 +3,7 @@
 The interior does not see the wave vector, so it is eliminated once, in real arithmetic. What
 remains is a short Fourier series of small matrices, in the phases of the compact cut.
 
-The last two unknowns are a translation of the whole cell, and the others are relative to it. Their
-entries are then sums of (exp(i phase) - 1), and keep their digits for long waves.
+As in `bloch`, the last unknowns are a translation of the whole cell, and the others relative to it.
 """
 
 from functools import lru_cache
@@ -14,10 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.assembly.matrices import matrices_and_slopes, scatter
-from lattice_jax.elements.straight import TRANSLATIONS, UNKNOWNS, unknowns_of
+from lattice_jax.assembly.bloch import phase_less_one, phase_parts
+from lattice_jax.assembly.matrices import scatter
 from lattice_jax.model.graph import compact_cut
-from lattice_jax.model.lattice import Lattice, Topology
+from lattice_jax.model.lattice import Topology
+from lattice_jax.model.unknowns import (
+    DIMENSION,
+    TRANSLATIONS,
+    UNKNOWNS,
+    rigid_translation,
+    unknowns_of,
+)
 from lattice_jax.solvers.concave import relaxation
 
 
@@ -47,13 +53,13 @@ def layout(topology: Topology) -> Layout:
     sites = sorted({site for site in ends if site[0] in border})
     number = {site: index for index, site in enumerate(inner + sites)}
     size = UNKNOWNS * len(border)
-    translation = np.tile(np.eye(UNKNOWNS, TRANSLATIONS), (len(border), 1))
+    translation = rigid_translation(len(border))
     relative = np.hstack([np.eye(size)[:, TRANSLATIONS:], translation])
     owners = unknowns_of(np.array([border.index(site[0]) for site in sites])).ravel()
     site_cell = np.repeat(np.array(sites)[:, 1:], UNKNOWNS, axis=0)
     differences = site_cell[None] - site_cell[:, None]
     offsets = np.array(
-        [d for d in np.unique(differences.reshape(-1, 2), axis=0) if tuple(d) > (0, 0)]
+        [d for d in np.unique(differences.reshape(-1, DIMENSION), axis=0) if tuple(d) > (0, 0)]
     )
     masks = (differences == offsets[:, None, None]).all(axis=-1)
     return Layout(
@@ -78,9 +84,10 @@ class Condensed(NamedTuple):
     relaxed: Array  # [free cell's unknown, site unknown]
 
 
-def condense(lattice: Lattice, load: Array) -> Condensed:
-    plan = layout(lattice.topology)
-    free = scatter(matrices_and_slopes(lattice, load), plan.ends, plan.interior + len(plan.spread))
+def condense(topology: Topology, matrices: Array) -> Condensed:
+    """For member `matrices` [2, member, 6, 6]: a stiffness, and its slope."""
+    plan = layout(topology)
+    free = scatter(matrices, plan.ends, plan.interior + len(plan.spread))
     relaxed = relaxation(free[0], plan.interior)
     on_sites = relaxed.T @ free @ relaxed
     terms = plan.spread.T @ jnp.where(plan.masks, on_sites[:, None], 0.0) @ plan.spread
@@ -94,8 +101,7 @@ def condense(lattice: Lattice, load: Array) -> Condensed:
 def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Array:
     """[2, 6, m, m]: K* and its slope, each with its derivatives 1, 2, 11, 12, 22 by the phases."""
     c1, c2 = layout(topology).offsets.T.astype(float)
-    half = (c1 * phase[0] + c2 * phase[1]) / 2
-    less_one, sin = -2 * jnp.sin(half) ** 2, jnp.sin(2 * half)
+    less_one, sin = phase_parts(layout(topology).offsets, phase)
     cos = 1 + less_one
     first, second = np.stack([c1, c2]), np.stack([c1 * c1, c1 * c2, c2 * c2])
     even = jnp.concatenate([less_one[None], -sin * first, -cos * second])
@@ -107,5 +113,5 @@ def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Arr
 def condensed_motions(topology: Topology, cell: Condensed, vector: Array, phase: Array) -> Array:
     """The members' end motions [member, 6] for a vector of reduced unknowns."""
     plan = layout(topology)
-    on_sites = (plan.spread @ vector) * jnp.exp(1j * (plan.site_cell.astype(float) @ phase))
+    on_sites = (plan.spread @ vector) * (1 + phase_less_one(plan.site_cell, phase))
     return (cell.relaxed @ on_sites)[plan.ends]

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lattice_jax.assembly.bloch import with_phases
 from lattice_jax.assembly.matrices import scatter
-from lattice_jax.elements.straight import UNKNOWNS, unknowns_of
 from lattice_jax.model.lattice import Topology
+from lattice_jax.model.unknowns import UNKNOWNS, unknowns_of
 from lattice_jax.runtime.chunks import solve
 from lattice_jax.solvers.chain import Surfaces, carried, half_chains, product, solve_chain
 
@@ -42,17 +43,16 @@ def layer(topology: Topology) -> Layer:
 
 def strip_response(
     topology: Topology, matrices: Array, phase: Array, force: Array, layers: np.ndarray
-) -> Array:
-    """[sign, phase, layer, layer unknown] at ±`phase`, for `force` [loaded layer, sign, phase,
-    ...].
+) -> tuple[Array, Array]:
+    """The motion [sign, phase, layer, layer unknown] at ±`phase`, and a status.
 
-    The wanted `layers` ascend, and are counted from the first loaded one.
+    `force` is [loaded layer, sign, phase, ...]. The wanted `layers` ascend, and are counted from
+    the first loaded one.
     """
     plan = layer(topology)
     inner, size = plan.interior, plan.interface
-    far = topology.cell[:, 1:] * np.repeat([0.0, 1.0], UNKNOWNS)
-    lag = jnp.exp(1j * phase[:, None, None] * far)
-    members = jnp.tile(lag.conj()[..., None] * matrices * lag[..., None, :], (1, plan.cells, 1, 1))
+    members = with_phases(topology, matrices, phase[:, None] * np.array([0.0, 1.0]))
+    members = jnp.tile(members, (1, plan.cells, 1, 1))
 
     def with_reverse(matrix: Array) -> Array:
         """By reciprocity, the matrix at -phase is the transpose."""
@@ -74,7 +74,8 @@ def strip_response(
     on_chain = jnp.concatenate([passed[..., :size], none]) + jnp.concatenate(
         [none, passed[..., size:]]
     )
-    surfaces = Surfaces(*map(with_reverse, half_chains(behind[0], own[0], ahead[0])))
+    halves, status = half_chains(behind[0], own[0], ahead[0])
+    surfaces = Surfaces(*map(with_reverse, halves))
     chain = solve_chain(behind, own, ahead, surfaces, on_chain)
     # A layer's unknowns follow from its two interfaces, and from any force inside it.
     own_side = jnp.broadcast_to(
@@ -99,4 +100,4 @@ def strip_response(
         parts.append(
             carried(near + product(far, chain.onward), chain.onward, chain.loaded[-1], steps)
         )
-    return jnp.concatenate(parts, axis=-2)
+    return jnp.concatenate(parts, axis=-2), status

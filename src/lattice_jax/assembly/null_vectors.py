@@ -1,87 +1,67 @@
-"""Null vectors of the Bloch matrix, and the exact motion between a rod's ends."""
+"""The motion that goes with a root of the Bloch matrix, and the energy that it gives."""
 
-from math import sqrt
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.assembly.matrices import bloch_matrix
-from lattice_jax.elements.exact_rod import Rods, clamped_count, dynamic_stiffness
-from lattice_jax.elements.straight import (
-    TRANSLATIONS,
-    UNKNOWNS,
-    directions,
-    member_matrices,
-    member_stiffness,
-    rods_of,
-)
-from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.transform import subdivide
-from lattice_jax.runtime.chunks import solve
+from lattice_jax.assembly.bloch import Wave, as_wave, end_motions, phase_less_one, relative_matrix
+from lattice_jax.assembly.matrices import end_unknowns
+from lattice_jax.elements.element import Members
+from lattice_jax.model.lattice import Topology
+from lattice_jax.model.unknowns import IS_TRANSLATION, TRANSLATIONS, UNKNOWNS
+from lattice_jax.runtime.chunks import map_matrices
 from lattice_jax.solvers.concave import pencil
 
-GOLDEN = (3 - sqrt(5)) / 2
+_LONG_WAVE = 0.1  # in eta; below it, the acoustic modes are too close for the mass to part them
 
 
-def split(lattice: Lattice) -> Lattice:
-    """Every rod cut in the golden ratio.
-
-    A mode can sit on a rod's own pole, with all joints still. The pieces have their poles
-    elsewhere, so on them every mode is an ordinary null vector.
-    """
-    return subdivide(lattice, at=GOLDEN)
+def _own_scales(topology: Topology, sizes: Array, mass: Array, eta: Array) -> Array:
+    """The size of each diagonal entry of `relative_matrix`, were nothing in it to cancel."""
+    diagonal = jnp.diagonal(sizes, axis1=1, axis2=2).reshape(-1, 2, UNKNOWNS)
+    stretch = diagonal[..., :TRANSLATIONS].sum(axis=-1, keepdims=True)
+    diagonal = jnp.where(IS_TRANSLATION, stretch, diagonal).reshape(-1, 2 * UNKNOWNS)
+    nodal = jnp.zeros(UNKNOWNS * len(topology.names)).at[end_unknowns(topology)].add(diagonal)
+    whole = jnp.abs(phase_less_one(topology.cell, eta)) ** 2 @ stretch[:, 1, 0] + mass
+    return jnp.append(nodal[TRANSLATIONS:], jnp.full(TRANSLATIONS, whole))
 
 
 def null_vector(
-    pieces: Lattice, load: Array, omega2: Array, eta: Array, index: Array, *, pinned: bool = False
-) -> Array:
-    """Nodal motions [node, 3] of mode number `index` at its own ω².
+    pieces: Members, omega2: Array, eta: Array, index: Array, *, pinned: bool = False
+) -> Wave:
+    """Mode number `index` at its own ω², on members that are `split`.
 
     At eta = 0, `pinned` leaves the rigid translations out and holds the first node.
     """
+    topology = pieces.topology
 
-    def matrix(omega2: Array) -> Array:
-        return bloch_matrix(pieces, member_stiffness(pieces, load, omega2), eta)
+    def matrix(omega2: Array) -> tuple[Array, Array]:
+        members = pieces.matrices(omega2)
+        return relative_matrix(topology, members, pieces.inertia_forces(omega2), eta), members
 
-    stiffness, mass = jax.jvp(matrix, (omega2,), (-jnp.ones_like(omega2),))
+    (stiffness, members), (mass, masses) = jax.jvp(matrix, (omega2,), (-jnp.ones_like(omega2),))
+    length = jnp.abs(eta).max()
     if pinned:
-        inertia = mass @ np.tile(np.eye(UNKNOWNS, TRANSLATIONS), (len(pieces.nodes), 1))
-        stiffness += jnp.where((eta == 0).all(), inertia @ inertia.conj().T, 0.0)
-    rods = rods_of(pieces, load)
-    hidden = clamped_count(rods, omega2, dynamic_stiffness(rods, omega2)[0]).sum()
-    nodal = pencil(stiffness, mass)[1][:, index - hidden.astype(int)].reshape(-1, UNKNOWNS)
-    return nodal.at[:, :TRANSLATIONS].add(
-        jnp.where(pinned & (eta == 0).all(), -nodal[0, :TRANSLATIONS], 0)
-    )
+        is_whole = np.arange(len(mass)) >= len(mass) - TRANSLATIONS
+        stiffness += jnp.diag(jnp.where((length == 0) & is_whole, 1.0, 0.0))
+    # Any metric keeps the modes' order. The mass makes repeated modes orthogonal; scaling each
+    # unknown by its own stiffness keeps the digits of a wave of any length.
+    sizes = jnp.abs(members) + jnp.abs(omega2 * masses)
+    scales = _own_scales(topology, sizes, jnp.abs(omega2 * mass[-1, -1]), eta)
+    metric = jnp.where((length > 0) & (length < _LONG_WAVE), jnp.diag(scales), mass)
+    hidden = pieces.tally(omega2)(omega2[None]).clamped[0]
+    return as_wave(pencil(stiffness, metric)[1][:, index - hidden.astype(int)])
 
 
-def shape_matrix(rods: Rods, omega2: Array, share: Array, cos: Array, sin: Array) -> Array:
-    """[..., 2, 6]: displacement at `share` of the length per end unknown, in global axes.
-
-    The point is a node between two exact rods, so this is as stable as their matrices.
-    """
-    inside = jnp.where((share > 0) & (share < 1), share, 0.5)
-    before, after = (
-        member_matrices(
-            dynamic_stiffness(rods._replace(length=rods.length * part), omega2)[0], cos, sin
-        )
-        for part in (inside, 1 - inside)
-    )
-    n = UNKNOWNS
-    coupling = jnp.concatenate([before[..., n:, :n], after[..., :n, n:]], axis=-1)
-    shape = -solve(before[..., n:, n:] + after[..., :n, :n], coupling)[..., :TRANSLATIONS, :]
-    share = share[..., None, None]
-    at_end = jnp.where(share <= 0, np.eye(TRANSLATIONS, 2 * n), np.eye(TRANSLATIONS, 2 * n, n))
-    return jnp.where((share > 0) & (share < 1), shape, at_end)
+def null_vectors(solve: Callable[..., Wave], topology: Topology, *rows: Array) -> Wave:
+    """`solve(*row)` for a batch, in bounded memory; `topology` is that before `split`."""
+    size = UNKNOWNS * (len(topology.names) + len(topology.rods))
+    return map_matrices(jax.vmap(solve), rows, 10 * size**3, max(1, 2**22 // size**2))
 
 
-def along_rods(
-    lattice: Lattice, load: Array, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray
-) -> Array:
-    """[..., *rod.shape, 2]: displacements at `share` of each `rod`, for `ends` [..., member, 6]."""
-    rods = jax.tree.map(lambda numbers: numbers[rod], rods_of(lattice, load))
-    cos, sin = directions(lattice)
-    shape = shape_matrix(rods, omega2, jnp.asarray(share), cos[rod], sin[rod])
-    return (shape * ends[..., rod, None, :]).sum(axis=-1)
+def wave_energy(pieces: Members, wave: Wave, eta: Array, omega2: Any = None) -> Array:
+    """Zero at a root, and stationary in the wave there."""
+    return pieces.energy(end_motions(pieces.topology, wave, eta), omega2, wave.translation)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lattice_jax.batch.journal import Arrays, Journal, Progress
+from lattice_jax.batch.journal import Arrays
 from lattice_jax.runtime.threads import in_threads
 
 Kernel = Callable[
@@ -60,18 +60,3 @@ def map_rows(kernel: Kernel, options: Any, shared: Any, rows: Any, per_device: i
 
     parts = in_threads(call, range(0, total, size))
     return tuple(np.concatenate(results)[:total] for results in zip(*parts, strict=True))
-
-
-def in_steps(
-    compute: Callable[[np.ndarray], Arrays],
-    total: int,
-    size: int,
-    journal: Journal,
-    progress: Progress | None,
-) -> Any:
-    """Yield (row numbers, `compute` of them), `size` rows at a time, through the journal."""
-    for start in range(0, total, size):
-        rows = np.arange(start, min(start + size, total))
-        yield rows, journal.step(lambda rows=rows: compute(rows))  # type: ignore[misc]
-        if progress:
-            progress(int(rows[-1]) + 1, total)

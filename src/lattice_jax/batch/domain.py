@@ -7,10 +7,14 @@ import numpy as np
 
 from lattice_jax.batch.journal import NoJournal, Progress
 from lattice_jax.batch.sweep import survey
-from lattice_jax.buckling.critical import checked_grid
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import NUMBERS, Lattice, on_host
-from lattice_jax.runtime.arguments import real_array, whole_number
+from lattice_jax.paths.admission import admit
+from lattice_jax.runtime.arguments import shaped, whole_number
+from lattice_jax.solvers.domains import checked_grid
+
+_LINEAR = 1e-8  # preloads from a stress are solved for, and carry that rounding
+_CANCELLED = 1e-11  # a rod that the two loads leave free must not be compressed by rounding
 
 
 class Domain(NamedTuple):
@@ -41,7 +45,7 @@ def _unit_loads(
                 f"the two parameters must change only the preloads, but they change `{name}`"
             )
     preloads = np.stack([first.preload, second.preload])
-    if np.abs(mixed.preload - [-0.7, 0.4] @ preloads).max() > 1e-8 * np.abs(preloads).max():
+    if np.abs(mixed.preload - [-0.7, 0.4] @ preloads).max() > _LINEAR * np.abs(preloads).max():
         raise InputError(
             "the preloads must be proportional to the two parameters, with no other load: "
             "a multiplier scales them all"
@@ -57,25 +61,30 @@ def stability_domain(
     scale: Sequence[float] = (1.0, 1.0),
     progress: Progress | None = None,
 ) -> Domain:
-    """The first-bifurcation and strong-ellipticity boundaries for the loads (x, y) of `build(x,
-    y)`.
+    """The first-bifurcation and strong-ellipticity boundaries for the loads (x, y) of a lattice.
 
-    Rays are spread evenly over (x / scale[0], y / scale[1]).
+    It is `build(x, y)`. Rays are spread evenly over (x / scale[0], y / scale[1]).
+
+    >>> lj.stability_domain(lambda x, y: lj.rhombic_grid(p1=x, p2=y), rays=4).kind.tolist()
+    ['none', 'none', 'macro', 'macro']
     """
     angle = np.arange(whole_number("rays", rays, 3, 100_000)) * (2 * np.pi / rays)
     # Rounded, so that a ray along an axis has exactly no load along the other.
     unit = np.round(np.column_stack([np.cos(angle), np.sin(angle)]), 15) + 0.0
-    sizes = real_array("scale", scale, 2)
+    sizes = shaped("scale", scale, 2)
+    if not sizes.all():
+        raise InputError("scale must not hold a zero")
     lattice, preloads = _unit_loads(build, *sizes.tolist())
+    admit(lattice)
 
     def along(ray: dict[str, float]) -> Lattice:
         parts = np.array([[ray["x"]], [ray["y"]]]) * preloads
         total = parts.sum(axis=0)
         return lattice.replace(
-            preload=np.where(np.abs(total) > 1e-11 * np.abs(parts).sum(axis=0), total, 0.0)
+            preload=np.where(np.abs(total) > _CANCELLED * np.abs(parts).sum(axis=0), total, 0.0)
         )
 
-    found = survey(
+    found, _ = survey(
         along, {"x": unit[:, 0], "y": unit[:, 1]}, checked_grid(grid), NoJournal(), progress
     )
     direction = unit * sizes

@@ -1,9 +1,13 @@
 """How a long run reports its progress and has its steps stored, without touching files itself."""
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
+import jax
 import numpy as np
+
+from lattice_jax.errors import InputError
 
 Arrays = tuple[np.ndarray, ...]
 Progress = Callable[[int, int], None]  # work done, and all work
@@ -11,7 +15,7 @@ Progress = Callable[[int, int], None]  # work done, and all work
 
 class Journal(Protocol):
     def begin(self, problem: Any) -> None:
-        """Take note of everything that the steps depend on."""
+        """Take note of what the problem is known by. Steps carry what this cannot show."""
 
     def step(self, compute: Callable[[], Arrays]) -> Arrays:
         """The next step's result: replayed, or else computed."""
@@ -23,3 +27,33 @@ class NoJournal:
 
     def step(self, compute: Callable[[], Arrays]) -> Arrays:
         return compute()
+
+
+def digest(*inputs: Any) -> np.ndarray:
+    """Of a pytree of arrays, numbers and text; of its structure only what is plain data."""
+    total = hashlib.sha256()
+    for leaf in map(np.asarray, jax.tree.leaves(inputs)):
+        total.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
+    return np.array(total.hexdigest())
+
+
+def another_problem(what: str) -> InputError:
+    return InputError(
+        f"the checkpoint belongs to another problem: {what}. Restore what was changed, or run "
+        "without resuming"
+    )
+
+
+def recorded(journal: Journal, compute: Callable[[], Arrays]) -> tuple[Arrays, bool]:
+    """The next step's result, and whether it was replayed."""
+    computed = []
+    result = journal.step(lambda: computed.append(True) or compute())  # type: ignore[func-returns-value]
+    return result, not computed
+
+
+def in_steps(total: int, size: int, progress: Progress | None) -> Iterator[np.ndarray]:
+    """Row numbers, `size` at a time."""
+    for start in range(0, total, size):
+        yield np.arange(start, min(start + size, total))
+        if progress:
+            progress(min(start + size, total), total)

@@ -1,7 +1,7 @@
 """Stability at many values of a lattice's parameters."""
 
 import math
-import warnings
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,13 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.batch.devices import in_steps, map_rows
-from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress
-from lattice_jax.buckling.critical import checked_grid, instabilities
-from lattice_jax.errors import InputError, LatticeWarning
-from lattice_jax.model.lattice import Lattice, Topology, on_host
+from lattice_jax.batch.devices import map_rows
+from lattice_jax.batch.journal import (
+    Arrays,
+    Journal,
+    NoJournal,
+    Progress,
+    another_problem,
+    digest,
+    in_steps,
+    recorded,
+)
+from lattice_jax.buckling.critical import instabilities
+from lattice_jax.errors import InputError, collected_warnings
+from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.model.validity import validity_notes
+from lattice_jax.paths.admission import admit
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.memory import check_output
+from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.status import caution, reason
+from lattice_jax.solvers.tolerances import TIE
 
 _STEP = 64
 _COLUMNS = 8
@@ -36,37 +51,63 @@ class Sweep(NamedTuple):
     errors: dict[tuple[int, ...], str]
 
 
-def _kernel(grid: int, _: None, lattices: Lattice) -> tuple[Array]:
-    def row(lattice: Lattice) -> Array:
-        critical, macro, short, *_ = instabilities(lattice, grid)
+def _kernel(grid: int, _: None, lattices: Lattice) -> tuple[Array, Array]:
+    def row(lattice: Lattice) -> tuple[Array, Array]:
+        found = instabilities(lattice, grid)
+        critical, macro, short = found[:3]
         loads = critical.multiplier, macro.multiplier, short.multiplier
-        return jnp.stack(
-            [*loads, macro.normal_deg, macro.mode_deg, critical.is_macro, *critical.eta]
-        )
+        angles = macro.normal_deg, macro.mode_deg
+        return jnp.stack([*loads, *angles, critical.is_macro, *critical.eta]), found.status
 
     # Not vmap, under which every point would wait for the slowest in each loop.
-    return (lax.map(row, lattices),)
+    return lax.map(row, lattices)
 
 
-def _analyse(
-    build: Callable[[dict[str, float]], Lattice], points: list[dict[str, float]], grid: int
-) -> Arrays:
-    table, errors = np.full((len(points), _COLUMNS), np.nan), [""] * len(points)
-    groups: dict[Topology, dict[int, Lattice]] = {}
-    for row, point in enumerate(points):
+class _Point(NamedTuple):
+    lattice: Lattice | None  # on the host
+    error: str
+    notes: list[str]
+
+
+def _build(build: Callable[[dict[str, float]], Lattice], parameters: dict[str, float]) -> _Point:
+    with collected_warnings() as notes:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", LatticeWarning)
-                lattice = on_host(build(point))
-            groups.setdefault(lattice.topology, {})[row] = lattice
+            admit(lattice := build(parameters))
         except InputError as error:
-            errors[row] = str(error)
-    for group in groups.values():
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *group.values())
-        table[list(group)] = map_rows(_kernel, grid, None, stacked, 4)[0]
-    for row in np.flatnonzero(np.isnan(table[:, :3]).any(axis=1)).tolist():
-        table[row], errors[row] = np.nan, errors[row] or "the search did not converge"
+            return _Point(None, str(error), [])
+    return _Point(on_host(lattice), "", notes)
+
+
+def _analyse(points: list[_Point], grid: int) -> Arrays:
+    table, errors = np.full((len(points), _COLUMNS), np.nan), [point.error for point in points]
+    groups: dict[Any, list[int]] = {}
+    for row, point in enumerate(points):
+        if point.lattice is not None:
+            groups.setdefault(jax.tree.structure(point.lattice), []).append(row)
+    for rows in groups.values():
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(points[r].lattice for r in rows))
+        table[rows], statuses = map_rows(_kernel, grid, None, stacked, 4)
+        for row, status in zip(rows, statuses, strict=True):
+            if status:
+                table[row], errors[row] = np.nan, f"the search did not converge: {reason(status)}"
     return table, np.array(errors)
+
+
+def _step(points: list[_Point], grid: int, journal: Journal) -> Arrays:
+    """A replayed step must be that of these very lattices."""
+    identity = digest([(p.lattice, p.lattice and p.lattice.topology.links) for p in points])
+    (table, errors, *stored), replayed = recorded(
+        journal, lambda: (*_analyse(points, grid), identity)
+    )
+    is_same = not stored or stored[0] == identity
+    if replayed and not stored:
+        # The first release stored no digest, so a few of its points are computed again.
+        rows = np.linspace(0, len(points) - 1, 4).astype(int)
+        again = _analyse([points[row] for row in rows], grid)[0]
+        is_same = np.allclose(again[:, :3], table[rows, :3], rtol=TIE, atol=0, equal_nan=True)
+    if not is_same:
+        raise another_problem("the sweep's lattices differ")
+    return table, errors
 
 
 def survey(
@@ -75,49 +116,55 @@ def survey(
     grid: int,
     journal: Journal,
     progress: Progress | None,
-) -> Sweep:
-    """Stability at the points given by `parameters`, which are arrays of one shape."""
+) -> tuple[Sweep, dict[int, list[str]]]:
+    """Stability at the points given by `parameters`, which are arrays of one shape, and the notes
+    on each point's validity."""
     shape = next(iter(parameters.values())).shape
-
-    def compute(rows: np.ndarray) -> Arrays:
-        return _analyse(
-            build, [{n: float(v.flat[row]) for n, v in parameters.items()} for row in rows], grid
-        )
-
-    table, errors = np.empty((math.prod(shape), _COLUMNS)), {}
-    for rows, (found, reasons) in in_steps(compute, len(table), _STEP, journal, progress):
-        table[rows] = found
-        for row in np.flatnonzero(reasons):
-            errors[tuple(map(int, np.unravel_index(rows[row], shape)))] = str(reasons[row])
+    table, errors, notes = np.empty((math.prod(shape), _COLUMNS)), {}, {}
+    for rows in in_steps(len(table), _STEP, progress):
+        points = [
+            _build(build, {n: float(v.flat[row]) for n, v in parameters.items()}) for row in rows
+        ]
+        table[rows], reasons = _step(points, grid, journal)
+        for row, point, why in zip(rows.tolist(), points, reasons, strict=True):
+            if why:
+                errors[tuple(map(int, np.unravel_index(row, shape)))] = str(why)
+            elif point.lattice is not None:
+                notes[row] = point.notes + validity_notes(point.lattice, table[row, 0])
     critical, macro, short, normal, mode, is_macro = table[:, :6].T.reshape(6, *shape)
     kind = np.select(
         [np.isnan(critical), np.isinf(critical), is_macro > 0],
         ["invalid", "none", "macro"],
         "micro",
     )
-    return Sweep(
-        parameters,
-        critical,
-        kind,
-        table[:, 6:].reshape(*shape, 2),
-        macro,
-        short,
-        normal,
-        mode,
-        errors,
-    )
+    eta = table[:, 6:].reshape(*shape, DIMENSION)
+    return Sweep(parameters, critical, kind, eta, macro, short, normal, mode, errors), notes
+
+
+def _summarised(notes: dict[int, list[str]], parameters: dict[str, np.ndarray]) -> list[str]:
+    """One line for each kind of note; a kind is what is left without the names and numbers."""
+    kinds: dict[str, dict[int, str]] = {}
+    for row, own in notes.items():
+        for note in own:
+            kinds.setdefault(re.sub(r"\(.*?\)|'.*?'|[-+\d.e]*\d", "", note), {})[row] = note
+    lines = []
+    for rows in kinds.values():
+        row, note = next(iter(rows.items()))
+        where = ", ".join(f"{name} = {values.flat[row]:g}" for name, values in parameters.items())
+        lines.append(f"at {len(rows):,} of {len(notes):,} points, the first being {where}: {note}")
+    return lines
 
 
 def _sample(build: Callable[[dict[str, float]], Lattice], parameters: dict[str, np.ndarray]) -> Any:
-    """The first valid lattice, which stands for `build` in a checkpoint's identity."""
-    size, failure = next(iter(parameters.values())).size, None
-    for row in range(size):
-        try:
-            return on_host(
-                build({name: float(values.flat[row]) for name, values in parameters.items()})
-            )
-        except InputError as error:
-            failure = failure or error
+    """The first valid lattice, by which a checkpoint is known before its steps are looked at."""
+    failure = ""
+    for row in range(next(iter(parameters.values())).size):
+        point = _build(
+            build, {name: float(values.flat[row]) for name, values in parameters.items()}
+        )
+        if point.lattice is not None:
+            return point.lattice
+        failure = failure or point.error
     raise InputError(f"no point of the sweep is valid; at the first, {failure}")
 
 
@@ -131,7 +178,12 @@ def sweep(
 ) -> Sweep:
     """Stability of `build(parameters)` at every combination of `values`, one axis per parameter.
 
-    A point at which the lattice is invalid, or the search fails, is marked; the rest go on.
+    A point at which the lattice is invalid, or the search fails, is marked; the rest go on. Each
+    kind of doubt about the model's validity is warned of once, with the number of points.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> lj.sweep(build, {"kappa": [0.0, 0.4]}).kind.tolist()
+    ['macro', 'micro']
     """
     axes = {name: real_array(name, axis) for name, axis in values.items()}
     if not axes or any(axis.ndim != 1 or not axis.size for axis in axes.values()):
@@ -140,4 +192,6 @@ def sweep(
     parameters = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     grid, journal = checked_grid(grid), journal or NoJournal()
     journal.begin(("sweep", _sample(build, parameters), list(axes.items()), grid))
-    return survey(build, parameters, grid, journal, progress)
+    result, notes = survey(build, parameters, grid, journal, progress)
+    caution(*_summarised(notes, parameters))
+    return result

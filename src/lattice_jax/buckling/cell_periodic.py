@@ -6,26 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lattice_jax.assembly.matrices import (
-    end_unknowns,
-    matrices_and_slopes,
-    periodic_matrix,
-    unpinned,
-)
-from lattice_jax.elements.straight import UNKNOWNS, clamped_loads, energy, member_stiffness
-from lattice_jax.model.lattice import Lattice
-from lattice_jax.solvers.concave import POLE_GAP, first_zero, pencil, reciprocal
-from lattice_jax.solvers.implicit import frozen, root_tangent
-
-TIE = 1e-6  # loads this close, relatively, count as tied
-
-
-def static_energy(lattice: Lattice, load: Array, ends: Array) -> Array:
-    return energy(lattice, member_stiffness(lattice, load, past_clamped=False), ends)
+from lattice_jax.assembly.matrices import end_unknowns, periodic_matrix, unpinned
+from lattice_jax.elements.straight import clamped_loads
+from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
+from lattice_jax.paths.path import FrozenPath, LoadPath, matrices_and_slopes
+from lattice_jax.solvers.concave import first_zero, pencil, reciprocal
+from lattice_jax.solvers.implicit import held, root_tangent
+from lattice_jax.solvers.tolerances import POLE_GAP, TIE
 
 
 @jax.custom_jvp
-def following_mode(lattice: Lattice, value: Array, load: Array, ends: Array) -> Array:
+def following_mode(path: LoadPath, value: Array, load: Array, ends: Array) -> Array:
     """`value`, with the derivative of the `load` at which the mode `ends` has no energy.
 
     The load is stationary in the mode and in its wave vector, so both may stay fixed.
@@ -35,10 +26,13 @@ def following_mode(lattice: Lattice, value: Array, load: Array, ends: Array) -> 
 
 @following_mode.defjvp
 def _following_mode(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    lattice, value, load, ends = primals
-    ends = frozen(lambda _, ends: ends, lattice, ends)
-    residual = lambda lattice, load: static_energy(lattice, load, ends)  # noqa: E731
-    return value, root_tangent(residual, lattice, load, tangents[0])
+    path, value, load, ends = primals
+    ends = held(path, ends)
+
+    def energy(path: LoadPath, load: Array) -> Array:
+        return path.at(load).members().energy(ends)
+
+    return value, root_tangent(energy, path, load, tangents[0])
 
 
 class Periodic(NamedTuple):
@@ -46,28 +40,30 @@ class Periodic(NamedTuple):
     ends: Array
     joints_move: Array
     repeated: Array
+    status: Array
 
 
-def search_periodic(lattice: Lattice) -> Periodic:
-    clamped = clamped_loads(lattice).min()
+def search_periodic(path: FrozenPath) -> Periodic:
+    clamped, topology = clamped_loads(path.lattice).min(), path.lattice.topology
     pole = jnp.where(jnp.isinf(clamped), 1.0, clamped)
 
     def probe(load: Array, _: Any) -> tuple[Array, tuple[Array, Array]]:
-        matrices = matrices_and_slopes(lattice, load, periodic=True)
-        stiffness, slope = periodic_matrix(lattice.topology, matrices)
+        stiffness, slope = periodic_matrix(topology, matrices_and_slopes(path, load, periodic=True))
         softness, vectors = pencil(-slope, stiffness - load * slope)
         repeated = jnp.sum(softness > softness[-1] * (1 - TIE)) > 1
         return reciprocal(softness[-1]), (vectors[:, -1], repeated)
 
-    blank = jnp.zeros(UNKNOWNS * len(lattice.nodes) - 2), jnp.array(False)
-    root, (vector, repeated) = first_zero(probe, blank, pole / 2, pole * (1 - POLE_GAP), pole)
-    ends = unpinned(vector).ravel()[end_unknowns(lattice.topology)]
-    return Periodic(jnp.minimum(root, pole), ends, root < pole, repeated & (root < pole))
+    blank = jnp.zeros(UNKNOWNS * len(topology.names) - TRANSLATIONS), jnp.array(False)
+    root, (vector, repeated), status = first_zero(
+        probe, blank, pole / 2, pole * (1 - POLE_GAP), pole
+    )
+    ends = unpinned(vector).ravel()[end_unknowns(topology)]
+    return Periodic(jnp.minimum(root, pole), ends, root < pole, repeated & (root < pole), status)
 
 
-def periodic_load(lattice: Lattice, found: Periodic) -> Array:
+def periodic_load(path: FrozenPath, found: Periodic) -> Array:
     """The load of `search_periodic`, differentiable; infinite if nothing is compressed."""
     at = jnp.where(found.joints_move, found.load, 0.0)
-    clamped = clamped_loads(lattice)
-    still = jnp.where(jnp.isnan(found.load), jnp.nan, clamped[jnp.argmin(clamped)])
-    return jnp.where(found.joints_move, following_mode(lattice, found.load, at, found.ends), still)
+    clamped = clamped_loads(path.lattice)
+    moving = following_mode(path, found.load, at, found.ends)
+    return jnp.where(found.joints_move, moving, clamped[jnp.argmin(clamped)])

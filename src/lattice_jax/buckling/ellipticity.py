@@ -1,5 +1,6 @@
 """Loss of ellipticity: the load at which the acoustic tensor turns singular, and the bands."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,26 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.matrices import gradient_matrix, matrices_and_slopes
-from lattice_jax.buckling.cell_periodic import TIE, Periodic, search_periodic
+from lattice_jax.assembly.matrices import relaxed_under_gradient
+from lattice_jax.buckling.cell_periodic import Periodic, search_periodic
 from lattice_jax.continuum.acoustic import (
     BANDS,
     Peaks,
     angle_between,
     entries,
-    is_strongly_elliptic,
+    has_definite_acoustic_tensor,
     mixed,
     null_angle,
     softest_directions,
 )
-from lattice_jax.continuum.homogenization import relaxed_tensor, stable_tensor
+from lattice_jax.continuum.homogenization import stable_tensor
 from lattice_jax.model.graph import rods_are_rigid
-from lattice_jax.model.lattice import Lattice, is_physical, nondimensional
-from lattice_jax.runtime.arguments import raise_if_nan, require_float64
-from lattice_jax.solvers.concave import POLE_GAP, first_zero, relaxation
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.admission import admit
+from lattice_jax.paths.path import FrozenPath, LoadPath, follow, matrices_and_slopes
+from lattice_jax.solvers.concave import first_zero
 from lattice_jax.solvers.implicit import underived
+from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
+from lattice_jax.solvers.tolerances import POLE_GAP, TIE
 
-RIVALS = 3
+RIVALS = 3  # bands that a design's steps see; its check follows all that were found
+_EXACT_TIE = 1e-10  # bands that symmetry ties, and only rounding parts
+_SAME_RIVAL = 1e-3  # radians
+_ISOTROPIC = 1e-9  # curvature of the load over the normal, relatively
+ANGLE_ROUNDING, _EXACT_ANGLE = 1e-7, 1e-10  # degrees short of 180, and past 0, that read as 0
 
 
 class EllipticityLoss(NamedTuple):
@@ -47,12 +55,12 @@ class Onset(NamedTuple):
     periodic: Periodic
     macro: Array
     peaks: Peaks  # the first band first; loads of later bands are estimates from above
+    status: Array
 
 
-def _peaks_at(lattice: Lattice, load: Array) -> Peaks:
-    matrix = gradient_matrix(lattice, matrices_and_slopes(lattice, load, periodic=True))
-    relaxed = relaxation(matrix[0], matrix.shape[-1] - 4)
-    tensor, slope = relaxed_tensor(lattice, matrix, relaxed)
+def _peaks_at(path: FrozenPath, load: Array) -> Peaks:
+    matrices = matrices_and_slopes(path, load, periodic=True)
+    tensor, slope = relaxed_under_gradient(path.lattice, matrices)[0]
     return softest_directions(tensor, -slope, load)
 
 
@@ -62,48 +70,54 @@ def _macro_limit(periodic: Periodic) -> Array:
 
 def degrees(angle: Any) -> Any:
     """Radians as a direction in [0, 180); rounding just short of 180 comes out as 0."""
-    turned = (angle * (180 / np.pi) + 1e-7) % 180 - 1e-7
-    return turned - lax.stop_gradient(jnp.where(turned < 1e-10, turned, 0.0))
+    turned = (angle * (180 / np.pi) + ANGLE_ROUNDING) % 180 - ANGLE_ROUNDING
+    return turned - lax.stop_gradient(jnp.where(turned < _EXACT_ANGLE, turned, 0.0))
 
 
 @underived
 @jax.jit
-def search_onset(lattice: Lattice) -> Onset:
-    periodic = search_periodic(lattice)
-    is_sound = is_physical(lattice)
+def search_onset(path: LoadPath) -> Onset:
+    periodic, lattice = search_periodic(path), path.lattice
+    status = periodic.status
     if not rods_are_rigid(lattice.topology):
-        is_sound &= is_strongly_elliptic(stable_tensor(lattice, 0.0))
-    periodic = periodic._replace(load=jnp.where(is_sound, periodic.load, jnp.nan))
+        is_stiff = has_definite_acoustic_tensor(stable_tensor(path.at(0.0)))
+        status = worst(status, unless(is_stiff, Status.MECHANISM))
+    periodic = periodic._replace(load=void(periodic.load, status))
 
     def probe(load: Array, _: Peaks) -> tuple[Array, Peaks]:
-        peaks = _peaks_at(lattice, load)
+        peaks = _peaks_at(path, load)
         return peaks.load[0], peaks
 
     zeros = jnp.zeros(BANDS)
-    blank = Peaks(zeros, zeros, zeros, jnp.zeros(()))
-    macro, peaks = first_zero(
+    blank = Peaks(zeros, zeros, zeros, jnp.zeros(()), jnp.array(CONVERGED))
+    macro, peaks, found = first_zero(
         probe, blank, periodic.load / 3, _macro_limit(periodic), periodic.load
     )
-    macro = jnp.where((lattice.preload >= 0).all() & is_sound, jnp.inf, macro)
-    # Exact ties are ordered by angle, so that rounding does not choose the first band.
-    key = jnp.where(peaks.load <= macro * (1 + 1e-10), degrees(peaks.normal) - 360, peaks.load)
+    never = (lattice.preload >= 0).all()
+    status = worst(status, unless(never, worst(found, unless(jnp.isinf(macro), peaks.status))))
+    return Onset(periodic, jnp.where(never, jnp.inf, macro), _first_of_ties(peaks, macro), status)
+
+
+def _first_of_ties(peaks: Peaks, macro: Array) -> Peaks:
+    """Exact ties are ordered by angle, so that rounding does not choose the first band."""
+    key = jnp.where(peaks.load <= macro * (1 + _EXACT_TIE), degrees(peaks.normal) - 360, peaks.load)
     _, load, normal, mode = lax.sort((key, peaks.load, peaks.normal, peaks.mode), num_keys=1)
-    return Onset(periodic, macro, Peaks(load, normal, mode, peaks.spread))
+    return peaks._replace(load=load, normal=normal, mode=mode)
 
 
 @jax.custom_jvp
-def _following_band(lattice: Lattice, band: Array) -> Array:
+def _following_band(path: LoadPath, band: Array) -> Array:
     """`band` = (load, normal, mode), with the derivatives that keep det A = 0 at a minimum."""
     return band
 
 
 @_following_band.defjvp
 def _band_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    lattice = primals[0]
+    path = primals[0]
     band = _following_band(*primals)
     load, normal, _ = band
-    tensor, by_load = jax.jvp(lambda x: stable_tensor(lattice, x), (load,), (jnp.ones(()),))
-    change = jax.jvp(lambda cell: stable_tensor(cell, load), (lattice,), (tangents[0],))[1]
+    tensor, by_load = jax.jvp(lambda x: stable_tensor(path.at(x)), (load,), (jnp.ones(()),))
+    change = jax.jvp(lambda path: stable_tensor(path.at(load)), (path,), (tangents[0],))[1]
     a, da, dda = (entries(tensor, normal, order) for order in range(3))
     slope = mixed(a, entries(by_load, normal))
     d_load = mixed(a, entries(change, normal)) * (-1 / jnp.where(slope == 0, jnp.inf, slope))
@@ -111,25 +125,23 @@ def _band_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     twist = mixed(a, entries(change, normal, 1)) + mixed(da, entries(change, normal))
     curvature = mixed(a, dda) + mixed(da, da)
     # An isotropic lattice prefers no direction, and its normal is left where it is.
-    is_sharp = curvature > 1e-9 * jnp.abs(load * slope)
+    is_sharp = curvature > _ISOTROPIC * jnp.abs(load * slope)
     d_normal = twist * (-1 / jnp.where(is_sharp & (load > 0), curvature, jnp.inf))
     safe = jnp.where(load > 0, a, jnp.array([1.0, 0.0, 0.0]))
     d_mode = jax.jvp(null_angle, (safe,), (entries(change, normal) + da * d_normal,))[1]
     return band, jnp.stack([d_load, d_normal, d_mode])
 
 
-def band_of(
-    lattice: Lattice, load: Array, normal: Array, mode: Array
-) -> tuple[Array, Array, Array]:
+def band_of(path: LoadPath, load: Array, normal: Array, mode: Array) -> tuple[Array, Array, Array]:
     """A band found by a search, made differentiable. Angles are in radians."""
     exists = jnp.isfinite(load)
-    band = _following_band(lattice, jnp.where(exists, jnp.stack([load, normal, mode]), 0.0))
+    band = _following_band(path, jnp.where(exists, jnp.stack([load, normal, mode]), 0.0))
     return jnp.where(exists, band[0], load), band[1], band[2]
 
 
-def first_band(lattice: Lattice, onset: Onset) -> EllipticityLoss:
+def first_band(path: LoadPath, onset: Onset) -> EllipticityLoss:
     peaks, exists = onset.peaks, jnp.isfinite(onset.macro)
-    load, normal, mode = band_of(lattice, onset.macro, peaks.normal[0], peaks.mode[0])
+    load, normal, mode = band_of(path, onset.macro, peaks.normal[0], peaks.mode[0])
     angles = jnp.where(exists, degrees(jnp.stack([normal, mode, normal + np.pi / 2])), jnp.nan)
     isotropic = exists & (peaks.spread < TIE)
     tied = isotropic | (exists & (peaks.load[1] <= onset.macro * (1 + TIE)))
@@ -137,51 +149,59 @@ def first_band(lattice: Lattice, onset: Onset) -> EllipticityLoss:
 
 
 @underived
-@jax.jit
-def _search_rivals(lattice: Lattice, onset: Onset) -> tuple[Array, Array]:
-    def probe(load: Array, angles: Array) -> tuple[Array, Array]:
-        peaks = _peaks_at(lattice, load)
-        away = jnp.abs(angle_between(peaks.normal, angles[0])) + 10 * jnp.isinf(peaks.load)
+@partial(jax.jit, static_argnames="count")
+def _search_rivals(path: LoadPath, onset: Onset, *, count: int) -> tuple[Array, Array, Array]:
+    def probe(load: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        peaks = _peaks_at(path, load)
+        away = jnp.abs(angle_between(peaks.normal, carried[0][0])) + 10 * jnp.isinf(peaks.load)
         nearest = jnp.argmin(away)
-        return peaks.load[nearest], jnp.stack([peaks.normal[nearest], peaks.mode[nearest]])
+        angles = jnp.stack([peaks.normal[nearest], peaks.mode[nearest]])
+        return peaks.load[nearest], (angles, peaks.status)
 
-    def follow(peak: tuple[Array, Array]) -> tuple[Array, Array]:
-        pole = onset.periodic.load
-        # A start of zero skips the search.
-        start = jnp.where(jnp.isfinite(peak[0] + onset.macro), onset.macro, 0.0)
-        return first_zero(probe, peak[1], start, _macro_limit(onset.periodic), pole)
+    def follow_band(peak: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        exists, pole = jnp.isfinite(peak[0] + onset.macro), onset.periodic.load
+        start = jnp.where(exists, onset.macro, 0.0)  # zero skips the search
+        load, (angles, found), status = first_zero(
+            probe, (peak[1], jnp.array(CONVERGED)), start, _macro_limit(onset.periodic), pole
+        )
+        status = unless(~exists, worst(status, unless(jnp.isinf(load), found)))
+        return jnp.where(exists, load, jnp.inf), angles, status
 
     angles = jnp.stack([onset.peaks.normal, onset.peaks.mode], axis=1)
-    loads, later = lax.map(follow, (onset.peaks.load[1:RIVALS], angles[1:RIVALS]))
+    loads, later, status = lax.map(follow_band, (onset.peaks.load[1:count], angles[1:count]))
     loads, angles = jnp.append(onset.macro, loads), jnp.concatenate([angles[:1], later])
-    same = jnp.abs(angle_between(angles[:, :1], angles[:, 0])) < 1e-3
+    same = jnp.abs(angle_between(angles[:, :1], angles[:, 0])) < _SAME_RIVAL
     merged = jnp.tril(same & jnp.isfinite(loads), -1).any(axis=1)
-    loads = jnp.where(merged | (jnp.isnan(loads) & (np.arange(RIVALS) > 0)), jnp.inf, loads)
-    return loads, angles
+    return jnp.where(merged, jnp.inf, loads), angles, worst(onset.status, status.max())
 
 
-def rival_bands(lattice: Lattice, onset: Onset) -> tuple[Array, Array, Array]:
-    """Load, normal and mode of the first few bands, each at its own load; differentiable.
+def rival_bands(
+    path: LoadPath, onset: Onset, count: int
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """Load, normal and mode of the first few bands, each at its own load, and a status.
 
     A band is a local minimum of the singular load over the normal. Missing ones have infinite load.
     """
-    loads, angles = _search_rivals(lattice, onset)
+    loads, angles, status = _search_rivals(path, onset, count=count)
     # Not vmap, whose batched factorizations can deadlock on CPU (see `map_matrices`).
-    return lax.map(lambda band: band_of(lattice, *band), (loads, angles[:, 0], angles[:, 1]))
+    return lax.map(lambda band: band_of(path, *band), (loads, angles[:, 0], angles[:, 1])), status
 
 
 @jax.jit
-def _ellipticity_loss(lattice: Lattice) -> EllipticityLoss:
-    lattice, _ = nondimensional(lattice)
-    return first_band(lattice, search_onset(lattice))
+def _ellipticity_loss(lattice: Lattice) -> tuple[EllipticityLoss, Array]:
+    path = follow(lattice)
+    onset = search_onset(path)
+    return first_band(path, onset), onset.status
 
 
 def ellipticity_loss(lattice: Lattice) -> EllipticityLoss:
     """The least multiplier at which the acoustic tensor turns singular, and the band that forms.
 
     It is sought below the first cell-periodic bifurcation, and is infinite if there is none.
+
+    >>> band = lj.ellipticity_loss(lj.rhombic_grid(60, 7, 15))
+    >>> print(f"{band.multiplier:.3f} {band.normal_deg:.1f}")
+    2.043 151.4
     """
-    require_float64()
-    loss = _ellipticity_loss(lattice)
-    raise_if_nan(loss.multiplier, "the search for loss of ellipticity")
-    return loss
+    status, (loss, found) = admit(lattice), _ellipticity_loss(lattice)
+    return conclude(loss, worst(status, found), "the search for loss of ellipticity")

@@ -7,14 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice_jax.buckling.cell_periodic import TIE
-from lattice_jax.buckling.critical import Bifurcation, Instabilities, checked_grid, instabilities
+from lattice_jax.buckling.critical import Bifurcation, Instabilities, instabilities
+from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.model.validity import stockiness_notes, strain_notes
-from lattice_jax.runtime.arguments import is_concrete, raise_if_nan
+from lattice_jax.model.validity import validity_notes
+from lattice_jax.paths.admission import admit
+from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.status import conclude
+from lattice_jax.solvers.tolerances import TIE
 
 PURE_MODE_DEG = 0.1  # a mode this near to the band's line or normal is pure shear or compaction
+_NEAR_PERIODIC, _NEAR_TIE = 1e-4, 1e-3  # differences that four-digit coordinates can make
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +73,7 @@ def _band(normal: float, mode: float) -> Band:
     between = abs((mode - normal + 90) % 180 - 90)
     kind = "compaction" if between < PURE_MODE_DEG else "mixed"
     kind = "shear" if between > 90 - PURE_MODE_DEG else kind
-    return Band(normal, max((normal + 90 + 1e-7) % 180 - 1e-7, 0.0), mode, kind)
+    return Band(normal, max((normal + 90 + ANGLE_ROUNDING) % 180 - ANGLE_ROUNDING, 0.0), mode, kind)
 
 
 def _macro(found: Instabilities) -> Macro:
@@ -85,12 +90,12 @@ def _macro(found: Instabilities) -> Macro:
 def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
     if macro.every_direction or not macro.bands:
         return []
-    if found.periodic < macro.multiplier * (1 + 1e-4):
+    if found.periodic < macro.multiplier * (1 + _NEAR_PERIODIC):
         return [
             "the macro load all but equals a cell-periodic one, so rounding in the cell may be "
             "what makes the band"
         ]
-    if found.peaks.spread < 1e-3:
+    if found.peaks.spread < _NEAR_TIE:
         return [
             "the lattice is nearly isotropic, so rounding in the cell decides the band's direction"
         ]
@@ -98,7 +103,7 @@ def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
         f"another band, with normal {normal:.2f}°, needs only {load / macro.multiplier - 1:.1e} "
         "more load, relatively"
         for load, normal in zip(found.peaks.load, found.peaks.normal, strict=True)
-        if TIE < load / macro.multiplier - 1 < 1e-3
+        if TIE < load / macro.multiplier - 1 < _NEAR_TIE
     ]
     return near[:1]
 
@@ -108,12 +113,17 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
 
     This is a report, so it cannot be traced; `critical_load`, `ellipticity_loss` and
     `short_wave_load` give the same numbers under `jit`, `vmap` and `grad`.
+
+    >>> report = lj.stability(lj.rhombic_grid(60))
+    >>> report.critical.kind, [round(band.normal_deg, 1) for band in report.macro.bands]
+    ('macro', [88.2, 151.8])
     """
     if not is_concrete(lattice):
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
+    admit(lattice)
     found = jax.device_get(instabilities(lattice, checked_grid(grid)))
-    raise_if_nan([part.multiplier for part in found[:3]], "the search for the critical load")
+    conclude(found, found.status, "the search for the critical load")
     critical, macro, host = _mode(found.critical), _macro(found), on_host(lattice)
-    notes = stockiness_notes(host) + strain_notes(host, critical.multiplier)
+    notes = validity_notes(host, critical.multiplier)
     notes += _direction_notes(found, macro)
     return Stability(critical, macro, _mode(found.short_wave), float(found.periodic), tuple(notes))

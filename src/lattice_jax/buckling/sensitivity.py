@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.buckling.critical import checked_grid, instabilities
+from lattice_jax.buckling.critical import instabilities
 from lattice_jax.errors import ConvergenceError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.runtime.arguments import raise_if_nan
+from lattice_jax.paths.admission import admit
+from lattice_jax.runtime.arguments import real_scalar
+from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.status import conclude
 
 LOADS = ("critical", "macro", "short_wave")
 ANGLES = ("band_normal_deg", "band_mode_deg")
@@ -31,13 +34,14 @@ class Sensitivity(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=1)
-def _by_lattice(lattice: Lattice, grid: int) -> tuple[Lattice, tuple[Array, Array]]:
-    def quantities(lattice: Lattice) -> tuple[Array, tuple[Array, Array]]:
-        critical, macro, short, *_ = instabilities(lattice, grid)
+def _by_lattice(lattice: Lattice, grid: int) -> tuple[Lattice, tuple[Array, ...]]:
+    def quantities(lattice: Lattice) -> tuple[Array, tuple[Array, ...]]:
+        found = instabilities(lattice, grid)
+        critical, macro, short = found[:3]
         loads = critical.multiplier, macro.multiplier, short.multiplier
         values = jnp.stack([*loads, macro.normal_deg, macro.mode_deg])
         tied = jnp.stack([critical.tied, macro.tied, short.tied, macro.tied, macro.tied])
-        return values, (values, tied)
+        return values, (values, tied, found.status)
 
     return jax.jacrev(quantities, has_aux=True)(lattice)
 
@@ -45,11 +49,17 @@ def _by_lattice(lattice: Lattice, grid: int) -> tuple[Lattice, tuple[Array, Arra
 def sensitivity(
     build: Callable[[dict[str, Any]], Lattice], parameters: Mapping[str, float], grid: int = 64
 ) -> Sensitivity:
-    """Derivatives of the loads and band angles of `build(parameters)` by each named parameter."""
-    point = {name: np.float64(value) for name, value in parameters.items()}
+    """Derivatives of the loads and band angles of `build(parameters)` by each named parameter.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> print(f"{lj.sensitivity(build, {'p1': -1.0, 'p2': 0.0}).elasticities['macro']['p1']:.3f}")
+    -1.000
+    """
+    point = {name: np.float64(real_scalar(name, value)) for name, value in parameters.items()}
     # Two stages, so that the costly one is compiled once per topology.
-    gradients, (values, tied) = jax.device_get(_by_lattice(build(point), checked_grid(grid)))
-    raise_if_nan(values[: len(LOADS)], "the search for the critical load")
+    admit(lattice := build(point))
+    gradients, (values, tied, status) = jax.device_get(_by_lattice(lattice, checked_grid(grid)))
+    conclude(values, status, "the search for the critical load")
 
     @jax.jit
     def chain(point: dict[str, Any], gradients: Lattice) -> dict[str, Array]:

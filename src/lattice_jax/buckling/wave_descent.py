@@ -6,21 +6,25 @@ the top eigenvalue of a pencil. Perturbation theory gives its gradient and Hessi
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.assembly.bloch import to_eta, to_phase, wrap
 from lattice_jax.assembly.condensation import Condensed, condensed_matrices
-from lattice_jax.assembly.counts import wrap
-from lattice_jax.model.graph import compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
+from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.products import product
+from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.concave import pencil
+from lattice_jax.solvers.status import Status, unless
 
 SHORT_WAVE = np.pi / 2
 _LONG_WAVE = 3e-3  # a dip nearer to the origin is below its limit by about this to the fourth
-_MOST_STEPS = 60
+_MOST_STEPS = 200
+_DEGENERATE = 1e-12  # modes this close do not repel each other
+_LEAST_GAIN, _LEAST_RADIUS = 1e-13, 1e-9  # at which rounding ends a walk
+_LOOSEST_GAIN, _CLIPPED_TRUST = 1e-2, 1e-3  # for a valley far from the load; see `descend`
 
 
 class Valley(NamedTuple):
@@ -36,7 +40,7 @@ class _Walk(NamedTuple):
     curvature: Array
     trial: Array
     radius: Array
-    steps_left: Array
+    steps_left: Array  # negative once it has arrived
 
 
 def _survey(
@@ -50,7 +54,7 @@ def _survey(
     coupling = product(loss[1:] @ vector - top * weighted, vectors.conj())
     gradient, gap = coupling[:2, -1].real, top - values
     drift = jnp.outer(gradient, (weighted[:2] @ vector.conj()).real)
-    repulsion = coupling[:2] * jnp.where(gap > 1e-12 * jnp.abs(top), 2 / gap, 0.0)
+    repulsion = coupling[:2] * jnp.where(gap > _DEGENERATE * jnp.abs(top), 2 / gap, 0.0)
     hessian = coupling[np.array([[2, 3], [3, 4]]), -1].real - drift - drift.T
     hessian += product(repulsion, coupling[:2].conj().T).real
     # Newton on the load itself: across a narrow valley that is a parabola, the softness is not.
@@ -72,35 +76,35 @@ def _step(gradient: Array, curvature: Array, radius: Array) -> Array:
 
 def _among_short_waves(topology: Topology, walk: _Walk, step: Array) -> Array:
     """The step, or if it would end among the long waves, the best one to their border."""
-    reduction = compact_cut(topology).reduction
-    to_eta, columns = unimodular_inverse(reduction).astype(float), jnp.asarray(reduction.T, float)
-    eta = wrap(to_eta @ walk.valley.phase)
+    eta = wrap(to_eta(topology, walk.valley.phase))
+    columns = jnp.asarray(to_phase(topology, np.eye(DIMENSION)))
     axis = jnp.argmax(jnp.abs(eta))
     onto = (jnp.sign(eta[axis]) * SHORT_WAVE - eta[axis]) * columns[axis]
     along = columns[1 - axis] / jnp.linalg.norm(columns[1 - axis])
     slope = (walk.gradient - walk.curvature @ onto) @ along
     bordering = onto + along * _line_step(slope, along @ walk.curvature @ along, walk.radius)
-    return jnp.where(jnp.abs(wrap(eta + to_eta @ step)).max() < SHORT_WAVE, bordering, step)
+    return jnp.where(
+        jnp.abs(wrap(eta + to_eta(topology, step))).max() < SHORT_WAVE, bordering, step
+    )
 
 
 def _short_seed(topology: Topology, phase: Array) -> Array:
     """A seed just inside the long waves, moved out to their border."""
-    reduction = compact_cut(topology).reduction
-    eta = wrap(unimodular_inverse(reduction).astype(float) @ phase)
-    return reduction.astype(float) @ (eta * jnp.maximum(SHORT_WAVE / jnp.abs(eta).max(), 1.0))
+    eta = wrap(to_eta(topology, phase))
+    return to_phase(topology, eta * jnp.maximum(SHORT_WAVE / jnp.abs(eta).max(), 1.0))
 
 
-def descend(topology: Topology, cell: Condensed, load: Array, short: Array, seed: Array) -> Valley:
-    """A trust-region Newton walk from `seed`."""
+def descend(
+    topology: Topology, cell: Condensed, load: Array, short: Array, seed: Array
+) -> tuple[Valley, Array]:
+    """A trust-region Newton walk from `seed`, and its status."""
 
     def advance(walk: _Walk) -> _Walk:
         new = _survey(topology, cell, load, walk.trial)
         better = (new[0].softness > walk.valley.softness) | jnp.isinf(walk.valley.softness)
         moved = jnp.linalg.norm(walk.trial - walk.valley.phase)
         radius = jnp.where(better, jnp.clip(2 * moved, walk.radius, 0.5), moved / 4)
-        valley, gradient, curvature = jax.tree.map(
-            lambda a, b: jnp.where(better, a, b), new, tuple(walk[:3])
-        )
+        valley, gradient, curvature = choose(better, new, walk[:3])
         walk = _Walk(valley, gradient, curvature, walk.trial, radius, walk.steps_left)
         step = _step(walk.gradient, walk.curvature, radius)
         step = jnp.where(short, _among_short_waves(topology, walk, step), step)
@@ -108,11 +112,11 @@ def descend(topology: Topology, cell: Condensed, load: Array, short: Array, seed
         # A valley far from the present load need not be followed to the end yet.
         softness, trial = walk.valley.softness, walk.valley.phase + step
         # Only a full Newton step tells how much is left to gain.
-        trust = jnp.where(jnp.linalg.norm(step) < 0.99 * radius, 0.5, 1e-3)
-        tolerance = 1e-13 + trust * jnp.minimum((softness * load - 1) ** 2, 1e-2)
-        going = (jnp.abs(gain) * load > tolerance) & (radius > 1e-9)
+        trust = jnp.where(jnp.linalg.norm(step) < 0.99 * radius, 0.5, _CLIPPED_TRUST)
+        tolerance = _LEAST_GAIN + trust * jnp.minimum((softness * load - 1) ** 2, _LOOSEST_GAIN)
+        going = (jnp.abs(gain) * load > tolerance) & (radius > _LEAST_RADIUS)
         going &= jnp.linalg.norm(wrap(trial)) > _LONG_WAVE
-        return walk._replace(trial=trial, steps_left=jnp.where(going, walk.steps_left - 1, 0))
+        return walk._replace(trial=trial, steps_left=jnp.where(going, walk.steps_left - 1, -1))
 
     seed = jnp.where(short, _short_seed(topology, seed), seed)
     blank = jnp.zeros((2, cell.constant.shape[-1]), complex)
@@ -124,4 +128,5 @@ def descend(topology: Topology, cell: Condensed, load: Array, short: Array, seed
         radius=jnp.array(0.2),
         steps_left=jnp.array(_MOST_STEPS),
     )
-    return lax.while_loop(lambda walk: walk.steps_left > 0, advance, start).valley
+    last = lax.while_loop(lambda walk: walk.steps_left > 0, advance, start)
+    return last.valley, unless(last.steps_left < 0, Status.STEP_LIMIT)

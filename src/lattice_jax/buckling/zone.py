@@ -15,19 +15,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.assembly.bloch import ORIGIN, to_eta, to_phase, wrap
 from lattice_jax.assembly.condensation import Condensed, condense, condensed_motions, layout
-from lattice_jax.assembly.counts import wrap
+from lattice_jax.assembly.rounding import load_rounding
 from lattice_jax.buckling.ellipticity import Onset
 from lattice_jax.buckling.wave_descent import SHORT_WAVE, Valley, descend
-from lattice_jax.model.graph import compact_cut, unimodular_inverse
+from lattice_jax.continuum.acoustic import Peaks
 from lattice_jax.model.lattice import Lattice, Topology
+from lattice_jax.model.unknowns import DIMENSION, UNKNOWNS
+from lattice_jax.paths.path import LoadPath, matrices_and_slopes
 from lattice_jax.runtime.chunks import map_chunks
-from lattice_jax.solvers.concave import POLE_GAP, first_zero, reciprocal
-from lattice_jax.solvers.domains import half_zone, lowest_minima
+from lattice_jax.solvers.concave import Root, first_zero, reciprocal
+from lattice_jax.solvers.domains import (
+    HalfZone,
+    Seeds,
+    Valleys,
+    deepest_valleys,
+    grid_minima,
+    with_guesses,
+)
 from lattice_jax.solvers.implicit import underived
 from lattice_jax.solvers.inertia import batch_width, inertia
+from lattice_jax.solvers.status import CONVERGED, Status, unless, worst
+from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
 
-_GRID_SEEDS = 8
+_VALLEYS = 11  # kept: the last pass's best, two along soft normals, and eight from the grid
+_SAME_PASS = 2 * NEWTON_STEP
+_UNSTABLE = 1e6  # per negative pivot; beyond any log |det|, so that such points come first
+_RIVAL = 0.98  # valleys within this of the deepest's softness could still overtake it
 _MOST_PASSES = 30
 _NUDGE = np.array([3.1e-4, 1.9e-4])  # off the symmetric points, where modes are degenerate
 
@@ -40,11 +55,12 @@ class ZoneSearch(NamedTuple):
     load: Array  # [valley, 2], of two modes; exact at the root, estimates from above beyond it
     eta: Array  # [valley, 2]
     ends: Array  # [valley, 2, member, 6]
+    status: Array
 
 
-def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) -> Array:
-    """Grid points nearest to instability, as [seed, 2]; NaN in unused places."""
-    phases = half_zone(grid)
+def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) -> Seeds:
+    """Grid points nearest to instability, by log |det|."""
+    phases = HalfZone(grid).phases
     offsets = layout(topology).offsets.astype(float)
     # Tables per axis are enough, since the phase factor is a product.
     rows, columns = (
@@ -67,91 +83,133 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) ->
     # The determinant vanishes as the fourth power of a long wave's phase; that is no valley.
     distance = (np.sin(phases / 2) ** 2).sum(axis=1)
     log_size -= 2 * np.log(np.where(distance > 0, distance, 1.0))
-    key = jnp.where(negative > 0, -1e6 * negative - log_size, log_size)
-    eta = phases @ unimodular_inverse(compact_cut(topology).reduction).T
-    is_long = (np.cos(eta) > np.cos(SHORT_WAVE) + 1e-9).all(axis=1)
+    key = jnp.where(negative > 0, -_UNSTABLE * negative - log_size, log_size)
+    eta = to_eta(topology, phases)
+    is_long = (np.cos(eta) > np.cos(SHORT_WAVE) + ORIGIN).all(axis=1)
     key = jnp.where((distance == 0) | (short & is_long), jnp.inf, key)
-    where, found = lowest_minima(key, grid, _GRID_SEEDS)
-    return jnp.where(found[:, None], jnp.asarray(phases)[where] + _NUDGE, jnp.nan)
+    return grid_minima(HalfZone(grid), key)._replace(point=jnp.asarray(phases + _NUDGE))
 
 
-def _band_seeds(lattice: Lattice, onset: Onset, short: Array) -> Array:
+def _could_reach_zero(seeds: Seeds, _: Array) -> Array:
+    """A determinant that vanishes between grid points at least doubles toward some neighbour.
+
+    Where it is negative the load falls anyway, and the next pass looks again.
+    """
+    return (seeds.rise > np.log(2)) & (seeds.value > -_UNSTABLE / 2) | (seeds.value == -jnp.inf)
+
+
+def band_seeds(lattice: Lattice, peaks: Peaks, short: Array) -> Array:
     """Along the softest normals: a slender lattice has valleys there that fit between grid
     points."""
-    normal = onset.peaks.normal[:2]
+    normal = peaks.normal[:2]
     eta = jnp.stack([jnp.cos(normal), jnp.sin(normal)], axis=1) @ lattice.basis.T
-    phase = eta @ compact_cut(lattice.topology).reduction.T.astype(float)
+    phase = to_phase(lattice.topology, eta)
     longest = jnp.where(short, jnp.abs(eta) / SHORT_WAVE, jnp.abs(phase) / 0.3).max(axis=1)
-    return jnp.where(jnp.isfinite(onset.peaks.load[:2, None]), phase / longest[:, None], jnp.nan)
+    return jnp.where(jnp.isfinite(peaks.load[:2, None]), phase / longest[:, None], jnp.nan)
+
+
+class Survey(NamedTuple):
+    """Valleys of the matrix made linear about `load`; their floor is minus the softness."""
+
+    valleys: Valleys
+    cell: Condensed
+    load: Array
+
+
+def no_survey(topology: Topology) -> Survey:
+    matrices = jnp.zeros((2, len(topology.links), 2 * UNKNOWNS, 2 * UNKNOWNS))
+    cell = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial(condense, topology), matrices))
+    none = jnp.full(_VALLEYS, -jnp.inf, float)
+    vectors = jnp.zeros((_VALLEYS, 2, cell.constant.shape[-1]), complex)
+    valley = Valley(jnp.full((_VALLEYS, DIMENSION), jnp.nan, float), none, none, vectors)
+    return Survey(Valleys(-none, (valley, jnp.zeros(_VALLEYS, np.int8))), cell, jnp.zeros(()))
+
+
+def survey_zone(
+    topology: Topology,
+    matrices: Array,
+    load: Array,
+    last: Valleys,
+    guesses: Array,
+    reseed: Array,
+    short: Array,
+    grid: int,
+) -> Survey:
+    """From the grid and the `guesses` if `reseed`, else from the leading valleys of the `last`."""
+    cell, none, phase = (
+        condense(topology, matrices),
+        no_survey(topology).valleys,
+        last.found[0].phase,
+    )
+    # Between passes only the leading valleys are followed; the next pass renews the others.
+    is_due = last.floor <= jnp.maximum(_RIVAL * last.floor[0], last.floor[0])
+    unused = jnp.full((_VALLEYS - 1 - len(guesses), DIMENSION), jnp.nan)
+    starts = jnp.where(
+        reseed,
+        jnp.concatenate([phase[:1], guesses, unused]),
+        jnp.where(is_due[:, None], phase, jnp.nan),
+    )
+    points = jnp.asarray(HalfZone(grid).points)
+    blank = Seeds(points, *jnp.full((2, len(points)), jnp.inf, float))
+    seeds = lax.cond(reseed, lambda: _grid_seeds(topology, cell, grid, short), lambda: blank)
+
+    def refine(seed: Array) -> Valleys:
+        found = descend(topology, cell, load, short, seed[0])
+        return jax.tree.map(lambda x: x[None], Valleys(-found[0].softness, found))
+
+    kept = jax.tree.map(
+        lambda a, b: jnp.where((reseed | is_due).reshape(-1, *[1] * (a.ndim - 1)), a, b), none, last
+    )
+    return Survey(
+        deepest_valleys(with_guesses(starts, seeds), refine, kept, _could_reach_zero), cell, load
+    )
+
+
+def surveyed_modes(topology: Topology, survey: Survey) -> tuple[Array, Array]:
+    """Each valley's wave vector, and the end motions [valley, 2, member, 6] of its two modes."""
+    valley = survey.valleys.found[0]
+    phase = jnp.nan_to_num(valley.phase)
+    motions = jax.vmap(partial(condensed_motions, topology, survey.cell), (0, None))
+    return wrap(to_eta(topology, phase)), jax.vmap(motions)(valley.vectors, phase)
+
+
+def survey_status(survey: Survey) -> Array:
+    """That of the walks that could have changed the answer."""
+    floor, (_, status) = survey.valleys
+    return unless(floor * survey.load > -_RIVAL, status).max()
 
 
 @underived
 @partial(jax.jit, static_argnames="grid")
-def search_zone(lattice: Lattice, onset: Onset, short: Array, *, grid: int) -> ZoneSearch:
+def search_zone(path: LoadPath, onset: Onset, short: Array, *, grid: int) -> ZoneSearch:
     """Below the periodic load over short waves only, or else below the macro load over all
     waves."""
-    topology, pole = lattice.topology, onset.periodic.load
+    lattice, topology, pole = path.lattice, path.lattice.topology, onset.periodic.load
     limit = jnp.minimum(pole * (1 - POLE_GAP), jnp.where(short, jnp.inf, onset.macro))
-    band_seeds = _band_seeds(lattice, onset, short)
-    count, size = 3 + _GRID_SEEDS, layout(topology).spread.shape[1]
-    none = Valley(
-        jnp.full((count, 2), jnp.nan),
-        jnp.full(count, -jnp.inf),
-        jnp.full(count, -jnp.inf),
-        jnp.zeros((count, 2, size), complex),
-    )
-    Carried = tuple[Valley, Array, Condensed, Array]  # valleys, their load and cell, and if stale
+    guesses = band_seeds(lattice, onset.peaks, short)
+    tolerance = jnp.maximum(_SAME_PASS, load_rounding(lattice))
 
-    def probe(load: Array, carried: Carried) -> tuple[Array, Carried]:
-        valleys, _, _, reseed = carried
-        cell = condense(lattice, load)
+    def probe(load: Array, carried: tuple[Survey, Array]) -> tuple[Array, tuple[Survey, Array]]:
+        matrices, last = matrices_and_slopes(path, load), carried[0].valleys
+        survey = survey_zone(topology, matrices, load, last, guesses, carried[1], short, grid)
+        return reciprocal(-survey.valleys.floor[0]), (survey, jnp.array(False))
 
-        def fresh() -> Array:
-            best = valleys.phase[jnp.argmax(valleys.softness)]
-            return jnp.concatenate(
-                [best[None], band_seeds, _grid_seeds(topology, cell, grid, short)]
-            )
+    def sweep(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
+        last, start, passes = state
+        root = first_zero(probe, (last.carried[0], jnp.array(True)), start, limit, pole)
+        reached = jnp.minimum(root.load, limit)
+        confirmed = (root.status != CONVERGED) | (jnp.abs(reached - start) <= tolerance * start)
+        return root, reached, jnp.where(confirmed, -1, passes + 1)
 
-        seeds = lax.cond(reseed, fresh, lambda: valleys.phase)
-        # Between passes only the leading valleys are followed; the next pass renews the others.
-        is_behind = ~reseed & (valleys.softness < 0.98 * valleys.softness.max())
-        is_due = ~is_behind & ~jnp.isnan(seeds[:, 0])
-
-        def follow(state: tuple[Array, Valley]) -> tuple[Array, Valley]:
-            place = jnp.argmax(state[0])
-            found = descend(topology, cell, load, short, seeds[place])
-            return state[0].at[place].set(False), jax.tree.map(
-                lambda x, y: x.at[place].set(y), state[1], found
-            )
-
-        kept = jax.tree.map(lambda new, old: jnp.where(reseed, new, old), none, valleys)
-        valleys = lax.while_loop(lambda state: state[0].any(), follow, (is_due, kept))[1]
-        return reciprocal(valleys.softness.max()), (valleys, load, cell, jnp.array(False))
-
-    def sweep(state: tuple[Array, Array, Carried, Array]) -> tuple[Array, Array, Carried, Array]:
-        _, start, carried, passes = state
-        root, carried = first_zero(probe, (*carried[:3], jnp.array(True)), start, limit, pole)
-        reached = jnp.minimum(root, limit)
-        confirmed = jnp.isnan(root) | (jnp.abs(reached - start) <= 2e-8 * start)
-        return root, reached, carried, jnp.where(confirmed, -1, passes + 1)
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(condense, lattice, pole))
-    compressed = (lattice.preload < 0).any()
-    root, _, (valleys, at, cell, _), passes = lax.while_loop(
-        lambda state: (state[3] >= 0) & (state[3] < _MOST_PASSES),
+    none = Root(jnp.array(jnp.inf), (no_survey(topology), jnp.array(True)), jnp.array(CONVERGED))
+    (root, (survey, _), status), _, passes = lax.while_loop(
+        lambda state: (state[2] >= 0) & (state[2] < _MOST_PASSES),
         sweep,
-        (
-            jnp.array(jnp.inf),
-            jnp.minimum(limit, 0.9 * pole),
-            (none, jnp.zeros(()), blank, jnp.array(True)),
-            jnp.where(compressed, 0, -1),
-        ),
+        (none, jnp.minimum(limit, 0.9 * pole), jnp.where((lattice.preload < 0).any(), 0, -1)),
     )
-    valleys = jax.tree.map(lambda field: field[jnp.argsort(-valleys.softness)], valleys)
-    phase = jnp.nan_to_num(valleys.phase)
-    motions = jax.vmap(partial(condensed_motions, topology, cell), (0, None))
-    ends = jax.vmap(motions)(valleys.vectors, phase)
-    eta = wrap(phase @ unimodular_inverse(compact_cut(topology).reduction).T.astype(float))
-    root = jnp.where(passes < 0, root, jnp.nan)
-    loads = reciprocal(jnp.stack([valleys.softness, valleys.second], axis=1))
-    return ZoneSearch(root, at, loads, eta, ends)
+    status = worst(
+        onset.status, status, unless(passes < 0, Status.STEP_LIMIT), survey_status(survey)
+    )
+    valley = survey.valleys.found[0]
+    loads = reciprocal(jnp.stack([valley.softness, valley.second], axis=1))
+    return ZoneSearch(root, survey.load, loads, *surveyed_modes(topology, survey), status)

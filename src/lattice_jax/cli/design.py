@@ -1,19 +1,18 @@
 """The design command."""
 
 import math
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import status
-from lattice_jax.cli.run import NOT_MET, Report, Resume, Run, command, number, table
+from lattice_jax.cli.run import NOT_MET, Report, Resume, Run, command, table
 from lattice_jax.cli.statics import stability_lines
 from lattice_jax.files.output import as_arrays, as_table, as_text
 
 if TYPE_CHECKING:
     from lattice_jax.design.goals import Outcome
-    from lattice_jax.design.search import Design
 
 
 def _verdict(outcome: "Outcome") -> str:
@@ -26,40 +25,6 @@ def _verdict(outcome: "Outcome") -> str:
         if outcome.unit == "degrees"
         else f"{100 * outcome.miss:.3g} %"
     )
-
-
-def _figure(start: "lj.Lattice", result: "Design", grid: int) -> Any:
-    from lattice_jax.plot.style import BLUE, GREY
-
-    figure, axes = lj.plot.panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
-    states = (
-        ("before", start, lj.stability(start, grid), GREY),
-        ("after", result.lattice, result.verified, BLUE),
-    )
-    for ax, (name, lattice, report, colour) in zip(axes, states, strict=False):
-        critical = report.critical
-        detail = (
-            f"{critical.kind} first, at multiplier {number(critical.multiplier, 4)}"
-            if critical.eta
-            else "never buckles"
-        )
-        lj.plot.shear_bands(lattice, report, ax)
-        ax.set_title(f"{name}: {ax.get_title()}\n{detail}", fontsize=10)
-        load = next(
-            x
-            for x in (report.macro.multiplier, 0.999 * critical.multiplier, 1.0)
-            if math.isfinite(x)
-        )
-        lj.plot.acoustic_polar(
-            lattice,
-            [load],
-            axes[2],
-            label=f"{name},",
-            color=colour,
-            linestyle="--" if colour == GREY else "-",
-        )
-    lj.plot.convergence(result.history, axes[3])
-    return figure
 
 
 @command
@@ -123,10 +88,10 @@ def design(
         "history.csv": as_table([*history._fields[:5], *history.names], rows),
     }
     notes = [
-        *result.verified.notes,
+        *result.notes,
         *(f"{o.goal}: {_verdict(o)}" for o in result.outcomes if run.json and not o.met),
     ]
-    figures = {"design": lambda: _figure(cell.lattice, result, 4 * grid)}
+    figures = {"design": lambda: lj.plot.design_summary(cell.lattice, result, 4 * grid)}
     return Report(
         data,
         summary,

@@ -67,7 +67,7 @@ def response(
     source: Annotated[
         Literal["force", "dipole", "quadrupole"], typer.Option(help="Made of unit forces.")
     ] = "dipole",
-    omega: Annotated[float, typer.Option(help="Frequency; 0 is static.")] = 0.0,
+    omega: Annotated[float, typer.Option(help="Angular frequency; 0 is static.")] = 0.0,
     damping: Annotated[float, typer.Option(help="Turns omega into omega (1 + i damping).")] = 0.0,
     window: Annotated[int, typer.Option(help="Cells along each side of the maps.")] = 101,
     load: Annotated[
@@ -118,8 +118,8 @@ def response(
     predicted, measured = [band.normal_deg for band in bands], lj.measured_normals(maps)
     medium = "a clamped patch" if patch else "the infinite lattice"
     summary = [
-        f"A {source} in {medium}, {window}×{window} cells, at load {number(load)} and frequency "
-        f"{omega:g}.",
+        f"A {source} in {medium}, {window}×{window} cells, at load {number(load)} and angular "
+        f"frequency {omega:g}.",
         f"Critical multiplier: {number(report.critical.multiplier)} ({report.critical.kind})",
         f"Estimated error of the lattice's field: {maps.error:.1e}",
         "The continuum is not stable at this load, and has no Green's function."
@@ -143,14 +143,6 @@ def response(
         "measured_normals_deg": measured,
     }
 
-    def figure() -> Any:
-        figure, axes = lj.plot.panels(2, 2, size=(5.2, 4.3))
-        for name, ax in zip(("lattice", "continuum"), axes, strict=False):
-            lj.plot.response_map(maps, name, ax, bands=bands)
-        lj.plot.transform(maps, lj.slowness_contours(lattice, omega, load), axes[2])
-        lj.plot.deformed(maps, axes[3])
-        return figure
-
     continuum = np.full(maps.positions.shape, np.nan) if maps.continuum is None else maps.continuum
     eta, size = lj.spectrum(maps)
     files = {
@@ -164,7 +156,5 @@ def response(
         )
     }
     if animate:
-        from lattice_jax.plot.fields import animate as write_animation
-
-        files["response.gif"] = functools.partial(write_animation, maps)
-    return Report(data, summary, {"response": figure}, files)
+        files["response.gif"] = functools.partial(lj.plot.animate, maps)
+    return Report(data, summary, {"response": lambda: lj.plot.response_summary(maps, bands)}, files)

@@ -5,19 +5,22 @@ import dataclasses
 import functools
 import inspect
 import math
+import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import lattice_jax as lj
-from lattice_jax.cli import runtime
-from lattice_jax.cli.lazy import jax
-from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
+from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning, collected_warnings
 from lattice_jax.files.output import Writer, as_text, json_text, prepare_folder, write_files
+from lattice_jax.runtime.cache import no_cache, use_cache
+from lattice_jax.runtime.compiler import check_device, choose_device, prepare_xla
+from lattice_jax.runtime.hosts import join_hosts
+from lattice_jax.runtime.lazy import jax
 
 if TYPE_CHECKING:
     from lattice_jax.files.cell import CellFile
@@ -27,6 +30,7 @@ NOT_CONVERGED, BAD_INPUT, NOT_MET = 1, 2, 3
 Grid = Annotated[int, typer.Option(help="Wave vectors along each side of the zone.")]
 Load = Annotated[float, typer.Option(help="Multiplier of the file's preloads.")]
 Count = Annotated[int, typer.Option(help="Number of bands.")]
+Hertz = Annotated[bool, typer.Option("--hertz", help="Give omega / 2 pi, not angular frequencies.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue from the checkpoint in --out.")]
 
 
@@ -89,15 +93,17 @@ class Run:
         return lj.open_cell(self.file).at(values)
 
     def start(self) -> None:
-        runtime.prepare_xla()
-        if not self.no_cache:
-            runtime.use_cache()
+        prepare_xla()
+        (no_cache if self.no_cache else use_cache)()
         if self.device:
-            runtime.choose_device(self.device)
+            choose_device(self.device)
         if self.distributed or (self.coordinator, self.processes, self.process_id) != (None,) * 3:
-            runtime.join_hosts(self.coordinator, self.processes, self.process_id)
+            # The collectives library greets on standard output, which is kept for the result.
+            sys.stdout = open(os.dup(1), "w", encoding="utf-8")  # noqa: SIM115
+            os.dup2(2, 1)
+            join_hosts(self.coordinator, self.processes, self.process_id, _give_up)
         if self.device:
-            runtime.check_device(self.device)
+            check_device(self.device)
         self.cell.lattice  # noqa: B018  (a bad cell is refused before any folder is made)
         if self.out:
             prepare_folder(self.out)
@@ -137,26 +143,17 @@ class Run:
         print(text if self.json else "\n".join(summary) + "\n", end="", flush=True)
 
 
-@contextlib.contextmanager
-def _recording(notes: list[str]) -> Iterator[None]:
-    """Collect the package's warnings; those of libraries are of no use to someone at a prompt."""
-
-    def record(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in notes:
-            notes.append(str(message))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", LatticeWarning)
-        warnings.showwarning = record
-        yield
-
-
 def complain(kind: str, message: object) -> None:
     text = "".join(
         letter if letter.isprintable() else repr(letter)[1:-1] for letter in str(message)
     )
     print(f"{kind}: {text}", file=sys.stderr)
+
+
+def _give_up(reason: str) -> None:
+    complain("error", reason)
+    sys.stderr.flush()
+    os._exit(BAD_INPUT)
 
 
 def command(function: Callable[..., Report]) -> Callable[..., None]:
@@ -167,7 +164,10 @@ def command(function: Callable[..., Report]) -> Callable[..., None]:
     def execute(**options: Any) -> None:
         run, notes = Run(**{name: options.pop(name) for name in shared}), list[str]()
         try:
-            with _recording(notes), run.cleanup:
+            with collected_warnings() as notes, run.cleanup:
+                # Those of libraries are of no use to someone at a prompt.
+                warnings.simplefilter("ignore")
+                warnings.simplefilter("always", LatticeWarning)
                 run.start()
                 report = function(run, **options)
                 notes += [note for note in report.notes if note not in notes]

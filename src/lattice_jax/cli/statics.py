@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import lattice_jax as lj
-from lattice_jax.cli.lazy import jax
 from lattice_jax.cli.run import Grid, Load, Report, Run, command, number, table
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
+from lattice_jax.runtime.lazy import jax
 
 if TYPE_CHECKING:
     from lattice_jax.buckling.report import Mode, Stability
 
 _MOST_LISTED = 30
+_ROUNDING, _NO_EFFECT = 1e-13, 1e-10  # a modulus and an elasticity that are printed as 0
 
 
 def _stress_share(run: Run) -> tuple[dict[str, float], list[str]]:
@@ -80,20 +81,18 @@ def show(run: Run) -> Report:
 @command
 def homogenize(run: Run, load: Load = 1.0) -> Report:
     """The equivalent prestressed continuum."""
-    from lattice_jax.continuum.acoustic import is_strongly_elliptic
-
     lattice = run.cell.lattice
     continuum, moduli = jax.device_get(
         (lj.homogenize(lattice, load), lj.engineering_moduli(lattice))
     )
     elliptic, (share, share_lines) = (
-        bool(is_strongly_elliptic(continuum.tensor)),
+        bool(lj.is_strongly_elliptic(continuum)),
         _stress_share(run),
     )
     pairs, matrix = ["11", "12", "21", "22"], continuum.tensor.reshape(4, 4)
 
     def rows(labels: list[str], values: np.ndarray) -> list[list[Any]]:
-        cleaned = np.where(np.abs(values) > 1e-13 * np.abs(values).max(), values, 0.0)
+        cleaned = np.where(np.abs(values) > _ROUNDING * np.abs(values).max(), values, 0.0)
         return [[label, *row] for label, row in zip(labels, cleaned, strict=True)]
 
     summary = [
@@ -167,29 +166,6 @@ def stability_lines(report: "Stability") -> list[str]:
     )
 
 
-def _stability_figure(lattice: "lj.Lattice", report: "Stability", surface: Any) -> Any:
-    figure, (left, right) = lj.plot.panels(1, 2, size=(4.8, 4.6))
-    eta, title = (
-        report.critical.eta,
-        f"{report.critical.kind} mode at multiplier {number(report.critical.multiplier, 5)}",
-    )
-    if report.critical.kind == "macro":
-        # The mode is infinitely long; one of a few cells' length stands in for it.
-        angle = np.radians(report.macro.bands[0].normal_deg)
-        direction = np.asarray(lattice.basis) @ [np.cos(angle), np.sin(angle)]
-        eta, title = (
-            direction * (np.pi / 4) / np.abs(direction).max(),
-            title + "\n(drawn at a wavelength of 8 cells)",
-        )
-    lj.plot.buckled(lattice, lj.buckling_mode(lattice, eta), left, across=8).set_title(
-        title, fontsize=10
-    )
-    lj.plot.zone_map(surface, right, mark=report.critical.eta).set_title(
-        "buckling surface", fontsize=10, pad=10
-    )
-    return figure
-
-
 @command
 def stability(run: Run, grid: Grid = 64) -> Report:
     """The first bifurcation: its load, kind and wave vector, and the shear bands."""
@@ -203,7 +179,7 @@ def stability(run: Run, grid: Grid = 64) -> Report:
             lattice, int(np.clip(2 * (200 // len(lattice.nodes)), 12, 64)), "buckling"
         )
         result.files = {"surface.npz": as_arrays(eta_axis=surface.axis, multiplier=surface.values)}
-        result.figures = {"stability": lambda: _stability_figure(lattice, report, surface)}
+        result.figures = {"stability": lambda: lj.plot.stability_summary(lattice, report, surface)}
     return result
 
 
@@ -226,7 +202,9 @@ def sensitivity(run: Run, grid: Grid = 64) -> Report:
 
     def shown(of: dict[str, dict[str, float]]) -> list[str]:
         def cleaned(quantity: str, name: str) -> float:
-            is_rounding = cell.parameters[name] and abs(result.elasticities[quantity][name]) < 1e-10
+            is_rounding = (
+                cell.parameters[name] and abs(result.elasticities[quantity][name]) < _NO_EFFECT
+            )
             return 0.0 if is_rounding else of[quantity][name]
 
         rows = [

@@ -2,8 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import typer
@@ -18,11 +17,6 @@ if TYPE_CHECKING:
     from lattice_jax.files.cell import CellFile
 
 _MOST_LISTED = 40
-_STRESSES = {
-    "stress_xx": [[1, 0], [0, 0]],
-    "stress_yy": [[0, 0], [0, 1]],
-    "stress_xy": [[0, 1], [1, 0]],
-}
 
 
 def _axis(cell: "CellFile", text: str) -> tuple[str, np.ndarray]:
@@ -101,36 +95,6 @@ def sweep(
     )
 
 
-def _preload_parameters(cell: "CellFile") -> list[str]:
-    """Those that appear in the rods' preloads."""
-    text = " ".join(rod.preload for rod in cell.entry.rods if isinstance(rod.preload, str))
-    words = set(re.findall(r"\w+", text.casefold()))
-    return [name for name in cell.parameters if name.casefold() in words]
-
-
-def _load_plane(
-    cell: "CellFile", x: str | None, y: str | None
-) -> tuple[list[str], Callable[[float, float], Any]]:
-    from lattice_jax.files.expressions import resolve
-
-    if x and y:
-        names = [
-            resolve(name, [*cell.parameters, *_STRESSES], "parameter or stress") for name in (x, y)
-        ]
-    elif x or y:
-        raise InputError("--x and --y go together")
-    elif cell.entry.preset == "rhombic_grid":
-        names = ["p1", "p2"]
-    elif len(names := _preload_parameters(cell)) != 2:
-        names = ["stress_xx", "stress_yy"]
-    if names[0] == names[1] or (names[0] in cell.parameters) != (names[1] in cell.parameters):
-        raise InputError("--x and --y must be two different parameters, or two different stresses")
-    if names[0] in cell.parameters:
-        return names, lambda *loads: cell.build(dict(zip(names, loads, strict=True)))
-    stresses = np.array([_STRESSES[name] for name in names])
-    return names, lambda *loads: lj.apply_stress(cell.lattice, np.tensordot(loads, stresses, 1))
-
-
 @command
 def domain(
     run: Run,
@@ -144,7 +108,7 @@ def domain(
     """The stability domain in the plane of two loads."""
     from lattice_jax.model.validity import ray_strain_notes
 
-    names, build = _load_plane(run.cell, x, y)
+    names, build = run.cell.load_plane(x, y)
     with counting("rays") as progress:
         result = lj.stability_domain(build, rays, grid, progress=progress)
     header = [
@@ -181,9 +145,7 @@ def domain(
         summary,
         {
             "domain": lambda: (
-                lj.plot.domain(
-                    result, lj.plot.panels(size=(5.2, 5.4))[1][0], names=(names[0], names[1])
-                ).figure
+                lj.plot.domain(result, lj.plot.panels(size=(5.2, 5.4))[1][0], names=names).figure
             )
         },
         {

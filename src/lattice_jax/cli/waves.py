@@ -8,11 +8,29 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import counting
-from lattice_jax.cli.run import Count, Grid, Load, Report, Resume, Run, command, number, table
+from lattice_jax.cli.run import (
+    Count,
+    Grid,
+    Hertz,
+    Load,
+    Report,
+    Resume,
+    Run,
+    command,
+    number,
+    table,
+)
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
 
 _UNSTABLE = "some waves are unstable at this load; they are reported as negative frequencies"
+
+
+def _unit(hertz: bool) -> tuple[float, str, str]:
+    """The factor on omega, the name of the result, and its unit if time is in seconds."""
+    return (
+        (1 / (2 * np.pi), "Frequencies", "Hz") if hertz else (1.0, "Angular frequencies", "rad/s")
+    )
 
 
 def _stops(path: str) -> list[Any]:
@@ -40,30 +58,34 @@ def bands(
         str | None, typer.Option(help='Labels or ETA1,ETA2 pairs, as in "G X pi,pi/2".')
     ] = None,
     points: Annotated[int, typer.Option(help="Wave vectors along the path.")] = 200,
+    hertz: Hertz = False,
 ) -> Report:
     """The band diagram along a path through the zone."""
     lattice = run.cell.lattice
     along = lj.band_path(lattice, None if path is None else _stops(path), points)
     omega = np.asarray(lj.bands(lattice, along.eta, count, load))
-    names = [f"band {n}" for n in range(1, count + 1)]
+    factor, title, unit = _unit(hertz)
+    names, shown = [f"band {n}" for n in range(1, count + 1)], factor * omega
     corners = [
-        [label, *omega[corner]] for label, corner in zip(along.labels, along.corners, strict=True)
+        [label, *shown[corner]] for label, corner in zip(along.labels, along.corners, strict=True)
     ]
     summary = [
-        f"Frequencies at load {load:g}; the Bravais lattice is {along.bravais}.",
+        f"{title} ({unit}) at load {load:g}; the Bravais lattice is {along.bravais}.",
         "",
         *table(["", *names], corners),
     ]
-    arrays = {**along._asdict(), "omega": omega, "load": load}
-    rows = np.column_stack([along.distance, along.eta, omega])
+    arrays = {**along._asdict(), "omega": omega, "load": load} | ({"hertz": shown} if hertz else {})
+    rows = np.column_stack([along.distance, along.eta, shown])
     files = {
         "bands.npz": as_arrays(**arrays),
-        "bands.csv": as_table(["distance", "eta1", "eta2", *names], rows.tolist()),
+        "bands.csv": as_table(
+            ["distance", "eta1", "eta2", *(f"{name} ({unit})" for name in names)], rows.tolist()
+        ),
     }
     figures = {
         "bands": lambda: (
             lj.plot.band_diagram(
-                lattice, along, omega, load, lj.plot.panels(size=(6, 4.6))[1][0]
+                lattice, along, omega, load, lj.plot.panels(size=(6, 4.6))[1][0], hertz=hertz
             ).figure
         )
     }
@@ -80,12 +102,17 @@ def scan(
     count: Count = 6,
     load: Load = 1.0,
     omega: Annotated[
-        float | None, typer.Option(help="Also find the slowness contours at this frequency.")
+        float | None,
+        typer.Option(help="Also find the slowness contours at this angular frequency."),
     ] = None,
     resume: Resume = False,
+    hertz: Hertz = False,
 ) -> Report:
     """Dispersion surfaces and complete gaps, or the buckling surface, over the whole zone."""
     lattice, is_bands = run.cell.lattice, quantity == "bands"
+    if hertz and not is_bands:
+        raise InputError("--hertz does not apply to the buckling surface, which has no frequencies")
+    factor, title, unit = _unit(hertz)
     contours = None if omega is None else lj.slowness_contours(lattice, omega, load)
     with counting("scan") as progress:
         result = lj.scan(
@@ -105,12 +132,16 @@ def scan(
     }
     if is_bands:
         data["gaps"] = gaps = lj.band_gaps(lattice, count, load, int(np.clip(grid, 16, 64)))
-        summary = [f"Bands on the {grid}×{grid} grid, at load {load:g}:"]
+        summary = [f"{title} ({unit}) on the {grid}×{grid} grid, at load {load:g}:"]
         summary += table(
             ["band", "least", "greatest"],
-            list(zip(range(1, count + 1), least, greatest, strict=True)),
+            list(zip(range(1, count + 1), factor * least, factor * greatest, strict=True)),
         )
-        header, rows = ["above_band", "lower", "upper"], [gap[:3] for gap in gaps]
+        header = ["above_band", f"lower ({unit})", f"upper ({unit})"]
+        rows = [[gap.above_band, factor * gap.lower, factor * gap.upper] for gap in gaps]
+        if hertz:
+            edges = [dict(zip(("above_band", "lower", "upper"), row, strict=True)) for row in rows]
+            data["hertz"] = {"least": factor * least, "greatest": factor * greatest, "gaps": edges}
         summary += (
             ["\nComplete gaps, refined off the grid:", *table(header, rows)]
             if gaps
@@ -138,8 +169,8 @@ def scan(
 
     def figure() -> Any:
         figure, axes = lj.plot.panels(1, 3 if contours else 2, {0: "3d"}, size=(4.6, 4.2))
-        lj.plot.dispersion_surfaces(result, axes[0], count=count)
-        lj.plot.zone_map(result, axes[1])
+        lj.plot.dispersion_surfaces(result, axes[0], count=count, hertz=hertz)
+        lj.plot.zone_map(result, axes[1], hertz=hertz)
         if contours:
             lj.plot.slowness(contours, axes[2])
         return figure

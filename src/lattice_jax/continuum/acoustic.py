@@ -4,6 +4,7 @@ A slender lattice is soft only within a sliver of angles, but the determinant of
 is a quartic in the normal and has no such sliver. So angles are refined on the determinant.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.concave import reciprocal
+from lattice_jax.solvers.domains import (
+    Circle,
+    Valleys,
+    could_undercut,
+    deepest_valleys,
+    grid_minima,
+)
+from lattice_jax.solvers.status import Status, unless
+from lattice_jax.solvers.tolerances import EPSILON
 
 BANDS = 4  # candidates kept
-_SAMPLES = 240
+_CIRCLE = Circle(240)
 _SAME_BAND = 1e-4  # radians
+_SETTLED = 1e-9  # radians; Newton's last step, unless rounding stops it sooner
+_FLAT = 1e-9  # a change of the load that is within its rounding
+_MOST_STEPS = 60
+_DEFINITE = 1e-14  # the lower eigenvalue over the largest modulus
 
 
 class Peaks(NamedTuple):
@@ -25,6 +40,7 @@ class Peaks(NamedTuple):
     normal: Array
     mode: Array
     spread: Array  # of 1 / load over all normals, relative
+    status: Array
 
 
 def entries(tensor: Array, angle: Array, derivative: int = 0) -> Array:
@@ -72,56 +88,104 @@ def _softness(stiff: Array, loss: Array, load: Array) -> Array:
     return 1 / (load + jnp.where(b >= 0, a / (b + root), (b - root) / c))
 
 
-def softest_directions(tensor: Array, loss: Array, load: Array) -> Peaks:
-    """For the `tensor` at `load`, which falls by `loss` per unit of load."""
-    spacing = np.pi / _SAMPLES
-    samples = jnp.arange(_SAMPLES) * spacing
-    profile = _softness(entries(tensor, samples), entries(loss, samples), load)
-    is_peak = (profile >= jnp.roll(profile, 1)) & (profile >= jnp.roll(profile, -1))
-    height, where = lax.top_k(jnp.where(is_peak, profile, -jnp.inf), BANDS)
+def _determinants(tensor: Array) -> Array:
+    a = entries(tensor, jnp.asarray(_CIRCLE.points))
+    return mixed(a, a)
 
-    def climb(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        best, trial, softness, radius, _ = state
+
+class _Climb(NamedTuple):
+    normal: Array
+    mode: Array
+    softness: Array
+    trial: Array
+    radius: Array
+    done: Array
+
+
+def _climb(tensor: Array, loss: Array, load: Array, start: Array) -> Valleys:
+    """Newton steps on the determinant from each `start`, within a radius that failures shrink."""
+
+    def step(state: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
+        old, trial = state[0], state[0].trial
         stiff, soft = ([entries(t, trial, order) for order in range(3)] for t in (tensor, loss))
         new = _softness(stiff[0], soft[0], load)
         a, da, dda = (new * x - (1 - new * load) * y for x, y in zip(stiff, soft, strict=True))
         slope, curvature = mixed(a, da), mixed(a, dda) + mixed(da, da)
         step = jnp.where(curvature > 0, -slope / curvature, jnp.where(slope > 0, -1.0, 1.0))
-        better = new >= softness - 1e-9 * jnp.abs(softness)
-        radius = jnp.where(better, radius, jnp.abs(trial - best) / 2)
-        ahead = jnp.where(better, trial + jnp.clip(step, -radius, radius), (best + trial) / 2)
-        mode = jnp.where(better, null_angle(a), state[-1])
-        return jnp.where(better, trial, best), ahead, jnp.where(better, new, softness), radius, mode
+        noise = _FLAT * jnp.abs(old.softness)
+        better = new >= old.softness - noise
+        radius = jnp.where(better, old.radius, jnp.abs(trial - old.normal) / 2)
+        step = jnp.clip(step, -radius, radius)
+        # A step that gained nothing is the last: at the top, or on a profile that is flat.
+        done = (jnp.abs(step) < _SETTLED) | (better & (new <= old.softness + _FLAT * noise))
+        ahead = _Climb(trial, null_angle(a), new, trial + step, radius, done)
+        back = old._replace(trial=(old.normal + trial) / 2, radius=radius, done=radius < _SETTLED)
+        return choose(old.done, old, choose(better, ahead, back)), state[1] + 1
 
-    start = where * spacing
-    first = start, start, jnp.full(BANDS, -1e300), jnp.full(BANDS, spacing), jnp.zeros(BANDS)
-    normal, _, softness, _, mode = lax.fori_loop(0, 7, climb, first)
+    ones = jnp.ones(len(start))
+    radius = ones * np.pi / _CIRCLE.samples
+    first = _Climb(start, 0 * ones, -1e300 * ones, start, radius, ones < 0)
+    last, _ = lax.while_loop(
+        lambda state: ~state[0].done.all() & (state[1] < _MOST_STEPS), step, (first, jnp.array(0))
+    )
+    return Valleys(-last.softness, (last.normal, last.mode, last.done))
+
+
+def softest_directions(tensor: Array, loss: Array, load: Array) -> Peaks:
+    """For the `tensor` at `load`, which falls by `loss` per unit of load."""
+    samples = jnp.asarray(_CIRCLE.points)
+    profile = _softness(entries(tensor, samples), entries(loss, samples), load)
+    seeds = grid_minima(_CIRCLE, -profile)
+    # A sliver between two samples may leave no peak, but the determinant dips there and is near
+    # zero, as it is nowhere else.
+    dips = grid_minima(_CIRCLE, _determinants(tensor))
+    is_alone = jnp.isinf(_CIRCLE.around(seeds.value, jnp.minimum))
+    is_sliver = is_alone & (jnp.abs(dips.value) < dips.rise)
+    seeds = seeds._replace(
+        value=jnp.where(is_sliver, -profile, seeds.value),
+        rise=jnp.where(is_sliver, jnp.inf, seeds.rise),
+    )
+    zeros = jnp.zeros(BANDS)
+    floor, (normal, mode, done) = deepest_valleys(
+        seeds,
+        partial(_climb, tensor, loss, load),
+        Valleys(zeros + jnp.inf, (zeros, zeros, zeros == 0)),
+        partial(could_undercut, noise=_FLAT),
+        BANDS,
+    )
     repeats = jnp.tril(jnp.abs(angle_between(normal[:, None], normal)) < _SAME_BAND, -1).any(axis=1)
-    loads = jnp.where(jnp.isinf(height) | repeats, jnp.inf, reciprocal(softness))
+    loads = jnp.where(repeats, jnp.inf, reciprocal(-floor))
+    status = unless((done | jnp.isinf(loads)).all(), Status.STEP_LIMIT)
     loads = jnp.where(jnp.isnan(profile).any(), jnp.nan, loads)
     loads, normal, mode = lax.sort((loads, normal, mode), num_keys=1)
-    return Peaks(loads, normal, mode, 1 - profile.min() * loads[0])
+    return Peaks(loads, normal, mode, 1 - profile.min() * loads[0], status)
 
 
 def weakest_normals(tensor: Array) -> Array:
-    """The two angles at which the acoustic tensor's determinant is least; they may coincide."""
-    samples = jnp.arange(360) * (np.pi / 360)
-    a = entries(tensor, samples)
-    profile = mixed(a, a)
-    is_dip = (profile <= jnp.roll(profile, 1)) & (profile <= jnp.roll(profile, -1))
-    depth, where = lax.top_k(jnp.where(is_dip, -profile, -jnp.inf), 2)
+    """The two angles at which the acoustic tensor's determinant is least; they may coincide.
 
-    def newton(_: Array, angle: Array) -> Array:
-        a, da, dda = (entries(tensor, angle, order) for order in range(3))
-        curvature = mixed(a, dda) + mixed(da, da)
-        return angle - jnp.where(curvature > 0, jnp.clip(mixed(a, da) / curvature, -0.01, 0.01), 0)
+    It is a quartic, so there are no more. Bisection of its slope needs no test of convergence.
+    """
+    spacing = np.pi / _CIRCLE.samples
 
-    return lax.fori_loop(0, 5, newton, samples[jnp.where(jnp.isinf(depth), where[0], where)])
+    def refine(start: Array) -> Valleys:
+        def halve(level: Array, angle: Array) -> Array:
+            slope = mixed(entries(tensor, angle), entries(tensor, angle, 1))
+            return angle - jnp.sign(slope) * spacing * 0.5 ** (level + 1)
+
+        angle = lax.fori_loop(0, round(-np.log2(EPSILON / spacing)), halve, start)
+        a = entries(tensor, angle)
+        return Valleys(mixed(a, a), angle)
+
+    seeds = grid_minima(_CIRCLE, _determinants(tensor))
+    none = Valleys(jnp.full(2, jnp.inf, float), jnp.zeros(2))
+    floor, angle = deepest_valleys(seeds, refine, none, partial(could_undercut, noise=_FLAT), 2)
+    return jnp.where(jnp.isinf(floor), angle[0], angle)
 
 
 @jax.jit
-def is_strongly_elliptic(tensor: Array) -> Array:
+def has_definite_acoustic_tensor(tensor: Array) -> Array:
     """Whether the acoustic tensor is positive definite, beyond rounding, for every normal."""
     tensor = lax.stop_gradient(tensor)
     a = entries(tensor, weakest_normals(tensor))
-    return ((a[0] > 0) & (mixed(a, a) > 1e-14 * (a[0] + a[2]) * jnp.abs(tensor).max())).all()
+    return ((a[0] > 0) & (mixed(a, a) > _DEFINITE * (a[0] + a[2]) * jnp.abs(tensor).max())).all()

@@ -1,6 +1,5 @@
 """The equivalent prestressed continuum: the k² term of the Bloch matrix for long waves."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,30 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lattice_jax.assembly.matrices import gradient_matrix, static_matrices
-from lattice_jax.elements.straight import clamped_loads
-from lattice_jax.errors import LatticeWarning
+from lattice_jax.assembly.matrices import (
+    gradient_matrix,
+    relaxed_tensor,
+    relaxed_under_gradient,
+    voigt_stiffness,
+)
+from lattice_jax.continuum.acoustic import has_definite_acoustic_tensor
+from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import (
     Lattice,
     cell_area,
     density,
-    is_physical,
-    member_vectors,
-    nondimensional,
-    rod_lengths,
 )
+from lattice_jax.model.unknowns import DIMENSION, GRADIENT
+from lattice_jax.paths.admission import admit
+from lattice_jax.paths.path import state_at
+from lattice_jax.paths.state import FrozenState, State, in_own_units
 from lattice_jax.runtime.arguments import (
     is_concrete,
     namespace,
-    raise_if_nan,
     real_array,
-    real_scalar,
-    require_float64,
+    shaped,
 )
-from lattice_jax.solvers.concave import relaxation
-
-# Rows: du_i/dx_j flattened. Columns: the strains e11, e22 and 2 e12.
-VOIGT = np.array([[1.0, 0, 0], [0, 0, 0.5], [0, 0, 0.5], [0, 1.0, 0]])
+from lattice_jax.solvers.status import caution, conclude, not_nan, worst
 
 
 class Continuum(NamedTuple):
@@ -59,48 +58,48 @@ class Moduli(NamedTuple):
     poisson_yx: Array
 
 
-def relaxed_tensor(lattice: Lattice, matrix: Array, relaxed: Array) -> Array:
-    return (relaxed.T @ matrix @ relaxed / cell_area(lattice)).reshape(
-        *matrix.shape[:-2], 2, 2, 2, 2
-    )
-
-
-def stable_tensor(lattice: Lattice, load: Array | float) -> Array:
+def stable_tensor(state: State) -> Array:
     """The tensor below the first cell-periodic bifurcation; NaN beyond."""
-    matrices = static_matrices(lattice, jnp.asarray(load), periodic=True, past_clamped=False)
-    matrix = gradient_matrix(lattice, matrices)
-    return relaxed_tensor(lattice, matrix, relaxation(matrix, len(matrix) - 4))
-
-
-def mean_stress(lattice: Lattice) -> Array:
-    """The mean stress that the rods' axial forces carry."""
-    vectors = member_vectors(lattice)[: len(lattice.preload)]
-    return (vectors.T * lattice.preload / rod_lengths(lattice)) @ vectors / cell_area(lattice)
+    return relaxed_under_gradient(state.geometry, state.members().matrices(periodic=True))[0]
 
 
 @jax.jit
-def continuum_at(lattice: Lattice, load: Array) -> Continuum:
-    scaled, units = nondimensional(lattice)
-    matrix = gradient_matrix(scaled, static_matrices(scaled, load, periodic=True))
-    inner, coupling = matrix[:-4, :-4], matrix[:-4, -4:]
-    relaxed = jnp.concatenate([-jnp.linalg.solve(inner, coupling), jnp.eye(4)])
-    tensor = relaxed_tensor(scaled, matrix, relaxed) * (units.force / units.length)
+def continuum_of(state: State) -> Continuum:
+    scaled, units = in_own_units(state)
+    matrix = gradient_matrix(scaled.geometry, scaled.members().matrices(periodic=True))
+    inner, coupling = matrix[:-GRADIENT, :-GRADIENT], matrix[:-GRADIENT, -GRADIENT:]
+    relaxed = jnp.concatenate([-jnp.linalg.solve(inner, coupling), jnp.eye(GRADIENT)])
+    tensor = relaxed_tensor(scaled.geometry, matrix, relaxed) * (units.force / units.length)
     definite = jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(inner))).all()
-    unbuckled = clamped_loads(scaled.replace(preload=load * scaled.preload)).min() > 1
-    tensor = jnp.where(is_physical(lattice), tensor, jnp.nan)
-    return Continuum(tensor, load * mean_stress(lattice), density(lattice), definite & unbuckled)
+    shrinkage = cell_area(state.lattice) / cell_area(state.geometry)
+    return Continuum(
+        tensor,
+        state.prestress(),
+        density(state.lattice) * shrinkage,
+        definite & scaled.rods_are_stable(),
+    )
+
+
+def continuum_at(lattice: Lattice, load: Any) -> Continuum:
+    """`homogenize` without its warning, for callers that look at `cell_is_stable`."""
+    state, status = state_at(lattice, load)
+    continuum = continuum_of(state)
+    return conclude(continuum, worst(status, not_nan(continuum.tensor)), "homogenization")
 
 
 def homogenize(lattice: Lattice, load: Any = 1.0) -> Continuum:
-    """The continuum equivalent to the lattice with its preloads scaled by `load`."""
-    continuum = continuum_at(lattice, real_scalar("load", load))
-    raise_if_nan(continuum.tensor, "homogenization")
+    """The continuum equivalent to the lattice at the multiplier `load`.
+
+    Its energy for a mean gradient is that of the cell, once this has relaxed with its own period.
+
+    >>> print(lj.homogenize(lj.rhombic_grid(), load=2.0).prestress.diagonal().round(9))
+    [-0.02 -0.02]
+    """
+    continuum = continuum_at(lattice, load)
     if is_concrete(continuum) and not continuum.cell_is_stable:
-        warnings.warn(
+        caution(
             f"at load {float(load):g} the cell has already buckled with its own period, so the "
-            "equivalent continuum has no physical meaning",
-            LatticeWarning,
-            stacklevel=2,
+            "equivalent continuum has no physical meaning"
         )
     return continuum
 
@@ -114,27 +113,44 @@ def acoustic(tensor: Any, angle: Any) -> Any:
 
 
 def acoustic_tensor(lattice: Lattice, normal_deg: Any, load: Any = 1.0) -> Float[Array, "*n 2 2"]:
-    """The acoustic tensor for each normal. Its eigenvalues over the density are squared speeds."""
+    """The acoustic tensor for each normal. Its eigenvalues over the density are squared speeds.
+
+    >>> print(lj.acoustic_tensor(lj.rhombic_grid(), 0.0, load=0.0).diagonal().round(9))
+    [1.   0.06]
+    """
     angle = real_array("normal_deg", normal_deg) * (np.pi / 180)
     return jnp.asarray(acoustic(homogenize(lattice, load).tensor, angle))
 
 
-def voigt_stiffness(tensor: Array) -> Array:
-    return VOIGT.T @ tensor.reshape(4, 4) @ VOIGT
-
-
 @jax.jit
 def _moduli(lattice: Lattice) -> Moduli:
-    s = jnp.linalg.inv(voigt_stiffness(stable_tensor(lattice, 0.0)))
-    bulk = 1 / s[:2, :2].sum()
+    s = jnp.linalg.inv(voigt_stiffness(stable_tensor(FrozenState(lattice, 0.0, False))))
+    bulk = 1 / s[:DIMENSION, :DIMENSION].sum()
     return Moduli(
         1 / s[0, 0], 1 / s[1, 1], 1 / s[2, 2], bulk, -s[1, 0] / s[0, 0], -s[0, 1] / s[1, 1]
     )
 
 
 def engineering_moduli(lattice: Lattice) -> Moduli:
-    """Young's, shear and bulk moduli and Poisson's ratios of the unloaded lattice."""
-    require_float64()
-    moduli = _moduli(lattice)
-    raise_if_nan(moduli, "homogenization")
-    return moduli
+    """Young's, shear and bulk moduli and Poisson's ratios of the unloaded lattice.
+
+    >>> print(f"{lj.engineering_moduli(lj.rhombic_grid()).shear_modulus:.4f}")  # 6 B / l³
+    0.0600
+    """
+    status, moduli = admit(lattice), _moduli(lattice)
+    return conclude(moduli, worst(status, not_nan(moduli)), "homogenization")
+
+
+def checked_tensor(continuum: Continuum) -> Any:
+    if not hasattr(continuum, "tensor"):
+        raise InputError(f"expected a Continuum, not {type(continuum).__name__}")
+    return shaped("tensor", continuum.tensor, *[DIMENSION] * 4)
+
+
+def is_strongly_elliptic(continuum: Continuum) -> Array:
+    """Whether the acoustic tensor is positive definite, beyond rounding, for every normal.
+
+    >>> [bool(lj.is_strongly_elliptic(lj.homogenize(lj.rhombic_grid(), x))) for x in (5.0, 6.0)]
+    [True, False]
+    """
+    return has_definite_acoustic_tensor(checked_tensor(continuum))

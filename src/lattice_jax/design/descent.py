@@ -1,6 +1,7 @@
 """The two local searches: optax from all starts together, then a polish of the best."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,8 +16,13 @@ from lattice_jax.design.problem import Evaluation, Problem
 PENALTY = 10.0  # of a violation beside the objective, while exploring
 _EXACT_PENALTY = 100.0  # above any Lagrange multiplier of these scaled problems
 _SMOOTHING = 0.01
+_SETTLED = 1e-10  # change of the scaled cost; two digits above the loads' own rounding
 
 Evaluate = Callable[[np.ndarray], Evaluation]
+
+
+class _Exhausted(Exception):
+    """Raised from within SLSQP, whose callback cannot stop it in every SciPy release."""
 
 
 def default_optimizer(steps: int, variables: int) -> optax.GradientTransformation:
@@ -71,16 +77,19 @@ def descend(
         points = np.asarray(moved)
 
 
-def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> None:
+def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:
     """Sequential quadratic programming, which lands exactly on corners and constraints.
 
     Each group of terms gets a variable that bounds it, so the subproblems are always feasible.
+    Returns why it stopped, if that was not at an optimum.
     """
     size, memory = len(point), dict[bytes, Evaluation]()
 
     def at(x: np.ndarray) -> Evaluation:
         point = np.clip(x[:size], 0, 1)
         if point.tobytes() not in memory:
+            if len(memory) > 100 + 10 * size:
+                raise _Exhausted
             memory[point.tobytes()] = evaluate(point[None])
         return memory[point.tobytes()]
 
@@ -89,7 +98,8 @@ def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> None:
     cost = np.concatenate([np.zeros(size), np.where(is_objective, 1 / _EXACT_PENALTY, 1.0)])
     cost *= _EXACT_PENALTY if is_objective.any() else 10.0
     bound = np.where(member > 0, at(point).terms[0][:, None], -np.inf).max(axis=0)
-    minimize(
+    solve = partial(
+        minimize,
         lambda x: (cost @ x, cost),
         np.concatenate([point, np.where(is_objective, bound, np.maximum(bound, 0))]),
         jac=True,
@@ -100,11 +110,10 @@ def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> None:
             "fun": lambda x: member @ x[size:] - at(x).terms[0],
             "jac": lambda x: np.hstack([-at(x).jacobian[0], member]),
         },
-        options={"maxiter": min(25 + 3 * size, 200), "ftol": 1e-10},
-        callback=lambda x: _stop_after(len(memory), 100 + 10 * size),
+        options={"maxiter": min(25 + 3 * size, 200), "ftol": _SETTLED},
     )
-
-
-def _stop_after(evaluations: int, most: int) -> None:
-    if evaluations > most:
-        raise StopIteration
+    try:
+        found = solve()
+    except _Exhausted:
+        return "it reached its limit of evaluations"
+    return "" if found.success else str(found.message).lower()

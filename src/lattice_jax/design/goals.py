@@ -13,19 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.buckling.cell_periodic import TIE
 from lattice_jax.continuum.acoustic import angle_between
-from lattice_jax.design.quantities import ANGLES, Load, Quantity, as_quantity, pytree, static
+from lattice_jax.design.quantities import ANGLES, Load, Quantity, as_quantity
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.materials import require_positive
 from lattice_jax.runtime.arguments import real_scalar
+from lattice_jax.runtime.pytrees import pytree, static
+from lattice_jax.solvers.tolerances import SAME_LOAD, TIE
 
 ANGLE_TOLERANCE_DEG = 0.01
 TOLERANCE = 1e-4
-_INSIDE = 1e-8  # inequalities are aimed this far inside, so that they hold strictly
+INSIDE = 1e-8  # inequalities are aimed this far inside, so that they hold strictly
+_SYMMETRIC = 1e-11  # loads that differ by rounding alone
 _LEAD = 1e-3  # by which the wanted band should precede the others, where it can
 _FAR = 2.0  # a term's value when what it measures does not exist
 
@@ -48,6 +50,11 @@ class Goal:
 
     def check(self, audit: Audit) -> Outcome:
         raise NotImplementedError
+
+    def measured(self, terms: np.ndarray) -> tuple["Goal", Any]:
+        """Given its terms [point, term] over a first sample: the goal as it is to be checked, and
+        the factors that free those terms of their units."""
+        return self, 1.0
 
     @property
     def loads(self) -> tuple[str, ...]:
@@ -98,6 +105,10 @@ class Objective(Goal):
             branches = jnp.log(jnp.minimum(branches, 1e30))
         return [-branches if self.greatest else _least(branches)]
 
+    def measured(self, terms: np.ndarray) -> tuple[Goal, Any]:
+        has_units = len(terms) and not self.quantity.is_positive
+        return self, self.weight / ((terms.max(axis=1).std() if has_units else 1.0) or 1.0)
+
     def check(self, audit: Audit) -> Outcome:
         verb = "maximize" if self.greatest else "minimize"
         return Outcome(f"{verb} {self.quantity.name}", self.quantity.value(audit), True, 0.0)
@@ -122,7 +133,22 @@ class Requirement(Goal):
         branches = self.quantity.branches(trial)
         terms = [] if self.low is None else [-self._excess(branches, self.low)]
         terms += [] if self.high is None else [self._excess(_least(branches), self.high)]
-        return [jnp.concatenate(terms) + _INSIDE]
+        return [jnp.concatenate(terms) + INSIDE]
+
+    def measured(self, terms: np.ndarray) -> tuple[Goal, Any]:
+        """A bound of zero has no size, so the quantity's usual size stands in for it."""
+        is_upper = (np.arange(terms.shape[1]) == terms.shape[1] - 1) & (self.high is not None)
+        is_raw = np.where(is_upper, self.high == 0, self.low == 0) & (not self.quantity.is_positive)
+        if not (is_raw.any() and len(terms)):
+            return self, 1.0
+        sides = is_upper if self.high == 0 else is_raw
+        sizes = np.abs(terms[:, sides].max(axis=1) - INSIDE)
+        size = builtins.max(np.median(sizes) or sizes.max(), self.quantity.rounding) or 1.0
+        sized = _Sized(self.quantity, self.low, self.high, size)
+        return sized, np.where(is_raw, 1 / size, 1.0)
+
+    def _zero_size(self, value: float) -> float:
+        return abs(value) or 1.0
 
     def check(self, audit: Audit) -> Outcome:
         value = self.quantity.value(audit)
@@ -131,8 +157,19 @@ class Requirement(Goal):
             for sign, bound in ((-1, self.low), (1, self.high))
             if bound is not None
         ]
-        miss = builtins.max(sign * (value - bound) / (abs(bound) or 1.0) for sign, bound in sides)
+        miss = builtins.max(
+            sign * (value - bound) / (abs(bound) or self._zero_size(builtins.min(value, 1e300)))
+            for sign, bound in sides
+        )
         return _outcome(_statement(self.quantity.name, self.low, self.high), value, miss)
+
+
+@pytree
+class _Sized(Requirement):
+    size: Any
+
+    def _zero_size(self, value: float) -> float:
+        return self.size
 
 
 @pytree
@@ -158,7 +195,7 @@ class BandAngle(Goal):
         miss = jnp.where(jnp.isinf(loads[0]), _FAR, jnp.stack([away[chosen], -away[chosen]]) - half)
         lag = _log_ratio(loads[chosen], loads, neither=-_FAR)
         # Bands that symmetry ties stay tied, and are both first.
-        return [miss, jnp.where(jnp.abs(lag) < 1e-11, -_FAR, 0.5 * (lag + _LEAD))]
+        return [miss, jnp.where(jnp.abs(lag) < _SYMMETRIC, -_FAR, 0.5 * (lag + _LEAD))]
 
     def check(self, audit: Audit) -> Outcome:
         goal, macro = _statement(self.name, self.low, self.high), audit.stability.macro
@@ -182,13 +219,13 @@ class First(Goal):
 
     def terms(self, trial: Trial) -> list[Array]:
         bands, waves = Load("macro").branches(trial), trial.waves(False)
-        lead = jnp.log1p(self.margin) + _INSIDE
+        lead = jnp.log1p(self.margin) + INSIDE
         if self.kind == "micro":
             return [_log_ratio(_least(waves), bands) + lead]
         # Long waves tend to the macro load, so they count only once they are below it.
         earlier = _log_ratio(bands[0], _least(waves))
         earlier = jnp.where(
-            earlier > 1e-9, earlier + (TOLERANCE if self.kind == "macro" else 0.0), -_FAR
+            earlier > SAME_LOAD, earlier + (TOLERANCE if self.kind == "macro" else 0.0), -_FAR
         )
         short = trial.waves(True)
         if self.kind == "macro":
@@ -230,7 +267,7 @@ class SingleBand(Goal):
     def terms(self, trial: Trial) -> list[Array]:
         loads = trial.bands[0]
         lag = jnp.where(trial.onset.peaks.spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
-        return [lag + jnp.log1p(self.margin) + _INSIDE]
+        return [lag + jnp.log1p(self.margin) + INSIDE]
 
     def check(self, audit: Audit) -> Outcome:
         macro, wanted = audit.stability.macro.multiplier, 1 + float(self.margin)
@@ -249,6 +286,14 @@ def require(
 
     A quantity is a name (a load, a band angle, "density", a modulus, or a key of the parameters),
     `gap_width(...)`, `wave_speed(...)`, or a differentiable `function(lattice, parameters)`.
+    It is met within 1e-4 of the bound, or for a bound of zero, of the quantity's usual size within
+    the parameters' bounds; an angle, within 0.01 degrees.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.require("shear_modulus", min=0.3, max=0.31)]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> result.outcomes[0].goal, result.met
+    ('shear_modulus >= 0.3 and <= 0.31', True)
     """
     if (value is None) == (min is None and max is None):
         raise InputError("a requirement needs either a value, or min or max")
@@ -268,29 +313,56 @@ def require(
 
 
 def maximize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
-    """Make a quantity as great as the requirements allow. Several objectives add by `weight`."""
+    """Make a quantity as great as the requirements allow. Several objectives add by `weight`.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.maximize("shear_modulus")]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> round(result.parameters["kappa"], 6)
+    1.0
+    """
     require_positive(weight=weight)
     return Objective(as_quantity(quantity), True, real_scalar("weight", weight))
 
 
 def minimize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
-    """Make a quantity as small as the requirements allow. Several objectives add by `weight`."""
+    """Make a quantity as small as the requirements allow. Several objectives add by `weight`.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.minimize("kappa"), lj.require("shear_modulus", min=0.3)]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> round(result.parameters["kappa"], 3)
+    0.48
+    """
     require_positive(weight=weight)
     return Objective(as_quantity(quantity), False, real_scalar("weight", weight))
 
 
 def _margin(margin: float) -> Any:
-    check_number("margin", margin, "zero or positive")
+    check_number("margin", float(real_scalar("margin", margin)), "zero or positive")
     return real_scalar("margin", margin)
 
 
 def first(kind: str, margin: float = 0.05) -> Goal:
-    """Require "macro" or "micro" instability to come first by `margin`, or "both" at one load."""
-    if kind not in ("macro", "micro", "both"):
+    """Require "macro" or "micro" instability to come first by `margin`, or "both" at one load.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.first("micro"), lj.minimize("kappa")]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> result.verified.critical.kind
+    'micro'
+    """
+    if not isinstance(kind, str) or kind not in ("macro", "micro", "both"):
         raise InputError(f"first must be 'macro', 'micro' or 'both', not {kind!r}")
     return First(kind, _margin(margin))
 
 
 def single_band(margin: float = 0.05) -> Goal:
-    """Require any other band to need (1 + `margin`) times the load of the first."""
+    """Require any other band to need (1 + `margin`) times the load of the first.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> result = lj.optimize(build, {"p2": -1.0}, {"p2": (-1, 0)}, lj.single_band())
+    >>> len(result.verified.macro.bands)
+    1
+    """
     return SingleBand(_margin(margin))

@@ -1,7 +1,6 @@
 """A design problem on the unit box: from points to the goals' terms and their Jacobians."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +10,18 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from lattice_jax.batch.devices import map_rows
-from lattice_jax.batch.journal import Arrays, Journal
-from lattice_jax.design.goals import Goal, Objective
+from lattice_jax.batch.journal import Arrays, Journal, another_problem, recorded
+from lattice_jax.design.goals import INSIDE, Goal, Objective
 from lattice_jax.design.trial import Trial
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.admission import admit
 from lattice_jax.runtime.arguments import real_array
+from lattice_jax.solvers.status import void
 
 FAILED = 1e3  # every term of a point that cannot be analysed
+_SAME_POINT = 1e-6  # on the unit box; other devices round an optimizer's step differently
+_SAME_TERMS = 1e-3  # a gap's edges are placed only roughly during the search
 
 
 class Box:
@@ -94,6 +97,7 @@ def _kernel(grid: int, goals: Sequence[Goal], rows: Any) -> tuple[Array, ...]:
             ]
             flat = jnp.concatenate([t for _, t in groups])
             labels = np.concatenate([[(i, g)] * len(t) for i, (g, t) in enumerate(groups)])
+            flat = void(flat, admit(rebuild(numbers)[0]))
             return flat, (flat, jnp.asarray(labels))
 
         jacobian, (values, labels) = jax.jacrev(terms, has_aux=True)(numbers)
@@ -107,16 +111,34 @@ class Evaluation(NamedTuple):
     jacobian: np.ndarray  # [point, term, free parameter]
 
 
+def _worst_of_groups(terms: np.ndarray, group: np.ndarray) -> np.ndarray:
+    return np.maximum.reduceat(terms, np.flatnonzero(np.diff(group, prepend=-1)), axis=-1)
+
+
+def _agree(stored: np.ndarray, terms: np.ndarray, labels: np.ndarray) -> bool:
+    if stored.shape != terms.shape:
+        return False
+    old, new = (_worst_of_groups(x, labels[:, 0]) for x in (stored, terms))
+    both = np.isfinite(old + new)
+    old, new = np.where(both, old, 0.0), np.where(both, new, 0.0)
+    is_close = np.abs(old - new) <= _SAME_TERMS * np.abs(new).max(axis=0)
+    # At a tie a few points may have taken another branch.
+    return bool((is_close.mean(axis=0) >= 0.9).all())
+
+
 class Problem:
     """The search sees `build` only through its lattices and their tangents. So the costly kernel is
     compiled once per topology and kind of goals, whatever the numbers."""
 
     def __init__(self, build: Callable[[Any], Lattice], box: Box, journal: Journal) -> None:
         self.box, self.journal = box, journal
+        self._is_first_release = False
         self.goals: Sequence[Goal] = ()
         self.grid = 0
         self.group = self.owner = np.zeros(0, dtype=int)  # of each term; known after an evaluation
         self.scale = np.ones(0)
+        self.checked: list[Goal] = []  # the goals as they are to be checked
+        self.without_slope = 0  # evaluations that had a value but no finite derivative
 
         def built(numbers: Array) -> tuple[Lattice, Any]:
             return build(box.tree(numbers)), box.tree(numbers)
@@ -144,26 +166,43 @@ class Problem:
         with np.errstate(invalid="ignore"):
             return terms, jacobian @ np.stack(tangents) * self.box.width, labels[0]
 
+    def _step(self, points: np.ndarray) -> Arrays:
+        """Goals and optimizers may be any functions, so a checkpoint is known by what they do:
+        its first step is computed again, and every step must be at the points asked for."""
+        step, replayed = recorded(self.journal, lambda: (*self._compute(points), points))
+        if replayed and not len(self.scale):
+            self._is_first_release = len(step) == 3  # which stored no points
+            again = self._compute(points)
+            if not np.array_equal(again[2], step[2]) or not _agree(step[0], *again[::2]):
+                raise another_problem("the goals differ")
+        for stored in step[3:]:
+            if stored.shape != points.shape or np.abs(stored - points).max() > _SAME_POINT:
+                raise another_problem("the search took other steps, as another optimizer would")
+        return step[:3]
+
+    def _measure(self, terms: np.ndarray) -> None:
+        self.scale = np.ones(len(self.group))
+        for number, goal in enumerate(self.goals):
+            checked, scale = goal.measured(terms[:, self.owner == number])
+            self.checked.append(checked)
+            # A checkpoint of the first release must be replayed along the steps that it took.
+            if isinstance(goal, Objective) or not self._is_first_release:
+                self.scale[self.owner == number] = scale
+
     def evaluate(self, points: np.ndarray) -> Evaluation:
-        terms, jacobian, labels = self.journal.step(partial(self._compute, points))
+        terms, jacobian, labels = self._step(points)
         self.group, self.owner = labels.T
         failed = np.asarray(~np.isfinite(terms).all(axis=1, keepdims=True))
         if not len(self.scale):
-            self.scale = self._objective_scale(terms[~failed[:, 0]])
-        jacobian = np.where(failed[..., None] | ~np.isfinite(jacobian), 0.0, jacobian)
+            self._measure(terms[~failed[:, 0]])
+        # A term without a slope cannot pull; the result says how often that happened.
+        has_slope = np.isfinite(jacobian)
+        self.without_slope += int((~has_slope.all(axis=(1, 2)) & ~failed[:, 0]).sum())
+        jacobian = np.where(failed[..., None] | ~has_slope, 0.0, jacobian)
+        margin = np.where(self.is_objective, 0.0, INSIDE * (1 - self.scale))
         return Evaluation(
-            np.where(failed, FAILED, terms * self.scale), jacobian * self.scale[:, None]
+            np.where(failed, FAILED, terms * self.scale + margin), jacobian * self.scale[:, None]
         )
-
-    def _objective_scale(self, terms: np.ndarray) -> np.ndarray:
-        """An objective with units is measured against its spread over the first sample."""
-        scale = np.ones(len(self.group))
-        for number, goal in enumerate(self.goals):
-            if isinstance(goal, Objective):
-                values = terms[:, self.owner == number].max(axis=1)
-                spread = values.std() if len(values) and not goal.quantity.is_positive else 1.0
-                scale[self.owner == number] = goal.weight / (spread or 1.0)
-        return scale
 
     @property
     def is_objective(self) -> np.ndarray:
@@ -172,8 +211,7 @@ class Problem:
 
     def score(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The objective and the violation of the requirements, by point."""
-        firsts = np.flatnonzero(np.diff(self.group, prepend=-1))
-        worst, is_objective = np.maximum.reduceat(terms, firsts, axis=-1), self.is_objective[firsts]
+        worst, is_objective = (_worst_of_groups(x, self.group) for x in (terms, self.is_objective))
         return worst[..., is_objective].sum(axis=-1), np.maximum(worst[..., ~is_objective], 0).sum(
             axis=-1
         )

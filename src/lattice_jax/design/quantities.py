@@ -1,10 +1,8 @@
 """Numbers that a design can require, maximize or minimize."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,22 +11,13 @@ from lattice_jax.continuum.homogenization import Moduli, engineering_moduli
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice, density
+from lattice_jax.runtime.pytrees import pytree, static
+from lattice_jax.solvers.tolerances import MOST_ROUNDING
 
-T = TypeVar("T")
 LOADS = ("critical", "macro", "short_wave")
 ANGLES = ("band_normal_deg", "band_inclination_deg", "band_mode_deg")
 _POSITIVE = (*LOADS, "density", "young_x", "young_y", "shear_modulus", "bulk_modulus")
 NAMES = (*LOADS, *ANGLES, "density", *Moduli._fields)
-
-
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
-@dataclass_transform(field_specifiers=(static,))
-def pytree(cls: type[T]) -> type[T]:
-    """Goals are pytrees, so that changing a target does not recompile."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
 class Quantity:
@@ -39,6 +28,11 @@ class Quantity:
     @property
     def is_positive(self) -> bool:
         return self.name in _POSITIVE
+
+    @property
+    def rounding(self) -> float:
+        """A size that it cannot be told from zero at, where that is known."""
+        return MOST_ROUNDING if self.name.startswith("poisson") or self.name == "gap_ratio" else 0.0
 
     def branches(self, trial: Trial) -> Array:
         raise NotImplementedError
@@ -110,6 +104,8 @@ def as_quantity(quantity: str | Quantity | Callable[[Lattice, Any], Any]) -> Qua
         return quantity
     if callable(quantity):
         return Custom(getattr(quantity, "__name__", "custom"), quantity)
+    if not isinstance(quantity, str):
+        raise InputError(f"a quantity must be a name or a function, not {quantity!r}")
     if quantity in ANGLES:
         raise InputError(
             f"{quantity} is a direction: it can be required, not maximized or minimized"

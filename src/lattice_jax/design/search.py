@@ -1,8 +1,7 @@
 """Inverse design: seeded starts, local searches, and an independent check of the answer."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,13 +12,15 @@ import optax
 from lattice_jax.batch.journal import Journal, NoJournal
 from lattice_jax.buckling.report import Stability
 from lattice_jax.design.descent import PENALTY, default_optimizer, descend, polish
-from lattice_jax.design.goals import Goal, Objective, Outcome
+from lattice_jax.design.goals import TOLERANCE, Goal, Objective, Outcome
 from lattice_jax.design.problem import FAILED, Box, Evaluation, Problem
 from lattice_jax.design.shape import shape_goals
 from lattice_jax.design.trial import Audit
-from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
+from lattice_jax.errors import ConvergenceError, InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.paths.admission import admit
 from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.solvers.status import caution
 
 _FEASIBLE = 1e-6  # violation, far inside the tolerances of the check
 _NEAR = 3e-3  # violation from which a polish is sure to finish
@@ -40,7 +41,10 @@ class History(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """The best design found. `met` and `outcomes` come from the check on the finer grid."""
+    """The best design found. `met` and `outcomes` come from the check on the finer grid.
+
+    `notes` are doubts about the search, and about the model's validity for this lattice.
+    """
 
     met: bool
     parameters: Any
@@ -49,6 +53,7 @@ class Design:
     outcomes: tuple[Outcome, ...]
     history: History
     interrupted: bool
+    notes: tuple[str, ...] = ()
 
 
 class _Visit(NamedTuple):
@@ -76,6 +81,8 @@ class _Verdict(NamedTuple):
     lattice: Lattice
     verified: Stability
     outcomes: tuple[Outcome, ...]
+    point: np.ndarray
+    warned: list[str]
 
     @property
     def met(self) -> bool:
@@ -92,6 +99,7 @@ class _Search:
     verdicts: dict[bytes, _Verdict | None] = dataclasses.field(default_factory=dict)
     least_violation: float = np.inf
     failure: Exception | None = None
+    polished: dict[int, str] = dataclasses.field(default_factory=dict)  # why each start stopped
 
     def evaluate(self, stage: str, starts: Sequence[int], points: np.ndarray) -> Evaluation:
         at, step = self.problem.evaluate(points), self.visits[-1].step + 1 if self.visits else 0
@@ -113,18 +121,17 @@ class _Search:
     def verify(self, point: np.ndarray) -> _Verdict | None:
         """None if the point is no valid lattice."""
         if point.tobytes() not in self.verdicts:
-            box = self.problem.box
+            box, goals = self.problem.box, self.problem.checked or self.problem.goals
             parameters = jax.tree.map(
                 lambda x: x if x.ndim else float(x), box.tree(box.numbers(point))
             )
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", LatticeWarning)
+                with collected_warnings() as warned:
                     audit = Audit(self.build(parameters), parameters, self.verify_grid)
-                    outcomes = tuple(goal.check(audit) for goal in self.problem.goals)
-                self.verdicts[point.tobytes()] = _Verdict(
-                    parameters, audit.lattice, audit.stability, outcomes
-                )
+                    outcomes = tuple(goal.check(audit) for goal in goals)
+                    self.verdicts[point.tobytes()] = _Verdict(
+                        parameters, audit.lattice, audit.stability, outcomes, point, warned
+                    )
             except (InputError, ConvergenceError) as error:
                 self.verdicts[point.tobytes()], self.failure = None, error
         return self.verdicts[point.tobytes()]
@@ -171,9 +178,31 @@ class _Search:
         for visit in sorted(
             leaders, key=lambda visit: (optimizing or visit.start > 0, visit.merit)
         ):
-            polish(self.problem, partial(self.evaluate, "polish", [visit.start]), visit.point)
+            evaluate = partial(self.evaluate, "polish", [visit.start])
+            self.polished[visit.start] = polish(self.problem, evaluate, visit.point)
             if not optimizing and self.least_violation < _FEASIBLE and self.answer().met:
                 break
+
+    def doubts(self, verdict: _Verdict) -> list[str]:
+        notes = []
+        if count := self.problem.without_slope:
+            notes.append(
+                f"{count:,} of {len(self.visits):,} evaluations had no finite derivative, so the "
+                "search could not move from them; check the formulas at the bounds"
+            )
+        merits = [v.merit for v in self.visits if np.array_equal(v.point, verdict.point)]
+        if merits and verdict.met and self.problem.is_objective.any():
+            stops = [
+                why
+                for start, why in self.polished.items()
+                if self.best_of(start).merit < merits[0] + TOLERANCE
+            ]
+            if stops and all(stops):
+                notes.append(
+                    f"the polish did not converge ({stops[0]}): the requirements hold, but the "
+                    "objective may be short of a local optimum"
+                )
+        return notes
 
     def history(self) -> History:
         box = self.problem.box
@@ -217,8 +246,14 @@ def optimize(
     `steps` steps from `starts` seeded points; each is then polished, unless `polish` is false. Up
     to `rounds` sets of starts are tried until the goals are met on the `verify_grid`. `progress` is
     called with the stage, the step and the least violation so far. Ctrl-C returns the best so far.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.require("shear_modulus", 0.3)]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> print(result.met, f"{result.parameters['kappa']:.3f}")
+    True 0.480
     """
-    goals = [goals] if isinstance(goals, Goal) else list(goals)
+    goals = list(goals) if isinstance(goals, Iterable) else [goals]
     if not goals or not all(isinstance(goal, Goal) for goal in goals):
         raise InputError("goals must come from require, maximize, minimize, first or single_band")
     starts, steps = (
@@ -229,7 +264,8 @@ def optimize(
     grid = whole_number("grid", grid, 8, 512)
     whole_number("verify_grid", verify_grid, grid + 1, 1024)
     box, journal, random = Box(start, bounds), journal or NoJournal(), np.random.default_rng(seed)
-    first_lattice = on_host(build(start))
+    with collected_warnings():  # those of the answer are given below
+        admit(first_lattice := on_host(build(start)))
     problem = Problem(build, box, journal)
     search, interrupted = _Search(problem, build, verify_grid, progress), False
     problem.goals, problem.grid = goals, grid
@@ -268,4 +304,6 @@ def optimize(
     except KeyboardInterrupt:
         interrupted = True
     verdict = search.answer()
-    return Design(verdict.met, *verdict, search.history(), interrupted)
+    caution(*verdict.warned)
+    notes = (*verdict.warned, *verdict.verified.notes, *search.doubts(verdict))
+    return Design(verdict.met, *verdict[:4], search.history(), interrupted, notes)

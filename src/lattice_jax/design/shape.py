@@ -7,14 +7,16 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.design.goals import Goal, Outcome
-from lattice_jax.design.quantities import pytree, static
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.model.geometry import RodPairs, clearance, nearby_pairs
 from lattice_jax.model.lattice import Lattice, cross, on_host, rod_lengths
+from lattice_jax.runtime.pytrees import pytree, static
 
 SHORTEST = 0.1  # of the shortest rod at the start
 CLEARANCE = 0.02  # between rod axes, of the same
 _SMALLEST_AREA = 0.01  # of the cell at the start
+_MARGIN = 1e-6  # aimed inside the limits, and allowed outside
+_TOUCHING = 1e-3  # as in the check of a drawing
 _WATCHED = 12  # of the tightest places, shown to the optimizer
 
 
@@ -44,7 +46,7 @@ class SoundShape(Goal):
         slack = jnp.concatenate(
             self._slack(trial.lattice, RodPairs(table[:, 0], table[:, 1], table[:, 2:]))
         )
-        return [lax.top_k(1e-6 - jnp.minimum(slack, 1.0), min(_WATCHED, len(slack)))[0]]
+        return [lax.top_k(_MARGIN - jnp.minimum(slack, 1.0), min(_WATCHED, len(slack)))[0]]
 
     def check(self, audit: Audit) -> Outcome:
         lattice = on_host(audit.lattice)
@@ -56,7 +58,7 @@ class SoundShape(Goal):
         return Outcome(
             "no rod vanishes or crosses another: slack >= 0",
             slack,
-            slack >= -1e-6,
+            slack >= -_MARGIN,
             max(-slack, 0.0),
         )
 
@@ -71,7 +73,7 @@ def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
         return []
     length, area = np.min(rod_lengths(start)), cross(start.basis[0], start.basis[1])
     pairs = nearby_pairs(start, length / 2)
-    touching = clearance(start, pairs) < 1e-3 * length
+    touching = clearance(start, pairs) < _TOUCHING * length
     exempt = frozenset(
         key for key, is_exempt in zip(_keys(pairs), touching, strict=True) if is_exempt
     )

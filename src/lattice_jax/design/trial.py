@@ -5,55 +5,65 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from lattice_jax.buckling.cell_periodic import following_mode, periodic_load
 from lattice_jax.buckling.critical import search_both
-from lattice_jax.buckling.ellipticity import Onset, rival_bands, search_onset
+from lattice_jax.buckling.ellipticity import RIVALS, Onset, rival_bands, search_onset
 from lattice_jax.buckling.report import Stability, stability
 from lattice_jax.buckling.zone import ZoneSearch, search_zone
-from lattice_jax.model.lattice import Lattice, nondimensional
+from lattice_jax.continuum.acoustic import BANDS
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.path import LoadPath, follow
+from lattice_jax.solvers.status import conclude, void
 
 
 class Trial:
     """A traced lattice during the search. A load is a vector of branches whose least is the load,
-    so that the optimizer sees the next mode coming and does not chatter at a corner."""
+    so that the optimizer sees the next mode coming and does not chatter at a corner. Whatever comes
+    from a search that failed is NaN."""
 
     def __init__(
         self, lattice: Lattice, parameters: Any, grid: int, needs_both_zones: bool
     ) -> None:
         self.lattice, self.parameters, self.grid = lattice, parameters, grid
-        self._scaled, self._needs_both_zones = nondimensional(lattice)[0], needs_both_zones
+        self._needs_both_zones = needs_both_zones
         self._zones: dict[bool, ZoneSearch] = {}
 
     @cached_property
+    def path(self) -> LoadPath:
+        return follow(self.lattice)
+
+    @cached_property
     def onset(self) -> Onset:
-        return search_onset(self._scaled)
+        return search_onset(self.path)
 
     @cached_property
     def bands(self) -> tuple[Array, Array, Array]:
         """Load, normal and mode, in radians, of the first band and its rivals."""
-        return rival_bands(self._scaled, self.onset)
+        return void(*rival_bands(self.path, self.onset, RIVALS))
 
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""
         if self._needs_both_zones and not self._zones:
-            self._zones[False], self._zones[True] = search_both(self._scaled, self.onset, self.grid)
+            self._zones[False], self._zones[True] = search_both(self.path, self.onset, self.grid)
         if short not in self._zones:
             self._zones[short] = search_zone(
-                self._scaled, self.onset, jnp.array(short), grid=self.grid
+                self.path, self.onset, jnp.array(short), grid=self.grid
             )
         zone = self._zones[short]
-        loads = jnp.where(jnp.isnan(zone.root), jnp.nan, zone.load.ravel())
         ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
-        waves = jax.vmap(following_mode, (None, 0, None, 0))(self._scaled, loads, zone.at, ends)
-        return jnp.append(waves, periodic_load(self._scaled, self.onset.periodic))
+        waves = jax.vmap(following_mode, (None, 0, None, 0))(
+            self.path, zone.load.ravel(), zone.at, ends
+        )
+        return void(jnp.append(waves, periodic_load(self.path, self.onset.periodic)), zone.status)
 
 
 @jax.jit
-def _band_loads(lattice: Lattice) -> Array:
-    return Trial(lattice, None, 0, False).bands[0]
+def _band_loads(lattice: Lattice) -> tuple[Array, Array]:
+    path = follow(lattice)
+    (loads, _, _), status = rival_bands(path, search_onset(path), BANDS)
+    return loads, status
 
 
 class Audit:
@@ -71,4 +81,5 @@ class Audit:
         macro = self.stability.macro
         if macro.every_direction or len(macro.bands) != 1:
             return macro.multiplier
-        return float(np.asarray(_band_loads(self.lattice))[1:].min())
+        loads, status = jax.device_get(_band_loads(self.lattice))
+        return float(conclude(loads, status, "the search for the next band")[1:].min())

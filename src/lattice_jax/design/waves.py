@@ -6,39 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.counts import wrap
 from lattice_jax.continuum.homogenization import acoustic, homogenize
-from lattice_jax.design.quantities import Quantity, Smooth, pytree, static
+from lattice_jax.design.quantities import Quantity, Smooth
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, loaded, nondimensional
+from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.materials import require_positive
+from lattice_jax.paths.path import state_at
 from lattice_jax.runtime.arguments import real_scalar, whole_number
-from lattice_jax.solvers.domains import half_zone
-from lattice_jax.waves.dispersion import bands_at, frequencies
-from lattice_jax.waves.gaps import SENSE, coarse_bands, edge_seeds, gap_edges, to_eta
-
-_STENCIL = np.array([(i, j) for i in (0, -1, 1) for j in (0, -1, 1)], dtype=float)
-_ZOOMS = 9
-
-
-def _edge_waves(count: int, lattice: Lattice, coarse: Array, band: Array) -> tuple[Array, Array]:
-    """Wave vectors and band numbers of the extremes on both sides of a gap, by a shrinking
-    stencil."""
-    seeds = edge_seeds(coarse, band)
-    index, sense = (jnp.repeat(x, seeds.shape[1])[:, None] for x in (band + jnp.arange(2), SENSE))
-
-    def zoom(level: Array, centre: Array) -> Array:
-        trials = centre[:, None] + np.pi / coarse.shape[1] * 0.55**level * _STENCIL
-        eta = wrap(to_eta(lattice.topology, trials.reshape(-1, 2)))
-        omega = frequencies(count, lattice, eta, jnp.repeat(index, len(_STENCIL), axis=0))
-        return trials[
-            jnp.arange(len(trials)), jnp.argmin(sense * omega.reshape(len(trials), -1), axis=1)
-        ]
-
-    return wrap(
-        to_eta(lattice.topology, lax.fori_loop(0, _ZOOMS, zoom, seeds.reshape(-1, 2)))
-    ), index
+from lattice_jax.runtime.pytrees import pytree, static
+from lattice_jax.solvers.status import void, worst
+from lattice_jax.waves.gaps import ROUGH, band_edges, coarse_bands, gap_edges, zone_bands
 
 
 @pytree
@@ -69,7 +47,7 @@ class GapWidth(Quantity):
         """The band below the gap, from 0: the gap that leaves most room about the frequency."""
         if self.around is None:
             return self.count - 2
-        tops, bottoms = coarse.max(axis=(0, 1))[:-1], coarse.min(axis=(0, 1))[1:]
+        tops, bottoms = coarse.max(axis=0)[:-1], coarse.min(axis=0)[1:]
         return jnp.argmax(jnp.minimum(self.around - tops, bottoms - self.around))
 
     def _width(self, lower: Any, upper: Any) -> Array:
@@ -80,21 +58,15 @@ class GapWidth(Quantity):
         return 2 * room / (self.around if self.relative else 1.0)
 
     def branches(self, trial: Trial) -> Array:
-        lattice, units = nondimensional(loaded(trial.lattice, self.load))
-        fixed, phases = lax.stop_gradient(lattice), half_zone(trial.grid // 2)
-        eta = to_eta(lattice.topology, phases)
-        coarse = bands_at(lax.stop_gradient(trial.lattice), eta, self.count, self.load)
-        band = self._band(coarse)
-        # An extreme is stationary in its wave vector, which can therefore stay fixed.
-        edges = (
-            frequencies(self.count, lattice, *_edge_waves(self.count, fixed, coarse, band))
-            * units.frequency
-        )
-        return self._width(*edges.reshape(2, -1))
+        (state, status), grid = state_at(trial.lattice, self.load), trial.grid // 2
+        coarse, sampled = zone_bands(lax.stop_gradient(state), self.count, grid)
+        edges, _, refined = band_edges(state, coarse, self._band(coarse), grid, ROUGH)
+        return void(self._width(*edges), worst(status, sampled.max(), refined))
 
     def value(self, audit: Audit) -> float:
-        coarse = coarse_bands(audit.lattice, self.count, audit.grid // 2, self.load)
-        gap = gap_edges(audit.lattice, self.load, coarse, int(self._band(coarse)) + 1)
+        state, grid = state_at(audit.lattice, self.load)[0], audit.grid // 2
+        coarse = coarse_bands(state, self.count, grid)
+        gap = gap_edges(state, coarse, grid, int(self._band(coarse)) + 1)
         return float(self._width(np.array([gap.lower]), np.array([gap.upper])).min())
 
 
@@ -108,8 +80,13 @@ def gap_width(
 ) -> Quantity:
     """The width of a complete gap, negative while the bands overlap.
 
-    Either the gap above band `above_band` (from 1), or the widest interval centred on the frequency
-    `around` that lies between two of the lowest `count` bands. `relative` divides by its centre.
+    Either the gap above band `above_band` (from 1), or the widest interval centred on the angular
+    frequency `around` that lies between two of the lowest `count` bands. `relative` divides by its
+    centre.
+
+    >>> goal = lj.maximize(lj.gap_width(above_band=3, relative=True))
+    >>> goal.quantity.name
+    'gap_ratio'
     """
     if (above_band is None) == (around is None):
         raise InputError("a gap needs either `above_band` or `around`")
@@ -124,8 +101,15 @@ def gap_width(
 
 
 def wave_speed(direction_deg: float = 0.0, branch: str = "slow", load: float = 1.0) -> Quantity:
-    """The speed of long waves along a direction, on the "slow" or the "fast" acoustic branch."""
-    if branch not in ("slow", "fast"):
+    """The speed of long waves along a direction, on the "slow" or the "fast" acoustic branch.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.require(lj.wave_speed(0.0, "slow", load=0.0), 0.4)]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> round(result.outcomes[0].value, 3)
+    0.4
+    """
+    if not isinstance(branch, str) or branch not in ("slow", "fast"):
         raise InputError(f"branch must be 'slow' or 'fast', not {branch!r}")
     direction = real_scalar("direction_deg", direction_deg)
     return WaveSpeed("wave_speed", branch == "fast", direction, real_scalar("load", load))

@@ -6,11 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lattice_jax.assembly.null_vectors import shape_matrix
 from lattice_jax.elements.exact_rod import Rods, dynamic_stiffness
-from lattice_jax.elements.straight import member_matrices
+from lattice_jax.elements.straight import member_matrices, shape_matrix
+from lattice_jax.errors import InputError
+from lattice_jax.model.checks import check_number
 from lattice_jax.model.materials import Section, require_positive
-from lattice_jax.runtime.arguments import real_array, real_scalar
+from lattice_jax.runtime.arguments import (
+    broadcast_shape,
+    is_concrete,
+    numbers,
+    real_array,
+    real_scalar,
+)
 
 
 class RodMatrices(NamedTuple):
@@ -23,8 +30,11 @@ class RodMatrices(NamedTuple):
 
 def _rod(section: Section, length: Any, preload: Any) -> Rods:
     require_positive(length=length, axial=section.axial, bending=section.bending, mass=section.mass)
-    numbers = zip(Rods._fields, (length, *section, preload), strict=True)
-    return Rods(*(real_scalar(name, value) for name, value in numbers))
+    given = zip(Rods._fields, (length, *section, preload), strict=True)
+    rod = Rods(*(real_scalar(name, value) for name, value in given))
+    if is_concrete(rod.rotary):
+        check_number("rotary", float(rod.rotary), "zero or positive")
+    return rod
 
 
 @jax.jit
@@ -40,8 +50,13 @@ def _matrices(rod: Rods, omega: Array) -> RodMatrices:
 def rod_matrices(
     section: Section, length: Any, preload: Any = 0.0, omega: Any = 0.0
 ) -> RodMatrices:
-    """The exact matrices of a prestressed Rayleigh rod, at real or complex frequencies `omega`."""
-    return _matrices(_rod(section, length, preload), jnp.asarray(omega))
+    """The exact matrices of a prestressed Rayleigh rod, at real or complex frequencies `omega`.
+
+    >>> stiffness = lj.rod_matrices(lj.Section(1.0, 1.0), length=1.0).stiffness
+    >>> print(stiffness[1].round(9))  # 12 B / l³ and 6 B / l²
+    [  0.  12.   6.   0. -12.   6.]
+    """
+    return _matrices(_rod(section, length, preload), numbers("omega", omega))
 
 
 @jax.jit
@@ -52,5 +67,13 @@ def _shapes(rod: Rods, omega: Array, share: Array) -> Array:
 def rod_shape_functions(
     section: Section, length: Any, share: Any, preload: Any = 0.0, omega: Any = 0.0
 ) -> Array:
-    """[..., 2, 6]: (u, v) per end unknown, at each `share` of the length from 0 to 1."""
-    return _shapes(_rod(section, length, preload), jnp.asarray(omega), real_array("share", share))
+    """[..., 2, 6]: (u, v) per end unknown, at each `share` of the length from 0 to 1.
+
+    >>> print(lj.rod_shape_functions(lj.Section(1.0, 1.0), 1.0, share=0.5)[1, 1:3].round(9))
+    [0.5   0.125]
+    """
+    omega, share = numbers("omega", omega), real_array("share", share)
+    broadcast_shape(omega=omega.shape, share=share.shape)
+    if is_concrete(share) and ((share < 0) | (share > 1)).any():
+        raise InputError("share must lie from 0 to 1")
+    return _shapes(_rod(section, length, preload), omega, share)

@@ -1,29 +1,31 @@
-"""Rods and springs as members between two nodes, whose unknowns are (u1, u2, rotation)."""
+"""Straight, preloaded rods and springs as members: the paper's model, with exact rods."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lattice_jax.elements.element import GOLDEN, Block, Blocks, Tally
 from lattice_jax.elements.exact_rod import (
     CLAMPED_P,
     Rods,
     Stiffness,
+    clamped_count,
+    doublings_needed,
     dynamic_stiffness,
+    eigenvalue_bounds,
     static_stiffness,
 )
-from lattice_jax.model.lattice import Lattice, member_vectors, rod_lengths
+from lattice_jax.model.lattice import Lattice, Topology, member_vectors, rod_lengths
+from lattice_jax.model.transform import subdivide
+from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
+from lattice_jax.runtime.chunks import solve
+from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.inertia import ZERO
-
-UNKNOWNS = 3  # per node
-TRANSLATIONS = 2  # the first unknowns of a node
-
-Block = list[list[Any]]
-
-
-def unknowns_of(nodes: np.ndarray) -> np.ndarray:
-    return UNKNOWNS * nodes[..., None] + np.arange(UNKNOWNS)
 
 
 def rods_of(lattice: Lattice, load: Array | float) -> Rods:
@@ -63,18 +65,6 @@ def with_springs(rods: Stiffness, springs: Array) -> Stiffness:
     return Stiffness(extend(rods.stretch, springs), *(extend(field, none) for field in rods[1:]))
 
 
-def member_stiffness(
-    lattice: Lattice, load: Array | float, omega2: Array | None = None, *, past_clamped: bool = True
-) -> Stiffness:
-    """Every member's coefficients; static if `omega2` is None."""
-    rods = rods_of(lattice, load)
-    if omega2 is None:
-        stiffness, _ = static_stiffness(rods, past_clamped=past_clamped)
-    else:
-        stiffness, _ = dynamic_stiffness(rods, omega2)
-    return with_springs(stiffness, lattice.spring_stiffness)
-
-
 def _rotated(cos: Array, sin: Array, uu: Any, vv: Any, vr: Any, rv: Any, rr: Any) -> Block:
     shear = (uu - vv) * (cos * sin)
     return [
@@ -84,8 +74,7 @@ def _rotated(cos: Array, sin: Array, uu: Any, vv: Any, vr: Any, rv: Any, rr: Any
     ]
 
 
-def blocks(k: Stiffness, cos: Array, sin: Array) -> tuple[Block, Block, Block]:
-    """The start-start, start-end and end-end blocks in global axes, entry by entry."""
+def _blocks(k: Stiffness, cos: Array, sin: Array) -> Blocks:
     uu, vv, vr, rr = (
         k.drift + k.stretch,
         k.heave + k.sway,
@@ -93,17 +82,14 @@ def blocks(k: Stiffness, cos: Array, sin: Array) -> tuple[Block, Block, Block]:
         k.bow + k.twist,
     )
     mixed = k.heave_bow - k.sway_twist
-    return (
+    carried = _rotated(cos, sin, 2 * k.drift, 2 * k.heave, ZERO, -2 * k.heave_bow, ZERO)
+    return Blocks(
         _rotated(cos, sin, uu, vv, -vr, -vr, rr),
         _rotated(cos, sin, k.drift - k.stretch, k.heave - k.sway, mixed, -mixed, k.twist - k.bow),
         _rotated(cos, sin, uu, vv, vr, vr, rr),
+        carried,
+        [carried[0], carried[1], [-entry for entry in carried[2]]],
     )
-
-
-def translation_forces(k: Stiffness, cos: Array, sin: Array) -> tuple[Block, Block]:
-    """End forces under a rigid translation: pure inertia, here free of cancellation."""
-    start = _rotated(cos, sin, 2 * k.drift, 2 * k.heave, ZERO, -2 * k.heave_bow, ZERO)
-    return start, [start[0], start[1], [-entry for entry in start[2]]]
 
 
 def member_matrices(k: Stiffness, cos: Array, sin: Array) -> Array:
@@ -142,16 +128,118 @@ def _pairs(u_sum: Any, u_gap: Any, v_sum: Any, v_gap: Any, r_sum: Any, r_gap: An
     )
 
 
-def energy(lattice: Lattice, k: Stiffness, ends: Array) -> Array:
-    """qᴴ K q for the members' end motions `ends` [member, 6], without forming K."""
-    cos, sin = directions(lattice)
-    total, gap = ends[:, 3:] + ends[:, :3], ends[:, 3:] - ends[:, :3]
-    along = [cos * q[:, 0] + sin * q[:, 1] for q in (total, gap)]
-    across = [cos * q[:, 1] - sin * q[:, 0] for q in (total, gap)]
-    pairs = _pairs(along[0], along[1], across[0], across[1], total[:, 2], gap[:, 2])
-    terms = (
-        (c * (a.conj() * b).real).sum() * (1 if a is b else 2)
-        for c, (a, b) in zip(k, pairs, strict=True)
-        if c is not ZERO
+def shape_matrix(rods: Rods, omega2: Array, share: Array, cos: Array, sin: Array) -> Array:
+    """[..., 2, 6]: displacement at `share` of the length per end unknown, in global axes.
+
+    The point is a node between two exact rods, so this is as stable as their matrices.
+    """
+    inside = jnp.where((share > 0) & (share < 1), share, 0.5)
+    before, after = (
+        member_matrices(
+            dynamic_stiffness(rods._replace(length=rods.length * part), omega2)[0], cos, sin
+        )
+        for part in (inside, 1 - inside)
     )
-    return sum(terms, ZERO)
+    n = UNKNOWNS
+    coupling = jnp.concatenate([before[..., n:, :n], after[..., :n, n:]], axis=-1)
+    shape = -solve(before[..., n:, n:] + after[..., :n, :n], coupling)[..., :TRANSLATIONS, :]
+    share = share[..., None, None]
+    at_end = jnp.where(share <= 0, np.eye(TRANSLATIONS, 2 * n), np.eye(TRANSLATIONS, 2 * n, n))
+    return jnp.where((share > 0) & (share < 1), shape, at_end)
+
+
+def _columns(lattice: Lattice, load: Array | float) -> Rods:
+    return jax.tree.map(lambda numbers: numbers[:, None], rods_of(lattice, load))
+
+
+def _tally(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> Tally:
+    (cos, sin), rods = directions(lattice), len(lattice.axial)
+
+    def blocks(member: int | None) -> Blocks:
+        if member is None:
+            return _blocks(with_springs(k, lattice.spring_stiffness), cos[:, None], sin[:, None])
+        if member < rods:
+            own = Stiffness(*(field if field is ZERO else field[member] for field in k))
+        else:
+            own = Stiffness(lattice.spring_stiffness[member - rods])
+        return _blocks(own, cos[member], sin[member])
+
+    return Tally(blocks, poles, clamped)
+
+
+def static_tally(lattice: Lattice, load: Array) -> Tally:
+    """For a batch of loads, each below that of every clamped rod."""
+    rods = _columns(lattice, 1.0)
+    k, poles = static_stiffness(rods._replace(force=rods.force * load), past_clamped=False)
+    return _tally(lattice, k, poles, ZERO)
+
+
+@pytree
+class StraightMembers:
+    """The `Members` of a frozen lattice. Searches stay below the clamped loads, and save a tangent
+    by saying so in `past_clamped`."""
+
+    lattice: Lattice
+    load: Any
+    past_clamped: bool = static(default=True)
+
+    @property
+    def topology(self) -> Topology:
+        return self.lattice.topology
+
+    def _stiffness(self, omega2: Array | None) -> Stiffness:
+        rods = rods_of(self.lattice, self.load)
+        if omega2 is None:
+            stiffness, _ = static_stiffness(rods, past_clamped=self.past_clamped)
+        else:
+            stiffness, _ = dynamic_stiffness(rods, omega2)
+        return with_springs(stiffness, self.lattice.spring_stiffness)
+
+    def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
+        k = self._stiffness(omega2)
+        if periodic:
+            # Both ends of a rod from a node to its own image turn alike. Its bow term cancels, and
+            # near its pole would leave only rounding behind.
+            k = k._replace(bow=jnp.where(self.topology.start == self.topology.end, 0.0, k.bow))
+        return member_matrices(k, *directions(self.lattice))
+
+    def inertia_forces(self, omega2: Array) -> Array:
+        blocks = _blocks(self._stiffness(omega2), *directions(self.lattice))
+        rows = [row[:TRANSLATIONS] for row in blocks.on_start + blocks.on_end]
+        return jnp.moveaxis(jnp.array(rows), -1, 0)
+
+    def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+        cos, sin = directions(self.lattice)
+        start, end = ends[:, :UNKNOWNS], ends[:, UNKNOWNS:]
+        total, gap = end + start, end - start
+        moved = total[:, :TRANSLATIONS] + 2 * translation, gap
+        along = [cos * q[:, 0] + sin * q[:, 1] for q in moved]
+        across = [cos * q[:, 1] - sin * q[:, 0] for q in moved]
+        pairs = _pairs(along[0], along[1], across[0], across[1], total[:, -1], gap[:, -1])
+        terms = (
+            (c * (a.conj() * b).real).sum() * (1 if a is b else 2)
+            for c, (a, b) in zip(self._stiffness(omega2), pairs, strict=True)
+            if c is not ZERO
+        )
+        return sum(terms, ZERO)
+
+    def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
+        return eigenvalue_bounds(rods_of(self.lattice, self.load), count)
+
+    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+        rods = _columns(self.lattice, self.load)
+        doublings = jnp.stack([doublings_needed(rods, omega2) for omega2 in extremes]).max()
+
+        def at(omega2: Array) -> Tally:
+            k, poles = dynamic_stiffness(rods, omega2, doublings)
+            return _tally(self.lattice, k, poles, clamped_count(rods, omega2, k).sum(axis=0))
+
+        return at
+
+    def split(self) -> "StraightMembers":
+        return dataclasses.replace(self, lattice=subdivide(self.lattice, at=GOLDEN))
+
+    def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
+        rods, (cos, sin) = take((rods_of(self.lattice, self.load), directions(self.lattice)), rod)
+        shape = shape_matrix(rods, omega2, jnp.asarray(share), cos, sin)
+        return (shape * ends[..., rod, None, :]).sum(axis=-1)

@@ -4,7 +4,8 @@ import dataclasses
 import inspect
 import json
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,13 +18,19 @@ from lattice_jax.files.explicit_cell import drawn_cell, located, matrix
 from lattice_jax.files.expressions import folded, resolve
 from lattice_jax.files.schema import FORMAT, CellEntry, constant, validate_cell
 from lattice_jax.files.text import is_json, parse, read_text
-from lattice_jax.model.build import Joints, find_joints, join, on_device
+from lattice_jax.model.build import MERGE_SHARE, ONLY_SPRINGS, Joints, find_joints, join, on_device
 from lattice_jax.model.checks import check_equilibrium
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.presets import PRESETS
 from lattice_jax.paths.loading import apply_stress, checked_stress
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
+
+_STRESSES = {
+    "stress_xx": [[1, 0], [0, 0]],
+    "stress_yy": [[0, 0], [0, 1]],
+    "stress_xy": [[0, 1], [1, 0]],
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,7 +60,8 @@ class CellFile:
     def _joints(self) -> Joints:
         # Evaluated now even inside jit, since the topology cannot depend on traced values.
         with jax.ensure_compile_time_eval():
-            return find_joints(drawn_cell(self.entry, self.parameters), self.entry.merge_tolerance)
+            drawn = drawn_cell(self.entry, self.parameters)
+            return find_joints(drawn, self.entry.merge_tolerance, self.entry.join_crossings)
 
     def stress(self, parameters: Mapping[str, Any] | None = None) -> Any:
         """The mean stress of `[load]`, or None."""
@@ -89,19 +97,57 @@ class CellFile:
                 return None
             before = on_host(drawn_cell(self.entry, self.parameters))
             after = on_host(drawn_cell(self.entry, self._values({name: value})))
-            twin, cell = self._joints
+            twin, cell, crossings = self._joints
             old, new = (
                 np.linalg.norm(d.nodes - d.nodes[twin] - cell @ d.basis, axis=1)
                 for d in (before, after)
             )
-            for node in np.flatnonzero(new > 3 * old + 1e-3 * cell_size(np.asarray(before.basis))):
+            for node in np.flatnonzero(
+                new > 3 * old + MERGE_SHARE * cell_size(np.asarray(before.basis))
+            ):
                 names = before.node_names
                 return f"nodes '{names[node]}' and '{names[twin[node]]}', drawn as one, move apart"
             with np.errstate(all="ignore"):
-                check_equilibrium(join(after, self._joints))
+                moved = join(after, self._joints)
+                if crossings and (joint := crossings.strayed(moved)):
+                    return f"node '{joint}' leaves the rod that `join_crossings` joined it to"
+                check_equilibrium(moved)
         except InputError as error:
             return str(error)
         return None
+
+    def _preload_parameters(self) -> list[str]:
+        """Those that appear in the rods' preloads."""
+        text = " ".join(rod.preload for rod in self.entry.rods if isinstance(rod.preload, str))
+        words = set(re.findall(r"\w+", text.casefold()))
+        return [name for name in self.parameters if name.casefold() in words]
+
+    def load_plane(
+        self, x: str | None = None, y: str | None = None
+    ) -> tuple[tuple[str, str], Callable[[float, float], Lattice]]:
+        """The names of two loads, and the function of them that `stability_domain` takes.
+
+        Each is a parameter, or stress_xx, stress_yy or stress_xy. By default they are the two
+        parameters of the preloads, if there are two, and else the two normal stresses.
+        """
+        if x and y:
+            known = [*self.parameters, *_STRESSES]
+            names = [resolve(name, known, "parameter or stress") for name in (x, y)]
+        elif x or y:
+            raise InputError("--x and --y go together")
+        elif self.entry.preset == "rhombic_grid":
+            names = ["p1", "p2"]
+        elif len(names := self._preload_parameters()) != 2:
+            names = ["stress_xx", "stress_yy"]
+        x, y = names
+        if x == y or (x in self.parameters) != (y in self.parameters):
+            raise InputError(
+                "--x and --y must be two different parameters, or two different stresses"
+            )
+        if x in self.parameters:
+            return (x, y), lambda first, second: self.build({x: first, y: second})
+        stresses = np.array([_STRESSES[x], _STRESSES[y]])
+        return (x, y), lambda *loads: apply_stress(self.lattice, np.tensordot(loads, stresses, 1))
 
     def to_toml(self) -> str:
         """The file with its present parameters, comments kept."""
@@ -110,7 +156,8 @@ class CellFile:
         if is_json(self.text):
             document = tomlkit.parse(tomlkit.dumps(_without_nulls(json.loads(self.text))))
         else:
-            document = tomlkit.parse(self.text)
+            # tomlkit would append a key to an unfinished last line.
+            document = tomlkit.parse(self.text.rstrip("\n") + "\n")
         keys = {folded(key): key for key in document}
         if "format" not in keys:
             document["format"] = FORMAT
@@ -129,7 +176,16 @@ def _without_nulls(value: Any) -> Any:
 
 
 def _preset_parameters(entry: CellEntry, preset: str) -> dict[str, float]:
-    for key in ("basis", "nodes", "rods", "springs", "sections", "load", "merge_tolerance"):
+    for key in (
+        "basis",
+        "nodes",
+        "rods",
+        "springs",
+        "sections",
+        "load",
+        "merge_tolerance",
+        "join_crossings",
+    ):
         if key in entry.model_fields_set:
             raise InputError(
                 f"'{key}' cannot go with a preset, which fixes the cell and its preloads"
@@ -146,7 +202,11 @@ def _preset_parameters(entry: CellEntry, preset: str) -> dict[str, float]:
 
 
 def open_cell(path: str | os.PathLike[str]) -> CellFile:
-    """Read a TOML or JSON cell file, to build lattices from it at many parameter values."""
+    """Read a TOML or JSON cell file, to build lattices from it at many parameter values.
+
+    >>> lj.open_cell(lj.example_path("grid")).at({"kappa": 0.5}).parameters["kappa"]
+    0.5
+    """
     with located(str(path)):
         text = read_text(Path(path))
         entry = validate_cell(parse(text))
@@ -154,6 +214,8 @@ def open_cell(path: str | os.PathLike[str]) -> CellFile:
             preset = resolve(entry.preset.replace("-", "_").replace(" ", "_"), PRESETS, "preset")
             entry = entry.model_copy(update={"preset": preset})
             return CellFile(Path(path), text, entry, _preset_parameters(entry, preset))
+        if entry.springs and not entry.rods:
+            raise InputError(ONLY_SPRINGS)
         for key in ("basis", "nodes", "rods", "sections"):
             if not getattr(entry, key):
                 raise InputError(
@@ -166,6 +228,10 @@ def open_cell(path: str | os.PathLike[str]) -> CellFile:
 
 def read_cell(path: str | os.PathLike[str], /, **parameters: Any) -> Lattice:
     """The lattice of a TOML or JSON cell file. Keywords override its parameters, and may be
-    traced."""
+    traced.
+
+    >>> print(lj.read_cell(lj.example_path("grid"), kappa=0.5).spring_stiffness)
+    [0.5 0.5 0.5 0.5]
+    """
     known = {name: value for name, value in parameters.items() if is_concrete(value)}
     return open_cell(path).at(known).build(parameters)

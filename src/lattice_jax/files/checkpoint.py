@@ -9,7 +9,6 @@ import os
 import shutil
 import time
 import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -70,7 +69,7 @@ class Checkpoint:
         try:
             stored = json.loads(record.read_text())
             version, problem = stored["format"], stored["problem"]
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
             raise InputError(f"the checkpoint {record} is damaged; run without resuming") from None
         if version != FORMAT:
             raise InputError(f"the checkpoint in {self.folder} has format {version}, not {FORMAT}")
@@ -84,12 +83,13 @@ class Checkpoint:
     def _read(paths: list[Path]) -> Iterator[Arrays]:
         for number, path in enumerate(paths):
             try:
-                with np.load(path.with_name(f"steps-{number:08d}.npz")) as stored:
+                with path.with_name(f"steps-{number:08d}.npz").open("rb") as file:
+                    stored = np.load(file)
                     sizes = stored["sizes"].tolist()
                     steps = [
                         tuple(stored[f"{i}_{j}"] for j in range(n)) for i, n in enumerate(sizes)
                     ]
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            except Exception:  # what zipfile, zlib and NumPy raise depends on the byte that is hit
                 raise InputError(
                     f"the checkpoint is damaged at {path}; delete this file and the later ones to "
                     "resume from before it"

@@ -17,5 +17,9 @@ def examples() -> dict[str, str]:
 
 
 def example_path(name: str) -> Path:
-    """The file of a packaged example; `lattice-jax example` lists them."""
+    """The file of a packaged example; `lattice-jax example` lists them.
+
+    >>> lj.example_path("grid").name
+    'grid.toml'
+    """
     return _FOLDER / f"{resolve(name.removesuffix('.toml'), examples(), 'example')}.toml"

@@ -1,10 +1,13 @@
 """Results on disk. A file is either whole or untouched."""
 
+import contextlib
 import csv
 import io
 import json
 import math
 import os
+import re
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,6 +18,9 @@ import numpy as np
 from lattice_jax.errors import InputError
 
 FORMAT = 1
+_FORMULA = re.compile(
+    r"""(^(?=[\t\r])|(?:^|[;,|\t\r\n ])(?="*[=@])|(?:^|[;,|\t\r\n]) *(?="*[-+]))"""
+)
 Writer = Callable[[IO[bytes]], object]
 
 
@@ -46,8 +52,8 @@ def as_arrays(**arrays: Any) -> Writer:
 
 
 def _cell(value: Any) -> Any:
-    # A spreadsheet would run text that starts like a formula.
-    return "'" + value if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+    # A spreadsheet would run text that starts like a formula, and may split at more than commas.
+    return _FORMULA.sub(r"\1'", value) if isinstance(value, str) else value
 
 
 def as_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Writer:
@@ -76,6 +82,39 @@ def prepare_folder(folder: Path) -> None:
         raise _refusal(folder, error) from None
 
 
+def _replace_all(folder: Path, partial: Mapping[str, Path]) -> None:
+    """If one rename fails, those before it are undone."""
+    kept = {
+        name: path.with_suffix(".old") for name, path in partial.items() if (folder / name).exists()
+    }
+    replaced: list[str] = []
+    try:
+        for name, path in kept.items() if len(partial) > 1 else ():
+            try:
+                path.hardlink_to(folder / name)
+            except OSError:  # not every file system has links
+                shutil.copy2(folder / name, path)
+        for name, path in partial.items():
+            path.replace(folder / name)
+            replaced.append(name)
+    except OSError as error:
+        for name in replaced.copy():
+            with contextlib.suppress(OSError):
+                kept[name].replace(folder / name) if name in kept else (folder / name).unlink()
+                replaced.remove(name)
+        if not replaced:
+            raise
+        old = [kept.pop(name).name for name in replaced if name in kept]
+        raise InputError(
+            f"cannot write to {folder}: {error.strerror or error}; {', '.join(replaced)} now "
+            f"holds the new result, and the other files the old one"
+            + (f". What it held is in {', '.join(old)}" if old else "")
+        ) from None
+    finally:
+        for path in kept.values():
+            path.unlink(missing_ok=True)
+
+
 def write_files(folder: Path, files: Mapping[str, Writer]) -> None:
     """Write all under temporary names, and rename them only when all are complete."""
     prepare_folder(folder)
@@ -88,8 +127,7 @@ def write_files(folder: Path, files: Mapping[str, Writer]) -> None:
                 write(file)
                 file.flush()
                 os.fsync(file.fileno())
-        for name, path in partial.items():
-            path.replace(folder / name)
+        _replace_all(folder, partial)
     except OSError as error:
         raise _refusal(folder, error) from None
     finally:

@@ -7,10 +7,11 @@ from lattice_jax.errors import InputError
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.explicit_cell import located
 from lattice_jax.files.expressions import folded, resolve
-from lattice_jax.files.schema import DesignEntry, Limits, constant, validate
+from lattice_jax.files.schema import DesignEntry, Limits, constant, switch, validate
 
 _WAVES = ("gap_width", "gap_ratio", "wave_speed")
 _RULES = ("first", "single_band", "margin")
+_INSIDE = 1e-3  # where bounds are tried, so that one such as a thickness of zero is allowed
 
 
 class DesignProblem(NamedTuple):
@@ -47,8 +48,7 @@ def _bounds(cell: CellFile, entry: DesignEntry) -> dict[str, tuple[float, float]
                 raise InputError(
                     f"the start, {cell.parameters[name]:g}, is outside [{low:g}, {high:g}]"
                 )
-            # Just inside, so that a bound such as a thickness of zero is allowed.
-            for value in (low + 1e-3 * (high - low), high - 1e-3 * (high - low)):
+            for value in (low + _INSIDE * (high - low), high - _INSIDE * (high - low)):
                 if reason := cell.inconsistency(name, value):
                     raise InputError(f"at {value:.4g}, within the bounds, {reason}")
             bounds[name] = low, high
@@ -61,16 +61,18 @@ def _requirement(
     if name == "first":
         return [goals.first(folded(str(value)), margin)]
     if name == "single_band":
-        if folded(str(value)) not in ("true", "false"):
-            raise InputError(f"expected true or false, not {value!r}")
-        return [goals.single_band(margin)] if folded(str(value)) == "true" else []
+        return [goals.single_band(margin)] if switch(value) else []
     if isinstance(value, dict):
         return [goals.require(_quantity(name, entry, cell), **dict(validate(Limits, value)))]
     return [goals.require(_quantity(name, entry, cell), constant(value, "the value"))]
 
 
 def design_problem(cell: CellFile) -> DesignProblem:
-    """The problem of a file's `[design]` table, ready for `optimize(*problem)`."""
+    """The problem of a file's `[design]` table, ready for `optimize(*problem)`.
+
+    >>> lj.design_problem(lj.open_cell(lj.example_path("band_by_load"))).bounds["p2"]
+    (-3.0, 0.0)
+    """
     with located(str(cell.path)):
         if (entry := cell.entry.design) is None:
             raise InputError(

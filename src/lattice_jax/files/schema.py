@@ -42,6 +42,12 @@ def _whole(value: Any) -> int:
     return int(number)
 
 
+def switch(value: Any) -> bool:
+    if folded(str(value)) not in ("true", "false"):
+        raise InputError(f"expected true or false, not {str(value)[:60]}")
+    return folded(str(value)) == "true"
+
+
 def _two(value: Any) -> Any:
     if not isinstance(value, list):
         raise ValueError("expected a list of two entries")
@@ -70,6 +76,7 @@ def _distinct(table: Any) -> Any:
 Number = Annotated[float | str, PlainValidator(_number)]
 Constant = Annotated[float, PlainValidator(_constant)]
 Whole = Annotated[int, PlainValidator(_whole)]
+Switch = Annotated[bool, PlainValidator(switch)]
 Name = Annotated[str, PlainValidator(_name)]
 Keyword = Annotated[Name, AfterValidator(folded)]
 Vector = Annotated[tuple[Number, Number], BeforeValidator(_two)]
@@ -101,7 +108,7 @@ class Table(BaseModel):
 
     @classmethod
     def _advice(cls, key: str, known: list[str]) -> str:
-        if folded(key) in ("basis", "rods", "springs", "preset", "format"):
+        if folded(key) in ("basis", "rods", "springs", "preset", "format", "join_crossings"):
             return "it belongs above the first [table] heading"
         return suggestion(key, known)
 
@@ -178,6 +185,7 @@ class CellEntry(Table):
     sections: Annotated[dict[Name, SectionEntry], Distinct] = {}
     load: LoadEntry | None = None
     merge_tolerance: Constant | None = None
+    join_crossings: Switch = False
     design: DesignEntry | None = None
 
 

@@ -11,10 +11,26 @@ import numpy as np
 
 from lattice_jax.errors import InputError, LatticeWarning, suggestion
 from lattice_jax.model import checks
-from lattice_jax.model.geometry import cell_size, nearest_images
+from lattice_jax.model.crossings import Crossings, find_crossings, nodes_on_rods
+from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, nearest_images
 from lattice_jax.model.lattice import Lattice, Link, Topology, member_vectors, on_host, rod_lengths
 from lattice_jax.model.materials import Section
-from lattice_jax.runtime.arguments import is_concrete, namespace, require_float64
+from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.runtime.arguments import (
+    is_concrete,
+    namespace,
+    real_array,
+    real_scalar,
+    require_float64,
+)
+
+MERGE_SHARE = 1e-3  # of the cell's size; enough for coordinates of four digits
+_EXACT_SHARE = 1e-12  # a merge_tolerance of zero still allows for rounding
+_CONTACT_SHARE = 1e-3  # of the shortest rod
+ONLY_SPRINGS = (
+    "the cell has springs but no rods, and so no mass and nothing to hold its joints' turn. Give "
+    "each as a rod, with `axial` = stiffness × length and a small `bending`"
+)
 
 
 class Rod(NamedTuple):
@@ -43,15 +59,22 @@ def make_lattice(
     springs: Sequence[Spring] = (),
     *,
     merge_tolerance: float | None = None,
+    join_crossings: bool = False,
 ) -> Lattice:
     """A lattice from its unit cell, checked as far as its numbers are known.
 
     Nodes that differ by a lattice vector become one, within `merge_tolerance` of the cell's size
     (by default 1e-3, or a twentieth of the shortest rod if that is less). Merging needs known
-    coordinates: when they are traced, list each node once and give the rods their `cell`.
+    coordinates: when they are traced, list each node once and give the rods their `cell`. So does
+    `join_crossings`, which adds a joint wherever rods cross, or a node lies on a rod.
+
+    >>> wall = lj.Section(axial=1.0, bending=0.01)
+    >>> rods = [lj.Rod("A", "B", wall), lj.Rod("A", "C", wall)]
+    >>> lj.make_lattice(np.eye(2), {"A": (0, 0), "B": (1, 0), "C": (0, 1)}, rods).node_names
+    ('A',)
     """
     drawn = as_drawn(basis, nodes, rods, springs)
-    lattice = join(drawn, find_joints(drawn, merge_tolerance))
+    lattice = join(drawn, find_joints(drawn, merge_tolerance, join_crossings))
     if is_concrete(lattice):
         checks.check_equilibrium(on_host(lattice))
     return on_device(lattice)
@@ -68,7 +91,7 @@ def as_drawn(
     require_float64()
     checks.check_size(len(nodes), len(rods) + len(springs))
     if not rods:
-        raise InputError("the cell has no rods")
+        raise InputError(ONLY_SPRINGS if springs else "the cell has no rods")
     index = {name: number for number, name in enumerate(nodes)}
 
     def link(kind: str, number: int, member: Rod | Spring) -> Link:
@@ -77,8 +100,12 @@ def as_drawn(
                 raise InputError(
                     f"{kind} {number}: there is no node '{name}'; {suggestion(str(name), index)}"
                 )
-        cell = np.asarray(member.cell, dtype=float)
-        if cell.shape != (2,) or (cell % 1).any() or abs(cell).max() > checks.MOST_CELLS_AWAY:
+        cell = real_array(f"{kind} {number}: cell", member.cell)
+        if (
+            cell.shape != (DIMENSION,)
+            or (cell % 1).any()
+            or abs(cell).max() > checks.MOST_CELLS_AWAY
+        ):
             raise InputError(
                 f"{kind} {number}: cell must be two whole numbers, at most "
                 f"{checks.MOST_CELLS_AWAY:,} in size, not {member.cell!r}"
@@ -105,8 +132,8 @@ def as_drawn(
     }
     return Lattice(
         topology,
-        stack("basis", basis, 2, 2),
-        stack("nodes", list(nodes.values()), len(nodes), 2),
+        stack("basis", basis, DIMENSION, DIMENSION),
+        stack("nodes", list(nodes.values()), len(nodes), DIMENSION),
         preload=stack("preload", [rod.preload for rod in rods], len(rods)),
         spring_stiffness=stack("stiffness", [s.stiffness for s in springs], len(springs)),
         **sections,
@@ -118,6 +145,7 @@ class Joints(NamedTuple):
 
     twin: np.ndarray
     cell: np.ndarray
+    crossings: Crossings | None = None
 
 
 def join(drawn: Lattice, joints: Joints) -> Lattice:
@@ -127,24 +155,29 @@ def join(drawn: Lattice, joints: Joints) -> Lattice:
     links = tuple(map(tuple, np.column_stack([number[old.start], number[old.end], cell]).tolist()))
     rods = len(old.rods)
     topology = Topology(tuple(old.names[node] for node in kept), links[:rods], links[rods:])
-    return dataclasses.replace(drawn, topology=topology, nodes=drawn.nodes[kept])
+    merged = dataclasses.replace(drawn, topology=topology, nodes=drawn.nodes[kept])
+    return joints.crossings.join(merged) if joints.crossings else merged
 
 
-def find_joints(drawn: Lattice, merge_tolerance: float | None = None) -> Joints:
+def find_joints(drawn: Lattice, merge_tolerance: float | None, join_crossings: bool) -> Joints:
     """Merge a drawing's twin nodes, and check all of the result but its equilibrium."""
-    count, describe = len(drawn.nodes), drawn.topology.describe
+    count = len(drawn.nodes)
+    describe: checks.Describe = drawn.topology.describe
     if not is_concrete(drawn.basis, drawn.nodes):
-        checks.check_topology(drawn.topology, describe)
-        return Joints(np.arange(count), np.zeros((count, 2), dtype=int))
+        if join_crossings:
+            raise InputError("join_crossings needs known coordinates; trace a cell file's instead")
+        checks.check_distinct(drawn.topology, describe)
+        checks.check_connected(drawn.topology)
+        return Joints(np.arange(count), np.zeros((count, DIMENSION), dtype=int))
     # Traced stiffnesses cannot be checked; ones stand in for them.
     known = jax.tree.map(lambda x: np.asarray(x) if is_concrete(x) else np.ones(x.shape), drawn)
     checks.check_numbers(known, describe)
     size = cell_size(known.basis)
     if merge_tolerance is None:
         shortest = np.linalg.norm(member_vectors(known), axis=1).min()
-        tolerance = min(1e-3 * size, 0.05 * shortest)
-    elif 0 <= merge_tolerance <= 0.1:
-        tolerance = max(merge_tolerance, 1e-12) * size
+        tolerance = min(MERGE_SHARE * size, 0.05 * shortest)
+    elif 0 <= real_scalar("merge_tolerance", merge_tolerance) <= 0.1:
+        tolerance = max(merge_tolerance, _EXACT_SHARE) * size
     else:
         raise InputError(f"merge_tolerance must be from 0 to 0.1, not {merge_tolerance}")
     cells, distance = nearest_images(known.basis, known.nodes)
@@ -155,9 +188,37 @@ def find_joints(drawn: Lattice, merge_tolerance: float | None = None) -> Joints:
     _warn_of_near_twins(known, twin, distance, tolerance)
     merged = join(known, joints)
     checks.check_numbers(merged, describe)
-    checks.check_topology(merged.topology, describe)
-    checks.check_contacts(merged, describe, min(tolerance, 1e-3 * float(rod_lengths(merged).min())))
+    contact = min(tolerance, _CONTACT_SHARE * float(rod_lengths(merged).min()))
+    if join_crossings:
+        joints = joints._replace(crossings=find_crossings(merged, tolerance))
+        merged, describe = join(known, joints), _as_drawn_rods(drawn.topology, joints)
+    checks.check_distinct(merged.topology, describe)
+    try:
+        checks.check_connected(merged.topology)
+    except InputError as error:
+        raise InputError(_missing_joint(merged, describe, tolerance) + str(error)) from None
+    checks.check_contacts(merged, describe, contact)
     return joints
+
+
+def _as_drawn_rods(drawn: Topology, joints: Joints) -> checks.Describe:
+    """Messages name a piece by the rod that the user drew."""
+    parent = joints.crossings.parent if joints.crossings else np.arange(len(drawn.rods))
+    members = np.append(parent, np.arange(len(drawn.rods), len(drawn.links)))
+    return lambda member: drawn.describe(members[member])
+
+
+def _missing_joint(lattice: Lattice, describe: checks.Describe, tolerance: float) -> str:
+    """The start of a message about a cell that falls apart, if a joint is all that it may lack."""
+    advice = "Set join_crossings = true, or split the rod at a node there. As it stands, "
+    for rod, _, node, _ in nodes_on_rods(lattice, np.asarray(lattice.nodes), tolerance):
+        name = lattice.node_names[node]
+        return f"node '{name}' lies on {describe(rod)} without a joint (a T junction). {advice}"
+    pairs = nearby_pairs(lattice, tolerance)
+    for pair in np.flatnonzero(clearance(lattice, pairs) < 0):
+        both = f"{describe(pairs.first[pair])} and {describe(pairs.second[pair])}"
+        return f"{both} cross without a joint. {advice}"
+    return ""
 
 
 def _warn_of_near_twins(

@@ -14,6 +14,7 @@ MOST_NODES = 1000
 MOST_MEMBERS = 6000
 MOST_CELLS_AWAY = 10_000
 _LARGEST = 1e100  # squares and products of such numbers still fit in float64
+DEGENERATE = 1e-9  # a length, area or force this small beside its peers is meant to be zero
 _ONCE = (
     "A member on the cell's edge belongs to one cell only, so it is unclear whether one or two are "
     "meant. Delete one; if each stood for half a wall, give the other the whole section and preload"
@@ -44,7 +45,7 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
         for value in vector:
             check_number(f"basis vector a{row + 1}: a component", value)
     a1, a2 = np.asarray(lattice.basis)
-    if abs(cross(a1, a2)) <= 1e-9 * np.linalg.norm(a1) * np.linalg.norm(a2):
+    if abs(cross(a1, a2)) <= DEGENERATE * np.linalg.norm(a1) * np.linalg.norm(a2):
         raise InputError(
             f"the basis is flat: a1 = {a1.tolist()} and a2 = {a2.tolist()} enclose no area"
         )
@@ -58,15 +59,17 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
     for member, value in enumerate(np.asarray(lattice.spring_stiffness), len(lattice.axial)):
         check_number(f"{describe(member)}: stiffness", value, "zero or positive")
     lengths = np.linalg.norm(member_vectors(lattice), axis=1)
-    for member in np.flatnonzero(lengths <= 1e-9 * cell_size(np.asarray(lattice.basis))).tolist():
+    for member in np.flatnonzero(
+        lengths <= DEGENERATE * cell_size(np.asarray(lattice.basis))
+    ).tolist():
         raise InputError(
             f"{describe(member)} has zero length; move a node, or give `cell` if it should end in "
             "a neighbouring cell"
         )
 
 
-def check_topology(topology: Topology, describe: Describe) -> None:
-    names, rods = topology.names, len(topology.rods)
+def check_distinct(topology: Topology, describe: Describe) -> None:
+    rods = len(topology.rods)
     seen: dict[tuple[int, ...], int] = {}
     for member, (start, end, c1, c2) in enumerate(topology.links.tolist()):
         key = (member < rods, *max((start, end, c1, c2), (end, start, -c1, -c2)))
@@ -75,6 +78,10 @@ def check_topology(topology: Topology, describe: Describe) -> None:
                 f"{describe(seen[key])} and {describe(member)} are the same member, drawn twice "
                 f"(on opposite edges, or repeated). {_ONCE}"
             )
+
+
+def check_connected(topology: Topology) -> None:
+    names, rods = topology.names, len(topology.rods)
     for node in sorted(set(range(len(names))) - set(topology.links[:rods, :2].ravel().tolist())):
         raise InputError(f"node '{names[node]}' is loose: no rod ends at it. Join or delete it")
     graph = connectivity(len(names), topology.links)
@@ -109,7 +116,7 @@ def check_contacts(lattice: Lattice, describe: Describe, tolerance: float) -> No
         more = f" (and {len(touching) - 1} more pairs)" if len(touching) > 1 else ""
         warnings.warn(
             f"{both(touching[0])} cross or overlap without a joint{more}: they pass each other "
-            "freely. To join them, end both at a node there",
+            "freely. To join them, end both at a node there, or set join_crossings = true",
             LatticeWarning,
             stacklevel=4,
         )
@@ -125,7 +132,7 @@ def check_equilibrium(lattice: Lattice) -> None:
     for nodes, sign in ((lattice.topology.start[:rods], 1), (lattice.topology.end[:rods], -1)):
         np.add.at(force, nodes, sign * pull)
         np.add.at(allowed, nodes, rounding * np.abs(preload))
-    excess = np.linalg.norm(force, axis=1) - allowed - 1e-9 * np.abs(preload).max()
+    excess = np.linalg.norm(force, axis=1) - allowed - DEGENERATE * np.abs(preload).max()
     if excess[node := excess.argmax()] > 0:
         raise InputError(
             f"the preloads are out of equilibrium at node '{lattice.node_names[node]}': they leave "

@@ -1,5 +1,6 @@
 """Distances within the drawing: twin nodes, and rods that touch or cross."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,12 @@ def nearest_images(basis: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np
     return cells.astype(int) @ u, np.linalg.norm((fractions - cells) @ short, axis=-1)
 
 
+def images_within(inverse: np.ndarray, radius: float) -> np.ndarray:
+    """Cells, beyond the nearest one, in which an image may lie within `radius` of a point."""
+    spans = np.minimum(np.floor(radius * np.linalg.norm(inverse, axis=0) + 0.5), _MOST_IMAGES)
+    return np.array(list(itertools.product(*(range(-n, n + 1) for n in spans.astype(int)))))
+
+
 class RodPairs(NamedTuple):
     first: np.ndarray
     second: np.ndarray
@@ -47,10 +54,8 @@ def nearby_pairs(lattice: Lattice, reach: float) -> RodPairs:
     fractions = (middles[first] - middles[second]) @ inverse
     nearest = np.rint(fractions)
     rest, radius = (fractions - nearest) @ short, half[first] + half[second] + reach
-    spans = np.floor(radius.max() * np.linalg.norm(inverse, axis=0) + 0.5)
-    n1, n2 = np.minimum(spans, _MOST_IMAGES).astype(int)
     found = []
-    for image in np.mgrid[-n1 : n1 + 1, -n2 : n2 + 1].reshape(2, -1).T:
+    for image in images_within(inverse, radius.max()):
         near = np.linalg.norm(rest - image @ short, axis=1) <= radius
         if tuple(image) <= (0, 0):
             near &= first != second
@@ -67,7 +72,7 @@ def _shared_ends(lattice: Lattice, pairs: RodPairs) -> np.ndarray:
     return same_node & (cells[pairs.first][:, :, None] == moved[:, None]).all(axis=-1)
 
 
-def _placed(lattice: Lattice, pairs: RodPairs) -> tuple[Any, Any, Any]:
+def placed(lattice: Lattice, pairs: RodPairs) -> tuple[Any, Any, Any]:
     """Both rods' vectors, and the second one's start as seen from the first one's."""
     vectors, starts = member_vectors(lattice), lattice.nodes[lattice.topology.start]
     offset = starts[pairs.second] + pairs.cell.astype(float) @ lattice.basis - starts[pairs.first]
@@ -77,7 +82,7 @@ def _placed(lattice: Lattice, pairs: RodPairs) -> tuple[Any, Any, Any]:
 def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
     """The distance between each pair's axes, shared joints aside; negative where they cross."""
     xp = namespace(lattice)
-    a, b, offset = _placed(lattice, pairs)
+    a, b, offset = placed(lattice, pairs)
 
     def distance(point: Any, rod: Any) -> Any:
         along = xp.clip((point * rod).sum(-1) / (rod * rod).sum(-1), 0, 1)
@@ -96,7 +101,7 @@ def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
 
 def overlapping(lattice: Lattice, pairs: RodPairs, tolerance: float) -> np.ndarray:
     """Whether each pair leaves one joint along one line, as a wall does that is drawn twice."""
-    a, b, offset = _placed(lattice, pairs)
+    a, b, offset = placed(lattice, pairs)
     length = np.linalg.norm(a, axis=1)
     ends = np.stack([offset, offset + b])
     along = np.clip((ends * a).sum(-1) / length, 0, length)

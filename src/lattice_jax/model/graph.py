@@ -9,15 +9,17 @@ import numpy as np
 
 from lattice_jax.model.lattice import Topology
 
+_CLEARLY = 1 + 1e-9  # equal lengths must not be swapped back and forth by rounding
+
 
 def reduce_basis(gram: np.ndarray) -> np.ndarray:
     """The integer matrix U for which the rows of U @ basis are shortest (Lagrange and Gauss)."""
     u = np.eye(2, dtype=int)
     while True:
         g = u @ gram @ u.T
-        if g[0, 0] > g[1, 1] * (1 + 1e-9):
+        if g[0, 0] > g[1, 1] * _CLEARLY:
             u, g = u[::-1].copy(), g[::-1, ::-1]
-        if abs(g[0, 1]) <= 0.5 * g[0, 0] * (1 + 1e-9):
+        if abs(g[0, 1]) <= 0.5 * g[0, 0] * _CLEARLY:
             return u
         u[1] -= round(g[0, 1] / g[0, 0]) * u[0]
 

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lattice_jax.errors import InputError, suggestion
+from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import namespace, real_array
+from lattice_jax.runtime.pytrees import take
 
-Link = tuple[int, int, int, int]  # start node, end node, and the cell of the end node
+Link = tuple[int, ...]  # start node, end node, and the cell of the end node
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Topology:
 
     @cached_property
     def links(self) -> np.ndarray:
-        return np.array(self.rods + self.springs, dtype=int).reshape(-1, 4)
+        return np.array(self.rods + self.springs, dtype=int).reshape(-1, 2 + DIMENSION)
 
     @property
     def start(self) -> np.ndarray:
@@ -72,7 +74,7 @@ class Lattice:
         return self.topology.names
 
     def replace(self, **numbers: Any) -> "Lattice":
-        """A copy with other numbers, broadcast to the old shapes. The physics is not rechecked."""
+        """A copy with other numbers, broadcast to the old shapes. Analyses check them."""
         for name, value in numbers.items():
             if name not in NUMBERS:
                 raise InputError(f"a lattice has no numbers '{name}'; {suggestion(name, NUMBERS)}")
@@ -91,10 +93,6 @@ NUMBERS = ("basis", "nodes", *ROD_NUMBERS, "spring_stiffness")
 def on_host(lattice: Lattice) -> Lattice:
     """The lattice with NumPy leaves, for checks and drawings that need no compilation."""
     return jax.tree.map(np.asarray, lattice)
-
-
-def loaded(lattice: Lattice, load: Array) -> Lattice:
-    return dataclasses.replace(lattice, preload=load * lattice.preload)
 
 
 def member_vectors(lattice: Lattice) -> Float[Array, "member 2"]:
@@ -122,10 +120,12 @@ def density(lattice: Lattice) -> Array:
 
 def is_physical(lattice: Lattice) -> Array:
     """The checks of the constructors that compiled code can repeat."""
-    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(lattice)]
+    xp = namespace(lattice)
+    finite = [xp.isfinite(leaf).all() for leaf in jax.tree.leaves(lattice)]
     positive = [lattice.axial, lattice.bending, lattice.mass, rod_lengths(lattice)]
     signs = [(numbers > 0).all() for numbers in (*positive, cell_area(lattice))]
-    return jnp.stack(finite + signs).all()
+    signs += [(numbers >= 0).all() for numbers in (lattice.rotary, lattice.spring_stiffness)]
+    return xp.stack(finite + signs).all()
 
 
 class Units(NamedTuple):
@@ -153,3 +153,14 @@ def nondimensional(lattice: Lattice) -> tuple[Lattice, Units]:
         spring_stiffness=lattice.spring_stiffness * length / force,
     )
     return scaled, Units(length, force, jnp.sqrt(force / mass) / length)
+
+
+def loaded(lattice: Lattice, load: Any) -> Lattice:
+    """The lattice whose multiplier 1 is this one's `load`."""
+    return dataclasses.replace(lattice, preload=load * lattice.preload)
+
+
+def with_rods_of(lattice: Lattice, parent: np.ndarray, **changes: Any) -> Lattice:
+    """A lattice whose rods have the sections and preloads of the rods `parent`."""
+    inherited = {name: take(getattr(lattice, name), parent) for name in ROD_NUMBERS}
+    return dataclasses.replace(lattice, **inherited, **changes)

@@ -34,7 +34,11 @@ def require_positive(**numbers: Any) -> None:
 
 
 def rectangle(young: Any, thickness: Any, depth: Any = 1.0, density: Any = 1.0) -> Section:
-    """A linear elastic rectangle, `thickness` in the plane and `depth` out of it."""
+    """A linear elastic rectangle, `thickness` in the plane and `depth` out of it.
+
+    >>> lj.rectangle(young=100.0, thickness=0.5, depth=3.0).bending
+    3.125
+    """
     require_positive(young=young, thickness=thickness, depth=depth, density=density)
     area = thickness * depth
     inertia = area * thickness * thickness / 12
@@ -55,6 +59,10 @@ def prestretched(
     With ψ = `axial_energy(stretch)` and φ = `bending_energy(curvature, stretch)`:
     P = ψ', A = λ ψ'' and B = λ ∂²φ/∂χ² at χ = 0. The curvature is the change of angle per
     unstretched length. `length`, `mass` and `rotary` are those of the unstretched rod.
+
+    >>> rod = lj.prestretched(lambda s: 50 * (s - 1) ** 2, lambda chi, s: chi**2, stretch=0.9)
+    >>> print(f"{rod.preload:.1f} {rod.section.axial:.1f} {rod.section.bending:.1f}")
+    -10.0 90.0 1.8
     """
     require_positive(stretch=stretch, length=length, mass=mass)
     stretch = jnp.asarray(stretch, dtype=float)
@@ -73,7 +81,11 @@ def mooney_rivlin(
     density: Any = 1.0,
     length: Any = 1.0,
 ) -> Prestretched:
-    """An incompressible Mooney-Rivlin strip in plane strain; `thickness` is the unstretched one."""
+    """An incompressible Mooney-Rivlin strip in plane strain; `thickness` is the unstretched one.
+
+    >>> print(f"{lj.mooney_rivlin(1.0, 0.1, stretch=2.0).preload:.4f}")  # μ t (λ - λ⁻³)
+    0.1875
+    """
     require_positive(shear_modulus=shear_modulus)
     unstretched = rectangle(shear_modulus, thickness, depth, density)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.build import Rod, Spring, as_drawn, on_device
-from lattice_jax.model.checks import check_number, check_numbers
+from lattice_jax.model.checks import DEGENERATE, check_number, check_numbers
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.materials import Section, require_positive
 from lattice_jax.runtime.arguments import is_concrete, namespace, real_scalar
@@ -50,6 +50,9 @@ def rhombic_grid(
     """The paper's grid: two families of rods, with springs of stiffness `kappa` between midpoints.
 
     The springs and midpoints stay at `kappa` = 0, so that its derivative exists there.
+
+    >>> print(f"{lj.critical_load(lj.rhombic_grid(90, 10, 10)).multiplier:.3f}")
+    5.434
     """
     require_positive(slenderness_1=slenderness_1, slenderness_2=slenderness_2)
     _check("zero or positive", kappa=kappa)
@@ -57,7 +60,7 @@ def rhombic_grid(
     xp = namespace(angle_deg)
     angle = xp.radians(real_scalar("angle_deg", angle_deg))
     cos, sin = xp.cos(angle), xp.sin(angle)
-    if is_concrete(sin) and abs(sin) < 1e-9:
+    if is_concrete(sin) and abs(sin) < DEGENERATE:
         raise InputError(f"angle_deg is {angle_deg:g}, which makes the basis flat")
     nodes = {"joint": (0.0, 0.0), "mid1": (0.5, 0.0), "mid2": (cos / 2, sin / 2)}
     rods = _rods([("joint", "mid1", 0, 0), ("mid1", "joint", 1, 0)], slenderness_1, p1, rotary)
@@ -75,19 +78,31 @@ def _uniform(
 
 
 def honeycomb(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
-    """Regular hexagons, with one rod along y."""
+    """Regular hexagons, with one rod along y.
+
+    >>> print(lj.honeycomb(slenderness=10).bending)
+    [0.01 0.01 0.01]
+    """
     rods = _uniform([("A", "B", 0, 0), ("B", "A", 0, 1), ("B", "A", -1, 1)], slenderness, p, rotary)
     return _lattice([(_ROOT3, 0.0), (_ROOT3 / 2, 1.5)], {"A": (0, 0), "B": (0, 1)}, rods)
 
 
 def triangular(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
-    """Equilateral triangles."""
+    """Equilateral triangles.
+
+    >>> print(lj.triangular(slenderness=10, p=-2).preload)
+    [-0.02 -0.02 -0.02]
+    """
     rods = _uniform([("A", "A", 1, 0), ("A", "A", 0, 1), ("A", "A", -1, 1)], slenderness, p, rotary)
     return _lattice([(1.0, 0.0), (0.5, _ROOT3 / 2)], {"A": (0, 0)}, rods)
 
 
 def kagome(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
-    """Triangles that meet at their corners, around hexagons."""
+    """Triangles that meet at their corners, around hexagons.
+
+    >>> lj.kagome().node_names
+    ('A', 'B', 'C')
+    """
     links = [("A", "B", 0, 0), ("B", "A", 1, 0), ("A", "C", 0, 0), ("C", "A", 0, 1)]
     links += [("B", "C", 0, 0), ("C", "B", -1, 1)]
     nodes = {"A": (0, 0), "B": (1, 0), "C": (0.5, _ROOT3 / 2)}

@@ -1,7 +1,6 @@
 """Other cells of the same lattice: more nodes along the rods, or several cells as one."""
 
-import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 
 import jax.numpy as jnp
@@ -9,8 +8,16 @@ import numpy as np
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import MOST_NODES, check_size
-from lattice_jax.model.lattice import ROD_NUMBERS, Lattice, Link, Topology, member_vectors
-from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.model.lattice import (
+    ROD_NUMBERS,
+    Lattice,
+    Link,
+    Topology,
+    member_vectors,
+    with_rods_of,
+)
+from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
 
 
 def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0.5) -> Lattice:
@@ -18,12 +25,17 @@ def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0
 
     The new nodes follow the old ones, in the order of `rods`. No result changes; forces can then
     act there.
+
+    >>> print(lj.subdivide(lj.triangular(), [0], at=0.25).nodes[-1])
+    [0.25 0.  ]
     """
     old = lattice.topology
-    chosen = list(range(len(old.rods)) if rods is None else rods)
+    if rods is not None and not isinstance(rods, Iterable):
+        raise InputError(f"rods must be a list of indices, not {rods!r}")
+    chosen, at = list(range(len(old.rods)) if rods is None else rods), real_scalar("at", at)
     for rod in chosen:
         whole_number("a rod's index", rod, 0, len(old.rods) - 1)
-    if not 0 < at < 1 or len(set(chosen)) < len(chosen):
+    if (is_concrete(at) and not 0 < at < 1) or len(set(chosen)) < len(chosen):
         raise InputError("subdivide needs distinct rods, and `at` between 0 and 1")
     links, names = list(old.rods), list(old.names)
     for rod in chosen:
@@ -34,16 +46,20 @@ def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0
     index = np.array(chosen, dtype=int)
     added = lattice.nodes[old.start[index]] + at * member_vectors(lattice)[index]
     parent = np.concatenate([np.arange(len(old.rods)), index])
-    return dataclasses.replace(
+    return with_rods_of(
         lattice,
+        parent,
         topology=Topology(tuple(names), tuple(links), old.springs),
         nodes=jnp.concatenate([lattice.nodes, added]),
-        **{field: getattr(lattice, field)[parent] for field in ROD_NUMBERS},
     )
 
 
 def supercell(lattice: Lattice, n1: int, n2: int) -> Lattice:
-    """The same lattice, with n1 × n2 of its cells as one; n2 runs fastest in the node order."""
+    """The same lattice, with n1 × n2 of its cells as one; n2 runs fastest in the node order.
+
+    >>> len(lj.supercell(lj.honeycomb(), 2, 3).nodes)
+    12
+    """
     n1, n2 = whole_number("n1", n1, 1, MOST_NODES), whole_number("n2", n2, 1, MOST_NODES)
     old, count = lattice.topology, len(lattice.topology.names)
     check_size(n1 * n2 * count, n1 * n2 * len(old.links))
@@ -61,6 +77,6 @@ def supercell(lattice: Lattice, n1: int, n2: int) -> Lattice:
     return Lattice(
         Topology(names, repeat(old.rods), repeat(old.springs)),
         basis=lattice.basis * np.array([[n1], [n2]], dtype=float),
-        nodes=(origins[:, None] + lattice.nodes).reshape(-1, 2),
+        nodes=(origins[:, None] + lattice.nodes).reshape(-1, DIMENSION),
         **{f: jnp.tile(getattr(lattice, f), n1 * n2) for f in (*ROD_NUMBERS, "spring_stiffness")},
     )

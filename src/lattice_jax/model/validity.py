@@ -49,3 +49,7 @@ def strain_notes(lattice: Lattice, critical: float) -> list[str]:
         f"{lattice.topology.describe(rod)}; geometry and stiffness are taken as those of the "
         "loaded state"
     ]
+
+
+def validity_notes(lattice: Lattice, critical: float) -> list[str]:
+    return stockiness_notes(lattice) + strain_notes(lattice, critical)

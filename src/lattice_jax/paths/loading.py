@@ -9,22 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.matrices import gradient_matrix, static_matrices, unpinned
-from lattice_jax.continuum.homogenization import VOIGT, mean_stress, relaxed_tensor, voigt_stiffness
-from lattice_jax.elements.straight import TRANSLATIONS
+from lattice_jax.assembly.matrices import (
+    relaxed_under_gradient,
+    unpinned,
+    voigt_stiffness,
+)
+from lattice_jax.elements.straight import StraightMembers
 from lattice_jax.errors import InputError, LatticeWarning
 from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
+from lattice_jax.model.unknowns import DIMENSION, GRADIENT, TRANSLATIONS, VOIGT
+from lattice_jax.paths.admission import admit
+from lattice_jax.paths.state import axial_stress
 from lattice_jax.runtime.arguments import is_concrete, namespace, real_array
-from lattice_jax.solvers.concave import relaxation
 
 NOTABLE_SHARE = 0.1
+_ASYMMETRY = 1e-9  # of a stress computed by a rotation
+_STRAIN_ROUNDING, _FORCE_ROUNDING = 1e-13, 1e-12  # of the mean strain, and of the greatest force
 
 
 def checked_stress(stress: Any) -> Any:
     stress = real_array("stress", stress)
-    if stress.shape != (2, 2):
+    if stress.shape != (DIMENSION, DIMENSION):
         raise InputError(f"stress must be a 2×2 matrix, not of shape {list(stress.shape)}")
-    if is_concrete(stress) and abs(stress[0, 1] - stress[1, 0]) > 1e-9 * abs(stress).max():
+    if is_concrete(stress) and abs(stress[0, 1] - stress[1, 0]) > _ASYMMETRY * abs(stress).max():
         raise InputError(
             f"stress must be symmetric, but has {stress[0, 1]:g} and {stress[1, 0]:g} off the "
             "diagonal"
@@ -34,17 +41,20 @@ def checked_stress(stress: Any) -> Any:
 
 @jax.jit
 def axial_forces(lattice: Lattice, stress: Array) -> Array:
-    matrices = static_matrices(lattice, jnp.array(0.0), periodic=True, past_clamped=False)
-    matrix = gradient_matrix(lattice, matrices)
-    relaxed = relaxation(matrix, len(matrix) - 4)
-    stiffness = voigt_stiffness(relaxed_tensor(lattice, matrix, relaxed))
+    # Checkpoints know their lattice by its bits, so these operations must stay as they are.
+    matrices = StraightMembers(lattice, jnp.array(0.0), False).matrices(periodic=True)
+    tensor, relaxed = relaxed_under_gradient(lattice, matrices)
+    stiffness = voigt_stiffness(tensor)
     gradient = VOIGT @ jnp.linalg.solve(stiffness, VOIGT.T @ stress.ravel())
-    moved = unpinned(relaxed[:-4] @ gradient)[:, :TRANSLATIONS]
+    moved = unpinned(relaxed[:-GRADIENT] @ gradient)[:, :TRANSLATIONS]
     topology, vectors, lengths = lattice.topology, member_vectors(lattice), rod_lengths(lattice)
-    gap = moved[topology.end] - moved[topology.start] + vectors @ gradient.reshape(2, 2).T
+    gap = moved[topology.end] - moved[topology.start] + vectors @ gradient.reshape(stress.shape).T
     force = lattice.axial * (gap * vectors).sum(axis=1)[: len(lengths)] / lengths**2
     # A rod that carries nothing must not be compressed by rounding. Its derivative stays.
-    rounding = 1e-13 * lattice.axial * jnp.abs(gradient).max() + 1e-12 * jnp.abs(force).max()
+    rounding = (
+        _STRAIN_ROUNDING * lattice.axial * jnp.abs(gradient).max()
+        + _FORCE_ROUNDING * jnp.abs(force).max()
+    )
     return force - lax.stop_gradient(jnp.where(jnp.abs(force) <= rounding, force, 0.0))
 
 
@@ -52,10 +62,16 @@ def uncarried_share(lattice: Lattice, stress: Any) -> Array:
     """‖stress - the mean stress of the rods' axial forces‖ / ‖stress‖.
 
     Shear forces and springs carry the rest, which the model leaves out of the geometric stiffness.
+
+    >>> lattice = lj.apply_stress(lj.rhombic_grid(), -np.eye(2))
+    >>> print(f"{lj.uncarried_share(lattice, -np.eye(2)):.6f}")
+    0.000000
     """
     stress = checked_stress(stress)
+    if is_concrete(lattice):
+        admit(lattice)
     xp = namespace(lattice, stress)
-    carried = mean_stress(on_host(lattice) if xp is np else lattice)
+    carried = axial_stress(on_host(lattice) if xp is np else lattice)
     size = xp.linalg.norm(stress)
     return xp.linalg.norm(stress - carried) / xp.where(size > 0, size, 1.0)
 
@@ -65,8 +81,13 @@ def apply_stress(lattice: Lattice, stress: Any) -> Lattice:
 
     `stress` is a symmetric 2×2 matrix, as force per length. The forces are differentiable, so they
     follow the geometry during a design.
+
+    >>> print(lj.apply_stress(lj.rhombic_grid(), [[-2, 0], [0, 1]]).preload.round(9))
+    [-2. -2.  1.  1.]
     """
     stress = checked_stress(stress)
+    if is_concrete(lattice):  # a traced one is judged by the analysis that it goes to
+        admit(lattice)
     lattice = dataclasses.replace(lattice, preload=axial_forces(lattice, stress))
     if is_concrete(lattice):
         if not np.isfinite(lattice.preload).all():

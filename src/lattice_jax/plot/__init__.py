@@ -1,28 +1,42 @@
-"""Figures from results. Each function draws on the axes `ax`, or on new ones, and returns them."""
+"""Figures from results. A function draws on the axes `ax`, or on new ones, and returns them.
+
+A summary makes a whole figure.
+"""
 
 from lattice_jax.plot.cells import buckled, cell, deformed, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence, sensitivity
-from lattice_jax.plot.fields import response_map, transform
+from lattice_jax.plot.fields import animate, response_map, transform
 from lattice_jax.plot.regions import domain, phase_map
 from lattice_jax.plot.style import panels, save
+from lattice_jax.plot.summaries import (
+    critical_mode,
+    design_summary,
+    response_summary,
+    stability_summary,
+)
 from lattice_jax.plot.waves import band_diagram, dispersion_surfaces, slowness, zone_map
 
 __all__ = [
     "acoustic_polar",
+    "animate",
     "band_diagram",
     "buckled",
     "cell",
     "convergence",
+    "critical_mode",
     "deformed",
+    "design_summary",
     "dispersion_surfaces",
     "domain",
     "panels",
     "phase_map",
     "response_map",
+    "response_summary",
     "save",
     "sensitivity",
     "shear_bands",
     "slowness",
+    "stability_summary",
     "transform",
     "zone_map",
 ]

@@ -100,7 +100,11 @@ def _members(ax: Any, lattice: Lattice, cells: np.ndarray, alpha: float, labelle
 
 @styled
 def cell(lattice: Lattice, ax: Any = None) -> Any:
-    """The unit cell among its neighbours, with node names and the basis. Width shows thickness."""
+    """The unit cell among its neighbours, with node names and the basis. Width shows thickness.
+
+    >>> [text.get_text() for text in lj.plot.cell(lj.honeycomb()).texts]
+    ['A', 'B']
+    """
     ax, lattice = axes_for(ax), on_host(lattice)
     _members(ax, lattice, _fill(ax, lattice, _across(lattice, 3))[0], 0.2, False)
     _members(ax, lattice, np.zeros((1, 2)), 1.0, True)
@@ -138,7 +142,12 @@ def band_lines(
 
 @styled
 def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
-    """The lattice with the bands that form at its macro load, and each band's mode as an arrow."""
+    """The lattice with the bands that form at its macro load, and each band's mode as an arrow.
+
+    >>> lattice = lj.rhombic_grid(60, 7, 15)
+    >>> lj.plot.shear_bands(lattice, lj.stability(lattice)).get_title()
+    'band inclined at 61.4°'
+    """
     ax, lattice, macro = axes_for(ax), on_host(lattice), report.macro
     cells, centre, half = _fill(ax, lattice, _across(lattice, 6))
     _members(ax, lattice, cells, 0.7, True)
@@ -186,7 +195,12 @@ def _displaced(
 def buckled(
     lattice: Lattice, mode: ModeShape, ax: Any = None, *, band: int = 0, across: float = 6
 ) -> Any:
-    """A buckling mode, or one `band` of `wave_modes`, over about `across` cells."""
+    """A buckling mode, or one `band` of `wave_modes`, over about `across` cells.
+
+    >>> grid = lj.rhombic_grid()
+    >>> lj.plot.buckled(grid, lj.buckling_mode(grid, [np.pi, np.pi])).get_title()[:7]
+    'mode at'
+    """
     ax, lattice, rods, eta = (
         axes_for(ax),
         on_host(lattice),
@@ -203,7 +217,13 @@ def buckled(
 
 @styled
 def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
-    """The rods near the source at the time ωt = `phase`, magnified."""
+    """The rods near the source at the time ωt = `phase`, magnified.
+
+    >>> grid = lj.rhombic_grid()
+    >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
+    >>> lj.plot.deformed(maps).get_title()
+    'rods near the source, magnified'
+    """
     ax, lattice = axes_for(ax), on_host(maps.lattice)
     where, forces = point_loads(lattice, maps.source)
     size, across = cell_size(np.asarray(lattice.basis)), _across(lattice, 7)

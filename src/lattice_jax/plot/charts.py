@@ -34,12 +34,15 @@ def acoustic_polar(
     """The square root of the acoustic tensor's lower eigenvalue against the normal, at each load.
 
     It touches the centre at a band's normal. `ax` must be polar.
+
+    >>> len(lj.plot.acoustic_polar(lj.rhombic_grid(), [0.0, 5.0]).lines)
+    2
     """
     ax, angle = axes_for(ax, "polar"), np.linspace(0, 2 * np.pi, 2881)
     for load in loads:
-        lower = np.linalg.eigvalsh(
-            acoustic(np.asarray(continuum_at(lattice, np.float64(load)).tensor), angle)
-        )[:, 0]
+        lower = np.linalg.eigvalsh(acoustic(np.asarray(continuum_at(lattice, load).tensor), angle))[
+            :, 0
+        ]
         ax.plot(
             angle, np.sqrt(np.maximum(lower, 0)), label=f"{label} load {load:.4g}".strip(), **line
         )
@@ -53,7 +56,12 @@ def acoustic_polar(
 
 @styled
 def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None) -> Any:
-    """Elasticities of one quantity as bars, largest first."""
+    """Elasticities of one quantity as bars, largest first.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> lj.plot.sensitivity(lj.sensitivity(build, {"p1": -1.0, "p2": 0.0})).get_title()
+    'critical = 5.6878'
+    """
     ax, value = axes_for(ax), result.values[quantity]
     ax.set_title(f"{quantity} = {value:.5g}" + (" (tied)" if result.tied[quantity] else ""))
     if not np.isfinite(value):
@@ -81,7 +89,14 @@ def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None)
 @styled
 def convergence(history: "History", ax: Any = None) -> Any:
     """How far each start is from the goals, step by step: its violation of the requirements, plus
-    its objective's distance from the best."""
+    its objective's distance from the best.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.require("shear_modulus", 0.3)]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> lj.plot.convergence(result.history).get_ylabel()
+    'distance from the goals'
+    """
     ax, usable = axes_for(ax), np.isfinite(history.violation)
     ax.set(xlabel="step", ylabel="distance from the goals", yscale="log", title="convergence")
     if not usable.any():

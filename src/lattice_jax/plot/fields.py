@@ -1,7 +1,7 @@
 """Maps of a forced response, and of its Fourier transform."""
 
 from collections.abc import Sequence
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -51,6 +51,11 @@ def response_map(
     """The size of the real displacement at ωt = `phase`, in the "lattice" or the "continuum".
 
     Both share one colour scale. `bands` are drawn through the source.
+
+    >>> grid = lj.rhombic_grid()
+    >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
+    >>> lj.plot.response_map(maps, "continuum").get_title()
+    'continuum'
     """
     ax, fields = axes_for(ax), _fields(maps)
     ax.set(aspect="equal", xlabel="$x$", ylabel="$y$", title=medium)
@@ -94,7 +99,13 @@ def response_map(
 
 @styled
 def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = None) -> Any:
-    """The Fourier transform of the lattice's field, with the slowness contours over it."""
+    """The Fourier transform of the lattice's field, with the slowness contours over it.
+
+    >>> grid = lj.rhombic_grid()
+    >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
+    >>> lj.plot.transform(maps).get_title()
+    'Fourier transform'
+    """
     ax, (eta, size) = axes_for(ax), spectrum(maps)
     k = wave_vector(maps.lattice, eta)
     reach = np.abs(k).max()
@@ -126,8 +137,16 @@ def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = No
 
 
 @styled
-def animate(maps: ResponseMaps, file: IO[bytes], frames: int = 24) -> None:
-    """A GIF of both maps over one period."""
+def animate(maps: ResponseMaps, file: Any, frames: int = 24) -> None:
+    """A GIF of both maps over one period, written to a path or a binary file.
+
+    >>> grid = lj.rhombic_grid()
+    >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
+    >>> lj.plot.animate(maps, "wave.gif", frames=2)
+    >>> from pathlib import Path
+    >>> Path("wave.gif").read_bytes()[:3]
+    b'GIF'
+    """
     fields = {medium: field for medium, field in _fields(maps).items() if field is not None}
     figure, axes = panels(1, len(fields))
     canvas, pictures = FigureCanvasAgg(figure), []

@@ -46,6 +46,10 @@ def domain(
     """The stable region, its boundary marked macro or micro, and the bands' inclinations.
 
     With a `label`, only the boundaries are drawn, in one `color`, to lay several domains together.
+
+    >>> found = lj.stability_domain(lambda x, y: lj.rhombic_grid(p1=x, p2=y), rays=4)
+    >>> lj.plot.domain(found, names=("p1", "p2")).get_xlabel()
+    'p1'
     """
     ax, first = axes_for(ax), result.first_bifurcation
     bounded, micro = np.isfinite(result.critical), result.kind == "micro"
@@ -89,7 +93,12 @@ def domain(
 @styled
 def phase_map(result: Sweep, ax: Any = None) -> Any:
     """Which instability comes first over two swept parameters, with contours of the critical load;
-    for one parameter, the loads against it. Further parameters are taken at their first value."""
+    for one parameter, the loads against it. Further parameters are taken at their first value.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> lj.plot.phase_map(lj.sweep(build, {"kappa": [0.0, 0.4]})).get_xlabel()
+    'kappa'
+    """
     ax, names = axes_for(ax), list(result.parameters)
     varied = [n for n, size in enumerate(result.kind.shape) if size > 1][:2] or [0]
     part = tuple(slice(None) if n in varied else 0 for n in range(len(names)))

@@ -93,7 +93,12 @@ def panels(
     size: tuple[float, float] = (4.4, 3.9),
 ) -> tuple[Figure, list[Any]]:
     """A figure that needs no display, and its axes in reading order. `size` is one panel's, in
-    inches, and `projections` maps a panel's number to "polar" or "3d"."""
+    inches, and `projections` maps a panel's number to "polar" or "3d".
+
+    >>> figure, axes = lj.plot.panels(1, 2, {1: "polar"})
+    >>> [ax.name for ax in axes]
+    ['rectilinear', 'polar']
+    """
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     kinds = projections or {}
     return figure, [
@@ -104,5 +109,11 @@ def panels(
 
 @styled
 def save(figure: Figure, file: Any, format: str | None = None) -> None:
-    """Write PNG, SVG or PDF, by the file's ending or by `format`."""
+    """Write PNG, SVG or PDF, by the file's ending or by `format`.
+
+    >>> from pathlib import Path
+    >>> lj.plot.save(lj.plot.cell(lj.kagome()).figure, "kagome.pdf")
+    >>> Path("kagome.pdf").read_bytes()[:4]
+    b'%PDF'
+    """
     figure.savefig(file, format=format, bbox_inches="tight", pad_inches=0.1)

@@ -7,6 +7,7 @@ import numpy as np
 
 from lattice_jax.batch.scan import Scan
 from lattice_jax.continuum.homogenization import acoustic, continuum_at
+from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.plot.style import (
     BLUE,
@@ -20,13 +21,21 @@ from lattice_jax.plot.style import (
     phase_axes,
     styled,
 )
+from lattice_jax.runtime.arguments import real_array
 from lattice_jax.waves.brillouin import BandPath, wave_vector
 from lattice_jax.waves.gaps import open_gaps
 from lattice_jax.waves.slowness import Slowness
 
 
-def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float) -> None:
-    continuum = jax.device_get(continuum_at(lattice, np.float64(load)))
+def _frequency_axis(hertz: bool) -> tuple[float, str]:
+    """The factor on ω, and the label."""
+    if hertz:
+        return 1 / (2 * np.pi), r"frequency $\omega/2\pi$ (Hz)"
+    return 1.0, r"angular frequency $\omega$ (rad/s)"
+
+
+def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float, unit: float) -> None:
+    continuum = jax.device_get(continuum_at(lattice, load))
     label: str | None = "continuum"
     for start, end in [
         *zip(path.corners, path.corners[1:], strict=False),
@@ -39,7 +48,7 @@ def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float) -> None:
                 np.linalg.eigvalsh(acoustic(continuum.tensor, np.arctan2(k[1], k[0])))
                 / continuum.density
             ):
-                rise = np.sign(speed2) * np.sqrt(abs(speed2)) * abs(reach)
+                rise = np.sign(speed2) * np.sqrt(abs(speed2)) * abs(reach) * unit
                 ax.plot(
                     path.distance[start] + np.array([0, reach]),
                     [0, rise],
@@ -53,10 +62,27 @@ def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float) -> None:
 
 @styled
 def band_diagram(
-    lattice: Lattice, path: BandPath, omega: Any, load: float = 1.0, ax: Any = None
+    lattice: Lattice,
+    path: BandPath,
+    omega: Any,
+    load: float = 1.0,
+    ax: Any = None,
+    *,
+    hertz: bool = False,
 ) -> Any:
-    """Bands `omega` along `path`, with the gaps on it shaded and the continuum's slopes."""
-    ax, omega = axes_for(ax), np.asarray(omega)
+    """Bands `omega` along `path`, with the gaps on it shaded and the continuum's slopes.
+
+    With `hertz`, the angular frequencies `omega` are drawn divided by 2π.
+
+    >>> grid = lj.rhombic_grid()
+    >>> path = lj.band_path(grid)
+    >>> lj.plot.band_diagram(grid, path, lj.bands(grid, path.eta), hertz=True).get_ylabel()[-4:]
+    '(Hz)'
+    """
+    unit, label = _frequency_axis(hertz)
+    ax, omega = axes_for(ax), unit * real_array("omega", omega)
+    if omega.ndim != 2 or len(omega) != len(path.eta):
+        raise InputError(f"omega must have shape [{len(path.eta)}, band], not {list(omega.shape)}")
     ax.plot(path.distance, omega, color=BLUE)[0].set_label("lattice")
     # Bands that cross between two samples leave a false gap, no wider than their step.
     step = np.abs(np.diff(omega, axis=0)).max(axis=0)
@@ -72,7 +98,7 @@ def band_diagram(
             linewidth=0,
             label=None if number else "gap on this path",
         )
-    _slopes(ax, lattice, path, load)
+    _slopes(ax, lattice, path, load, unit)
     ax.set_xticks(path.distance[path.corners], path.labels)
     ax.grid(axis="x", color=PALE)
     if omega.min() < 0:
@@ -80,7 +106,7 @@ def band_diagram(
     ax.set(xlim=(0, path.distance[-1]), ylim=(1.1 * min(omega.min(), 0), 1.04 * abs(omega.max())))
     ax.set(
         xlabel="wave vector",
-        ylabel=r"frequency $\omega$" + (" (negative: unstable)" if omega.min() < 0 else ""),
+        ylabel=label + ("; negative: unstable" if omega.min() < 0 else ""),
     )
     legend_below(ax)
     return ax
@@ -97,11 +123,18 @@ def _sampled(scan: Scan, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @styled
-def zone_map(scan: Scan, ax: Any = None, *, band: int = 0, mark: Any = None) -> Any:
-    """The buckling surface, or one `band` (from 0), as a map; `mark` is an eta to point out."""
+def zone_map(
+    scan: Scan, ax: Any = None, *, band: int = 0, mark: Any = None, hertz: bool = False
+) -> Any:
+    """The buckling surface, or one `band` (from 0), as a map; `mark` is an eta to point out.
+
+    >>> lj.plot.zone_map(lj.scan(lj.rhombic_grid(), 64, "buckling")).child_axes[0].get_ylabel()
+    'first buckling multiplier'
+    """
     ax, (axis, values) = axes_for(ax), _sampled(scan, 512)
-    label = "first buckling multiplier" if values.ndim == 2 else f"frequency of band {band + 1}"
-    values = np.ma.masked_invalid(values if values.ndim == 2 else values[..., band]).T
+    unit, frequency = _frequency_axis(hertz)
+    label = "first buckling multiplier" if values.ndim == 2 else f"band {band + 1}: {frequency}"
+    values = np.ma.masked_invalid(values if values.ndim == 2 else unit * values[..., band]).T
     colour_bar(ax, ax.pcolormesh(axis, axis, values, shading="nearest", rasterized=True), label)
     if values.count() and np.ma.ptp(values) > 1e-9 * abs(values).max():
         ax.contour(axis, axis, values, 8, colors="white", linewidths=0.4)
@@ -122,10 +155,15 @@ def zone_map(scan: Scan, ax: Any = None, *, band: int = 0, mark: Any = None) -> 
 
 
 @styled
-def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3) -> Any:
-    """The lowest `count` bands, or the buckling surface, in relief. `ax` must be 3d."""
+def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3, hertz: bool = False) -> Any:
+    """The lowest `count` bands, or the buckling surface, in relief. `ax` must be 3d.
+
+    >>> lj.plot.dispersion_surfaces(lj.scan(lj.rhombic_grid(), 64, "buckling")).get_zlabel()
+    'multiplier'
+    """
     ax, (axis, values) = axes_for(ax, "3d"), _sampled(scan, 64)
-    layers = np.moveaxis(np.atleast_3d(values), -1, 0)[:count]
+    unit, label = _frequency_axis(hertz) if values.ndim == 3 else (1.0, "multiplier")
+    layers = unit * np.moveaxis(np.atleast_3d(values), -1, 0)[:count]
     for number, layer in enumerate(np.where(np.isfinite(layers), layers, np.nan)):
         if np.isfinite(layer).any():
             # Colour tells several surfaces apart; a single one reads better coloured by height.
@@ -148,7 +186,7 @@ def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3) -> Any:
     ax.view_init(16, -58)
     ax.set_box_aspect((1, 1, 0.95), zoom=0.88)
     ax.ticklabel_format(axis="z", scilimits=(-2, 3))  # long numbers would run into the label
-    ax.set_zlabel(r"frequency $\omega$" if values.ndim == 3 else "multiplier")
+    ax.set_zlabel(label)
     return ax
 
 
@@ -167,7 +205,11 @@ def contour_reach(contours: Slowness) -> float:
 
 @styled
 def slowness(contours: Slowness, ax: Any = None) -> Any:
-    """Wave vectors of one frequency, in the lattice and in its continuum."""
+    """Wave vectors of one frequency, in the lattice and in its continuum.
+
+    >>> lj.plot.slowness(lj.slowness_contours(lj.rhombic_grid(), 0.01)).get_title()[:17]
+    'slowness contours'
+    """
     ax = axes_for(ax)
     contour_lines(ax, contours, (BLUE, VERMILION), 1.3)
     ax.set_title(

@@ -1,21 +1,19 @@
 """A source's field in the lattice beside that in its continuum, and what can be read from them."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from lattice_jax.assembly.null_vectors import along_rods
-from lattice_jax.continuum.acoustic import is_strongly_elliptic
-from lattice_jax.continuum.homogenization import continuum_at
-from lattice_jax.elements.straight import TRANSLATIONS
+from lattice_jax.continuum.homogenization import continuum_of, is_strongly_elliptic
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.unknowns import TRANSLATIONS
+from lattice_jax.paths.path import known_state, state_at
 from lattice_jax.response.green import continuum_response
-from lattice_jax.response.infinite import forced_response
+from lattice_jax.response.infinite import ACCEPTED_ERROR, forced_response
 from lattice_jax.response.patch import patch_response, window_cells
 from lattice_jax.response.sources import Source, as_source
 from lattice_jax.waves.brillouin import wave_vector
@@ -60,8 +58,17 @@ def response_maps(
     *,
     patch: bool = False,
 ) -> ResponseMaps:
-    """Both fields on `window` × `window` cells, of the infinite lattice or of a clamped `patch`."""
-    source, cells, host = as_source(lattice, force), window_cells(window), on_host(lattice)
+    """A source's field in the lattice and in its continuum, on `window` × `window` cells.
+
+    The lattice is infinite, or with `patch` clamped outside the window.
+
+    >>> grid = lj.rhombic_grid()
+    >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
+    >>> maps.displacement.shape, maps.continuum.shape
+    ((41, 41, 3, 3), (41, 41, 2))
+    """
+    state = known_state(lattice, load, "response_maps")
+    source, cells, host = as_source(lattice, force), window_cells(window), on_host(state.geometry)
     if np.any(source.force[..., TRANSLATIONS:]) or not np.any(source.force):
         raise InputError(
             "the comparison needs forces, and no moments: the continuum has no rotations"
@@ -71,11 +78,13 @@ def response_maps(
     else:
         moved, error = jax.device_get(forced_response(lattice, source, cells, omega, damping, load))
     positions = host.nodes[0] + cells @ host.basis
-    continuum, field, difference = continuum_at(lattice, np.float64(load)), None, np.nan
-    if continuum.cell_is_stable and is_strongly_elliptic(continuum.tensor):
-        where, forces = point_loads(lattice, source)
+    continuum, field, difference = continuum_of(state), None, np.nan
+    if continuum.cell_is_stable and is_strongly_elliptic(continuum):
+        where, forces = point_loads(host, source)
         field = np.asarray(
-            continuum_response(continuum, positions, where, forces, omega, damping, tolerance=1e-4)
+            continuum_response(
+                continuum, positions, where, forces, omega, damping, tolerance=ACCEPTED_ERROR
+            )
         )
         near = min(NEAR_FIELD, min(cells.shape[:2]) / 4) * cell_size(np.asarray(host.basis))
         far = np.linalg.norm(positions[..., None, :] - where, axis=-1).min(axis=-1) > near
@@ -95,6 +104,11 @@ def spectrum(maps: ResponseMaps) -> tuple[np.ndarray, np.ndarray]:
     """eta [n1, n2, 2] and the size of the Fourier transform of all nodes' displacements.
 
     A Hann taper keeps the window's edges from streaking it.
+
+    >>> grid = lj.rhombic_grid()
+    >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
+    >>> lj.spectrum(maps)[1].shape
+    (256, 256)
     """
     shape = maps.cells.shape[:2]
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in shape))
@@ -108,7 +122,13 @@ def spectrum(maps: ResponseMaps) -> tuple[np.ndarray, np.ndarray]:
 
 def measured_normals(maps: ResponseMaps) -> list[float]:
     """Normals, in degrees, of the bands seen in the lattice's field: the directions in which its
-    long-wave transform peaks, strongest first."""
+    long-wave transform peaks, strongest first.
+
+    >>> grid = lj.rhombic_grid(60, 7, 15)
+    >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=2.03)  # too small to show 151.4
+    >>> [round(angle) for angle in lj.measured_normals(maps)]
+    [148]
+    """
     eta, size = spectrum(maps)
     basis, angle = np.asarray(maps.lattice.basis), np.radians(np.arange(0, 180, 0.05))
     longest = np.linalg.norm(wave_vector(maps.lattice, np.eye(2)), axis=1).min()
@@ -140,7 +160,6 @@ def rods_near_source(
         [starts, maps.displacement[far[..., 0], far[..., 1], links[:, 1]]], axis=-1
     )
     rod, share = np.meshgrid(np.arange(len(links)), np.linspace(0, 1, points), indexing="ij")
-    shapes = jax.jit(partial(along_rods, rod=rod, share=share))
-    return index + maps.cells[0, 0], np.asarray(
-        shapes(maps.lattice, maps.load, maps.omega**2, ends)
-    )
+    shapes = jax.jit(lambda state, omega2, ends: state.members().along(omega2, ends, rod, share))
+    moved = shapes(state_at(maps.lattice, maps.load)[0], maps.omega**2, ends)
+    return index + maps.cells[0, 0], np.asarray(moved)

@@ -12,16 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.continuum.acoustic import entries_along, is_strongly_elliptic, weakest_normals
-from lattice_jax.continuum.homogenization import Continuum
-from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.response.sources import checked_frequency
-from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar
+from lattice_jax.continuum.acoustic import (
+    entries_along,
+    has_definite_acoustic_tensor,
+    weakest_normals,
+)
+from lattice_jax.continuum.homogenization import Continuum, checked_tensor
+from lattice_jax.errors import InputError
+from lattice_jax.model.materials import require_positive
+from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.runtime.arguments import (
+    broadcast_shape,
+    is_concrete,
+    numbers,
+    real_array,
+    real_scalar,
+)
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.staging import staged
 from lattice_jax.solvers.quadrature import tanh_sinh
+from lattice_jax.solvers.status import Status, conclude, unless, worst
 from lattice_jax.solvers.wave_kernel import wave_kernel
+from lattice_jax.waves.dispersion import checked_frequency
+
+_EQUAL_SPEEDS = 1e-14  # keeps the square root's derivative finite; its error is of this size
+_SAME_OFFSET = 1e-12
 
 
 def _static(a: Array, distance: Array) -> Array:
@@ -31,7 +47,7 @@ def _static(a: Array, distance: Array) -> Array:
 def _harmonic(a: Array, phase: Array) -> Array:
     """Σ v⊗v kernel(z) / λ, as a function of the matrix, so that equal speeds do no harm."""
     mean, half = (a[0] + a[2]) / 2, (a[0] - a[2]) / 2
-    gap = jnp.sqrt(half**2 + a[1] ** 2 + 1e-14 * mean**2)
+    gap = jnp.sqrt(half**2 + a[1] ** 2 + _EQUAL_SPEEDS * mean**2)
     values = staged(lambda: jnp.stack([mean - gap, mean + gap]))
     # The guard on the gap must not shift a small eigenvalue.
     values = values.at[0].set(
@@ -42,7 +58,9 @@ def _harmonic(a: Array, phase: Array) -> Array:
     return jnp.stack([even + odd * half, odd * a[1], even - odd * half])
 
 
-def _at_points(tensor: Array, wavenumber: Array | None, tolerance: Array, x: Array) -> Array:
+def _at_points(
+    tensor: Array, wavenumber: Array | None, tolerance: Array, x: Array
+) -> tuple[Array, Array]:
     radius = jnp.sqrt((x**2).sum(axis=1))
     cos, sin = x.T / radius
     # Angles are measured from the singular normal, which therefore stays an end as x moves.
@@ -68,17 +86,22 @@ def _at_points(tensor: Array, wavenumber: Array | None, tolerance: Array, x: Arr
         )
         return (values * (length * weight[:, None])).sum(axis=(1, 2))
 
-    return (tanh_sinh(weighted_sum, tolerance).T / (4 * np.pi**2))[:, np.array([[0, 1], [1, 2]])]
+    integral, status = tanh_sinh(weighted_sum, tolerance)
+    return (integral.T / (4 * np.pi**2))[:, np.array([[0, 1], [1, 2]])], status
 
 
 @jax.jit
-def _green(tensor: Array, wavenumber: Array | None, tolerance: Array, x: Array) -> Array:
+def _green(
+    tensor: Array, wavenumber: Array | None, tolerance: Array, x: Array
+) -> tuple[Array, Array]:
     flat = x.reshape(-1, 2)
     is_source = (flat == 0).all(axis=1)
     flat = jnp.where(is_source[:, None], jnp.abs(flat).max() + 1e-30, flat)
-    green = map_chunks(partial(_at_points, tensor, wavenumber, tolerance), (flat,), 256)
-    is_void = is_source | ~is_strongly_elliptic(tensor)
-    return jnp.where(is_void[:, None, None], jnp.nan, green).reshape(*x.shape[:-1], 2, 2)
+    green, status = map_chunks(partial(_at_points, tensor, wavenumber, tolerance), (flat,), 256)
+    green = jnp.where(is_source[:, None, None], jnp.nan, green).reshape(*x.shape, 2)
+    is_elliptic = has_definite_acoustic_tensor(tensor)
+    status = worst(unless(is_source, status), unless(is_elliptic, Status.INADMISSIBLE))
+    return green, status.reshape(*x.shape[:-1], 1, 1)
 
 
 def continuum_green(
@@ -89,11 +112,13 @@ def continuum_green(
     Real if `omega` is 0, when it is fixed by taking log |x·n| in the unit of `x`. Otherwise
     complex, with outgoing waves and ω (1 + i damping) for ω. The continuum must be strongly
     elliptic.
+
+    >>> continuum = lj.homogenize(lj.rhombic_grid(), 0.0)
+    >>> print(f"{lj.continuum_green(continuum, [3.0, 4.0])[0, 0]:.4f}")
+    -0.7702
     """
-    tensor, density = (
-        real_array("tensor", continuum.tensor),
-        real_scalar("density", continuum.density),
-    )
+    tensor, density = checked_tensor(continuum), real_scalar("density", continuum.density)
+    require_positive(tolerance=tolerance)
     x, (omega, damping) = real_array("x", x, 2), checked_frequency(omega, damping)
     if is_concrete(damping) and damping > 1:
         raise InputError(
@@ -101,7 +126,7 @@ def continuum_green(
         )
     if (
         is_concrete(tensor)
-        and is_concrete(elliptic := is_strongly_elliptic(tensor))
+        and is_concrete(elliptic := has_definite_acoustic_tensor(tensor))
         and not elliptic
     ):
         raise InputError(
@@ -114,17 +139,17 @@ def continuum_green(
     if not is_static and not (is_concrete(damping) and damping == 0):
         wavenumber = wavenumber * (1 + 1j * damping)
     if is_concrete(omega):
-        green = _green(tensor, wavenumber, np.float64(tolerance), x)
+        found = _green(tensor, wavenumber, np.float64(tolerance), x)
     else:
-        static = lambda _: _green(tensor, None, np.float64(tolerance), x) + 0j  # noqa: E731
+
+        def static(_: Array) -> tuple[Array, Array]:
+            green, status = _green(tensor, None, np.float64(tolerance), x)
+            return green + 0j, status
+
         harmonic = lambda k: _green(tensor, k, np.float64(tolerance), x)  # noqa: E731
-        green = lax.cond(omega == 0, static, harmonic, jnp.where(omega == 0, 1.0, wavenumber))
-    if is_concrete(green) and np.isnan(np.asarray(green)[x.any(axis=-1)]).any():
-        raise ConvergenceError(
-            "the Green's function did not converge: x is too many wavelengths away, or the "
-            "continuum too near its loss of ellipticity"
-        )
-    return green
+        found = lax.cond(omega == 0, static, harmonic, jnp.where(omega == 0, 1.0, wavenumber))
+    advice = "x is too many wavelengths away, or the continuum too near its loss of ellipticity"
+    return conclude(found[0], found[1], "the Green's function", advice)
 
 
 def continuum_response(
@@ -139,13 +164,23 @@ def continuum_response(
 ) -> Array:
     """Displacement [..., 2] at `x` for point `forces` [s, 2] at `positions` [s, 2].
 
-    Two forces make a dipole and four a quadrupole. It is NaN at the forces themselves.
+    A single force or position may be given as [2]. Two forces make a dipole and four a quadrupole.
+    It is NaN at the forces themselves.
+
+    >>> continuum = lj.homogenize(lj.rhombic_grid(), 0.0)
+    >>> print(lj.continuum_response(continuum, [3.0, 4.0], [0, 0], [1, 0]).round(4))
+    [-0.7702  0.0103]
     """
-    offsets = real_array("x", x, 2)[..., None, :] - real_array("positions", positions, 2)
+    x, forces = real_array("x", x, DIMENSION)[..., None, :], numbers("forces", forces)
+    positions = real_array("positions", positions, DIMENSION)
+    if forces.ndim not in (1, 2) or forces.shape[-1] != DIMENSION:
+        raise InputError(f"forces must have shape [s, 2] or [2], not {list(forces.shape)}")
+    broadcast_shape(x=x.shape, positions=positions.shape, forces=forces.shape)
+    offsets = x - positions
     if is_concrete(offsets):
         # G is even, and on a lattice of points most offsets recur.
         flat = offsets.reshape(-1, 2)
-        keys = np.round(flat * (1e12 / (np.abs(flat).max() or 1.0))) @ [1, 1j]
+        keys = np.round(flat * (1 / _SAME_OFFSET / (np.abs(flat).max() or 1.0))) @ [1, 1j]
         keys = np.where((keys.real < 0) | ((keys.real == 0) & (keys.imag < 0)), -keys, keys)
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
         distinct = np.where(keys[first, None] == 0, 0.0, flat[first])
@@ -153,7 +188,7 @@ def continuum_response(
         green = green[which].reshape(*offsets.shape, 2)
     else:
         green = continuum_green(continuum, offsets, omega, damping, tolerance=tolerance)
-    return (green * jnp.asarray(forces)[:, None]).sum(axis=(-3, -1))
+    return (green * forces.reshape(-1, 1, DIMENSION)).sum(axis=(-3, -1))
 
 
 def continuum_multipole(
@@ -162,12 +197,16 @@ def continuum_multipole(
     """Displacement [..., 2] of an ideal source at the origin: forces f at offsets d that shrink.
 
     `moment` is Σ f_j d_k [2, 2] for a dipole, or Σ f_j d_k d_l / 2 [2, 2, 2] for the next order.
+
+    >>> continuum = lj.homogenize(lj.rhombic_grid(), 0.0)
+    >>> print(lj.continuum_multipole(continuum, [3.0, 4.0], np.eye(2)).round(4))
+    [0.0073 0.0153]
     """
     x, moment = real_array("x", x, 2), real_array("moment", moment, 2)
     if moment.shape not in ((2, 2), (2, 2, 2)):
         raise InputError(f"moment must have shape [2, 2] or [2, 2, 2], not {list(moment.shape)}")
     field = lambda offset: continuum_green(continuum, x - offset, omega, damping)  # noqa: E731
-    if is_concrete(continuum.tensor, x):
+    if is_concrete(checked_tensor(continuum), x):
         field(np.zeros(2))  # its checks cannot raise under a derivative
     for _ in range(moment.ndim - 1):
         field = jax.jacfwd(field)

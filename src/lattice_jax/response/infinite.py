@@ -14,19 +14,19 @@ from jax import Array, lax
 
 from lattice_jax.assembly.layers import layer, strip_response
 from lattice_jax.buckling.critical import first_bifurcation
-from lattice_jax.elements.straight import (
-    TRANSLATIONS,
-    UNKNOWNS,
-    directions,
-    member_matrices,
-    member_stiffness,
-)
-from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.model.lattice import Lattice, loaded, nondimensional
-from lattice_jax.response.sources import as_source, checked_frequency, whole_cells
-from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
+from lattice_jax.elements.element import Members
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice, loaded
+from lattice_jax.model.unknowns import IS_TRANSLATION, TRANSLATIONS, UNKNOWNS
+from lattice_jax.paths.path import state_at
+from lattice_jax.paths.state import State, in_own_units
+from lattice_jax.response.sources import as_source, whole_cells
+from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.solvers.quadrature import PANELS_AT_ONCE, adapt_panels, kronrod
+from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
+from lattice_jax.solvers.tolerances import SAME_LOAD
+from lattice_jax.waves.dispersion import checked_frequency
 
 FARTHEST = 2000  # cells from the origin
 ACCEPTED_ERROR = 1e-4
@@ -34,6 +34,7 @@ _TOLERANCE = 1e-8
 _VANISHING = 2e-6  # damping that selects the outgoing waves; its effect is extrapolated away
 _RADIANS_PER_PANEL = 12.0
 _SPARE_PANELS = 1024
+_BALANCED = 1e-12  # a resultant that is only the rounding of its forces
 
 
 class ForcedResponse(NamedTuple):
@@ -51,10 +52,13 @@ class _Window(NamedTuple):
 
 
 def _transform(
-    window: _Window, rows: np.ndarray, lattice: Lattice, force: Array, omega: Array, phase: Array
+    window: _Window, rows: np.ndarray, members: Members, force: Array, omega: Array, phase: Array
 ) -> Array:
-    """[sign, phase, row, unknown]: the response of `rows`, still transformed along a2."""
-    cells, sources = layer(lattice.topology).cells, np.array(window.sources)
+    """[sign, phase, row, unknown]: the response of `rows`, still transformed along a2.
+
+    A chain that fails spoils the integral, whose estimate of the error then says so.
+    """
+    cells, sources = layer(members.topology).cells, np.array(window.sources)
     lag = jnp.exp(-1j * sources[:, 1, None, None] * jnp.stack([phase, -phase]))
     loaded_layer, place = np.divmod(sources[:, 0], cells)
     first = loaded_layer.min()
@@ -62,10 +66,10 @@ def _transform(
     on_layers = on_layers.at[loaded_layer - first, :, :, place].add(
         lag[..., None] * force[:, None, None]
     )
-    matrices = member_matrices(member_stiffness(lattice, 1.0, omega**2), *directions(lattice))
+    matrices = members.matrices(omega**2)
     wanted, place = np.divmod(rows, cells)
     on_layers = on_layers.reshape(*on_layers.shape[:3], -1)
-    moved = strip_response(lattice.topology, matrices, phase, on_layers, wanted - first)
+    moved = void(*strip_response(members.topology, matrices, phase, on_layers, wanted - first))
     if cells == 1:
         return moved
     return moved.reshape(*moved.shape[:3], cells, -1)[:, :, np.arange(len(rows)), place]
@@ -89,7 +93,7 @@ def _inverse_transform(moved: Array, distances: np.ndarray, phase: Array, weight
     return (waves @ parts.reshape(2, len(phase), -1)).reshape(2, len(distances), *parts.shape[2:])
 
 
-def _integrate(window: _Window, lattice: Lattice, force: Array, omegas: Array) -> ForcedResponse:
+def _integrate(window: _Window, members: Members, force: Array, omegas: Array) -> ForcedResponse:
     """[row, column, unknown]; given two frequencies, extrapolated one step beyond the first."""
     rows, columns, sources = (
         np.array(window.rows),
@@ -101,7 +105,7 @@ def _integrate(window: _Window, lattice: Lattice, force: Array, omegas: Array) -
         np.array([min(axis[0], at), at, max(axis[-1], at)])
         for axis, at in zip((rows, columns), sources[0], strict=True)
     ]
-    fixed = lax.stop_gradient((lattice, force, omegas[0]))
+    fixed = lax.stop_gradient((members, force, omegas[0]))
     first = 8 + int(np.abs(columns[:, None] - sources[:, 1]).max() * np.pi / _RADIANS_PER_PANEL)
     panels = adapt_panels(
         lambda phase: _at_probes(_transform(window, probes[0], *fixed, phase), probes[1], phase),
@@ -124,7 +128,7 @@ def _integrate(window: _Window, lattice: Lattice, force: Array, omegas: Array) -
             (width[:, None] * weights).ravel(),
         )
         moved = lax.map(
-            lambda omega: _transform(window, rows, lattice, force, omega, phase), omegas
+            lambda omega: _transform(window, rows, members, force, omega, phase), omegas
         )
         change = moved[0] - moved[-1]
         drift = weight @ _at_probes(lax.stop_gradient(change[:, :, watched]), probes[1], phase)
@@ -153,14 +157,14 @@ def _integrate(window: _Window, lattice: Lattice, force: Array, omegas: Array) -
 
 @partial(jax.jit, static_argnums=0)
 def _solve(
-    window: _Window, lattice: Lattice, force: Array, omega: Array, damping: Array, load: Array
+    window: _Window, state: State, force: Array, omega: Array, damping: Array
 ) -> ForcedResponse:
-    lattice, units = nondimensional(loaded(lattice, load))
-    lever = jnp.where(np.arange(UNKNOWNS) < TRANSLATIONS, 1.0, units.length)
+    state, units = in_own_units(state)
+    lever = jnp.where(IS_TRANSLATION, 1.0, units.length)
     force = (force / (units.force * lever)).reshape(len(force), -1)
     extra = _VANISHING * np.array([1, 2]) if window.extrapolate else np.zeros(1)
     moved, error = _integrate(
-        window, lattice, force, omega / units.frequency * (1 + 1j * (damping + extra))
+        window, state.members(), force, omega / units.frequency * (1 + 1j * (damping + extra))
     )
     return ForcedResponse(
         moved.reshape(*moved.shape[:2], -1, UNKNOWNS) * units.length / lever, error
@@ -169,19 +173,21 @@ def _solve(
 
 def _is_balanced(force: Any) -> Any:
     pull = force[..., :TRANSLATIONS]
-    return abs(pull.sum(axis=(0, 1))).max() <= 1e-12 * abs(pull).max()
+    return abs(pull.sum(axis=(0, 1))).max() <= _BALANCED * abs(pull).max()
 
 
-def _is_stable(lattice: Lattice, load: Any) -> Any:
+def _stability(lattice: Lattice, load: Any) -> Any:
+    """A status; a known lattice that has buckled is refused."""
     if is_concrete(lattice.preload, load) and (load * np.asarray(lattice.preload) >= 0).all():
-        return True
-    critical = first_bifurcation(lax.stop_gradient(loaded(lattice, load)), 64, False).multiplier
-    if is_concrete(critical, load) and critical <= 1 + 1e-9:
+        return CONVERGED
+    found, status = first_bifurcation(lax.stop_gradient(loaded(lattice, load)), 64, False)
+    critical = conclude(found.multiplier, status, "the search for the critical load")
+    if is_concrete(critical, load) and critical <= 1 + SAME_LOAD:
         raise InputError(
             f"the lattice buckles at load {float(critical) * load:.6g}, so at {load:.6g} the "
             "infinite lattice has no decaying response; use a smaller load, or a finite patch"
         )
-    return critical > 1 + 1e-9
+    return unless(critical > 1 + SAME_LOAD, Status.INADMISSIBLE)
 
 
 def forced_response(
@@ -194,9 +200,15 @@ def forced_response(
     *,
     reach: int = 32,
 ) -> ForcedResponse:
-    """As `lattice_response`, with an estimate of the error."""
+    """As `lattice_response`, with the estimated error relative to the greatest displacement.
+
+    >>> grid = lj.rhombic_grid()
+    >>> print(lj.forced_response(grid, lj.dipole(grid), [3, 4], omega=0.0).error < 1e-6)
+    True
+    """
+    state, status = state_at(lattice, load)
     source, cells = as_source(lattice, force), whole_cells("cells", cells)
-    (omega, damping), load = checked_frequency(omega, damping), real_scalar("load", load)
+    omega, damping = checked_frequency(omega, damping)
     is_static = is_concrete(omega) and omega == 0
     valid = (omega > 0) | _is_balanced(source.force)
     if is_concrete(valid) and not valid:
@@ -221,21 +233,23 @@ def forced_response(
             (abs(cells) <= reach).all(axis=-1),
         )
     check_output("the response", 8 * source.force[0].size * len(rows) * (len(columns) + 400))
-    valid &= _is_stable(lattice, load)
+    status = worst(status, _stability(lattice, state.load))
     is_damped = is_concrete(damping) and damping > 10 * _VANISHING
     sources = tuple(map(tuple, source.cells.tolist()))
     window = _Window(
         tuple(rows.tolist()), tuple(columns.tolist()), sources, not (is_static or is_damped)
     )
-    table, error = _solve(window, lattice, source.force, omega, damping, load)
-    if is_concrete(error) and not error <= ACCEPTED_ERROR:
-        raise ConvergenceError(
-            f"the response did not converge (estimated error {float(error):.1e}): the frequency "
-            "is at a band's edge or a flat band, or the load is too near the critical one. Add "
-            "some damping"
-        )
-    valid = jnp.asarray(valid & inside & (error <= ACCEPTED_ERROR))[..., None, None]
-    moved = table[index] * jnp.where(valid, 1.0, jnp.nan)
+    table, error = _solve(window, state, source.force, omega, damping)
+    status = worst(
+        status,
+        unless(error <= ACCEPTED_ERROR, Status.STEP_LIMIT),
+        unless(valid & inside, Status.INADMISSIBLE)[..., None, None],
+    )
+    advice = (
+        f"its estimated error is above {ACCEPTED_ERROR:g}. The frequency is at a band's edge or a "
+        "flat band, or the load is too near the critical one; add some damping"
+    )
+    moved = conclude(table[index], status, "the response", advice)
     return ForcedResponse(
         moved.real if is_static and not jnp.iscomplexobj(source.force) else moved, error
     )
@@ -256,5 +270,9 @@ def lattice_response(
     `force` [node, 3] acts on cell (0, 0); a `Source` loads several cells. Damping turns ω into
     ω (1 + i damping), and without it the waves are the outgoing ones. At ω = 0 the forces must
     balance. Traced `cells` must lie within `reach` of the origin, or the result is NaN.
+
+    >>> grid = lj.rhombic_grid()
+    >>> print(lj.lattice_response(grid, lj.dipole(grid), [3, 4], omega=0.0)[0].round(4))
+    [ 0.1499  0.2071 -0.0161]
     """
     return forced_response(lattice, force, cells, omega, damping, load, reach=reach).displacement

@@ -11,19 +11,24 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lattice_jax.elements.straight import (
-    TRANSLATIONS,
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice, Topology, Units
+from lattice_jax.model.unknowns import (
+    DIMENSION,
+    IS_TRANSLATION,
     UNKNOWNS,
-    directions,
-    member_matrices,
-    member_stiffness,
     unknowns_of,
 )
-from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.model.lattice import Lattice, Topology, nondimensional
-from lattice_jax.response.sources import as_source, checked_frequency
-from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
+from lattice_jax.paths.path import known_state
+from lattice_jax.paths.state import State, in_own_units
+from lattice_jax.response.sources import as_source
+from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
+from lattice_jax.solvers.status import Status, conclude, unless
+from lattice_jax.solvers.tolerances import MOST_ROUNDING
+from lattice_jax.waves.dispersion import checked_frequency
+
+_LEAST_PIVOT = 1e-6  # of its column; pivoting more often would spoil the ordering
 
 
 class Patch(NamedTuple):
@@ -34,6 +39,8 @@ class Patch(NamedTuple):
 
 def window_cells(size: Any) -> np.ndarray:
     """[n1, n2, 2]: a block of cells around (0, 0); `size` is n or (n1, n2)."""
+    if np.shape(size) not in ((), (1,), (DIMENSION,)):
+        raise InputError(f"the window must be one whole number or two, not {size!r}")
     sizes = [whole_number("the window", n, 1, 4001) for n in np.broadcast_to(size, 2).tolist()]
     return np.stack(np.meshgrid(*(np.arange(n) - n // 2 for n in sizes), indexing="ij"), axis=-1)
 
@@ -67,10 +74,9 @@ def _dissection(topology: Topology, n1: int, n2: int) -> np.ndarray:
 
 
 @jax.jit
-def _scaled_matrices(lattice: Lattice, load: Array, omega: Array) -> tuple[Array, Any]:
-    lattice, units = nondimensional(lattice)
-    stiffness = member_stiffness(lattice, load, (omega / units.frequency) ** 2)
-    return member_matrices(stiffness, *directions(lattice)), units
+def _scaled_matrices(state: State, omega: Array) -> tuple[Array, Units]:
+    state, units = in_own_units(state)
+    return state.members().matrices((omega / units.frequency) ** 2), units
 
 
 def _assemble(topology: Topology, matrices: np.ndarray, place: np.ndarray) -> sparse.csc_array:
@@ -98,9 +104,14 @@ def patch_response(
     """The response of `size` × `size` cells around the origin, all nodes outside them clamped.
 
     Arguments are those of `lattice_response`; static forces need not balance. It cannot be traced.
+
+    >>> grid = lj.rhombic_grid()
+    >>> lj.patch_response(grid, lj.point_force(grid), size=9).displacement.shape
+    (9, 9, 3, 3)
     """
     if not is_concrete(lattice, force, omega, damping, load):
         raise InputError("patch_response runs in SciPy and cannot be traced; use lattice_response")
+    state = known_state(lattice, load, "patch_response")
     source, cells, topology = as_source(lattice, force), window_cells(size), lattice.topology
     omega, damping = checked_frequency(omega, damping)
     at = source.cells - cells[0, 0]
@@ -109,18 +120,16 @@ def patch_response(
     count, unknowns = cells[..., 0].size, UNKNOWNS * len(topology.names)
     check_output("the patch's factorization", count * unknowns * (100 + 30 * np.log2(count)))
     frequency = omega * (1 + 1j * damping) if omega * damping else omega
-    matrices, units = jax.device_get(
-        _scaled_matrices(lattice, real_scalar("load", load), frequency)
-    )
+    matrices, units = jax.device_get(_scaled_matrices(state, frequency))
     place = _dissection(topology, *cells.shape[:2])
     matrix, where = _assemble(topology, matrices, place), unknowns_of(place)
-    lever = np.where(np.arange(UNKNOWNS) < TRANSLATIONS, 1.0, units.length)
+    lever = np.where(IS_TRANSLATION, 1.0, units.length)
     right = np.zeros(matrix.shape[0], np.result_type(matrix.dtype, source.force.dtype))
     np.add.at(right, where[at[:, 0], at[:, 1]], source.force / (units.force * lever))
     try:
         options = {"SymmetricMode": True}
         factors = splu(
-            matrix.astype(right.dtype), "NATURAL", diag_pivot_thresh=1e-6, options=options
+            matrix.astype(right.dtype), "NATURAL", diag_pivot_thresh=_LEAST_PIVOT, options=options
         )
         solution = factors.solve(right)
         for _ in range(2):
@@ -128,9 +137,9 @@ def patch_response(
         error = np.abs(correction).max() / (np.abs(solution).max() or 1.0)
     except RuntimeError:  # exactly singular
         error = np.inf
-    if not error < 1e-6:
-        raise ConvergenceError(
-            "the patch is at one of its own resonances or buckling loads; change its size, the "
-            "load or the frequency slightly, or add damping"
-        )
+    advice = (
+        "it is at one of its own resonances or buckling loads; change its size, the load or the "
+        "frequency slightly, or add damping"
+    )
+    conclude(error, unless(error < MOST_ROUNDING, Status.NOT_FINITE), "the patch", advice)
     return Patch(cells, solution[where] * units.length / lever, float(error))

@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.elements.straight import TRANSLATIONS, UNKNOWNS
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.unknowns import DIMENSION, TRANSLATIONS, UNKNOWNS
 from lattice_jax.runtime.arguments import (
     is_concrete,
-    namespace,
+    numbers,
     real_array,
     real_scalar,
+    shaped,
     whole_number,
 )
 
@@ -24,7 +25,7 @@ class Source(NamedTuple):
 
 
 def whole_cells(name: str, cells: Any) -> Any:
-    cells = real_array(name, cells, 2)
+    cells = real_array(name, cells, DIMENSION)
     if is_concrete(cells) and (cells % 1).any():
         raise InputError(f"{name} must be whole numbers")
     return cells.astype(int)
@@ -36,12 +37,10 @@ def as_source(lattice: Lattice, force: Any) -> Source:
     force, cells = force if isinstance(force, Source) else ([force], [(0, 0)])
     if not is_concrete(cells):
         raise InputError("a source's cells fix array shapes, so they cannot be traced")
-    xp, cells, nodes = (
-        namespace(force),
-        whole_cells("the source's cells", cells),
-        len(lattice.nodes),
-    )
-    force = xp.asarray(force) * 1.0
+    force, cells = numbers("force", force), whole_cells("the source's cells", cells)
+    if cells.ndim != 2 or not len(cells):
+        raise InputError(f"the source's cells must have shape [s, 2], not {list(cells.shape)}")
+    nodes = len(lattice.nodes)
     if force.shape == (len(cells), UNKNOWNS):
         force = force[:, None] * np.eye(nodes)[0, :, None]
     if force.shape != (len(cells), nodes, UNKNOWNS):
@@ -49,17 +48,7 @@ def as_source(lattice: Lattice, force: Any) -> Source:
             f"force must have shape [{nodes}, {UNKNOWNS}], a row (f1, f2, moment) for each of the "
             f"nodes {', '.join(lattice.node_names[:10])}; not {list(force.shape[1:])}"
         )
-    if xp is np and not np.isfinite(force).all():
-        raise InputError("force must be finite")
     return Source(force, cells)
-
-
-def checked_frequency(omega: Any, damping: Any) -> tuple[Any, Any]:
-    numbers = real_scalar("omega", omega), real_scalar("damping", damping)
-    for name, value in zip(("omega", "damping"), numbers, strict=True):
-        if is_concrete(value) and value < 0:
-            raise InputError(f"{name} is {value:g}; it must be zero or positive")
-    return numbers
 
 
 def _node(lattice: Lattice, node: str | int) -> int:
@@ -84,7 +73,11 @@ def _unit(direction_deg: float) -> np.ndarray:
 
 
 def point_force(lattice: Lattice, direction_deg: float = 90.0, node: str | int = 0) -> Source:
-    """A unit force on one node."""
+    """A unit force on one node.
+
+    >>> print(lj.point_force(lj.honeycomb(), direction_deg=0.0, node="B").force[0, 1])
+    [1. 0. 0.]
+    """
     return _source(lattice, [(_node(lattice, node), (0, 0), _unit(direction_deg))])
 
 
@@ -92,8 +85,15 @@ def dipole(
     lattice: Lattice, span: Any = (1, 1), node: str | int = 0, direction_deg: float | None = None
 ) -> Source:
     """Opposite unit forces on a node and on its image in cell `span`; by default they pull
-    apart."""
-    node, arm = _node(lattice, node), whole_cells("span", span) @ np.asarray(lattice.basis)
+    apart.
+
+    >>> lj.dipole(lj.rhombic_grid(), span=(2, 0)).cells.tolist()
+    [[0, 0], [2, 0]]
+    """
+    node, arm = (
+        _node(lattice, node),
+        whole_cells("span", shaped("span", span, DIMENSION)) @ np.asarray(lattice.basis),
+    )
     if not arm.any():
         raise InputError("a dipole's span cannot be (0, 0)")
     pull = arm / np.linalg.norm(arm) if direction_deg is None else _unit(direction_deg)
@@ -102,7 +102,11 @@ def dipole(
 
 def quadrupole(lattice: Lattice, node: str | int = 0, other: str | int | None = None) -> Source:
     """Four unit forces about one centre: images of `node` are pulled apart along a1, and images of
-    `other` are pushed together along a2."""
+    `other` are pushed together along a2.
+
+    >>> lj.quadrupole(lj.rhombic_grid()).cells.tolist()
+    [[-1, 0], [1, 0], [0, -1], [0, 1]]
+    """
     first, second = _node(lattice, node), _node(lattice, node if other is None else other)
     basis, nodes = np.asarray(lattice.basis), np.asarray(lattice.nodes)
     along1, along2 = basis / np.linalg.norm(basis, axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""Guards at the border between Python and compiled code."""
+"""Checks of public arguments, which may be known or traced."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice_jax.errors import ConvergenceError, InputError
+from lattice_jax.errors import InputError
 
 
 def require_float64() -> None:
@@ -27,21 +27,45 @@ def namespace(*trees: Any) -> Any:
     return np if is_concrete(*trees) else jnp
 
 
-def real_array(name: str, value: Any, last_axis: int | None = None) -> Any:
-    """An argument as float64, refused if it is known to be malformed or not finite."""
+def numbers(name: str, value: Any) -> Any:
+    """An argument as float64 or complex128, refused if known to be malformed or not finite."""
     require_float64()
     xp = namespace(value)
     try:
-        if np.iscomplexobj(value if hasattr(value, "dtype") else xp.asarray(value)):
+        if value is None:
             raise TypeError
-        array = xp.asarray(value, dtype=float)
+        is_complex = np.iscomplexobj(value if hasattr(value, "dtype") else xp.asarray(value))
+        array = xp.asarray(value, dtype=complex if is_complex else float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be real numbers, not {value!r}") from None
-    if last_axis is not None and array.shape[-1:] != (last_axis,):
-        raise InputError(f"{name} must have shape [..., {last_axis}], not {list(array.shape)}")
     if xp is np and not np.isfinite(array).all():
         raise InputError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
     return array
+
+
+def real_array(name: str, value: Any, last_axis: int | None = None) -> Any:
+    array = numbers(name, value)
+    if np.iscomplexobj(array):
+        raise InputError(f"{name} must be real numbers, not {value!r}")
+    if last_axis is not None and array.shape[-1:] != (last_axis,):
+        raise InputError(f"{name} must have shape [..., {last_axis}], not {list(array.shape)}")
+    return array
+
+
+def shaped(name: str, value: Any, *shape: int) -> Any:
+    """Real numbers of exactly this shape."""
+    array = real_array(name, value)
+    if array.shape != shape:
+        raise InputError(f"{name} must have shape {list(shape)}, not {list(array.shape)}")
+    return array
+
+
+def broadcast_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = " and ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
+        raise InputError(f"the shapes of {listed} do not go together") from None
 
 
 def real_scalar(name: str, value: Any) -> Any:
@@ -56,12 +80,3 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     if not isinstance(value, int | np.integer) or not low <= value <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
     return int(value)
-
-
-def raise_if_nan(value: Any, what: str) -> None:
-    """Compiled code reports failure as NaN; outside it that becomes an exception."""
-    if is_concrete(value) and any(np.isnan(leaf).any() for leaf in jax.tree.leaves(value)):
-        raise ConvergenceError(
-            f"{what} did not converge; check that all numbers are finite, that stiffnesses are "
-            "positive, and that the unloaded lattice is no mechanism"
-        )

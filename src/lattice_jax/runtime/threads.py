@@ -33,14 +33,18 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return list(pool.map(call, items))
 
 
-def across_cores(kernel: Callable[..., jax.Array], lattice: Any, eta: Any, *rest: Any) -> jax.Array:
-    """`kernel(lattice, eta, *rest)`, with a long, known `eta` [..., 2] cut into equal parts."""
-    total = eta.size // 2
+def across_cores(kernel: Callable[..., T], shared: Any, eta: Any, *rest: Any) -> T:
+    """`kernel(shared, eta, *rest)`, with a long, known batch `eta` cut into equal parts."""
+    total = eta.size // eta.shape[-1]
     parts = min(threads(), total // _FEWEST_ROWS)
-    if parts < 2 or not is_concrete(lattice, eta, rest):
-        return kernel(lattice, eta, *rest)
-    padded = np.pad(eta.reshape(-1, 2), [(0, -total % parts), (0, 0)], mode="edge")
-    found = np.concatenate(
-        in_threads(lambda part: kernel(lattice, part, *rest), np.split(padded, parts))
+    if parts < 2 or not is_concrete(shared, eta, rest):
+        return kernel(shared, eta, *rest)
+    padded = np.pad(eta.reshape(total, -1), [(0, -total % parts), (0, 0)], mode="edge")
+
+    def joined(*found: Any) -> jax.Array:
+        whole = np.concatenate(found)[:total]
+        return jnp.asarray(whole.reshape(eta.shape[:-1] + whole.shape[1:]))
+
+    return jax.tree.map(
+        joined, *in_threads(lambda part: kernel(shared, part, *rest), np.split(padded, parts))
     )
-    return jnp.asarray(found[:total].reshape(eta.shape[:-1] + found.shape[1:]))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.runtime.chunks import solve
+from lattice_jax.solvers.status import Status, unless
 
 _MOST_HALVINGS = 48
 _NEGLIGIBLE = 1e-10  # coupling that is left; its effect is its square
@@ -28,9 +29,8 @@ def product(a: Array, b: Array) -> Array:
     return sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))  # type: ignore[return-value]
 
 
-def half_chains(behind: Array, own: Array, ahead: Array) -> Surfaces:
-    """By cyclic reduction: each step removes every other block. NaN if the solutions do not
-    decay."""
+def half_chains(behind: Array, own: Array, ahead: Array) -> tuple[Surfaces, Array]:
+    """By cyclic reduction: each step removes every other block. It fails if nothing decays."""
     size, scale = own.shape[-1], jnp.abs(own).max()
     State = tuple[Array, Array, Surfaces]
 
@@ -50,7 +50,7 @@ def half_chains(behind: Array, own: Array, ahead: Array) -> Surfaces:
         return lax.cond(is_done(state), lambda state: state, halve, state), None
 
     last = lax.scan(step, (behind, ahead, Surfaces(own, own)), length=_MOST_HALVINGS)[0]
-    return Surfaces(*(jnp.where(is_done(last), surface, jnp.nan) for surface in last[2]))
+    return last[2], unless(is_done(last), Status.STEP_LIMIT)
 
 
 def _walk(step: Callable[[Array], Array], start: Array, count: int) -> tuple[Array, Array]:

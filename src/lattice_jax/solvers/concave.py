@@ -12,9 +12,12 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from lattice_jax.runtime.products import product
+from lattice_jax.solvers.status import Status, unless
+from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
 
-POLE_GAP = 1e-9  # how near to a pole a root is still sought, relative
-_TOLERANCE = 1e-8  # on the last step; the error is its square
+_ROUNDING_RISE = 1e-5  # an upper bound that rises by less has met its rounding, and is the root
+_SHORT_OF_POLE = 1e-3  # of the distance to a pole, for a step that counts as the last
+_POLE_ROUNDING = 1e-7
 _MOST_STEPS = 80
 
 
@@ -41,6 +44,12 @@ def relaxation(matrix: Array, inner: int) -> Array:
     return jnp.concatenate([-cho_solve((lower, True), matrix[:inner, inner:]), identity])
 
 
+class Root(NamedTuple):
+    load: Array
+    carried: Any  # from the last probe
+    status: Array
+
+
 class _Iterate(NamedTuple):
     trial: Array
     limit: Array
@@ -57,8 +66,8 @@ def first_zero(
     start: Array,
     limit: Array,
     pole: Array,
-) -> tuple[Array, Any]:
-    """The root if it is below `limit`, else infinity; NaN on failure. Also what was last carried.
+) -> Root:
+    """The root if it is below `limit`, else infinity.
 
     `probe(load, carried)` returns the tangent's singular load. The matrix is finite below `pole`.
     """
@@ -67,14 +76,14 @@ def first_zero(
         load, limit, room = state.trial, state.limit, pole - state.trial
         estimate, carried = probe(load, state.carried)
         # Near a pole the steps are short though the root is far, hence the second bound.
-        found = jnp.abs(estimate - load) <= jnp.minimum(_TOLERANCE * load, 1e-3 * room)
-        found |= state.is_bound & (estimate >= load) & (estimate < load * (1 + 1e-5))
+        found = jnp.abs(estimate - load) <= jnp.minimum(NEWTON_STEP * load, _SHORT_OF_POLE * room)
+        found |= state.is_bound & (estimate >= load) & (estimate < load * (1 + _ROUNDING_RISE))
         none = ~found & (estimate > load) & (load >= limit)
         ahead = jnp.minimum(pole - 0.03 * room, limit)
         retreat = jnp.maximum(pole - 10 * room, load / 2)
         trial = jnp.where(jnp.isnan(estimate), retreat, jnp.minimum(estimate, ahead))
         # The pole itself is only known to rounding, and the matrix can fail just short of it.
-        reachable = jnp.where(jnp.isnan(estimate) & (room < 1e-7 * pole), retreat, limit)
+        reachable = jnp.where(jnp.isnan(estimate) & (room < _POLE_ROUNDING * pole), retreat, limit)
         best = jnp.minimum(estimate, jnp.where(state.is_bound, load, limit))
         root = jnp.where(found, best, jnp.where(none, jnp.inf, jnp.nan))
         return _Iterate(
@@ -88,4 +97,5 @@ def first_zero(
     last = lax.while_loop(
         lambda state: ~state.done & (state.steps < _MOST_STEPS) & (state.trial > 0), step, first
     )
-    return last.root, last.carried
+    failure = jnp.where(last.trial > POLE_GAP * start, Status.STEP_LIMIT, Status.NOT_FINITE)
+    return Root(last.root, last.carried, unless(last.done, failure))

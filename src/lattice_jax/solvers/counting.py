@@ -12,10 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.shared_trials import REACH, Evaluate, climb, estimate
+from lattice_jax.solvers.status import Status, unless, void, worst
 
 _SIMPLE, _REPEATED = 1e-9, 1e-11  # final brackets; interpolation squares a simple root's
 _FIRST_STEPS, _LATER_STEPS, _MOST_ROUNDS = 5, 2, 150
+_NEAR_ZERO = 100  # times the absolute tolerance
 _SPLIT = 0.4987654321  # not one half, which would land on a rod's pole at simple ratios
 
 
@@ -29,10 +32,6 @@ class _Bracket(NamedTuple):
     newest: _Point
     opposite: _Point
     trial: Array
-
-
-def _choose(condition: Array, a: _Point, b: _Point) -> _Point:
-    return _Point(*(jnp.where(condition, u, v) for u, v in zip(a, b, strict=True)))
 
 
 def _slack(bracket: _Bracket, floor: Array) -> Array:
@@ -61,10 +60,10 @@ def _propose(a: _Point, b: _Point, c: _Point, floor: Array) -> _Bracket:
 
 def _advance(old: _Bracket, a: _Point, index: Array, floor: Array) -> _Bracket:
     same_side = (a.below > index) == (old.newest.below > index)
-    b = _choose(same_side, old.opposite, old.newest)
-    new = _propose(a, b, _choose(same_side, old.newest, old.opposite), floor)
+    b = choose(same_side, old.opposite, old.newest)
+    new = _propose(a, b, choose(same_side, old.newest, old.opposite), floor)
     # A converged lane is left alone, so its root does not depend on its neighbours.
-    return jax.tree.map(lambda u, v: jnp.where(_slack(old, floor) >= 1, u, v), old, new)
+    return choose(_slack(old, floor) >= 1, old, new)
 
 
 def _first_brackets(
@@ -115,13 +114,17 @@ def counted_roots(
     floor: Array,
     width: int,
     is_even: bool = False,
-) -> Array:
-    """Roots number `index` [problem, root], counted from 0; NaN where the search fails.
+    is_capped: bool = False,
+) -> tuple[Array, Array]:
+    """Roots number `index` [problem, root], counted from 0, and the status of each.
 
     `evaluate(x, data[:, problems])` gives the count of roots below x and log |determinant|, for
     `width` problems at a time. The `ladder` ascends; its ends bound the roots, and its other values
     are the first trials. `floor` is the absolute tolerance. If `is_even`, the determinant is even
     in x and those trials are evenly spaced from zero, so that they already locate most roots.
+
+    The ends are never evaluated, so a search that runs into one has failed, unless that end is
+    zero, or is the top and `is_capped` says that a root may lie exactly there.
     """
     shape, lanes = index.shape, index.size
     first = map_chunks(
@@ -170,4 +173,11 @@ def counted_roots(
     bracket = jax.tree.unflatten(layout, table.T)
     a, b = bracket.newest.x, bracket.opposite.x
     share = jnp.nan_to_num(1 / (1 + _relative_size(bracket.opposite, bracket)), nan=0.5)
-    return jnp.where(is_open(table), jnp.nan, a + share * (b - a)).reshape(shape)
+    is_outside = (jnp.minimum(a, b) <= ladder[0]) & (jnp.abs(ladder[0]) > _NEAR_ZERO * floor)
+    is_outside |= (jnp.maximum(a, b) >= ladder[-1]) & (not is_capped)
+    status = worst(
+        unless(~is_open(table), Status.STEP_LIMIT),
+        unless(~is_outside, Status.OUT_OF_BRACKET),
+        unless(~jnp.isnan(a + b), Status.NOT_FINITE),
+    )
+    return void(a + share * (b - a), status).reshape(shape), status.reshape(shape)

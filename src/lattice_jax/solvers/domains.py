@@ -1,34 +1,148 @@
-"""An N × N grid of phases, of which half suffices for a function that is even."""
+"""The least value of a function over a zone or a circle.
 
+A grid shows the valleys. The lowest few are refined off it, and then every other that could still
+win, however many there are.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.runtime.arguments import require_float64, whole_number
+from lattice_jax.runtime.pytrees import take
 
-def half_zone(grid: int) -> np.ndarray:
-    """[grid // 2 + 1, grid, 2]: the phases 2π (i, j) / grid."""
-    return np.moveaxis(np.mgrid[: grid // 2 + 1, :grid], 0, -1) * (2 * np.pi / grid)
+_LEVEL = 1e-13  # neighbours this close, relatively, are both minima
 
 
-def lowest_minima(values: Array, grid: int, count: int) -> tuple[Array, Array]:
-    """Flat indices of the lowest local minima on `half_zone`, and which of them exist."""
-    values = values.reshape(-1, grid)
-    rows = len(values)
-    beyond = jnp.roll(values[np.array([1, grid - rows]), ::-1], 1, axis=1)
-    padded = jnp.concatenate([beyond[:1], values, beyond[1:]])
-    padded = jnp.concatenate([padded[:, -1:], padded, padded[:, :1]], axis=1)
-    across = jnp.minimum(jnp.minimum(padded[:-2], padded[1:-1]), padded[2:])
-    lowest = jnp.minimum(jnp.minimum(across[:, :-2], across[:, 1:-1]), across[:, 2:])
-    # Rows that are their own mirror image would list each minimum twice.
-    mirrored = (2 * np.arange(rows)[:, None] % grid == 0) & (np.arange(grid) > grid // 2)
-    is_minimum = (values <= lowest + 1e-13 * jnp.abs(lowest)) & ~mirrored
-    remaining = jnp.where(is_minimum, values, jnp.inf).ravel()
+class Domain(Protocol):
+    @property
+    def points(self) -> np.ndarray: ...
 
-    # Repeated argmin, since top_k sorts the whole array in float64.
-    def take(place: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        where = jnp.argmin(state[0])
-        return state[0].at[where].set(jnp.inf), state[1].at[place].set(where)
+    @property
+    def is_distinct(self) -> Any:
+        """False for a point that repeats another."""
 
-    found = jnp.minimum((remaining < jnp.inf).sum(), count)
-    _, places = lax.fori_loop(0, found, take, (remaining, jnp.zeros(count, int)))
-    return places, jnp.arange(count) < found
+    def around(self, values: Array, pick: Callable[[Array, Array], Array]) -> Array:
+        """`pick` over each point and its neighbours."""
+
+
+class Circle(NamedTuple):
+    """Undirected lines of the plane, by their angle."""
+
+    samples: int
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.arange(self.samples) * (np.pi / self.samples)
+
+    @property
+    def is_distinct(self) -> bool:
+        return True
+
+    def around(self, values: Array, pick: Callable[[Array, Array], Array]) -> Array:
+        return pick(values, pick(jnp.roll(values, 1), jnp.roll(values, -1)))
+
+
+class HalfZone(NamedTuple):
+    """The half of a `grid` × `grid` zone that suffices for an even function."""
+
+    grid: int
+
+    @property
+    def phases(self) -> np.ndarray:
+        """[grid // 2 + 1, grid, 2]: 2π (i, j) / grid."""
+        whole = np.mgrid[: self.grid // 2 + 1, : self.grid]
+        return np.moveaxis(whole, 0, -1) * (2 * np.pi / self.grid)
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.phases.reshape(-1, 2)
+
+    @property
+    def is_distinct(self) -> np.ndarray:
+        is_own_mirror = 2 * np.arange(self.grid // 2 + 1)[:, None] % self.grid == 0
+        return ~(is_own_mirror & (np.arange(self.grid) > self.grid // 2)).ravel()
+
+    def around(self, values: Array, pick: Callable[[Array, Array], Array]) -> Array:
+        values = values.reshape(-1, self.grid)
+        beyond = jnp.roll(values[np.array([1, self.grid - len(values)]), ::-1], 1, axis=1)
+        padded = jnp.concatenate([beyond[:1], values, beyond[1:]])
+        padded = jnp.concatenate([padded[:, -1:], padded, padded[:, :1]], axis=1)
+        across = pick(pick(padded[:-2], padded[1:-1]), padded[2:])
+        return pick(pick(across[:, :-2], across[:, 1:-1]), across[:, 2:]).ravel()
+
+
+class Seeds(NamedTuple):
+    point: Array
+    value: Array  # infinite for a point that is no seed
+    rise: Array  # to the highest neighbour; the floor lies less than this below the seed
+
+
+class Valleys(NamedTuple):
+    """The deepest found, in order. Unused places have an infinite floor."""
+
+    floor: Array
+    found: Any  # whatever the refinement gives
+
+
+def grid_minima(domain: Domain, values: Array) -> Seeds:
+    lowest = domain.around(values, jnp.minimum)
+    is_minimum = (values <= lowest + _LEVEL * jnp.abs(lowest)) & domain.is_distinct
+    highest = domain.around(jnp.where(jnp.isinf(values), -jnp.inf, values), jnp.maximum)
+    points = jnp.asarray(domain.points)
+    return Seeds(points, jnp.where(is_minimum, values, jnp.inf), highest - values)
+
+
+def with_guesses(guesses: Array, seeds: Seeds) -> Seeds:
+    """The `guesses` come first, and are always refined; NaN marks one that is not to be."""
+    is_missing = jnp.isnan(guesses).reshape(len(guesses), -1).any(axis=1)
+    value = jnp.where(is_missing, jnp.inf, -jnp.inf)
+    first = Seeds(guesses, value, jnp.full(len(guesses), jnp.inf))
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, seeds)
+
+
+def could_undercut(seeds: Seeds, best: Array, noise: float) -> Array:
+    """For a smooth or conical valley, whose floor is in the units of the grid's values."""
+    return seeds.value - seeds.rise < best - noise * jnp.abs(best)
+
+
+def deepest_valleys(
+    seeds: Seeds,
+    refine: Callable[[Array], Valleys],
+    kept: Valleys,
+    could_win: Callable[[Seeds, Array], Array],
+    width: int = 1,
+) -> Valleys:
+    """`kept`, with its places filled by the deepest valleys.
+
+    `refine` follows `width` points at a time. Seeds are taken lowest first: as many as there are
+    places, and after that those for which `could_win(seeds, lowest floor so far)`.
+    """
+    State = tuple[Array, Array, Valleys]  # values of seeds that wait, how many were taken, the best
+
+    def step(state: State) -> State:
+        waiting, taken, kept = state
+        # Not top_k for one, since it sorts the whole array in float64.
+        chosen = jnp.argmin(waiting)[None] if width == 1 else lax.top_k(-waiting, width)[1]
+        is_seed = waiting[chosen] < jnp.inf
+        new = refine(seeds.point[jnp.where(is_seed, chosen, chosen[0])])
+        new = new._replace(floor=jnp.where(is_seed, new.floor, jnp.inf))
+        both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), kept, new)
+        # A failed refinement goes first, so that it cannot be dropped.
+        order = jnp.argsort(jnp.where(jnp.isnan(both.floor), -jnp.inf, both.floor))
+        kept, taken = take(both, order[:places]), taken + width
+        is_due = (taken < places) | could_win(seeds, kept.floor[0])
+        return jnp.where(is_due, waiting, jnp.inf).at[chosen].set(jnp.inf), taken, kept
+
+    places = len(kept.floor)
+    start = seeds.value, jnp.array(0), kept
+    return lax.while_loop(lambda state: (state[0] < jnp.inf).any(), step, start)[2]
+
+
+def checked_grid(grid: int) -> int:
+    require_float64()
+    return whole_number("grid", grid, 4, 1024)

@@ -46,3 +46,8 @@ def root_tangent(
     slope = jax.jvp(lambda x: residual(data, x), (root,), (jnp.ones_like(root),))[1]
     drift = jax.jvp(lambda d: residual(d, root), (data,), (change,))[1]
     return drift * jnp.where(slope == 0, 0.0, -1 / slope)
+
+
+def held(anchor: Any, value: T) -> T:
+    """`value` as a constant of a first derivative by `anchor`, which refuses a second."""
+    return frozen(lambda _, value: value, anchor, value)

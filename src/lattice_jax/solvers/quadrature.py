@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from lattice_jax.solvers.status import Status, unless, worst
+
 PANELS_AT_ONCE = 4
 _BLOCK, _BLOCKS, _REACH = 16, 1024, 3.2
 
@@ -93,8 +95,10 @@ def _tanh_sinh() -> np.ndarray:
     return np.stack([node, rest, weight]).reshape(3, _BLOCKS, _BLOCK).swapaxes(0, 1)
 
 
-def tanh_sinh(weighted_sum: Callable[[Array, Array, Array], Array], tolerance: Array) -> Array:
-    """Integrals [component, batch] over [0, 1], which may be singular at the ends; NaN on failure.
+def tanh_sinh(
+    weighted_sum: Callable[[Array, Array, Array], Array], tolerance: Array
+) -> tuple[Array, Array]:
+    """Integrals [component, batch] over [0, 1], which may be singular at the ends, and statuses.
 
     `weighted_sum(node, 1 - node, weight)` adds up one block of nodes. The rule is doubled until no
     integral moves. It is a scan that skips its tail, since a while loop has no reverse derivative.
@@ -123,4 +127,5 @@ def tanh_sinh(weighted_sum: Callable[[Array, Array, Array], Array], tolerance: A
     zero = jnp.zeros(shape.shape, shape.dtype)
     start = zero, zero, jnp.zeros(shape.shape[1:], bool)
     _, estimate, settled = lax.scan(step, start, (_tanh_sinh(), np.arange(1, _BLOCKS + 1)))[0]
-    return jnp.where(settled, estimate, jnp.nan)
+    is_finite = ~jnp.isnan(estimate).any(axis=0)
+    return estimate, worst(unless(settled, Status.STEP_LIMIT), unless(is_finite, Status.NOT_FINITE))

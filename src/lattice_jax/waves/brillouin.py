@@ -1,6 +1,6 @@
 """The plane Bravais lattice of a cell, and paths through its Brillouin zone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.geometry import reduced
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.runtime.arguments import real_array, whole_number
+from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.runtime.arguments import shaped, whole_number
 from lattice_jax.runtime.memory import check_output
 
 _ROUNDING = 2e-4  # of lengths and angles that count as equal
@@ -63,8 +64,13 @@ def band_path(
     """About `points` wave vectors on the Bravais lattice's high-symmetry path, or on one's own.
 
     Each entry of `through` is the label of a special point ("G" serves for Γ), or an `eta`.
+
+    >>> lj.band_path(lj.honeycomb()).labels
+    ('Γ', 'M', 'K', 'Γ')
     """
     check_output("the path", 8 * whole_number("points", points, 2, 10**12))
+    if through is not None and not isinstance(through, Iterable):
+        raise InputError(f"through must be a list of labels or wave vectors, not {through!r}")
     basis = np.asarray(lattice.basis)
     bravais, special, default = special_points(basis)
     known = {"Γ": np.zeros(2), **{label: basis @ k for label, k in special.items()}}
@@ -79,7 +85,7 @@ def band_path(
                 )
             eta = known[label]
         else:
-            eta = real_array("a point of the path", stop, 2)
+            eta = shaped("a point of the path", stop, DIMENSION)
             label = f"({eta[0]:.3g}, {eta[1]:.3g})"
         labels.append(label)
         stops.append(eta)

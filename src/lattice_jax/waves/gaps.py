@@ -1,107 +1,52 @@
 """The extremes of bands over the whole zone, and the complete gaps between them."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from scipy.optimize import minimize
+from jax import Array, lax
 
-from lattice_jax.assembly.counts import wrap
-from lattice_jax.buckling.critical import checked_grid
-from lattice_jax.errors import ConvergenceError
-from lattice_jax.model.graph import compact_cut, unimodular_inverse
-from lattice_jax.model.lattice import Lattice, Topology, loaded, nondimensional
-from lattice_jax.runtime.arguments import real_scalar
-from lattice_jax.solvers.domains import half_zone, lowest_minima
-from lattice_jax.waves.dispersion import bands, frequencies
+from lattice_jax.assembly.bloch import to_eta, wrap
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.paths.path import known_state
+from lattice_jax.paths.state import State, in_own_units
+from lattice_jax.solvers.domains import (
+    HalfZone,
+    Seeds,
+    Valleys,
+    checked_grid,
+    could_undercut,
+    deepest_valleys,
+    grid_minima,
+    with_guesses,
+)
+from lattice_jax.solvers.simplex import simplex_descent
+from lattice_jax.solvers.status import conclude, worst
+from lattice_jax.waves.dispersion import (
+    bands_of,
+    checked_count,
+    frequencies,
+    search_frequencies,
+)
 
 NARROWEST = 1e-6  # relative width; bands that come nearer are taken to touch
-_SEEDS = 4
-SENSE = np.array([-1.0, 1.0])  # makes both edges of a gap minima
+_EXTREMES = 4  # kept for each edge, so that a design sees the next one coming
+_FLAT = 1e-7  # a flat band lies on a rod's pole, and is known to about a tenth of this
+FINE = 1e-8, 1e-9  # accuracy of an edge's wave vector, and of its frequency, relatively
+ROUGH = 2e-3, np.inf  # for a design's steps; a smooth edge is then good to 1e-6
 
 
 class Gap(NamedTuple):
-    """No wave has a frequency between `lower` and `upper`. Bands are counted from 1."""
+    """No wave has an angular frequency between `lower` and `upper`. Bands are counted from 1."""
 
     above_band: int
     lower: float
     upper: float
     lower_eta: tuple[float, float]
     upper_eta: tuple[float, float]
-
-
-def to_eta(topology: Topology, phases: Any) -> Any:
-    return phases @ unimodular_inverse(compact_cut(topology).reduction).T.astype(float)
-
-
-def edge_seeds(coarse: Array, band: Array) -> Array:
-    """[2, seed, 2]: phases of the grid's highest maxima of `band` (from 0) and the next's minima.
-
-    `coarse` [row, column, count] holds the bands on `half_zone`, in the compact cut's phases.
-    """
-    grid = coarse.shape[1]
-    keys = SENSE[:, None, None] * jnp.moveaxis(coarse, -1, 0)[band + jnp.arange(2)]
-    where, found = jax.vmap(lambda key: lowest_minima(key, grid, _SEEDS))(keys)
-    return jnp.asarray(half_zone(grid)).reshape(-1, 2)[jnp.where(found, where, where[:, :1])]
-
-
-@partial(jax.jit, static_argnums=0)
-def _one_band(count: int, lattice: Lattice, load: Array, band: Array, phase: Array) -> Array:
-    lattice, units = nondimensional(loaded(lattice, load))
-    eta = wrap(to_eta(lattice.topology, phase))
-    return frequencies(count, lattice, eta[None], band.reshape(1, 1))[0, 0] * units.frequency
-
-
-def _least(
-    function: Callable[[np.ndarray], float], seeds: np.ndarray, step: float
-) -> tuple[float, np.ndarray]:
-    """By simplex search, which needs no gradient on a cone and follows a narrow ridge."""
-
-    def search(start: np.ndarray, step: float, accuracy: float) -> tuple[float, np.ndarray]:
-        simplex = start + step * np.array([[0, 0], [0.5, 0.1], [-0.1, 0.5]])
-        options = {"initial_simplex": simplex, "xatol": accuracy, "fatol": np.inf, "maxfev": 2000}
-        found = minimize(function, start, method="Nelder-Mead", options=options)
-        return float(found.fun), found.x
-
-    best = min(
-        (search(seed, step, 1e-3) for seed in np.unique(seeds, axis=0)), key=lambda found: found[0]
-    )
-    # A simplex can collapse short of the end, so it starts afresh until that gains nothing.
-    for _ in range(20):
-        before, best = best[0], search(best[1], 1e-2, 1e-8)
-        if before - best[0] <= 1e-9 * abs(before):
-            return best
-    raise ConvergenceError("the search for a band's edge did not converge")
-
-
-def gap_edges(lattice: Lattice, load: Any, coarse: np.ndarray, above_band: int) -> Gap:
-    """The top of one band and the bottom of the next, whether or not they overlap."""
-    seeds, edges, etas = np.asarray(jax.jit(edge_seeds)(coarse, above_band - 1)), [], []
-    for side, sense in enumerate(SENSE):
-
-        def signed(phase: np.ndarray, side: int = side) -> float:
-            return SENSE[side] * float(
-                _one_band(coarse.shape[-1], lattice, load, np.int64(above_band - 1 + side), phase)
-            )
-
-        least, phase = _least(signed, seeds[side], 2 * np.pi / coarse.shape[1])
-        # If the bands touch, the other edge is at the same place.
-        seeds = np.concatenate([seeds, np.broadcast_to(phase, (2, 1, 2))], axis=1)
-        edges.append(float(sense * least))
-        etas.append(
-            tuple(((to_eta(lattice.topology, phase) + np.pi) % (2 * np.pi) - np.pi).tolist())
-        )
-    return Gap(above_band, edges[0], edges[1], etas[0], etas[1])
-
-
-def coarse_bands(lattice: Lattice, count: int, grid: int, load: Any) -> np.ndarray:
-    return np.asarray(
-        bands(lattice, to_eta(lattice.topology, half_zone(checked_grid(grid))), count, load)
-    )
 
 
 def open_gaps(omega: np.ndarray) -> list[tuple[int, float, float]]:
@@ -115,10 +60,69 @@ def open_gaps(omega: np.ndarray) -> list[tuple[int, float, float]]:
     ]
 
 
+def zone_bands(state: State, count: int, grid: int) -> tuple[Array, Array]:
+    """Bands [point, count] on half of the compact cut's zone, and statuses."""
+    return bands_of(state, to_eta(state.lattice.topology, HalfZone(grid).points), count)
+
+
+@partial(jax.jit, static_argnums=(3, 4))
+def band_edges(
+    state: State, coarse: Array, band: Array, grid: int, accuracy: tuple[float, float]
+) -> tuple[Array, Array, Array]:
+    """The highest maxima of `band` (from 0) and the lowest minima of the next, from `zone_bands`:
+    frequencies [2, extreme], their wave vectors, and a status."""
+    (state, units), count = in_own_units(state), coarse.shape[-1]
+    members, topology = state.members(count), state.lattice.topology
+    fixed, coarse = lax.stop_gradient((members, coarse / units.frequency))
+
+    def edge(guess: Array, side: Array) -> tuple[Array, tuple[Array, Array]]:
+        sense = 2.0 * side - 1  # makes both edges minima
+
+        def signed(phase: Array) -> Array:
+            index = jnp.full((len(phase), 1), band + side)
+            eta = wrap(to_eta(topology, phase))
+            return sense * search_frequencies(fixed, count, eta, index)[0][:, 0]
+
+        def refine(starts: Array) -> Valleys:
+            least, *found = simplex_descent(signed, starts, 2 * np.pi / grid, *accuracy)
+            return Valleys(least, tuple(found))
+
+        def could_win(seeds: Seeds, best: Array) -> Array:
+            return could_undercut(seeds, best, _FLAT) & (seeds.rise > _FLAT * jnp.abs(best))
+
+        seeds = with_guesses(guess, grid_minima(HalfZone(grid), sense * coarse[:, band + side]))
+        blank = jnp.zeros((_EXTREMES, DIMENSION)), jnp.zeros(_EXTREMES, np.int8)
+        none = Valleys(jnp.full(_EXTREMES, jnp.inf, float), blank)
+        floor, (phase, status) = deepest_valleys(seeds, refine, none, could_win, _EXTREMES)
+        # If the bands touch, the other edge is at the same place.
+        return phase[:1], (jnp.where(jnp.isinf(floor)[:, None], phase[0], phase), status)
+
+    phase, status = lax.scan(edge, jnp.full((1, DIMENSION), jnp.nan, float), jnp.arange(2))[1]
+    # An extreme is stationary in its wave vector, which can therefore stay fixed.
+    eta, index = wrap(to_eta(topology, phase)), jnp.repeat(band + jnp.arange(2), _EXTREMES)
+    omega, found = frequencies(members, count, eta.reshape(len(index), -1), index[:, None])
+    return omega.reshape(2, -1) * units.frequency, eta, worst(status.max(), found.max())
+
+
+def coarse_bands(state: State, count: int, grid: int) -> np.ndarray:
+    return np.asarray(conclude(*zone_bands(state, count, grid), "the search for frequencies"))
+
+
+def gap_edges(state: State, coarse: np.ndarray, grid: int, above_band: int) -> Gap:
+    """The top of one band and the bottom of the next, whether or not they overlap."""
+    omega, eta, status = jax.device_get(band_edges(state, coarse, above_band - 1, grid, FINE))
+    lower, upper = conclude(omega[:, 0].tolist(), status, "the search for a band's edge")
+    return Gap(above_band, lower, upper, tuple(eta[0, 0].tolist()), tuple(eta[1, 0].tolist()))
+
+
 def band_gaps(lattice: Lattice, count: int = 6, load: Any = 1.0, grid: int = 32) -> tuple[Gap, ...]:
-    """The complete gaps between the lowest `count` bands, with edges refined off the grid."""
-    load = real_scalar("load", load)
-    coarse = coarse_bands(lattice, count, grid, load)
+    """The complete gaps between the lowest `count` bands, with edges refined off the grid.
+
+    >>> [gap.above_band for gap in lj.band_gaps(lj.rhombic_grid(90, 30, 30, kappa=0.5), load=0.0)]
+    [3]
+    """
+    state, grid = known_state(lattice, load, "band_gaps"), checked_grid(grid)
+    coarse = coarse_bands(state, checked_count(count), grid)
     # Refining only ever narrows a gap, so those that the grid closes need no more work.
-    gaps = (gap_edges(lattice, load, coarse, band) for band, _, _ in open_gaps(coarse))
+    gaps = (gap_edges(state, coarse, grid, band) for band, _, _ in open_gaps(coarse))
     return tuple(gap for gap in gaps if gap.upper - gap.lower > NARROWEST * gap.upper)

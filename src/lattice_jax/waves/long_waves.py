@@ -16,32 +16,31 @@ from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
 from lattice_jax.assembly.matrices import end_unknowns, scatter
-from lattice_jax.elements.straight import (
-    TRANSLATIONS,
-    UNKNOWNS,
-    directions,
-    member_matrices,
-    member_stiffness,
-)
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, member_vectors, nondimensional
+from lattice_jax.model.lattice import Lattice, member_vectors
+from lattice_jax.model.unknowns import IS_FAR, TRANSLATIONS, UNKNOWNS, rigid_translation
+from lattice_jax.paths.path import state_at
+from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.solvers.status import conclude
+
+_EQUAL_SPEEDS = 1e-9  # the later terms divide by the difference
 
 
-def _bloch_terms(lattice: Lattice, load: Array, normal: Array, top: int) -> Array:
+def _bloch_terms(state: State, normal: Array, top: int) -> Array:
     """[a, b, n, n]: the coefficient of ω^(2a) k^b in the Bloch matrix, for b ≤ top."""
 
     def taylor(omega2: Array, order: int) -> list[Array]:
         if order == 0:
-            return [member_matrices(member_stiffness(lattice, load, omega2), *directions(lattice))]
+            return [members.matrices(omega2)]
         terms, slopes = jax.jvp(partial(taylor, order=order - 1), (omega2,), (jnp.ones(()),))
         return [*terms, slopes[-1] / order]
 
-    far = np.repeat([0.0, 1.0], UNKNOWNS)
-    lag = (member_vectors(lattice) @ normal)[:, None, None] * (far - far[:, None])
+    members, lattice = state.members(), state.geometry
+    lag = (member_vectors(lattice) @ normal)[:, None, None] * (IS_FAR - IS_FAR[:, None])
     phases = jnp.stack([lag**b * (1j**b / factorial(b)) for b in range(top + 1)])
-    members = jnp.stack(taylor(jnp.zeros(()), top // 2))[:, None] * phases
-    return scatter(members, end_unknowns(lattice.topology), UNKNOWNS * len(lattice.nodes))
+    terms = jnp.stack(taylor(jnp.zeros(()), top // 2))[:, None] * phases
+    return scatter(terms, end_unknowns(lattice.topology), UNKNOWNS * len(lattice.nodes))
 
 
 def _on_translation(terms: Array, omega2: Array) -> Array:
@@ -52,7 +51,7 @@ def _on_translation(terms: Array, omega2: Array) -> Array:
     matrix = terms[-1]
     for term in terms[-2::-1]:
         matrix = term + jnp.tensordot(times_omega2, matrix, 1)
-    translation = np.tile(np.eye(UNKNOWNS, TRANSLATIONS), (size // UNKNOWNS, 1)).astype(complex)
+    translation = rigid_translation(size // UNKNOWNS).astype(complex)
     factors = lu_factor(terms[0, 0, TRANSLATIONS:, TRANSLATIONS:])
     motion, reduced = [jnp.asarray(translation)], [jnp.zeros((2, 2), complex)]
     for order in range(1, top + 1):
@@ -64,11 +63,11 @@ def _on_translation(terms: Array, omega2: Array) -> Array:
     return jnp.stack(reduced)
 
 
-@partial(jax.jit, static_argnums=3)
-def _series(lattice: Lattice, angle: Array, load: Array, order: int) -> Array:
-    lattice, units = nondimensional(lattice)
+@partial(jax.jit, static_argnums=2)
+def _series(state: State, angle: Array, order: int) -> Array:
+    state, units = in_own_units(state)
     top = order + 1
-    terms = _bloch_terms(lattice, load, jnp.stack([jnp.cos(angle), jnp.sin(angle)]), top)
+    terms = _bloch_terms(state, jnp.stack([jnp.cos(angle), jnp.sin(angle)]), top)
     mass = -terms[1, 0, ::UNKNOWNS, ::UNKNOWNS].sum().real
     speeds2 = jnp.linalg.eigvalsh(_on_translation(terms, jnp.zeros(top + 1))[2].real) / mass
 
@@ -86,7 +85,7 @@ def _series(lattice: Lattice, angle: Array, load: Array, order: int) -> Array:
         return speed * jnp.stack(root)
 
     series = jax.vmap(branch)(speeds2)
-    is_simple = speeds2[1] - speeds2[0] > 1e-9 * jnp.abs(speeds2[1])
+    is_simple = speeds2[1] - speeds2[0] > _EQUAL_SPEEDS * jnp.abs(speeds2[1])
     series = jnp.where(is_simple | (np.arange(top // 2) == 0), series, jnp.nan)
     return series * units.frequency * units.length ** np.arange(1, top, 2)
 
@@ -97,11 +96,15 @@ def long_wave_series(
     """c[branch, j] in ω = c₀ k + c₁ k³ + c₂ k⁵ + ..., up to k^order, for the slow and fast branch.
 
     Even powers vanish. The continuum holds while |c₁| k² is small beside c₀.
+
+    >>> print(lj.long_wave_series(lj.rhombic_grid(), 0.0, load=0.0)[:, 0].round(4))
+    [0.1732 0.7071]
     """
-    if order not in (1, 3, 5, 7):
+    if np.ndim(order) or order not in (1, 3, 5, 7):
         raise InputError(f"order must be 1, 3, 5 or 7, not {order!r}")
     angle = real_scalar("direction_deg", direction_deg) * (np.pi / 180)
-    series = _series(lattice, angle, real_scalar("load", load), order)
+    state, status = state_at(lattice, load)
+    series = conclude(_series(state, angle, order), status, "the long-wave series")
     if is_concrete(series) and not np.isfinite(series).all():
         raise InputError(
             f"there is no such series along {direction_deg}°: the two speeds are equal there, or "

@@ -3,20 +3,20 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from contourpy import contour_generator
 from jax import Array
 
-from lattice_jax.assembly.counts import count_frequencies, lanes_per_block, phase_table, wrap
-from lattice_jax.continuum.homogenization import acoustic, continuum_at
-from lattice_jax.elements.exact_rod import doublings_needed
-from lattice_jax.elements.straight import rods_of
-from lattice_jax.model.lattice import Lattice, loaded, nondimensional
-from lattice_jax.response.sources import checked_frequency
-from lattice_jax.runtime.arguments import raise_if_nan, real_scalar
+from lattice_jax.assembly.bloch import wrap
+from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_table
+from lattice_jax.continuum.homogenization import acoustic, continuum_of
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.path import known_state
+from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.solvers.status import conclude, not_nan
 from lattice_jax.waves.brillouin import wave_vector
+from lattice_jax.waves.dispersion import checked_frequency
 
 
 class Slowness(NamedTuple):
@@ -28,17 +28,15 @@ class Slowness(NamedTuple):
 
 
 @jax.jit
-def _counts(lattice: Lattice, load: Array, omega: Array, eta: Array) -> tuple[Array, Array]:
-    lattice, units = nondimensional(loaded(lattice, load))
-    omega2 = (omega / units.frequency) ** 2
-    doublings = doublings_needed(rods_of(lattice, 1.0), omega2)
+def _counts(state: State, omega: Array, eta: Array) -> tuple[Array, Array]:
+    state, units = in_own_units(state)
+    omega2, topology = (omega / units.frequency) ** 2, state.lattice.topology
+    tally = state.members().tally(omega2)(omega2[None])
 
     def count(eta: Array) -> tuple[Array, Array]:
-        return count_frequencies(
-            lattice, jnp.full(len(eta), omega2), phase_table(lattice.topology, eta), doublings
-        )
+        return count_roots(topology, tally, phase_table(topology, eta))
 
-    return map_chunks(count, (wrap(eta),), lanes_per_block(lattice.topology))
+    return map_chunks(count, (wrap(eta),), lanes_per_block(topology))
 
 
 def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness:
@@ -46,12 +44,17 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
 
     They are interpolated on a polar grid, between points where the count of bands below `omega`
     changes. At `omega` = 0 they bound the unstable waves.
+
+    >>> contours = lj.slowness_contours(lj.rhombic_grid(), omega=0.01, load=0.0)
+    >>> print(f"{contours.continuum[1][0, 0]:.5f}")  # ω / c of the fast wave along x
+    0.01414
     """
-    (omega, _), load = checked_frequency(omega, 0.0), real_scalar("load", load)
+    omega, state = checked_frequency(omega, 0.0)[0], known_state(lattice, load, "slowness_contours")
+    lattice = state.geometry
     fineness = int(np.clip(2400 / len(lattice.nodes) ** 1.2, 45, 360))
     angle = np.linspace(0, np.pi, 2 * fineness + 1)
     normal = np.column_stack([np.cos(angle), np.sin(angle)])
-    continuum = jax.device_get(continuum_at(lattice, load))
+    continuum = jax.device_get(continuum_of(state))
     speeds2 = np.linalg.eigvalsh(acoustic(continuum.tensor, angle)).T / continuum.density
     wavenumber = omega / np.sqrt(np.where(speeds2 > 0, speeds2, np.nan))
     branches = [np.concatenate([k[:, None] * normal, -k[:, None] * normal]) for k in wavenumber]
@@ -63,8 +66,8 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
     radius = core * np.sinh(np.linspace(0.01, 1, fineness) * np.arcsinh(farthest / core))
     k = radius[:, None, None] * normal
     eta = k @ np.asarray(lattice.basis).T
-    found = _counts(lattice, load, omega, eta.reshape(-1, 2))
-    raise_if_nan(found, "the count of waves")
+    found = _counts(state, omega, eta.reshape(-1, 2))
+    conclude(found, not_nan(found), "the count of waves")
     below, size = (np.asarray(x).reshape(k.shape[:2]) for x in found)
     size = np.exp(np.clip(size - np.median(size), -300, 300))
     size[np.abs(eta).max(axis=-1) > 1.02 * np.pi] = np.nan  # only repeats of the zone

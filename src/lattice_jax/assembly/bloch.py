@@ -1,0 +1,107 @@
+"""The Bloch reduction: a member's far end moves as its node does, times exp(i eta·cell).
+
+One node's translation is replaced by a translation of the whole cell, and the other unknowns are
+relative to it. Its entries then hold exp(i eta·cell) - 1, and keep their digits for long waves.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lattice_jax.assembly.matrices import end_unknowns, scatter, unpinned
+from lattice_jax.model.graph import compact_cut, unimodular_inverse
+from lattice_jax.model.lattice import Topology
+from lattice_jax.model.unknowns import (
+    DIMENSION,
+    IS_FAR,
+    ROTATIONS,
+    TRANSLATIONS,
+    UNKNOWNS,
+    rigid_translation,
+)
+
+ORIGIN = 1e-13  # a wave vector this short is the origin, give or take the rounding of 2π
+
+
+class Wave(NamedTuple):
+    """The motion of cell (0, 0)."""
+
+    relative: Array  # [node, 3]; the first node's translation is zero
+    translation: Array
+
+    @property
+    def nodal(self) -> Array:
+        return self.relative + jnp.pad(self.translation, (0, ROTATIONS))
+
+
+def wrap(eta: Array) -> Array:
+    """Phases in [-π, π]; exactly zero at the origin and its images."""
+    eta = eta - 2 * np.pi * jnp.round(eta / (2 * np.pi))
+    return jnp.where(jnp.abs(eta).max(axis=-1, keepdims=True) < ORIGIN, 0.0, eta)
+
+
+def to_eta(topology: Topology, phase: Any) -> Any:
+    """From the phases of the compact cut."""
+    return phase @ unimodular_inverse(compact_cut(topology).reduction).T.astype(float)
+
+
+def to_phase(topology: Topology, eta: Any) -> Any:
+    return eta @ compact_cut(topology).reduction.T.astype(float)
+
+
+def phase_parts(cells: np.ndarray, eta: Any) -> tuple[Array, Array]:
+    """cos - 1 and sin of eta·cell, [cell, ...] each, for `eta` [..., 2]."""
+    columns = cells.T.astype(float).reshape(DIMENSION, -1, *[1] * (eta.ndim - 1))
+    half = sum(column * eta[..., axis] for axis, column in enumerate(columns)) / 2
+    return -2 * jnp.sin(half) ** 2, jnp.sin(2 * half)
+
+
+def phase_less_one(cells: np.ndarray, eta: Any) -> Array:
+    return lax.complex(*phase_parts(cells, eta))
+
+
+def with_phases(topology: Topology, matrices: Array, eta: Array) -> Array:
+    """Member matrices on the unknowns of their nodes in cell (0, 0), for `eta` [..., 2]."""
+    phases = 1 + jnp.moveaxis(phase_less_one(topology.cell, eta), 0, -1)[..., None] * IS_FAR
+    return phases.conj()[..., None] * matrices * phases[..., None, :]
+
+
+def bloch_matrix(topology: Topology, matrices: Array, eta: Array) -> Array:
+    """The paper's ZᴴAZ at one wave vector."""
+    size = UNKNOWNS * len(topology.names)
+    return scatter(with_phases(topology, matrices, eta), end_unknowns(topology), size)
+
+
+def _reduction(topology: Topology, eta: Array) -> Array:
+    """[member, 6, 8]: the ends' motion beyond the cell's translation, from their nodes' relative
+    unknowns and that translation."""
+    lag = phase_less_one(topology.cell, eta)[:, None, None] * IS_FAR[:, None]
+    return jnp.concatenate([(1 + lag) * np.eye(2 * UNKNOWNS), lag * rigid_translation(2)], axis=2)
+
+
+def end_motions(topology: Topology, wave: Wave, eta: Array) -> Array:
+    """[member, 6], beyond the wave's translation."""
+    own = wave.relative.ravel()[end_unknowns(topology)]
+    whole = jnp.broadcast_to(wave.translation, (len(own), TRANSLATIONS))
+    return (_reduction(topology, eta) * jnp.hstack([own, whole])[:, None]).sum(axis=2)
+
+
+def relative_matrix(
+    topology: Topology, matrices: Array, inertia_forces: Array, eta: Array
+) -> Array:
+    """`bloch_matrix` on the unknowns of `as_wave`: the relative ones, then the translation."""
+    z, size = _reduction(topology, eta), UNKNOWNS * len(topology.names)
+    whole = np.eye(TRANSLATIONS, z.shape[2], 2 * UNKNOWNS)
+    adjoint, carried = z.conj().swapaxes(1, 2), inertia_forces @ whole
+    coupling = adjoint @ carried
+    members = adjoint @ matrices @ z + coupling + coupling.conj().swapaxes(1, 2)
+    members += (rigid_translation(2) @ whole).T @ carried
+    border = np.broadcast_to(size + np.arange(TRANSLATIONS), (len(z), TRANSLATIONS))
+    unknowns = np.hstack([end_unknowns(topology), border])
+    return scatter(members, unknowns, size + TRANSLATIONS)[TRANSLATIONS:, TRANSLATIONS:]
+
+
+def as_wave(vector: Array) -> Wave:
+    return Wave(unpinned(vector[:-TRANSLATIONS]), vector[-TRANSLATIONS:])

@@ -1,0 +1,48 @@
+"""Shapes of buckling modes."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.assembly.bloch import wrap
+from lattice_jax.buckling.by_wave_vector import surface_on
+from lattice_jax.buckling.cell_periodic import search_periodic
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.admission import admit
+from lattice_jax.paths.path import follow
+from lattice_jax.runtime.arguments import is_concrete, whole_number
+from lattice_jax.runtime.pytrees import choose
+from lattice_jax.solvers.implicit import frozen
+from lattice_jax.solvers.status import conclude, not_nan, worst
+from lattice_jax.waves.modes import ModeShape, mode_shape, one_wave_vector
+
+
+@partial(jax.jit, static_argnums=0)
+def _buckling_mode(points: int, lattice: Lattice, eta: Array) -> tuple[ModeShape, Array]:
+    path, eta, zero = follow(lattice), wrap(eta), jnp.zeros(())
+    periodic = search_periodic(path)
+    load, status = choose((eta == 0).all(), (periodic.load, periodic.status), surface_on(path, eta))
+    state = dataclasses.replace(path.at(load), lattice=lattice)
+    shape = mode_shape(state, 0, zero, eta, jnp.array(0), points, True)
+    return ModeShape(zero, load, eta, *shape), worst(status, not_nan(shape))
+
+
+def buckling_mode(lattice: Lattice, eta: Any, points: int = 21) -> ModeShape:
+    """The first buckling mode at one wave vector; at eta = 0, the first cell-periodic mode.
+
+    >>> mode = lj.buckling_mode(lj.rhombic_grid(), [np.pi, np.pi])
+    >>> print(f"{mode.load:.4f}", mode.rods.shape)
+    9.8696 (4, 21, 2)
+    """
+    status = admit(lattice)
+    if is_concrete(lattice) and (np.asarray(lattice.preload) >= 0).all():
+        raise InputError("no rod is compressed, so the lattice has no buckling mode")
+    solve = partial(_buckling_mode, whole_number("points", points, 2, 1000))
+    mode, found = frozen(solve, lattice, one_wave_vector(eta))
+    return conclude(mode, worst(status, found), "the search for the buckling mode")

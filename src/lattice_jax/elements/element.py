@@ -1,0 +1,64 @@
+"""What the engine asks of the members of a cell, whatever model describes them.
+
+A member's unknowns are those of its start, then those of its end, in global axes. Rods come before
+springs. A frequency of None is statics.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from lattice_jax.model.lattice import Topology
+
+Block = list[list[Any]]  # entry by entry, so that a structural zero costs nothing
+GOLDEN = (3 - 5**0.5) / 2
+
+
+class Blocks(NamedTuple):
+    """A member's stiffness for a batch of loads or frequencies."""
+
+    near: Block
+    across: Block
+    far: Block
+    on_start: Block  # forces under a rigid translation, free of cancellation
+    on_end: Block
+
+
+class Tally(NamedTuple):
+    """What a count of roots needs, for a batch on the last axis."""
+
+    blocks: Callable[[int | None], Blocks]  # of one member, or of all along a first axis
+    poles: Array  # [rod, batch]: factors that clear the rods' poles from a determinant
+    clamped: Any  # [batch]: the rods' own modes below
+
+
+class Members(Protocol):
+    @property
+    def topology(self) -> Topology: ...
+
+    def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
+        """[member, 6, 6]. If `periodic`, they need hold only for motions with the cell's period."""
+
+    def inertia_forces(self, omega2: Array) -> Array:
+        """[member, 6, 2]: end forces under a rigid translation, free of cancellation."""
+
+    def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+        """qᴴ K q, for end motions q that are `ends` [member, 6] on top of a rigid translation."""
+
+    def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
+        """For any lattice of these rods: a bound below all ω², and one above the lowest `count`."""
+
+    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+        """A function of ω² [batch], valid from zero to each of the `extremes`."""
+
+    def split(self) -> "Members":
+        """Every rod cut at `GOLDEN` of its length, numbered as by `subdivide`.
+
+        A mode can sit on a rod's own pole, with all joints still. The pieces have their poles
+        elsewhere, so on them every mode is an ordinary null vector.
+        """
+
+    def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
+        """[..., *rod.shape, 2]: motion at `share` of each `rod`, for `ends` [..., member, 6]."""

@@ -1,0 +1,111 @@
+"""Joints where rods cross, or where a node lies on a rod.
+
+They are found once, in known geometry. Their places then follow the rods, and may be traced.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.model.checks import check_size
+from lattice_jax.model.geometry import (
+    RodPairs,
+    clearance,
+    images_within,
+    nearby_pairs,
+    nearest_images,
+    placed,
+    reduced,
+)
+from lattice_jax.model.lattice import (
+    Lattice,
+    Topology,
+    cross,
+    member_vectors,
+    rod_lengths,
+    with_rods_of,
+)
+from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.pytrees import take
+
+_STRAYED = 1e-2  # radians between the two halves of a rod that was straight
+
+
+class Contact(NamedTuple):
+    """The image of `node` in `cell` lies on `rod`, at `share` of its length."""
+
+    rod: int
+    share: float
+    node: int
+    cell: tuple[int, ...]
+
+
+def nodes_on_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> list[Contact]:
+    """Every image of the `points` that lies between a rod's ends; for a lattice on the host."""
+    short, reduction = reduced(np.asarray(lattice.basis))
+    inverse, found = np.linalg.inv(short), []
+    for rod, vector in enumerate(np.asarray(member_vectors(lattice))[: len(lattice.axial)]):
+        start, length = lattice.nodes[lattice.topology.start[rod]], np.linalg.norm(vector)
+        nearest = np.rint((start + vector / 2 - points) @ inverse)
+        cells = nearest[:, None] + images_within(inverse, length / 2 + tolerance)
+        offset = points[:, None] + cells @ short - start
+        along = offset @ vector / length
+        is_on = (np.abs(cross(offset, vector)) <= tolerance * length) & (along > tolerance)
+        for node, image in np.argwhere(is_on & (along < length - tolerance)).tolist():
+            cell = tuple((cells[node, image].astype(int) @ reduction).tolist())
+            found.append(Contact(rod, along[node, image] / length, node, cell))
+    return sorted(found)
+
+
+def _meeting_points(lattice: Lattice, pairs: RodPairs) -> Any:
+    a, b, offset = placed(lattice, pairs)
+    start = lattice.nodes[lattice.topology.start[pairs.first]]
+    return start + a * (cross(offset, b) / cross(a, b))[:, None]
+
+
+class Crossings(NamedTuple):
+    pairs: RodPairs  # each makes a new node
+    topology: Topology
+    parent: np.ndarray  # of each rod; the first piece keeps its parent's number
+
+    def join(self, lattice: Lattice) -> Lattice:
+        added = _meeting_points(lattice, self.pairs)
+        nodes = namespace(lattice.nodes, added).concatenate([lattice.nodes, added])
+        return with_rods_of(lattice, self.parent, topology=self.topology, nodes=nodes)
+
+    def strayed(self, joined: Lattice) -> str | None:
+        """A node at which a rod is no longer straight, in other geometry than it was found in."""
+        tangents = member_vectors(joined)[: len(self.parent)] / rod_lengths(joined)[:, None]
+        is_bent = (tangents * tangents[self.parent]).sum(axis=1) < np.cos(_STRAYED)
+        for piece in np.flatnonzero(is_bent):
+            return self.topology.names[self.topology.start[piece]]
+        return None
+
+
+def find_crossings(lattice: Lattice, tolerance: float) -> Crossings:
+    """For a lattice on the host."""
+    old, pairs = lattice.topology, nearby_pairs(lattice, tolerance)
+    pairs = take(pairs, clearance(lattice, pairs) < -tolerance)
+    check_size(len(old.names), len(old.links) + len(pairs.first))
+    points = np.concatenate([lattice.nodes, _meeting_points(lattice, pairs)])
+    # Several rods may cross at one point, which may also be a node already.
+    first = (nearest_images(np.asarray(lattice.basis), points)[1] <= tolerance).argmax(axis=1)
+    is_new = (first == np.arange(len(points)))[len(old.names) :]
+    pairs, points = take(pairs, is_new), points[np.append(np.ones(len(old.names), bool), is_new)]
+    names = list(old.names)
+    for one, other in zip(pairs.first, pairs.second, strict=True):
+        name = f"rod{one + 1}x{other + 1}"
+        while name in names:
+            name += "'"
+        names.append(name)
+    links, parent = list(old.rods), list(range(len(old.rods)))
+    last = dict(enumerate(parent))  # the piece of each rod that reaches its end
+    for rod, _, node, cell in nodes_on_rods(lattice, points, tolerance):
+        start, end, *reach = links[last[rod]]
+        rest = np.subtract(old.rods[rod][2:], cell)
+        links[last[rod]] = (start, node, *(reach - rest).tolist())
+        last[rod] = len(links)
+        links.append((node, end, *rest.tolist()))
+        parent.append(rod)
+    check_size(len(names), len(links) + len(old.springs))
+    return Crossings(pairs, Topology(tuple(names), tuple(links), old.springs), np.array(parent))

@@ -1,0 +1,110 @@
+"""Whole figures of several panels, as the command line writes them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lattice_jax.batch.scan import Scan
+from lattice_jax.buckling.modes import buckling_mode
+from lattice_jax.buckling.report import Band, Stability, stability
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.plot.cells import buckled, deformed, shear_bands
+from lattice_jax.plot.charts import acoustic_polar, convergence
+from lattice_jax.plot.fields import response_map, transform
+from lattice_jax.plot.style import BLUE, GREY, panels, styled
+from lattice_jax.plot.waves import zone_map
+from lattice_jax.response.comparison import ResponseMaps
+from lattice_jax.waves.slowness import slowness_contours
+
+if TYPE_CHECKING:
+    from lattice_jax.design.search import Design
+
+_MACRO_CELLS = 8  # a macro mode is infinitely long, and a wave of this many cells stands in for it
+
+
+@styled
+def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
+    """The lattice in its first instability, of whatever kind `report` found.
+
+    >>> lattice = lj.rhombic_grid(kappa=0.4)
+    >>> lj.plot.critical_mode(lattice, lj.stability(lattice)).get_title()
+    'micro mode at multiplier 9.8696'
+    """
+    critical, eta = report.critical, np.asarray(report.critical.eta)
+    if critical.kind == "none":
+        raise InputError("the lattice never buckles, so it has no critical mode")
+    title = f"{critical.kind} mode at multiplier {critical.multiplier:.5g}"
+    if critical.kind == "macro":
+        angle = np.radians(report.macro.bands[0].normal_deg)
+        direction = np.asarray(lattice.basis) @ [np.cos(angle), np.sin(angle)]
+        eta = direction * (2 * np.pi / _MACRO_CELLS) / np.abs(direction).max()
+        title += f"\n(drawn at a wavelength of {_MACRO_CELLS} cells)"
+    ax = buckled(lattice, buckling_mode(lattice, eta), ax, across=_MACRO_CELLS)
+    ax.set_title(title)
+    return ax
+
+
+@styled
+def stability_summary(lattice: Lattice, report: Stability, surface: Scan) -> Figure:
+    """The critical mode beside the buckling `surface`, which is a "buckling" `scan`.
+
+    >>> grid = lj.rhombic_grid()
+    >>> surface = lj.scan(grid, 64, "buckling")
+    >>> lj.plot.stability_summary(grid, lj.stability(grid), surface).axes[1].get_title()
+    'buckling surface'
+    """
+    figure, (left, right) = panels(1, 2, size=(4.8, 4.6))
+    critical_mode(lattice, report, left)
+    zone_map(surface, right, mark=report.critical.eta).set_title("buckling surface", pad=10)
+    return figure
+
+
+@styled
+def design_summary(start: Lattice, result: "Design", grid: int = 96) -> Figure:
+    """The lattice before and after a design with its bands, their acoustic tensors, and the
+    convergence. `start` is analysed on a zone of `grid` points a side.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.require("shear_modulus", 0.3)]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> len(lj.plot.design_summary(lj.rhombic_grid(), result).axes)
+    4
+    """
+    figure, axes = panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
+    states = (
+        ("before", start, stability(start, grid), {"color": GREY, "linestyle": "--"}),
+        ("after", result.lattice, result.verified, {"color": BLUE, "linestyle": "-"}),
+    )
+    for ax, (name, lattice, report, line) in zip(axes, states, strict=False):
+        critical = report.critical
+        detail = f"{critical.kind} first, at multiplier {critical.multiplier:.4g}"
+        shear_bands(lattice, report, ax)
+        ax.set_title(
+            f"{name}: {ax.get_title()}\n{'never buckles' if critical.kind == 'none' else detail}"
+        )
+        loads = report.macro.multiplier, 0.999 * critical.multiplier, 1.0
+        acoustic_polar(
+            lattice, [next(filter(np.isfinite, loads))], axes[2], label=f"{name},", **line
+        )
+    convergence(result.history, axes[3])
+    return figure
+
+
+@styled
+def response_summary(maps: ResponseMaps, bands: Sequence[Band] = ()) -> Figure:
+    """Both fields with the predicted `bands`, the transform, and the rods near the source.
+
+    >>> grid = lj.rhombic_grid()
+    >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
+    >>> [ax.get_title() for ax in lj.plot.response_summary(maps).axes[:2]]
+    ['lattice', 'continuum']
+    """
+    figure, axes = panels(2, 2, size=(5.2, 4.3))
+    for name, ax in zip(("lattice", "continuum"), axes, strict=False):
+        response_map(maps, name, ax, bands=bands)
+    transform(maps, slowness_contours(maps.lattice, np.real(maps.omega), maps.load), axes[2])
+    deformed(maps, axes[3])
+    return figure

@@ -1,0 +1,98 @@
+"""JAX's store of compiled programs, kept private and in repair.
+
+Whoever can write to it can run code as its user. A run without it is only slower.
+"""
+
+import contextlib
+import glob
+import os
+import re
+import stat
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+from lattice_jax.errors import LatticeWarning
+from lattice_jax.runtime.lazy import jax
+
+CACHE_BYTES = 512 * 2**20
+_UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
+
+
+def _folder() -> Path | None:
+    if given := os.environ.get("LATTICE_JAX_CACHE_DIR"):
+        return Path(given)
+    try:
+        folder = Path(platformdirs.user_cache_dir("lattice_jax"))
+    except (RuntimeError, KeyError):  # there is no home folder
+        return None
+    return folder if folder.is_absolute() else None
+
+
+def _open_to_others(folder: Path) -> Path | None:
+    """The folder, or one above it, through which another user could replace an entry."""
+    if not hasattr(os, "geteuid"):  # Windows keeps a user's cache private by its access lists
+        return None
+    own = folder.stat()
+    if own.st_uid != os.geteuid() or own.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return folder
+    for parent in folder.parents:
+        mode = parent.stat().st_mode
+        if mode & stat.S_IWOTH and not mode & stat.S_ISVTX:
+            return parent
+    return None
+
+
+def _repair(folder: Path) -> None:
+    """JAX stores nothing more once an entry lacks its time of use."""
+    for entry in folder.glob("*-cache"):
+        used = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
+        if not used.exists():
+            used.write_bytes(bytes(8))
+
+
+def _replace_unreadable_entries(folder: Path) -> None:
+    """JAX warns of a damaged entry and compiles afresh, but never overwrites it."""
+    show = warnings.showwarning
+
+    def forget(message: Any, *rest: Any, **options: Any) -> None:
+        if not (program := re.match(_UNREADABLE, str(message))):
+            return show(message, *rest, **options)
+        for entry in folder.glob(f"{glob.escape(program[1])}-*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
+        return None
+
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.showwarning = forget
+
+
+def no_cache() -> None:
+    """Not even one that JAX's own variables name."""
+    jax.config.update("jax_compilation_cache_dir", None)
+
+
+def use_cache() -> None:
+    no_cache()
+    if (folder := _folder()) is None:
+        return
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = folder.resolve()
+        if exposed := _open_to_others(folder):
+            warnings.warn(
+                f"compiled code is not cached, because other users can write to {exposed}; make it "
+                "private, or set LATTICE_JAX_CACHE_DIR",
+                LatticeWarning,
+                stacklevel=2,
+            )
+            return
+        tempfile.TemporaryFile(dir=folder).close()
+        _repair(folder)
+        _replace_unreadable_entries(folder)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

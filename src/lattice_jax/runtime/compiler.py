@@ -1,0 +1,42 @@
+"""Settings of XLA and the choice of device, both of which must precede any computation."""
+
+import os
+
+from lattice_jax.errors import InputError
+from lattice_jax.runtime.lazy import jax
+
+
+def prepare_xla() -> None:
+    """Call before JAX is imported."""
+    # XLA logs a false alarm about the processor's features on every hit of the cache.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import jaxlib.version
+
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    names_a_file = flags and not flags.startswith("--")
+    # The older CPU emitters compile these kernels in half the time, and they run as fast. An
+    # unknown flag aborts the process, so only for the release line on which it has been run.
+    if (
+        jaxlib.version.__version__.startswith("0.10.")
+        and "xla_cpu_use_fusion_emitters" not in flags
+        and not names_a_file
+    ):
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
+def choose_device(device: str) -> None:
+    """Call before anything touches a device; `check_device` then says whether it is there."""
+    platforms = {"cpu": "cpu", "gpu": "cuda", "cuda": "cuda"}
+    if device.lower() not in platforms:
+        raise InputError(f"--device must be cpu or gpu, not '{device}'")
+    jax.config.update("jax_platforms", platforms[device.lower()])
+
+
+def check_device(device: str) -> None:
+    try:
+        jax.devices()
+    except (RuntimeError, AssertionError):
+        raise InputError(
+            f"--device {device}: JAX finds no such device. A GPU needs an NVIDIA driver and the "
+            '`cuda` extra (pip install ".[cuda]")'
+        ) from None

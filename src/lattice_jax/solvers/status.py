@@ -1,0 +1,83 @@
+"""Why a solver stopped, and the one place where that becomes an error or a warning.
+
+A status is an integer array, so it passes through `jit`, `vmap` and loops beside its value.
+"""
+
+import enum
+import functools
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.errors import ConvergenceError, LatticeWarning
+from lattice_jax.runtime.arguments import is_concrete, namespace
+
+T = TypeVar("T")
+
+
+class Status(enum.IntEnum):
+    """In rising order of depth: of several, the greatest is the cause of the others."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    OUT_OF_BRACKET = 2
+    NOT_FINITE = 3
+    MECHANISM = 5
+    INADMISSIBLE = 7
+
+
+CONVERGED = np.int8(Status.CONVERGED)
+_REASONS = {
+    Status.STEP_LIMIT: "it reached its limit of steps",
+    Status.OUT_OF_BRACKET: "a root lies outside the bounds that should hold it",
+    Status.NOT_FINITE: "it met a singular matrix; is the unloaded lattice a mechanism?",
+    Status.MECHANISM: "the unloaded lattice is a mechanism",
+    Status.INADMISSIBLE: "the lattice's numbers are not physical, or too unequal for float64",
+}
+
+
+def unless(condition: Any, status: Any) -> Array:
+    """`status` where the condition fails."""
+    return namespace(condition, status).where(condition, CONVERGED, status).astype(np.int8)
+
+
+def not_nan(*values: Any) -> Array:
+    leaves = jax.tree.leaves(values)
+    xp = namespace(leaves)
+    return unless(~xp.stack([xp.isnan(leaf).any() for leaf in leaves]).any(), Status.NOT_FINITE)
+
+
+def worst(*statuses: Any) -> Array:
+    """Element by element."""
+    return functools.reduce(namespace(statuses).maximum, statuses)
+
+
+def reason(status: Any) -> str:
+    return _REASONS[Status(int(np.max(status)))]
+
+
+def void(value: T, status: Any) -> T:
+    """NaN where the status is a failure. It is a product, so that derivatives are NaN too."""
+    factor = jnp.where(status == CONVERGED, 1.0, jnp.nan)
+    return jax.tree.map(
+        lambda x: x * factor if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, value
+    )
+
+
+def conclude(value: T, status: Any, what: str, advice: str = "") -> T:
+    """The value of a solver that converged. A failure raises, or in compiled code gives NaN."""
+    if not is_concrete(status):
+        return void(value, status)
+    if np.asarray(status).any():
+        raise ConvergenceError(f"{what} did not converge: {advice or reason(np.asarray(status))}")
+    return value
+
+
+def caution(*notes: str) -> None:
+    """Warn of results that stand, but may not be what the user has in mind."""
+    for note in notes:
+        warnings.warn(note, LatticeWarning, stacklevel=3)
