@@ -1,6 +1,7 @@
 """The public surface as data, and the jobs whose files `data/format1` holds.
 
-Run with the package at a released commit, this writes that folder.
+Run with the package at a released commit, this writes that folder. A checkpoint knows its lattice
+by its bits, so those here are of a preset, which takes no arithmetic that machines round apart.
 """
 
 import dataclasses
@@ -49,6 +50,8 @@ def records():
         for name, value in vars(module).items():
             if name in RESULTS and getattr(value, "__module__", "") == module.__name__:
                 fields = getattr(value, "_fields", None)
+                if not fields and not dataclasses.is_dataclass(value):
+                    continue
                 found[name] = {
                     "tuple": fields is not None,
                     "fields": list(fields or (f.name for f in dataclasses.fields(value))),
@@ -70,18 +73,18 @@ def flags():
 
 
 def scan(journal, **options):
-    lattice = lj.read_cell(FOLDER / "cell.toml")
+    lattice = lj.read_cell(FOLDER / "grid.toml")
     return lj.scan(lattice, 6, "buckling", journal=journal, **options).values
 
 
 def sweep(journal, build=None, **options):
-    cell = lj.open_cell(FOLDER / "cell.toml")
-    values = {"t_web": np.linspace(0.01, 0.05, 70)}
+    cell = lj.open_cell(FOLDER / "grid.toml")
+    values = {"kappa": np.arange(70) / 256}
     return lj.sweep(build or cell.build, values, journal=journal, **options).critical
 
 
 def design(journal, goals=None, **options):
-    problem = lj.design_problem(lj.open_cell(FOLDER / "cell.toml"))
+    problem = lj.design_problem(lj.open_cell(FOLDER / "grid.toml"))
     problem = problem._replace(goals=goals or problem.goals)
     return lj.optimize(*problem, starts=2, steps=8, journal=journal, **options)
 
@@ -105,13 +108,14 @@ def _write():
     with lj.Checkpoint(FOLDER / "scan") as journal:
         scan(journal)
     whole = design(None)
-    cell = lj.open_cell(FOLDER / "cell.toml").at(whole.parameters)
+    strongest = lj.optimize(*lj.design_problem(cell := lj.open_cell(FOLDER / "cell.toml")))
+    cell = cell.at(strongest.parameters)
     (FOLDER / "design.toml").write_text(cell.to_toml())
     answers = {
         "scan": scan(None).tolist(),
         "sweep": sweep(None).tolist(),
         "design": whole.parameters,
-        "critical": whole.verified.critical.multiplier,
+        "critical": strongest.verified.critical.multiplier,
     }
     (FOLDER / "answers.json").write_text(json.dumps(answers) + "\n")
 

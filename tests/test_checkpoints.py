@@ -63,14 +63,14 @@ def test_a_sweep_is_known_by_all_its_lattices(tmp_path):
 
 def test_nor_is_a_released_checkpoint_replayed_for_another_problem(tmp_path):
     folder = shutil.copytree(released.FOLDER, tmp_path / "old")
-    goals = [lj.require("density", max=0.1), lj.minimize("critical")]
+    goals = [lj.require("shear_modulus", max=0.1), lj.minimize("critical")]
     with pytest.raises(lj.InputError, match="goals differ"):
         released.design(lj.Checkpoint(folder / "design", True), goals)
-    cell = lj.open_cell(folder / "cell.toml")
+    cell = lj.open_cell(folder / "grid.toml")
     with pytest.raises(lj.InputError, match="lattices differ"):
         released.sweep(
             lj.Checkpoint(folder / "sweep", True),
-            lambda x: cell.build({"t_web": min(x["t_web"], 0.03)}),
+            lambda x: cell.build({"kappa": min(x["kappa"], 0.03)}),
         )
 
 

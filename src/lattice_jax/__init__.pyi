@@ -7,6 +7,7 @@ from .batch.sweep import sweep as sweep
 from .buckling.by_wave_vector import buckling_surface as buckling_surface
 from .buckling.critical import critical_load as critical_load
 from .buckling.critical import short_wave_load as short_wave_load
+from .buckling.curve import load_curve as load_curve
 from .buckling.ellipticity import ellipticity_loss as ellipticity_loss
 from .buckling.modes import buckling_mode as buckling_mode
 from .buckling.report import stability as stability
@@ -50,6 +51,7 @@ from .model.transform import subdivide as subdivide
 from .model.transform import supercell as supercell
 from .paths.loading import apply_stress as apply_stress
 from .paths.loading import uncarried_share as uncarried_share
+from .paths.shapes import equilibrium as equilibrium
 from .response.comparison import measured_normals as measured_normals
 from .response.comparison import response_maps as response_maps
 from .response.comparison import spectrum as spectrum

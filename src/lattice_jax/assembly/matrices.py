@@ -8,6 +8,8 @@ from lattice_jax.model.lattice import Lattice, Topology, cell_area, member_vecto
 from lattice_jax.model.unknowns import (
     DIMENSION,
     GRADIENT,
+    ROTATIONS,
+    STRAINS,
     TRANSLATIONS,
     UNKNOWNS,
     VOIGT,
@@ -78,3 +80,10 @@ def strain_matrix(lattice: Lattice, matrices: Array) -> Array:
     full = gradient_matrix(lattice, matrices)
     full = jnp.concatenate([full[..., :-GRADIENT], full[..., -GRADIENT:] @ VOIGT], axis=-1)
     return jnp.concatenate([full[..., :-GRADIENT, :], VOIGT.T @ full[..., -GRADIENT:, :]], axis=-2)
+
+
+def strained_motions(lattice: Lattice, vector: Array) -> Array:
+    """The members' end motions [member, 6] for the unknowns of `strain_matrix`."""
+    gradient = (VOIGT @ vector[-STRAINS:]).reshape(DIMENSION, DIMENSION)
+    affine = jnp.pad(member_vectors(lattice) @ gradient.T, [(0, 0), (UNKNOWNS, ROTATIONS)])
+    return unpinned(vector[:-STRAINS]).ravel()[end_unknowns(lattice.topology)] + affine

@@ -65,3 +65,10 @@ def null_vectors(solve: Callable[..., Wave], topology: Topology, *rows: Array) -
 def wave_energy(pieces: Members, wave: Wave, eta: Array, omega2: Any = None) -> Array:
     """Zero at a root, and stationary in the wave there."""
     return pieces.energy(end_motions(pieces.topology, wave, eta), omega2, wave.translation)
+
+
+def static_null_vector(topology: Topology, matrices: Array, eta: Array) -> Wave:
+    """The softest wave, of members that are all short of their clamped loads."""
+    none = jnp.zeros((*matrices.shape[:2], TRANSLATIONS))
+    metric = jnp.diag(_own_scales(topology, jnp.abs(matrices), jnp.zeros(()), eta))
+    return as_wave(pencil(relative_matrix(topology, matrices, none, eta), metric + 0j)[1][:, 0])

@@ -29,7 +29,8 @@ def member_stiffnesses(lattice: Lattice) -> tuple[Any, Any]:
     """Force per displacement along each member, and across each rod."""
     lengths = rod_lengths(lattice)
     along = namespace(lattice).concatenate([lattice.axial / lengths, lattice.spring_stiffness])
-    return along, 12 * lattice.bending / lengths**3
+    across = 12 * lattice.bending / lengths**3
+    return along, across if lattice.shear is None else 1 / (1 / across + lengths / lattice.shear)
 
 
 def contrast(lattice: Lattice) -> Any:

@@ -1,20 +1,28 @@
 """The stability domain in the plane of two load parameters."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lattice_jax.batch.journal import NoJournal, Progress
 from lattice_jax.batch.sweep import survey
+from lattice_jax.buckling.doubts import FROZEN_ADVICE, SHARP_BEND
 from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.model.lattice import NUMBERS, Lattice, on_host
+from lattice_jax.model.lattice import Lattice, numbers_of, on_host
 from lattice_jax.paths.admission import admit
 from lattice_jax.runtime.arguments import shaped, whole_number
 from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.status import caution
 
 _LINEAR = 1e-8  # preloads from a stress are solved for, and carry that rounding
 _CANCELLED = 1e-11  # a rod that the two loads leave free must not be compressed by rounding
+_LOADS = ("preload", "stress", "frozen_stress")
+_DOUBTS = {
+    FROZEN_ADVICE: f"the real cell changes shape before it buckles; {FROZEN_ADVICE}",
+    SHARP_BEND: f"{SHARP_BEND} before the boundary; `curve` shows where",
+}
 
 
 class Domain(NamedTuple):
@@ -32,25 +40,40 @@ class Domain(NamedTuple):
     axial_strain: np.ndarray  # the largest in any rod, at the first bifurcation
 
 
-def _unit_loads(
+def _rays(
     build: Callable[[float, float], Lattice], x: float, y: float
-) -> tuple[Lattice, np.ndarray]:
-    """The lattice and its preloads per unit of each scaled load; refused if they are not linear."""
+) -> Callable[[Mapping[str, float]], Lattice]:
+    """The lattice under any mix of the loads (x, 0) and (0, y); refused if they are not linear."""
     first, second, mixed = (
         on_host(build(*point)) for point in ((x, 0.0), (0.0, y), (-0.7 * x, 0.4 * y))
     )
-    for name in NUMBERS:
-        if name != "preload" and not np.array_equal(getattr(first, name), getattr(mixed, name)):
+    admit(first)
+    for name, value in numbers_of(first).items():
+        if name not in _LOADS and not np.array_equal(value, getattr(mixed, name)):
             raise InputError(
                 f"the two parameters must change only the preloads, but they change `{name}`"
             )
-    preloads = np.stack([first.preload, second.preload])
-    if np.abs(mixed.preload - [-0.7, 0.4] @ preloads).max() > _LINEAR * np.abs(preloads).max():
-        raise InputError(
-            "the preloads must be proportional to the two parameters, with no other load: "
-            "a multiplier scales them all"
-        )
-    return first, preloads
+    units = {
+        name: np.stack([getattr(first, name), getattr(second, name)], axis=-1)
+        for name in _LOADS
+        if getattr(first, name) is not None
+    }
+    for name, unit in units.items():
+        if np.abs(getattr(mixed, name) - unit @ [-0.7, 0.4]).max() > _LINEAR * np.abs(unit).max():
+            raise InputError(
+                "the preloads must be proportional to the two parameters, with no other load: "
+                "a multiplier scales them all"
+            )
+
+    def along(ray: Mapping[str, float]) -> Lattice:
+        def mix(unit: np.ndarray) -> Any:
+            parts = unit * [ray["x"], ray["y"]]
+            total = parts.sum(axis=-1)
+            return np.where(np.abs(total) > _CANCELLED * np.abs(parts).sum(axis=-1), total, 0.0)
+
+        return dataclasses.replace(first, **{name: mix(unit) for name, unit in units.items()})
+
+    return along
 
 
 def stability_domain(
@@ -74,17 +97,8 @@ def stability_domain(
     sizes = shaped("scale", scale, 2)
     if not sizes.all():
         raise InputError("scale must not hold a zero")
-    lattice, preloads = _unit_loads(build, *sizes.tolist())
-    admit(lattice)
-
-    def along(ray: dict[str, float]) -> Lattice:
-        parts = np.array([[ray["x"]], [ray["y"]]]) * preloads
-        total = parts.sum(axis=0)
-        return lattice.replace(
-            preload=np.where(np.abs(total) > _CANCELLED * np.abs(parts).sum(axis=0), total, 0.0)
-        )
-
-    found, _ = survey(
+    along = _rays(build, *sizes.tolist())
+    found, notes, strain = survey(
         along, {"x": unit[:, 0], "y": unit[:, 1]}, checked_grid(grid), NoJournal(), progress
     )
     direction = unit * sizes
@@ -93,7 +107,13 @@ def stability_domain(
     first, elliptic = (
         np.where(np.isinf(x), np.nan, x)[:, None] * direction for x in (found.critical, found.macro)
     )
-    strain = np.abs((first / sizes) @ preloads / lattice.axial).max(axis=1)
+    for ray, (x, y) in enumerate(unit):
+        if not (lattice := along({"x": x, "y": y})).deforms:
+            strain[ray] = np.abs(lattice.preload / lattice.axial).max()
+            strain[ray] *= found.critical[ray] if np.isfinite(found.critical[ray]) else np.nan
+    for word, doubt in _DOUBTS.items():
+        if count := sum(any(word in note for note in own) for own in notes.values()):
+            caution(f"along {count} of {rays} rays {doubt}")
     return Domain(
         direction, first, elliptic, found.critical, found.macro, found.kind, found.eta,
         found.band_normal_deg, found.band_mode_deg, strain,

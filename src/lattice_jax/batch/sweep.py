@@ -21,11 +21,11 @@ from lattice_jax.batch.journal import (
     in_steps,
     recorded,
 )
-from lattice_jax.buckling.critical import instabilities
+from lattice_jax.buckling.critical import KINDS, instabilities, kind_code
+from lattice_jax.buckling.doubts import model_doubts
 from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.unknowns import DIMENSION
-from lattice_jax.model.validity import validity_notes
 from lattice_jax.paths.admission import admit
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.memory import check_output
@@ -34,7 +34,7 @@ from lattice_jax.solvers.status import caution, reason
 from lattice_jax.solvers.tolerances import TIE
 
 _STEP = 64
-_COLUMNS = 8
+_COLUMNS = 10  # three loads, two angles, the kind, eta; on a path, its axial strain and bend
 
 
 class Sweep(NamedTuple):
@@ -57,7 +57,10 @@ def _kernel(grid: int, _: None, lattices: Lattice) -> tuple[Array, Array]:
         critical, macro, short = found[:3]
         loads = critical.multiplier, macro.multiplier, short.multiplier
         angles = macro.normal_deg, macro.mode_deg
-        return jnp.stack([*loads, *angles, critical.is_macro, *critical.eta]), found.status
+        own = found.deformation
+        path = (own.axial_strains.max(), own.bend) if own else (0.0, 0.0)
+        row = [*loads, *angles, kind_code(critical, own), *critical.eta, *path]
+        return jnp.array(row), found.status
 
     # Not vmap, under which every point would wait for the slowest in each loop.
     return lax.map(row, lattices)
@@ -107,7 +110,13 @@ def _step(points: list[_Point], grid: int, journal: Journal) -> Arrays:
         is_same = np.allclose(again[:, :3], table[rows, :3], rtol=TIE, atol=0, equal_nan=True)
     if not is_same:
         raise another_problem("the sweep's lattices differ")
-    return table, errors
+    return np.pad(table, [(0, 0), (0, _COLUMNS - table.shape[1])]), errors
+
+
+class Surveyed(NamedTuple):
+    sweep: Sweep
+    notes: dict[int, list[str]]  # on each point's validity
+    axial_strain: np.ndarray  # of a cell that deforms
 
 
 def survey(
@@ -116,9 +125,8 @@ def survey(
     grid: int,
     journal: Journal,
     progress: Progress | None,
-) -> tuple[Sweep, dict[int, list[str]]]:
-    """Stability at the points given by `parameters`, which are arrays of one shape, and the notes
-    on each point's validity."""
+) -> Surveyed:
+    """Stability at the points given by `parameters`, which are arrays of one shape."""
     shape = next(iter(parameters.values())).shape
     table, errors, notes = np.empty((math.prod(shape), _COLUMNS)), {}, {}
     for rows in in_steps(len(table), _STEP, progress):
@@ -130,15 +138,13 @@ def survey(
             if why:
                 errors[tuple(map(int, np.unravel_index(row, shape)))] = str(why)
             elif point.lattice is not None:
-                notes[row] = point.notes + validity_notes(point.lattice, table[row, 0])
-    critical, macro, short, normal, mode, is_macro = table[:, :6].T.reshape(6, *shape)
-    kind = np.select(
-        [np.isnan(critical), np.isinf(critical), is_macro > 0],
-        ["invalid", "none", "macro"],
-        "micro",
-    )
-    eta = table[:, 6:].reshape(*shape, DIMENSION)
-    return Sweep(parameters, critical, kind, eta, macro, short, normal, mode, errors), notes
+                notes[row] = point.notes + model_doubts(point.lattice, *table[row, [0, -2, -1]])
+    critical, macro, short, normal, mode, code = table[:, :6].T.reshape(6, *shape)
+    kind = np.array(KINDS)[np.nan_to_num(code).astype(int)]
+    kind = np.select([np.isnan(critical), np.isinf(critical)], ["invalid", "none"], kind)
+    eta = table[:, 6:-2].reshape(*shape, DIMENSION)
+    result = Sweep(parameters, critical, kind, eta, macro, short, normal, mode, errors)
+    return Surveyed(result, notes, table[:, -2])
 
 
 def _summarised(notes: dict[int, list[str]], parameters: dict[str, np.ndarray]) -> list[str]:
@@ -192,6 +198,6 @@ def sweep(
     parameters = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     grid, journal = checked_grid(grid), journal or NoJournal()
     journal.begin(("sweep", _sample(build, parameters), list(axes.items()), grid))
-    result, notes = survey(build, parameters, grid, journal, progress)
+    result, notes, _ = survey(build, parameters, grid, journal, progress)
     caution(*_summarised(notes, parameters))
     return result

@@ -10,13 +10,14 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import Wave, wrap
 from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_table
 from lattice_jax.assembly.null_vectors import null_vector, null_vectors, wave_energy
+from lattice_jax.buckling import deformed_surface
 from lattice_jax.buckling.cell_periodic import periodic_load
 from lattice_jax.buckling.ellipticity import first_band, search_onset
 from lattice_jax.elements.straight import clamped_loads, static_tally
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.paths.admission import admit
-from lattice_jax.paths.path import FrozenPath, LoadPath, follow
+from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath, follow
 from lattice_jax.runtime.arguments import is_concrete, real_array
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.pytrees import choose
@@ -64,6 +65,8 @@ def _load_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     path, eta, loads = primals
     exists = jnp.isfinite(loads)
     at = jnp.where(exists, loads, 0.0)
+    if isinstance(path, DeformingPath):
+        return loads, exists * deformed_surface.load_changes(path, eta, at, tangents)
 
     def solve(path: LoadPath, *rows: Array) -> Wave:
         def one(load: Array, eta: Array) -> Wave:
@@ -86,7 +89,8 @@ def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     flat, shape = wrap(eta.reshape(-1, DIMENSION)), eta.shape[:-1]
     is_origin = (flat == 0).all(axis=1)
     flat = jnp.where(is_origin[:, None], np.pi / 2, flat)
-    loads, status = _first_loads(path, flat)
+    search: Any = deformed_surface.first_loads if path.lattice.deforms else _first_loads
+    loads, status = search(path, flat)
     loads = jnp.where(is_origin, 0.0, _following_loads(path, flat, loads))
     return loads.reshape(shape), status.reshape(shape)
 
@@ -108,7 +112,8 @@ def buckling_surface(lattice: Lattice, eta: Any) -> Array:
     """The first bifurcation multiplier at each wave vector `eta` [..., 2].
 
     At eta = 0 the surface depends on the direction of approach; its least limit is returned, which
-    is the macro load if there is one, else the first cell-periodic load.
+    is the macro load if there is one, else the first cell-periodic load. For a cell that deforms it
+    is infinite where the path ends first.
 
     >>> print(f"{lj.buckling_surface(lj.rhombic_grid(), [np.pi, np.pi]):.4f}")  # Euler's π²
     9.8696

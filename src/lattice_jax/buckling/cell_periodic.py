@@ -9,7 +9,8 @@ from jax import Array
 from lattice_jax.assembly.matrices import end_unknowns, periodic_matrix, unpinned
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
-from lattice_jax.paths.path import FrozenPath, LoadPath, matrices_and_slopes
+from lattice_jax.paths.path import DeformingPath, LoadPath, end_loads
+from lattice_jax.paths.track import Ending
 from lattice_jax.solvers.concave import first_zero, pencil, reciprocal
 from lattice_jax.solvers.implicit import held, root_tangent
 from lattice_jax.solvers.tolerances import POLE_GAP, TIE
@@ -27,28 +28,31 @@ def following_mode(path: LoadPath, value: Array, load: Array, ends: Array) -> Ar
 @following_mode.defjvp
 def _following_mode(primals: Any, tangents: Any) -> tuple[Array, Array]:
     path, value, load, ends = primals
-    ends = held(path, ends)
+    ends, anchor = held(path, ends), path.anchor(load)
 
     def energy(path: LoadPath, load: Array) -> Array:
-        return path.at(load).members().energy(ends)
+        return path.at(load, anchor).energy(ends)
 
     return value, root_tangent(energy, path, load, tangents[0])
 
 
 class Periodic(NamedTuple):
-    load: Array  # finite even if nothing is compressed, so that searches below it are defined
+    load: Array  # up to which the other searches go; finite even if nothing is compressed
     ends: Array
     joints_move: Array
     repeated: Array
     status: Array
 
 
-def search_periodic(path: FrozenPath) -> Periodic:
+def search_periodic(path: LoadPath) -> Periodic:
+    if isinstance(path, DeformingPath):  # which was found on the way
+        found, none = path.track, jnp.zeros((len(path.lattice.topology.links), 2 * UNKNOWNS))
+        return Periodic(found.reached, none, jnp.array(False), found.is_tied, found.status)
     clamped, topology = clamped_loads(path.lattice).min(), path.lattice.topology
     pole = jnp.where(jnp.isinf(clamped), 1.0, clamped)
 
     def probe(load: Array, _: Any) -> tuple[Array, tuple[Array, Array]]:
-        stiffness, slope = periodic_matrix(topology, matrices_and_slopes(path, load, periodic=True))
+        stiffness, slope = periodic_matrix(topology, path.tangent(load, periodic=True)[1])
         softness, vectors = pencil(-slope, stiffness - load * slope)
         repeated = jnp.sum(softness > softness[-1] * (1 - TIE)) > 1
         return reciprocal(softness[-1]), (vectors[:, -1], repeated)
@@ -61,9 +65,20 @@ def search_periodic(path: FrozenPath) -> Periodic:
     return Periodic(jnp.minimum(root, pole), ends, root < pole, repeated & (root < pole), status)
 
 
-def periodic_load(path: FrozenPath, found: Periodic) -> Array:
-    """The load of `search_periodic`, differentiable; infinite if nothing is compressed."""
+def last_load(path: LoadPath, found: Periodic) -> Array:
+    """Where the searches end, differentiable; infinite if nothing can happen."""
+    if isinstance(path, DeformingPath):
+        return end_loads(path)[jnp.argmin(path.track.ends)]
     at = jnp.where(found.joints_move, found.load, 0.0)
     clamped = clamped_loads(path.lattice)
     moving = following_mode(path, found.load, at, found.ends)
     return jnp.where(found.joints_move, moving, clamped[jnp.argmin(clamped)])
+
+
+def ends_periodic(path: LoadPath) -> Any:
+    """Whether `last_load` is a bifurcation with the cell's period."""
+    return path.track.ending == Ending.PERIODIC if isinstance(path, DeformingPath) else True
+
+
+def periodic_load(path: LoadPath, found: Periodic) -> Array:
+    return jnp.where(ends_periodic(path), last_load(path, found), jnp.inf)

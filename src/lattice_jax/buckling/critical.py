@@ -1,7 +1,7 @@
 """The first bifurcation of the infinite lattice, over all wave vectors or the short ones."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,12 @@ from jax import Array, lax
 
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.rounding import load_rounding
-from lattice_jax.buckling.cell_periodic import following_mode, periodic_load
+from lattice_jax.buckling.cell_periodic import (
+    ends_periodic,
+    following_mode,
+    last_load,
+    periodic_load,
+)
 from lattice_jax.buckling.ellipticity import (
     EllipticityLoss,
     Onset,
@@ -22,7 +27,8 @@ from lattice_jax.buckling.zone import ZoneSearch, search_zone
 from lattice_jax.continuum.acoustic import Peaks
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
-from lattice_jax.paths.path import LoadPath, follow
+from lattice_jax.paths.path import DeformingPath, LoadPath, follow
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude, worst
@@ -33,9 +39,9 @@ _OTHER_WAVE = 0.05  # in eta; nearer valleys are one, reached from two seeds
 
 
 class Bifurcation(NamedTuple):
-    """`eta` is zero for a macro or cell-periodic mode and NaN if the multiplier is infinite; it
-    carries no derivative. `tied` says that another mode shares the load; derivatives are then
-    those of one of the tied modes."""
+    """`eta` is zero for a macro or cell-periodic mode, and NaN if there is no mode: the
+    multiplier is infinite, or is that of a limit or of `max_strain`. It carries no derivative.
+    `tied` says that another mode shares the load; derivatives are then those of one of them."""
 
     multiplier: Array
     eta: Array
@@ -55,7 +61,7 @@ def bifurcation(
     path: LoadPath, onset: Onset, zone: ZoneSearch, band: EllipticityLoss | None
 ) -> Bifurcation:
     """The first of the zone's, the cell-periodic and, if given, the macro mode."""
-    periodic = periodic_load(path, onset.periodic)
+    periodic = (periodic_load if band is None else last_load)(path, onset.periodic)
     wave = following_mode(path, zone.root, zone.at, zone.ends[0, 0])
     is_wave = ~(zone.root >= periodic)
     load = jnp.where(is_wave, wave, periodic)
@@ -73,7 +79,8 @@ def bifurcation(
     tied |= ((zone.load[:, 0] < load * (1 + TIE)) & (apart > _OTHER_WAVE)).any()
     tied |= (is_wave | is_macro) & (periodic < load * (1 + TIE))
     buckles = jnp.isfinite(load)
-    return Bifurcation(load, jnp.where(buckles, eta, jnp.nan), is_macro, tied & buckles)
+    has_mode = buckles & (is_wave | is_macro | ends_periodic(path))
+    return Bifurcation(load, jnp.where(has_mode, eta, jnp.nan), is_macro, tied & buckles)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -88,7 +95,8 @@ def critical_load(lattice: Lattice, grid: int = 64) -> Bifurcation:
     """The least multiplier at which the infinite lattice bifurcates, over all wave vectors.
 
     Valleys of the buckling surface are sought on a `grid` × `grid` zone and refined off it. The
-    long-wave limit and cell-periodic modes are included. Infinite if nothing is compressed.
+    long-wave limit and cell-periodic modes are included. Infinite if nothing is compressed. A cell
+    that deforms may instead snap, or reach its `max_strain`.
 
     >>> found = lj.critical_load(lj.rhombic_grid(kappa=0.4))
     >>> print(f"{found.multiplier:.2f}", found.eta.round(4), found.is_macro)
@@ -116,6 +124,27 @@ def search_both(path: LoadPath, onset: Onset, grid: int) -> tuple[ZoneSearch, Zo
     return take(both, 0), take(both, 1)
 
 
+class Deformation(NamedTuple):
+    """Of a cell that deforms, at its critical load."""
+
+    stretch: Array
+    axial_strains: Array
+    ending: Array
+    bend: Array
+
+
+KINDS = ("micro", "macro", "limit", "strain")
+
+
+def kind_code(found: Bifurcation, deformation: Deformation | None) -> Any:
+    """The place in `KINDS` of a finite load."""
+    xp = namespace(found)
+    code = 1 * found.is_macro
+    return (
+        code if deformation is None else xp.where(xp.isnan(found.eta[0]), deformation.ending, code)
+    )
+
+
 class Instabilities(NamedTuple):
     critical: Bifurcation
     macro: EllipticityLoss
@@ -123,6 +152,15 @@ class Instabilities(NamedTuple):
     periodic: Array
     peaks: Peaks  # angles in degrees
     status: Array
+    deformation: Deformation | None
+
+
+def _deformation(path: LoadPath, load: Array) -> Deformation | None:
+    if not isinstance(path, DeformingPath):
+        return None
+    fixed, load = lax.stop_gradient((path, load))
+    state = fixed.at(load)
+    return Deformation(state.stretch, state.axial_strains(), path.track.ending, path.track.bend)
 
 
 @partial(jax.jit, static_argnums=1)
@@ -130,11 +168,13 @@ def instabilities(lattice: Lattice, grid: int) -> Instabilities:
     path = follow(lattice)
     onset = search_onset(path)
     band, (every, short) = first_band(path, onset), search_both(path, onset, grid)
+    critical = bifurcation(path, onset, every, band)
     return Instabilities(
-        bifurcation(path, onset, every, band),
+        critical,
         band,
         bifurcation(path, onset, short, None),
         periodic_load(path, onset.periodic),
         onset.peaks._replace(normal=degrees(onset.peaks.normal), mode=degrees(onset.peaks.mode)),
         worst(every.status, short.status),
+        _deformation(path, critical.multiplier),
     )

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from lattice_jax.assembly.matrices import relaxed_under_gradient
 from lattice_jax.buckling.cell_periodic import Periodic, search_periodic
+from lattice_jax.buckling.deformed import deformed_peaks, march
 from lattice_jax.continuum.acoustic import (
     BANDS,
     Peaks,
@@ -24,8 +25,9 @@ from lattice_jax.continuum.homogenization import stable_tensor
 from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
-from lattice_jax.paths.path import FrozenPath, LoadPath, follow, matrices_and_slopes
-from lattice_jax.solvers.concave import first_zero
+from lattice_jax.paths.path import DeformingPath, LoadPath, follow
+from lattice_jax.paths.state import DeformedState
+from lattice_jax.solvers.concave import Root, first_zero
 from lattice_jax.solvers.implicit import underived
 from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
 from lattice_jax.solvers.tolerances import POLE_GAP, TIE
@@ -54,18 +56,28 @@ class Onset(NamedTuple):
 
     periodic: Periodic
     macro: Array
-    peaks: Peaks  # the first band first; loads of later bands are estimates from above
+    peaks: Peaks  # the first band first; loads of later bands are estimates
+    basis: Array  # at the load of the peaks
     status: Array
 
 
-def _peaks_at(path: FrozenPath, load: Array) -> Peaks:
-    matrices = matrices_and_slopes(path, load, periodic=True)
-    tensor, slope = relaxed_under_gradient(path.lattice, matrices)[0]
-    return softest_directions(tensor, -slope, load)
+def _peaks_at(path: LoadPath, load: Array) -> tuple[Peaks, Array]:
+    """And the basis that their normals belong to."""
+    state, matrices = path.tangent(load, periodic=True)
+    geometry = state.geometry
+    tensor, slope = relaxed_under_gradient(geometry, matrices)[0]
+    if isinstance(state, DeformedState):
+        return deformed_peaks(state, tensor, slope), geometry.basis
+    return softest_directions(tensor, -slope, load), geometry.basis
 
 
-def _macro_limit(periodic: Periodic) -> Array:
-    return periodic.load * (1 - POLE_GAP)
+def _first_band_load(
+    path: LoadPath, periodic: Periodic, probe: Any, carried: Any, start: Array | None = None
+) -> Root:
+    if isinstance(path, DeformingPath):
+        return march(path, probe, carried, periodic.load, start)
+    start = periodic.load / 3 if start is None else start
+    return first_zero(probe, carried, start, periodic.load * (1 - POLE_GAP), periodic.load)
 
 
 def degrees(angle: Any) -> Any:
@@ -79,23 +91,22 @@ def degrees(angle: Any) -> Any:
 def search_onset(path: LoadPath) -> Onset:
     periodic, lattice = search_periodic(path), path.lattice
     status = periodic.status
-    if not rods_are_rigid(lattice.topology):
+    if not (lattice.deforms or rods_are_rigid(lattice.topology)):
         is_stiff = has_definite_acoustic_tensor(stable_tensor(path.at(0.0)))
         status = worst(status, unless(is_stiff, Status.MECHANISM))
     periodic = periodic._replace(load=void(periodic.load, status))
 
-    def probe(load: Array, _: Peaks) -> tuple[Array, Peaks]:
-        peaks = _peaks_at(path, load)
-        return peaks.load[0], peaks
+    def probe(load: Array, _: Any) -> tuple[Array, tuple[Peaks, Array]]:
+        found = _peaks_at(path, load)
+        return found[0].load[0], found
 
     zeros = jnp.zeros(BANDS)
     blank = Peaks(zeros, zeros, zeros, jnp.zeros(()), jnp.array(CONVERGED))
-    macro, peaks, found = first_zero(
-        probe, blank, periodic.load / 3, _macro_limit(periodic), periodic.load
-    )
-    never = (lattice.preload >= 0).all()
+    macro, (peaks, basis), found = _first_band_load(path, periodic, probe, (blank, lattice.basis))
+    never = (lattice.preload >= 0).all() & (not lattice.deforms)
     status = worst(status, unless(never, worst(found, unless(jnp.isinf(macro), peaks.status))))
-    return Onset(periodic, jnp.where(never, jnp.inf, macro), _first_of_ties(peaks, macro), status)
+    peaks = _first_of_ties(peaks, macro)
+    return Onset(periodic, jnp.where(never, jnp.inf, macro), peaks, basis, status)
 
 
 def _first_of_ties(peaks: Peaks, macro: Array) -> Peaks:
@@ -116,8 +127,9 @@ def _band_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     path = primals[0]
     band = _following_band(*primals)
     load, normal, _ = band
-    tensor, by_load = jax.jvp(lambda x: stable_tensor(path.at(x)), (load,), (jnp.ones(()),))
-    change = jax.jvp(lambda path: stable_tensor(path.at(load)), (path,), (tangents[0],))[1]
+    anchor = path.anchor(load)
+    tensor, by_load = jax.jvp(lambda x: stable_tensor(path.at(x, anchor)), (load,), (jnp.ones(()),))
+    change = jax.jvp(lambda p: stable_tensor(p.at(load, anchor)), (path,), (tangents[0],))[1]
     a, da, dda = (entries(tensor, normal, order) for order in range(3))
     slope = mixed(a, entries(by_load, normal))
     d_load = mixed(a, entries(change, normal)) * (-1 / jnp.where(slope == 0, jnp.inf, slope))
@@ -152,17 +164,17 @@ def first_band(path: LoadPath, onset: Onset) -> EllipticityLoss:
 @partial(jax.jit, static_argnames="count")
 def _search_rivals(path: LoadPath, onset: Onset, *, count: int) -> tuple[Array, Array, Array]:
     def probe(load: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        peaks = _peaks_at(path, load)
+        peaks = _peaks_at(path, load)[0]
         away = jnp.abs(angle_between(peaks.normal, carried[0][0])) + 10 * jnp.isinf(peaks.load)
         nearest = jnp.argmin(away)
         angles = jnp.stack([peaks.normal[nearest], peaks.mode[nearest]])
         return peaks.load[nearest], (angles, peaks.status)
 
     def follow_band(peak: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        exists, pole = jnp.isfinite(peak[0] + onset.macro), onset.periodic.load
+        exists = jnp.isfinite(peak[0] + onset.macro)
         start = jnp.where(exists, onset.macro, 0.0)  # zero skips the search
-        load, (angles, found), status = first_zero(
-            probe, (peak[1], jnp.array(CONVERGED)), start, _macro_limit(onset.periodic), pole
+        load, (angles, found), status = _first_band_load(
+            path, onset.periodic, probe, (peak[1], jnp.array(CONVERGED)), start
         )
         status = unless(~exists, worst(status, unless(jnp.isinf(load), found)))
         return jnp.where(exists, load, jnp.inf), angles, status
@@ -197,7 +209,8 @@ def _ellipticity_loss(lattice: Lattice) -> tuple[EllipticityLoss, Array]:
 def ellipticity_loss(lattice: Lattice) -> EllipticityLoss:
     """The least multiplier at which the acoustic tensor turns singular, and the band that forms.
 
-    It is sought below the first cell-periodic bifurcation, and is infinite if there is none.
+    It is sought below the first cell-periodic bifurcation, or for a cell that deforms, until its
+    path ends. It is infinite if there is none.
 
     >>> band = lj.ellipticity_loss(lj.rhombic_grid(60, 7, 15))
     >>> print(f"{band.multiplier:.3f} {band.normal_deg:.1f}")

@@ -7,12 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice_jax.buckling.critical import Bifurcation, Instabilities, instabilities
+from lattice_jax.buckling.critical import (
+    KINDS,
+    Bifurcation,
+    Deformation,
+    Instabilities,
+    critical_load,
+    instabilities,
+    kind_code,
+)
+from lattice_jax.buckling.doubts import model_doubts
 from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.model.validity import validity_notes
 from lattice_jax.paths.admission import admit
+from lattice_jax.paths.loading import as_frozen
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude
@@ -40,9 +49,10 @@ class Macro:
 @dataclasses.dataclass(frozen=True)
 class Mode:
     multiplier: float
-    kind: str  # macro, micro or none
+    kind: str  # macro, micro or none; for a cell that deforms, also limit or strain
     eta: tuple[float, float] | None
     tied: bool
+    stretch: tuple[tuple[float, ...], ...] | None = None  # at the critical load, if it deforms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,19 +64,20 @@ class Stability:
     short_wave: Mode
     cell_periodic: float
     notes: tuple[str, ...]
+    frozen: Mode | None = None  # for a cell that deforms, what freezing its geometry would give
 
     def to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        def used(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+            return {k: v for k, v in pairs if v is not None or k not in ("stretch", "frozen")}
+
+        return dataclasses.asdict(self, dict_factory=used)
 
 
-def kind_of(multiplier: float, is_macro: bool) -> str:
-    return "none" if isinf(multiplier) else "macro" if is_macro else "micro"
-
-
-def _mode(found: Bifurcation) -> Mode:
-    load = float(found.multiplier)
-    eta = None if isinf(load) else (float(found.eta[0]), float(found.eta[1]))
-    return Mode(load, kind_of(load, bool(found.is_macro)), eta, bool(found.tied))
+def _mode(found: Bifurcation, deformation: Deformation | None = None) -> Mode:
+    load, eta = float(found.multiplier), tuple(found.eta.tolist())
+    kind = "none" if isinf(load) else KINDS[int(kind_code(found, deformation))]
+    stretch = deformation and tuple(map(tuple, deformation.stretch.tolist()))
+    return Mode(load, kind, None if np.isnan(eta).any() else eta, bool(found.tied), stretch)
 
 
 def _band(normal: float, mode: float) -> Band:
@@ -112,7 +123,8 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
     """Critical, macro and short-wave loads, all tied bands, and notes on the model's validity.
 
     This is a report, so it cannot be traced; `critical_load`, `ellipticity_loss` and
-    `short_wave_load` give the same numbers under `jit`, `vmap` and `grad`.
+    `short_wave_load` give the same numbers under `jit`, `vmap` and `grad`. For a cell that
+    deforms it also gives the stretch at the critical load, and the frozen model's answer.
 
     >>> report = lj.stability(lj.rhombic_grid(60))
     >>> report.critical.kind, [round(band.normal_deg, 1) for band in report.macro.bands]
@@ -120,10 +132,24 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
     """
     if not is_concrete(lattice):
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
+    report = own_stability(lattice, grid)
+    if not lattice.deforms:
+        return report
+    frozen = critical_load(as_frozen(lattice), grid)
+    return dataclasses.replace(report, frozen=_mode(jax.device_get(frozen)))
+
+
+def own_stability(lattice: Lattice, grid: int) -> Stability:
+    """`stability`, without the comparison with the frozen model."""
     admit(lattice)
     found = jax.device_get(instabilities(lattice, checked_grid(grid)))
     conclude(found, found.status, "the search for the critical load")
-    critical, macro, host = _mode(found.critical), _macro(found), on_host(lattice)
-    notes = validity_notes(host, critical.multiplier)
+    critical, macro, own = (
+        _mode(found.critical, found.deformation),
+        _macro(found),
+        found.deformation,
+    )
+    path = (float(own.axial_strains.max()), float(own.bend)) if own else ()
+    notes = model_doubts(on_host(lattice), critical.multiplier, *path)
     notes += _direction_notes(found, macro)
     return Stability(critical, macro, _mode(found.short_wave), float(found.periodic), tuple(notes))

@@ -81,6 +81,7 @@ def _among_short_waves(topology: Topology, walk: _Walk, step: Array) -> Array:
     axis = jnp.argmax(jnp.abs(eta))
     onto = (jnp.sign(eta[axis]) * SHORT_WAVE - eta[axis]) * columns[axis]
     along = columns[1 - axis] / jnp.linalg.norm(columns[1 - axis])
+    onto -= (onto @ along) * along  # the shortest way there, however skew the basis
     slope = (walk.gradient - walk.curvature @ onto) @ along
     bordering = onto + along * _line_step(slope, along @ walk.curvature @ along, walk.radius)
     return jnp.where(
@@ -103,7 +104,8 @@ def descend(
         new = _survey(topology, cell, load, walk.trial)
         better = (new[0].softness > walk.valley.softness) | jnp.isinf(walk.valley.softness)
         moved = jnp.linalg.norm(walk.trial - walk.valley.phase)
-        radius = jnp.where(better, jnp.clip(2 * moved, walk.radius, 0.5), moved / 4)
+        shrunk = jnp.minimum(moved, walk.radius) / 4
+        radius = jnp.where(better, jnp.clip(2 * moved, walk.radius, 0.5), shrunk)
         valley, gradient, curvature = choose(better, new, walk[:3])
         walk = _Walk(valley, gradient, curvature, walk.trial, radius, walk.steps_left)
         step = _step(walk.gradient, walk.curvature, radius)

@@ -18,12 +18,12 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import ORIGIN, to_eta, to_phase, wrap
 from lattice_jax.assembly.condensation import Condensed, condense, condensed_motions, layout
 from lattice_jax.assembly.rounding import load_rounding
+from lattice_jax.buckling.deformed import fictitious_slopes, march
 from lattice_jax.buckling.ellipticity import Onset
 from lattice_jax.buckling.wave_descent import SHORT_WAVE, Valley, descend
-from lattice_jax.continuum.acoustic import Peaks
-from lattice_jax.model.lattice import Lattice, Topology
+from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import DIMENSION, UNKNOWNS
-from lattice_jax.paths.path import LoadPath, matrices_and_slopes
+from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.solvers.concave import Root, first_zero, reciprocal
 from lattice_jax.solvers.domains import (
@@ -36,6 +36,7 @@ from lattice_jax.solvers.domains import (
 )
 from lattice_jax.solvers.implicit import underived
 from lattice_jax.solvers.inertia import batch_width, inertia
+from lattice_jax.solvers.march import newton_load
 from lattice_jax.solvers.status import CONVERGED, Status, unless, worst
 from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
 
@@ -52,7 +53,7 @@ class ZoneSearch(NamedTuple):
 
     root: Array
     at: Array  # the load at which the modes were found
-    load: Array  # [valley, 2], of two modes; exact at the root, estimates from above beyond it
+    load: Array  # [valley, 2], of two modes; exact at the root, estimates beyond it
     eta: Array  # [valley, 2]
     ends: Array  # [valley, 2, member, 6]
     status: Array
@@ -98,12 +99,12 @@ def _could_reach_zero(seeds: Seeds, _: Array) -> Array:
     return (seeds.rise > np.log(2)) & (seeds.value > -_UNSTABLE / 2) | (seeds.value == -jnp.inf)
 
 
-def band_seeds(lattice: Lattice, peaks: Peaks, short: Array) -> Array:
+def _band_seeds(topology: Topology, onset: Onset, short: Array) -> Array:
     """Along the softest normals: a slender lattice has valleys there that fit between grid
     points."""
-    normal = peaks.normal[:2]
-    eta = jnp.stack([jnp.cos(normal), jnp.sin(normal)], axis=1) @ lattice.basis.T
-    phase = to_phase(lattice.topology, eta)
+    peaks, normal = onset.peaks, onset.peaks.normal[:2]
+    eta = jnp.stack([jnp.cos(normal), jnp.sin(normal)], axis=1) @ onset.basis.T
+    phase = to_phase(topology, eta)
     longest = jnp.where(short, jnp.abs(eta) / SHORT_WAVE, jnp.abs(phase) / 0.3).max(axis=1)
     return jnp.where(jnp.isfinite(peaks.load[:2, None]), phase / longest[:, None], jnp.nan)
 
@@ -116,7 +117,7 @@ class Survey(NamedTuple):
     load: Array
 
 
-def no_survey(topology: Topology) -> Survey:
+def _no_survey(topology: Topology) -> Survey:
     matrices = jnp.zeros((2, len(topology.links), 2 * UNKNOWNS, 2 * UNKNOWNS))
     cell = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial(condense, topology), matrices))
     none = jnp.full(_VALLEYS, -jnp.inf, float)
@@ -125,7 +126,7 @@ def no_survey(topology: Topology) -> Survey:
     return Survey(Valleys(-none, (valley, jnp.zeros(_VALLEYS, np.int8))), cell, jnp.zeros(()))
 
 
-def survey_zone(
+def _survey_zone(
     topology: Topology,
     matrices: Array,
     load: Array,
@@ -138,7 +139,7 @@ def survey_zone(
     """From the grid and the `guesses` if `reseed`, else from the leading valleys of the `last`."""
     cell, none, phase = (
         condense(topology, matrices),
-        no_survey(topology).valleys,
+        _no_survey(topology).valleys,
         last.found[0].phase,
     )
     # Between passes only the leading valleys are followed; the next pass renews the others.
@@ -165,7 +166,7 @@ def survey_zone(
     )
 
 
-def surveyed_modes(topology: Topology, survey: Survey) -> tuple[Array, Array]:
+def _surveyed_modes(topology: Topology, survey: Survey) -> tuple[Array, Array]:
     """Each valley's wave vector, and the end motions [valley, 2, member, 6] of its two modes."""
     valley = survey.valleys.found[0]
     phase = jnp.nan_to_num(valley.phase)
@@ -173,25 +174,21 @@ def surveyed_modes(topology: Topology, survey: Survey) -> tuple[Array, Array]:
     return wrap(to_eta(topology, phase)), jax.vmap(motions)(valley.vectors, phase)
 
 
-def survey_status(survey: Survey) -> Array:
+def _survey_status(survey: Survey) -> Array:
     """That of the walks that could have changed the answer."""
     floor, (_, status) = survey.valleys
     return unless(floor * survey.load > -_RIVAL, status).max()
 
 
-@underived
-@partial(jax.jit, static_argnames="grid")
-def search_zone(path: LoadPath, onset: Onset, short: Array, *, grid: int) -> ZoneSearch:
-    """Below the periodic load over short waves only, or else below the macro load over all
-    waves."""
+def _search_frozen(path: FrozenPath, onset: Onset, short: Array, grid: int) -> ZoneSearch:
     lattice, topology, pole = path.lattice, path.lattice.topology, onset.periodic.load
     limit = jnp.minimum(pole * (1 - POLE_GAP), jnp.where(short, jnp.inf, onset.macro))
-    guesses = band_seeds(lattice, onset.peaks, short)
+    guesses = _band_seeds(topology, onset, short)
     tolerance = jnp.maximum(_SAME_PASS, load_rounding(lattice))
 
     def probe(load: Array, carried: tuple[Survey, Array]) -> tuple[Array, tuple[Survey, Array]]:
-        matrices, last = matrices_and_slopes(path, load), carried[0].valleys
-        survey = survey_zone(topology, matrices, load, last, guesses, carried[1], short, grid)
+        matrices, last = path.tangent(load)[1], carried[0].valleys
+        survey = _survey_zone(topology, matrices, load, last, guesses, carried[1], short, grid)
         return reciprocal(-survey.valleys.floor[0]), (survey, jnp.array(False))
 
     def sweep(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
@@ -201,15 +198,47 @@ def search_zone(path: LoadPath, onset: Onset, short: Array, *, grid: int) -> Zon
         confirmed = (root.status != CONVERGED) | (jnp.abs(reached - start) <= tolerance * start)
         return root, reached, jnp.where(confirmed, -1, passes + 1)
 
-    none = Root(jnp.array(jnp.inf), (no_survey(topology), jnp.array(True)), jnp.array(CONVERGED))
+    none = Root(jnp.array(jnp.inf), (_no_survey(topology), jnp.array(True)), jnp.array(CONVERGED))
     (root, (survey, _), status), _, passes = lax.while_loop(
         lambda state: (state[2] >= 0) & (state[2] < _MOST_PASSES),
         sweep,
         (none, jnp.minimum(limit, 0.9 * pole), jnp.where((lattice.preload < 0).any(), 0, -1)),
     )
     status = worst(
-        onset.status, status, unless(passes < 0, Status.STEP_LIMIT), survey_status(survey)
+        onset.status, status, unless(passes < 0, Status.STEP_LIMIT), _survey_status(survey)
     )
     valley = survey.valleys.found[0]
     loads = reciprocal(jnp.stack([valley.softness, valley.second], axis=1))
-    return ZoneSearch(root, survey.load, loads, *surveyed_modes(topology, survey), status)
+    return ZoneSearch(root, survey.load, loads, *_surveyed_modes(topology, survey), status)
+
+
+def _search_deforming(path: DeformingPath, onset: Onset, short: Array, grid: int) -> ZoneSearch:
+    topology, one = path.lattice.topology, jnp.ones(())
+    limit = jnp.minimum(onset.periodic.load, jnp.where(short, jnp.inf, onset.macro))
+    guesses, Carried = _band_seeds(topology, onset, short), tuple[Survey, Array, Array]
+
+    def probe(load: Array, carried: Carried) -> tuple[Array, Carried]:
+        state, both = path.tangent(load)
+        matrices, last = both.at[1].set(fictitious_slopes(state)), carried[0].valleys
+        survey = _survey_zone(topology, matrices, one, last, guesses, np.True_, short, grid)
+        ends, valley = _surveyed_modes(topology, survey)[1], survey.valleys.found[0]
+        energy, slope = jnp.einsum("vkmi,dmij,vkmj->dvk", ends.conj(), both, ends).real
+        loads = jnp.where(
+            jnp.isinf(valley.softness[:, None]), jnp.inf, newton_load(load, energy, slope)
+        )
+        return loads.min(), (survey, loads, load)
+
+    blank = _no_survey(topology), jnp.full((_VALLEYS, 2), jnp.inf, float), jnp.zeros(())
+    root, (survey, loads, at), status = march(path, probe, blank, limit)
+    status = worst(onset.status, status, _survey_status(survey))
+    return ZoneSearch(root, at, loads, *_surveyed_modes(topology, survey), status)
+
+
+@underived
+@partial(jax.jit, static_argnames="grid")
+def search_zone(path: LoadPath, onset: Onset, short: Array, *, grid: int) -> ZoneSearch:
+    """Below the periodic load over short waves only, or else below the macro load over all
+    waves."""
+    if isinstance(path, DeformingPath):
+        return _search_deforming(path, onset, short, grid)
+    return _search_frozen(path, onset, short, grid)

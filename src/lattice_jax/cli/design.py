@@ -73,6 +73,10 @@ def design(
         f"\nChecked on a {4 * grid}×{4 * grid} zone:",
         *stability_lines(result.verified),
     ]
+    if result.deformed:
+        rows = [[o.goal, o.value, _verdict(o)] for o in result.deformed_outcomes]
+        summary += ["\nThat is with frozen geometry. As the cell deforms:"]
+        summary += [*stability_lines(result.deformed), *table(["goal", "value", ""], rows)]
     data = {
         "met": result.met,
         "parameters": found.parameters,
@@ -81,11 +85,13 @@ def design(
         "interrupted": result.interrupted,
         "evaluations": len(history.step),
     }
-    rows = ([*row[:-1], *row[-1]] for row in zip(*history[:6], strict=True))
+    if result.deformed:
+        data["deformed"] = result.deformed.to_dict() | {"requirements": result.deformed_outcomes}
+    steps_taken = ([*row[:-1], *row[-1]] for row in zip(*history[:6], strict=True))
     files = {
         "design.toml": as_text(found.to_toml()),
         "history.npz": as_arrays(**history._asdict()),
-        "history.csv": as_table([*history._fields[:5], *history.names], rows),
+        "history.csv": as_table([*history._fields[:5], *history.names], steps_taken),
     }
     notes = [
         *result.notes,

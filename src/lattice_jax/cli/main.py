@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import lattice_jax as lj
-from lattice_jax.cli import design, response, statics, surveys, waves
+from lattice_jax.cli import curve, design, response, statics, surveys, waves
 from lattice_jax.cli.run import BAD_INPUT, complain, table
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_text, json_text, write_files
@@ -70,6 +70,7 @@ for _command in (
     statics.show,
     statics.homogenize,
     statics.stability,
+    curve.curve,
     statics.sensitivity,
     design.design,
     surveys.domain,

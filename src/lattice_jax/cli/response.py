@@ -37,6 +37,7 @@ def _source(
     nodes: list[str],
     direction: float | None,
     span: tuple[int, int],
+    load: float,
 ) -> Any:
     if len(nodes) > (2 if kind == "quadrupole" else 1):
         raise InputError(f"--at is given too often for a {kind}")
@@ -45,9 +46,9 @@ def _source(
             raise InputError(
                 "--direction does not apply to a quadrupole, which acts along the basis"
             )
-        return lj.quadrupole(lattice, nodes[0], nodes[-1])
+        return lj.quadrupole(lattice, nodes[0], nodes[-1], load=load)
     if kind == "dipole":
-        return lj.dipole(lattice, span, nodes[0], direction)
+        return lj.dipole(lattice, span, nodes[0], direction, load=load)
     return lj.point_force(lattice, 90.0 if direction is None else direction, nodes[0])
 
 
@@ -102,7 +103,8 @@ def response(
     if window < 5:
         raise InputError("--window must be at least 5")
     lattice, nodes = _sites(run.cell.lattice, at or [run.cell.lattice.node_names[0]])
-    forces = _source(lattice, source, nodes, direction, span)
+    place = functools.partial(_source, lattice, source, nodes, direction, span)
+    place(0.0)  # bad options are refused before the long search
     with status("response: finding the critical load") as show:
         report = lj.stability(run.cell.lattice)
         load = _multiplier(load, fraction, report.critical.multiplier)
@@ -113,7 +115,7 @@ def response(
                 "--fraction, or use --patch"
             )
         show("response: solving")
-        maps = lj.response_maps(lattice, forces, window, omega, damping, load, patch=patch)
+        maps = lj.response_maps(lattice, place(load), window, omega, damping, load, patch=patch)
     bands = () if report.macro.every_direction else report.macro.bands
     predicted, measured = [band.normal_deg for band in bands], lj.measured_normals(maps)
     medium = "a clamped patch" if patch else "the infinite lattice"

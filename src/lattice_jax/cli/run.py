@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 NOT_CONVERGED, BAD_INPUT, NOT_MET = 1, 2, 3
 
 Grid = Annotated[int, typer.Option(help="Wave vectors along each side of the zone.")]
-Load = Annotated[float, typer.Option(help="Multiplier of the file's preloads.")]
+Load = Annotated[float, typer.Option(help="Multiplier of the file's load.")]
 Count = Annotated[int, typer.Option(help="Number of bands.")]
 Hertz = Annotated[bool, typer.Option("--hertz", help="Give omega / 2 pi, not angular frequencies.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue from the checkpoint in --out.")]
@@ -63,6 +63,9 @@ class Run:
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Folder for figures and arrays.")
     ] = None
+    deform: Annotated[
+        bool, typer.Option("--deform", help="Follow the cell as it deforms under its stress.")
+    ] = False
     device: Annotated[str | None, _machine("cpu or gpu; by default JAX's choice.")] = None
     no_cache: Annotated[
         bool, _machine("Do not keep compiled code.", "--no-cache", envvar="LATTICE_JAX_NO_CACHE")
@@ -90,7 +93,8 @@ class Run:
             if not equals or not name.strip():
                 raise InputError(f"--set {setting}: write NAME=VALUE")
             values[name.strip()] = constant(value.strip().strip("\"'"), f"--set {name.strip()}")
-        return lj.open_cell(self.file).at(values)
+        cell = lj.open_cell(self.file).at(values)
+        return cell.deforming() if self.deform else cell
 
     def start(self) -> None:
         prepare_xla()

@@ -18,7 +18,7 @@ _ROUNDING, _NO_EFFECT = 1e-13, 1e-10  # a modulus and an elasticity that are pri
 
 
 def _stress_share(run: Run) -> tuple[dict[str, float], list[str]]:
-    if (stress := run.cell.stress()) is None:
+    if (stress := run.cell.stress()) is None or run.cell.lattice.deforms:
         return {}, []
     share = float(lj.uncarried_share(run.cell.lattice, stress))
     return {"uncarried_share": share}, [
@@ -29,7 +29,7 @@ def _stress_share(run: Run) -> tuple[dict[str, float], list[str]]:
 @command
 def show(run: Run) -> Report:
     """Check the cell and draw it."""
-    from lattice_jax.model.lattice import NUMBERS, density, on_host, rod_lengths
+    from lattice_jax.model.lattice import density, numbers_of, on_host, rod_lengths
     from lattice_jax.model.validity import stockiness_notes
 
     lattice = on_host(run.cell.lattice)
@@ -72,7 +72,7 @@ def show(run: Run) -> Report:
     }
     files = {
         "rods.csv": as_table(header, rows),
-        "cell.npz": as_arrays(**{n: getattr(lattice, n) for n in NUMBERS}),
+        "cell.npz": as_arrays(**numbers_of(lattice)),
     }
     figures = {"cell": lambda: lj.plot.cell(lattice, lj.plot.panels(size=(5.5, 5.5))[1][0]).figure}
     return Report(data | share, summary, figures, files, stockiness_notes(lattice))
@@ -137,21 +137,31 @@ def _where(mode: "Mode") -> str:
     )
 
 
+def _load(mode: "Mode") -> str:
+    why = {"limit": ": the cell snaps", "strain": ": max_strain is reached, still stable"}
+    kind = f"  ({mode.kind}{why.get(mode.kind, _where(mode))})"
+    return number(mode.multiplier) + kind * (mode.kind != "none")
+
+
 def stability_lines(report: "Stability") -> list[str]:
     critical, macro, short = report.critical, report.macro, report.short_wave
     if critical.kind == "none":
         return ["No rod is compressed: the lattice never buckles."]
-    lines = [
-        f"Critical multiplier    {number(critical.multiplier)}  "
-        f"({critical.kind}{_where(critical)})",
-        f"Short-wave multiplier  {number(short.multiplier)}  (micro{_where(short)})",
+    lines = [f"Critical multiplier    {_load(critical)}"]
+    if critical.stretch:
+        rows = (
+            "[" + ", ".join(f"{round(x, 5) + 0:.5f}" for x in row) + "]" for row in critical.stretch
+        )
+        lines.append(f"  Stretch there: [{', '.join(rows)}]")
+    if report.frozen:
+        lines.append(f"  With frozen geometry: {_load(report.frozen)}")
+    lines += [
+        f"Short-wave multiplier  {_load(short)}",
         f"Macro multiplier       {number(macro.multiplier)}",
     ]
     if not macro.bands:
-        return [
-            *lines,
-            "  The continuum stays elliptic until the cell buckles with its own period.",
-        ]
+        end = "the path ends" if critical.stretch else "the cell buckles with its own period"
+        return [*lines, f"  The continuum stays elliptic until {end}."]
     if macro.every_direction:
         return [*lines, f"  Isotropic: {macro.bands[0].type} bands form in every direction."]
     lines += [

@@ -134,9 +134,11 @@ def domain(
         ]
     rows = [[360 * ray / rays, *(column[ray].item() for column in columns)] for ray in range(rays)]
     kinds = Counter(result.kind.tolist())
+    ends = "".join(f"{kinds[kind]} at a {kind}, " for kind in ("limit", "strain") if kinds[kind])
+    ends = ends.replace("a strain", "max_strain")
     summary = [
         f"Of {rays} rays in the plane of {names[0]} and {names[1]}: {kinds['macro']} macro first, "
-        f"{kinds['micro']} micro first, {kinds['none']} unbounded.",
+        f"{kinds['micro']} micro first, {ends}{kinds['none']} unbounded.",
         "\nFirst bifurcation along some of them:",
         *table(header[:7], [row[:7] for row in rows[:: max(1, rays // 12)]]),
     ]
@@ -152,5 +154,5 @@ def domain(
             "domain.csv": as_table(header, rows),
             "domain.npz": as_arrays(names=names, **result._asdict()),
         },
-        ray_strain_notes(result.axial_strain),
+        ray_strain_notes(result.axial_strain, run.cell.lattice.deforms),
     )

@@ -149,7 +149,8 @@ def scan(
         )
         files["gaps.csv"] = as_table(header, rows)
     elif np.isinf(least):
-        summary = ["No rod is compressed: the lattice never buckles."]
+        why = "The path ends first" if lattice.deforms else "No rod is compressed"
+        summary = [f"{why}: the lattice never buckles."]
     else:
         data["eta"] = eta = result.axis[
             list(np.unravel_index(result.values.argmin(), result.values.shape))

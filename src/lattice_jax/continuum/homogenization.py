@@ -60,13 +60,13 @@ class Moduli(NamedTuple):
 
 def stable_tensor(state: State) -> Array:
     """The tensor below the first cell-periodic bifurcation; NaN beyond."""
-    return relaxed_under_gradient(state.geometry, state.members().matrices(periodic=True))[0]
+    return relaxed_under_gradient(state.geometry, state.stiffness(periodic=True))[0]
 
 
 @jax.jit
 def continuum_of(state: State) -> Continuum:
     scaled, units = in_own_units(state)
-    matrix = gradient_matrix(scaled.geometry, scaled.members().matrices(periodic=True))
+    matrix = gradient_matrix(scaled.geometry, scaled.stiffness(periodic=True))
     inner, coupling = matrix[:-GRADIENT, :-GRADIENT], matrix[:-GRADIENT, -GRADIENT:]
     relaxed = jnp.concatenate([-jnp.linalg.solve(inner, coupling), jnp.eye(GRADIENT)])
     tensor = relaxed_tensor(scaled.geometry, matrix, relaxed) * (units.force / units.length)

@@ -220,8 +220,13 @@ class First(Goal):
     def terms(self, trial: Trial) -> list[Array]:
         bands, waves = Load("macro").branches(trial), trial.waves(False)
         lead = jnp.log1p(self.margin) + INSIDE
+        # The path of a cell that deforms must not end first.
+        ends = _log_ratio(
+            _least(waves) if self.kind == "micro" else bands[0], trial.ends_without_mode
+        )
+        ends += TOLERANCE
         if self.kind == "micro":
-            return [_log_ratio(_least(waves), bands) + lead]
+            return [jnp.concatenate([_log_ratio(_least(waves), bands) + lead, ends])]
         # Long waves tend to the macro load, so they count only once they are below it.
         earlier = _log_ratio(bands[0], _least(waves))
         earlier = jnp.where(
@@ -229,10 +234,10 @@ class First(Goal):
         )
         short = trial.waves(True)
         if self.kind == "macro":
-            return [jnp.concatenate([_log_ratio(bands[0], short) + lead, earlier])]
+            return [jnp.concatenate([_log_ratio(bands[0], short) + lead, earlier, ends])]
         return [
             jnp.concatenate(
-                [_log_ratio(bands[0], short), _log_ratio(_least(short), bands), earlier]
+                [_log_ratio(bands[0], short), _log_ratio(_least(short), bands), earlier, ends]
             )
         ]
 
@@ -241,6 +246,8 @@ class First(Goal):
         critical, macro, short = (
             x.multiplier for x in (report.critical, report.macro, report.short_wave)
         )
+        if report.critical.kind in ("limit", "strain"):
+            return Outcome(f"{self.kind} first, before the path ends", nan, False, np.inf)
         if self.kind == "micro":
             ratio = macro / critical
             return _outcome(

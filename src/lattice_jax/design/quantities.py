@@ -48,7 +48,7 @@ class Load(Quantity):
     def branches(self, trial: Trial) -> Array:
         macro = [] if self.name == "short_wave" else [trial.bands[0]]
         waves = [] if self.name == "macro" else [trial.waves(self.name == "short_wave")]
-        return jnp.concatenate(macro + waves)
+        return jnp.concatenate(macro + waves + [trial.ends] * (self.name == "critical"))
 
     def value(self, audit: Audit) -> float:
         return getattr(audit.stability, self.name).multiplier

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from lattice_jax.batch.journal import Journal, NoJournal
+from lattice_jax.buckling.doubts import FROZEN_ADVICE, NOTABLE_ERROR
 from lattice_jax.buckling.report import Stability
 from lattice_jax.design.descent import PENALTY, default_optimizer, descend, polish
 from lattice_jax.design.goals import TOLERANCE, Goal, Objective, Outcome
@@ -19,6 +20,7 @@ from lattice_jax.design.trial import Audit
 from lattice_jax.errors import ConvergenceError, InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.admission import admit
+from lattice_jax.paths.loading import apply_stress
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.solvers.status import caution
 
@@ -43,7 +45,8 @@ class History(NamedTuple):
 class Design:
     """The best design found. `met` and `outcomes` come from the check on the finer grid.
 
-    `notes` are doubts about the search, and about the model's validity for this lattice.
+    `notes` are doubts about the search, and about the model's validity for this lattice. A frozen
+    cell under a stress is checked once more as it deforms, in `deformed` and `deformed_outcomes`.
     """
 
     met: bool
@@ -54,6 +57,8 @@ class Design:
     history: History
     interrupted: bool
     notes: tuple[str, ...] = ()
+    deformed: Stability | None = None
+    deformed_outcomes: tuple[Outcome, ...] = ()
 
 
 class _Visit(NamedTuple):
@@ -214,6 +219,28 @@ class _Search:
         return History(step, start, stage, objective, violation, numbers, names)
 
 
+def _checked_as_it_deforms(design: Design, goals: Sequence[Goal], grid: int) -> Design:
+    lattice = apply_stress(design.lattice, design.lattice.frozen_stress, deform=True)
+    audit = Audit(lattice, design.parameters, grid)
+    try:
+        report = audit.stability
+        design = dataclasses.replace(design, deformed=report)
+        outcomes = tuple(goal.check(audit) for goal in goals)
+    except (InputError, ConvergenceError) as error:
+        note = f"the goals could not be checked on the cell as it deforms: {error}"
+        return dataclasses.replace(design, notes=(*design.notes, note))
+    pairs = zip(design.outcomes, outcomes, strict=False)
+    doubts = [f"misses '{old.goal}'" for old, new in pairs if old.met and not new.met]
+    frozen, real = design.verified.critical.multiplier, report.critical.multiplier
+    if np.isfinite(frozen) and abs(frozen - real) > NOTABLE_ERROR * real:
+        doubts.append(f"has the critical multiplier {real:.4g}, not {frozen:.4g}")
+    # The estimate that the frozen model may be off gives way to the fact.
+    notes = [note for note in design.notes if FROZEN_ADVICE not in note]
+    if doubts:
+        notes.append(f"as it deforms, this design {' and '.join(doubts)}; {FROZEN_ADVICE}")
+    return dataclasses.replace(design, notes=tuple(notes), deformed_outcomes=outcomes)
+
+
 def _spread(random: np.random.Generator, count: int, start: np.ndarray) -> np.ndarray:
     """A Latin hypercube. With many variables its far points are rarely sound lattices, so they are
     drawn toward the start."""
@@ -306,4 +333,7 @@ def optimize(
     verdict = search.answer()
     caution(*verdict.warned)
     notes = (*verdict.warned, *verdict.verified.notes, *search.doubts(verdict))
-    return Design(verdict.met, *verdict[:4], search.history(), interrupted, notes)
+    design = Design(verdict.met, *verdict[:4], search.history(), interrupted, notes)
+    if interrupted or verdict.lattice.frozen_stress is None:
+        return design
+    return _checked_as_it_deforms(design, (problem.checked or goals)[: len(goals)], verify_grid)

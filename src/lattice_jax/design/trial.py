@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lattice_jax.buckling.cell_periodic import following_mode, periodic_load
+from lattice_jax.buckling.cell_periodic import ends_periodic, following_mode, periodic_load
 from lattice_jax.buckling.critical import search_both
 from lattice_jax.buckling.ellipticity import RIVALS, Onset, rival_bands, search_onset
-from lattice_jax.buckling.report import Stability, stability
+from lattice_jax.buckling.report import Stability, own_stability
 from lattice_jax.buckling.zone import ZoneSearch, search_zone
 from lattice_jax.continuum.acoustic import BANDS
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.path import LoadPath, follow
+from lattice_jax.paths.margins import IS_SINGULAR
+from lattice_jax.paths.path import DeformingPath, LoadPath, end_loads, follow
 from lattice_jax.solvers.status import conclude, void
 
 
@@ -42,6 +43,19 @@ class Trial:
     def bands(self) -> tuple[Array, Array, Array]:
         """Load, normal and mode, in radians, of the first band and its rivals."""
         return void(*rival_bands(self.path, self.onset, RIVALS))
+
+    @cached_property
+    def ends(self) -> Array:
+        """Loads at which a cell that deforms turns singular, or reaches its greatest strain."""
+        if not isinstance(self.path, DeformingPath):
+            return jnp.zeros(0)
+        return void(end_loads(self.path), self.path.track.status)
+
+    @property
+    def ends_without_mode(self) -> Array:
+        if not isinstance(self.path, DeformingPath):
+            return self.ends
+        return jnp.where(IS_SINGULAR & ends_periodic(self.path), jnp.inf, self.ends)
 
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""
@@ -74,7 +88,7 @@ class Audit:
 
     @cached_property
     def stability(self) -> Stability:
-        return stability(self.lattice, self.grid)
+        return own_stability(self.lattice, self.grid)
 
     @cached_property
     def second_band(self) -> float:

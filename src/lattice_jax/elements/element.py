@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.model.lattice import Topology
+from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
+from lattice_jax.solvers.inertia import ZERO
 
 Block = list[list[Any]]  # entry by entry, so that a structural zero costs nothing
 GOLDEN = (3 - 5**0.5) / 2
@@ -53,6 +55,9 @@ class Members(Protocol):
     def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
         """A function of ω² [batch], valid from zero to each of the `extremes`."""
 
+    def resolution(self, omega2: Array) -> Any:
+        """A status: whether these members describe their rods up to this frequency."""
+
     def split(self) -> "Members":
         """Every rod cut at `GOLDEN` of its length, numbered as by `subdivide`.
 
@@ -62,3 +67,21 @@ class Members(Protocol):
 
     def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
         """[..., *rod.shape, 2]: motion at `share` of each `rod`, for `ends` [..., member, 6]."""
+
+
+def dense_tally(matrices: Array, carried: Array | None, poles: Array, clamped: Any) -> Tally:
+    """From `matrices` [member, 6, 6, batch], and in dynamics their `inertia_forces`."""
+
+    def blocks(member: int | None) -> Blocks:
+        which, n = slice(None) if member is None else member, UNKNOWNS
+
+        def block(source: Array | None, row: int, column: int, width: int) -> Block:
+            return [
+                [ZERO if source is None else source[which, i, column + j] for j in range(width)]
+                for i in range(row, row + n)
+            ]
+
+        corners = (block(matrices, *corner, n) for corner in ((0, 0), (0, n), (n, n)))
+        return Blocks(*corners, *(block(carried, row, 0, TRANSLATIONS) for row in (0, n)))
+
+    return Tally(blocks, poles, clamped)

@@ -1,4 +1,4 @@
-"""The exact stiffness of a prestressed Rayleigh rod, static and time-harmonic.
+"""The exact stiffness of a prestressed Rayleigh or Timoshenko rod, static and time-harmonic.
 
 About its middle the rod splits into a symmetric and an antisymmetric half. With u along the rod,
 v across it, U± = u₂ ± u₁, and V±, Θ± likewise, twice the energy is
@@ -38,6 +38,7 @@ class Rods(NamedTuple):
     mass: Array
     rotary: Array
     force: Array
+    compliance: Any = None  # 1 / shear stiffness; None saves its operations
 
 
 class Stiffness(NamedTuple):
@@ -51,6 +52,17 @@ class Stiffness(NamedTuple):
     heave_bow: Any = ZERO
 
 
+def _shear_terms(rods: Rods) -> tuple[Array, Array]:
+    """c = B / (S h²) and g = 1 + P / S. A rod cannot be pushed as far as g = 0."""
+    g = 1 + rods.force * rods.compliance
+    return 4 * rods.bending * rods.compliance / rods.length**2, jnp.where(g > 0, g, jnp.nan)
+
+
+def _below_cut_off(rods: Rods, omega2: Array) -> Array:
+    """Zero at the frequency at which the sections turn in unison against the shear stiffness."""
+    return 1 - omega2 * (rods.rotary * rods.compliance)
+
+
 def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffness, Array]:
     """The stiffness, and a factor that clears its poles from a determinant.
 
@@ -58,6 +70,9 @@ def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffnes
     """
     length = rods.length
     z = rods.force * length**2 / (4 * rods.bending)
+    if rods.compliance is not None:
+        c, g = _shear_terms(rods)
+        z = z / g
     small = jnp.abs(z) <= _SERIES_LIMIT
     # Each branch gets an input that is safe for it, or its NaN would leak into the gradient.
     near, far = jnp.where(small, z, 0.0), jnp.where(small, _SERIES_LIMIT, z)
@@ -69,7 +84,8 @@ def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffnes
     sinh = jnp.where(small, horner(_SINH, near), ratio / root)
     excess = jnp.where(small, horner(_EXCESS, near), (1 - sinh) / far)
     unit = rods.bending / length
-    twist = unit * sinh / excess
+    yielding = excess if rods.compliance is None else excess + c * sinh
+    twist = unit * sinh / yielding
     stiffness = Stiffness(
         stretch=rods.axial / length,
         bow=unit * (1 + z * excess / sinh),
@@ -77,7 +93,7 @@ def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffnes
         sway_twist=-2 * twist / length,
         twist=twist,
     )
-    return stiffness, jnp.where(z < 0, 3 * sinh * excess, 1.0)
+    return stiffness, jnp.where(z < 0, 3 * sinh * yielding, 1.0)
 
 
 def _arguments(rods: Rods, omega2: Array) -> tuple[Array, Array, Array]:
@@ -85,7 +101,11 @@ def _arguments(rods: Rods, omega2: Array) -> tuple[Array, Array, Array]:
     half2 = rods.length**2 / 4
     x = -omega2 * (rods.mass * half2 / rods.axial)
     a = (rods.force - omega2 * rods.rotary) * (half2 / rods.bending)
-    return x, a, omega2 * (rods.mass * half2**2 / rods.bending)
+    b = omega2 * (rods.mass * half2**2 / rods.bending)
+    if rods.compliance is None:
+        return x, a, b
+    (c, g), f = _shear_terms(rods), _below_cut_off(rods, omega2)
+    return x, (a - c * b - (1 - f) * rods.force * half2 / rods.bending) / g, b * f / g
 
 
 def _size(x: Array, a: Array, b: Array) -> Array:
@@ -110,7 +130,13 @@ def dynamic_stiffness(
     # Beyond the series' reach the answer would be wrong, so there is none.
     in_range = _size(x, a, b) <= 1.01 * SERIES_RADIUS * 4.0**doublings
     unit = jnp.where(in_range, rods.bending / rods.length, jnp.nan)
-    symmetric, antisymmetric = unit / even, unit / odd
+    bowing, twisting, turning = even, odd, ss
+    if rods.compliance is not None:
+        (c, g), f = _shear_terms(rods), _below_cut_off(rods, omega2)
+        b = omega2 * (rods.mass * half**4 / rods.bending)
+        bowing, twisting = g * even - c * b * odd, f * odd + c * even
+        cc, ss, turning = g * cc, g * ss, f * ss
+    symmetric, antisymmetric = unit / bowing, unit / twisting
     stiffness = Stiffness(
         drift=bar * x * sinh / cosh,
         stretch=bar * cosh / sinh,
@@ -119,9 +145,9 @@ def dynamic_stiffness(
         bow=cc * symmetric,
         sway=cc * antisymmetric / half**2,
         sway_twist=-even * antisymmetric / half,
-        twist=ss * antisymmetric,
+        twist=turning * antisymmetric,
     )
-    return stiffness, cosh * sinh * even * odd
+    return stiffness, cosh * sinh * bowing * twisting
 
 
 def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
@@ -135,7 +161,11 @@ def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
     def half_waves(wavenumber2: Array) -> Array:
         return jnp.floor(jnp.sqrt(jnp.maximum(wavenumber2, 0.0)) * (2 / pi))
 
-    pinned = half_waves((spread - a) / 2) - half_waves((-spread - a) / 2)
+    first, second = half_waves((spread - a) / 2), half_waves((-spread - a) / 2)
+    pinned = first - second
+    if rods.compliance is not None:
+        # Above the cut-off there is a second spectrum, which starts with the unison mode.
+        pinned = jnp.where(_below_cut_off(rods, omega2) < 0, first + second + 1, pinned)
     released = jnp.where(stiffness.bow < 0, 1.0, 0.0) + jnp.where(stiffness.twist < 0, 1.0, 0.0)
     return half_waves(-x) + pinned - released
 
@@ -144,7 +174,8 @@ def eigenvalue_bounds(rods: Rods, count: int) -> tuple[Array, Array]:
     """For any lattice of these rods: a bound below all ω², and one above the lowest `count`."""
     push = jnp.maximum(-rods.force, 0.0)
     # From ‖v'‖² ≤ e ‖v''‖² + (1/e + 12/l²) ‖v‖² with e = B/|P|, doubled for safety.
-    low = -2 * ((push**2 / rods.bending + 12 * push / rods.length**2) / rods.mass).max()
+    bent = push if rods.compliance is None else push / _shear_terms(rods)[1]
+    low = -2 * ((bent**2 / rods.bending + 12 * bent / rods.length**2) / rods.mass).max()
     # Clamping raises every eigenvalue, but by fewer than two places of the pinned rod's.
     order = jnp.arange(1.0, count + 1)[:, None]
     axial = (order * pi / rods.length) ** 2 * rods.axial / rods.mass

@@ -30,11 +30,14 @@ class RodMatrices(NamedTuple):
 
 def _rod(section: Section, length: Any, preload: Any) -> Rods:
     require_positive(length=length, axial=section.axial, bending=section.bending, mass=section.mass)
-    given = zip(Rods._fields, (length, *section, preload), strict=True)
+    given = zip(Rods._fields, (length, *section, preload), strict=False)
     rod = Rods(*(real_scalar(name, value) for name, value in given))
     if is_concrete(rod.rotary):
         check_number("rotary", float(rod.rotary), "zero or positive")
-    return rod
+    if (shear := getattr(section, "shear", None)) is None:
+        return rod
+    require_positive(shear=shear)
+    return rod._replace(compliance=1 / real_scalar("shear", shear))
 
 
 @jax.jit
@@ -50,7 +53,7 @@ def _matrices(rod: Rods, omega: Array) -> RodMatrices:
 def rod_matrices(
     section: Section, length: Any, preload: Any = 0.0, omega: Any = 0.0
 ) -> RodMatrices:
-    """The exact matrices of a prestressed Rayleigh rod, at real or complex frequencies `omega`.
+    """The exact matrices of a prestressed rod, at real or complex frequencies `omega`.
 
     >>> stiffness = lj.rod_matrices(lj.Section(1.0, 1.0), length=1.0).stiffness
     >>> print(stiffness[1].round(9))  # 12 B / l³ and 6 B / l²

@@ -26,19 +26,21 @@ from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
 from lattice_jax.runtime.chunks import solve
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.inertia import ZERO
+from lattice_jax.solvers.status import CONVERGED
 
 
 def rods_of(lattice: Lattice, load: Array | float) -> Rods:
-    force = load * lattice.preload
-    return Rods(
-        rod_lengths(lattice), lattice.axial, lattice.bending, lattice.mass, lattice.rotary, force
-    )
+    section = lattice.axial, lattice.bending, lattice.mass, lattice.rotary
+    compliance = None if lattice.shear is None else 1 / lattice.shear
+    return Rods(rod_lengths(lattice), *section, load * lattice.preload, compliance)
 
 
 def clamped_loads(lattice: Lattice) -> Array:
     """The multiplier at which each rod buckles between clamped ends; infinite in tension."""
     pushed = lattice.preload < 0
     p = jnp.where(pushed, lattice.preload, -1.0) * rod_lengths(lattice) ** 2 / lattice.bending
+    if lattice.shear is not None:  # Engesser's column
+        p += CLAMPED_P * jnp.where(pushed, -lattice.preload, 1.0) * (1 / lattice.shear)
     return jnp.where(pushed, CLAMPED_P / p, jnp.inf)
 
 
@@ -235,6 +237,9 @@ class StraightMembers:
             return _tally(self.lattice, k, poles, clamped_count(rods, omega2, k).sum(axis=0))
 
         return at
+
+    def resolution(self, omega2: Array) -> Any:
+        return CONVERGED
 
     def split(self) -> "StraightMembers":
         return dataclasses.replace(self, lattice=subdivide(self.lattice, at=GOLDEN))

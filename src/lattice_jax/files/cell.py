@@ -15,15 +15,15 @@ import numpy as np
 
 from lattice_jax.errors import InputError
 from lattice_jax.files.explicit_cell import drawn_cell, located, matrix
-from lattice_jax.files.expressions import folded, resolve
-from lattice_jax.files.schema import FORMAT, CellEntry, constant, validate_cell
+from lattice_jax.files.expressions import evaluate, folded, resolve
+from lattice_jax.files.schema import FORMAT, CellEntry, LoadEntry, constant, validate, validate_cell
 from lattice_jax.files.text import is_json, parse, read_text
 from lattice_jax.model.build import MERGE_SHARE, ONLY_SPRINGS, Joints, find_joints, join, on_device
 from lattice_jax.model.checks import check_equilibrium
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.presets import PRESETS
-from lattice_jax.paths.loading import apply_stress, checked_stress
+from lattice_jax.paths.loading import MAX_STRAIN, apply_stress, checked_max_strain, checked_stress
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
 _STRESSES = {
@@ -71,6 +71,26 @@ class CellFile:
         with located("load"):
             return checked_stress(rows)
 
+    def _under(self, lattice: Lattice, stress: Any, values: Mapping[str, Any]) -> Lattice:
+        load, limit = self.entry.load, MAX_STRAIN
+        if load and load.max_strain is not None:
+            with located("load"):
+                limit = checked_max_strain(evaluate(load.max_strain, values, "max_strain"))
+        return apply_stress(lattice, stress, bool(load and load.deform), limit)
+
+    def deforming(self) -> "CellFile":
+        """The same file with `deform = true` in its `[load]`."""
+        entry = self.entry
+        given = [rod.preload for rod in entry.rods] + [s.stretch for s in entry.sections.values()]
+        if entry.preset or any(force is not None for force in given):
+            raise InputError(
+                f"{self.path}: a cell with `preload` cannot deform, nor can a preset or a "
+                "prestretched material: it has no state of rest. Load it by `[load] stress`"
+            )
+        load = entry.load or validate(LoadEntry, {"stress": [[0, 0], [0, 0]]})
+        load = load.model_copy(update={"deform": True})
+        return dataclasses.replace(self, entry=self.entry.model_copy(update={"load": load}))
+
     def build(self, parameters: Mapping[str, Any]) -> Lattice:
         """The lattice at other, possibly traced, parameters, with the file's own topology."""
         with located(str(self.path)):
@@ -79,7 +99,7 @@ class CellFile:
                 return PRESETS[self.entry.preset](**values)
             lattice = join(drawn_cell(self.entry, values), self._joints)
             if (stress := self.stress(values)) is not None:
-                return apply_stress(on_device(lattice), stress)
+                return self._under(on_device(lattice), stress, values)
             if is_concrete(lattice):
                 check_equilibrium(on_host(lattice))
             return on_device(lattice)
@@ -147,7 +167,9 @@ class CellFile:
         if x in self.parameters:
             return (x, y), lambda first, second: self.build({x: first, y: second})
         stresses = np.array([_STRESSES[x], _STRESSES[y]])
-        return (x, y), lambda *loads: apply_stress(self.lattice, np.tensordot(loads, stresses, 1))
+        return (x, y), lambda *loads: self._under(
+            self.lattice, np.tensordot(loads, stresses, 1), self.parameters
+        )
 
     def to_toml(self) -> str:
         """The file with its present parameters, comments kept."""
@@ -166,6 +188,9 @@ class CellFile:
         for name, value in self.parameters.items():
             if name not in written or constant(table[written[name]], name) != value:
                 table[written.get(name, name)] = value
+        if "load" in keys and self.entry.load and self.entry.load.deform:
+            load = document[keys["load"]]
+            load[{folded(key): key for key in load}.get("deform", "deform")] = True
         return tomlkit.dumps(document)
 
 

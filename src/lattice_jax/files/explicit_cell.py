@@ -14,8 +14,8 @@ from lattice_jax.model.materials import Section, mooney_rivlin, rectangle, requi
 from lattice_jax.runtime.arguments import is_concrete
 
 # Required and optional keys of each way to give a section.
-_DIRECT = ("axial", "bending"), ("mass", "rotary")
-_RECTANGLE = ("young", "thickness"), ("depth", "density")
+_DIRECT = ("axial", "bending"), ("mass", "rotary", "shear")
+_RECTANGLE = ("young", "thickness"), ("depth", "density", "poisson")
 _RUBBER = ("material", "shear_modulus", "thickness", "stretch"), ("depth", "density")
 
 
@@ -37,7 +37,7 @@ def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Sectio
     form = _RUBBER if given.keys() & {"material", "shear_modulus", "stretch"} else form
     for key in (key for key in given if key not in form[0] + form[1]):
         raise InputError(
-            f"'{key}' does not go with {', '.join(form[0])}; they take {' and '.join(form[1])}"
+            f"'{key}' does not go with {', '.join(form[0])}; they take {', '.join(form[1])}"
         )
     for key in (key for key in form[0] if key not in given):
         raise InputError(f"the key '{key}' is missing")
@@ -50,6 +50,8 @@ def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Sectio
         return rectangle(**numbers), None
     section = Section(**numbers)
     require_positive(axial=section.axial, bending=section.bending, mass=section.mass)
+    if section.shear is not None:
+        require_positive(shear=section.shear)
     if is_concrete(section.rotary):
         check_number("rotary", section.rotary, "zero or positive")
     return section, None

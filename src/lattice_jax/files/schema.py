@@ -133,6 +133,8 @@ class SectionEntry(Table):
     bending: Number | None = None
     mass: Number | None = None
     rotary: Number | None = None
+    shear: Number | None = None
+    poisson: Number | None = None
     young: Number | None = None
     thickness: Number | None = None
     depth: Number | None = None
@@ -144,6 +146,8 @@ class SectionEntry(Table):
 
 class LoadEntry(Table):
     stress: Matrix
+    deform: Switch = False
+    max_strain: Number | None = None
 
 
 class Limits(Table):

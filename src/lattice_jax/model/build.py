@@ -13,7 +13,16 @@ from lattice_jax.errors import InputError, LatticeWarning, suggestion
 from lattice_jax.model import checks
 from lattice_jax.model.crossings import Crossings, find_crossings, nodes_on_rods
 from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, nearest_images
-from lattice_jax.model.lattice import Lattice, Link, Topology, member_vectors, on_host, rod_lengths
+from lattice_jax.model.lattice import (
+    ABSENT,
+    Lattice,
+    Link,
+    Topology,
+    converted,
+    member_vectors,
+    on_host,
+    rod_lengths,
+)
 from lattice_jax.model.materials import Section
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import (
@@ -81,7 +90,7 @@ def make_lattice(
 
 
 def on_device(lattice: Lattice) -> Lattice:
-    return jax.tree.map(jnp.asarray, lattice)
+    return converted(lattice, jnp.asarray)
 
 
 def as_drawn(
@@ -130,6 +139,10 @@ def as_drawn(
         field: stack(field, [getattr(rod.section, field) for rod in rods], len(rods))
         for field in Section._fields
     }
+    for field, absent in ABSENT.items():
+        given = [getattr(rod.section, field, None) for rod in rods]
+        if any(value is not None for value in given):
+            sections[field] = stack(field, [absent if x is None else x for x in given], len(rods))
     return Lattice(
         topology,
         stack("basis", basis, DIMENSION, DIMENSION),

@@ -56,6 +56,12 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
     for field, sign in {**signs, "rotary": "zero or positive", "preload": ""}.items():
         for rod, value in enumerate(np.asarray(getattr(lattice, field))):
             check_number(f"{describe(rod)}: {field}", value, sign)
+    for rod, value in enumerate(() if lattice.shear is None else np.asarray(lattice.shear)):
+        if value != np.inf:
+            check_number(f"{describe(rod)}: shear", value, "positive")
+    if lattice.deforms:
+        check_number("max_strain", float(lattice.max_strain), "positive")
+        check_number("stress", float(np.abs(lattice.stress).max()))
     for member, value in enumerate(np.asarray(lattice.spring_stiffness), len(lattice.axial)):
         check_number(f"{describe(member)}: stiffness", value, "zero or positive")
     lengths = np.linalg.norm(member_vectors(lattice), axis=1)

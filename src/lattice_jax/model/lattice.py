@@ -1,12 +1,14 @@
 """The lattice: a static topology, and numbers that JAX may trace."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Float
 
 from lattice_jax.errors import InputError, suggestion
@@ -50,16 +52,16 @@ class Topology:
         return f"{kind} ({self.names[start]} to {self.names[end]}{image})"
 
 
-@jax.tree_util.register_dataclass
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Lattice:
     """A periodic plane lattice of preloaded rods and springs; an immutable pytree.
 
     Build one with `make_lattice`, `read_cell` or a preset. The gradient of a function of a lattice
-    is again a `Lattice`, whose fields hold the derivatives.
+    is again a `Lattice`, whose fields hold the derivatives. Fields that are None are not in use.
     """
 
-    topology: Topology = dataclasses.field(metadata={"static": True})
+    topology: Topology
     basis: Float[Array, "2 2"]
     nodes: Float[Array, "node 2"]
     axial: Float[Array, " rod"]
@@ -68,31 +70,71 @@ class Lattice:
     rotary: Float[Array, " rod"]
     preload: Float[Array, " rod"]
     spring_stiffness: Float[Array, " spring"]
+    shear: Any = None  # [rod]; infinite for a rod that loses nothing to shear
+    stress: Any = None  # of a cell that deforms, whose `preload` is then only its linear response
+    max_strain: Any = None
+    # What frozen preloads came from. It serves warnings only, and is no leaf.
+    frozen_stress: Any = dataclasses.field(default=None, repr=False)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        # Unused fields leave no trace, since checkpoints know a lattice by its structure.
+        used = [name for name in OPTIONAL if getattr(self, name) is not None]
+        leaves = [(GetAttrKey(name), getattr(self, name)) for name in (*NUMBERS, *used)]
+        return leaves, (self.topology, *used)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Lattice":
+        return cls(static[0], **dict(zip(NUMBERS + static[1:], leaves, strict=True)))
 
     @property
     def node_names(self) -> tuple[str, ...]:
         return self.topology.names
 
+    @property
+    def deforms(self) -> bool:
+        """Whether analyses follow the cell from rest, instead of freezing its geometry."""
+        return self.stress is not None
+
     def replace(self, **numbers: Any) -> "Lattice":
         """A copy with other numbers, broadcast to the old shapes. Analyses check them."""
+        shapes = {name: np.shape(value) for name, value in numbers_of(self).items()}
+        shapes = dict.fromkeys(ABSENT, np.shape(self.axial)) | shapes
+        if "preload" in numbers and self.deforms:
+            raise InputError("a cell that deforms takes its forces from `stress`, not `preload`")
         for name, value in numbers.items():
-            if name not in NUMBERS:
-                raise InputError(f"a lattice has no numbers '{name}'; {suggestion(name, NUMBERS)}")
-            array, shape = real_array(name, value), getattr(self, name).shape
+            if name not in shapes:
+                raise InputError(f"a lattice has no numbers '{name}'; {suggestion(name, shapes)}")
+            array = real_array(name, value, may_be_infinite=name in ABSENT)
             try:
-                numbers[name] = jnp.asarray(namespace(array).broadcast_to(array, shape))
+                numbers[name] = jnp.asarray(namespace(array).broadcast_to(array, shapes[name]))
             except ValueError:
-                raise InputError(f"{name} must have shape {list(shape)}") from None
+                raise InputError(f"{name} must have shape {list(shapes[name])}") from None
+        if "preload" in numbers:
+            numbers["frozen_stress"] = None
         return dataclasses.replace(self, **numbers)
 
 
 ROD_NUMBERS = ("axial", "bending", "mass", "rotary", "preload")
 NUMBERS = ("basis", "nodes", *ROD_NUMBERS, "spring_stiffness")
+ABSENT = {"shear": np.inf}  # optional numbers of rods, and what a rod without one has
+OPTIONAL = (*ABSENT, "stress", "max_strain")
+
+
+def numbers_of(lattice: Lattice) -> dict[str, Any]:
+    return {key.name: value for key, value in lattice.tree_flatten_with_keys()[0]}
+
+
+def rod_numbers(lattice: Lattice) -> dict[str, Any]:
+    return {n: v for n, v in numbers_of(lattice).items() if n in ROD_NUMBERS or n in ABSENT}
+
+
+def converted(lattice: Lattice, convert: Callable[[Any], Any]) -> Lattice:
+    return dataclasses.replace(lattice, **jax.tree.map(convert, numbers_of(lattice)))
 
 
 def on_host(lattice: Lattice) -> Lattice:
     """The lattice with NumPy leaves, for checks and drawings that need no compilation."""
-    return jax.tree.map(np.asarray, lattice)
+    return converted(lattice, np.asarray)
 
 
 def member_vectors(lattice: Lattice) -> Float[Array, "member 2"]:
@@ -121,8 +163,9 @@ def density(lattice: Lattice) -> Array:
 def is_physical(lattice: Lattice) -> Array:
     """The checks of the constructors that compiled code can repeat."""
     xp = namespace(lattice)
-    finite = [xp.isfinite(leaf).all() for leaf in jax.tree.leaves(lattice)]
+    finite = [xp.isfinite(v).all() for n, v in numbers_of(lattice).items() if n not in ABSENT]
     positive = [lattice.axial, lattice.bending, lattice.mass, rod_lengths(lattice)]
+    positive += [x for x in (lattice.shear, lattice.max_strain) if x is not None]
     signs = [(numbers > 0).all() for numbers in (*positive, cell_area(lattice))]
     signs += [(numbers >= 0).all() for numbers in (lattice.rotary, lattice.spring_stiffness)]
     return xp.stack(finite + signs).all()
@@ -151,16 +194,20 @@ def nondimensional(lattice: Lattice) -> tuple[Lattice, Units]:
         rotary=lattice.rotary / (mass * length**2),
         preload=lattice.preload / force,
         spring_stiffness=lattice.spring_stiffness * length / force,
+        shear=None if lattice.shear is None else lattice.shear / force,
+        stress=lattice.stress * length ** (DIMENSION - 1) / force if lattice.deforms else None,
     )
     return scaled, Units(length, force, jnp.sqrt(force / mass) / length)
 
 
 def loaded(lattice: Lattice, load: Any) -> Lattice:
     """The lattice whose multiplier 1 is this one's `load`."""
-    return dataclasses.replace(lattice, preload=load * lattice.preload)
+    stress = load * lattice.stress if lattice.deforms else None
+    return dataclasses.replace(
+        lattice, preload=load * lattice.preload, stress=stress, frozen_stress=None
+    )
 
 
 def with_rods_of(lattice: Lattice, parent: np.ndarray, **changes: Any) -> Lattice:
     """A lattice whose rods have the sections and preloads of the rods `parent`."""
-    inherited = {name: take(getattr(lattice, name), parent) for name in ROD_NUMBERS}
-    return dataclasses.replace(lattice, **inherited, **changes)
+    return dataclasses.replace(lattice, **take(rod_numbers(lattice), parent), **changes)

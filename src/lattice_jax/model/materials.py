@@ -1,22 +1,56 @@
 """Rod sections: given directly, from a rectangle, or from a prestretched material."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
 
-class Section(NamedTuple):
-    """Current axial and bending stiffness, and mass and rotary inertia per length."""
-
+class _Stiffness(NamedTuple):
     axial: Any
     bending: Any
-    mass: Any = 1.0
-    rotary: Any = 0.0
+    mass: Any
+    rotary: Any
+
+
+@jax.tree_util.register_pytree_node_class
+class Section(_Stiffness):
+    """Current axial and bending stiffness, and mass and rotary inertia per length.
+
+    It unpacks as those four. `shear` is the shear stiffness; without it none is lost to shear.
+    """
+
+    shear: Any
+
+    def __new__(
+        cls, axial: Any, bending: Any, mass: Any = 1.0, rotary: Any = 0.0, *, shear: Any = None
+    ) -> "Section":
+        section = super().__new__(cls, axial, bending, mass, rotary)
+        vars(section).update(shear=shear)
+        return section
+
+    @classmethod
+    def _make(cls, numbers: Iterable[Any]) -> "Section":  # type: ignore[override]
+        return cls(*numbers)
+
+    def _replace(self, **changes: Any) -> "Section":  # type: ignore[override]
+        return Section(**self._asdict() | vars(self) | changes)
+
+    def __repr__(self) -> str:
+        given = (self._asdict() | vars(self)).items()
+        return f"Section({', '.join(f'{k}={v!r}' for k, v in given if v is not None)})"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, vars(self)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> "Section":
+        return cls(*leaves[:-1], **leaves[-1])
 
 
 class Prestretched(NamedTuple):
@@ -33,8 +67,18 @@ def require_positive(**numbers: Any) -> None:
             check_number(name, float(real_scalar(name, value)), "positive")
 
 
-def rectangle(young: Any, thickness: Any, depth: Any = 1.0, density: Any = 1.0) -> Section:
+def checked_poisson(poisson: Any) -> Any:
+    if is_concrete(poisson) and not -1 < real_scalar("poisson", poisson) <= 0.5:
+        raise InputError(f"poisson is {poisson:g}; it must be above -1 and at most 0.5")
+    return poisson
+
+
+def rectangle(
+    young: Any, thickness: Any, depth: Any = 1.0, density: Any = 1.0, *, poisson: Any = None
+) -> Section:
     """A linear elastic rectangle, `thickness` in the plane and `depth` out of it.
+
+    With `poisson` it also deforms in shear, with Cowper's factor 10 (1 + ν) / (12 + 11 ν).
 
     >>> lj.rectangle(young=100.0, thickness=0.5, depth=3.0).bending
     3.125
@@ -42,7 +86,8 @@ def rectangle(young: Any, thickness: Any, depth: Any = 1.0, density: Any = 1.0) 
     require_positive(young=young, thickness=thickness, depth=depth, density=density)
     area = thickness * depth
     inertia = area * thickness * thickness / 12
-    return Section(young * area, young * inertia, density * area, density * inertia)
+    shear = None if poisson is None else 5 * young * area / (12 + 11 * checked_poisson(poisson))
+    return Section(young * area, young * inertia, density * area, density * inertia, shear=shear)
 
 
 def prestretched(

@@ -9,7 +9,6 @@ import numpy as np
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import MOST_NODES, check_size
 from lattice_jax.model.lattice import (
-    ROD_NUMBERS,
     Lattice,
     Link,
     Topology,
@@ -74,9 +73,11 @@ def supercell(lattice: Lattice, n1: int, n2: int) -> Lattice:
 
     names = tuple(f"{name}[{i},{j}]" for i, j in cells for name in old.names)
     origins = np.array(cells, dtype=float) @ lattice.basis
-    return Lattice(
-        Topology(names, repeat(old.rods), repeat(old.springs)),
+    return with_rods_of(
+        lattice,
+        np.tile(np.arange(len(old.rods)), n1 * n2),
+        topology=Topology(names, repeat(old.rods), repeat(old.springs)),
         basis=lattice.basis * np.array([[n1], [n2]], dtype=float),
         nodes=(origins[:, None] + lattice.nodes).reshape(-1, DIMENSION),
-        **{f: jnp.tile(getattr(lattice, f), n1 * n2) for f in (*ROD_NUMBERS, "spring_stiffness")},
+        spring_stiffness=jnp.tile(lattice.spring_stiffness, n1 * n2),
     )

@@ -12,6 +12,7 @@ IS_FAR = np.repeat([0.0, 1.0], UNKNOWNS)  # of a member's unknowns: those of its
 GRADIENT = DIMENSION**2  # components du_i/dx_j of a mean gradient
 # Rows: those components. Columns: the strains e11, e22 and 2 e12.
 VOIGT = np.array([[1.0, 0, 0], [0, 0, 0.5], [0, 0, 0.5], [0, 1.0, 0]])
+STRAINS = VOIGT.shape[1]
 
 
 def unknowns_of(nodes: np.ndarray) -> np.ndarray:

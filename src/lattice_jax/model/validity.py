@@ -6,6 +6,7 @@ from lattice_jax.model.lattice import Lattice, member_vectors, rod_lengths
 
 STOCKY = 5.0  # span over thickness
 LARGE_STRAIN = 0.05
+_AS_LOADED = "geometry and stiffness are taken as those of the loaded state"
 
 
 def _spans(lattice: Lattice) -> np.ndarray:
@@ -25,18 +26,21 @@ def stockiness_notes(lattice: Lattice) -> list[str]:
     ratio = _spans(lattice) / np.sqrt(12 * lattice.bending / lattice.axial)
     if ratio[rod := int(ratio.argmin())] >= STOCKY:
         return []
+    has_shear = lattice.shear is not None and np.isfinite(lattice.shear[rod])
+    missing = "the size of joints" if has_shear else "shear deformation and the size of joints"
     return [
         f"{lattice.topology.describe(rod)} is stocky: it spans {ratio[rod]:.2g} times its "
-        "thickness √(12 B/A), and the theory leaves out shear deformation and the size of joints"
+        f"thickness √(12 B/A), and the theory leaves out {missing}"
     ]
 
 
-def ray_strain_notes(strain: np.ndarray) -> list[str]:
+def ray_strain_notes(strain: np.ndarray, deforms: bool) -> list[str]:
     if not (count := np.count_nonzero(strain > LARGE_STRAIN)):
         return []
+    taken = "the material is taken as linear" if deforms else _AS_LOADED
     return [
         f"along {count} of {len(strain)} rays the axial strain at the critical load exceeds "
-        f"{LARGE_STRAIN:.0%}; geometry and stiffness are taken as those of the loaded state"
+        f"{LARGE_STRAIN:.0%}; {taken}"
     ]
 
 
@@ -46,10 +50,5 @@ def strain_notes(lattice: Lattice, critical: float) -> list[str]:
         return []
     return [
         f"the axial strain at the critical load is large, {critical * strain[rod]:.1%} in "
-        f"{lattice.topology.describe(rod)}; geometry and stiffness are taken as those of the "
-        "loaded state"
+        f"{lattice.topology.describe(rod)}; {_AS_LOADED}"
     ]
-
-
-def validity_notes(lattice: Lattice, critical: float) -> list[str]:
-    return stockiness_notes(lattice) + strain_notes(lattice, critical)

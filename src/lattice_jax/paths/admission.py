@@ -15,7 +15,7 @@ from lattice_jax.assembly.rounding import (
 )
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_numbers
-from lattice_jax.model.lattice import NUMBERS, Lattice, is_physical, on_host
+from lattice_jax.model.lattice import Lattice, is_physical, numbers_of, on_host
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import is_concrete, require_float64
 from lattice_jax.solvers.status import CONVERGED, Status, unless
@@ -33,9 +33,11 @@ def _check_shapes(lattice: Lattice) -> None:
         "basis": (DIMENSION, DIMENSION),
         "nodes": (len(topology.names), DIMENSION),
         "spring_stiffness": (len(topology.springs),),
+        "stress": (DIMENSION, DIMENSION),
+        "max_strain": (),
     }
-    for name in NUMBERS:
-        wanted, shape = shapes.get(name, (len(topology.rods),)), np.shape(getattr(lattice, name))
+    for name, value in numbers_of(lattice).items():
+        wanted, shape = shapes.get(name, (len(topology.rods),)), np.shape(value)
         if shape != wanted:
             raise InputError(
                 f"the lattice's {name} has shape {list(shape)}, not {list(wanted)}; use jax.vmap "

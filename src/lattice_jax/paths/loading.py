@@ -1,7 +1,6 @@
 """Rod forces from a mean stress."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -15,14 +14,16 @@ from lattice_jax.assembly.matrices import (
     voigt_stiffness,
 )
 from lattice_jax.elements.straight import StraightMembers
-from lattice_jax.errors import InputError, LatticeWarning
+from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
 from lattice_jax.model.unknowns import DIMENSION, GRADIENT, TRANSLATIONS, VOIGT
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.state import axial_stress
-from lattice_jax.runtime.arguments import is_concrete, namespace, real_array
+from lattice_jax.runtime.arguments import is_concrete, namespace, real_array, real_scalar
+from lattice_jax.solvers.status import caution
 
 NOTABLE_SHARE = 0.1
+MAX_STRAIN = 0.2
 _ASYMMETRY = 1e-9  # of a stress computed by a rotation
 _STRAIN_ROUNDING, _FORCE_ROUNDING = 1e-13, 1e-12  # of the mean strain, and of the greatest force
 
@@ -76,27 +77,47 @@ def uncarried_share(lattice: Lattice, stress: Any) -> Array:
     return xp.linalg.norm(stress - carried) / xp.where(size > 0, size, 1.0)
 
 
-def apply_stress(lattice: Lattice, stress: Any) -> Lattice:
-    """The lattice preloaded by the axial forces of its linear periodic response to a mean stress.
+def apply_stress(
+    lattice: Lattice, stress: Any, deform: bool = False, max_strain: Any = MAX_STRAIN
+) -> Lattice:
+    """The lattice under a mean stress, which replaces any load that it had.
 
-    `stress` is a symmetric 2×2 matrix, as force per length. The forces are differentiable, so they
-    follow the geometry during a design.
+    `stress` is a symmetric 2×2 matrix, as force per length. By default the geometry is frozen, and
+    preloaded by the axial forces of its linear periodic response. With `deform`, the cell as drawn
+    is free of stress, and every analysis follows it from there, up to a strain of `max_strain`.
+    Either way the forces are differentiable, so they follow the geometry during a design.
 
     >>> print(lj.apply_stress(lj.rhombic_grid(), [[-2, 0], [0, 1]]).preload.round(9))
     [-2. -2.  1.  1.]
     """
     stress = checked_stress(stress)
+    lattice = dataclasses.replace(lattice, stress=None, max_strain=None, frozen_stress=None)
     if is_concrete(lattice):  # a traced one is judged by the analysis that it goes to
         admit(lattice)
     lattice = dataclasses.replace(lattice, preload=axial_forces(lattice, stress))
-    if is_concrete(lattice):
-        if not np.isfinite(lattice.preload).all():
-            raise InputError("the unloaded lattice is a mechanism, and cannot carry a stress")
-        if (share := uncarried_share(lattice, stress)) > NOTABLE_SHARE:
-            warnings.warn(
-                f"axial forces do not carry {share:.0%} of the stress; shear forces and springs "
-                "do, and their effect on stability is left out, so buckling loads are approximate",
-                LatticeWarning,
-                stacklevel=2,
-            )
-    return lattice
+    if is_concrete(lattice) and not np.isfinite(lattice.preload).all():
+        raise InputError("the unloaded lattice is a mechanism, and cannot carry a stress")
+    if deform:
+        limit = checked_max_strain(max_strain)
+        return dataclasses.replace(lattice, stress=jnp.asarray(stress), max_strain=limit)
+    if not is_concrete(lattice):
+        return lattice
+    if (share := uncarried_share(lattice, stress)) > NOTABLE_SHARE:
+        caution(
+            f"axial forces do not carry {share:.0%} of the stress; shear forces and springs do, "
+            "and their effect on stability is left out, so buckling loads are approximate"
+        )
+    return dataclasses.replace(lattice, frozen_stress=stress)
+
+
+def checked_max_strain(max_strain: Any) -> Array:
+    limit = real_scalar("max_strain", max_strain)
+    if is_concrete(limit) and not 0 < limit < 1:
+        raise InputError(f"max_strain is {limit:g}; it must lie between 0 and 1")
+    return jnp.asarray(limit)
+
+
+def as_frozen(lattice: Lattice) -> Lattice:
+    """A cell that deforms, under the same stress with its geometry frozen."""
+    rest = dataclasses.replace(lattice, stress=None, max_strain=None)
+    return dataclasses.replace(rest, preload=axial_forces(rest, lattice.stress))

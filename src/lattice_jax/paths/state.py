@@ -1,12 +1,17 @@
 """A lattice at one multiplier: all that the continuum, waves and response need to know of it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
+from lattice_jax.assembly.matrices import unpinned
+from lattice_jax.elements.bent import BentMembers
 from lattice_jax.elements.element import Members
 from lattice_jax.elements.straight import StraightMembers, clamped_loads
+from lattice_jax.elements.vibrating import degree_for, vibrating
 from lattice_jax.model.lattice import (
     Lattice,
     Units,
@@ -16,6 +21,8 @@ from lattice_jax.model.lattice import (
     nondimensional,
     rod_lengths,
 )
+from lattice_jax.model.unknowns import DIMENSION, IS_TRANSLATION, STRAINS, TRANSLATIONS
+from lattice_jax.paths.equilibrium import Shape, bent_members
 from lattice_jax.runtime.pytrees import pytree, static
 
 
@@ -38,6 +45,13 @@ class FrozenState:
         """A lattice with the present basis and nodes."""
         return self.lattice
 
+    def stiffness(self, *, periodic: bool = False) -> Array:
+        """Static member matrices."""
+        return self.members().matrices(periodic=periodic)
+
+    def energy(self, ends: Array) -> Array:
+        return self.members().energy(ends)
+
     def members(self, bands: int = 0) -> Members:
         """Good for the lowest `bands` frequencies."""
         return StraightMembers(self.lattice, self.load, self.past_clamped)
@@ -49,10 +63,81 @@ class FrozenState:
         """Between clamped ends."""
         return clamped_loads(loaded(self.lattice, self.load)).min() > 1
 
+    def centre_lines(self, share: np.ndarray) -> Array:
+        """[rod, point, 2], at each `share` of the length."""
+        lattice, rods = self.lattice, len(self.lattice.axial)
+        starts = lattice.nodes[lattice.topology.start[:rods], None]
+        return starts + share[:, None] * member_vectors(lattice)[:rods, None]
 
-State = FrozenState
+
+@pytree
+class DeformedState:
+    """In equilibrium on its path. `lattice` is the cell at rest, in any units."""
+
+    lattice: Lattice
+    load: Any
+    shape: Shape
+
+    def _cell(self) -> Array:
+        is_length = np.tile(IS_TRANSLATION, len(self.lattice.nodes))[TRANSLATIONS:]
+        unit = lax.stop_gradient(rod_lengths(self.lattice).mean())
+        return self.shape.cell * jnp.where(np.pad(is_length, (0, STRAINS)), unit, 1.0)
+
+    def bent(self) -> BentMembers:
+        return bent_members(self.lattice, self.shape._replace(cell=self._cell()))
+
+    @property
+    def stretch(self) -> Array:
+        return np.eye(DIMENSION) + self.shape.strain
+
+    @property
+    def nodal(self) -> Array:
+        """[node, 3]: the nodes' motion beyond the mean stretch."""
+        return unpinned(self._cell()[:-STRAINS])
+
+    @property
+    def geometry(self) -> Lattice:
+        """With straight rods between the present nodes, and the forces along them as preloads."""
+        lattice, rods = self.lattice, len(self.lattice.axial)
+        nodes = lattice.nodes @ self.stretch + self.nodal[:, :TRANSLATIONS]
+        moved = dataclasses.replace(lattice, basis=lattice.basis @ self.stretch, nodes=nodes)
+        pull = (self.bent().forces() * member_vectors(moved)).sum(axis=1)[:rods]
+        preload = pull / rod_lengths(moved)
+        return dataclasses.replace(moved, preload=preload, stress=None, max_strain=None)
+
+    def stiffness(self, *, periodic: bool = False) -> Array:
+        bent = self.bent()
+        return bent.matrices(bent.condensed())
+
+    def energy(self, ends: Array) -> Array:
+        return (ends.conj()[:, :, None] * self.stiffness() * ends[:, None]).real.sum()
+
+    def members(self, bands: int = 0) -> Members:
+        return vibrating(self.bent(), degree_for(bands, len(self.lattice.axial)))
+
+    def prestress(self) -> Array:
+        """Cauchy's."""
+        geometry = self.geometry
+        return self.bent().forces().T @ member_vectors(geometry) / cell_area(geometry)
+
+    def rods_are_stable(self) -> Array:
+        return jnp.array(True)  # or the path would have ended
+
+    def centre_lines(self, share: np.ndarray) -> Array:
+        starts = self.geometry.nodes[self.lattice.topology.start[: len(self.lattice.axial)], None]
+        drawn = FrozenState(self.lattice, 0.0).centre_lines(share)
+        return starts + drawn - drawn[:, :1] + self.bent().deflections(share)
+
+    def axial_strains(self) -> Array:
+        """The greatest in each rod."""
+        lattice, force = self.lattice, jnp.abs(self.bent().section_forces()[..., 0]).max(axis=1)
+        return force * lattice.bending / (lattice.axial * rod_lengths(lattice) ** 2)
 
 
-def in_own_units(state: State) -> tuple[State, Units]:
+State = FrozenState | DeformedState
+S = TypeVar("S", bound=State)
+
+
+def in_own_units(state: S) -> tuple[S, Units]:
     lattice, units = nondimensional(state.lattice)
     return dataclasses.replace(state, lattice=lattice), units

@@ -5,6 +5,7 @@ A summary makes a whole figure.
 
 from lattice_jax.plot.cells import buckled, cell, deformed, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence, sensitivity
+from lattice_jax.plot.curves import animate_curve, curve_summary, load_curve
 from lattice_jax.plot.fields import animate, response_map, transform
 from lattice_jax.plot.regions import domain, phase_map
 from lattice_jax.plot.style import panels, save
@@ -19,15 +20,18 @@ from lattice_jax.plot.waves import band_diagram, dispersion_surfaces, slowness, 
 __all__ = [
     "acoustic_polar",
     "animate",
+    "animate_curve",
     "band_diagram",
     "buckled",
     "cell",
     "convergence",
     "critical_mode",
+    "curve_summary",
     "deformed",
     "design_summary",
     "dispersion_surfaces",
     "domain",
+    "load_curve",
     "panels",
     "phase_map",
     "response_map",

@@ -1,7 +1,7 @@
 """Drawings of the lattice: as given, with its bands, and deformed."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.model.geometry import cell_size, reduced
 from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
+from lattice_jax.paths.shapes import cell_at, equilibrium
 from lattice_jax.plot.style import (
     BLUE,
     GREEN,
@@ -31,6 +32,24 @@ def _lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:
     return np.asarray(
         starts[:, :, None] + np.linspace(0, 1, points)[:, None] * member_vectors(lattice)[:, None]
     )
+
+
+class Drawing(NamedTuple):
+    """A cell at some load, on the host."""
+
+    lattice: Lattice
+    rods: np.ndarray  # [rod, point, 2]
+
+    def repeated(self, cells: np.ndarray) -> np.ndarray:
+        return self.rods + (cells @ np.asarray(self.lattice.basis))[:, None, None]
+
+
+def drawing(lattice: Lattice, load: Any = 0.0, points: int = 21) -> Drawing:
+    if lattice.deforms and load:
+        rods = equilibrium(lattice, load, points).rods
+        return Drawing(cell_at(lattice, load), np.asarray(rods))
+    lattice = on_host(lattice)
+    return Drawing(lattice, _lines(lattice, np.zeros((1, 2)), points)[0, : len(lattice.axial)])
 
 
 def _view(ax: Any, centre: np.ndarray, half: float) -> None:
@@ -67,8 +86,8 @@ def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
         )
 
 
-def _members(ax: Any, lattice: Lattice, cells: np.ndarray, alpha: float, labelled: bool) -> None:
-    lines, rods = _lines(lattice, cells), len(lattice.axial)
+def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled: bool) -> None:
+    lattice, lines = drawn.lattice, drawn.repeated(cells)
     thickness = np.sqrt(lattice.bending / lattice.axial)
     width = 0.5 + 1.7 * thickness / thickness.max()
     for sign, colour, label in (
@@ -86,7 +105,7 @@ def _members(ax: Any, lattice: Lattice, cells: np.ndarray, alpha: float, labelle
             alpha=alpha,
             label=label if labelled else None,
         )
-    springs = lines[:, rods:][:, lattice.spring_stiffness > 0]
+    springs = _lines(lattice, cells)[:, len(lattice.axial) :][:, lattice.spring_stiffness > 0]
     _add(
         ax,
         springs,
@@ -99,15 +118,18 @@ def _members(ax: Any, lattice: Lattice, cells: np.ndarray, alpha: float, labelle
 
 
 @styled
-def cell(lattice: Lattice, ax: Any = None) -> Any:
+def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
     """The unit cell among its neighbours, with node names and the basis. Width shows thickness.
+
+    A cell that deforms is drawn as it is at the multiplier `load`.
 
     >>> [text.get_text() for text in lj.plot.cell(lj.honeycomb()).texts]
     ['A', 'B']
     """
-    ax, lattice = axes_for(ax), on_host(lattice)
-    _members(ax, lattice, _fill(ax, lattice, _across(lattice, 3))[0], 0.2, False)
-    _members(ax, lattice, np.zeros((1, 2)), 1.0, True)
+    ax, drawn = axes_for(ax), drawing(lattice, load)
+    lattice = drawn.lattice
+    _members(ax, drawn, _fill(ax, lattice, _across(lattice, 3))[0], 0.2, False)
+    _members(ax, drawn, np.zeros((1, 2)), 1.0, True)
     ax.plot(*lattice.nodes.T, "o", color="black", markersize=3)
     if len(lattice.nodes) <= 30:
         for name, position in zip(lattice.node_names, np.asarray(lattice.nodes), strict=True):
@@ -148,9 +170,13 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     >>> lj.plot.shear_bands(lattice, lj.stability(lattice)).get_title()
     'band inclined at 61.4°'
     """
-    ax, lattice, macro = axes_for(ax), on_host(lattice), report.macro
+    ax, macro = axes_for(ax), report.macro
+    drawn = drawing(
+        lattice, next(filter(np.isfinite, (macro.multiplier, report.critical.multiplier, 0.0)))
+    )
+    lattice = drawn.lattice
     cells, centre, half = _fill(ax, lattice, _across(lattice, 6))
-    _members(ax, lattice, cells, 0.7, True)
+    _members(ax, drawn, cells, 0.7, True)
     bands = () if macro.every_direction else macro.bands
     band_lines(
         ax,
@@ -183,12 +209,19 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     return ax
 
 
-def _displaced(
-    ax: Any, lattice: Lattice, cells: np.ndarray, moved: np.ndarray, size: float
-) -> None:
-    lines = _lines(lattice, cells, moved.shape[2])[:, : len(lattice.axial)]
-    _add(ax, lines[:, :, [0, -1]], colors=PALE, linewidths=0.7)
+def _displaced(ax: Any, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, size: float) -> None:
+    lines = drawn.repeated(cells)
+    _add(ax, lines, colors=PALE, linewidths=0.7)
     _add(ax, lines + moved * size / (np.abs(moved).max() or 1.0), colors=BLUE, linewidths=1.3)
+
+
+def over_rest(ax: Any, rest: Drawing, drawn: Drawing, across: float = 5) -> None:
+    """A cell that has deformed, over its shape at rest, both to scale."""
+    cells, centre, _ = _fill(ax, rest.lattice, 1.4 * _across(rest.lattice, across))
+    _view(ax, centre, _across(rest.lattice, across) * cell_size(np.asarray(rest.lattice.basis)) / 2)
+    _add(ax, rest.repeated(cells), colors=PALE, linewidths=0.7, label="at rest")
+    _add(ax, drawn.repeated(cells), colors=BLUE, linewidths=1.3, label="loaded, to scale")
+    legend_below(ax)
 
 
 @styled
@@ -201,16 +234,13 @@ def buckled(
     >>> lj.plot.buckled(grid, lj.buckling_mode(grid, [np.pi, np.pi])).get_title()[:7]
     'mode at'
     """
-    ax, lattice, rods, eta = (
-        axes_for(ax),
-        on_host(lattice),
-        np.asarray(mode.rods),
-        np.asarray(mode.eta),
-    )
+    ax, rods, eta = axes_for(ax), np.asarray(mode.rods), np.asarray(mode.eta)
+    drawn = drawing(lattice, mode.load, rods.shape[-2])
+    lattice = drawn.lattice
     cells = _fill(ax, lattice, _across(lattice, across))[0]
     moved = (rods[band] if rods.ndim == 4 else rods) * np.exp(1j * cells @ eta)[:, None, None, None]
     size = 0.16 * np.mean(rod_lengths(lattice)) + 0.015 * np.ptp(ax.get_xlim())
-    _displaced(ax, lattice, cells, moved.real, size)
+    _displaced(ax, drawn, cells, moved.real, size)
     ax.set_title(f"mode at $\\eta$ = ({eta[0]:.3g}, {eta[1]:.3g})")
     return ax
 
@@ -224,14 +254,15 @@ def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
     >>> lj.plot.deformed(maps).get_title()
     'rods near the source, magnified'
     """
-    ax, lattice = axes_for(ax), on_host(maps.lattice)
+    ax, drawn = axes_for(ax), drawing(maps.lattice, maps.load)
+    lattice = drawn.lattice
     where, forces = point_loads(lattice, maps.source)
     size, across = cell_size(np.asarray(lattice.basis)), _across(lattice, 7)
-    cells, moved = rods_near_source(maps, int(across) + 2)
+    cells, moved = rods_near_source(maps, int(across) + 2, drawn.rods.shape[1])
     _view(ax, where.mean(axis=0), across * size / 2)
     _displaced(
         ax,
-        lattice,
+        drawn,
         cells,
         (moved * np.exp(-1j * phase)).real,
         0.3 * np.sqrt(size * np.mean(rod_lengths(lattice))),

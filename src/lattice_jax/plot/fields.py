@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LogNorm
-from PIL import Image
 
 from lattice_jax.buckling.report import Band
 from lattice_jax.plot.cells import band_lines
@@ -18,6 +16,7 @@ from lattice_jax.plot.style import (
     legend_below,
     panels,
     styled,
+    write_gif,
 )
 from lattice_jax.plot.waves import contour_lines, contour_reach
 from lattice_jax.response.comparison import ResponseMaps, point_loads, spectrum
@@ -83,7 +82,7 @@ def response_map(
     colour_bar(ax, image, r"$|\mathrm{Re}\,u|$", extend="max")
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     if bands:
-        centre = point_loads(maps.lattice, maps.source)[0].mean(axis=0)
+        centre = point_loads(maps.geometry, maps.source)[0].mean(axis=0)
         band_lines(
             ax,
             bands,
@@ -107,7 +106,7 @@ def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = No
     'Fourier transform'
     """
     ax, (eta, size) = axes_for(ax), spectrum(maps)
-    k = wave_vector(maps.lattice, eta)
+    k = wave_vector(maps.geometry, eta)
     reach = np.abs(k).max()
     if contours and contours.lattice:
         reach = min(reach, max(contour_reach(contours), 12 * np.abs(k[1, 1] - k[0, 0]).max()))
@@ -149,16 +148,14 @@ def animate(maps: ResponseMaps, file: Any, frames: int = 24) -> None:
     """
     fields = {medium: field for medium, field in _fields(maps).items() if field is not None}
     figure, axes = panels(1, len(fields))
-    canvas, pictures = FigureCanvasAgg(figure), []
     meshes = [
         response_map(maps, medium, ax).collections[0]
         for medium, ax in zip(fields, axes, strict=True)
     ]
-    for frame in range(frames):
+
+    def draw(frame: int) -> None:
         for mesh, field in zip(meshes, fields.values(), strict=True):
             mesh.set_array(_size(field, 2 * np.pi * frame / frames))
         figure.suptitle(f"time: {frame / frames:.2f} of a period")
-        canvas.draw()
-        figure.set_layout_engine("none")
-        pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
-    pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=100, loop=0)
+
+    write_gif(figure, draw, frames, file)

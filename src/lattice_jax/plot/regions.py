@@ -10,9 +10,11 @@ from lattice_jax.batch.domain import Domain
 from lattice_jax.batch.sweep import Sweep
 from lattice_jax.plot.style import (
     BLUE,
+    GREEN,
     GREY,
     ORANGE,
     PALE,
+    PURPLE,
     SKY,
     VERMILION,
     axes_for,
@@ -21,10 +23,19 @@ from lattice_jax.plot.style import (
     styled,
 )
 
-_KINDS = {"macro": SKY, "micro": ORANGE, "none": "#EEEEEE", "invalid": GREY}
+_KINDS = {
+    "macro": SKY,
+    "micro": ORANGE,
+    "limit": PURPLE,
+    "strain": GREEN,
+    "none": "#EEEEEE",
+    "invalid": GREY,
+}
 _NAMES = {
     "macro": "macro first",
     "micro": "micro first",
+    "limit": "snaps first",
+    "strain": "greatest strain first",
     "none": "never buckles",
     "invalid": "invalid",
 }
@@ -52,22 +63,24 @@ def domain(
     'p1'
     """
     ax, first = axes_for(ax), result.first_bifurcation
-    bounded, micro = np.isfinite(result.critical), result.kind == "micro"
+    bounded = np.isfinite(result.critical)
+    is_overlay = bool(ax.lines)
     ax.plot(*_closed(result.ellipticity), color=color, label=label or "loss of ellipticity")
-    ax.plot(
-        *first[micro].T,
-        "o",
-        color=color if label else VERMILION,
-        markersize=2.5,
-        label=None if label or not micro.any() else "micro first",
-    )
+    for kind, marker, own in (
+        ("micro", "o", VERMILION),
+        ("limit", "^", PURPLE),
+        ("strain", "v", GREEN),
+    ):
+        if kind in result.kind:
+            style = {"color": color} if label else {"color": own, "label": _NAMES[kind]}
+            ax.plot(*first[result.kind == kind].T, marker, markersize=2.5, **style)
     if bounded.any():
         # Rays that graze the tensile side run far out, and must not set the scale.
         usual = result.critical <= 2.5 * np.median(result.critical[bounded])
         reach = (
             1.15 * np.percentile(result.critical[usual], 90) * np.abs(result.direction).max(axis=0)
         )
-        reach = np.maximum(reach, ax.get_xlim()[1] if len(ax.lines) > 4 else 0)
+        reach = np.maximum(reach, ax.get_xlim()[1] if is_overlay else 0)
         ax.set(xlim=(-reach[0], reach[0]), ylim=(-reach[1], reach[1]), aspect=reach[0] / reach[1])
     if bounded.any() and not label:
         far = np.minimum(result.critical, 1e3 * result.critical.min())[:, None] * result.direction
@@ -113,7 +126,9 @@ def phase_map(result: Sweep, ax: Any = None) -> Any:
     if len(varied) == 1:
         ax.plot(x, result.macro[part], color=BLUE, label="macro")
         ax.plot(x, result.short_wave[part], "--", color=VERMILION, label="short wave")
-        for name, marker in (("macro", "o"), ("micro", "s")):
+        for name, marker in (("macro", "o"), ("micro", "s"), ("limit", "^"), ("strain", "v")):
+            if name not in kind:
+                continue
             ax.plot(
                 x[kind == name],
                 critical[kind == name],
@@ -132,7 +147,7 @@ def phase_map(result: Sweep, ax: Any = None) -> Any:
         index,
         cmap=ListedColormap(list(_KINDS.values())),
         vmin=-0.5,
-        vmax=3.5,
+        vmax=len(_KINDS) - 0.5,
         shading="nearest",
         rasterized=True,
     )

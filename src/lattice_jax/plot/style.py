@@ -7,7 +7,11 @@ from typing import Any, TypeVar, cast
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
+
+from lattice_jax.runtime.arguments import whole_number
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -117,3 +121,13 @@ def save(figure: Figure, file: Any, format: str | None = None) -> None:
     b'%PDF'
     """
     figure.savefig(file, format=format, bbox_inches="tight", pad_inches=0.1)
+
+
+def write_gif(figure: Figure, draw: Callable[[int], None], frames: int, file: Any) -> None:
+    canvas, pictures = FigureCanvasAgg(figure), []
+    for frame in range(whole_number("frames", frames, 1, 1000)):
+        draw(frame)
+        canvas.draw()
+        figure.set_layout_engine("none")
+        pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+    pictures[0].save(file, "GIF", save_all=True, append_images=pictures[1:], duration=100, loop=0)

@@ -7,14 +7,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lattice_jax.batch.scan import Scan
-from lattice_jax.buckling.modes import buckling_mode
-from lattice_jax.buckling.report import Band, Stability, stability
+from lattice_jax.buckling.modes import buckling_mode, softest_mode
+from lattice_jax.buckling.report import Band, Stability, own_stability
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.plot.cells import buckled, deformed, shear_bands
+from lattice_jax.paths.shapes import cell_at
+from lattice_jax.plot.cells import buckled, deformed, drawing, over_rest, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence
+from lattice_jax.plot.curves import LABELS
 from lattice_jax.plot.fields import response_map, transform
-from lattice_jax.plot.style import BLUE, GREY, panels, styled
+from lattice_jax.plot.style import BLUE, GREY, axes_for, panels, styled
 from lattice_jax.plot.waves import zone_map
 from lattice_jax.response.comparison import ResponseMaps
 from lattice_jax.waves.slowness import slowness_contours
@@ -36,13 +38,24 @@ def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     critical, eta = report.critical, np.asarray(report.critical.eta)
     if critical.kind == "none":
         raise InputError("the lattice never buckles, so it has no critical mode")
+    if critical.eta is None:
+        over_rest(ax := axes_for(ax), drawing(lattice), drawing(lattice, critical.multiplier))
+        ax.set_title(f"{LABELS[critical.kind]} at multiplier {critical.multiplier:.5g}")
+        return ax
     title = f"{critical.kind} mode at multiplier {critical.multiplier:.5g}"
     if critical.kind == "macro":
         angle = np.radians(report.macro.bands[0].normal_deg)
-        direction = np.asarray(lattice.basis) @ [np.cos(angle), np.sin(angle)]
+        direction = np.asarray(cell_at(lattice, critical.multiplier).basis) @ [
+            np.cos(angle),
+            np.sin(angle),
+        ]
         eta = direction * (2 * np.pi / _MACRO_CELLS) / np.abs(direction).max()
         title += f"\n(drawn at a wavelength of {_MACRO_CELLS} cells)"
-    ax = buckled(lattice, buckling_mode(lattice, eta), ax, across=_MACRO_CELLS)
+    if lattice.deforms:  # whose path may end before a wave of finite length buckles
+        mode = softest_mode(lattice, eta, critical.multiplier)
+    else:
+        mode = buckling_mode(lattice, eta)
+    ax = buckled(lattice, mode, ax, across=_MACRO_CELLS)
     ax.set_title(title)
     return ax
 
@@ -75,7 +88,7 @@ def design_summary(start: Lattice, result: "Design", grid: int = 96) -> Figure:
     """
     figure, axes = panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
     states = (
-        ("before", start, stability(start, grid), {"color": GREY, "linestyle": "--"}),
+        ("before", start, own_stability(start, grid), {"color": GREY, "linestyle": "--"}),
         ("after", result.lattice, result.verified, {"color": BLUE, "linestyle": "-"}),
     )
     for ax, (name, lattice, report, line) in zip(axes, states, strict=False):

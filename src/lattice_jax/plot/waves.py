@@ -9,6 +9,7 @@ from lattice_jax.batch.scan import Scan
 from lattice_jax.continuum.homogenization import acoustic, continuum_at
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.shapes import cell_at
 from lattice_jax.plot.style import (
     BLUE,
     COLOURS,
@@ -35,7 +36,7 @@ def _frequency_axis(hertz: bool) -> tuple[float, str]:
 
 
 def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float, unit: float) -> None:
-    continuum = jax.device_get(continuum_at(lattice, load))
+    continuum, lattice = jax.device_get(continuum_at(lattice, load)), cell_at(lattice, load)
     label: str | None = "continuum"
     for start, end in [
         *zip(path.corners, path.corners[1:], strict=False),
@@ -48,7 +49,7 @@ def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float, unit: float)
                 np.linalg.eigvalsh(acoustic(continuum.tensor, np.arctan2(k[1], k[0])))
                 / continuum.density
             ):
-                rise = np.sign(speed2) * np.sqrt(abs(speed2)) * abs(reach) * unit
+                rise = np.sign(speed2) * np.sqrt(abs(speed2)) * 0.6 * np.linalg.norm(k) * unit
                 ax.plot(
                     path.distance[start] + np.array([0, reach]),
                     [0, rise],

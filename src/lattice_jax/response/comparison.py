@@ -12,6 +12,7 @@ from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.unknowns import TRANSLATIONS
 from lattice_jax.paths.path import known_state, state_at
+from lattice_jax.paths.shapes import cell_at, present_cell
 from lattice_jax.response.green import continuum_response
 from lattice_jax.response.infinite import ACCEPTED_ERROR, forced_response
 from lattice_jax.response.patch import patch_response, window_cells
@@ -37,6 +38,11 @@ class ResponseMaps(NamedTuple):
     continuum: np.ndarray | None  # [n1, n2, 2]
     difference: float
     error: float
+
+    @property
+    def geometry(self) -> Lattice:
+        """The cell as it is at this load."""
+        return cell_at(self.lattice, self.load)
 
 
 def point_loads(lattice: Lattice, source: Source) -> tuple[np.ndarray, np.ndarray]:
@@ -68,7 +74,7 @@ def response_maps(
     ((41, 41, 3, 3), (41, 41, 2))
     """
     state = known_state(lattice, load, "response_maps")
-    source, cells, host = as_source(lattice, force), window_cells(window), on_host(state.geometry)
+    source, cells, host = as_source(lattice, force), window_cells(window), present_cell(state)
     if np.any(source.force[..., TRANSLATIONS:]) or not np.any(source.force):
         raise InputError(
             "the comparison needs forces, and no moments: the continuum has no rotations"
@@ -130,8 +136,9 @@ def measured_normals(maps: ResponseMaps) -> list[float]:
     [148]
     """
     eta, size = spectrum(maps)
-    basis, angle = np.asarray(maps.lattice.basis), np.radians(np.arange(0, 180, 0.05))
-    longest = np.linalg.norm(wave_vector(maps.lattice, np.eye(2)), axis=1).min()
+    geometry = maps.geometry
+    basis, angle = np.asarray(geometry.basis), np.radians(np.arange(0, 180, 0.05))
+    longest = np.linalg.norm(wave_vector(geometry, np.eye(2)), axis=1).min()
     radius = np.linspace(0.05, 0.6, 120)[:, None] * longest
     rays = radius[..., None] * np.column_stack([np.cos(angle), np.sin(angle)]) @ basis.T
     power = np.zeros(len(angle))

@@ -158,17 +158,15 @@ def _integrate(window: _Window, members: Members, force: Array, omegas: Array) -
 @partial(jax.jit, static_argnums=0)
 def _solve(
     window: _Window, state: State, force: Array, omega: Array, damping: Array
-) -> ForcedResponse:
+) -> tuple[ForcedResponse, Array]:
     state, units = in_own_units(state)
+    members, omega = state.members(), omega / units.frequency
     lever = jnp.where(IS_TRANSLATION, 1.0, units.length)
     force = (force / (units.force * lever)).reshape(len(force), -1)
     extra = _VANISHING * np.array([1, 2]) if window.extrapolate else np.zeros(1)
-    moved, error = _integrate(
-        window, state.members(), force, omega / units.frequency * (1 + 1j * (damping + extra))
-    )
-    return ForcedResponse(
-        moved.reshape(*moved.shape[:2], -1, UNKNOWNS) * units.length / lever, error
-    )
+    moved, error = _integrate(window, members, force, omega * (1 + 1j * (damping + extra)))
+    moved = moved.reshape(*moved.shape[:2], -1, UNKNOWNS) * units.length / lever
+    return ForcedResponse(moved, error), members.resolution(omega**2)
 
 
 def _is_balanced(force: Any) -> Any:
@@ -178,7 +176,8 @@ def _is_balanced(force: Any) -> Any:
 
 def _stability(lattice: Lattice, load: Any) -> Any:
     """A status; a known lattice that has buckled is refused."""
-    if is_concrete(lattice.preload, load) and (load * np.asarray(lattice.preload) >= 0).all():
+    is_known = is_concrete(lattice.preload, load) and not lattice.deforms
+    if is_known and (load * np.asarray(lattice.preload) >= 0).all():
         return CONVERGED
     found, status = first_bifurcation(lax.stop_gradient(loaded(lattice, load)), 64, False)
     critical = conclude(found.multiplier, status, "the search for the critical load")
@@ -239,7 +238,8 @@ def forced_response(
     window = _Window(
         tuple(rows.tolist()), tuple(columns.tolist()), sources, not (is_static or is_damped)
     )
-    table, error = _solve(window, state, source.force, omega, damping)
+    (table, error), resolution = _solve(window, state, source.force, omega, damping)
+    table = conclude(table, resolution, "the response")
     status = worst(
         status,
         unless(error <= ACCEPTED_ERROR, Status.STEP_LIMIT),

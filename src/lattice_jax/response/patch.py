@@ -6,6 +6,7 @@ It has a response at and past buckling too, where the infinite lattice has none 
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
@@ -74,9 +75,10 @@ def _dissection(topology: Topology, n1: int, n2: int) -> np.ndarray:
 
 
 @jax.jit
-def _scaled_matrices(state: State, omega: Array) -> tuple[Array, Units]:
+def _scaled_matrices(state: State, omega: Array) -> tuple[Array, Units, Array]:
     state, units = in_own_units(state)
-    return state.members().matrices((omega / units.frequency) ** 2), units
+    members, omega2 = state.members(), (omega / units.frequency) ** 2
+    return members.matrices(omega2), units, members.resolution(jnp.abs(omega2))
 
 
 def _assemble(topology: Topology, matrices: np.ndarray, place: np.ndarray) -> sparse.csc_array:
@@ -120,7 +122,8 @@ def patch_response(
     count, unknowns = cells[..., 0].size, UNKNOWNS * len(topology.names)
     check_output("the patch's factorization", count * unknowns * (100 + 30 * np.log2(count)))
     frequency = omega * (1 + 1j * damping) if omega * damping else omega
-    matrices, units = jax.device_get(_scaled_matrices(state, frequency))
+    matrices, units, status = jax.device_get(_scaled_matrices(state, frequency))
+    conclude(matrices, status, "the patch")
     place = _dissection(topology, *cells.shape[:2])
     matrix, where = _assemble(topology, matrices, place), unknowns_of(place)
     lever = np.where(IS_TRANSLATION, 1.0, units.length)

@@ -7,6 +7,7 @@ import numpy as np
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import DIMENSION, TRANSLATIONS, UNKNOWNS
+from lattice_jax.paths.shapes import cell_at
 from lattice_jax.runtime.arguments import (
     is_concrete,
     numbers,
@@ -72,6 +73,11 @@ def _unit(direction_deg: float) -> np.ndarray:
     return np.array([np.cos(angle), np.sin(angle)])
 
 
+def _places(lattice: Lattice, load: float) -> tuple[np.ndarray, np.ndarray]:
+    present = cell_at(lattice, load) if lattice.deforms else lattice
+    return np.asarray(present.basis), np.asarray(present.nodes)
+
+
 def point_force(lattice: Lattice, direction_deg: float = 90.0, node: str | int = 0) -> Source:
     """A unit force on one node.
 
@@ -82,33 +88,39 @@ def point_force(lattice: Lattice, direction_deg: float = 90.0, node: str | int =
 
 
 def dipole(
-    lattice: Lattice, span: Any = (1, 1), node: str | int = 0, direction_deg: float | None = None
+    lattice: Lattice,
+    span: Any = (1, 1),
+    node: str | int = 0,
+    direction_deg: float | None = None,
+    *,
+    load: float = 1.0,
 ) -> Source:
-    """Opposite unit forces on a node and on its image in cell `span`; by default they pull
-    apart.
+    """Opposite unit forces on a node and on its image in cell `span`.
+
+    By default they pull apart, along the line between the two at the multiplier `load`.
 
     >>> lj.dipole(lj.rhombic_grid(), span=(2, 0)).cells.tolist()
     [[0, 0], [2, 0]]
     """
-    node, arm = (
-        _node(lattice, node),
-        whole_cells("span", shaped("span", span, DIMENSION)) @ np.asarray(lattice.basis),
-    )
+    node, basis = _node(lattice, node), _places(lattice, load)[0]
+    arm = whole_cells("span", shaped("span", span, DIMENSION)) @ basis
     if not arm.any():
         raise InputError("a dipole's span cannot be (0, 0)")
     pull = arm / np.linalg.norm(arm) if direction_deg is None else _unit(direction_deg)
     return _source(lattice, [(node, (0, 0), -pull), (node, span, pull)])
 
 
-def quadrupole(lattice: Lattice, node: str | int = 0, other: str | int | None = None) -> Source:
+def quadrupole(
+    lattice: Lattice, node: str | int = 0, other: str | int | None = None, *, load: float = 1.0
+) -> Source:
     """Four unit forces about one centre: images of `node` are pulled apart along a1, and images of
-    `other` are pushed together along a2.
+    `other` are pushed together along a2, as these lie at the multiplier `load`.
 
     >>> lj.quadrupole(lj.rhombic_grid()).cells.tolist()
     [[-1, 0], [1, 0], [0, -1], [0, 1]]
     """
     first, second = _node(lattice, node), _node(lattice, node if other is None else other)
-    basis, nodes = np.asarray(lattice.basis), np.asarray(lattice.nodes)
+    basis, nodes = _places(lattice, load)
     along1, along2 = basis / np.linalg.norm(basis, axis=1, keepdims=True)
     cells = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])
     if first != second:

@@ -27,7 +27,7 @@ def namespace(*trees: Any) -> Any:
     return np if is_concrete(*trees) else jnp
 
 
-def numbers(name: str, value: Any) -> Any:
+def numbers(name: str, value: Any, may_be_infinite: bool = False) -> Any:
     """An argument as float64 or complex128, refused if known to be malformed or not finite."""
     require_float64()
     xp = namespace(value)
@@ -38,13 +38,15 @@ def numbers(name: str, value: Any) -> Any:
         array = xp.asarray(value, dtype=complex if is_complex else float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be real numbers, not {value!r}") from None
-    if xp is np and not np.isfinite(array).all():
-        raise InputError(f"{name} must be finite, but holds {array[~np.isfinite(array)][0]}")
+    if xp is np and (wrong := np.isnan(array) if may_be_infinite else ~np.isfinite(array)).any():
+        raise InputError(f"{name} must be finite, but holds {array[wrong][0]}")
     return array
 
 
-def real_array(name: str, value: Any, last_axis: int | None = None) -> Any:
-    array = numbers(name, value)
+def real_array(
+    name: str, value: Any, last_axis: int | None = None, may_be_infinite: bool = False
+) -> Any:
+    array = numbers(name, value, may_be_infinite)
     if np.iscomplexobj(array):
         raise InputError(f"{name} must be real numbers, not {value!r}")
     if last_axis is not None and array.shape[-1:] != (last_axis,):

@@ -15,8 +15,8 @@ from lattice_jax.runtime.products import product
 from lattice_jax.solvers.status import Status, unless
 from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
 
-_ROUNDING_RISE = 1e-5  # an upper bound that rises by less has met its rounding, and is the root
-_SHORT_OF_POLE = 1e-3  # of the distance to a pole, for a step that counts as the last
+ROUNDING_RISE = 1e-5  # an upper bound that rises by less has met its rounding, and is the root
+SHORT_OF_POLE = 1e-3  # of the distance to a pole, for a step that counts as the last
 _POLE_ROUNDING = 1e-7
 _MOST_STEPS = 80
 
@@ -76,8 +76,8 @@ def first_zero(
         load, limit, room = state.trial, state.limit, pole - state.trial
         estimate, carried = probe(load, state.carried)
         # Near a pole the steps are short though the root is far, hence the second bound.
-        found = jnp.abs(estimate - load) <= jnp.minimum(NEWTON_STEP * load, _SHORT_OF_POLE * room)
-        found |= state.is_bound & (estimate >= load) & (estimate < load * (1 + _ROUNDING_RISE))
+        found = jnp.abs(estimate - load) <= jnp.minimum(NEWTON_STEP * load, SHORT_OF_POLE * room)
+        found |= state.is_bound & (estimate >= load) & (estimate < load * (1 + ROUNDING_RISE))
         none = ~found & (estimate > load) & (load >= limit)
         ahead = jnp.minimum(pole - 0.03 * room, limit)
         retreat = jnp.maximum(pole - 10 * room, load / 2)

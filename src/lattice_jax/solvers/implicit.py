@@ -51,3 +51,16 @@ def root_tangent(
 def held(anchor: Any, value: T) -> T:
     """`value` as a constant of a first derivative by `anchor`, which refuses a second."""
     return frozen(lambda _, value: value, anchor, value)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def stationary(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, for a value in which its user is stationary. So its derivative may
+    be taken as zero; a second derivative is refused."""
+    return function(*arguments)
+
+
+@stationary.defjvp
+def _no_change(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    value = frozen(function, *primals)
+    return value, jax.tree.map(jnp.zeros_like, value)

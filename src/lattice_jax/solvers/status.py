@@ -26,7 +26,9 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 1
     OUT_OF_BRACKET = 2
     NOT_FINITE = 3
+    UNRESOLVED = 4
     MECHANISM = 5
+    PAST_THE_END = 6
     INADMISSIBLE = 7
 
 
@@ -35,6 +37,8 @@ _REASONS = {
     Status.STEP_LIMIT: "it reached its limit of steps",
     Status.OUT_OF_BRACKET: "a root lies outside the bounds that should hold it",
     Status.NOT_FINITE: "it met a singular matrix; is the unloaded lattice a mechanism?",
+    Status.UNRESOLVED: "a rod bends or vibrates too sharply for its polynomials; `subdivide` it",
+    Status.PAST_THE_END: "the load lies past the end of the cell's path",
     Status.MECHANISM: "the unloaded lattice is a mechanism",
     Status.INADMISSIBLE: "the lattice's numbers are not physical, or too unequal for float64",
 }

@@ -67,6 +67,7 @@ def search_frequencies(
         )
 
     omega, status = map_chunks(solve, (eta, index), max(1, LANES // index.shape[1]))
+    status = worst(status, members.resolution(omega.max() ** 2))
     return jnp.where(jnp.abs(omega) <= 2 * floor, 0.0, omega), status
 
 

@@ -12,9 +12,10 @@ from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_tabl
 from lattice_jax.continuum.homogenization import acoustic, continuum_of
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.path import known_state
+from lattice_jax.paths.shapes import present_cell
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.chunks import map_chunks
-from lattice_jax.solvers.status import conclude, not_nan
+from lattice_jax.solvers.status import conclude, not_nan, worst
 from lattice_jax.waves.brillouin import wave_vector
 from lattice_jax.waves.dispersion import checked_frequency
 
@@ -28,15 +29,16 @@ class Slowness(NamedTuple):
 
 
 @jax.jit
-def _counts(state: State, omega: Array, eta: Array) -> tuple[Array, Array]:
+def _counts(state: State, omega: Array, eta: Array) -> tuple[tuple[Array, Array], Array]:
     state, units = in_own_units(state)
     omega2, topology = (omega / units.frequency) ** 2, state.lattice.topology
-    tally = state.members().tally(omega2)(omega2[None])
+    members = state.members()
+    tally = members.tally(omega2)(omega2[None])
 
     def count(eta: Array) -> tuple[Array, Array]:
         return count_roots(topology, tally, phase_table(topology, eta))
 
-    return map_chunks(count, (wrap(eta),), lanes_per_block(topology))
+    return map_chunks(count, (wrap(eta),), lanes_per_block(topology)), members.resolution(omega2)
 
 
 def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness:
@@ -50,7 +52,7 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
     0.01414
     """
     omega, state = checked_frequency(omega, 0.0)[0], known_state(lattice, load, "slowness_contours")
-    lattice = state.geometry
+    lattice = present_cell(state)
     fineness = int(np.clip(2400 / len(lattice.nodes) ** 1.2, 45, 360))
     angle = np.linspace(0, np.pi, 2 * fineness + 1)
     normal = np.column_stack([np.cos(angle), np.sin(angle)])
@@ -66,8 +68,8 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
     radius = core * np.sinh(np.linspace(0.01, 1, fineness) * np.arcsinh(farthest / core))
     k = radius[:, None, None] * normal
     eta = k @ np.asarray(lattice.basis).T
-    found = _counts(state, omega, eta.reshape(-1, 2))
-    conclude(found, not_nan(found), "the count of waves")
+    found, status = _counts(state, omega, eta.reshape(-1, 2))
+    conclude(found, worst(status, not_nan(found)), "the count of waves")
     below, size = (np.asarray(x).reshape(k.shape[:2]) for x in found)
     size = np.exp(np.clip(size - np.median(size), -300, 300))
     size[np.abs(eta).max(axis=-1) > 1.02 * np.pi] = np.nan  # only repeats of the zone

@@ -1,0 +1,68 @@
+"""Stress against strain along the path of a cell that deforms."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from lattice_jax.buckling.report import Stability, stability
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.path import DeformingPath, follow_deforming
+from lattice_jax.paths.shapes import Equilibrium, describe, require_deforming
+from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.solvers.status import conclude, not_nan
+
+_POINTS_ON_A_ROD = 21
+
+
+@dataclasses.dataclass(frozen=True)
+class Curve:
+    """From rest to the end of the path. Beyond `stability.critical` it is no longer stable."""
+
+    multiplier: np.ndarray
+    stretch: np.ndarray  # [point, 2, 2]
+    stress: np.ndarray  # multiplier × ‖stress‖
+    strain: np.ndarray  # along the load: stress : (U - I) / ‖stress‖
+    shapes: Equilibrium  # with a first axis of points
+    stability: Stability
+
+
+@jax.jit
+def _shapes(lattice: Lattice, path: DeformingPath, loads: Array) -> Equilibrium:
+    def at(load: Array) -> Equilibrium:
+        return describe(dataclasses.replace(path.at(load), lattice=lattice), _POINTS_ON_A_ROD)
+
+    return lax.map(at, loads)
+
+
+_follow = jax.jit(follow_deforming)
+
+
+def load_curve(lattice: Lattice, points: int = 60, grid: int = 64) -> Curve:
+    """The path at `points` multipliers, which crowd where it bends and include the critical one.
+
+    >>> curve = lj.load_curve(lj.read_cell(lj.example_path("leaning")))
+    >>> print(f"{curve.stability.critical.multiplier:.4f} {curve.multiplier[-1]:.4f}")
+    1.0035 2.0632
+    """
+    require_deforming(lattice, "load_curve")
+    points, report = whole_number("points", points, 5, 10_000), stability(lattice, grid)
+    if report.critical.kind == "none":
+        raise InputError("the stress is zero, so the cell has no path to follow")
+    path = _follow(lattice)
+    track = jax.device_get(path.track)
+    knots, cells = track.loads[: track.last + 1], track.shapes.cell[: track.last + 1]
+    moved = np.linalg.norm(np.diff(cells, axis=0), axis=1)
+    arc = np.append(0, np.cumsum(np.hypot(np.diff(knots) / knots[-1], moved / moved.sum())))
+    loads = np.interp(np.linspace(0, arc[-1], points), arc, knots)
+    loads[-1] = track.ends.min()
+    for mark in (report.macro.multiplier, report.critical.multiplier):
+        if mark < loads[-1]:
+            loads[1 + np.abs(loads[1:-1] - mark).argmin()] = mark
+    shapes = jax.device_get(_shapes(lattice, path, np.sort(loads)))
+    conclude(shapes, not_nan(shapes), "the path")
+    size = np.linalg.norm(lattice.stress)
+    strain = np.tensordot(shapes.stretch - np.eye(len(lattice.basis)), lattice.stress) / size
+    return Curve(shapes.load, shapes.stretch, shapes.load * size, strain, shapes, report)

@@ -1,0 +1,68 @@
+"""What the searches for bands and waves need on the path of a cell that deforms.
+
+There the stiffness is not concave in the load, and cannot even be made linear in it. So modes are
+ranked by their stiffness over that of a fictitious compression, and the load at which each would
+buckle is extrapolated from its own energy.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lattice_jax.continuum.acoustic import Peaks, entries, softest_directions
+from lattice_jax.model.lattice import cell_area, member_vectors
+from lattice_jax.model.unknowns import DIMENSION, GRADIENT, IS_TRANSLATION
+from lattice_jax.paths.path import DeformingPath
+from lattice_jax.paths.state import DeformedState
+from lattice_jax.solvers.concave import Root
+from lattice_jax.solvers.march import first_crossing, newton_load, next_stop
+
+_LAST_STRETCH = 1e-2  # of the load; knots there only close in on the path's end
+_GAP = np.kron([[1, -1], [-1, 1]], np.diag(IS_TRANSLATION * 1.0))
+_TURNS = np.kron(np.eye(2), np.diag(~IS_TRANSLATION * 1.0))
+_TURN_SHARE = 0.15  # about that of a cubic rod's geometric stiffness
+
+
+def march(
+    path: DeformingPath,
+    probe: Callable[[Array, Any], tuple[Array, Any]],
+    carried: Any,
+    limit: Array,
+    start: Array | None = None,
+) -> Root:
+    loads = path.track.loads
+    stops = jnp.where(loads < (1 - _LAST_STRETCH) * path.track.reached, loads, jnp.inf)
+    start = next_stop(stops, 0.0) if start is None else start
+    return first_crossing(probe, carried, start, limit, stops, path.pole)
+
+
+def _forces_and_lengths(state: DeformedState) -> tuple[Array, Array]:
+    forces, vectors = state.bent().forces(), member_vectors(state.lattice)
+    return jnp.linalg.norm(forces, axis=1), jnp.linalg.norm(vectors, axis=1)
+
+
+def fictitious_slopes(state: DeformedState) -> Array:
+    """Of the member matrices, were every member pushed by the greatest force of any."""
+    forces, lengths = _forces_and_lengths(state)
+    lengths = lengths[:, None, None]
+    return -forces.max() * (_GAP / lengths + _TURN_SHARE * lengths * _TURNS)
+
+
+def deformed_peaks(state: DeformedState, tensor: Array, slope: Array) -> Peaks:
+    """The normals at which the acoustic tensor is softest, with Newton's load for each."""
+    forces, lengths = _forces_and_lengths(state)
+    # The pencil is definite only if the compression outweighs a tensor that is already negative.
+    lowest = jnp.linalg.eigvalsh(tensor.reshape(GRADIENT, GRADIENT))[0]
+    size = forces @ lengths / cell_area(state.lattice) + 2 * jnp.maximum(-lowest, 0.0)
+    loss = size * np.eye(GRADIENT).reshape([DIMENSION] * 4)
+    peaks = softest_directions(tensor, loss, jnp.ones(()))
+    cos, sin = jnp.cos(peaks.mode), jnp.sin(peaks.mode)
+    rate = (entries(slope, peaks.normal) * jnp.stack([cos**2, 2 * cos * sin, sin**2])).sum(axis=0)
+    loads = newton_load(state.load, size * (peaks.load - 1), rate)
+    loads = jnp.where(jnp.isinf(peaks.load), jnp.inf, loads)
+    spread = peaks.spread * size / jnp.abs(state.load * rate[0])
+    loads, normal, mode = lax.sort((loads, peaks.normal, peaks.mode), num_keys=1)
+    return Peaks(loads, normal, mode, spread, peaks.status)

@@ -1,0 +1,47 @@
+"""The curve command."""
+
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import lattice_jax as lj
+from lattice_jax.cli.run import Grid, Report, Run, command, table
+from lattice_jax.cli.statics import stability_lines
+from lattice_jax.files.output import as_arrays, as_table
+
+_LISTED = 12
+
+
+@command
+def curve(
+    run: Run,
+    points: Annotated[int, typer.Option(help="Multipliers along the path.")] = 60,
+    grid: Grid = 64,
+) -> Report:
+    """Stress against strain as the cell deforms, with its instabilities, and an animation."""
+    lattice = run.cell.deforming().lattice
+    found = lj.load_curve(lattice, points, grid)
+    arrays = {name: getattr(found, name) for name in ("multiplier", "stretch", "stress", "strain")}
+    upper = np.triu_indices(len(lattice.basis))
+    header = [
+        "multiplier",
+        "stress",
+        "strain",
+        *(f"U{i + 1}{j + 1}" for i, j in np.transpose(upper)),
+    ]
+    columns = found.multiplier, found.stress, found.strain, found.stretch[:, *upper]
+    rows = np.column_stack(columns).tolist()
+    listed = np.unique(np.linspace(0, points - 1, _LISTED).round().astype(int))
+    files = {
+        "curve.npz": as_arrays(**arrays, nodes=found.shapes.nodes, rods=found.shapes.rods),
+        "curve.csv": as_table(header, rows),
+        "curve.gif": lambda file: lj.plot.animate_curve(lattice, found, file),
+    }
+    return Report(
+        arrays | found.stability.to_dict(),
+        [*stability_lines(found.stability), "", *table(header, [rows[row] for row in listed])],
+        {"curve": lambda: lj.plot.curve_summary(lattice, found)},
+        files,
+        found.stability.notes,
+    )

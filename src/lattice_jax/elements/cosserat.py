@@ -1,0 +1,160 @@
+"""A geometrically exact rod, in the plane or in space, as one element of high degree.
+
+All is in the rod's own axes and units: its length and its first bending stiffness are 1. With the
+sections' rotation R, given by a rotation vector ψ, and the force n as a field of its own, its
+energy is
+
+    n·gap + ∫ ½ κ·Bκ - n·(R e₁ - e₁) - ½ (Rᵀn)·C⁻¹(Rᵀn) ds.
+
+A zero in C⁻¹ is a rod without shear, and nothing locks. In statics n is constant, and the centre
+line has dropped out. The unknowns are ψ's bubbles, highest first, and n, which are the inner ones;
+then the gap between the ends and their two rotations; then, in dynamics, the higher terms of n.
+"""
+
+from functools import cache
+from math import factorial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from lattice_jax.elements.polynomials import gauss, hierarchy, lengths_at, values_at
+from lattice_jax.solvers.hyperbolic import horner
+
+DEGREE = 14  # of ψ in statics; loads then have ten digits, up to the clamped rod's
+POINTS = DEGREE + 2
+# The rod that is free to sway is singular at Euler's load, where cells often buckle. Mixing the
+# mean of ψ into the unknown force moves that zero pivot away, and changes no result.
+_MIXING = 23.7
+_RODRIGUES = [[(-1) ** k / factorial(2 * k + n) for k in range(16)] for n in (1, 2, 3)]
+
+
+class Rod(NamedTuple):
+    compliance: Array  # C⁻¹: along the rod, then across it
+    bending: Array  # B: in space, torsion and then the two bendings
+    grading: Array
+
+
+class Fields(NamedTuple):
+    series: np.ndarray  # [term, field, unknown], for the fields ψ, dψ/dξ and n
+    coupling: np.ndarray  # the Hessian of n·gap
+    bubbles: int  # unknowns
+    inner: int
+    ends: slice
+
+
+def rotations_in(dimension: int) -> int:
+    return dimension * (dimension - 1) // 2
+
+
+@cache
+def fields(dimension: int, degree: int = DEGREE, dynamic: bool = False) -> Fields:
+    turns, (linear, slopes, bubbles) = rotations_in(dimension), hierarchy(degree)
+    sizes = [(degree - 1) * turns, dimension, dimension, 2 * turns]
+    sizes.append((degree - 1) * dimension * dynamic)
+    bubble, force, gap, ends, higher = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+
+    def field(functions: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        return np.tensordot(functions, unknowns.reshape(functions.shape[1], -1, sum(sizes)), 1)
+
+    mean = np.diff(chebyshev.chebval([-1, 1], chebyshev.chebint(bubbles[:, -1]))) / 2
+    lever = np.eye(2, 1, -1) if dimension == 2 else np.cross(np.eye(3), [1, 0, 0]).T
+    force = force - _MIXING * mean * lever @ bubble[-turns:]
+    psi = field(bubbles, bubble) + field(linear, ends)
+    n = field(np.eye(degree + 1, 1), force) + (field(slopes, higher) if dynamic else 0)
+    rate = np.pad(chebyshev.chebder(psi), [(0, 1), (0, 0), (0, 0)])
+    inner = sizes[0] + dimension
+    return Fields(
+        np.concatenate([psi, rate, n], axis=1),
+        force.T @ gap + gap.T @ force,
+        sizes[0],
+        inner,
+        slice(inner, inner + dimension + 2 * turns),
+    )
+
+
+def _series_in_cross(psi: Array, vector: Array, first: int) -> Array:
+    square, once = psi @ psi, jnp.cross(psi, vector)
+    a, b = (horner(terms, square) for terms in _RODRIGUES[first : first + 2])
+    return b * jnp.cross(psi, once) - a * once
+
+
+def turned_back(psi: Array, vector: Array) -> Array:
+    """Rᵀv - v, with all its digits for a small turn."""
+    if len(vector) == 3:
+        return _series_in_cross(psi, vector, 0)
+    return jnp.sin(psi) * vector[::-1] * np.array([1, -1]) - 2 * jnp.sin(psi / 2) ** 2 * vector
+
+
+def spin(psi: Array, rate: Array) -> Array:
+    """The rate of turn in the section's axes, for a `rate` of the rotation vector."""
+    return rate + _series_in_cross(psi, rate, 1) if len(psi) == 3 else rate
+
+
+def split_fields(rod: Rod, values: Array) -> tuple[Array, Array, Array]:
+    turns = rod.bending.shape[-1]
+    return values[..., :turns], values[..., turns : 2 * turns], values[..., 2 * turns :]
+
+
+def _density(values: Array, length: Array, rod: Rod) -> Array:
+    """Energy per unit of ξ, which covers `length`."""
+    psi, rate, force = split_fields(rod, values)
+    change = turned_back(psi, force)
+    bending = (rod.bending * spin(psi, rate) ** 2).sum() / (2 * length)
+    return bending - length * (change[0] + (rod.compliance * (force + change) ** 2).sum() / 2)
+
+
+def values_along(rod: Rod, unknowns: Array, xi: Any) -> Array:
+    """[..., field] of a rod in statics."""
+    series = fields(len(rod.compliance)).series
+    return jnp.tensordot(values_at(xi, DEGREE + 1), series, 1) @ unknowns
+
+
+def _static_basis(rod: Rod) -> tuple[np.ndarray, Array]:
+    nodes, weights, _ = gauss(POINTS)
+    basis = np.tensordot(values_at(nodes, DEGREE + 1), fields(len(rod.compliance)).series, 1)
+    return basis, lengths_at(nodes, rod.grading, weights)
+
+
+def energy(rod: Rod, unknowns: Array) -> Array:
+    basis, lengths = _static_basis(rod)
+    density = jax.vmap(_density, (0, 0, None))(basis @ unknowns, lengths, rod)
+    coupling = fields(len(rod.compliance)).coupling
+    return (gauss(POINTS)[1] * density).sum() + (unknowns * (coupling @ unknowns)).sum() / 2
+
+
+def second_variation(rod: Rod, values: Array, lengths: Array, plan: Fields) -> Array:
+    """The Hessian on the unknowns of `plan`, about fields that have `values` at Gauss points."""
+    nodes, weights, _ = gauss(len(values))
+    basis = np.tensordot(values_at(nodes, len(plan.series)), plan.series, 1)
+    local = jax.vmap(jax.hessian(_density), (0, 0, None))(values, lengths, rod)
+    spread = (local[..., None] * (weights[:, None, None] * basis)[:, None]).sum(axis=2)
+    return jnp.tensordot(basis, spread, ([0, 1], [0, 1])) + plan.coupling
+
+
+def hessian(rod: Rod, unknowns: Array) -> Array:
+    basis, lengths = _static_basis(rod)
+    return second_variation(rod, basis @ unknowns, lengths, fields(len(rod.compliance)))
+
+
+def force(rod: Rod, unknowns: Array) -> Array:
+    return split_fields(rod, fields(len(rod.compliance)).series[0] @ unknowns)[2]
+
+
+def section_forces(rod: Rod, unknowns: Array, xi: Any) -> Array:
+    """[point, axis]: Rᵀn, the axial force and then the shear."""
+    psi, _, n = split_fields(rod, values_along(rod, unknowns, xi))
+    return n + jax.vmap(turned_back)(psi, n)
+
+
+def deflection(rod: Rod, unknowns: Array, xi: Array) -> Array:
+    """[point, axis]: how far the centre line has moved, beyond its start."""
+    nodes, weights, fit = gauss(POINTS)
+    psi = split_fields(rod, values_along(rod, unknowns, nodes))[0]
+    strain = rod.compliance * section_forces(rod, unknowns, nodes)
+    slope = strain + jax.vmap(turned_back)(-psi, strain + np.eye(len(rod.compliance))[0])
+    slope *= lengths_at(nodes, rod.grading, weights)[:, None]
+    return values_at(xi, POINTS + 1) @ (chebyshev.chebint(fit, lbnd=-1) @ slope)

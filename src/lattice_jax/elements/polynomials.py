@@ -1,0 +1,55 @@
+"""Polynomials along a rod, in a coordinate ξ from -1 to 1 that can crowd toward the ends."""
+
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev, legendre
+
+from lattice_jax.runtime.arguments import namespace
+
+_LEAST_GRADING, _MOST_GRADING = 1e-4, 3.6
+_LAYER_RESOLVED = 4.5  # half length over a boundary layer's width, that needs no grading
+
+
+def values_at(xi: Any, terms: int) -> Any:
+    """[..., terms]: Chebyshev's polynomials, in which all series here are written."""
+    xp = namespace(xi)
+    return xp.cos(np.arange(terms) * xp.arccos(xp.clip(xi, -1, 1))[..., None])
+
+
+@cache
+def gauss(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes, weights, and the matrix from values there to their series."""
+    nodes, weights = legendre.leggauss(points)
+    return nodes, weights, np.linalg.inv(values_at(nodes, points))
+
+
+@cache
+def hierarchy(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Series [term, function] of the two linear end functions, of the orthonormal Legendre
+    polynomials from degree - 1 down to 1, and of their integrals, which vanish at both ends."""
+    nodes, _, fit = gauss(degree + 1)
+    order = np.arange(degree - 1, 0, -1)
+    slopes = fit @ (legendre.legvander(nodes, degree)[:, order] * np.sqrt(order + 0.5))
+    ends = fit @ np.stack([1 - nodes, 1 + nodes], axis=1) / 2
+    return ends, slopes, chebyshev.chebint(slopes, lbnd=-1)[:-1]
+
+
+def grading_for(tension: Array) -> Array:
+    """For P l² / B. A taut rod bends only in layers of width √(B / P) at its ends."""
+    layers2 = jnp.maximum(tension, 0.0) / (2 * _LAYER_RESOLVED) ** 2
+    return jnp.clip(0.35 * jnp.log1p(layers2), _LEAST_GRADING, _MOST_GRADING)
+
+
+def coordinate(share: Any, grading: Array) -> Array:
+    """ξ at a share of the length: 2 share - 1 = tanh(grading ξ) / tanh(grading)."""
+    return jnp.arctanh((2 * share - 1) * jnp.tanh(grading)) / grading
+
+
+def lengths_at(xi: Any, grading: Array, weights: np.ndarray, total: Any = 1.0) -> Array:
+    """d share / dξ at Gauss points, scaled so that their rule gives exactly the `total`."""
+    stretch = 1 / jnp.cosh(grading * xi) ** 2
+    return stretch * (total / (stretch * weights).sum(axis=-1, keepdims=True))

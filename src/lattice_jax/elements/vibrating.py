@@ -1,0 +1,236 @@
+"""Small vibrations of bent rods, as `Members`.
+
+Inertia acts at Gauss points. With the static shapes W there, the flexibility F between clamped
+ends and the masses M, a rod's stiffness is K - ω² Wᵀ (M⁻¹ - ω² F)⁻¹ W. In the rod's own clamped
+modes the inverse is diagonal, and they are counted by inspection.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.elements import cosserat
+from lattice_jax.elements.bent import BentMembers, energy_units, rod_axes, rod_measures
+from lattice_jax.elements.element import GOLDEN, Tally, dense_tally
+from lattice_jax.elements.polynomials import coordinate, gauss, hierarchy, lengths_at, values_at
+from lattice_jax.model.lattice import Topology, rod_lengths
+from lattice_jax.model.transform import subdivide
+from lattice_jax.model.unknowns import (
+    DIMENSION,
+    ROTATIONS,
+    TRANSLATIONS,
+    UNKNOWNS,
+    rigid_translation,
+)
+from lattice_jax.runtime.chunks import map_matrices
+from lattice_jax.runtime.pytrees import pytree, static, take
+from lattice_jax.solvers.elimination import sweep_out
+from lattice_jax.solvers.implicit import stationary
+from lattice_jax.solvers.status import Status, unless
+
+_LEAST_DEGREE, _MOST_DEGREE = 24, 128
+_NEARBY = 0.5  # ω² over a clamped mode's, from which that mode's shape must be resolved
+_TAIL = 2e-3  # of such a shape in its two highest terms; frequencies then have about six digits
+
+
+def degree_for(bands: int, rods: int) -> int:
+    """Two terms for each half wave, if one rod takes twice its share of the bands."""
+    half_waves = min(bands, 4 + 2 * bands // rods)
+    return int(np.clip(8 * -(-(12 + 2 * half_waves) // 8), _LEAST_DEGREE, _MOST_DEGREE))
+
+
+class _Inertia(NamedTuple):
+    """Samples are a node's unknowns at each Gauss point, in the rod's axes."""
+
+    shapes: Array  # W: [rod, sample, 6]
+    flexibility: Array
+    masses: Array
+
+
+class _Modes(NamedTuple):
+    shapes: Array  # W and M again, as constants of derivatives
+    masses: Array
+    softness: Array  # [rod, mode]: 1 / ω²
+    excitation: Array  # [rod, mode, 6]
+    response: Array  # [rod, sample, mode]
+
+
+def _piece(
+    degree: int, rod: cosserat.Rod, unknowns: Array, span: Array, length: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Of the part `span` of a rod: its stiffness, the samples per unit of its measures and of
+    force, and the length that each Gauss point stands for."""
+    plan, (nodes, weights, _) = cosserat.fields(DIMENSION, degree, True), gauss(degree + 1)
+    low, high = coordinate(span, rod.grading)
+    xi = low + (high - low) * (1 + nodes) / 2
+    psi, rate, force = cosserat.split_fields(rod, cosserat.values_along(rod, unknowns, xi))
+    lengths = lengths_at(xi, rod.grading, weights, span[1] - span[0])
+    values = jnp.concatenate([psi, rate * (high - low) / 2, force], axis=1)
+    swept = sweep_out(cosserat.second_variation(rod, values, lengths, plan)[None], plan.inner)
+    matrix, at = swept.matrix[0], values_at(nodes, degree + 1)
+    # The higher terms of the force are conjugate to the bubbles of the centre line.
+    moved = np.kron(at @ hierarchy(degree)[2], np.eye(DIMENSION)).reshape(len(at), DIMENSION, -1)
+    moved = length * np.pad(moved, [(0, 0), (0, 0), (plan.ends.stop, 0)])
+    turned = np.tensordot(at, plan.series[:, :ROTATIONS], 1)
+    turned = jax.vmap(jax.vmap(cosserat.spin, (None, 1), 1))(psi, turned)
+    samples = jnp.concatenate([moved, turned], axis=1).reshape(-1, len(matrix))
+    inside = samples.at[:, plan.ends].set(0.0)
+    pushed = -inside @ matrix
+    shapes = samples[:, plan.ends] + pushed[:, plan.ends]
+    return matrix[plan.ends, plan.ends], shapes, pushed @ inside.T, length * lengths * weights
+
+
+def _clamped_modes(inertia: _Inertia) -> _Modes:
+    root, size = jnp.sqrt(inertia.masses)[:, :, None], inertia.masses.shape[1]
+    weighted = inertia.flexibility * root.swapaxes(1, 2)
+    softness, vectors = map_matrices(jnp.linalg.eigh, (root * weighted,), 10 * size**3, 1024)
+    excitation = vectors.swapaxes(1, 2) @ (root * inertia.shapes)
+    return _Modes(inertia.shapes, inertia.masses, softness, excitation, weighted @ vectors)
+
+
+def _pieces(rods: int, is_split: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each piece's rod, and the shares of it at which the piece starts and ends."""
+    spans = [(0, GOLDEN), (GOLDEN, 1)] if is_split else [(0, 1)]
+    return np.tile(np.arange(rods), len(spans)), np.repeat(np.array(spans, float), rods, axis=0)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def vibrating(bent: BentMembers, degree: int, is_split: bool = False) -> "VibratingMembers":
+    lattice = bent.lattice
+    parent, spans = _pieces(len(lattice.axial), is_split)
+    own, lengths, unit, measures, axes, mass, rotary = take(
+        (
+            bent.own(),
+            rod_lengths(lattice),
+            energy_units(lattice)[:, None, None],
+            rod_measures(lattice),
+            rod_axes(lattice),
+            lattice.mass,
+            lattice.rotary,
+        ),
+        parent,
+    )
+    stiffness, shapes, flexibility, stands_for = jax.vmap(partial(_piece, degree))(
+        *own, spans, lengths
+    )
+    linear = values_at(gauss(degree + 1)[0], degree + 1) @ hierarchy(degree)[0]
+    carried = linear[:, None, :, None] * axes.at[:, TRANSLATIONS:].set(0.0)[:, None, :, None]
+    densities = jnp.stack([mass] * TRANSLATIONS + [rotary] * ROTATIONS, axis=1)
+    inertia = _Inertia(
+        shapes @ measures + carried.reshape(len(parent), -1, 2 * UNKNOWNS),
+        flexibility / unit,
+        (stands_for[:, :, None] * densities[:, None]).reshape(len(parent), -1),
+    )
+    matrices = measures.swapaxes(1, 2) @ (unit * stiffness) @ measures
+    matrices = jnp.concatenate([matrices, bent.spring_matrices()])
+    topology = subdivide(lattice, at=GOLDEN).topology if is_split else lattice.topology
+    modes = stationary(_clamped_modes, inertia)
+    return VibratingMembers(bent, matrices, inertia, modes, topology, degree)
+
+
+@pytree
+class VibratingMembers:
+    bent: BentMembers
+    stiffness: Array  # static
+    inertia: _Inertia
+    modes: _Modes
+    topology: Topology = static()
+    degree: int = static()
+
+    def _with_springs(self, of_rods: Array) -> Array:
+        return jnp.pad(of_rods, [(0, len(self.topology.springs))] + [(0, 0)] * (of_rods.ndim - 1))
+
+    def _motion(self, omega2: Array, ends: Array) -> Array:
+        """Samples [rod, sample, case], for `ends` [rod, 6, case]."""
+        modes = self.modes
+        gain = (omega2 / (1 - omega2 * modes.softness))[:, :, None]
+        return modes.shapes @ ends + modes.response @ (gain * (modes.excitation @ ends))
+
+    def _dynamic(self, omega2: Array, ends: Array, adjoint: Callable[[Array], Array]) -> Array:
+        """What inertia adds, in a form that is stationary in the motion and in its momentum."""
+        motion, (shapes, flexibility, masses) = self._motion(omega2, ends), self.inertia
+        momentum = self.modes.masses[:, :, None] * motion
+        misfit = adjoint(momentum) @ (shapes @ ends - motion + omega2 / 2 * flexibility @ momentum)
+        kinetic = adjoint(motion) @ (masses[:, :, None] * motion)
+        return -omega2 * (misfit + adjoint(misfit) + kinetic)
+
+    def _added(self, omega2: Array) -> Array:
+        each = jnp.tile(jnp.eye(2 * UNKNOWNS), (len(self.topology.rods), 1, 1))
+        return self._with_springs(self._dynamic(omega2, each, lambda x: x.swapaxes(1, 2)))
+
+    def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
+        return self.stiffness if omega2 is None else self.stiffness + self._added(omega2)
+
+    def inertia_forces(self, omega2: Array) -> Array:
+        return self._added(omega2) @ rigid_translation(2)
+
+    def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+        total = (ends.conj()[:, :, None] * self.stiffness * ends[:, None]).real.sum()
+        if omega2 is None:
+            return total
+        whole = ends[: len(self.topology.rods)] + (rigid_translation(2) * translation).sum(axis=1)
+        added = self._dynamic(omega2, whole[:, :, None], lambda x: x.conj().swapaxes(1, 2))
+        return total + added.real.sum()
+
+    def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
+        lattice, forces = self.bent.lattice, self.bent.section_forces()
+        # The straight rod's bound, doubled again, with shear counted as compression.
+        push = (jnp.maximum(-forces[..., 0], 0) + jnp.abs(forces[..., 1:]).sum(axis=-1)).max(axis=1)
+        unit = lattice.bending / (lattice.mass * rod_lengths(lattice) ** 4)
+        softness = jnp.sort(self.modes.softness.ravel())
+        highest = 1 / softness[-min(count, len(softness) // 2)]
+        return -4 * (unit * push * (push + 12)).max(), highest
+
+    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+        excitation, size = self.modes.excitation, 2 * UNKNOWNS
+        rows, columns = np.triu_indices(size)
+        place = np.zeros((size, size), int)
+        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+        carried = excitation[..., None] * (excitation @ rigid_translation(2))[:, :, None]
+        products = [excitation[..., rows] * excitation[..., columns]]
+        products = jnp.dstack([*products, carried.reshape(*carried.shape[:2], -1)])
+
+        def at(omega2: Array) -> Tally:
+            room = 1 - self.modes.softness[:, :, None] * omega2
+            added = self._with_springs(products.swapaxes(1, 2) @ (-omega2 / room))
+            return dense_tally(
+                self.stiffness[..., None] + added[:, place],
+                added[:, len(rows) :].reshape(len(added), size, TRANSLATIONS, -1),
+                room.prod(axis=1),
+                (room < 0).sum(axis=(0, 1), dtype=float),
+            )
+
+        return at
+
+    def _series(self, samples: Array) -> Array:
+        """[rod, term, 2, case] of the centre lines' motion."""
+        moved = samples.reshape(len(samples), self.degree + 1, UNKNOWNS, -1)[:, :, :TRANSLATIONS]
+        return jnp.einsum("tg,rgac->rtac", gauss(self.degree + 1)[2], moved)
+
+    def resolution(self, omega2: Array) -> Array:
+        power = (self._series(self.modes.response) ** 2).sum(axis=2)
+        is_rough = power[:, -2:].sum(axis=1) > _TAIL**2 * power.sum(axis=1)
+        is_near = omega2 * self.modes.softness > _NEARBY
+        return unless(~(is_rough & is_near).any(), Status.UNRESOLVED)
+
+    def split(self) -> "VibratingMembers":
+        return vibrating(self.bent, self.degree, True)
+
+    def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
+        count, lattice = len(self.topology.rods), self.bent.lattice
+        parent, spans = take(_pieces(len(lattice.axial), count > len(lattice.axial)), rod)
+        cases = jnp.moveaxis(ends.reshape(-1, *ends.shape[-2:]), 0, -1)[:count]
+        series, (first, last) = self._series(self._motion(omega2, cases)), np.moveaxis(spans, -1, 0)
+        low, xi, high = (
+            coordinate(x, self.bent.grading[parent])
+            for x in (first, first + share * (last - first), last)
+        )
+        terms = values_at(2 * (xi - low) / (high - low) - 1, self.degree + 1)
+        axes = rod_axes(lattice)[parent, :TRANSLATIONS, :TRANSLATIONS]
+        moved = jnp.einsum("...t,...tac,...ai->c...i", terms, series[rod], axes)
+        return moved.reshape(*ends.shape[:-2], *rod.shape, TRANSLATIONS)

@@ -1,0 +1,78 @@
+"""The deformed cell, as users see it."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.unknowns import TRANSLATIONS
+from lattice_jax.paths.path import known_state, state_at
+from lattice_jax.paths.state import DeformedState, State
+from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.runtime.pytrees import pytree
+from lattice_jax.solvers.status import conclude
+
+
+@pytree
+class Equilibrium:
+    """Places are those of cell (0, 0); cell c is the same, moved by c @ `basis`."""
+
+    load: Array
+    stretch: Array  # U, which takes the drawn basis to `basis`
+    basis: Array
+    nodes: Array
+    rotations: Array  # of the joints, in radians
+    rods: Array  # [rod, point, 2]: centre lines, at even steps of the unstretched length
+    forces: Array  # [rod, 2]: what each rod's end joint pulls it with
+
+
+@partial(jax.jit, static_argnums=1)
+def describe(state: DeformedState, points: int) -> Equilibrium:
+    geometry, lines = state.geometry, state.centre_lines(np.linspace(0, 1, points))
+    forces, turns = state.bent().forces()[: len(lines)], state.nodal[:, TRANSLATIONS]
+    return Equilibrium(
+        state.load, state.stretch, geometry.basis, geometry.nodes, turns, lines, forces
+    )
+
+
+def require_deforming(lattice: Lattice, user: str) -> None:
+    if isinstance(lattice, Lattice) and not lattice.deforms:
+        raise InputError(
+            f"{user} needs a cell that deforms: set deform = true in [load], or use "
+            "apply_stress(lattice, stress, deform=True)"
+        )
+
+
+def equilibrium(lattice: Lattice, load: Any = 1.0, points: int = 21) -> Equilibrium:
+    """The shape of a cell that deforms, at the multiplier `load` on its path from rest.
+
+    It makes the rods' energy, less area × load × stress : (U - I), stationary.
+
+    >>> cell = lj.read_cell(lj.example_path("leaning"))
+    >>> print(lj.equilibrium(cell, 1.0).stretch.round(4))
+    ?
+    """
+    require_deforming(lattice, "equilibrium")
+    state, status = state_at(lattice, load)
+    return conclude(describe(state, whole_number("points", points, 2, 1000)), status, "the path")
+
+
+def present_cell(state: State) -> Lattice:
+    """`geometry` of a known state, on the host."""
+    if not isinstance(state, DeformedState):
+        return on_host(state.lattice)
+    shape = jax.device_get(describe(state, 21))
+    chords = shape.rods[:, -1] - shape.rods[:, 0]
+    pull = (shape.forces * chords).sum(axis=1) / np.linalg.norm(chords, axis=1)
+    moved = {"basis": shape.basis, "nodes": shape.nodes, "preload": pull}
+    return dataclasses.replace(on_host(state.lattice), stress=None, max_strain=None, **moved)
+
+
+def cell_at(lattice: Lattice, load: Any) -> Lattice:
+    """`present_cell` at a multiplier."""
+    return present_cell(known_state(lattice, load, "this")) if lattice.deforms else on_host(lattice)

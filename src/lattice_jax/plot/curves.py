@@ -1,0 +1,103 @@
+"""The path of a cell that deforms."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lattice_jax.buckling.curve import Curve
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.plot.cells import Drawing, drawing, over_rest
+from lattice_jax.plot.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    VERMILION,
+    axes_for,
+    legend_below,
+    panels,
+    styled,
+    write_gif,
+)
+
+LABELS = {
+    "micro": "micro buckling",
+    "macro": "shear band",
+    "limit": "the cell snaps",
+    "strain": "greatest strain",
+}
+_FRAMES = 30
+
+
+@styled
+def load_curve(curve: Curve, ax: Any = None) -> Any:
+    """Stress against strain along the load, with the instabilities and the frozen model's load.
+
+    >>> curve = lj.load_curve(lj.read_cell(lj.example_path("leaning")))
+    >>> lj.plot.load_curve(curve).get_legend_handles_labels()[1][2]
+    'shear band, multiplier 1.003'
+    """
+    ax, report = axes_for(ax), curve.stability
+    critical, size = report.critical, curve.stress[-1] / curve.multiplier[-1]
+    at = np.abs(curve.multiplier - critical.multiplier).argmin()
+    ax.plot(curve.strain[: at + 1], curve.stress[: at + 1], color=BLUE, label="stable")
+    if at < len(curve.stress) - 1:
+        ax.plot(curve.strain[at:], curve.stress[at:], ":", color=BLUE, label="unstable")
+    marks = [(critical.kind, critical.multiplier, "o", VERMILION)]
+    if critical.kind != "macro" and report.macro.bands:
+        marks.append(("macro", report.macro.multiplier, "s", GREEN))
+    for kind, load, marker, colour in marks:
+        label = f"{LABELS[kind]}, multiplier {load:.4g}"
+        strain = np.interp(load, curve.multiplier, curve.strain)
+        ax.plot(strain, load * size, marker, color=colour, label=label, clip_on=False)
+    if report.frozen and report.frozen.multiplier < 3 * curve.multiplier[-1]:
+        label = f"frozen geometry, {report.frozen.multiplier:.4g}"
+        ax.axhline(report.frozen.multiplier * size, color=GREY, lw=0.8, ls="--", label=label)
+    ax.set(xlabel="strain along the load", ylabel="nominal stress", xlim=(0, None), ylim=(0, None))
+    legend_below(ax, 2)
+    return ax
+
+
+def _shape(ax: Any, lattice: Lattice, curve: Curve, point: int) -> None:
+    rest = drawing(lattice)
+    moved = dataclasses.replace(rest.lattice, basis=curve.shapes.basis[point])
+    over_rest(ax, rest, Drawing(moved, np.asarray(curve.shapes.rods[point])))
+    ax.set_title(f"multiplier {curve.multiplier[point]:.4g}")
+
+
+@styled
+def curve_summary(lattice: Lattice, curve: Curve) -> Figure:
+    """The curve beside the cell at its critical load.
+
+    >>> cell = lj.read_cell(lj.example_path("leaning"))
+    >>> lj.plot.curve_summary(cell, lj.load_curve(cell)).axes[1].get_title()
+    'multiplier 1.003'
+    """
+    figure, (left, right) = panels(1, 2, size=(4.8, 4.6))
+    load_curve(curve, left)
+    critical = curve.stability.critical.multiplier
+    _shape(right, lattice, curve, int(np.abs(curve.multiplier - critical).argmin()))
+    return figure
+
+
+@styled
+def animate_curve(lattice: Lattice, curve: Curve, file: Any, frames: int = _FRAMES) -> None:
+    """A GIF of the cell along its curve, written to a path or a binary file.
+
+    >>> cell = lj.read_cell(lj.example_path("leaning"))
+    >>> lj.plot.animate_curve(cell, lj.load_curve(cell), "path.gif", frames=2)
+    >>> from pathlib import Path
+    >>> Path("path.gif").read_bytes()[:3]
+    b'GIF'
+    """
+    figure, (left, right) = panels(1, 2, size=(4.4, 4.4))
+    (dot,) = load_curve(curve, left).plot([], [], "o", color="black", markersize=4)
+    points = np.linspace(0, len(curve.stress) - 1, frames).round().astype(int)
+
+    def draw(frame: int) -> None:
+        right.clear()
+        _shape(right, lattice, curve, points[frame])
+        dot.set_data(curve.strain[points[[frame]]], curve.stress[points[[frame]]])
+
+    write_gif(figure, draw, frames, file)
