@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.matrices import end_unknowns, scatter, unpinned
-from lattice_jax.model.graph import compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import (
     DIMENSION,
@@ -40,15 +39,6 @@ def wrap(eta: Array) -> Array:
     """Phases in [-π, π]; exactly zero at the origin and its images."""
     eta = eta - 2 * np.pi * jnp.round(eta / (2 * np.pi))
     return jnp.where(jnp.abs(eta).max(axis=-1, keepdims=True) < ORIGIN, 0.0, eta)
-
-
-def to_eta(topology: Topology, phase: Any) -> Any:
-    """From the phases of the compact cut."""
-    return phase @ unimodular_inverse(compact_cut(topology).reduction).T.astype(float)
-
-
-def to_phase(topology: Topology, eta: Any) -> Any:
-    return eta @ compact_cut(topology).reduction.T.astype(float)
 
 
 def phase_parts(cells: np.ndarray, eta: Any) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ As in `bloch`, the last unknowns are a translation of the whole cell, and the ot
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jax import Array
 
 from lattice_jax.assembly.bloch import phase_less_one, phase_parts
 from lattice_jax.assembly.matrices import scatter
-from lattice_jax.model.graph import compact_cut
+from lattice_jax.model.graph import Cut, compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import (
     DIMENSION,
@@ -24,28 +24,47 @@ from lattice_jax.model.unknowns import (
     rigid_translation,
     unknowns_of,
 )
+from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.concave import relaxation
 
 
-class Layout(NamedTuple):
+@pytree
+class Layout:
     """One cell cut free: its interior nodes, then sites, which are images of border nodes."""
 
-    interior: int  # unknowns
+    interior: int = static()  # unknowns
     ends: np.ndarray  # [member, 6], unknowns of the free cell
     site_cell: np.ndarray  # [site unknown, 2]
     spread: np.ndarray  # [site unknown, reduced unknown], before phases
     offsets: np.ndarray  # [offset, 2]: cell differences, one of each ± pair
     masks: np.ndarray  # [1 + offset, site unknown, site unknown]; the first is all ones
+    to_phase: np.ndarray  # from eta, on the right
+    to_eta: np.ndarray
+
+
+def layout(topology: Topology) -> Layout:
+    return _layout(topology) if isinstance(topology, Topology) else topology.layout
 
 
 @lru_cache(maxsize=256)
-def layout(topology: Topology) -> Layout:
-    cut = compact_cut(topology)
+def _layout(topology: Topology) -> Layout:
+    return layout_of(topology.links, compact_cut(topology))
+
+
+def to_eta(topology: Topology, phase: Any) -> Any:
+    """From the phases of the compact cut."""
+    return phase @ layout(topology).to_eta
+
+
+def to_phase(topology: Topology, eta: Any) -> Any:
+    return eta @ layout(topology).to_phase
+
+
+def layout_of(links: np.ndarray, cut: Cut) -> Layout:
     border = cut.border.tolist()
     ends = []
-    for (start, end), (c1, c2) in zip(
-        topology.links[:, :2].tolist(), cut.cell.tolist(), strict=True
-    ):
+    for (start, end), (c1, c2) in zip(links[:, :2].tolist(), cut.cell.tolist(), strict=True):
         ends += (
             [(start, 0, 0), (end, c1, c2)] if end in border else [(start, -c1, -c2), (end, 0, 0)]
         )
@@ -69,6 +88,8 @@ def layout(topology: Topology) -> Layout:
         spread=relative[owners],
         offsets=offsets,
         masks=np.concatenate([np.ones_like(masks[:1]), masks]),
+        to_phase=cut.reduction.T.astype(float),
+        to_eta=unimodular_inverse(cut.reduction).T.astype(float),
     )
 
 
@@ -103,7 +124,8 @@ def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Arr
     c1, c2 = layout(topology).offsets.T.astype(float)
     less_one, sin = phase_parts(layout(topology).offsets, phase)
     cos = 1 + less_one
-    first, second = np.stack([c1, c2]), np.stack([c1 * c1, c1 * c2, c2 * c2])
+    xp = namespace(c1)
+    first, second = xp.stack([c1, c2]), xp.stack([c1 * c1, c1 * c2, c2 * c2])
     even = jnp.concatenate([less_one[None], -sin * first, -cos * second])
     odd = jnp.concatenate([sin[None], cos * first, -sin * second])
     real = jnp.einsum("do,koij->kdij", even, cell.even).at[:, 0].add(cell.constant)

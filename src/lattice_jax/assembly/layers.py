@@ -11,7 +11,7 @@ from lattice_jax.assembly.bloch import with_phases
 from lattice_jax.assembly.matrices import scatter
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import UNKNOWNS, unknowns_of
-from lattice_jax.runtime.chunks import solve
+from lattice_jax.runtime.lapack import solve
 from lattice_jax.solvers.chain import Surfaces, carried, half_chains, product, solve_chain
 
 

@@ -15,6 +15,7 @@ from lattice_jax.model.unknowns import (
     VOIGT,
     unknowns_of,
 )
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.solvers.concave import relaxation
 
 
@@ -52,7 +53,8 @@ def gradient_matrix(lattice: Lattice, matrices: Array) -> Array:
     identity = jnp.broadcast_to(np.eye(2 * UNKNOWNS), (members, 2 * UNKNOWNS, 2 * UNKNOWNS))
     spread = jnp.concatenate([identity, affine], axis=2)
     border = np.broadcast_to(size + np.arange(GRADIENT), (members, GRADIENT))
-    unknowns = np.concatenate([end_unknowns(lattice.topology), border], axis=1)
+    ends = end_unknowns(lattice.topology)
+    unknowns = namespace(ends).concatenate([ends, border], axis=1)
     full = scatter(spread.swapaxes(1, 2) @ matrices @ spread, unknowns, size + GRADIENT)
     return full[..., TRANSLATIONS:, TRANSLATIONS:]
 

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from lattice_jax.assembly.bloch import bloch_matrix
 from lattice_jax.assembly.matrices import strain_matrix
@@ -20,6 +19,7 @@ from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice, nondimensional, rod_lengths
 from lattice_jax.model.unknowns import DIMENSION, UNKNOWNS
 from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.lapack import cholesky, solve_lower
 from lattice_jax.solvers.tolerances import EPSILON, MOST_ROUNDING, SAME_LOAD
 
 HARMLESS_CONTRAST = 1e7
@@ -48,8 +48,7 @@ def load_rounding(lattice: Lattice) -> Array:
 
 def _amplification(matrix: Array, sizes: Array) -> Array:
     """By how much the softest motion is softer than the terms of its energy."""
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    inverse = solve_triangular(lower, jnp.eye(len(matrix)), lower=True)
+    inverse = solve_lower(cholesky(matrix), jnp.eye(len(matrix)))
     return jnp.nan_to_num(((inverse**2).sum(axis=0) * jnp.diag(sizes)).max(), nan=jnp.inf)
 
 

@@ -1,7 +1,7 @@
 """Rows of work shared among all of JAX's devices, on one host or many."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lattice_jax.batch.journal import Arrays
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.threads import in_threads
 
 Kernel = Callable[
@@ -20,13 +21,18 @@ def _mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), ("rows",))
 
 
+@program(0, 1)
+def _on_one_device(kernel: Kernel, options: Any, shared: Any, rows: Any) -> Any:
+    return kernel(options, shared, rows)
+
+
 @lru_cache(maxsize=64)
 def _compiled(kernel: Kernel, options: Any) -> Callable[[Any, Any], Any]:
     def local(shared: Any, rows: Any) -> Any:
         return kernel(options, shared, rows)
 
     if jax.device_count() == 1:
-        return jax.jit(local)
+        return partial(_on_one_device, kernel, options)
     mesh, by_row, everywhere = _mesh(), PartitionSpec("rows"), PartitionSpec()
     # Each device runs its own loops to their end; only the results are exchanged.
     sharded = jax.shard_map(

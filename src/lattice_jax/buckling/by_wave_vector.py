@@ -20,6 +20,7 @@ from lattice_jax.paths.admission import admit
 from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath, follow
 from lattice_jax.runtime.arguments import is_concrete, real_array
 from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.runtime.threads import across_cores
 from lattice_jax.solvers.counting import counted_roots
@@ -95,12 +96,12 @@ def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     return loads.reshape(shape), status.reshape(shape)
 
 
-@jax.jit
+@program()
 def surface_at(lattice: Lattice, eta: Array) -> tuple[Array, Array]:
     return surface_on(follow(lattice), eta)
 
 
-@jax.jit
+@program()
 def origin_load(lattice: Lattice) -> tuple[Array, Array]:
     path = follow(lattice)
     onset = search_onset(path)

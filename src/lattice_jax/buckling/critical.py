@@ -1,9 +1,7 @@
 """The first bifurcation of the infinite lattice, over all wave vectors or the short ones."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -29,6 +27,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow
 from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude, worst
@@ -83,7 +82,7 @@ def bifurcation(
     return Bifurcation(load, jnp.where(has_mode, eta, jnp.nan), is_macro, tied & buckles)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@program(1, 2)
 def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> tuple[Bifurcation, Array]:
     path = follow(lattice)
     onset = search_onset(path)
@@ -163,7 +162,7 @@ def _deformation(path: LoadPath, load: Array) -> Deformation | None:
     return Deformation(state.stretch, state.axial_strains(), path.track.ending, path.track.bend)
 
 
-@partial(jax.jit, static_argnums=1)
+@program(1)
 def instabilities(lattice: Lattice, grid: int) -> Instabilities:
     path = follow(lattice)
     onset = search_onset(path)

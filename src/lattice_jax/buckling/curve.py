@@ -12,6 +12,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.path import DeformingPath, follow_deforming
 from lattice_jax.paths.shapes import Equilibrium, describe, require_deforming
 from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import conclude, not_nan
 
 _POINTS_ON_A_ROD = 21
@@ -29,7 +30,7 @@ class Curve:
     stability: Stability
 
 
-@jax.jit
+@program()
 def _shapes(lattice: Lattice, path: DeformingPath, loads: Array) -> Equilibrium:
     def at(load: Array) -> Equilibrium:
         return describe(dataclasses.replace(path.at(load), lattice=lattice), _POINTS_ON_A_ROD)
@@ -37,7 +38,7 @@ def _shapes(lattice: Lattice, path: DeformingPath, loads: Array) -> Equilibrium:
     return lax.map(at, loads)
 
 
-_follow = jax.jit(follow_deforming)
+_follow = program()(follow_deforming)
 
 
 def load_curve(lattice: Lattice, points: int = 60, grid: int = 64) -> Curve:

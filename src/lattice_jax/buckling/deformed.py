@@ -17,6 +17,7 @@ from lattice_jax.model.lattice import cell_area, member_vectors
 from lattice_jax.model.unknowns import DIMENSION, GRADIENT, IS_TRANSLATION
 from lattice_jax.paths.path import DeformingPath
 from lattice_jax.paths.state import DeformedState
+from lattice_jax.runtime.lapack import eigh
 from lattice_jax.solvers.concave import Root
 from lattice_jax.solvers.march import first_crossing, newton_load, next_stop
 
@@ -47,15 +48,15 @@ def _forces_and_lengths(state: DeformedState) -> tuple[Array, Array]:
 def fictitious_slopes(state: DeformedState) -> Array:
     """Of the member matrices, were every member pushed by the greatest force of any."""
     forces, lengths = _forces_and_lengths(state)
-    lengths = lengths[:, None, None]
-    return -forces.max() * (_GAP / lengths + _TURN_SHARE * lengths * _TURNS)
+    lengths, is_real = lengths[:, None, None], state.lattice.topology.is_real[:, None, None]
+    return -forces.max() * is_real * (_GAP / lengths + _TURN_SHARE * lengths * _TURNS)
 
 
 def deformed_peaks(state: DeformedState, tensor: Array, slope: Array) -> Peaks:
     """The normals at which the acoustic tensor is softest, with Newton's load for each."""
     forces, lengths = _forces_and_lengths(state)
     # The pencil is definite only if the compression outweighs a tensor that is already negative.
-    lowest = jnp.linalg.eigvalsh(tensor.reshape(GRADIENT, GRADIENT))[0]
+    lowest = eigh(tensor.reshape(GRADIENT, GRADIENT))[0][0]
     size = forces @ lengths / cell_area(state.lattice) + 2 * jnp.maximum(-lowest, 0.0)
     loss = size * np.eye(GRADIENT).reshape([DIMENSION] * 4)
     peaks = softest_directions(tensor, loss, jnp.ones(()))

@@ -27,6 +27,8 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow
 from lattice_jax.paths.state import DeformedState
+from lattice_jax.runtime.lapack import one_by_one
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.concave import Root, first_zero
 from lattice_jax.solvers.implicit import underived
 from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
@@ -87,6 +89,7 @@ def degrees(angle: Any) -> Any:
 
 
 @underived
+@one_by_one
 @jax.jit
 def search_onset(path: LoadPath) -> Onset:
     periodic, lattice = search_periodic(path), path.lattice
@@ -195,11 +198,10 @@ def rival_bands(
     A band is a local minimum of the singular load over the normal. Missing ones have infinite load.
     """
     loads, angles, status = _search_rivals(path, onset, count=count)
-    # Not vmap, whose batched factorizations can deadlock on CPU (see `map_matrices`).
     return lax.map(lambda band: band_of(path, *band), (loads, angles[:, 0], angles[:, 1])), status
 
 
-@jax.jit
+@program()
 def _ellipticity_loss(lattice: Lattice) -> tuple[EllipticityLoss, Array]:
     path = follow(lattice)
     onset = search_onset(path)

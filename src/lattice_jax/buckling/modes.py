@@ -4,7 +4,6 @@ import dataclasses
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,13 +17,14 @@ from lattice_jax.paths.admission import admit
 from lattice_jax.paths.path import follow, known_state
 from lattice_jax.paths.state import State
 from lattice_jax.runtime.arguments import is_concrete, whole_number
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.implicit import frozen
 from lattice_jax.solvers.status import Status, conclude, not_nan, unless, worst
 from lattice_jax.waves.modes import ModeShape, mode_shape, one_wave_vector
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _softest(points: int, state: State, eta: Array) -> tuple[ModeShape, Array]:
     zero = jnp.zeros(())
     shape = mode_shape(state, 0, zero, eta, jnp.array(0), points, True)
@@ -38,7 +38,7 @@ def softest_mode(lattice: Lattice, eta: Any, load: float) -> ModeShape:
     return conclude(mode, status, "the search for the buckling mode")
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _buckling_mode(points: int, lattice: Lattice, eta: Array) -> tuple[ModeShape, Array]:
     path, eta = follow(lattice), wrap(eta)
     periodic = search_periodic(path)

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from lattice_jax.assembly.padding import padded
 from lattice_jax.buckling.critical import (
     KINDS,
     Bifurcation,
     Deformation,
     Instabilities,
-    critical_load,
     instabilities,
     kind_code,
 )
@@ -135,14 +135,13 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
     report = own_stability(lattice, grid)
     if not lattice.deforms:
         return report
-    frozen = critical_load(as_frozen(lattice), grid)
-    return dataclasses.replace(report, frozen=_mode(jax.device_get(frozen)))
+    return dataclasses.replace(report, frozen=own_stability(as_frozen(lattice), grid).critical)
 
 
 def own_stability(lattice: Lattice, grid: int) -> Stability:
     """`stability`, without the comparison with the frozen model."""
     admit(lattice)
-    found = jax.device_get(instabilities(lattice, checked_grid(grid)))
+    found = jax.device_get(instabilities(padded(lattice), checked_grid(grid)))
     conclude(found, found.status, "the search for the critical load")
     critical, macro, own = (
         _mode(found.critical, found.deformation),

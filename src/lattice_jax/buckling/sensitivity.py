@@ -1,7 +1,6 @@
 """Derivatives of the instability loads and band angles by a lattice's parameters."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from lattice_jax.errors import ConvergenceError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
 from lattice_jax.runtime.arguments import real_scalar
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude
 
@@ -33,7 +33,7 @@ class Sensitivity(NamedTuple):
     tied: dict[str, bool]
 
 
-@partial(jax.jit, static_argnums=1)
+@program(1)
 def _by_lattice(lattice: Lattice, grid: int) -> tuple[Lattice, tuple[Array, ...]]:
     def quantities(lattice: Lattice) -> tuple[Array, tuple[Array, ...]]:
         found = instabilities(lattice, grid)

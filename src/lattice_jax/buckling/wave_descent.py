@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.bloch import to_eta, to_phase, wrap
-from lattice_jax.assembly.condensation import Condensed, condensed_matrices
+from lattice_jax.assembly.bloch import wrap
+from lattice_jax.assembly.condensation import Condensed, condensed_matrices, to_eta, to_phase
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.products import product

@@ -15,8 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.bloch import ORIGIN, to_eta, to_phase, wrap
-from lattice_jax.assembly.condensation import Condensed, condense, condensed_motions, layout
+from lattice_jax.assembly.bloch import ORIGIN, wrap
+from lattice_jax.assembly.condensation import (
+    Condensed,
+    condense,
+    condensed_motions,
+    layout,
+    to_eta,
+    to_phase,
+)
 from lattice_jax.assembly.rounding import load_rounding
 from lattice_jax.buckling.deformed import fictitious_slopes, march
 from lattice_jax.buckling.ellipticity import Onset
@@ -24,7 +31,9 @@ from lattice_jax.buckling.wave_descent import SHORT_WAVE, Valley, descend
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import DIMENSION, UNKNOWNS
 from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.lapack import one_by_one
 from lattice_jax.solvers.concave import Root, first_zero, reciprocal
 from lattice_jax.solvers.domains import (
     HalfZone,
@@ -63,9 +72,10 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) ->
     """Grid points nearest to instability, by log |det|."""
     phases = HalfZone(grid).phases
     offsets = layout(topology).offsets.astype(float)
+    xp = namespace(offsets)
     # Tables per axis are enough, since the phase factor is a product.
     rows, columns = (
-        np.exp(1j * c[:, None] * axis)
+        xp.exp(1j * c[:, None] * axis)
         for c, axis in zip(offsets.T, (phases[:, 0, 0], phases[0, :, 1]), strict=True)
     )
     factor = (jnp.asarray(rows)[:, :, None] * jnp.asarray(columns)[:, None]).reshape(
@@ -86,7 +96,7 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) ->
     log_size -= 2 * np.log(np.where(distance > 0, distance, 1.0))
     key = jnp.where(negative > 0, -_UNSTABLE * negative - log_size, log_size)
     eta = to_eta(topology, phases)
-    is_long = (np.cos(eta) > np.cos(SHORT_WAVE) + ORIGIN).all(axis=1)
+    is_long = (xp.cos(eta) > np.cos(SHORT_WAVE) + ORIGIN).all(axis=1)
     key = jnp.where((distance == 0) | (short & is_long), jnp.inf, key)
     return grid_minima(HalfZone(grid), key)._replace(point=jnp.asarray(phases + _NUDGE))
 
@@ -215,12 +225,13 @@ def _search_frozen(path: FrozenPath, onset: Onset, short: Array, grid: int) -> Z
 def _search_deforming(path: DeformingPath, onset: Onset, short: Array, grid: int) -> ZoneSearch:
     topology, one = path.lattice.topology, jnp.ones(())
     limit = jnp.minimum(onset.periodic.load, jnp.where(short, jnp.inf, onset.macro))
-    guesses, Carried = _band_seeds(topology, onset, short), tuple[Survey, Array, Array]
+    guesses = _band_seeds(topology, onset, short)
+    Carried = tuple[Survey, Array, Array]
 
     def probe(load: Array, carried: Carried) -> tuple[Array, Carried]:
         state, both = path.tangent(load)
         matrices, last = both.at[1].set(fictitious_slopes(state)), carried[0].valleys
-        survey = _survey_zone(topology, matrices, one, last, guesses, np.True_, short, grid)
+        survey = _survey_zone(topology, matrices, one, last, guesses, jnp.array(True), short, grid)
         ends, valley = _surveyed_modes(topology, survey)[1], survey.valleys.found[0]
         energy, slope = jnp.einsum("vkmi,dmij,vkmj->dvk", ends.conj(), both, ends).real
         loads = jnp.where(
@@ -231,10 +242,12 @@ def _search_deforming(path: DeformingPath, onset: Onset, short: Array, grid: int
     blank = _no_survey(topology), jnp.full((_VALLEYS, 2), jnp.inf, float), jnp.zeros(())
     root, (survey, loads, at), status = march(path, probe, blank, limit)
     status = worst(onset.status, status, _survey_status(survey))
+    loads = jnp.where(loads < 0, at, loads)  # a mode that ties with the root, to rounding
     return ZoneSearch(root, at, loads, *_surveyed_modes(topology, survey), status)
 
 
 @underived
+@one_by_one
 @partial(jax.jit, static_argnames="grid")
 def search_zone(path: LoadPath, onset: Onset, short: Array, *, grid: int) -> ZoneSearch:
     """Below the periodic load over short waves only, or else below the macro load over all

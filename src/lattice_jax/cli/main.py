@@ -29,7 +29,7 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def program(
+def introduction(
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,

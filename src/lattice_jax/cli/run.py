@@ -82,6 +82,7 @@ class Run:
     def __post_init__(self) -> None:
         self.cleanup = contextlib.ExitStack()
         self._checkpoint: Any = None
+        self.is_one_off = False
 
     @functools.cached_property
     def cell(self) -> "CellFile":
@@ -94,6 +95,7 @@ class Run:
                 raise InputError(f"--set {setting}: write NAME=VALUE")
             values[name.strip()] = constant(value.strip().strip("\"'"), f"--set {name.strip()}")
         cell = lj.open_cell(self.file).at(values)
+        cell = dataclasses.replace(cell, is_one_off=self.is_one_off)
         return cell.deforming() if self.deform else cell
 
     def start(self) -> None:
@@ -167,6 +169,7 @@ def command(function: Callable[..., Report]) -> Callable[..., None]:
 
     def execute(**options: Any) -> None:
         run, notes = Run(**{name: options.pop(name) for name in shared}), list[str]()
+        run.is_one_off = "resume" not in options
         try:
             with collected_warnings() as notes, run.cleanup:
                 # Those of libraries are of no use to someone at a prompt.

@@ -7,11 +7,11 @@ is a quartic in the normal and has no such sliver. So angles are refined on the 
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.concave import reciprocal
 from lattice_jax.solvers.domains import (
@@ -183,7 +183,7 @@ def weakest_normals(tensor: Array) -> Array:
     return jnp.where(jnp.isinf(floor), angle[0], angle)
 
 
-@jax.jit
+@program()
 def has_definite_acoustic_tensor(tensor: Array) -> Array:
     """Whether the acoustic tensor is positive definite, beyond rounding, for every normal."""
     tensor = lax.stop_gradient(tensor)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -20,7 +19,7 @@ from lattice_jax.model.lattice import (
     cell_area,
     density,
 )
-from lattice_jax.model.unknowns import DIMENSION, GRADIENT
+from lattice_jax.model.unknowns import DIMENSION, GRADIENT, STRAINS
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import FrozenState, State, in_own_units
@@ -30,6 +29,8 @@ from lattice_jax.runtime.arguments import (
     real_array,
     shaped,
 )
+from lattice_jax.runtime.lapack import cholesky, solve
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import caution, conclude, not_nan, worst
 
 
@@ -63,14 +64,14 @@ def stable_tensor(state: State) -> Array:
     return relaxed_under_gradient(state.geometry, state.stiffness(periodic=True))[0]
 
 
-@jax.jit
+@program()
 def continuum_of(state: State) -> Continuum:
     scaled, units = in_own_units(state)
     matrix = gradient_matrix(scaled.geometry, scaled.stiffness(periodic=True))
     inner, coupling = matrix[:-GRADIENT, :-GRADIENT], matrix[:-GRADIENT, -GRADIENT:]
-    relaxed = jnp.concatenate([-jnp.linalg.solve(inner, coupling), jnp.eye(GRADIENT)])
+    relaxed = jnp.concatenate([-solve(inner, coupling), jnp.eye(GRADIENT)])
     tensor = relaxed_tensor(scaled.geometry, matrix, relaxed) * (units.force / units.length)
-    definite = jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(inner))).all()
+    definite = jnp.isfinite(cholesky(inner)).all()
     shrinkage = cell_area(state.lattice) / cell_area(state.geometry)
     return Continuum(
         tensor,
@@ -122,9 +123,9 @@ def acoustic_tensor(lattice: Lattice, normal_deg: Any, load: Any = 1.0) -> Float
     return jnp.asarray(acoustic(homogenize(lattice, load).tensor, angle))
 
 
-@jax.jit
+@program()
 def _moduli(lattice: Lattice) -> Moduli:
-    s = jnp.linalg.inv(voigt_stiffness(stable_tensor(FrozenState(lattice, 0.0, False))))
+    s = solve(voigt_stiffness(stable_tensor(FrozenState(lattice, 0.0, False))), jnp.eye(STRAINS))
     bulk = 1 / s[:DIMENSION, :DIMENSION].sum()
     return Moduli(
         1 / s[0, 0], 1 / s[1, 1], 1 / s[2, 2], bulk, -s[1, 0] / s[0, 0], -s[0, 1] / s[1, 1]

@@ -16,6 +16,7 @@ from lattice_jax.continuum.acoustic import BANDS
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.margins import IS_SINGULAR
 from lattice_jax.paths.path import DeformingPath, LoadPath, end_loads, follow
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import conclude, void
 
 
@@ -73,7 +74,7 @@ class Trial:
         return void(jnp.append(waves, periodic_load(self.path, self.onset.periodic)), zone.status)
 
 
-@jax.jit
+@program()
 def _band_loads(lattice: Lattice) -> tuple[Array, Array]:
     path = follow(lattice)
     (loads, _, _), status = rival_bands(path, search_onset(path), BANDS)

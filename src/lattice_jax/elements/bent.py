@@ -1,5 +1,6 @@
 """The members of a cell that has deformed, in statics: Cosserat rods and central springs."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -78,7 +79,7 @@ class BentMembers:
         along, length, extension = self._springs()
         dyad = along[:, :, None] * along[:, None]
         local = dyad + (extension / length)[:, None, None] * (np.eye(DIMENSION) - dyad)
-        return _GAP.T @ (self.lattice.spring_stiffness[:, None, None] * local) @ _GAP
+        return (self.lattice.spring_stiffness[:, None, None] * local @ _GAP).swapaxes(1, 2) @ _GAP
 
     def matrices(self, swept: Swept) -> Array:
         measures = rod_measures(self.lattice)
@@ -96,7 +97,7 @@ class BentMembers:
     def section_forces(self) -> Array:
         """[rod, point, 2]: the axial force and the shear along each rod, over B / l²."""
         nodes = gauss(cosserat.POINTS)[0]
-        return jax.vmap(lambda *rod: cosserat.section_forces(*rod, nodes))(*self.own())
+        return jax.vmap(partial(cosserat.section_forces, xi=nodes))(*self.own())
 
     def needed_grading(self) -> Array:
         return grading_for(self.section_forces()[..., 0].max(axis=1))

@@ -23,7 +23,7 @@ from lattice_jax.elements.exact_rod import (
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors, rod_lengths
 from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
-from lattice_jax.runtime.chunks import solve
+from lattice_jax.runtime.lapack import solve
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.inertia import ZERO
 from lattice_jax.solvers.status import CONVERGED

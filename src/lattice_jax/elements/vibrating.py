@@ -27,7 +27,7 @@ from lattice_jax.model.unknowns import (
     UNKNOWNS,
     rigid_translation,
 )
-from lattice_jax.runtime.chunks import map_matrices
+from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.elimination import sweep_out
 from lattice_jax.solvers.implicit import stationary
@@ -74,10 +74,10 @@ def _piece(
     swept = sweep_out(cosserat.second_variation(rod, values, lengths, plan)[None], plan.inner)
     matrix, at = swept.matrix[0], values_at(nodes, degree + 1)
     # The higher terms of the force are conjugate to the bubbles of the centre line.
-    moved = np.kron(at @ hierarchy(degree)[2], np.eye(DIMENSION)).reshape(len(at), DIMENSION, -1)
-    moved = length * np.pad(moved, [(0, 0), (0, 0), (plan.ends.stop, 0)])
-    turned = np.tensordot(at, plan.series[:, :ROTATIONS], 1)
-    turned = jax.vmap(jax.vmap(cosserat.spin, (None, 1), 1))(psi, turned)
+    bubbles = np.kron(at @ hierarchy(degree)[2], np.eye(DIMENSION)).reshape(len(at), DIMENSION, -1)
+    moved = length * np.pad(bubbles, [(0, 0), (0, 0), (plan.ends.stop, 0)])
+    turns = jnp.asarray(np.tensordot(at, plan.series[:, :ROTATIONS], 1))
+    turned = jax.vmap(jax.vmap(cosserat.spin, (None, 1), 1))(psi, turns)
     samples = jnp.concatenate([moved, turned], axis=1).reshape(-1, len(matrix))
     inside = samples.at[:, plan.ends].set(0.0)
     pushed = -inside @ matrix
@@ -86,9 +86,9 @@ def _piece(
 
 
 def _clamped_modes(inertia: _Inertia) -> _Modes:
-    root, size = jnp.sqrt(inertia.masses)[:, :, None], inertia.masses.shape[1]
+    root = jnp.sqrt(inertia.masses)[:, :, None]
     weighted = inertia.flexibility * root.swapaxes(1, 2)
-    softness, vectors = map_matrices(jnp.linalg.eigh, (root * weighted,), 10 * size**3, 1024)
+    softness, vectors = jax.vmap(eigh)(root * weighted)
     excitation = vectors.swapaxes(1, 2) @ (root * inertia.shapes)
     return _Modes(inertia.shapes, inertia.masses, softness, excitation, weighted @ vectors)
 
@@ -116,7 +116,7 @@ def vibrating(bent: BentMembers, degree: int, is_split: bool = False) -> "Vibrat
         parent,
     )
     stiffness, shapes, flexibility, stands_for = jax.vmap(partial(_piece, degree))(
-        *own, spans, lengths
+        *own, jnp.asarray(spans), lengths
     )
     linear = values_at(gauss(degree + 1)[0], degree + 1) @ hierarchy(degree)[0]
     carried = linear[:, None, :, None] * axes.at[:, TRANSLATIONS:].set(0.0)[:, None, :, None]
@@ -192,8 +192,8 @@ class VibratingMembers:
         place = np.zeros((size, size), int)
         place[rows, columns] = place[columns, rows] = np.arange(len(rows))
         carried = excitation[..., None] * (excitation @ rigid_translation(2))[:, :, None]
-        products = [excitation[..., rows] * excitation[..., columns]]
-        products = jnp.dstack([*products, carried.reshape(*carried.shape[:2], -1)])
+        pairs = excitation[..., rows] * excitation[..., columns]
+        products = jnp.dstack([pairs, carried.reshape(*carried.shape[:2], -1)])
 
         def at(omega2: Array) -> Tally:
             room = 1 - self.modes.softness[:, :, None] * omega2

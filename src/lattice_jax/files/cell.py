@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -23,7 +23,12 @@ from lattice_jax.model.checks import check_equilibrium
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.presets import PRESETS
-from lattice_jax.paths.loading import MAX_STRAIN, apply_stress, checked_max_strain, checked_stress
+from lattice_jax.paths.loading import (
+    MAX_STRAIN,
+    checked_max_strain,
+    checked_stress,
+    under_stress,
+)
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
 _STRESSES = {
@@ -41,6 +46,7 @@ class CellFile:
     text: str
     entry: CellEntry
     parameters: dict[str, float]
+    is_one_off: bool = False  # see `under_stress`
 
     def _values(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         values: dict[str, Any] = dict(self.parameters)
@@ -72,11 +78,11 @@ class CellFile:
             return checked_stress(rows)
 
     def _under(self, lattice: Lattice, stress: Any, values: Mapping[str, Any]) -> Lattice:
-        load, limit = self.entry.load, MAX_STRAIN
+        load, limit = self.entry.load, cast(Any, MAX_STRAIN)
         if load and load.max_strain is not None:
             with located("load"):
                 limit = checked_max_strain(evaluate(load.max_strain, values, "max_strain"))
-        return apply_stress(lattice, stress, bool(load and load.deform), limit)
+        return under_stress(lattice, stress, bool(load and load.deform), limit, self.is_one_off)
 
     def deforming(self) -> "CellFile":
         """The same file with `deform = true` in its `[load]`."""

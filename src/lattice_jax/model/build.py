@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lattice_jax.errors import InputError, LatticeWarning, suggestion
@@ -28,6 +27,7 @@ from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import (
     is_concrete,
     namespace,
+    put,
     real_array,
     real_scalar,
     require_float64,
@@ -90,7 +90,7 @@ def make_lattice(
 
 
 def on_device(lattice: Lattice) -> Lattice:
-    return converted(lattice, jnp.asarray)
+    return converted(lattice, put)
 
 
 def as_drawn(

@@ -58,9 +58,13 @@ def connectivity(nodes: int, links: np.ndarray) -> Connectivity:
 
 
 @lru_cache(maxsize=256)
+def _rods_are_whole(topology: Topology) -> bool:
+    return connectivity(len(topology.names), topology.links[: len(topology.rods)]).is_whole
+
+
 def rods_are_rigid(topology: Topology) -> bool:
     """Rigidly joined rods that reach every node and cell cannot form a mechanism."""
-    return connectivity(len(topology.names), topology.links[: len(topology.rods)]).is_whole
+    return not isinstance(topology, Topology) or _rods_are_whole(topology)  # only such are padded
 
 
 class Cut(NamedTuple):

@@ -43,6 +43,11 @@ class Topology:
     def cell(self) -> np.ndarray:
         return self.links[:, 2:]
 
+    @property
+    def is_real(self) -> np.ndarray:
+        """By member; 0 marks padding."""
+        return np.ones(len(self.links))
+
     def describe(self, member: int) -> str:
         """A member as messages name it, counted from 1."""
         start, end, *cell = self.links[member].tolist()
@@ -80,11 +85,15 @@ class Lattice:
         # Unused fields leave no trace, since checkpoints know a lattice by its structure.
         used = [name for name in OPTIONAL if getattr(self, name) is not None]
         leaves = [(GetAttrKey(name), getattr(self, name)) for name in (*NUMBERS, *used)]
+        if not isinstance(self.topology, Topology):  # padded, and so an input like the numbers
+            return [*leaves, (GetAttrKey("topology"), self.topology)], (None, *used, "topology")
         return leaves, (self.topology, *used)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Lattice":
-        return cls(static[0], **dict(zip(NUMBERS + static[1:], leaves, strict=True)))
+        return cls(
+            **{"topology": static[0], **dict(zip(NUMBERS + static[1:], leaves, strict=True))}
+        )
 
     @property
     def node_names(self) -> tuple[str, ...]:
@@ -121,7 +130,8 @@ OPTIONAL = (*ABSENT, "stress", "max_strain")
 
 
 def numbers_of(lattice: Lattice) -> dict[str, Any]:
-    return {key.name: value for key, value in lattice.tree_flatten_with_keys()[0]}
+    named = ((name, getattr(lattice, name)) for name in NUMBERS + OPTIONAL)
+    return {name: value for name, value in named if value is not None}
 
 
 def rod_numbers(lattice: Lattice) -> dict[str, Any]:

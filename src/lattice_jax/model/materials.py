@@ -38,7 +38,7 @@ class Section(_Stiffness):
     def _make(cls, numbers: Iterable[Any]) -> "Section":  # type: ignore[override]
         return cls(*numbers)
 
-    def _replace(self, **changes: Any) -> "Section":  # type: ignore[override]
+    def _replace(self, **changes: Any) -> "Section":
         return Section(**self._asdict() | vars(self) | changes)
 
     def __repr__(self) -> str:

@@ -1,19 +1,17 @@
 """Equilibrium of a cell that deforms, by Newton's method. Lattices here are in their own units."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from lattice_jax.assembly.matrices import strain_matrix, strained_motions
 from lattice_jax.elements.bent import PLAN, BentMembers, energy_units, rod_measures
 from lattice_jax.model.lattice import Lattice, cell_area
 from lattice_jax.model.unknowns import DIMENSION, STRAINS, TRANSLATIONS, UNKNOWNS, VOIGT
-from lattice_jax.runtime.pytrees import take
+from lattice_jax.runtime.lapack import cholesky, solve_factorized
 from lattice_jax.solvers.tolerances import NEWTON_STEP
 
 _MOST_STEPS = 12
@@ -58,6 +56,7 @@ def _imbalance(lattice: Lattice, load: Array, shape: Shape) -> Shape:
 
 
 class _Factors(NamedTuple):
+    matrix: Array
     lower: Array  # Cholesky's, of the cell; NaN unless the cell and every rod are stable
     rods: Array  # their inner rows, swept
 
@@ -68,22 +67,24 @@ def _factorize(lattice: Lattice, shape: Shape) -> _Factors:
     swept = members.condensed()
     matrix = strain_matrix(lattice, members.matrices(swept))
     matrix = jnp.where((swept.negative == DIMENSION).all(), matrix, jnp.nan)
-    return _Factors(lax.linalg.cholesky(matrix), swept.matrix[:, : PLAN.inner])
+    return _Factors(matrix, cholesky(matrix), swept.matrix[:, : PLAN.inner])
 
 
-def _solve(lattice: Lattice, factors: _Factors, force: Shape) -> Shape:
-    """The change of shape that a further `force` brings."""
+def _solve(lattice: Lattice, factors: _Factors, *forces: Shape) -> list[Shape]:
+    """The change of shape that each of the further `forces` brings."""
     measures, coupling = rod_measures(lattice), factors.rods[:, :, PLAN.ends]
+    on_cell, on_rods = (jnp.stack([force[part] for force in forces]) for part in range(2))
 
+    @jax.vmap
     def follows(cell: Array) -> Array:
         ends = strained_motions(lattice, cell)[: len(measures), None]
         return -(coupling * (measures * ends).sum(axis=2)[:, None]).sum(axis=2)
 
-    passed = jax.linear_transpose(follows, force.cell)(force.inner)[0]
-    cell = cho_solve((factors.lower, True), force.cell + passed)
-    clamped = -(factors.rods[:, :, : PLAN.inner] * force.inner[:, None]).sum(axis=2)
+    on_cell += jax.linear_transpose(follows, on_cell)(on_rods)[0]
+    cell = solve_factorized(factors.matrix, factors.lower, on_cell.T).T
+    clamped = -(factors.rods[:, :, : PLAN.inner] * on_rods[:, :, None]).sum(axis=3)
     inner = clamped / energy_units(lattice)[:, None] + follows(cell)
-    return Shape(cell, inner, jnp.zeros(len(inner)))
+    return [Shape(cell[k], inner[k], jnp.zeros(len(measures))) for k in range(len(forces))]
 
 
 class Settled(NamedTuple):
@@ -97,14 +98,12 @@ def settle(lattice: Lattice, load: Array, guess: Shape) -> Settled:
 
     def step(state: tuple[Settled, Array, Array]) -> tuple[Settled, Array, Array]:
         shape = state[0].shape
-        solve: Callable[[Shape], Shape] = partial(_solve, lattice, _factorize(lattice, shape))
-        forces = jax.tree.map(lambda *x: jnp.stack(x), _imbalance(lattice, load, shape), push)
-        both = jax.vmap(solve)(forces)
-        excess = take(both, 0)
+        factors = _factorize(lattice, shape)
+        excess, rate = _solve(lattice, factors, _imbalance(lattice, load, shape), push)
         turns, force = jnp.split(jnp.abs(excess.inner), [PLAN.bubbles], axis=1)
         force *= _FORCE_WEIGHT / (1 + jnp.abs(shape.inner).max(axis=1, keepdims=True))
         size = jnp.abs(excess.cell).max() + turns.max() + force.max()
-        return Settled(shape.plus(excess, -1.0), take(both, 1)), size, state[2] + 1
+        return Settled(shape.plus(excess, -1.0), rate), size, state[2] + 1
 
     found, size, _ = lax.while_loop(
         lambda state: (state[1] > NEWTON_STEP) & (state[2] < _MOST_STEPS),
@@ -124,5 +123,5 @@ def following_equilibrium(lattice: Lattice, load: Array, shape: Shape) -> Shape:
 def _shape_tangent(primals: Any, tangents: Any) -> tuple[Shape, Shape]:
     lattice, shape = primals[0], following_equilibrium(*primals)
     excess = jax.jvp(lambda *data: _imbalance(*data, shape), primals[:2], tangents[:2])[1]
-    change = _solve(lattice, _factorize(lattice, shape), excess)
+    (change,) = _solve(lattice, _factorize(lattice, shape), excess)
     return shape, jax.tree.map(jnp.negative, change)

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,13 +12,23 @@ from lattice_jax.assembly.matrices import (
     unpinned,
     voigt_stiffness,
 )
+from lattice_jax.assembly.padding import padded
 from lattice_jax.elements.straight import StraightMembers
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
 from lattice_jax.model.unknowns import DIMENSION, GRADIENT, TRANSLATIONS, VOIGT
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.state import axial_stress
-from lattice_jax.runtime.arguments import is_concrete, namespace, real_array, real_scalar
+from lattice_jax.runtime.arguments import (
+    is_concrete,
+    is_untraced,
+    namespace,
+    put,
+    real_array,
+    real_scalar,
+)
+from lattice_jax.runtime.lapack import solve
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import caution
 
 NOTABLE_SHARE = 0.1
@@ -40,13 +49,13 @@ def checked_stress(stress: Any) -> Any:
     return stress
 
 
-@jax.jit
+@program()
 def axial_forces(lattice: Lattice, stress: Array) -> Array:
     # Checkpoints know their lattice by its bits, so these operations must stay as they are.
     matrices = StraightMembers(lattice, jnp.array(0.0), False).matrices(periodic=True)
     tensor, relaxed = relaxed_under_gradient(lattice, matrices)
     stiffness = voigt_stiffness(tensor)
-    gradient = VOIGT @ jnp.linalg.solve(stiffness, VOIGT.T @ stress.ravel())
+    gradient = VOIGT @ solve(stiffness, VOIGT.T @ stress.ravel())
     moved = unpinned(relaxed[:-GRADIENT] @ gradient)[:, :TRANSLATIONS]
     topology, vectors, lengths = lattice.topology, member_vectors(lattice), rod_lengths(lattice)
     gap = moved[topology.end] - moved[topology.start] + vectors @ gradient.reshape(stress.shape).T
@@ -57,6 +66,11 @@ def axial_forces(lattice: Lattice, stress: Array) -> Array:
         + _FORCE_ROUNDING * jnp.abs(force).max()
     )
     return force - lax.stop_gradient(jnp.where(jnp.abs(force) <= rounding, force, 0.0))
+
+
+def _shared_forces(lattice: Lattice, stress: Any) -> Any:
+    """The same but for rounding, from the program that all small cells share."""
+    return np.asarray(axial_forces(padded(lattice), np.asarray(stress)))[: len(lattice.axial)]
 
 
 def uncarried_share(lattice: Lattice, stress: Any) -> Array:
@@ -90,16 +104,25 @@ def apply_stress(
     >>> print(lj.apply_stress(lj.rhombic_grid(), [[-2, 0], [0, 1]]).preload.round(9))
     [-2. -2.  1.  1.]
     """
+    return under_stress(lattice, stress, deform, max_strain, False)
+
+
+def under_stress(
+    lattice: Lattice, stress: Any, deform: bool, max_strain: Any, is_one_off: bool
+) -> Lattice:
+    """A known lattice that `is_one_off` goes into no checkpoint, so its last bits are free."""
     stress = checked_stress(stress)
     lattice = dataclasses.replace(lattice, stress=None, max_strain=None, frozen_stress=None)
     if is_concrete(lattice):  # a traced one is judged by the analysis that it goes to
         admit(lattice)
-    lattice = dataclasses.replace(lattice, preload=axial_forces(lattice, stress))
+    is_free = (is_one_off or deform) and is_untraced(lattice, stress)
+    forces = (_shared_forces if is_free else axial_forces)(lattice, stress)
+    lattice = dataclasses.replace(lattice, preload=put(forces))
     if is_concrete(lattice) and not np.isfinite(lattice.preload).all():
         raise InputError("the unloaded lattice is a mechanism, and cannot carry a stress")
     if deform:
         limit = checked_max_strain(max_strain)
-        return dataclasses.replace(lattice, stress=jnp.asarray(stress), max_strain=limit)
+        return dataclasses.replace(lattice, stress=put(stress), max_strain=limit)
     if not is_concrete(lattice):
         return lattice
     if (share := uncarried_share(lattice, stress)) > NOTABLE_SHARE:
@@ -114,10 +137,10 @@ def checked_max_strain(max_strain: Any) -> Array:
     limit = real_scalar("max_strain", max_strain)
     if is_concrete(limit) and not 0 < limit < 1:
         raise InputError(f"max_strain is {limit:g}; it must lie between 0 and 1")
-    return jnp.asarray(limit)
+    return put(limit)
 
 
 def as_frozen(lattice: Lattice) -> Lattice:
     """A cell that deforms, under the same stress with its geometry frozen."""
     rest = dataclasses.replace(lattice, stress=None, max_strain=None)
-    return dataclasses.replace(rest, preload=axial_forces(rest, lattice.stress))
+    return dataclasses.replace(rest, preload=_shared_forces(rest, lattice.stress))

@@ -17,6 +17,7 @@ from lattice_jax.elements.bent import truncation
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.paths.equilibrium import Settled, Shape, bent_members
+from lattice_jax.runtime.lapack import eigh
 from lattice_jax.solvers.concave import reciprocal
 
 MODES = 3
@@ -50,10 +51,10 @@ def look_ahead(lattice: Lattice, settled: Settled) -> Outlook:
         lambda shape: _matrices(lattice, shape), (settled.shape,), (settled.rate,), has_aux=True
     )
     matrix, slope = strain_matrix(lattice, jnp.stack([matrices, slopes]))
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     falls = -((slope @ vectors) * vectors).sum(axis=0) / values
     urgent, rod = jnp.argsort(-falls)[:MODES], jnp.argmin(growth)
-    strains, axes = jnp.linalg.eigh(settled.shape.strain)
+    strains, axes = eigh(settled.shape.strain)
     rates = ((settled.rate.strain @ axes) * axes).sum(axis=0)
     senses = jnp.where(rates < 0, -1.0, 1.0)
     room = (lattice.max_strain - senses * strains) / jnp.abs(rates)

@@ -14,6 +14,7 @@ from lattice_jax.paths.margins import IS_SINGULAR, margins
 from lattice_jax.paths.state import DeformedState, FrozenState, State
 from lattice_jax.paths.track import Ending, Track, track
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import pytree, take
 from lattice_jax.solvers.implicit import held, root_tangent
 from lattice_jax.solvers.status import Status, conclude, unless, void, worst
@@ -65,7 +66,7 @@ class DeformingPath:
         load, anchor = jnp.asarray(load, float), self.anchor(load) if anchor is None else anchor
         return DeformedState(self.lattice, load, following_equilibrium(self.lattice, load, anchor))
 
-    def tangent(self, load: Array, *, periodic: bool = False) -> tuple[State, Array]:
+    def tangent(self, load: Array, *, periodic: bool = False) -> tuple[DeformedState, Array]:
         shape, rate = self._settled(load)
         both = jax.jvp(
             lambda x: DeformedState(self.lattice, load, x).stiffness(), (shape,), (rate,)
@@ -112,7 +113,7 @@ def follow_deforming(lattice: Lattice, until: float = jnp.inf) -> DeformingPath:
     return DeformingPath(scaled, track(scaled, jnp.asarray(until, float)))
 
 
-@jax.jit
+@program()
 def _deformed(lattice: Lattice, load: Array) -> tuple[Shape, Array, tuple[Array, Array]]:
     """The shape, a status, and where and how the path ends, as a share of `load`."""
     path = follow_deforming(loaded(lattice, load), 1.0)

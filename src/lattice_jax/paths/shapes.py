@@ -1,7 +1,6 @@
 """The deformed cell, as users see it."""
 
 import dataclasses
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from lattice_jax.model.unknowns import TRANSLATIONS
 from lattice_jax.paths.path import known_state, state_at
 from lattice_jax.paths.state import DeformedState, State
 from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.status import conclude
 
@@ -31,7 +31,7 @@ class Equilibrium:
     forces: Array  # [rod, 2]: what each rod's end joint pulls it with
 
 
-@partial(jax.jit, static_argnums=1)
+@program(1)
 def describe(state: DeformedState, points: int) -> Equilibrium:
     geometry, lines = state.geometry, state.centre_lines(np.linspace(0, 1, points))
     forces, turns = state.bent().forces()[: len(lines)], state.nodal[:, TRANSLATIONS]

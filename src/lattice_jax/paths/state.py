@@ -88,7 +88,7 @@ class DeformedState:
 
     @property
     def stretch(self) -> Array:
-        return np.eye(DIMENSION) + self.shape.strain
+        return self.shape.strain + np.eye(DIMENSION)
 
     @property
     def nodal(self) -> Array:

@@ -19,6 +19,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import IS_TRANSLATION, STRAINS, TRANSLATIONS
 from lattice_jax.paths.equilibrium import Settled, Shape, at_rest, bent_members, settle
 from lattice_jax.paths.margins import IS_SINGULAR, MODES, Outlook, look_ahead
+from lattice_jax.runtime.lapack import one_by_one
 from lattice_jax.runtime.pytrees import choose, take
 from lattice_jax.solvers.implicit import underived
 from lattice_jax.solvers.status import Status, unless, worst
@@ -140,6 +141,7 @@ def _ending(walk: _Walk) -> tuple[Outlook, Array]:
 
 
 @underived
+@one_by_one
 @jax.jit
 def track(lattice: Lattice, until: Any) -> Track:
     """For a lattice in its own units, and no further than the multiplier `until`."""

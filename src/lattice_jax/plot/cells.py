@@ -215,10 +215,15 @@ def _displaced(ax: Any, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, si
     _add(ax, lines + moved * size / (np.abs(moved).max() or 1.0), colors=BLUE, linewidths=1.3)
 
 
-def over_rest(ax: Any, rest: Drawing, drawn: Drawing, across: float = 5) -> None:
+def over_rest(
+    ax: Any,
+    rest: Drawing,
+    drawn: Drawing,
+) -> None:
     """A cell that has deformed, over its shape at rest, both to scale."""
-    cells, centre, _ = _fill(ax, rest.lattice, 1.4 * _across(rest.lattice, across))
-    _view(ax, centre, _across(rest.lattice, across) * cell_size(np.asarray(rest.lattice.basis)) / 2)
+    across = max(1.8, _across(rest.lattice, 10) / 2)
+    cells, centre, _ = _fill(ax, rest.lattice, 1.4 * across)
+    _view(ax, centre, across * cell_size(np.asarray(rest.lattice.basis)) / 2)
     _add(ax, rest.repeated(cells), colors=PALE, linewidths=0.7, label="at rest")
     _add(ax, drawn.repeated(cells), colors=BLUE, linewidths=1.3, label="loaded, to scale")
     legend_below(ax)

@@ -20,6 +20,7 @@ from lattice_jax.plot.style import (
     styled,
     write_gif,
 )
+from lattice_jax.solvers.tolerances import TIE
 
 LABELS = {
     "micro": "micro buckling",
@@ -42,7 +43,7 @@ def load_curve(curve: Curve, ax: Any = None) -> Any:
     critical, size = report.critical, curve.stress[-1] / curve.multiplier[-1]
     at = np.abs(curve.multiplier - critical.multiplier).argmin()
     ax.plot(curve.strain[: at + 1], curve.stress[: at + 1], color=BLUE, label="stable")
-    if at < len(curve.stress) - 1:
+    if critical.multiplier < curve.multiplier[-1] * (1 - TIE):
         ax.plot(curve.strain[at:], curve.stress[at:], ":", color=BLUE, label="unstable")
     marks = [(critical.kind, critical.multiplier, "o", VERMILION)]
     if critical.kind != "macro" and report.macro.bands:

@@ -87,10 +87,9 @@ def domain(
         ax.fill(*far.T, color=SKY, alpha=0.25, linewidth=0, label="stable")
         macro = np.flatnonzero((result.kind == "macro") & (np.abs(first) < reach).all(axis=1))
         for number, ray in enumerate(macro[:: max(1, len(result.kind) // 45)]):
-            marker = (2, 0, result.band_normal_deg[ray])
             ax.plot(
                 *first[ray],
-                marker=marker,
+                marker=(2, 0, result.band_normal_deg[ray]),
                 color="black",
                 markersize=11,
                 linestyle="",

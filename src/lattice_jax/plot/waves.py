@@ -136,7 +136,11 @@ def zone_map(
     unit, frequency = _frequency_axis(hertz)
     label = "first buckling multiplier" if values.ndim == 2 else f"band {band + 1}: {frequency}"
     values = np.ma.masked_invalid(values if values.ndim == 2 else unit * values[..., band]).T
-    colour_bar(ax, ax.pcolormesh(axis, axis, values, shading="nearest", rasterized=True), label)
+    if values.count():
+        image = ax.pcolormesh(axis, axis, values, shading="nearest", rasterized=True)
+        colour_bar(ax, image, label + "; white: none" * (values.count() < values.size))
+    else:
+        ax.text(0, 0, "no wave buckles", ha="center")
     if values.count() and np.ma.ptp(values) > 1e-9 * abs(values).max():
         ax.contour(axis, axis, values, 8, colors="white", linewidths=0.4)
     if mark is not None:

@@ -30,6 +30,7 @@ from lattice_jax.runtime.arguments import (
 )
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.memory import check_output
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.staging import staged
 from lattice_jax.solvers.quadrature import tanh_sinh
 from lattice_jax.solvers.status import Status, conclude, unless, worst
@@ -90,7 +91,7 @@ def _at_points(
     return (integral.T / (4 * np.pi**2))[:, np.array([[0, 1], [1, 2]])], status
 
 
-@jax.jit
+@program()
 def _green(
     tensor: Array, wavenumber: Array | None, tolerance: Array, x: Array
 ) -> tuple[Array, Array]:

@@ -4,7 +4,6 @@ It is the inverse Fourier transform of A*(ω, eta)⁻¹ f. Along a1 that is done
 layers, and along a2 by adaptive quadrature. So nothing is periodic, and nothing wraps around.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.response.sources import as_source, whole_cells
 from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.quadrature import PANELS_AT_ONCE, adapt_panels, kronrod
 from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
 from lattice_jax.solvers.tolerances import SAME_LOAD
@@ -155,7 +155,7 @@ def _integrate(window: _Window, members: Members, force: Array, omegas: Array) -
     return ForcedResponse(moved, panels.error.sum() / size + (2 * jnp.abs(drift).max() / size) ** 2)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(0)
 def _solve(
     window: _Window, state: State, force: Array, omega: Array, damping: Array
 ) -> tuple[ForcedResponse, Array]:

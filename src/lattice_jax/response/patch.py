@@ -25,6 +25,7 @@ from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.response.sources import as_source
 from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import Status, conclude, unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 from lattice_jax.waves.dispersion import checked_frequency
@@ -74,7 +75,7 @@ def _dissection(topology: Topology, n1: int, n2: int) -> np.ndarray:
     return place
 
 
-@jax.jit
+@program()
 def _scaled_matrices(state: State, omega: Array) -> tuple[Array, Units, Array]:
     state, units = in_own_units(state)
     members, omega2 = state.members(), (omega / units.frequency) ** 2

@@ -22,6 +22,16 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_untraced(*trees: Any) -> bool:
+    """`is_concrete`, and no caller is being compiled either: a result would be known too."""
+    return is_concrete(trees) and is_concrete(jax.device_put(np.zeros(())))
+
+
+def put(array: Any) -> jax.Array:
+    """`jnp.asarray`, without the compilation that it costs for each new shape."""
+    return jax.device_put(array) if is_untraced(array) else jnp.asarray(array)
+
+
 def namespace(*trees: Any) -> Any:
     """NumPy for known values, since each eager JAX operation costs a compilation."""
     return np if is_concrete(*trees) else jnp

@@ -1,4 +1,4 @@
-"""JAX's store of compiled programs, kept private and in repair.
+"""The folder of compiled programs, kept private and in repair.
 
 Whoever can write to it can run code as its user. A run without it is only slower.
 """
@@ -10,6 +10,7 @@ import re
 import stat
 import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,9 @@ import platformdirs
 from lattice_jax.errors import LatticeWarning
 from lattice_jax.runtime.lazy import jax
 
-CACHE_BYTES = 512 * 2**20
+CACHE_BYTES = 512 * 2**20  # for whole programs, and again for JAX's own entries
+_WORTH_KEEPING = 0.02  # seconds of compilation
+_in_use: list[Path] = []
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 
 
@@ -72,10 +75,34 @@ def _replace_unreadable_entries(folder: Path) -> None:
 
 def no_cache() -> None:
     """Not even one that JAX's own variables name."""
+    _in_use.clear()
     jax.config.update("jax_compilation_cache_dir", None)
 
 
+def folder_in_use() -> Path | None:
+    return _in_use[0] if _in_use else None
+
+
+@contextlib.contextmanager
+def bypassed() -> Iterator[None]:
+    """Keep what is compiled meanwhile out of JAX's own entries."""
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float("inf"))
+    try:
+        yield
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+
+
 def use_cache() -> None:
+    """Keep compiled programs on disk, as the command line does, so that later runs start at once.
+
+    They go to the user's cache folder, or to `LATTICE_JAX_CACHE_DIR`. This also sets JAX's own
+    compilation cache.
+
+    >>> lj.use_cache()
+    >>> lj.stability(lj.honeycomb()).critical.kind
+    'micro'
+    """
     no_cache()
     if (folder := _folder()) is None:
         return
@@ -95,4 +122,5 @@ def use_cache() -> None:
         _replace_unreadable_entries(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+        _in_use.append(folder)

@@ -36,12 +36,3 @@ def map_matrices(function: Callable[..., Any], rows: tuple[Any, ...], work: int,
         cpu=lambda *rows: map_chunks(function, rows, max(1, 40_000 // work)),
         default=lambda *rows: map_chunks(function, rows, most),
     )
-
-
-def solve(matrix: jax.Array, sides: jax.Array) -> jax.Array:
-    """`jnp.linalg.solve` for batches [..., n, n] and [..., n, m], by `map_matrices`."""
-    n, m = sides.shape[-2:]
-    rows = matrix.reshape(-1, n, n), sides.reshape(-1, n, m)
-    return map_matrices(jnp.linalg.solve, rows, n * n * max(n, m), len(rows[0])).reshape(
-        sides.shape
-    )

@@ -1,27 +1,32 @@
 """Settings of XLA and the choice of device, both of which must precede any computation."""
 
 import os
+from typing import Any
 
 from lattice_jax.errors import InputError
 from lattice_jax.runtime.lazy import jax
+
+_EMITTERS = "xla_cpu_use_fusion_emitters"
+
+
+def compiler_options() -> dict[str, Any]:
+    """The older CPU emitters compile these kernels in half the time, and they run as fast. An
+    unknown flag aborts the process, so only for the release line on which it has been run."""
+    import jaxlib.version
+
+    is_chosen = _EMITTERS in os.environ.get("XLA_FLAGS", "")
+    is_known = jaxlib.version.__version__.startswith("0.10.")
+    return {_EMITTERS: False} if is_known and not is_chosen else {}
 
 
 def prepare_xla() -> None:
     """Call before JAX is imported."""
     # XLA logs a false alarm about the processor's features on every hit of the cache.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    import jaxlib.version
-
     flags = os.environ.get("XLA_FLAGS", "").strip()
     names_a_file = flags and not flags.startswith("--")
-    # The older CPU emitters compile these kernels in half the time, and they run as fast. An
-    # unknown flag aborts the process, so only for the release line on which it has been run.
-    if (
-        jaxlib.version.__version__.startswith("0.10.")
-        and "xla_cpu_use_fusion_emitters" not in flags
-        and not names_a_file
-    ):
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+    if compiler_options() and not names_a_file:
+        os.environ["XLA_FLAGS"] = f"{flags} --{_EMITTERS}=false".strip()
 
 
 def choose_device(device: str) -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.runtime.chunks import solve
+from lattice_jax.runtime.lapack import solve
 from lattice_jax.solvers.status import Status, unless
 
 _MOST_HALVINGS = 48

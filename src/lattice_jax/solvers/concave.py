@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from lattice_jax.runtime.lapack import cholesky, eigh, solve_factorized, solve_lower
 from lattice_jax.runtime.products import product
 from lattice_jax.solvers.status import Status, unless
 from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
@@ -23,10 +23,10 @@ _MOST_STEPS = 80
 
 def pencil(numerator: Array, metric: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and metric-orthonormal vectors of a definite Hermitian pencil."""
-    lower = lax.linalg.cholesky(metric, symmetrize_input=False)
-    inverse = solve_triangular(lower, jnp.eye(len(metric), dtype=metric.dtype), lower=True)
+    lower = cholesky(metric)
+    inverse = solve_lower(lower, jnp.eye(len(metric), dtype=metric.dtype))
     reduced = product(product(inverse, numerator), inverse.conj().T)
-    vectors, values = lax.linalg.eigh(reduced, symmetrize_input=False)
+    values, vectors = eigh(reduced)
     return values, product(inverse.conj().T, vectors)
 
 
@@ -40,8 +40,10 @@ def relaxation(matrix: Array, inner: int) -> Array:
     identity = jnp.eye(len(matrix) - inner)
     if not inner:
         return identity
-    lower = lax.linalg.cholesky(matrix[:inner, :inner], symmetrize_input=False)
-    return jnp.concatenate([-cho_solve((lower, True), matrix[:inner, inner:]), identity])
+    own = matrix[:inner, :inner]
+    return jnp.concatenate(
+        [-solve_factorized(own, cholesky(own), matrix[:inner, inner:]), identity]
+    )
 
 
 class Root(NamedTuple):

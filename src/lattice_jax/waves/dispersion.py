@@ -20,6 +20,7 @@ from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar, whole_number
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.memory import check_output
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.threads import across_cores
 from lattice_jax.solvers.counting import counted_roots
 from lattice_jax.solvers.implicit import frozen, root_tangent
@@ -106,7 +107,7 @@ def frequencies(members: Members, count: int, eta: Array, index: Array) -> tuple
     return _following_waves(members, eta, index, omega), status
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def bands_of(state: State, eta: Array, count: int) -> tuple[Array, Array]:
     state, units = in_own_units(state)
     flat, shape = wrap(eta.reshape(-1, DIMENSION)), (*eta.shape[:-1], count)
@@ -138,7 +139,7 @@ def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
     return conclude(omega, worst(status, found), "the search for frequencies")
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def _group_velocity(state: State, eta: Array, count: int) -> tuple[Array, Array]:
     def omega(k: Array) -> tuple[Array, Array]:
         return bands_of(state, eta + state.geometry.basis @ k, count)

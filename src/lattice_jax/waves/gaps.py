@@ -1,6 +1,5 @@
 """The extremes of bands over the whole zone, and the complete gaps between them."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.bloch import to_eta, wrap
+from lattice_jax.assembly.bloch import wrap
+from lattice_jax.assembly.condensation import to_eta
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.paths.path import known_state
 from lattice_jax.paths.state import State, in_own_units
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.domains import (
     HalfZone,
     Seeds,
@@ -65,7 +66,7 @@ def zone_bands(state: State, count: int, grid: int) -> tuple[Array, Array]:
     return bands_of(state, to_eta(state.lattice.topology, HalfZone(grid).points), count)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@program(3, 4)
 def band_edges(
     state: State, coarse: Array, band: Array, grid: int, accuracy: tuple[float, float]
 ) -> tuple[Array, Array, Array]:

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from lattice_jax.assembly.matrices import end_unknowns, scatter
 from lattice_jax.errors import InputError
@@ -22,6 +21,8 @@ from lattice_jax.model.unknowns import IS_FAR, TRANSLATIONS, UNKNOWNS, rigid_tra
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.runtime.lapack import solver
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import conclude
 
 _EQUAL_SPEEDS = 1e-9  # the later terms divide by the difference
@@ -52,18 +53,16 @@ def _on_translation(terms: Array, omega2: Array) -> Array:
     for term in terms[-2::-1]:
         matrix = term + jnp.tensordot(times_omega2, matrix, 1)
     translation = rigid_translation(size // UNKNOWNS).astype(complex)
-    factors = lu_factor(terms[0, 0, TRANSLATIONS:, TRANSLATIONS:])
+    relax = solver(terms[0, 0, TRANSLATIONS:, TRANSLATIONS:])
     motion, reduced = [jnp.asarray(translation)], [jnp.zeros((2, 2), complex)]
     for order in range(1, top + 1):
         force = jnp.einsum("hij,hjk->ik", matrix[1 : order + 1], jnp.stack(motion[::-1]))
-        motion.append(
-            jnp.pad(-lu_solve(factors, force[TRANSLATIONS:]), ((TRANSLATIONS, 0), (0, 0)))
-        )
+        motion.append(jnp.pad(-relax(force[TRANSLATIONS:]), ((TRANSLATIONS, 0), (0, 0))))
         reduced.append(translation.T @ force)
     return jnp.stack(reduced)
 
 
-@partial(jax.jit, static_argnums=2)
+@program(2)
 def _series(state: State, angle: Array, order: int) -> Array:
     state, units = in_own_units(state)
     top = order + 1

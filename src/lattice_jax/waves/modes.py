@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +16,7 @@ from lattice_jax.model.unknowns import DIMENSION, TRANSLATIONS, rigid_translatio
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import real_array, whole_number
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.implicit import frozen
 from lattice_jax.solvers.status import conclude, not_nan, worst
 from lattice_jax.waves.dispersion import bands_of, checked_count, squared
@@ -58,7 +58,7 @@ def mode_shape(
     return nodal[: len(lattice.nodes)] / peak, rods / peak
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@program(0, 1)
 def _wave_modes(count: int, points: int, state: State, eta: Array) -> tuple[ModeShape, Array]:
     (omega, status), index = bands_of(state, eta, count), jnp.arange(count)
     # Repeated bands must share one matrix, for their shapes to come out independent.

@@ -15,6 +15,7 @@ from lattice_jax.paths.path import known_state
 from lattice_jax.paths.shapes import present_cell
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import conclude, not_nan, worst
 from lattice_jax.waves.brillouin import wave_vector
 from lattice_jax.waves.dispersion import checked_frequency
@@ -28,7 +29,7 @@ class Slowness(NamedTuple):
     continuum: list[np.ndarray]  # NaN along directions in which a branch is unstable
 
 
-@jax.jit
+@program()
 def _counts(state: State, omega: Array, eta: Array) -> tuple[tuple[Array, Array], Array]:
     state, units = in_own_units(state)
     omega2, topology = (omega / units.frequency) ** 2, state.lattice.topology

@@ -1,0 +1,105 @@
+"""Cells padded to a few standard sizes, so that one compiled program serves many topologies.
+
+The padding is real: unloaded rods that dangle from the first node, and springs without stiffness.
+They change no static result, so the engine needs no masks. Only the index arrays become inputs.
+"""
+
+import dataclasses
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.assembly.condensation import Layout, layout_of
+from lattice_jax.model.graph import compact_cut, rods_are_rigid
+from lattice_jax.model.lattice import Lattice, Topology, member_vectors, on_host, with_rods_of
+from lattice_jax.model.unknowns import UNKNOWNS
+from lattice_jax.runtime.pytrees import pytree, static
+
+
+class Size(NamedTuple):
+    nodes: int
+    rods: int
+    springs: int
+    border: int  # nodes
+    sites: int
+    offsets: int
+
+
+_SIZES = Size(13, 36, 4, 6, 14, 8), Size(25, 66, 12, 11, 23, 8), Size(60, 160, 24, 14, 30, 10)
+
+
+@pytree
+class PaddedTopology:
+    """What the static searches ask of a `Topology`."""
+
+    links: Any
+    layout: Layout
+    is_real: Any  # by member
+    size: Size = static()
+
+    start, end, cell = Topology.start, Topology.end, Topology.cell
+
+    @property
+    def names(self) -> range:
+        return range(self.size.nodes)
+
+    @property
+    def rods(self) -> range:
+        return range(self.size.rods)
+
+
+def _grown(array: np.ndarray, *shape: int) -> np.ndarray:
+    return np.pad(array, [(0, want - have) for want, have in zip(shape, array.shape, strict=True)])
+
+
+def _fitted(old: Topology, size: Size) -> PaddedTopology | None:
+    cut, count = compact_cut(old), len(old.names)
+    nodes, rods = size.nodes - count, size.rods - len(old.rods)
+    springs = size.springs - len(old.springs)
+    if not 0 < nodes <= rods or springs < 0 or len(cut.border) > size.border:
+        return None
+    here = (0,) * old.cell.shape[1]
+    added = [(0, count + rod % nodes, *here) for rod in range(rods)]
+    links = np.array([*old.rods, *added, *old.springs, *added[:1] * springs])
+    is_real = np.repeat([1.0, 0, 1, 0], [len(old.rods), rods, len(old.springs), springs])
+    cell = np.zeros((len(links), len(here)), int)
+    cell[is_real > 0] = cut.cell
+    spare = np.setdiff1d(np.arange(size.nodes), cut.border)[::-1][: size.border - len(cut.border)]
+    plan = layout_of(links, cut._replace(cell=cell, border=np.append(cut.border, spare)))
+    sites = UNKNOWNS * size.sites
+    if len(plan.spread) > sites or len(plan.offsets) > size.offsets:
+        return None
+    plan = dataclasses.replace(
+        plan,
+        site_cell=_grown(plan.site_cell, sites, len(here)),
+        spread=_grown(plan.spread, sites, plan.spread.shape[1]),
+        offsets=_grown(plan.offsets, size.offsets, len(here)),
+        masks=_grown(plan.masks, 1 + size.offsets, sites, sites),
+    )
+    return PaddedTopology(links, plan, is_real, size)
+
+
+@lru_cache(maxsize=256)
+def _padded_topology(topology: Topology) -> PaddedTopology | None:
+    fits = (_fitted(topology, size) for size in _SIZES) if rods_are_rigid(topology) else iter(())
+    return next(filter(None, fits), None)
+
+
+def padded(lattice: Lattice) -> Lattice:
+    """A known lattice at a standard size; or as it is, if none fits. Its own rods come first."""
+    lattice, topology = on_host(lattice), _padded_topology(lattice.topology)
+    if topology is None:
+        return lattice
+    size, rods = topology.size, len(lattice.axial)
+    # Like the softest rod, so as to add no rounding.
+    model = int(np.argmin(lattice.bending))
+    tip = lattice.nodes[0] + member_vectors(lattice)[model]
+    grown = with_rods_of(
+        lattice,
+        np.append(np.arange(rods), np.full(size.rods - rods, model)),
+        topology=topology,
+        nodes=np.vstack([lattice.nodes, np.tile(tip, (size.nodes - len(lattice.nodes), 1))]),
+        spring_stiffness=_grown(lattice.spring_stiffness, size.springs),
+    )
+    return dataclasses.replace(grown, preload=_grown(np.asarray(lattice.preload), size.rods))
