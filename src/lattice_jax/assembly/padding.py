@@ -4,9 +4,10 @@ The padding is real: unloaded rods that dangle from the first node, and springs 
 They change no static result, so the engine needs no masks. Only the index arrays become inputs.
 """
 
+import contextlib
 import dataclasses
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,7 +15,11 @@ from lattice_jax.assembly.condensation import Layout, layout_of
 from lattice_jax.model.graph import compact_cut, rods_are_rigid
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors, on_host, with_rods_of
 from lattice_jax.model.unknowns import UNKNOWNS
+from lattice_jax.runtime.cache import wants_quick_start
+from lattice_jax.runtime.programs import Program
 from lattice_jax.runtime.pytrees import pytree, static
+
+T = TypeVar("T")
 
 
 class Size(NamedTuple):
@@ -103,3 +108,13 @@ def padded(lattice: Lattice) -> Lattice:
         spring_stiffness=_grown(lattice.spring_stiffness, size.springs),
     )
     return dataclasses.replace(grown, preload=_grown(np.asarray(lattice.preload), size.rods))
+
+
+def soonest(program: Program[T], lattice: Lattice, *rest: Any) -> T:
+    """`program(lattice, *rest)` for a known lattice, at the least cost if it is asked only once."""
+    shared = padded(lattice)
+    size = getattr(shared.topology, "size", None)
+    if size in _SIZES[:2] and wants_quick_start() and not program.repays_compiling(shared, *rest):
+        with contextlib.suppress(NotImplementedError):
+            return program.interpreted(lattice, *rest)
+    return program(shared, *rest)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice_jax.assembly.padding import padded
+from lattice_jax.assembly.padding import padded, soonest
 from lattice_jax.buckling.critical import (
     KINDS,
     Bifurcation,
@@ -27,6 +27,7 @@ from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude
 from lattice_jax.solvers.tolerances import TIE
 
+_QUICK_GRID = 128  # a finer one repays compiling
 PURE_MODE_DEG = 0.1  # a mode this near to the band's line or normal is pure shear or compaction
 _NEAR_PERIODIC, _NEAR_TIE = 1e-4, 1e-3  # differences that four-digit coordinates can make
 
@@ -132,16 +133,22 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
     """
     if not is_concrete(lattice):
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
-    report = own_stability(lattice, grid)
+    report = own_stability(lattice, grid, is_one_off=True)
     if not lattice.deforms:
         return report
-    return dataclasses.replace(report, frozen=own_stability(as_frozen(lattice), grid).critical)
+    return dataclasses.replace(
+        report, frozen=own_stability(as_frozen(lattice), grid, True).critical
+    )
 
 
-def own_stability(lattice: Lattice, grid: int) -> Stability:
-    """`stability`, without the comparison with the frozen model."""
+def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stability:
+    """`stability`, without the comparison with the frozen model. Unless it `is_one_off`, it gives
+    the same bits whatever has been compiled."""
     admit(lattice)
-    found = jax.device_get(instabilities(padded(lattice), checked_grid(grid)))
+    if checked_grid(grid) <= _QUICK_GRID and is_one_off:
+        found = jax.device_get(soonest(instabilities, lattice, grid))
+    else:
+        found = jax.device_get(instabilities(padded(lattice), grid))
     conclude(found, found.status, "the search for the critical load")
     critical, macro, own = (
         _mode(found.critical, found.deformation),

@@ -12,7 +12,7 @@ from lattice_jax.assembly.matrices import (
     unpinned,
     voigt_stiffness,
 )
-from lattice_jax.assembly.padding import padded
+from lattice_jax.assembly.padding import soonest
 from lattice_jax.elements.straight import StraightMembers
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
@@ -70,7 +70,7 @@ def axial_forces(lattice: Lattice, stress: Array) -> Array:
 
 def _shared_forces(lattice: Lattice, stress: Any) -> Any:
     """The same but for rounding, from the program that all small cells share."""
-    return np.asarray(axial_forces(padded(lattice), np.asarray(stress)))[: len(lattice.axial)]
+    return np.asarray(soonest(axial_forces, lattice, np.asarray(stress)))[: len(lattice.axial)]
 
 
 def uncarried_share(lattice: Lattice, stress: Any) -> Array:

@@ -21,7 +21,7 @@ from lattice_jax.runtime.lazy import jax
 
 CACHE_BYTES = 512 * 2**20  # for whole programs, and again for JAX's own entries
 _WORTH_KEEPING = 0.02  # seconds of compilation
-_in_use: list[Path] = []
+_in_use: list[Path | None] = []  # empty until a user has chosen
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 
 
@@ -75,8 +75,12 @@ def _replace_unreadable_entries(folder: Path) -> None:
 
 def no_cache() -> None:
     """Not even one that JAX's own variables name."""
-    _in_use.clear()
+    _in_use[:] = [None]
     jax.config.update("jax_compilation_cache_dir", None)
+
+
+def wants_quick_start() -> bool:
+    return bool(_in_use)
 
 
 def folder_in_use() -> Path | None:
@@ -94,10 +98,11 @@ def bypassed() -> Iterator[None]:
 
 
 def use_cache() -> None:
-    """Keep compiled programs on disk, as the command line does, so that later runs start at once.
+    """Start as quickly as the command line does.
 
-    They go to the user's cache folder, or to `LATTICE_JAX_CACHE_DIR`. This also sets JAX's own
-    compilation cache.
+    Compiled programs are kept in the user's cache folder, or in `LATTICE_JAX_CACHE_DIR`, and so is
+    JAX's own compilation cache. The first `stability` of a small cell is not compiled at all, and
+    may differ from later ones by rounding.
 
     >>> lj.use_cache()
     >>> lj.stability(lj.honeycomb()).critical.kind
@@ -123,4 +128,4 @@ def use_cache() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
-        _in_use.append(folder)
+        _in_use[:] = [folder]

@@ -16,7 +16,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Generic, TypeVar
 
 import jax
 import jaxlib.version
@@ -26,7 +26,8 @@ from lattice_jax.runtime import cache
 from lattice_jax.runtime.arguments import is_untraced
 from lattice_jax.runtime.compiler import compiler_options
 
-F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+_MOST_PUT_OFF = 2  # calls in one process before a program is compiled
 _PACKAGE = Path(__file__).parent.parent
 _DIGEST = hashlib.sha256().digest_size
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion")
@@ -101,47 +102,77 @@ def _save(path: Path, compiled: Any) -> None:
                 entry.unlink()
 
 
-class _Program:
-    def __init__(self, function: Callable[..., Any], static: tuple[int, ...]) -> None:
+class Program(Generic[T]):
+    """`jax.jit` for a function of positional arguments, stored once `use_cache` has been called."""
+
+    def __init__(self, function: Callable[..., T], static: tuple[int, ...]) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static = function, static
         self._jitted = jax.jit(function, static_argnums=static)
         self._loaded: dict[Any, Any] = {}
+        self._put_off: dict[Any, int] = {}
         self._lock = threading.Lock()
 
-    def _obtain(self, folder: Path, key: Any, arguments: tuple[Any, ...]) -> Any:
-        try:
-            name = repr(_described((self._function, *key[:2]))) + repr(key[2:])
-        except TypeError:
-            return None
-        path = folder / "programs" / hashlib.sha256(_origin() + name.encode()).hexdigest()
-        if (compiled := _load(path)) is None:
-            lowered = self._jitted.lower(*arguments)
-            with cache.bypassed():  # a program that JAX has read back cannot be stored again
-                compiled = lowered.compile(compiler_options())
-            _save(path, compiled)
-        return compiled
+    def _dynamic(self, arguments: tuple[Any, ...]) -> list[Any]:
+        return [x for place, x in enumerate(arguments) if place not in self._static]
 
-    def __call__(self, *arguments: Any) -> Any:
-        folder = cache.folder_in_use()
-        if not (folder and jax.device_count() == 1 and is_untraced(arguments)):
-            return self._jitted(*arguments)
-        dynamic = [x for place, x in enumerate(arguments) if place not in self._static]
-        leaves, structure = jax.tree.flatten(dynamic)
-        key = (
+    def _key(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(self._dynamic(arguments))
+        return (
             tuple(arguments[place] for place in self._static),
             structure,
             tuple(map(jax.typeof, leaves)),
             tuple(getattr(jax.config, name) for name in _SETTINGS),
         )
+
+    def _path(self, key: tuple[Any, ...]) -> Path | None:
+        folder = cache.folder_in_use()
+        if not folder or jax.device_count() > 1 or jax.default_backend() != "cpu":
+            return None
+        try:
+            name = repr(_described((self._function, *key[:2]))) + repr(key[2:])
+        except TypeError:
+            return None
+        return folder / "programs" / hashlib.sha256(_origin() + name.encode()).hexdigest()
+
+    def _obtain(self, path: Path | None, arguments: tuple[Any, ...]) -> Any:
+        if path is None or (compiled := _load(path)) is not None:
+            return path and compiled
+        lowered = self._jitted.lower(*arguments)
+        with cache.bypassed():  # a program that JAX has read back cannot be stored again
+            compiled = lowered.compile(compiler_options())
+        _save(path, compiled)
+        return compiled
+
+    def __call__(self, *arguments: Any) -> T:
+        if not (cache.folder_in_use() and is_untraced(arguments)):
+            return self._jitted(*arguments)
+        key = self._key(arguments)
         with self._lock:
             if key not in self._loaded:
-                on_cpu = jax.default_backend() == "cpu"
-                self._loaded[key] = self._obtain(folder, key, arguments) if on_cpu else None
+                self._loaded[key] = self._obtain(self._path(key), arguments)
         compiled = self._loaded[key]
-        return self._jitted(*arguments) if compiled is None else compiled(*dynamic)
+        return compiled(*self._dynamic(arguments)) if compiled else self._jitted(*arguments)
+
+    def repays_compiling(self, *arguments: Any) -> bool:
+        """Whether it is stored, or was asked for before: often here, or by an earlier process."""
+        key = self._key(arguments)
+        if key not in self._put_off and (path := self._path(key)):
+            wanted = path.with_suffix(".wanted")
+            self._put_off[key] = _MOST_PUT_OFF * (path.exists() or wanted.exists())
+            with contextlib.suppress(OSError):
+                wanted.parent.mkdir(mode=0o700, exist_ok=True)
+                wanted.touch()
+        self._put_off[key] = self._put_off.get(key, 0) + 1
+        return key in self._loaded or self._put_off[key] > _MOST_PUT_OFF
+
+    def interpreted(self, *arguments: Any) -> T:
+        from lattice_jax.runtime.interpreter import interpret
+
+        traced = self._jitted.trace(*arguments)
+        leaves = interpret(traced.jaxpr, jax.tree.leaves(self._dynamic(arguments)))
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), leaves)
 
 
-def program(*static: int) -> Callable[[F], F]:
-    """`jax.jit` for a function of positional arguments, stored once `use_cache` has been called."""
-    return lambda function: cast(F, _Program(function, static))
+def program(*static: int) -> Callable[[Callable[..., T]], Program[T]]:
+    return lambda function: Program(function, static)

@@ -1,0 +1,330 @@
+"""JAX's primitives in NumPy and SciPy, as far as the static searches use them.
+
+A rule takes an equation and its parameters, and returns a function of the operands.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+Rule = Callable[..., Callable[..., Any]]
+RULES: dict[str, Rule] = {}
+
+_SAME_NAME = (
+    "abs add ceil conj cos cosh exp floor imag log log1p real sign sin sinh sqrt square tan"
+)
+_ELEMENTWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+    "acos": np.arccos,
+    "add_any": np.add,
+    "and": np.bitwise_and,
+    "atan2": np.arctan2,
+    "complex": lambda x, y: x + 1j * y,
+    "eq": np.equal,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "le": np.less_equal,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "pow": np.power,
+    "rem": np.fmod,
+    "stop_gradient": lambda x: x,
+    "sub": np.subtract,
+    "tanh": np.tanh,
+}
+_REDUCTIONS: dict[str, Any] = {
+    "and": np.logical_and,
+    "max": np.maximum,
+    "min": np.minimum,
+    "or": np.logical_or,
+    "prod": np.multiply,
+    "sum": np.add,
+}
+
+
+def rule(function: Rule) -> Rule:
+    RULES[function.__name__[1:]] = function
+    return function
+
+
+def _result(eqn: Any) -> Any:
+    return eqn.outvars[0].aval
+
+
+for _name, _function in _ELEMENTWISE.items():
+    RULES[_name] = lambda eqn, function=_function, **_: function
+for _name, _function in _REDUCTIONS.items():
+    RULES[f"reduce_{_name}"] = lambda eqn, axes, function=_function, **_: partial(
+        function.reduce, axis=tuple(axes), dtype=_result(eqn).dtype
+    )
+RULES |= {
+    "argmax": lambda eqn, axes, **_: lambda x: x.argmax(axes[0]).astype(_result(eqn).dtype),
+    "argmin": lambda eqn, axes, **_: lambda x: x.argmin(axes[0]).astype(_result(eqn).dtype),
+    "bitcast_convert_type": lambda eqn, new_dtype: lambda x: np.asarray(x).view(new_dtype),
+    "concatenate": lambda eqn, dimension: lambda *parts: np.concatenate(parts, dimension),
+    "integer_pow": lambda eqn, y: lambda x: x**y,
+    "optimization_barrier": lambda eqn: lambda *values: values,
+    "platform_index": lambda eqn, platforms: partial(
+        np.int32, next(k for k, own in enumerate(platforms) if own is None or "cpu" in own)
+    ),
+    "rev": lambda eqn, dimensions: partial(np.flip, axis=dimensions),
+    "split": lambda eqn, sizes, axis: lambda x: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda eqn, **_: methodcaller("reshape", _result(eqn).shape),
+    "stack": lambda eqn, axis: lambda *parts: np.stack(parts, axis),
+    "tile": lambda eqn, reps: partial(np.tile, reps=reps),
+    "transpose": lambda eqn, permutation: lambda x: x.transpose(permutation),
+    "unstack": lambda eqn, axis: lambda x: list(np.moveaxis(x, axis, 0)),
+}
+
+
+@rule
+def _div(eqn: Any) -> Any:
+    return (lambda x, y: (x - np.fmod(x, y)) // y) if _result(eqn).dtype.kind in "iu" else np.divide
+
+
+@rule
+def _round(eqn: Any, rounding_method: int) -> Any:
+    return np.rint if rounding_method else lambda x: np.trunc(x + np.copysign(0.5, x))
+
+
+@rule
+def _select_n(eqn: Any) -> Any:
+    if eqn.invars[0].aval.dtype == bool:
+        return lambda which, no, yes: np.where(which, yes, no)
+    return lambda which, *cases: np.choose(which, cases)
+
+
+@rule
+def _convert_element_type(eqn: Any, new_dtype: Any, **_: Any) -> Any:
+    if eqn.invars[0].aval.dtype.kind == "c" != new_dtype.kind:
+        return lambda x: x.real.astype(new_dtype)
+    return lambda x: x.astype(new_dtype, copy=False)
+
+
+@rule
+def _reshape(eqn: Any, new_sizes: Any, dimensions: Any, **_: Any) -> Any:
+    return lambda x: (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
+
+
+@rule
+def _broadcast_in_dim(eqn: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+    own = dict(zip(broadcast_dimensions, eqn.invars[0].aval.shape, strict=True))
+    lined_up = tuple(own.get(axis, 1) for axis in range(len(shape)))
+    if lined_up == tuple(shape):
+        return lambda x: x.reshape(lined_up)
+    return lambda x: np.full(shape, x.reshape(lined_up))
+
+
+@rule
+def _iota(eqn: Any, dtype: Any, shape: Any, dimension: int, **_: Any) -> Any:
+    return lambda: np.indices(shape, dtype)[dimension]
+
+
+@rule
+def _slice(eqn: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    part = tuple(map(slice, start_indices, limit_indices, strides or [1] * len(start_indices)))
+    return lambda x: x[part]
+
+
+@rule
+def _pad(eqn: Any, padding_config: Any) -> Any:
+    shape, part, kept = [], [], []
+    for (low, high, gap), size in zip(padding_config, _result(eqn).shape, strict=True):
+        cut = max(-low, 0)  # negative padding crops
+        shape.append(size + cut + max(-high, 0))
+        part.append(slice(max(low, 0), shape[-1] - max(high, 0), gap + 1))
+        kept.append(slice(cut, cut + size))
+
+    def pad(x: Any, value: Any) -> Any:
+        padded = np.full(shape, value)
+        padded[*part] = x
+        return padded[*kept]
+
+    return pad
+
+
+def _window(shape: Any, starts: Any, sizes: Any) -> tuple[slice, ...]:
+    """Moved, if need be, to lie inside."""
+    starts = [
+        max(0, min(int(at), n - size)) for at, n, size in zip(starts, shape, sizes, strict=True)
+    ]
+    return tuple(slice(at, at + size) for at, size in zip(starts, sizes, strict=True))
+
+
+@rule
+def _dynamic_slice(eqn: Any, slice_sizes: Any) -> Any:
+    return lambda x, *starts: x[_window(x.shape, starts, slice_sizes)]
+
+
+@rule
+def _dynamic_update_slice(eqn: Any) -> Any:
+    def update(x: Any, part: Any, *starts: Any) -> Any:
+        x = np.array(x)
+        x[_window(x.shape, starts, part.shape)] = part
+        return x
+
+    return update
+
+
+def _locator(shape: Any, taken: Any, window: Any, flat: Any, mapped: Any, *batching: Any) -> Any:
+    """For XLA's gather and scatter: from indices to flat places in the operand, of shape `taken`,
+    and whether each window lies inside. The other arguments are their dimension numbers."""
+    strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], int)
+    grids, sizes = np.indices(taken, sparse=True), np.ones(len(shape), int)
+    spanned = [axis for axis in range(len(shape)) if axis not in (*flat, *batching[0])]
+    batch, fixed = [axis for axis in range(len(taken)) if axis not in window], np.zeros(taken, int)
+    sizes[spanned] = [taken[axis] for axis in window]
+    paired = [*window, *(batch[axis] for axis in batching[1])]
+    for own, axis in zip((*spanned, *batching[0]), paired, strict=True):
+        fixed += strides[own] * grids[axis]
+    lined_up = [size if axis in batch else 1 for axis, size in enumerate(taken)]
+    last, strides = (shape - sizes)[list(mapped)], strides[list(mapped)]
+
+    def locate(indices: Any) -> tuple[Any, Any]:
+        inside = np.minimum(np.maximum(indices, 0), last)
+        is_inside = (inside == indices).all(axis=-1).reshape(lined_up)
+        return fixed + (inside @ strides).reshape(lined_up), is_inside
+
+    return locate
+
+
+@rule
+def _gather(eqn: Any, dimension_numbers: Any, mode: Any, fill_value: Any, **_: Any) -> Any:
+    locate = _locator(eqn.invars[0].aval.shape, _result(eqn).shape, *dimension_numbers)
+
+    def gather(x: Any, indices: Any) -> Any:
+        places, is_inside = locate(indices)
+        found = x.ravel()[places]
+        return np.where(is_inside, found, fill_value) if mode.name == "FILL_OR_DROP" else found
+
+    return gather
+
+
+def _scatter(put: Any, eqn: Any, dimension_numbers: Any, mode: Any, **_: Any) -> Any:
+    locate = _locator(_result(eqn).shape, eqn.invars[2].aval.shape, *dimension_numbers)
+
+    def scatter(x: Any, indices: Any, parts: Any) -> Any:
+        (places, is_inside), x = locate(indices), np.array(x, order="C")
+        if mode.name != "CLIP" and not is_inside.all():
+            is_inside = np.broadcast_to(is_inside, places.shape)
+            places, parts = places[is_inside], parts[is_inside]
+        put(x.reshape(-1), places.ravel(), parts.ravel())
+        return x
+
+    return scatter
+
+
+RULES |= {"scatter": partial(_scatter, np.put), "scatter-add": partial(_scatter, np.add.at)}
+
+
+@rule
+def _dot_general(eqn: Any, dimension_numbers: Any, **_: Any) -> Any:
+    orders, sizes, shape = [], [], _result(eqn).shape
+    for side, (operand, summed, batch) in enumerate(
+        zip(eqn.invars, *dimension_numbers, strict=True)
+    ):
+        own = operand.aval.shape
+        free = [axis for axis in range(len(own)) if axis not in (*summed, *batch)]
+        groups = (batch, summed, free) if side else (batch, free, summed)
+        orders.append([axis for group in groups for axis in group])
+        sizes.append([math.prod(own[axis] for axis in group) for group in groups])
+    (first, second), (left, right) = orders, sizes
+    return lambda x, y: (
+        x.transpose(first).reshape(left) @ y.transpose(second).reshape(right)
+    ).reshape(shape)
+
+
+@rule
+def _sort(eqn: Any, dimension: int, num_keys: int, **_: Any) -> Any:
+    def sort(*arrays: Any) -> Any:
+        order = np.lexsort(arrays[:num_keys][::-1], dimension)
+        return [np.take_along_axis(x, order, dimension) for x in arrays]
+
+    return sort
+
+
+@rule
+def _top_k(eqn: Any, k: int, axis: int) -> Any:
+    def top(x: Any) -> Any:
+        order = np.argsort(np.where(np.isnan(x), -np.inf, -x), axis, "stable").take(range(k), axis)
+        return np.take_along_axis(x, order, axis), order.astype(np.int32)
+
+    return top
+
+
+def _routine(eqn: Any, real: str, complex_: str = "") -> Any:
+    """LAPACK's, for one matrix. As in JAX, a failure gives NaN."""
+    matrix = eqn.invars[0].aval
+    if matrix.ndim != 2:
+        raise NotImplementedError
+    name = complex_ if complex_ and matrix.dtype.kind == "c" else real
+    routine = get_lapack_funcs(name, dtype=matrix.dtype)
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        *results, failure = routine(*arguments, **options)
+        return [x * np.nan for x in results] if failure else results
+
+    return call
+
+
+@rule
+def _cholesky(eqn: Any) -> Any:
+    routine = _routine(eqn, "potrf")
+    return lambda x: routine(x, lower=True)[0]
+
+
+@rule
+def _eigh(eqn: Any, lower: bool, **_: Any) -> Any:
+    routine = _routine(eqn, "syevd", "heevd")
+    return lambda x: routine(x, lower=lower)[::-1]
+
+
+@rule
+def _triangular_solve(
+    eqn: Any,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Any:
+    if not left_side:
+        raise NotImplementedError
+    routine = partial(
+        _routine(eqn, "trtrs"), lower=lower, trans=transpose_a, unitdiag=unit_diagonal
+    )
+    return lambda a, b: routine(a.conj() if conjugate_a else a, b)[0]
+
+
+@rule
+def _lu_pivots_to_permutation(eqn: Any, permutation_size: int) -> Any:
+    def permutation(pivots: Any) -> Any:
+        order = np.arange(permutation_size, dtype=np.int32)
+        for row, other in enumerate(pivots):
+            order[[row, other]] = order[[other, row]]
+        return order
+
+    return permutation
+
+
+@rule
+def _lu(eqn: Any) -> Any:
+    routine, ordered = _routine(eqn, "getrf"), _lu_pivots_to_permutation(eqn, _result(eqn).shape[0])
+
+    def lu(x: Any) -> Any:
+        factors, pivots = routine(x)
+        pivots = np.nan_to_num(pivots).astype(np.int32)
+        return factors, pivots, ordered(pivots)
+
+    return lu
