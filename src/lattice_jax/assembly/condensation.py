@@ -27,6 +27,7 @@ from lattice_jax.model.unknowns import (
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.concave import relaxation
+from lattice_jax.solvers.inertia import inertia
 
 
 @pytree
@@ -61,6 +62,11 @@ def to_phase(topology: Topology, eta: Any) -> Any:
     return eta @ layout(topology).to_phase
 
 
+def masks_for(site_cell: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    masks = (site_cell[None] - site_cell[:, None] == offsets[:, None, None]).all(axis=-1)
+    return np.concatenate([np.ones_like(masks[:1]), masks])
+
+
 def layout_of(links: np.ndarray, cut: Cut) -> Layout:
     border = cut.border.tolist()
     ends = []
@@ -76,18 +82,18 @@ def layout_of(links: np.ndarray, cut: Cut) -> Layout:
     relative = np.hstack([np.eye(size)[:, TRANSLATIONS:], translation])
     owners = unknowns_of(np.array([border.index(site[0]) for site in sites])).ravel()
     site_cell = np.repeat(np.array(sites)[:, 1:], UNKNOWNS, axis=0)
-    differences = site_cell[None] - site_cell[:, None]
+    cells = np.unique(site_cell, axis=0)
+    differences = cells[None] - cells[:, None]
     offsets = np.array(
         [d for d in np.unique(differences.reshape(-1, DIMENSION), axis=0) if tuple(d) > (0, 0)]
     )
-    masks = (differences == offsets[:, None, None]).all(axis=-1)
     return Layout(
         interior=UNKNOWNS * len(inner),
         ends=unknowns_of(np.array([number[site] for site in ends])).reshape(-1, 2 * UNKNOWNS),
         site_cell=site_cell,
         spread=relative[owners],
         offsets=offsets,
-        masks=np.concatenate([np.ones_like(masks[:1]), masks]),
+        masks=masks_for(site_cell, offsets),
         to_phase=cut.reduction.T.astype(float),
         to_eta=unimodular_inverse(cut.reduction).T.astype(float),
     )
@@ -105,18 +111,38 @@ class Condensed(NamedTuple):
     relaxed: Array  # [free cell's unknown, site unknown]
 
 
-def condense(topology: Topology, matrices: Array) -> Condensed:
-    """For member `matrices` [2, member, 6, 6]: a stiffness, and its slope."""
+def free_cell(topology: Topology, matrices: Array) -> Array:
     plan = layout(topology)
-    free = scatter(matrices, plan.ends, plan.interior + len(plan.spread))
-    relaxed = relaxation(free[0], plan.interior)
-    on_sites = relaxed.T @ free @ relaxed
+    return scatter(matrices, plan.ends, plan.interior + len(plan.spread))
+
+
+def fourier_terms(
+    plan: Layout, on_sites: Array, is_static: Any = True
+) -> tuple[Array, Array, Array]:
+    """The first fields of `Condensed`. A static matrix must not resist translation at all."""
     terms = plan.spread.T @ jnp.where(plan.masks, on_sites[:, None], 0.0) @ plan.spread
     size = plan.spread.shape[1]
     strained = np.arange(size) < size - TRANSLATIONS
-    constant = jnp.where(np.outer(strained, strained), terms[:, 0], 0.0)
+    is_kept = np.outer(strained, strained) | ~np.reshape(is_static, (-1, 1, 1))
     forward, backward = terms[:, 1:], terms[:, 1:].swapaxes(-1, -2)
-    return Condensed(constant, forward + backward, forward - backward, relaxed)
+    return jnp.where(is_kept, terms[:, 0], 0.0), forward + backward, forward - backward
+
+
+def condense(topology: Topology, matrices: Array) -> Condensed:
+    """For member `matrices` [2, member, 6, 6]: a stiffness, and its slope."""
+    plan, free = layout(topology), free_cell(topology, matrices)
+    relaxed = relaxation(free[0], plan.interior)
+    return Condensed(*fourier_terms(plan, relaxed.T @ free @ relaxed), relaxed)
+
+
+def mixed_inertia(plan: Layout, terms: Any, weights: Array, phase: Array) -> tuple[Array, Array]:
+    """`inertia` of the sum of several matrices' Fourier `terms` times `weights` [batch, matrix]."""
+    less_one, sin = (part * weights.T[:, None] for part in phase_parts(plan.offsets, phase))
+    constant = jnp.tensordot(terms[0], jnp.broadcast_to(weights.T, sin[:, 0].shape), (0, 0))
+    real, imaginary = (
+        jnp.einsum("koij,kob->ijb", *x) for x in zip(terms[1:3], (less_one, sin), strict=True)
+    )
+    return inertia(constant + real, imaginary)
 
 
 def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Array:

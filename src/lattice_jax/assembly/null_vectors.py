@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lattice_jax.assembly.bloch import Wave, as_wave, end_motions, phase_less_one, relative_matrix
 from lattice_jax.assembly.matrices import end_unknowns
@@ -14,8 +14,10 @@ from lattice_jax.elements.element import Members
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import IS_TRANSLATION, TRANSLATIONS, UNKNOWNS
 from lattice_jax.runtime.chunks import map_matrices
+from lattice_jax.runtime.lapack import solver
 from lattice_jax.solvers.concave import pencil
 
+_BESIDE_ROOT = 1e-9  # where the matrix is not quite singular
 _LONG_WAVE = 0.1  # in eta; below it, the acoustic modes are too close for the mass to part them
 
 
@@ -72,3 +74,23 @@ def static_null_vector(topology: Topology, matrices: Array, eta: Array) -> Wave:
     none = jnp.zeros((*matrices.shape[:2], TRANSLATIONS))
     metric = jnp.diag(_own_scales(topology, jnp.abs(matrices), jnp.zeros(()), eta))
     return as_wave(pencil(relative_matrix(topology, matrices, none, eta), metric + 0j)[1][:, 0])
+
+
+def iterated_null_vectors(members: Members, omega2: Array, eta: Array) -> Wave:
+    """By inverse iteration, for a batch of roots that are clear of the rods' own poles."""
+
+    def one(row: tuple[Array, Array]) -> Wave:
+        def matrix(omega2: Array) -> Array:
+            forces = members.inertia_forces(omega2)
+            return relative_matrix(members.topology, members.matrices(omega2), forces, row[1])
+
+        beside = jnp.where(row[0] == 0, omega2.max(), row[0]) * (1 + _BESIDE_ROOT)
+        stiffness, mass = jax.jvp(matrix, (beside,), (-jnp.ones(()),))
+        invert = solver(stiffness)
+        vector = jnp.asarray(np.random.default_rng(0).normal(size=len(mass)), complex)
+        for _ in range(3):
+            vector = invert(mass @ vector)
+            vector /= jnp.abs(vector).max()
+        return as_wave(vector)
+
+    return lax.map(one, (omega2, eta))

@@ -20,7 +20,7 @@ _LINEAR = 1e-8  # preloads from a stress are solved for, and carry that rounding
 _CANCELLED = 1e-11  # a rod that the two loads leave free must not be compressed by rounding
 _LOADS = ("preload", "stress", "frozen_stress")
 _DOUBTS = {
-    FROZEN_ADVICE: f"the real cell changes shape before it buckles; {FROZEN_ADVICE}",
+    FROZEN_ADVICE: f"the real cell may fail at another load than this frozen one; {FROZEN_ADVICE}",
     SHARP_BEND: f"{SHARP_BEND} before the boundary; `curve` shows where",
 }
 

@@ -1,6 +1,6 @@
 """Bands or buckling loads on a grid over the whole zone."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,8 @@ from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.threads import threads
 from lattice_jax.solvers.status import conclude
 from lattice_jax.waves.dispersion import bands_of, checked_count
+
+_FEWEST_POINTS = 1024
 
 
 class Scan(NamedTuple):
@@ -61,18 +63,25 @@ def scan(
     axis = (np.arange(grid) - grid // 2) * (2 * np.pi / grid)
     mirror = (2 * (grid // 2) - np.arange(grid)) % grid
     total = (grid // 2 + 1) * grid
-    # A step takes about the same time whatever the cell. It does not depend on the devices, so a
-    # run can resume on others.
+    # A step does not depend on the devices, so a run can resume on others.
     step = int(np.clip(2**17 / (bands or 1) / max(1, len(lattice.nodes) / 2) ** 3, 8, total))
     step = -(-total // -(-total // step))
     journal.begin(("scan", on_host(lattice), grid, bands or 0, load, step))
 
-    def compute(points: np.ndarray) -> Arrays:
+    # A large cell is condensed once for each call, so there a call serves several steps.
+    group = step * max(1, min(_FEWEST_POINTS, total) // step)
+
+    @lru_cache(maxsize=1)
+    def group_from(start: int) -> np.ndarray:
+        points = np.arange(start, min(start + group, total))
         eta = np.column_stack([axis[points // grid], axis[points % grid]])
         found, status = map_rows(
-            _kernel, bands, shared, eta, -(-step // (jax.device_count() * threads()))
+            _kernel, bands, shared, eta, -(-group // (jax.device_count() * threads()))
         )
-        return (conclude(found, status, "the scan"),)
+        return conclude(found, status, "the scan")
+
+    def compute(points: np.ndarray) -> Arrays:
+        return (group_from(points[0] // group * group)[points % group],)
 
     values = np.empty((grid, grid, bands) if bands else (grid, grid))
     for points in in_steps(total, step, progress):

@@ -22,7 +22,7 @@ from lattice_jax.batch.journal import (
     recorded,
 )
 from lattice_jax.buckling.critical import KINDS, instabilities, kind_code
-from lattice_jax.buckling.doubts import model_doubts
+from lattice_jax.buckling.doubts import frozen_doubts, model_doubts
 from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.unknowns import DIMENSION
@@ -34,7 +34,7 @@ from lattice_jax.solvers.status import caution, reason
 from lattice_jax.solvers.tolerances import TIE
 
 _STEP = 64
-_COLUMNS = 10  # three loads, two angles, the kind, eta; on a path, its axial strain and bend
+_COLUMNS = 11  # three loads, two angles, kind, eta; periodic load; a path's axial strain and bend
 
 
 class Sweep(NamedTuple):
@@ -59,7 +59,7 @@ def _kernel(grid: int, _: None, lattices: Lattice) -> tuple[Array, Array]:
         angles = macro.normal_deg, macro.mode_deg
         own = found.deformation
         path = (own.axial_strains.max(), own.bend) if own else (0.0, 0.0)
-        row = [*loads, *angles, kind_code(critical, own), *critical.eta, *path]
+        row = [*loads, *angles, kind_code(critical, own), *critical.eta, found.periodic, *path]
         return jnp.array(row), found.status
 
     # Not vmap, under which every point would wait for the slowest in each loop.
@@ -139,10 +139,11 @@ def survey(
                 errors[tuple(map(int, np.unravel_index(row, shape)))] = str(why)
             elif point.lattice is not None:
                 notes[row] = point.notes + model_doubts(point.lattice, *table[row, [0, -2, -1]])
+                notes[row] += frozen_doubts(point.lattice, table[row, 0], table[row, -3] or np.inf)
     critical, macro, short, normal, mode, code = table[:, :6].T.reshape(6, *shape)
     kind = np.array(KINDS)[np.nan_to_num(code).astype(int)]
     kind = np.select([np.isnan(critical), np.isinf(critical)], ["invalid", "none"], kind)
-    eta = table[:, 6:-2].reshape(*shape, DIMENSION)
+    eta = table[:, 6:-3].reshape(*shape, DIMENSION)
     result = Sweep(parameters, critical, kind, eta, macro, short, normal, mode, errors)
     return Surveyed(result, notes, table[:, -2])
 

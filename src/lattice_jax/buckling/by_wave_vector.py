@@ -1,5 +1,6 @@
 """The buckling surface: the first bifurcation load at each wave vector."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,12 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.bloch import Wave, wrap
+from lattice_jax.assembly.bloch import Wave, end_motions, wrap
 from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_table
-from lattice_jax.assembly.null_vectors import null_vector, null_vectors, wave_energy
-from lattice_jax.buckling import deformed_surface
+from lattice_jax.assembly.null_vectors import (
+    null_vector,
+    null_vectors,
+    static_null_vector,
+    wave_energy,
+)
 from lattice_jax.buckling.cell_periodic import periodic_load
 from lattice_jax.buckling.ellipticity import first_band, search_onset
+from lattice_jax.buckling.piecewise import piecewise_loads
 from lattice_jax.elements.straight import clamped_loads, static_tally
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import DIMENSION
@@ -29,6 +35,7 @@ from lattice_jax.solvers.status import CONVERGED, conclude, worst
 from lattice_jax.solvers.tolerances import EPSILON
 from lattice_jax.waves.dispersion import LANES
 
+_LARGE_CELL = 12  # nodes
 _LADDER = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])  # shares of the clamped load
 
 
@@ -56,6 +63,23 @@ def _first_loads(path: FrozenPath, eta: Array) -> tuple[Array, Array]:
     return jnp.where(compressed, loads[:, 0], jnp.inf), status[:, 0]
 
 
+def _changes_on_path(path: DeformingPath, eta: Array, loads: Array, tangents: Any) -> Array:
+    """The changes of finite `loads` for `tangents` of the path and of `eta`."""
+    topology = path.lattice.topology
+
+    def change(row: tuple[Array, Array, Array]) -> Array:
+        load, eta, d_eta = row
+        anchor = path.anchor(load)
+        wave = frozen(partial(static_null_vector, topology), path.at(load, anchor).stiffness(), eta)
+
+        def energy(data: tuple[DeformingPath, Array], load: Array) -> Array:
+            return data[0].at(load, anchor).energy(end_motions(topology, wave, data[1]))
+
+        return root_tangent(energy, (path, eta), load, (tangents[0], d_eta))
+
+    return lax.map(change, (loads, eta, tangents[1]))
+
+
 @jax.custom_jvp
 def _following_loads(path: LoadPath, eta: Array, loads: Array) -> Array:
     return loads
@@ -67,7 +91,7 @@ def _load_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     exists = jnp.isfinite(loads)
     at = jnp.where(exists, loads, 0.0)
     if isinstance(path, DeformingPath):
-        return loads, exists * deformed_surface.load_changes(path, eta, at, tangents)
+        return loads, exists * _changes_on_path(path, eta, at, tangents)
 
     def solve(path: LoadPath, *rows: Array) -> Wave:
         def one(load: Array, eta: Array) -> Wave:
@@ -90,7 +114,8 @@ def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     flat, shape = wrap(eta.reshape(-1, DIMENSION)), eta.shape[:-1]
     is_origin = (flat == 0).all(axis=1)
     flat = jnp.where(is_origin[:, None], np.pi / 2, flat)
-    search: Any = deformed_surface.first_loads if path.lattice.deforms else _first_loads
+    is_dear = path.lattice.deforms or len(path.lattice.nodes) >= _LARGE_CELL
+    search: Any = piecewise_loads if is_dear else _first_loads
     loads, status = search(path, flat)
     loads = jnp.where(is_origin, 0.0, _following_loads(path, flat, loads))
     return loads.reshape(shape), status.reshape(shape)
@@ -122,7 +147,7 @@ def buckling_surface(lattice: Lattice, eta: Any) -> Array:
     eta, status = real_array("eta", eta, DIMENSION), admit(lattice)
     if not eta.size:
         return jnp.zeros(eta.shape[:-1])
-    loads, found = across_cores(surface_at, lattice, eta)
+    loads, found = across_cores(surface_at, lattice, eta, nodes=len(lattice.nodes))
     is_origin = np.asarray(loads) == 0 if is_concrete(loads) else loads == 0
     if not is_concrete(is_origin):
         unused = jnp.zeros(()), jnp.array(CONVERGED)

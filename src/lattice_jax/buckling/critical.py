@@ -21,7 +21,7 @@ from lattice_jax.buckling.ellipticity import (
     first_band,
     search_onset,
 )
-from lattice_jax.buckling.zone import ZoneSearch, search_zone
+from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
 from lattice_jax.continuum.acoustic import Peaks
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
@@ -86,7 +86,7 @@ def bifurcation(
 def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> tuple[Bifurcation, Array]:
     path = follow(lattice)
     onset = search_onset(path)
-    zone = search_zone(path, onset, jnp.array(short), grid=grid)
+    zone = search_zone(path, onset, jnp.array(short), effort=Effort(grid))
     return bifurcation(path, onset, zone, None if short else first_band(path, onset)), zone.status
 
 
@@ -115,10 +115,10 @@ def short_wave_load(lattice: Lattice, grid: int = 64) -> Bifurcation:
     return conclude(result, worst(status, found), "the search for the short-wave load")
 
 
-def search_both(path: LoadPath, onset: Onset, grid: int) -> tuple[ZoneSearch, ZoneSearch]:
+def search_both(path: LoadPath, onset: Onset, effort: Effort) -> tuple[ZoneSearch, ZoneSearch]:
     """The searches over all waves and over short ones, compiled once for both."""
     both = lax.map(
-        lambda short: search_zone(path, onset, short, grid=grid), np.array([False, True])
+        lambda short: search_zone(path, onset, short, effort=effort), np.array([False, True])
     )
     return take(both, 0), take(both, 1)
 
@@ -166,7 +166,7 @@ def _deformation(path: LoadPath, load: Array) -> Deformation | None:
 def instabilities(lattice: Lattice, grid: int) -> Instabilities:
     path = follow(lattice)
     onset = search_onset(path)
-    band, (every, short) = first_band(path, onset), search_both(path, onset, grid)
+    band, (every, short) = first_band(path, onset), search_both(path, onset, Effort(grid))
     critical = bifurcation(path, onset, every, band)
     return Instabilities(
         critical,

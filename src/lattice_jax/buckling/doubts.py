@@ -1,13 +1,42 @@
 """Why a critical load may not be that of the real lattice. For lattices on the host."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from lattice_jax.assembly.padding import soonest
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.validity import LARGE_STRAIN, stockiness_notes, strain_notes
+from lattice_jax.paths.loading import change_of_shape
 
 FROZEN_ADVICE = "set deform = true in [load], or use --deform or apply_stress(..., deform=True)"
-NOTABLE_ERROR = 0.05
 SHARP_BEND = "the path bends sharply"
+NOTABLE_ERROR = 0.04  # of the frozen load; warned of, so that 5 % never passes
+# A change of shape at the critical load, amplified as the cell-periodic load comes near. In
+# `experiments/deforming_cells.py` no error of 5 % comes with less than twice the first.
+_HARMLESS, _HARMFUL = 0.012, 0.05
+_SURE_GAIN, _MOST_GAIN = 3.0, 1e6
+
+
+def frozen_doubts(
+    lattice: Lattice, critical: float, periodic: float, real: Callable[[], float] | None = None
+) -> list[str]:
+    """Where the linear response cannot tell, `real` is asked for the deforming cell's load."""
+    if lattice.frozen_stress is None or not np.any(lattice.frozen_stress):
+        return []
+    if np.isinf(critical):
+        return [f"nothing buckles, but a real cell's strain sets a limit; {FROZEN_ADVICE}"]
+    change = critical * float(soonest(change_of_shape, lattice, lattice.frozen_stress))
+    gain = 1 / max(1 - critical / periodic, 1 / _MOST_GAIN)
+    if change * gain < _HARMLESS:
+        return []
+    if real and change * min(gain, _SURE_GAIN) < _HARMFUL and not np.isnan(load := real()):
+        note = f"the geometry is frozen; the real cell has the critical multiplier {load:.4g}"
+        return [f"{note}: {FROZEN_ADVICE}"] * bool(abs(critical - load) > NOTABLE_ERROR * load)
+    return [
+        "the geometry is frozen, but the real cell changes shape before it buckles, so this "
+        f"critical load may be off by over 5 %: {FROZEN_ADVICE}"
+    ]
 
 
 def model_doubts(

@@ -1,6 +1,7 @@
 """A readable account of how a lattice first becomes unstable."""
 
 import dataclasses
+from functools import partial
 from math import isinf
 from typing import Any
 
@@ -16,12 +17,12 @@ from lattice_jax.buckling.critical import (
     instabilities,
     kind_code,
 )
-from lattice_jax.buckling.doubts import model_doubts
+from lattice_jax.buckling.doubts import frozen_doubts, model_doubts
 from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
-from lattice_jax.errors import InputError
+from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.admission import admit
-from lattice_jax.paths.loading import as_frozen
+from lattice_jax.paths.loading import apply_stress, as_frozen
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude
@@ -141,6 +142,14 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
     )
 
 
+def _deforming_load(lattice: Lattice, grid: int) -> float:
+    try:
+        deforming = apply_stress(lattice, lattice.frozen_stress, deform=True)
+        return own_stability(deforming, grid, True).critical.multiplier
+    except ConvergenceError:
+        return np.nan
+
+
 def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stability:
     """`stability`, without the comparison with the frozen model. Unless it `is_one_off`, it gives
     the same bits whatever has been compiled."""
@@ -157,5 +166,7 @@ def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stab
     )
     path = (float(own.axial_strains.max()), float(own.bend)) if own else ()
     notes = model_doubts(on_host(lattice), critical.multiplier, *path)
+    real = partial(_deforming_load, lattice, grid) if is_one_off else None
+    notes += frozen_doubts(on_host(lattice), critical.multiplier, float(found.periodic), real)
     notes += _direction_notes(found, macro)
     return Stability(critical, macro, _mode(found.short_wave), float(found.periodic), tuple(notes))

@@ -57,6 +57,11 @@ _MOST_PASSES = 30
 _NUDGE = np.array([3.1e-4, 1.9e-4])  # off the symmetric points, where modes are degenerate
 
 
+class Effort(NamedTuple):
+    grid: int
+    wants_rivals: bool = False  # valleys that cannot win, which a design must see coming
+
+
 class ZoneSearch(NamedTuple):
     """Valleys, deepest first. `root` is infinite if none lies below the search's limit."""
 
@@ -144,7 +149,7 @@ def _survey_zone(
     guesses: Array,
     reseed: Array,
     short: Array,
-    grid: int,
+    effort: Effort,
 ) -> Survey:
     """From the grid and the `guesses` if `reseed`, else from the leading valleys of the `last`."""
     cell, none, phase = (
@@ -160,9 +165,9 @@ def _survey_zone(
         jnp.concatenate([phase[:1], guesses, unused]),
         jnp.where(is_due[:, None], phase, jnp.nan),
     )
-    points = jnp.asarray(HalfZone(grid).points)
+    points = jnp.asarray(HalfZone(effort.grid).points)
     blank = Seeds(points, *jnp.full((2, len(points)), jnp.inf, float))
-    seeds = lax.cond(reseed, lambda: _grid_seeds(topology, cell, grid, short), lambda: blank)
+    seeds = lax.cond(reseed, lambda: _grid_seeds(topology, cell, effort.grid, short), lambda: blank)
 
     def refine(seed: Array) -> Valleys:
         found = descend(topology, cell, load, short, seed[0])
@@ -171,9 +176,9 @@ def _survey_zone(
     kept = jax.tree.map(
         lambda a, b: jnp.where((reseed | is_due).reshape(-1, *[1] * (a.ndim - 1)), a, b), none, last
     )
-    return Survey(
-        deepest_valleys(with_guesses(starts, seeds), refine, kept, _could_reach_zero), cell, load
-    )
+    due = _VALLEYS if effort.wants_rivals else jnp.isfinite(starts[:, 0]).sum() + 1
+    valleys = deepest_valleys(with_guesses(starts, seeds), refine, kept, _could_reach_zero, 1, due)
+    return Survey(valleys, cell, load)
 
 
 def _surveyed_modes(topology: Topology, survey: Survey) -> tuple[Array, Array]:
@@ -190,7 +195,7 @@ def _survey_status(survey: Survey) -> Array:
     return unless(floor * survey.load > -_RIVAL, status).max()
 
 
-def _search_frozen(path: FrozenPath, onset: Onset, short: Array, grid: int) -> ZoneSearch:
+def _search_frozen(path: FrozenPath, onset: Onset, short: Array, effort: Effort) -> ZoneSearch:
     lattice, topology, pole = path.lattice, path.lattice.topology, onset.periodic.load
     limit = jnp.minimum(pole * (1 - POLE_GAP), jnp.where(short, jnp.inf, onset.macro))
     guesses = _band_seeds(topology, onset, short)
@@ -198,7 +203,7 @@ def _search_frozen(path: FrozenPath, onset: Onset, short: Array, grid: int) -> Z
 
     def probe(load: Array, carried: tuple[Survey, Array]) -> tuple[Array, tuple[Survey, Array]]:
         matrices, last = path.tangent(load)[1], carried[0].valleys
-        survey = _survey_zone(topology, matrices, load, last, guesses, carried[1], short, grid)
+        survey = _survey_zone(topology, matrices, load, last, guesses, carried[1], short, effort)
         return reciprocal(-survey.valleys.floor[0]), (survey, jnp.array(False))
 
     def sweep(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
@@ -222,7 +227,9 @@ def _search_frozen(path: FrozenPath, onset: Onset, short: Array, grid: int) -> Z
     return ZoneSearch(root, survey.load, loads, *_surveyed_modes(topology, survey), status)
 
 
-def _search_deforming(path: DeformingPath, onset: Onset, short: Array, grid: int) -> ZoneSearch:
+def _search_deforming(
+    path: DeformingPath, onset: Onset, short: Array, effort: Effort
+) -> ZoneSearch:
     topology, one = path.lattice.topology, jnp.ones(())
     limit = jnp.minimum(onset.periodic.load, jnp.where(short, jnp.inf, onset.macro))
     guesses = _band_seeds(topology, onset, short)
@@ -231,7 +238,9 @@ def _search_deforming(path: DeformingPath, onset: Onset, short: Array, grid: int
     def probe(load: Array, carried: Carried) -> tuple[Array, Carried]:
         state, both = path.tangent(load)
         matrices, last = both.at[1].set(fictitious_slopes(state)), carried[0].valleys
-        survey = _survey_zone(topology, matrices, one, last, guesses, jnp.array(True), short, grid)
+        survey = _survey_zone(
+            topology, matrices, one, last, guesses, jnp.array(True), short, effort
+        )
         ends, valley = _surveyed_modes(topology, survey)[1], survey.valleys.found[0]
         energy, slope = jnp.einsum("vkmi,dmij,vkmj->dvk", ends.conj(), both, ends).real
         loads = jnp.where(
@@ -248,10 +257,10 @@ def _search_deforming(path: DeformingPath, onset: Onset, short: Array, grid: int
 
 @underived
 @one_by_one
-@partial(jax.jit, static_argnames="grid")
-def search_zone(path: LoadPath, onset: Onset, short: Array, *, grid: int) -> ZoneSearch:
+@partial(jax.jit, static_argnames="effort")
+def search_zone(path: LoadPath, onset: Onset, short: Array, *, effort: Effort) -> ZoneSearch:
     """Below the periodic load over short waves only, or else below the macro load over all
     waves."""
     if isinstance(path, DeformingPath):
-        return _search_deforming(path, onset, short, grid)
-    return _search_frozen(path, onset, short, grid)
+        return _search_deforming(path, onset, short, effort)
+    return _search_frozen(path, onset, short, effort)

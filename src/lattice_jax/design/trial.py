@@ -11,7 +11,7 @@ from lattice_jax.buckling.cell_periodic import ends_periodic, following_mode, pe
 from lattice_jax.buckling.critical import search_both
 from lattice_jax.buckling.ellipticity import RIVALS, Onset, rival_bands, search_onset
 from lattice_jax.buckling.report import Stability, own_stability
-from lattice_jax.buckling.zone import ZoneSearch, search_zone
+from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
 from lattice_jax.continuum.acoustic import BANDS
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.margins import IS_SINGULAR
@@ -60,12 +60,11 @@ class Trial:
 
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""
+        effort = Effort(self.grid, wants_rivals=True)
         if self._needs_both_zones and not self._zones:
-            self._zones[False], self._zones[True] = search_both(self.path, self.onset, self.grid)
+            self._zones[False], self._zones[True] = search_both(self.path, self.onset, effort)
         if short not in self._zones:
-            self._zones[short] = search_zone(
-                self.path, self.onset, jnp.array(short), grid=self.grid
-            )
+            self._zones[short] = search_zone(self.path, self.onset, jnp.array(short), effort=effort)
         zone = self._zones[short]
         ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
         waves = jax.vmap(following_mode, (None, 0, None, 0))(

@@ -16,6 +16,7 @@ from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.elimination import Swept, sweep_out
 
 PLAN = cosserat.fields(DIMENSION)
+_NEAR_POLE = 1e3  # in B / l
 _START, _END = np.split(np.eye(2 * UNKNOWNS), 2)
 _GAP = (_END - _START)[:TRANSLATIONS]
 
@@ -113,4 +114,6 @@ def truncation(swept: Swept) -> Array:
     """The share of any rod's end stiffness that its two highest bubbles still take away."""
     diagonal, top = jnp.abs(jnp.diagonal(swept.matrix, axis1=1, axis2=2)), 2 * ROTATIONS
     taken = (swept.matrix[:, :top, PLAN.ends] ** 2 / diagonal[:, :top, None]).sum(axis=1)
-    return (taken / (1 + diagonal[:, PLAN.ends])).max()
+    ends = diagonal[:, PLAN.ends]
+    # Next to a pole, a tiny error in its place is a large one in the stiffness.
+    return (taken / ((1 + ends) * (1 + ends / _NEAR_POLE))).max()

@@ -15,7 +15,7 @@ from lattice_jax.assembly.matrices import (
 from lattice_jax.assembly.padding import soonest
 from lattice_jax.elements.straight import StraightMembers
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
+from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths
 from lattice_jax.model.unknowns import DIMENSION, GRADIENT, TRANSLATIONS, VOIGT
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.state import axial_stress
@@ -27,7 +27,7 @@ from lattice_jax.runtime.arguments import (
     real_array,
     real_scalar,
 )
-from lattice_jax.runtime.lapack import solve
+from lattice_jax.runtime.lapack import eigh, solve
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import caution
 
@@ -49,16 +49,34 @@ def checked_stress(stress: Any) -> Any:
     return stress
 
 
-@program()
-def axial_forces(lattice: Lattice, stress: Array) -> Array:
+def _linear_response(lattice: Lattice, stress: Array) -> tuple[Array, Array, Array]:
+    """The mean strain, the nodes' motion beyond it, and each member's end less its start."""
     # Checkpoints know their lattice by its bits, so these operations must stay as they are.
     matrices = StraightMembers(lattice, jnp.array(0.0), False).matrices(periodic=True)
     tensor, relaxed = relaxed_under_gradient(lattice, matrices)
     stiffness = voigt_stiffness(tensor)
     gradient = VOIGT @ solve(stiffness, VOIGT.T @ stress.ravel())
-    moved = unpinned(relaxed[:-GRADIENT] @ gradient)[:, :TRANSLATIONS]
-    topology, vectors, lengths = lattice.topology, member_vectors(lattice), rod_lengths(lattice)
+    nodal = unpinned(relaxed[:-GRADIENT] @ gradient)
+    moved, topology, vectors = nodal[:, :TRANSLATIONS], lattice.topology, member_vectors(lattice)
     gap = moved[topology.end] - moved[topology.start] + vectors @ gradient.reshape(stress.shape).T
+    return gradient, nodal, gap
+
+
+@program()
+def change_of_shape(lattice: Lattice, stress: Array) -> Array:
+    """The greatest mean strain, turn of a rod, or turn of a joint against it, in linear theory."""
+    gradient, nodal, gap = _linear_response(lattice, stress)
+    rods, topology = len(lattice.axial), lattice.topology
+    chord = cross(member_vectors(lattice), gap)[:rods] / rod_lengths(lattice) ** 2
+    bent = nodal[topology.links[:rods, :2], TRANSLATIONS] - chord[:, None]
+    turns = jnp.abs(jnp.column_stack([chord, bent])) * topology.is_real[:rods, None]
+    return jnp.maximum(turns.max(), jnp.abs(eigh(gradient.reshape(stress.shape))[0]).max())
+
+
+@program()
+def axial_forces(lattice: Lattice, stress: Array) -> Array:
+    gradient, _, gap = _linear_response(lattice, stress)
+    vectors, lengths = member_vectors(lattice), rod_lengths(lattice)
     force = lattice.axial * (gap * vectors).sum(axis=1)[: len(lengths)] / lengths**2
     # A rod that carries nothing must not be compressed by rounding. Its derivative stays.
     rounding = (

@@ -35,7 +35,7 @@ _AT_BIFURCATION, _AT_FOLD, _AT_STRAIN = 1e-6, 1e-10, 1e-7
 _STUCK, _ALL_BUT_THERE = 1e-13, 1e-4  # a step that is no step, and a distance that then serves
 _FOLDING = 1.4  # the distance falls as fast as the load rises before a bifurcation; twice at a fold
 _STRAINED_MODE = 1e-4  # share of mean strain from which a mode is the cell's snap
-_SHARP, _PASSED = 0.1, 3.0  # a bend: the distance falls to this share of the load, and rises so
+_SHARP, _PASSED = 5.0, 0.6  # a bend: tangent over secant rate peaks above this, then falls so far
 _MOST_TRUNCATION = 1e-4
 
 
@@ -87,7 +87,7 @@ class _Walk(NamedTuple):
     last: Array
     trial: Array
     pace: Array  # how fast the distance to a singular shape falls with the load
-    dip: Array  # the least such distance over the load, and where it pointed to
+    peak: Array  # the greatest tangent over secant rate so far, and its load
     bend: Array
     arrived: Array
 
@@ -117,13 +117,13 @@ def _advanced(lattice: Lattice, old: _Walk, new: Settled, outlook: Outlook, unti
     ahead = jnp.minimum(ahead, jnp.where(step > 0, _MOST_GROWTH * step, jnp.inf))
     trial = jnp.minimum(load + jnp.maximum(ahead, -_APPROACH * jnp.abs(step)), until)
     arrived |= (is_within & (load >= until)) | jnp.isinf(trial)
-    share = outlook.distances[0] / load
-    has_bent = (old.dip[0] < _SHARP) & (share > _PASSED * old.dip[0]) & jnp.isinf(old.bend)
-    dip = jnp.where(share < old.dip[0], jnp.stack([share, load * (1 + share)]), old.dip)
-    bend = jnp.where(has_bent, old.dip[1], old.bend)
+    haste = load * jnp.linalg.norm(new.rate.cell) / jnp.linalg.norm(new.shape.cell)
+    has_bent = (old.peak[0] > _SHARP) & (haste < _PASSED * old.peak[0]) & jnp.isinf(old.bend)
+    peak = jnp.where(haste > old.peak[0], jnp.stack([haste, load]), old.peak)
+    bend = jnp.where(has_bent, old.peak[1], old.bend)
     # A step back from beyond the greatest strain replaces its knot.
     last = old.last + (step >= 0)
-    return _Walk(load, new, outlook, last, trial, pace, dip, bend, arrived)
+    return _Walk(load, new, outlook, last, trial, pace, peak, bend, arrived)
 
 
 def _ending(walk: _Walk) -> tuple[Outlook, Array]:
@@ -175,7 +175,7 @@ def track(lattice: Lattice, until: Any) -> Track:
     settled = Settled(rest, rest)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(look_ahead, lattice, settled))
     start = _Walk(
-        zero, settled, blank, jnp.array(-1), zero, zero, jnp.full(2, never), never, jnp.array(False)
+        zero, settled, blank, jnp.array(-1), zero, zero, jnp.zeros(2), never, jnp.array(False)
     )
     table = take(jax.tree.map(lambda x: x[None], rest), np.zeros(KNOTS, int))
     walk, loads, shapes, _ = lax.while_loop(

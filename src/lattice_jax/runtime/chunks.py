@@ -36,3 +36,18 @@ def map_matrices(function: Callable[..., Any], rows: tuple[Any, ...], work: int,
         cpu=lambda *rows: map_chunks(function, rows, max(1, 40_000 // work)),
         default=lambda *rows: map_chunks(function, rows, most),
     )
+
+
+def redo_rows(
+    function: Callable[..., Any], rows: tuple[Any, ...], is_due: Any, results: Any, width: int
+) -> Any:
+    """`results`, replaced by `function(*rows)` in the rows that are due. Only those cost time."""
+    total, width = len(is_due), min(width, len(is_due))
+    queue = jnp.nonzero(is_due, size=total + width, fill_value=total)[0]
+
+    def block(number: Any, results: Any) -> Any:
+        chosen = lax.dynamic_slice(queue, (number * width,), (width,))
+        found = function(*(array[jnp.where(chosen < total, chosen, chosen[0])] for array in rows))
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), results, found)
+
+    return lax.fori_loop(0, (is_due.sum() + width - 1) // width, block, results)

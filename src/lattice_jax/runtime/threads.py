@@ -13,6 +13,7 @@ from lattice_jax.runtime.arguments import is_concrete
 
 T = TypeVar("T")
 _FEWEST_ROWS = 2048  # that repay a thread
+_FEWEST_OF_LARGE = 256  # for which each thread must first condense the cell
 
 
 def threads() -> int:
@@ -33,10 +34,10 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return list(pool.map(call, items))
 
 
-def across_cores(kernel: Callable[..., T], shared: Any, eta: Any, *rest: Any) -> T:
+def across_cores(kernel: Callable[..., T], shared: Any, eta: Any, *rest: Any, nodes: int = 1) -> T:
     """`kernel(shared, eta, *rest)`, with a long, known batch `eta` cut into equal parts."""
     total = eta.size // eta.shape[-1]
-    parts = min(threads(), total // _FEWEST_ROWS)
+    parts = min(threads(), total // max(_FEWEST_ROWS // max(nodes // 4, 1), _FEWEST_OF_LARGE))
     if parts < 2 or not is_concrete(shared, eta, rest):
         return kernel(shared, eta, *rest)
     padded = np.pad(eta.reshape(total, -1), [(0, -total % parts), (0, 0)], mode="edge")

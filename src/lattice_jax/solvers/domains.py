@@ -116,11 +116,12 @@ def deepest_valleys(
     kept: Valleys,
     could_win: Callable[[Seeds, Array], Array],
     width: int = 1,
+    at_least: Any = None,
 ) -> Valleys:
     """`kept`, with its places filled by the deepest valleys.
 
-    `refine` follows `width` points at a time. Seeds are taken lowest first: as many as there are
-    places, and after that those for which `could_win(seeds, lowest floor so far)`.
+    `refine` follows `width` points at a time. Seeds are taken lowest first: `at_least` so many, or
+    as many as there are places, and then those for which `could_win(seeds, lowest floor so far)`.
     """
     State = tuple[Array, Array, Valleys]  # values of seeds that wait, how many were taken, the best
 
@@ -135,7 +136,9 @@ def deepest_valleys(
         # A failed refinement goes first, so that it cannot be dropped.
         order = jnp.argsort(jnp.where(jnp.isnan(both.floor), -jnp.inf, both.floor))
         kept, taken = take(both, order[:places]), taken + width
-        is_due = (taken < places) | could_win(seeds, kept.floor[0])
+        is_due = (taken < (places if at_least is None else at_least)) | could_win(
+            seeds, kept.floor[0]
+        )
         return jnp.where(is_due, waiting, jnp.inf).at[chosen].set(jnp.inf), taken, kept
 
     places = len(kept.floor)

@@ -1,5 +1,6 @@
 """Bloch waves: frequencies by counting roots, and their derivatives."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,12 @@ from jax import Array, lax
 
 from lattice_jax.assembly.bloch import Wave, wrap
 from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_table
-from lattice_jax.assembly.null_vectors import null_vector, null_vectors, wave_energy
+from lattice_jax.assembly.null_vectors import (
+    iterated_null_vectors,
+    null_vector,
+    null_vectors,
+    wave_energy,
+)
 from lattice_jax.elements.element import Members
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
@@ -18,19 +24,23 @@ from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar, whole_number
-from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.chunks import map_chunks, redo_rows
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.threads import across_cores
 from lattice_jax.solvers.counting import counted_roots
 from lattice_jax.solvers.implicit import frozen, root_tangent
 from lattice_jax.solvers.status import Status, conclude, unless, worst
+from lattice_jax.waves.large_cells import is_large, lowest_eigenvalues, reduce_cell
 
 LANES = 32_768  # roots sought together
 MOST_BANDS = 2000
 _ZERO = 1e-20  # of the highest frequency sought; far below any wave that a phase can resolve
 _CLEAR = 1.0012345  # keeps the rungs off the rods' own frequencies
 _RUNGS = 16  # per band
+_OFF_POLE = 1.05  # in ω²; a mode this far below the rods' own needs no rods cut in two
+
+Search = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def squared(omega: Array) -> Array:
@@ -42,10 +52,7 @@ def checked_count(count: int) -> int:
     return whole_number("count", count, 1, MOST_BANDS)
 
 
-def search_frequencies(
-    members: Members, count: int, eta: Array, index: Array
-) -> tuple[Array, Array]:
-    """Frequencies `index` [batch, band] < `count` at wrapped `eta`, and their statuses."""
+def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Array, Array]:
     topology, (lowest, highest) = members.topology, members.eigenvalue_bounds(count)
     tally, floor = members.tally(lowest, _CLEAR**2 * highest), _ZERO * jnp.sqrt(highest)
     # The first trial, next to zero, tells stable waves from unstable ones.
@@ -68,8 +75,25 @@ def search_frequencies(
         )
 
     omega, status = map_chunks(solve, (eta, index), max(1, LANES // index.shape[1]))
-    status = worst(status, members.resolution(omega.max() ** 2))
     return jnp.where(jnp.abs(omega) <= 2 * floor, 0.0, omega), status
+
+
+def frequency_search(members: Members, count: int) -> Search:
+    """From wrapped `eta` and `index` [batch, band] < `count` to frequencies and their statuses."""
+    cell = reduce_cell(members, count) if is_large(members.topology, count) else None
+
+    def search(eta: Array, index: Array) -> tuple[Array, Array]:
+        if cell is None:
+            omega, status = _counted(members, count, eta, index)
+        else:
+            omega2, is_proved = lowest_eigenvalues(cell, count, eta)
+            omega2 = jnp.take_along_axis(omega2, index, axis=1)
+            found = jnp.sign(omega2) * jnp.sqrt(jnp.abs(omega2)), jnp.zeros(index.shape, np.int8)
+            width, count_all = lanes_per_block(members.topology), partial(_counted, members, count)
+            omega, status = redo_rows(count_all, (eta, index), ~is_proved, found, width)
+        return omega, worst(status, members.resolution(omega.max() ** 2))
+
+    return search
 
 
 @jax.custom_jvp
@@ -87,23 +111,35 @@ def _frequency_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def solve(pieces: Members, *rows: Array) -> Wave:
         return null_vectors(partial(null_vector, pieces), members.topology, *rows)
 
-    def tangent(omega2: Array, wave: Wave, eta: Array, d_eta: Array) -> Array:
+    def tangent(is_split: bool, omega2: Array, wave: Wave, eta: Array, d_eta: Array) -> Array:
         def residual(data: tuple[Members, Array], omega2: Array) -> Array:
-            return wave_energy(data[0].split(), wave, data[1], omega2)
+            return wave_energy(data[0].split() if is_split else data[0], wave, data[1], omega2)
 
         return root_tangent(residual, (members, eta), omega2, (tangents[0], d_eta))
 
-    waves = frozen(solve, members.split(), squared(omega), eta, index.ravel())
+    def on_pieces(omega2: Array, eta: Array, index: Array, d_eta: Array) -> Array:
+        waves = frozen(solve, members.split(), omega2, eta, index)
+        return jax.vmap(partial(tangent, True))(omega2, waves, eta, d_eta)
+
+    def on_whole_rods(omega2: Array, eta: Array, _: Array, d_eta: Array) -> Array:
+        waves = frozen(iterated_null_vectors, members, omega2, eta)
+        return jax.vmap(partial(tangent, False))(omega2, waves, eta, d_eta)
+
+    rows = squared(omega), eta, index.ravel(), d_eta
+    if is_large(members.topology, 1):
+        highest = lax.stop_gradient(_OFF_POLE * rows[0].max())
+        clamped = lax.stop_gradient(members).tally(highest)(highest[None]).clamped[0]
+        change = lax.cond(clamped == 0, on_whole_rods, on_pieces, *rows)
+    else:
+        change = on_pieces(*rows)
     # A rigid translation stays at zero whatever changes.
     weight = 1 / jnp.where(omega == 0, jnp.inf, 2 * jnp.abs(omega))
-    change = weight * jax.vmap(tangent)(squared(omega), waves, eta, d_eta)
-    return table, change.reshape(table.shape)
+    return table, (weight * change).reshape(table.shape)
 
 
-def frequencies(members: Members, count: int, eta: Array, index: Array) -> tuple[Array, Array]:
-    """`search_frequencies`, differentiable."""
-    fixed, fixed_eta = lax.stop_gradient((members, eta))
-    omega, status = search_frequencies(fixed, count, fixed_eta, index)
+def frequencies(members: Members, search: Search, eta: Array, index: Array) -> tuple[Array, Array]:
+    """The results of a `frequency_search` of these members held fixed, made differentiable."""
+    omega, status = search(lax.stop_gradient(eta), index)
     return _following_waves(members, eta, index, omega), status
 
 
@@ -112,7 +148,9 @@ def bands_of(state: State, eta: Array, count: int) -> tuple[Array, Array]:
     state, units = in_own_units(state)
     flat, shape = wrap(eta.reshape(-1, DIMENSION)), (*eta.shape[:-1], count)
     index = jnp.tile(jnp.arange(count), (len(flat), 1))
-    omega, status = frequencies(state.members(count), count, flat, index)
+    members = state.members(count)
+    search = frequency_search(lax.stop_gradient(members), count)
+    omega, status = frequencies(members, search, flat, index)
     omega = omega.reshape(shape) * units.frequency
     # Repeated roots are found one by one, and rounding may leave them out of order.
     level = lax.stop_gradient(omega)
@@ -135,7 +173,7 @@ def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
         return jnp.zeros((*eta.shape[:-1], count))
     if is_concrete(eta):
         check_output("the bands", 4 * eta.size * count)
-    omega, found = across_cores(bands_of, state, eta, count)
+    omega, found = across_cores(bands_of, state, eta, count, nodes=len(lattice.nodes))
     return conclude(omega, worst(status, found), "the search for frequencies")
 
 

@@ -26,12 +26,7 @@ from lattice_jax.solvers.domains import (
 )
 from lattice_jax.solvers.simplex import simplex_descent
 from lattice_jax.solvers.status import conclude, worst
-from lattice_jax.waves.dispersion import (
-    bands_of,
-    checked_count,
-    frequencies,
-    search_frequencies,
-)
+from lattice_jax.waves.dispersion import bands_of, checked_count, frequencies, frequency_search
 
 NARROWEST = 1e-6  # relative width; bands that come nearer are taken to touch
 _EXTREMES = 4  # kept for each edge, so that a design sees the next one coming
@@ -75,6 +70,7 @@ def band_edges(
     (state, units), count = in_own_units(state), coarse.shape[-1]
     members, topology = state.members(count), state.lattice.topology
     fixed, coarse = lax.stop_gradient((members, coarse / units.frequency))
+    search = frequency_search(fixed, count)
 
     def edge(guess: Array, side: Array) -> tuple[Array, tuple[Array, Array]]:
         sense = 2.0 * side - 1  # makes both edges minima
@@ -82,7 +78,7 @@ def band_edges(
         def signed(phase: Array) -> Array:
             index = jnp.full((len(phase), 1), band + side)
             eta = wrap(to_eta(topology, phase))
-            return sense * search_frequencies(fixed, count, eta, index)[0][:, 0]
+            return sense * search(eta, index)[0][:, 0]
 
         def refine(starts: Array) -> Valleys:
             least, *found = simplex_descent(signed, starts, 2 * np.pi / grid, *accuracy)
@@ -101,7 +97,7 @@ def band_edges(
     phase, status = lax.scan(edge, jnp.full((1, DIMENSION), jnp.nan, float), jnp.arange(2))[1]
     # An extreme is stationary in its wave vector, which can therefore stay fixed.
     eta, index = wrap(to_eta(topology, phase)), jnp.repeat(band + jnp.arange(2), _EXTREMES)
-    omega, found = frequencies(members, count, eta.reshape(len(index), -1), index[:, None])
+    omega, found = frequencies(members, search, eta.reshape(len(index), -1), index[:, None])
     return omega.reshape(2, -1) * units.frequency, eta, worst(status.max(), found.max())
 
 

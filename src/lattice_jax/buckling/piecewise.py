@@ -1,0 +1,110 @@
+"""The buckling surface where each trial load is dear: for a large cell, or one that deforms.
+
+The loads are taken piece by piece. On each piece the matrix on the cell's border is a polynomial in
+the load, so all the waves that buckle there share a few condensations.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lattice_jax.assembly.condensation import condense, layout, mixed_inertia, to_phase
+from lattice_jax.elements.polynomials import values_at
+from lattice_jax.elements.straight import clamped_loads
+from lattice_jax.model.unknowns import TRANSLATIONS
+from lattice_jax.paths.path import DeformingPath, LoadPath
+from lattice_jax.runtime.chunks import map_chunks, redo_rows
+from lattice_jax.solvers.counting import counted_roots
+from lattice_jax.solvers.implicit import underived
+from lattice_jax.solvers.inertia import batch_width
+from lattice_jax.solvers.march import next_stop
+from lattice_jax.solvers.status import CONVERGED, Status, unless, worst
+from lattice_jax.solvers.tolerances import POLE_GAP
+
+_NODES = -np.cos(np.linspace(0, np.pi, 13))
+_FIT = np.linalg.inv(values_at(_NODES, len(_NODES)))
+_LADDER = np.array([0, 0.2137, 0.4731, 0.7597, 1])
+_TAIL, _ROUNDING = 1e-9, 1e-13  # the last term, beside the least stiffness and the greatest
+_SHIFT = 1e-12  # or else the change of load that the last term stands for
+_TOWARD_POLE = 0.57  # of the distance; the polynomials then converge
+_MOST_PIECES = 2000
+
+
+def _is_resolved(series: Any, span: Array) -> Array:
+    """For a piece whose `span` is relative to its load."""
+    first, slope, tail = (jnp.stack([abs(x[k]).max() for x in series]).max() for k in (0, 1, -1))
+    least = jnp.abs(jnp.diagonal(series[0][0])[:-TRANSLATIONS]).min()
+    return (tail <= _TAIL * least + _ROUNDING * first) | (tail * span <= _SHIFT * slope)
+
+
+class _Progress(NamedTuple):
+    low: Array
+    high: Array
+    pole: Array  # a load at which the cell has buckled with its border held
+    loads: Array
+    status: Array
+    pieces: Array
+
+
+@underived
+def piecewise_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
+    """For wrapped, non-zero eta [batch, 2]; infinite for a wave that outlasts the path."""
+    topology, never = path.lattice.topology, jnp.full((), jnp.inf, float)
+    plan, phase = layout(topology), to_phase(topology, eta)
+    width = batch_width(plan.spread.shape[1])
+    if isinstance(path, DeformingPath):
+        stops, pole, status = path.track.loads, never, path.track.status
+    else:
+        stops, pole, status = never[None], clamped_loads(path.lattice).min(), jnp.array(CONVERGED)
+
+    def terms_at(load: Array) -> Any:
+        return condense(topology, path.at(load).stiffness()[None])[:3]
+
+    def solve(now: _Progress, is_new: Array) -> tuple[Array, tuple[Array, Array]]:
+        span = now.high - now.low
+        samples = lax.map(terms_at, now.low + span * (1 + _NODES) / 2)
+        series = [jnp.tensordot(_FIT, x[:, 0], 1) for x in samples]
+        is_sound = _is_resolved(series, span / now.high) | (span < POLE_GAP * now.high)
+
+        def count(share: Array, phase: Array) -> tuple[Array, Array]:
+            return mixed_inertia(plan, series, values_at(2 * share - 1, len(_NODES)), phase.T)
+
+        def roots(phase: Array) -> tuple[Array, Array]:
+            index, floor = jnp.zeros((len(phase), 1)), _ROUNDING * now.high / span
+            share, status = counted_roots(
+                count, phase.T, index, jnp.asarray(_LADDER), floor, width, is_capped=True
+            )
+            return now.low + span * share[:, 0], status[:, 0]
+
+        return is_sound, redo_rows(roots, (phase,), is_new & is_sound, now[3:5], width)
+
+    def next_piece(low: Array, pole: Array) -> Array:
+        return jnp.minimum(next_stop(stops, low), low + _TOWARD_POLE * (pole - low))
+
+    def piece(now: _Progress) -> _Progress:
+        end = terms_at(now.high)
+        is_past = jnp.isnan(end[1]).any()
+        below = map_chunks(
+            lambda x: mixed_inertia(plan, end, jnp.ones((1, 1)), x)[0], (phase,), width
+        )
+        is_new = jnp.isinf(now.loads) & (below > 0) & ~is_past
+        is_sound, found = lax.cond(
+            is_new.any(), solve, lambda *_: (~is_past, now[3:5]), now, is_new
+        )
+        low, pole = jnp.where(is_sound, now.high, now.low), jnp.where(is_past, now.high, now.pole)
+        high = jnp.where(is_sound, next_piece(low, pole), (low + now.high) / 2)
+        return _Progress(low, high, pole, *found, now.pieces + 1)
+
+    def goes_on(now: _Progress) -> Array:
+        has_room = jnp.isfinite(now.high) & (now.pole - now.low > POLE_GAP / 10 * now.low)
+        return has_room & jnp.isinf(now.loads).any()
+
+    zero, waiting = jnp.zeros(()), (jnp.full(len(eta), never), jnp.full(len(eta), status))
+    first = _Progress(zero, next_piece(zero, pole), pole, *waiting, jnp.array(0))
+    last = lax.while_loop(lambda now: goes_on(now) & (now.pieces < _MOST_PIECES), piece, first)
+    # A path has no such pole, unless one of its equilibria was lost.
+    is_done = ~goes_on(last) & (jnp.isinf(last.pole) | (not path.lattice.deforms))
+    status = worst(last.status, unless(is_done, Status.STEP_LIMIT))
+    return jnp.minimum(last.loads, last.pole), status

@@ -1,0 +1,176 @@
+"""The lowest bands of a large cell, from its border and a few modes of its interior.
+
+The interior does not see the wave vector. With its lowest modes tied by stiff springs to unknowns
+of their own, it has no resonance near the bands, and its exact condensation is a short series in
+z = ω². Each wave vector then takes a linear eigenproblem, Ritz steps on the whole series, and one
+count to prove that no root lies below those found.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lattice_jax.assembly.bloch import phase_less_one, phase_parts
+from lattice_jax.assembly.condensation import (
+    Layout,
+    fourier_terms,
+    free_cell,
+    layout,
+    masks_for,
+    mixed_inertia,
+)
+from lattice_jax.elements.element import Members
+from lattice_jax.elements.polynomials import values_at
+from lattice_jax.model.lattice import Topology
+from lattice_jax.model.unknowns import UNKNOWNS, rigid_translation
+from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.lapack import cholesky, solve_lower
+from lattice_jax.solvers.concave import pencil
+from lattice_jax.solvers.inertia import batch_width
+
+_TERMS = 14
+_NODES = -np.cos((np.arange(_TERMS) + 0.5) * np.pi / _TERMS)
+_FIT = np.linalg.inv(values_at(_NODES, _TERMS))
+_TAIL = 1e-9  # of the series, beside its first term
+_TIE = 30.0  # the springs, over the highest mode that they hold
+_GUARDS = 3  # Ritz vectors beyond those wanted
+_SETTLED = 1e-8  # a step's change; the next would be a thousandth of it
+_MOST_STEPS = 12
+_UNSTABLE = -0.01  # how far below zero the series still holds, of its range
+_BELOW, _SAME = 1e-7, 1e-9  # where the count is taken, and roots that rounding may put either side
+_RIGID = 1e-12  # of the range: at eta = 0, a translation
+
+
+def _kept_modes(count: int) -> int:
+    return 3 * count + 2
+
+
+def is_large(topology: Topology, count: int) -> bool:
+    return layout(topology).interior >= 2 * _kept_modes(max(count, 6))
+
+
+class Reduced(NamedTuple):
+    """The matrix on the modes and the sites is static + z Σ T_k(2 z - 1) series[k]."""
+
+    unit: Array  # of z: a bound above the bands
+    plan: Layout
+    series: Array
+    terms: Any  # Fourier terms of the static matrix, and then of the series
+    is_valid: Array
+
+
+def reduce_cell(members: Members, count: int) -> Reduced:
+    topology, kept = members.topology, _kept_modes(count)
+    plan, zero = layout(topology), jnp.zeros(())
+    inner = plan.interior
+    stiffness, mass = free_cell(
+        topology, jnp.stack(jax.jvp(members.matrices, (zero,), (-jnp.ones(()),)))
+    )[:, :inner, :inner]
+    softness, modes = pencil(mass, stiffness)
+    # Holding the border raises every band, and so do these static shapes.
+    unit, spring = 1 / softness[-count], jnp.sqrt(_TIE / softness[-kept])
+    held = mass @ modes[:, -kept:] / jnp.sqrt(softness[-kept:])
+    ties, own = spring * held, jnp.pad(jnp.full(kept, spring**2), (0, len(plan.spread)))
+
+    def condensed(z: Array) -> Array:
+        free = free_cell(topology, members.matrices(unit * z))
+        lower = cholesky(free[:inner, :inner] + ties @ ties.T)
+        passed = solve_lower(lower, jnp.hstack([spring * ties, free[:inner, inner:]]))
+        return jnp.pad(free[inner:, inner:], (kept, 0)) + jnp.diag(own) - passed.T @ passed
+
+    places = (1 + _NODES) / 2
+    samples = lax.map(condensed, np.append(0.0, places))
+    series = jnp.tensordot(_FIT / places, samples[1:] - samples[0], 1)
+    # The modes' unknowns are relative to the cell's translation, like all others.
+    carried = -held.T @ rigid_translation(inner // UNKNOWNS)
+    spread = jax.scipy.linalg.block_diag(np.eye(kept), plan.spread)
+    site_cell = np.pad(plan.site_cell, [(kept, 0), (0, 0)])
+    plan = dataclasses.replace(
+        plan,
+        site_cell=site_cell,
+        spread=spread.at[:kept, -carried.shape[1] :].set(carried),
+        masks=masks_for(site_cell, plan.offsets),
+    )
+    terms = fourier_terms(plan, jnp.vstack([samples[:1], series]), np.arange(1 + _TERMS) == 0)
+    scale = jnp.sqrt(jnp.abs(jnp.diag(series[0])))
+    is_valid = (jnp.abs(series[-1]) <= _TAIL * jnp.outer(scale, scale)).all()
+    is_valid &= members.tally(unit)(unit[None]).clamped[0] == 0
+    return Reduced(unit, plan, series, terms, is_valid)
+
+
+def _chebyshev(z: Array) -> tuple[Array, Array]:
+    """T_k(2 z - 1) as [k, z], and their divided differences by z as [k, z, z]."""
+    x, values, slopes = 2 * z - 1, [jnp.ones_like(z)], [jnp.zeros((len(z), len(z)))]
+    values, slopes = [*values, x], [*slopes, slopes[0] + 2]
+    for _ in range(_TERMS - 2):
+        slopes.append(4 * values[-1][:, None] + 2 * x * slopes[-1] - slopes[-2])
+        values.append(2 * x * values[-1] - values[-2])
+    return jnp.stack(values), jnp.stack(slopes)
+
+
+def _times(real: Array, vectors: Array) -> Array:
+    both = real @ jnp.hstack([vectors.real, vectors.imag])
+    return lax.complex(*jnp.split(both, 2, axis=-1))
+
+
+def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array, Array]:
+    """z of the lowest bands at one wave vector, and whether they have settled."""
+    plan, size = cell.plan, count + _GUARDS
+    less_one, sin = (part[:, None, None] for part in phase_parts(plan.offsets, phase))
+    static, mass = lax.complex(linear[0] + (linear[1] * less_one).sum(1), (linear[2] * sin).sum(1))
+    softness, basis = pencil(mass, static + mass)
+    softness, basis = softness[::-1], basis[:, ::-1]
+    rest, factor = basis[:, size:], 1 + phase_less_one(plan.site_cell, phase)[:, None]
+    State = tuple[Array, Array, Array, Array, Array]
+
+    def step(state: State) -> State:
+        vectors, z, before, _, steps = state
+        # Ritz's method on each vector continued into the interior at its own z.
+        (values, slopes), on_sites = _chebyshev(z), factor * _times(plan.spread, vectors)
+        pushes, forces = _times(cell.series, on_sites), static @ vectors
+        work = on_sites.conj().T @ pushes
+        spread = (work * slopes).sum(axis=0)
+        stiffness = vectors.conj().T @ forces - jnp.outer(z, z) * spread
+        inertia = -(work * values[:, :, None]).sum(axis=0) - spread * z
+        found = jnp.sort((jnp.diag(stiffness).real / jnp.diag(inertia).real)[:count])
+        found = jnp.where((phase == 0).all() & (jnp.abs(found) < _RIGID), 0.0, found)
+        own, mix = pencil(inertia, stiffness + inertia)
+        z, mix = jnp.clip(1 / own[::-1] - 1, _UNSTABLE, 1.0), mix[:, ::-1]
+        pushed = ((pushes @ mix) * _chebyshev(z)[0][:, None]).sum(axis=0)
+        excess = forces @ mix + z * _times(plan.spread.T, factor.conj() * pushed)
+        vectors = vectors @ mix - rest @ (
+            rest.conj().T @ excess / (1 - jnp.outer(softness[size:], 1 + z))
+        )
+        return vectors, z, found, (abs(found - before) <= _SETTLED * abs(found)).all(), steps + 1
+
+    z = jnp.clip(1 / softness[:size] - 1, _UNSTABLE, 1.0)
+    start = basis[:, :size], z, jnp.full(count, jnp.inf, float), jnp.array(False), jnp.array(0)
+    return lax.while_loop(lambda x: ~x[3] & (x[4] < _MOST_STEPS), step, start)[2:4]
+
+
+def lowest_eigenvalues(cell: Reduced, count: int, eta: Array) -> tuple[Array, Array]:
+    """ω² [batch, band] at wrapped `eta`, and which of the rows are proved."""
+    phase = eta @ cell.plan.to_phase
+    mix = np.zeros((2, 1 + _TERMS))  # the static matrix, and the mass at a middling frequency
+    mix[0, 0], mix[1, 1:] = 1, -values_at(np.array(-0.5), _TERMS)
+    linear = [jnp.tensordot(mix, terms, 1) for terms in cell.terms]
+
+    def count_below(z: Array, phase: Array) -> Array:
+        weights = jnp.vstack([jnp.ones_like(z), z * values_at(2 * z - 1, _TERMS).T])
+        return mixed_inertia(cell.plan, cell.terms, weights.T, phase)[0]
+
+    def search() -> tuple[Array, Array]:
+        z, is_settled = lax.map(lambda one: _lowest(cell, linear, count, one), phase)
+        # Ritz values lie above the true ones, so no fewer roots can be there than were found.
+        trial = z[:, -1] * (1 - _BELOW)
+        below = map_chunks(count_below, (trial, phase), batch_width(cell.plan.spread.shape[1]))
+        is_complete = below <= (z < trial[:, None] * (1 + _SAME)).sum(axis=1)
+        return z, is_settled & is_complete & (z[:, 0] > _UNSTABLE) & (trial > 0) & (trial < 1)
+
+    nothing = jnp.zeros((len(eta), count)), jnp.zeros(len(eta), bool)
+    z, is_proved = lax.cond(cell.is_valid, search, lambda: nothing)
+    return z * cell.unit, is_proved
