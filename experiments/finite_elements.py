@@ -45,6 +45,15 @@ def linear_axial_element(*arguments):
     return cubic_element(*arguments)[:, :6, :6]
 
 
+def _largest(matrix, stiffness, count):
+    """Eigenvalues of a sparse pencil, by ARPACK on the inverse of the stiffness."""
+    solve = linalg.splu(stiffness, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    operator = linalg.LinearOperator(matrix.shape, lambda x: solve(matrix @ x), dtype=complex)
+    start = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    options = {"which": "LR", "v0": start, "tol": 1e-7, "return_eigenvectors": False}
+    return linalg.eigs(operator, count, **options).real
+
+
 class Model:
     """Assembled once; each wave vector then only multiplies the entries that cross cells."""
 
@@ -122,18 +131,13 @@ class Model:
                 loss, stiffness, eigvals_only=True, subset_by_index=top, check_finite=False
             )[0]
         else:
-            solve = linalg.splu(
-                stiffness, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-            ).solve
-            operator = linalg.LinearOperator(loss.shape, lambda x: solve(loss @ x), dtype=complex)
-            start = np.random.default_rng(0).standard_normal(self.size)
-            softness = linalg.eigs(
-                operator, 1, which="LR", v0=start, tol=1e-7, return_eigenvectors=False
-            )[0].real
+            softness = _largest(loss, stiffness, 1)[0]
         return 1 / softness if softness > 0 else np.inf
 
-    def frequencies(self, eta, count, load=1.0):
-        stiffness, mass = self._matrices(np.asarray(eta), [(1, load, 0), (0, 0, 1)], True)
+    def frequencies(self, eta, count, load=1.0, dense=True):
+        stiffness, mass = self._matrices(np.asarray(eta), [(1, load, 0), (0, 0, 1)], dense)
+        if not dense:
+            return np.sort(_largest(mass, stiffness, count) ** -0.5)
         omega2 = scipy.linalg.eigh(
             stiffness, mass, eigvals_only=True, subset_by_index=[0, count - 1], check_finite=False
         )

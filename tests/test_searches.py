@@ -25,7 +25,7 @@ def test_the_deepest_valley_wins_though_twenty_look_deeper_on_the_grid():
         narrow = 30 * ((phase - centre) ** 2).sum(axis=-1) - 0.1
         return jnp.minimum(narrow, 0.1 * (jnp.sin(4 * phase) ** 2).sum(axis=-1))
 
-    def refine(starts):
+    def refine(starts, _):
         least, place, _ = simplex.simplex_descent(function, starts, 0.1, 1e-8, 1e-9)
         return domains.Valleys(least, place)
 

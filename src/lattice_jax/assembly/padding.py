@@ -9,6 +9,7 @@ import dataclasses
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from lattice_jax.assembly.condensation import Layout, layout_of
@@ -18,6 +19,7 @@ from lattice_jax.model.unknowns import UNKNOWNS
 from lattice_jax.runtime.cache import wants_quick_start
 from lattice_jax.runtime.programs import Program
 from lattice_jax.runtime.pytrees import pytree, static
+from lattice_jax.runtime.threads import serial_blas
 
 T = TypeVar("T")
 
@@ -110,11 +112,17 @@ def padded(lattice: Lattice) -> Lattice:
     return dataclasses.replace(grown, preload=_grown(np.asarray(lattice.preload), size.rods))
 
 
-def soonest(program: Program[T], lattice: Lattice, *rest: Any) -> T:
-    """`program(lattice, *rest)` for a known lattice, at the least cost if it is asked only once."""
+def soonest(program: Program[T], lattice: Lattice, *rest: Any, is_one_off: bool = True) -> T:
+    """`program(lattice, *rest)` on the host, for a known lattice, with the least compilation.
+
+    Unless it `is_one_off`, it gives the same bits whatever has been compiled before.
+    """
     shared = padded(lattice)
-    size = getattr(shared.topology, "size", None)
-    if size in _SIZES[:2] and wants_quick_start() and not program.repays_compiling(shared, *rest):
-        with contextlib.suppress(NotImplementedError):
-            return program.interpreted(lattice, *rest)
-    return program(shared, *rest)
+    if shared.topology is lattice.topology:
+        return jax.device_get(program(shared, *rest))
+    may_interpret = is_one_off and wants_quick_start() and len(shared.nodes) <= _SIZES[1].nodes
+    with serial_blas():
+        if may_interpret and not program.repays_compiling(shared, *rest):
+            with contextlib.suppress(NotImplementedError):
+                return program.interpreted(lattice, *rest)
+        return jax.device_get(program(shared, *rest))

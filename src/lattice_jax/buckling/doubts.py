@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lattice_jax.assembly.padding import soonest
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.validity import LARGE_STRAIN, stockiness_notes, strain_notes
 from lattice_jax.paths.loading import change_of_shape
@@ -26,7 +25,7 @@ def frozen_doubts(
         return []
     if np.isinf(critical):
         return [f"nothing buckles, but a real cell's strain sets a limit; {FROZEN_ADVICE}"]
-    change = critical * float(soonest(change_of_shape, lattice, lattice.frozen_stress))
+    change = critical * change_of_shape(lattice, lattice.frozen_stress)
     gain = 1 / max(1 - critical / periodic, 1 / _MOST_GAIN)
     if change * gain < _HARMLESS:
         return []

@@ -5,10 +5,9 @@ from functools import partial
 from math import isinf
 from typing import Any
 
-import jax
 import numpy as np
 
-from lattice_jax.assembly.padding import padded, soonest
+from lattice_jax.assembly.padding import soonest
 from lattice_jax.buckling.critical import (
     KINDS,
     Bifurcation,
@@ -24,6 +23,7 @@ from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.loading import apply_stress, as_frozen
 from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.runtime.threads import in_threads
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude
 from lattice_jax.solvers.tolerances import TIE
@@ -134,12 +134,12 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
     """
     if not is_concrete(lattice):
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
-    report = own_stability(lattice, grid, is_one_off=True)
+    admit(lattice)
+    analyse = partial(own_stability, grid=grid, is_one_off=True)
     if not lattice.deforms:
-        return report
-    return dataclasses.replace(
-        report, frozen=own_stability(as_frozen(lattice), grid, True).critical
-    )
+        return analyse(lattice)
+    report, frozen = in_threads(analyse, [lattice, as_frozen(lattice)])
+    return dataclasses.replace(report, frozen=frozen.critical)
 
 
 def _deforming_load(lattice: Lattice, grid: int) -> float:
@@ -154,10 +154,8 @@ def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stab
     """`stability`, without the comparison with the frozen model. Unless it `is_one_off`, it gives
     the same bits whatever has been compiled."""
     admit(lattice)
-    if checked_grid(grid) <= _QUICK_GRID and is_one_off:
-        found = jax.device_get(soonest(instabilities, lattice, grid))
-    else:
-        found = jax.device_get(instabilities(padded(lattice), grid))
+    is_quick = checked_grid(grid) <= _QUICK_GRID and is_one_off
+    found = soonest(instabilities, lattice, grid, is_one_off=is_quick)
     conclude(found, found.status, "the search for the critical load")
     critical, macro, own = (
         _mode(found.critical, found.deformation),

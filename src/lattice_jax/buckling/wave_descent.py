@@ -4,7 +4,7 @@ The surface is that of the matrix made linear about one load, for which 1 / load
 the top eigenvalue of a pencil. Perturbation theory gives its gradient and Hessian by the phases.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ from lattice_jax.solvers.status import Status, unless
 
 SHORT_WAVE = np.pi / 2
 _LONG_WAVE = 3e-3  # a dip nearer to the origin is below its limit by about this to the fourth
+_NEAR_ORIGIN, _WELL_BELOW = 0.65, 0.98
 _MOST_STEPS = 200
 _DEGENERATE = 1e-12  # modes this close do not repel each other
 _LEAST_GAIN, _LEAST_RADIUS = 1e-13, 1e-9  # at which rounding ends a walk
@@ -96,9 +97,16 @@ def _short_seed(topology: Topology, phase: Array) -> Array:
 
 
 def descend(
-    topology: Topology, cell: Condensed, load: Array, short: Array, seed: Array
+    topology: Topology,
+    cell: Condensed,
+    load: Array,
+    macro: Any,
+    best: Array,
+    short: Array,
+    seed: Array,
 ) -> tuple[Valley, Array]:
-    """A trust-region Newton walk from `seed`, and its status."""
+    """A trust-region Newton walk from `seed`, and its status. `best` is the greatest softness
+    that other walks have found."""
 
     def advance(walk: _Walk) -> _Walk:
         new = _survey(topology, cell, load, walk.trial)
@@ -117,7 +125,10 @@ def descend(
         trust = jnp.where(jnp.linalg.norm(step) < 0.99 * radius, 0.5, _CLIPPED_TRUST)
         tolerance = _LEAST_GAIN + trust * jnp.minimum((softness * load - 1) ** 2, _LOOSEST_GAIN)
         going = (jnp.abs(gain) * load > tolerance) & (radius > _LEAST_RADIUS)
-        going &= jnp.linalg.norm(wrap(trial)) > _LONG_WAVE
+        here, there = (jnp.linalg.norm(wrap(x)) for x in (walk.valley.phase, trial))
+        # A valley that sinks toward a macro load well above the best so far leads to nothing new.
+        is_sinking = (there < here) & (here < _NEAR_ORIGIN) & (softness * macro < 1)
+        going &= (there > _LONG_WAVE) & ~(is_sinking & (macro * _WELL_BELOW * best > 1))
         return walk._replace(trial=trial, steps_left=jnp.where(going, walk.steps_left - 1, -1))
 
     seed = jnp.where(short, _short_seed(topology, seed), seed)

@@ -8,7 +8,7 @@ Wave vectors here are the phases of the compact cut.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,8 @@ from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
 _VALLEYS = 11  # kept: the last pass's best, two along soft normals, and eight from the grid
 _SAME_PASS = 2 * NEWTON_STEP
 _UNSTABLE = 1e6  # per negative pivot; beyond any log |det|, so that such points come first
+_GUESS = -1e300  # the rank of a seed along a soft normal
+_WELL_BELOW = 1.001  # softness × load
 _RIVAL = 0.98  # valleys within this of the deepest's softness could still overtake it
 _MOST_PASSES = 30
 _NUDGE = np.array([3.1e-4, 1.9e-4])  # off the symmetric points, where modes are degenerate
@@ -106,12 +108,13 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) ->
     return grid_minima(HalfZone(grid), key)._replace(point=jnp.asarray(phases + _NUDGE))
 
 
-def _could_reach_zero(seeds: Seeds, _: Array) -> Array:
+def _could_win(load: Array, seeds: Seeds, floor: Array) -> Array:
     """A determinant that vanishes between grid points at least doubles toward some neighbour.
 
-    Where it is negative the load falls anyway, and the next pass looks again.
+    Once a valley is well below the `load`, that falls anyway, and the next pass looks again.
     """
-    return (seeds.rise > np.log(2)) & (seeds.value > -_UNSTABLE / 2) | (seeds.value == -jnp.inf)
+    could = (seeds.rise > np.log(2)) & (seeds.value > -_UNSTABLE / 2) | (seeds.value == _GUESS)
+    return (seeds.value == -jnp.inf) | (could & ~(floor * load < -_WELL_BELOW))
 
 
 def _band_seeds(topology: Topology, onset: Onset, short: Array) -> Array:
@@ -145,6 +148,7 @@ def _survey_zone(
     topology: Topology,
     matrices: Array,
     load: Array,
+    macro: Any,
     last: Valleys,
     guesses: Array,
     reseed: Array,
@@ -159,25 +163,25 @@ def _survey_zone(
     )
     # Between passes only the leading valleys are followed; the next pass renews the others.
     is_due = last.floor <= jnp.maximum(_RIVAL * last.floor[0], last.floor[0])
-    unused = jnp.full((_VALLEYS - 1 - len(guesses), DIMENSION), jnp.nan)
-    starts = jnp.where(
-        reseed,
-        jnp.concatenate([phase[:1], guesses, unused]),
-        jnp.where(is_due[:, None], phase, jnp.nan),
-    )
+    starts = jnp.where(jnp.where(reseed, np.arange(_VALLEYS) == 0, is_due)[:, None], phase, jnp.nan)
     points = jnp.asarray(HalfZone(effort.grid).points)
     blank = Seeds(points, *jnp.full((2, len(points)), jnp.inf, float))
     seeds = lax.cond(reseed, lambda: _grid_seeds(topology, cell, effort.grid, short), lambda: blank)
 
-    def refine(seed: Array) -> Valleys:
-        found = descend(topology, cell, load, short, seed[0])
+    def refine(seed: Array, floor: Array) -> Valleys:
+        found = descend(topology, cell, load, macro, -floor, short, seed[0])
         return jax.tree.map(lambda x: x[None], Valleys(-found[0].softness, found))
 
     kept = jax.tree.map(
         lambda a, b: jnp.where((reseed | is_due).reshape(-1, *[1] * (a.ndim - 1)), a, b), none, last
     )
-    due = _VALLEYS if effort.wants_rivals else jnp.isfinite(starts[:, 0]).sum() + 1
-    valleys = deepest_valleys(with_guesses(starts, seeds), refine, kept, _could_reach_zero, 1, due)
+    # The last best goes first, then the grid's, and then the guesses.
+    lowest = seeds.value.min()
+    is_best = (np.arange(len(points)) == seeds.value.argmin()) & (lowest < jnp.inf)
+    seeds = seeds._replace(value=jnp.where(is_best, -jnp.inf, seeds.value))
+    seeds = with_guesses(starts, with_guesses(jnp.where(reseed, guesses, jnp.nan), seeds, _GUESS))
+    due = _VALLEYS if effort.wants_rivals else 0
+    valleys = deepest_valleys(seeds, refine, kept, partial(_could_win, load), 1, due)
     return Survey(valleys, cell, load)
 
 
@@ -203,7 +207,9 @@ def _search_frozen(path: FrozenPath, onset: Onset, short: Array, effort: Effort)
 
     def probe(load: Array, carried: tuple[Survey, Array]) -> tuple[Array, tuple[Survey, Array]]:
         matrices, last = path.tangent(load)[1], carried[0].valleys
-        survey = _survey_zone(topology, matrices, load, last, guesses, carried[1], short, effort)
+        survey = _survey_zone(
+            topology, matrices, load, onset.macro, last, guesses, carried[1], short, effort
+        )
         return reciprocal(-survey.valleys.floor[0]), (survey, jnp.array(False))
 
     def sweep(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
@@ -239,7 +245,7 @@ def _search_deforming(
         state, both = path.tangent(load)
         matrices, last = both.at[1].set(fictitious_slopes(state)), carried[0].valleys
         survey = _survey_zone(
-            topology, matrices, one, last, guesses, jnp.array(True), short, effort
+            topology, matrices, one, 0.0, last, guesses, jnp.array(True), short, effort
         )
         ends, valley = _surveyed_modes(topology, survey)[1], survey.valleys.found[0]
         energy, slope = jnp.einsum("vkmi,dmij,vkmj->dvk", ends.conj(), both, ends).real

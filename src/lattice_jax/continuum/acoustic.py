@@ -148,7 +148,7 @@ def softest_directions(tensor: Array, loss: Array, load: Array) -> Peaks:
     zeros = jnp.zeros(BANDS)
     floor, (normal, mode, done) = deepest_valleys(
         seeds,
-        partial(_climb, tensor, loss, load),
+        lambda start, _: _climb(tensor, loss, load, start),
         Valleys(zeros + jnp.inf, (zeros, zeros, zeros == 0)),
         partial(could_undercut, noise=_FLAT),
         BANDS,
@@ -168,7 +168,7 @@ def weakest_normals(tensor: Array) -> Array:
     """
     spacing = np.pi / _CIRCLE.samples
 
-    def refine(start: Array) -> Valleys:
+    def refine(start: Array, _: Array) -> Valleys:
         def halve(level: Array, angle: Array) -> Array:
             slope = mixed(entries(tensor, angle), entries(tensor, angle, 1))
             return angle - jnp.sign(slope) * spacing * 0.5 ** (level + 1)

@@ -22,6 +22,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from lattice_jax.elements.polynomials import gauss, hierarchy, lengths_at, values_at
+from lattice_jax.runtime.staging import staged
 from lattice_jax.solvers.hyperbolic import horner
 
 DEGREE = 14  # of ψ in statics; loads then have ten digits, up to the clamped rod's
@@ -130,8 +131,8 @@ def second_variation(rod: Rod, values: Array, lengths: Array, plan: Fields) -> A
     """The Hessian on the unknowns of `plan`, about fields that have `values` at Gauss points."""
     nodes, weights, _ = gauss(len(values))
     basis = np.tensordot(values_at(nodes, len(plan.series)), plan.series, 1)
-    local = jax.vmap(jax.hessian(_density), (0, 0, None))(values, lengths, rod)
-    spread = (local[..., None] * (weights[:, None, None] * basis)[:, None]).sum(axis=2)
+    local = staged(lambda: jax.vmap(jax.hessian(_density), (0, 0, None))(values, lengths, rod))
+    spread = local @ (weights[:, None, None] * basis)
     return jnp.tensordot(basis, spread, ([0, 1], [0, 1])) + plan.coupling
 
 

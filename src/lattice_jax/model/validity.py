@@ -27,7 +27,7 @@ def stockiness_notes(lattice: Lattice) -> list[str]:
     if ratio[rod := int(ratio.argmin())] >= STOCKY:
         return []
     has_shear = lattice.shear is not None and np.isfinite(lattice.shear[rod])
-    missing = "the size of joints" if has_shear else "shear deformation and the size of joints"
+    missing = "the size of joints" if has_shear else "shear and the size of joints"
     return [
         f"{lattice.topology.describe(rod)} is stocky: it spans {ratio[rod]:.2g} times its "
         f"thickness √(12 B/A), and the theory leaves out {missing}"

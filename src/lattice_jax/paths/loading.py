@@ -62,20 +62,15 @@ def _linear_response(lattice: Lattice, stress: Array) -> tuple[Array, Array, Arr
     return gradient, nodal, gap
 
 
-@program()
-def change_of_shape(lattice: Lattice, stress: Array) -> Array:
-    """The greatest mean strain, turn of a rod, or turn of a joint against it, in linear theory."""
-    gradient, nodal, gap = _linear_response(lattice, stress)
+def _change_of_shape(lattice: Lattice, gradient: Array, nodal: Array, gap: Array) -> Array:
     rods, topology = len(lattice.axial), lattice.topology
     chord = cross(member_vectors(lattice), gap)[:rods] / rod_lengths(lattice) ** 2
     bent = nodal[topology.links[:rods, :2], TRANSLATIONS] - chord[:, None]
     turns = jnp.abs(jnp.column_stack([chord, bent])) * topology.is_real[:rods, None]
-    return jnp.maximum(turns.max(), jnp.abs(eigh(gradient.reshape(stress.shape))[0]).max())
+    return jnp.maximum(turns.max(), jnp.abs(eigh(gradient.reshape(DIMENSION, -1))[0]).max())
 
 
-@program()
-def axial_forces(lattice: Lattice, stress: Array) -> Array:
-    gradient, _, gap = _linear_response(lattice, stress)
+def _forces(lattice: Lattice, gradient: Array, _: Array, gap: Array) -> Array:
     vectors, lengths = member_vectors(lattice), rod_lengths(lattice)
     force = lattice.axial * (gap * vectors).sum(axis=1)[: len(lengths)] / lengths**2
     # A rod that carries nothing must not be compressed by rounding. Its derivative stays.
@@ -86,9 +81,25 @@ def axial_forces(lattice: Lattice, stress: Array) -> Array:
     return force - lax.stop_gradient(jnp.where(jnp.abs(force) <= rounding, force, 0.0))
 
 
+@program()
+def axial_forces(lattice: Lattice, stress: Array) -> Array:
+    return _forces(lattice, *_linear_response(lattice, stress))
+
+
+@program()
+def _forces_and_change(lattice: Lattice, stress: Array) -> tuple[Array, Array]:
+    response = _linear_response(lattice, stress)
+    return _forces(lattice, *response), _change_of_shape(lattice, *response)
+
+
+def change_of_shape(lattice: Lattice, stress: Any) -> float:
+    """The greatest mean strain, turn of a rod, or turn of a joint against it, in linear theory."""
+    return float(soonest(_forces_and_change, lattice, np.asarray(stress))[1])
+
+
 def _shared_forces(lattice: Lattice, stress: Any) -> Any:
-    """The same but for rounding, from the program that all small cells share."""
-    return np.asarray(soonest(axial_forces, lattice, np.asarray(stress)))[: len(lattice.axial)]
+    """`axial_forces` but for rounding, from the program that all small cells share."""
+    return soonest(_forces_and_change, lattice, np.asarray(stress))[0][: len(lattice.axial)]
 
 
 def uncarried_share(lattice: Lattice, stress: Any) -> Array:

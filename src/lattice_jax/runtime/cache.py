@@ -17,6 +17,7 @@ from typing import Any
 import platformdirs
 
 from lattice_jax.errors import LatticeWarning
+from lattice_jax.runtime.compiler import quiet_xla
 from lattice_jax.runtime.lazy import jax
 
 CACHE_BYTES = 512 * 2**20  # for whole programs, and again for JAX's own entries
@@ -102,12 +103,13 @@ def use_cache() -> None:
 
     Compiled programs are kept in the user's cache folder, or in `LATTICE_JAX_CACHE_DIR`, and so is
     JAX's own compilation cache. The first `stability` of a small cell is not compiled at all, and
-    may differ from later ones by rounding.
+    may differ from later ones by rounding. Call this before JAX is imported.
 
     >>> lj.use_cache()
     >>> lj.stability(lj.honeycomb()).critical.kind
     'micro'
     """
+    quiet_xla()
     no_cache()
     if (folder := _folder()) is None:
         return

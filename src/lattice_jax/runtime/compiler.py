@@ -19,10 +19,14 @@ def compiler_options() -> dict[str, Any]:
     return {_EMITTERS: False} if is_known and not is_chosen else {}
 
 
+def quiet_xla() -> None:
+    """It logs a false alarm about the processor's features on every hit of the cache."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+
 def prepare_xla() -> None:
     """Call before JAX is imported."""
-    # XLA logs a false alarm about the processor's features on every hit of the cache.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    quiet_xla()
     flags = os.environ.get("XLA_FLAGS", "").strip()
     names_a_file = flags and not flags.startswith("--")
     if compiler_options() and not names_a_file:

@@ -1,12 +1,19 @@
-"""Matrix products too small to repay a library call."""
+"""Matrix products in the form that XLA does best."""
 
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
 _MOST_TERMS = 1000
 
 
 def product(a: Array, b: Array) -> Array:
     """`a @ b` for two matrices; if they are small, as a sum that XLA fuses with its neighbours."""
-    if a.size * b.shape[1] > _MOST_TERMS:
+    if a.size * b.shape[1] <= _MOST_TERMS:
+        return (a[:, :, None] * b).sum(axis=1)
+    if not jnp.iscomplexobj(b):
         return a @ b
-    return (a[:, :, None] * b).sum(axis=1)
+    # XLA multiplies real matrices several times faster than complex ones.
+    parts = jnp.hstack([b.real, b.imag])
+    if jnp.iscomplexobj(a):
+        a, parts = jnp.hstack([a.real, a.imag]), jnp.vstack([parts, jnp.hstack([-b.imag, b.real])])
+    return lax.complex(*jnp.split(a @ parts, 2, axis=1))

@@ -27,7 +27,7 @@ from lattice_jax.runtime.arguments import is_untraced
 from lattice_jax.runtime.compiler import compiler_options
 
 T = TypeVar("T")
-_MOST_PUT_OFF = 2  # calls in one process before a program is compiled
+_MOST_PUT_OFF = 4  # calls in one process before a program is compiled
 _PACKAGE = Path(__file__).parent.parent
 _DIGEST = hashlib.sha256().digest_size
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion")
@@ -111,7 +111,7 @@ class Program(Generic[T]):
         self._jitted = jax.jit(function, static_argnums=static)
         self._loaded: dict[Any, Any] = {}
         self._put_off: dict[Any, int] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[Any, threading.Lock] = {}
 
     def _dynamic(self, arguments: tuple[Any, ...]) -> list[Any]:
         return [x for place, x in enumerate(arguments) if place not in self._static]
@@ -148,7 +148,7 @@ class Program(Generic[T]):
         if not (cache.folder_in_use() and is_untraced(arguments)):
             return self._jitted(*arguments)
         key = self._key(arguments)
-        with self._lock:
+        with self._locks.setdefault(key, threading.Lock()):
             if key not in self._loaded:
                 self._loaded[key] = self._obtain(self._path(key), arguments)
         compiled = self._loaded[key]

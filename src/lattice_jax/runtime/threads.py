@@ -1,5 +1,6 @@
 """All CPU cores for kernels that XLA runs on one: a compiled call releases the interpreter."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +24,19 @@ def threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
+def _pools() -> Any:
+    import scipy.linalg  # noqa: F401  (it brings the BLAS that JAX calls)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def serial_blas() -> Any:
+    """For small matrices BLAS's own threads only get in each other's way, and in ours."""
+    return _pools().limit(limits=1, user_api="blas")
+
+
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     def call(item: Any) -> T:
         with jax.enable_x64(True):  # the caller's setting may be local to its own thread
@@ -30,7 +44,7 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
 
     if min(threads(), len(items)) == 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(threads()) as pool:
+    with serial_blas(), ThreadPoolExecutor(threads()) as pool:
         return list(pool.map(call, items))
 
 

@@ -97,10 +97,10 @@ def grid_minima(domain: Domain, values: Array) -> Seeds:
     return Seeds(points, jnp.where(is_minimum, values, jnp.inf), highest - values)
 
 
-def with_guesses(guesses: Array, seeds: Seeds) -> Seeds:
-    """The `guesses` come first, and are always refined; NaN marks one that is not to be."""
+def with_guesses(guesses: Array, seeds: Seeds, rank: float = -np.inf) -> Seeds:
+    """The `guesses` come first, with `rank` for a value; NaN marks one that is not to be."""
     is_missing = jnp.isnan(guesses).reshape(len(guesses), -1).any(axis=1)
-    value = jnp.where(is_missing, jnp.inf, -jnp.inf)
+    value = jnp.where(is_missing, jnp.inf, rank)
     first = Seeds(guesses, value, jnp.full(len(guesses), jnp.inf))
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, seeds)
 
@@ -112,7 +112,7 @@ def could_undercut(seeds: Seeds, best: Array, noise: float) -> Array:
 
 def deepest_valleys(
     seeds: Seeds,
-    refine: Callable[[Array], Valleys],
+    refine: Callable[[Array, Array], Valleys],
     kept: Valleys,
     could_win: Callable[[Seeds, Array], Array],
     width: int = 1,
@@ -120,8 +120,8 @@ def deepest_valleys(
 ) -> Valleys:
     """`kept`, with its places filled by the deepest valleys.
 
-    `refine` follows `width` points at a time. Seeds are taken lowest first: `at_least` so many, or
-    as many as there are places, and then those for which `could_win(seeds, lowest floor so far)`.
+    `refine(points, lowest floor so far)` follows `width` points at a time. Seeds are taken lowest
+    first: `at_least` so many, or as many as there are places, and then those that `could_win`.
     """
     State = tuple[Array, Array, Valleys]  # values of seeds that wait, how many were taken, the best
 
@@ -130,7 +130,7 @@ def deepest_valleys(
         # Not top_k for one, since it sorts the whole array in float64.
         chosen = jnp.argmin(waiting)[None] if width == 1 else lax.top_k(-waiting, width)[1]
         is_seed = waiting[chosen] < jnp.inf
-        new = refine(seeds.point[jnp.where(is_seed, chosen, chosen[0])])
+        new = refine(seeds.point[jnp.where(is_seed, chosen, chosen[0])], kept.floor[0])
         new = new._replace(floor=jnp.where(is_seed, new.floor, jnp.inf))
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), kept, new)
         # A failed refinement goes first, so that it cannot be dropped.

@@ -80,7 +80,7 @@ def band_edges(
             eta = wrap(to_eta(topology, phase))
             return sense * search(eta, index)[0][:, 0]
 
-        def refine(starts: Array) -> Valleys:
+        def refine(starts: Array, _: Array) -> Valleys:
             least, *found = simplex_descent(signed, starts, 2 * np.pi / grid, *accuracy)
             return Valleys(least, tuple(found))
 

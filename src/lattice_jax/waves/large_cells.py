@@ -29,6 +29,7 @@ from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import UNKNOWNS, rigid_translation
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.lapack import cholesky, solve_lower
+from lattice_jax.runtime.products import product
 from lattice_jax.solvers.concave import pencil
 from lattice_jax.solvers.inertia import batch_width
 
@@ -58,7 +59,7 @@ class Reduced(NamedTuple):
 
     unit: Array  # of z: a bound above the bands
     plan: Layout
-    series: Array
+    series: Array  # [site · k, site]
     terms: Any  # Fourier terms of the static matrix, and then of the series
     is_valid: Array
 
@@ -99,7 +100,7 @@ def reduce_cell(members: Members, count: int) -> Reduced:
     scale = jnp.sqrt(jnp.abs(jnp.diag(series[0])))
     is_valid = (jnp.abs(series[-1]) <= _TAIL * jnp.outer(scale, scale)).all()
     is_valid &= members.tally(unit)(unit[None]).clamped[0] == 0
-    return Reduced(unit, plan, series, terms, is_valid)
+    return Reduced(unit, plan, series.swapaxes(0, 1).reshape(-1, len(scale)), terms, is_valid)
 
 
 def _chebyshev(z: Array) -> tuple[Array, Array]:
@@ -110,11 +111,6 @@ def _chebyshev(z: Array) -> tuple[Array, Array]:
         slopes.append(4 * values[-1][:, None] + 2 * x * slopes[-1] - slopes[-2])
         values.append(2 * x * values[-1] - values[-2])
     return jnp.stack(values), jnp.stack(slopes)
-
-
-def _times(real: Array, vectors: Array) -> Array:
-    both = real @ jnp.hstack([vectors.real, vectors.imag])
-    return lax.complex(*jnp.split(both, 2, axis=-1))
 
 
 def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array, Array]:
@@ -130,21 +126,23 @@ def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array
     def step(state: State) -> State:
         vectors, z, before, _, steps = state
         # Ritz's method on each vector continued into the interior at its own z.
-        (values, slopes), on_sites = _chebyshev(z), factor * _times(plan.spread, vectors)
-        pushes, forces = _times(cell.series, on_sites), static @ vectors
-        work = on_sites.conj().T @ pushes
+        (values, slopes), on_sites = _chebyshev(z), factor * product(plan.spread, vectors)
+        pushes, forces = (
+            product(cell.series, on_sites).reshape(len(factor), -1),
+            product(static, vectors),
+        )
+        work = product(on_sites.conj().T, pushes).reshape(size, _TERMS, size).swapaxes(0, 1)
         spread = (work * slopes).sum(axis=0)
-        stiffness = vectors.conj().T @ forces - jnp.outer(z, z) * spread
+        stiffness = product(vectors.conj().T, forces) - jnp.outer(z, z) * spread
         inertia = -(work * values[:, :, None]).sum(axis=0) - spread * z
         found = jnp.sort((jnp.diag(stiffness).real / jnp.diag(inertia).real)[:count])
         found = jnp.where((phase == 0).all() & (jnp.abs(found) < _RIGID), 0.0, found)
         own, mix = pencil(inertia, stiffness + inertia)
         z, mix = jnp.clip(1 / own[::-1] - 1, _UNSTABLE, 1.0), mix[:, ::-1]
-        pushed = ((pushes @ mix) * _chebyshev(z)[0][:, None]).sum(axis=0)
-        excess = forces @ mix + z * _times(plan.spread.T, factor.conj() * pushed)
-        vectors = vectors @ mix - rest @ (
-            rest.conj().T @ excess / (1 - jnp.outer(softness[size:], 1 + z))
-        )
+        pushed = product(pushes, (_chebyshev(z)[0][:, None] * mix).reshape(-1, size))
+        excess = product(forces, mix) + z * product(plan.spread.T, factor.conj() * pushed)
+        excess = product(rest.conj().T, excess) / (1 - jnp.outer(softness[size:], 1 + z))
+        vectors = product(vectors, mix) - product(rest, excess)
         return vectors, z, found, (abs(found - before) <= _SETTLED * abs(found)).all(), steps + 1
 
     z = jnp.clip(1 / softness[:size] - 1, _UNSTABLE, 1.0)
