@@ -1,5 +1,6 @@
 """Cells and checks that several test files use."""
 
+import dataclasses
 import json
 import socket
 import subprocess
@@ -14,10 +15,11 @@ from typer.testing import CliRunner
 
 import lattice_jax as lj
 from lattice_jax.cli.main import app
+from lattice_jax.files.examples import examples
 
 ROOT = Path(__file__).parent.parent
 INPUTS = ROOT / "tests" / "data" / "inputs"
-NETS = ROOT.parent / "shared" / "nets"
+SHARED = ROOT.parent / "shared"
 # Two nodes take the unrolled kernel, and four the general one.
 LINKS = {
     2: [(0, 1, 0, 0), (1, 0, 1, 0), (1, 0, 0, 1), (0, 0, 1, 0)],
@@ -46,15 +48,26 @@ def quietly(function, *arguments, **options):
 
 def reference_path(entry):
     folder, name = entry["file"].split("/")
-    if folder == "cells":
+    if folder == "cells" and name.removesuffix(".toml") in examples():
         return lj.example_path(name)
-    if not NETS.is_dir():
-        pytest.skip("the folder of public nets is absent")
-    return NETS / name
+    if not (SHARED / folder).is_dir():
+        pytest.skip(f"the folder of public {folder} is absent")
+    return SHARED / folder / name
+
+
+def frozen_file(path):
+    cell = lj.open_cell(path)
+    load = cell.entry.load and cell.entry.load.model_copy(update={"deform": False})
+    return dataclasses.replace(cell, entry=cell.entry.model_copy(update={"load": load}))
+
+
+def reference_file(entry):
+    cell = frozen_file(reference_path(entry)).at(entry.get("set", {}))
+    return cell.deforming() if entry.get("deform") else cell
 
 
 def reference_cell(entry):
-    return quietly(lj.read_cell, reference_path(entry), **entry["set"])
+    return quietly(reference_file(entry).build, {})
 
 
 def random_cell(seed, nodes=2):

@@ -147,7 +147,7 @@ def test_domain_of_the_grid(tmp_path):
 def test_domain_in_stress_space():
     found = cli_json("domain", lj.example_path("reentrant"), "--rays", 8)
     assert found["names"] == ["stress_xx", "stress_yy"]
-    assert found["first_bifurcation"][6] == pytest.approx([0, -200 * 4.220999943939])
+    assert found["first_bifurcation"][6] == pytest.approx([0, -200 * 4.228586395])
 
 
 def test_response_with_a_midpoint_source_and_an_animation(tmp_path):

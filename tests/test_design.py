@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import cli, cli_json, quietly, random_cell
+from support import cli, cli_json, frozen_file, quietly, random_cell
 
 import lattice_jax as lj
 from lattice_jax.design.trial import Audit, Trial
@@ -73,8 +73,13 @@ def test_ctrl_c_keeps_the_best_so_far():
     ],
 )
 def test_the_strongest_lattice_from_any_start(start):
-    result = solve("strongest", **start)
+    problem = lj.design_problem(frozen_file(lj.example_path("strongest")).at(start))
+    result = lj.optimize(*problem)
     assert result.met and result.verified.critical.multiplier > 0.995 * 1.0135
+    deforming = lj.apply_stress(result.lattice, [[0, 0], [0, -1e-4]], deform=True)
+    real = lj.stability(deforming).critical.multiplier
+    assert result.deformed_outcomes[1].value == pytest.approx(real, rel=1e-8)
+    assert any("as it deforms" in note for note in result.notes) == (abs(real / 1.0135 - 1) > 0.04)
     assert lj.homogenize(result.lattice).density <= 0.1
 
 
@@ -134,7 +139,7 @@ def test_no_rod_vanishes_or_crosses(target):
 
 
 def test_moduli_and_wave_speed_as_quantities():
-    cell = lj.open_cell(lj.example_path("reentrant"))
+    cell = frozen_file(lj.example_path("reentrant"))
     known = quietly(cell.build, {"theta_deg": -28.0, "t": 9e-4})
     poisson = float(lj.engineering_moduli(known).poisson_yx)
     speed = float(lj.bands(known, np.asarray(known.basis) @ [0, 1e-4], 2, 0.0)[1]) / 1e-4
@@ -153,7 +158,7 @@ def test_moduli_and_wave_speed_as_quantities():
 
 
 def test_opening_a_gap_above_a_critical_load():
-    cell = lj.open_cell(lj.example_path("open_gap"))
+    cell = frozen_file(lj.example_path("open_gap"))
     band = cell.entry.design.gap.above_band
     assert band not in [gap.above_band for gap in lj.band_gaps(cell.lattice, band + 1)]
     result = lj.optimize(*lj.design_problem(cell), starts=3, steps=15)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_taylor, quietly, random_cell
+from support import assert_taylor, frozen_file, quietly, random_cell
 
 import lattice_jax as lj
 
@@ -85,7 +85,7 @@ def test_band_normal_of_the_braced_cell_by_central_differences():
 
 def test_through_a_cell_file_and_its_stress():
     def carried(numbers):
-        return lj.homogenize(lj.read_cell(lj.example_path("reentrant"), **numbers)).tensor[
+        return lj.homogenize(frozen_file(lj.example_path("reentrant")).build(numbers)).tensor[
             0, 1, 0, 1
         ]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from finite_elements import Model
 from scipy.optimize import brentq
-from support import quietly, reference, reference_cell, reference_path
+from support import quietly, reference, reference_cell, reference_file
 
 import lattice_jax as lj
 
@@ -78,7 +78,7 @@ NORMAL_SLOPES = [
 
 @functools.cache
 def cell_and_derivatives(number):
-    cell = lj.open_cell(reference_path(GRADIENTS[number])).at(GRADIENTS[number]["set"])
+    cell = reference_file(GRADIENTS[number])
     return cell, quietly(lj.sensitivity, cell.build, cell.parameters).derivatives
 
 

@@ -4,6 +4,8 @@ import os
 import signal
 import socket
 import stat
+import subprocess
+import sys
 import time
 
 import pytest
@@ -23,11 +25,27 @@ def test_the_cache_is_private_and_mends_itself(tmp_path):
     folder = tmp_path / "cache"
     run(LATTICE_JAX_CACHE_DIR=folder)
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
-    (entry,) = folder.glob("*continuum*-cache")
+    entries = list((folder / "programs").iterdir())
+    for entry in entries:
+        data = entry.read_bytes()
+        entry.write_bytes(data[:-500] + bytes(500))
+    assert run(LATTICE_JAX_CACHE_DIR=folder) == ""
+    assert entries and not any(entry.read_bytes().endswith(bytes(500)) for entry in entries)
+
+
+def test_so_do_the_entries_of_jax(tmp_path):
+    script = (
+        "import lattice_jax as lj; lj.use_cache(); import jax; "
+        "jax.jit(lambda x: lj.homogenize(lj.triangular(), x).tensor)(1.0)"
+    )
+    options = {"env": os.environ | {"LATTICE_JAX_CACHE_DIR": str(tmp_path)}, "check": True}
+    subprocess.run([sys.executable, "-c", script], **options)
+    (entry,) = tmp_path.glob("*lambda*-cache")
     entry.write_bytes(entry.read_bytes()[:100])
-    for used in folder.glob("*-atime"):
+    for used in tmp_path.glob("*-atime"):
         used.unlink()
-    assert run(LATTICE_JAX_CACHE_DIR=folder) == "" and entry.stat().st_size > 1000
+    subprocess.run([sys.executable, "-c", script], **options)
+    assert entry.stat().st_size > 1000
 
 
 def test_a_cache_that_others_can_write_is_not_used_nor_is_one_of_jax(tmp_path):

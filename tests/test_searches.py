@@ -13,6 +13,7 @@ from lattice_jax.buckling import ellipticity, wave_descent
 from lattice_jax.continuum import acoustic
 from lattice_jax.design import descent
 from lattice_jax.design.trial import Audit
+from lattice_jax.runtime import cache
 from lattice_jax.solvers import domains, simplex
 from lattice_jax.solvers.status import Status
 
@@ -42,6 +43,7 @@ def test_the_deepest_valley_wins_though_twenty_look_deeper_on_the_grid():
 @pytest.fixture
 def patched(monkeypatch):
     """Compiled code that saw a patch must not outlive it."""
+    monkeypatch.setattr(cache, "_in_use", [])
     jax.clear_caches()
     yield monkeypatch.setattr
     jax.clear_caches()

@@ -54,8 +54,8 @@ def equilibrium(lattice: Lattice, load: Any = 1.0, points: int = 21) -> Equilibr
     It makes the rods' energy, less area × load × stress : (U - I), stationary.
 
     >>> cell = lj.read_cell(lj.example_path("leaning"))
-    >>> print(lj.equilibrium(cell, 1.0).stretch.round(4))
-    ?
+    >>> print(f"{lj.equilibrium(cell, 1.0).stretch[0, 0]:.4f}")  # about 1 - 1e-4 / 0.06
+    0.9983
     """
     require_deforming(lattice, "equilibrium")
     state, status = state_at(lattice, load)
