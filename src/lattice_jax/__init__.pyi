@@ -10,8 +10,10 @@ from .buckling.critical import short_wave_load as short_wave_load
 from .buckling.curve import load_curve as load_curve
 from .buckling.ellipticity import ellipticity_loss as ellipticity_loss
 from .buckling.modes import buckling_mode as buckling_mode
+from .buckling.modes import buckling_modes as buckling_modes
 from .buckling.report import stability as stability
 from .buckling.sensitivity import sensitivity as sensitivity
+from .buckling.yielding import yield_load as yield_load
 from .continuum.homogenization import Continuum as Continuum
 from .continuum.homogenization import acoustic_tensor as acoustic_tensor
 from .continuum.homogenization import engineering_moduli as engineering_moduli
@@ -43,6 +45,7 @@ from .model.materials import Section as Section
 from .model.materials import mooney_rivlin as mooney_rivlin
 from .model.materials import prestretched as prestretched
 from .model.materials import rectangle as rectangle
+from .model.materials import tube as tube
 from .model.presets import honeycomb as honeycomb
 from .model.presets import kagome as kagome
 from .model.presets import rhombic_grid as rhombic_grid

@@ -46,3 +46,12 @@ def collected_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", LatticeWarning)
         warnings.showwarning = record
         yield notes
+
+
+@contextlib.contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put the place in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -18,6 +18,7 @@ from lattice_jax.runtime.lapack import solver
 from lattice_jax.solvers.concave import pencil
 
 _BESIDE_ROOT = 1e-9  # where the matrix is not quite singular
+_MASSLESS = 1e-10  # an unknown with so small a share of the mass makes it no metric
 _LONG_WAVE = 0.1  # in eta; below it, the acoustic modes are too close for the mass to part them
 
 
@@ -53,7 +54,10 @@ def null_vector(
     # unknown by its own stiffness keeps the digits of a wave of any length.
     sizes = jnp.abs(members) + jnp.abs(omega2 * masses)
     scales = _own_scales(topology, sizes, jnp.abs(omega2 * mass[-1, -1]), eta)
-    metric = jnp.where((length > 0) & (length < _LONG_WAVE), jnp.diag(scales), mass)
+    own = jnp.diag(mass).real
+    has_mass = (own > _MASSLESS * own.max()).all()
+    is_long = (length > 0) & (length < _LONG_WAVE)
+    metric = jnp.where(is_long | ~has_mass, jnp.diag(jnp.where(scales > 0, scales, 1.0)), mass)
     hidden = pieces.tally(omega2)(omega2[None]).clamped[0]
     return as_wave(pencil(stiffness, metric)[1][:, index - hidden.astype(int)])
 

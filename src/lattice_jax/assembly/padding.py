@@ -14,7 +14,14 @@ import numpy as np
 
 from lattice_jax.assembly.condensation import Layout, layout_of
 from lattice_jax.model.graph import compact_cut, rods_are_rigid
-from lattice_jax.model.lattice import Lattice, Topology, member_vectors, on_host, with_rods_of
+from lattice_jax.model.lattice import (
+    NODE_NUMBERS,
+    Lattice,
+    Topology,
+    member_vectors,
+    on_host,
+    with_rods_of,
+)
 from lattice_jax.model.unknowns import UNKNOWNS
 from lattice_jax.runtime.cache import wants_quick_start
 from lattice_jax.runtime.programs import Program
@@ -94,9 +101,11 @@ def _padded_topology(topology: Topology) -> PaddedTopology | None:
 
 
 def padded(lattice: Lattice) -> Lattice:
-    """A known lattice at a standard size; or as it is, if none fits. Its own rods come first."""
-    lattice, topology = on_host(lattice), _padded_topology(lattice.topology)
-    if topology is None:
+    """A known lattice at a standard size; or at its own, if none fits. Its own rods come first."""
+    unused = dict.fromkeys((*NODE_NUMBERS, "thickness", "yield_force", "yield_moment", "moment"))
+    lattice = dataclasses.replace(on_host(lattice), **unused)
+    # A rod that dangles from a pinned joint would be a mechanism.
+    if lattice.has_hinges or (topology := _padded_topology(lattice.topology)) is None:
         return lattice
     size, rods = topology.size, len(lattice.axial)
     # Like the softest rod, so as to add no rounding.
@@ -118,7 +127,7 @@ def soonest(program: Program[T], lattice: Lattice, *rest: Any, is_one_off: bool 
     Unless it `is_one_off`, it gives the same bits whatever has been compiled before.
     """
     shared = padded(lattice)
-    if shared.topology is lattice.topology:
+    if len(shared.nodes) > _SIZES[-1].nodes:
         return jax.device_get(program(shared, *rest))
     may_interpret = is_one_off and wants_quick_start() and len(shared.nodes) <= _SIZES[1].nodes
     with serial_blas():

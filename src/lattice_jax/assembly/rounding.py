@@ -13,16 +13,20 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.bloch import bloch_matrix
-from lattice_jax.assembly.matrices import strain_matrix
-from lattice_jax.elements.straight import StraightMembers
+from lattice_jax.assembly.matrices import strain_matrix, unpinned
+from lattice_jax.elements.straight import straight_members
 from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice, nondimensional, rod_lengths
-from lattice_jax.model.unknowns import DIMENSION, UNKNOWNS
+from lattice_jax.model.unknowns import DIMENSION, STRAINS, TRANSLATIONS, UNKNOWNS, VOIGT
 from lattice_jax.runtime.arguments import namespace
-from lattice_jax.runtime.lapack import cholesky, solve_lower
+from lattice_jax.runtime.lapack import cholesky, eigh, solve_lower
+from lattice_jax.runtime.programs import program
+from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.tolerances import EPSILON, MOST_ROUNDING, SAME_LOAD
 
-HARMLESS_CONTRAST = 1e7
+_HARMLESS_CONTRAST = 1e7
+_FREE = 1e-12  # an eigenvalue beside the greatest
+_CORNERS = np.array(list(itertools.product((0.0, np.pi), repeat=DIMENSION))[1:])
 
 
 def member_stiffnesses(lattice: Lattice) -> tuple[Any, Any]:
@@ -41,6 +45,11 @@ def contrast(lattice: Lattice) -> Any:
     return xp.maximum(along.max(), across.max()) / softest
 
 
+def is_harmless(lattice: Lattice) -> Any:
+    """Whether `relative_rounding` need not be measured."""
+    return (contrast(lattice) <= _HARMLESS_CONTRAST) & (not lattice.has_hinges)
+
+
 def load_rounding(lattice: Lattice) -> Array:
     """How far apart, relatively, two searches may put one load."""
     return jnp.clip(4 * EPSILON * contrast(lax.stop_gradient(lattice)), SAME_LOAD, MOST_ROUNDING)
@@ -52,16 +61,31 @@ def _amplification(matrix: Array, sizes: Array) -> Array:
     return jnp.nan_to_num(((inverse**2).sum(axis=0) * jnp.diag(sizes)).max(), nan=jnp.inf)
 
 
-@jax.jit
+@program()
 def relative_rounding(lattice: Lattice) -> Array:
     """Of the unloaded cell's stiffness: under a mean strain, and at the corners of the zone."""
     lattice, topology = nondimensional(lattice)[0], lattice.topology
-    matrices = StraightMembers(lattice, 0.0, False).matrices()
+    matrices = straight_members(lattice, 0.0, False).matrices()
     sizes = matrices * np.eye(2 * UNKNOWNS)
     strained = _amplification(*(strain_matrix(lattice, m) for m in (matrices, sizes)))
 
     def at(eta: Array) -> Array:
         return _amplification(*(bloch_matrix(topology, m, eta).real for m in (matrices, sizes)))
 
-    corners = np.array(list(itertools.product((0.0, np.pi), repeat=DIMENSION))[1:])
-    return EPSILON * jnp.maximum(strained, lax.map(at, corners).max())
+    return EPSILON * jnp.maximum(strained, lax.map(at, _CORNERS).max())
+
+
+@jax.jit
+def softest_motion(lattice: Lattice) -> tuple[Array, Array, Array]:
+    """Among those that `relative_rounding` tries: its mean strain, its nodes' motion, and eta."""
+    lattice, topology = nondimensional(lattice)[0], lattice.topology
+    matrices = straight_members(lattice, 0.0, False).matrices()
+    values, vectors = eigh(strain_matrix(lattice, matrices))
+    strain = (VOIGT @ vectors[-STRAINS:, 0]).reshape(DIMENSION, DIMENSION)
+    least, waves = lax.map(lambda eta: eigh(bloch_matrix(topology, matrices, eta).real), _CORNERS)
+    corner = least[:, 0].argmin()
+    wave = 0 * strain, waves[corner, :, 0].reshape(-1, UNKNOWNS), jnp.asarray(_CORNERS)[corner]
+    own = strain, unpinned(vectors[:-STRAINS, 0]), jnp.zeros(DIMENSION)
+    is_own = values[0] <= jnp.maximum(least[corner, 0], _FREE * values[-1])
+    strain, motion, eta = choose(is_own, own, wave)
+    return strain, motion[:, :TRANSLATIONS], eta

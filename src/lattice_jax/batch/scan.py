@@ -55,7 +55,7 @@ def scan(
     if not isinstance(quantity, str) or quantity not in ("bands", "buckling"):
         raise InputError(f"quantity must be 'bands' or 'buckling', not {quantity!r}")
     grid, load = whole_number("grid", grid, 2, 10**9), real_scalar("load", load)
-    bands = checked_count(count) if quantity == "bands" else None
+    bands = checked_count(lattice, count) if quantity == "bands" else None
     check_output("the scan", grid**2 * (bands or 1))
     admit(lattice)
     shared = known_state(lattice, load, "scan") if bands else lattice

@@ -4,24 +4,32 @@ import dataclasses
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from lattice_jax.assembly.bloch import wrap
+from lattice_jax.assembly.bloch import relative_matrix, wrap
 from lattice_jax.buckling.by_wave_vector import surface_on
 from lattice_jax.buckling.cell_periodic import ends_periodic, search_periodic
+from lattice_jax.elements.element import GOLDEN
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.unknowns import TRANSLATIONS
 from lattice_jax.paths.admission import admit
-from lattice_jax.paths.path import follow, known_state
-from lattice_jax.paths.state import State
+from lattice_jax.paths.margins import IS_SINGULAR
+from lattice_jax.paths.path import DeformingPath, follow, known_state
+from lattice_jax.paths.state import FrozenState, State
 from lattice_jax.runtime.arguments import is_concrete, whole_number
+from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.implicit import frozen
 from lattice_jax.solvers.status import Status, conclude, not_nan, unless, worst
+from lattice_jax.solvers.tolerances import SAME_LOAD, TIE
 from lattice_jax.waves.modes import ModeShape, mode_shape, one_wave_vector
+
+_GROWTH, _BRACKET, _MOST_STEPS = 1.7, 1e-12, 300
 
 
 @program(0)
@@ -48,6 +56,13 @@ def _buckling_mode(points: int, lattice: Lattice, eta: Array) -> tuple[ModeShape
     return mode, worst(status, found, unless(~jnp.isinf(load), Status.PAST_THE_END))
 
 
+def _admit_compressed(lattice: Lattice) -> Any:
+    status = admit(lattice)
+    if is_concrete(lattice) and not lattice.deforms and (np.asarray(lattice.preload) >= 0).all():
+        raise InputError("no rod is compressed, so the lattice has no buckling mode")
+    return status
+
+
 def buckling_mode(lattice: Lattice, eta: Any, points: int = 21) -> ModeShape:
     """The first buckling mode at one wave vector; at eta = 0, the first cell-periodic mode.
 
@@ -55,11 +70,88 @@ def buckling_mode(lattice: Lattice, eta: Any, points: int = 21) -> ModeShape:
     >>> print(f"{mode.load:.4f}", mode.rods.shape)
     9.8696 (4, 21, 2)
     """
-    status = admit(lattice)
-    if is_concrete(lattice) and not lattice.deforms and (np.asarray(lattice.preload) >= 0).all():
-        raise InputError("no rod is compressed, so the lattice has no buckling mode")
+    status = _admit_compressed(lattice)
     solve = partial(_buckling_mode, whole_number("points", points, 2, 1000))
     mode, found = frozen(solve, lattice, one_wave_vector(eta))
     if is_concrete(found) and found == Status.PAST_THE_END:
         raise InputError("the cell's path ends before it buckles at this wave vector")
     return conclude(mode, worst(status, found), "the search for the buckling mode")
+
+
+def _roots_below(state: State, eta: Array) -> Array:
+    """NaN stands for too many. At eta = 0 the cell's translation is held."""
+    pieces, zero = state.members().split(), jnp.zeros(())
+    matrix = relative_matrix(
+        pieces.topology, pieces.matrices(zero), pieces.inertia_forces(zero), eta
+    )
+    scale = jnp.abs(jnp.diag(matrix)) ** -0.5
+    is_held = (eta == 0).all() & (np.arange(len(matrix)) >= len(matrix) - TRANSLATIONS)
+    scale = jnp.where(is_held, 0.0, scale)
+    values = eigh(scale[:, None] * matrix * scale + jnp.diag(1.0 * is_held))[0]
+    return (values < 0).sum() + pieces.tally(zero)(zero[None]).clamped[0] + 0 * values[0]
+
+
+@program(0, 1)
+def _buckling_modes(
+    count: int, points: int, lattice: Lattice, eta: Array
+) -> tuple[ModeShape, Array]:
+    path, eta = follow(lattice), wrap(eta)
+    periodic = search_periodic(path)
+
+    def state(load: Array) -> State:
+        return path.at(load) if lattice.deforms else FrozenState(path.lattice, load)
+
+    def root(index: Array) -> Array:
+        def step(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            trial = jnp.where(jnp.isinf(high), _GROWTH * low, low + GOLDEN * (high - low))
+            trial = jnp.where(
+                jnp.isinf(high) & (lattice.deforms | (low == 0)), periodic.load, trial
+            )
+            is_below = _roots_below(state(trial), eta) <= index
+            return jnp.where(is_below, trial, low), jnp.where(is_below, high, trial)
+
+        def is_open(search: tuple[Array, tuple[Array, Array]]) -> Array:
+            steps, (low, high) = search
+            is_beyond = lattice.deforms & (low >= periodic.load)
+            return (low < (1 - _BRACKET) * high) & ~is_beyond & (steps < _MOST_STEPS)
+
+        start = jnp.array(0), (jnp.zeros(()), jnp.full((), jnp.inf, float))
+        steps, (_, high) = lax.while_loop(is_open, lambda x: (x[0] + 1, step(*x)), start)
+        return jnp.where(steps < _MOST_STEPS, high, jnp.nan)
+
+    index = jnp.arange(count)
+    loads = lax.map(root, index)
+    if isinstance(path, DeformingPath):  # its cell-periodic modes lie just beyond its last knot
+        ends = jnp.sort(path.track.ends[IS_SINGULAR])
+        ends = jnp.where(ends_periodic(path) & (ends < ends[0] * (1 + TIE)), ends, jnp.inf)
+        ends = jnp.pad(ends, (0, count), constant_values=jnp.inf)[:count]
+        loads = jnp.where((eta == 0).all(), ends, loads)
+    # Repeated loads must share one matrix, for their shapes to come out independent.
+    shared = loads[lax.cummax(jnp.where(jnp.diff(loads, prepend=0) <= SAME_LOAD * loads, 0, index))]
+
+    def shape(row: tuple[Array, Array]) -> tuple[Array, Array]:
+        own = dataclasses.replace(state(row[0]), lattice=lattice)
+        found = mode_shape(own, 0, jnp.zeros(()), eta, row[1], points, True)
+        return jax.tree.map(lambda x: jnp.where(jnp.isinf(row[0]), 0.0, x), found)
+
+    shapes = lax.map(shape, (shared, index))
+    status = worst(
+        periodic.status, not_nan(shapes), unless(~jnp.isnan(loads).any(), Status.STEP_LIMIT)
+    )
+    return ModeShape(jnp.zeros(count), loads, eta, *shapes), status
+
+
+def buckling_modes(lattice: Lattice, eta: Any, count: int = 4, points: int = 21) -> ModeShape:
+    """The lowest `count` buckling loads at one wave vector, with their shapes on a first axis.
+
+    At eta = 0 they are the cell-periodic ones. For a cell that deforms, a load beyond the end of
+    its path is infinite, and its shape zero.
+
+    >>> print((lj.buckling_modes(lj.rhombic_grid(), [np.pi, np.pi], 2).load / np.pi**2).round(4))
+    [1. 1.]
+    """
+    status, count = _admit_compressed(lattice), whole_number("count", count, 1, 100)
+    solve = partial(_buckling_modes, count, whole_number("points", points, 2, 1000))
+    modes, found = frozen(solve, lattice, one_wave_vector(eta))
+    return conclude(modes, worst(status, found), "the search for buckling modes")

@@ -5,6 +5,7 @@ from functools import partial
 from math import isinf
 from typing import Any
 
+import jax
 import numpy as np
 
 from lattice_jax.assembly.padding import soonest
@@ -18,6 +19,7 @@ from lattice_jax.buckling.critical import (
 )
 from lattice_jax.buckling.doubts import frozen_doubts, model_doubts
 from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
+from lattice_jax.buckling.yielding import first_yield
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.admission import admit
@@ -28,6 +30,7 @@ from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude
 from lattice_jax.solvers.tolerances import TIE
 
+_IF_USED = ("stretch", "frozen", "yielding")
 _QUICK_GRID = 128  # a finer one repays compiling
 PURE_MODE_DEG = 0.1  # a mode this near to the band's line or normal is pure shear or compaction
 _NEAR_PERIODIC, _NEAR_TIE = 1e-4, 1e-3  # differences that four-digit coordinates can make
@@ -58,6 +61,12 @@ class Mode:
 
 
 @dataclasses.dataclass(frozen=True)
+class Yield:
+    multiplier: float
+    rod: int | None  # counted from 1
+
+
+@dataclasses.dataclass(frozen=True)
 class Stability:
     """The result of `stability`, in plain Python numbers."""
 
@@ -67,10 +76,17 @@ class Stability:
     cell_periodic: float
     notes: tuple[str, ...]
     frozen: Mode | None = None  # for a cell that deforms, what freezing its geometry would give
+    yielding: Yield | None = None  # if a section has a yield stress
+
+    @property
+    def strength(self) -> float:
+        """The lesser of the critical and the yield multiplier."""
+        return min(self.critical.multiplier, self.yielding.multiplier if self.yielding else np.inf)
 
     def to_dict(self) -> dict[str, Any]:
         def used(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-            return {k: v for k, v in pairs if v is not None or k not in ("stretch", "frozen")}
+            kept = (pair for pair in pairs if pair[1] is not None or pair[0] not in _IF_USED)
+            return {"yield" if name == "yielding" else name: value for name, value in kept}
 
         return dataclasses.asdict(self, dict_factory=used)
 
@@ -142,9 +158,18 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
     return dataclasses.replace(report, frozen=frozen.critical)
 
 
+def _yield(lattice: Lattice) -> Yield | None:
+    if lattice.yield_force is None:
+        return None
+    load, rod, status = jax.device_get(first_yield(lattice))
+    load = conclude(float(load), status, "the search for the yield load")
+    return Yield(load, None if isinf(load) else int(rod) + 1)
+
+
 def _deforming_load(lattice: Lattice, grid: int) -> float:
     try:
         deforming = apply_stress(lattice, lattice.frozen_stress, deform=True)
+        deforming = dataclasses.replace(deforming, yield_force=None)
         return own_stability(deforming, grid, True).critical.multiplier
     except ConvergenceError:
         return np.nan
@@ -167,4 +192,5 @@ def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stab
     real = partial(_deforming_load, lattice, grid) if is_one_off else None
     notes += frozen_doubts(on_host(lattice), critical.multiplier, float(found.periodic), real)
     notes += _direction_notes(found, macro)
-    return Stability(critical, macro, _mode(found.short_wave), float(found.periodic), tuple(notes))
+    short, periodic = _mode(found.short_wave), float(found.periodic)
+    return Stability(critical, macro, short, periodic, tuple(notes), yielding=_yield(lattice))

@@ -1,8 +1,9 @@
 """Commands on one lattice at rest: show, homogenize, stability and sensitivity."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
+import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.run import Grid, Load, Report, Run, command, number, table
@@ -146,13 +147,18 @@ def _load(mode: "Mode") -> str:
 def stability_lines(report: "Stability") -> list[str]:
     critical, macro, short = report.critical, report.macro, report.short_wave
     if critical.kind == "none":
-        return ["No rod is compressed: the lattice never buckles."]
+        yields = [f"It yields at {number(report.strength)}."] * bool(report.yielding)
+        return ["No rod is compressed: the lattice never buckles.", *yields]
     lines = [f"Critical multiplier    {_load(critical)}"]
     if critical.stretch:
         rows = (
             "[" + ", ".join(f"{round(x, 5) + 0:.5f}" for x in row) + "]" for row in critical.stretch
         )
         lines.append(f"  Stretch there: [{', '.join(rows)}]")
+    if report.yielding:
+        rod = f"  (rod {report.yielding.rod})" if report.yielding.rod else ""
+        first = ", before it buckles" * (report.yielding.multiplier < critical.multiplier)
+        lines.insert(0, f"Yield multiplier       {number(report.yielding.multiplier)}{rod}{first}")
     if report.frozen:
         lines.append(f"  With frozen geometry: {_load(report.frozen)}")
     lines += [
@@ -176,8 +182,29 @@ def stability_lines(report: "Stability") -> list[str]:
     )
 
 
+def _add_modes(result: Report, lattice: "lj.Lattice", critical: "Mode", count: int) -> None:
+    if critical.eta is None:
+        result.notes = [*result.notes, f"--modes: there are none, as the kind is {critical.kind}"]
+        return
+    found = jax.device_get(lj.buckling_modes(lattice, critical.eta, count))
+    # A band is the lowest mode of an endless wave, and the cell-periodic ones follow it.
+    loads = ([critical.multiplier] * (critical.kind == "macro") + found.load.tolist())[:count]
+    result.data["modes"] = [{"multiplier": load, "eta": critical.eta} for load in loads]
+    result.summary += ["\nThe lowest loads at that wave vector:"]
+    result.summary += table(["mode", "multiplier"], list(enumerate(loads, 1)))
+    result.files = {**result.files, "modes.npz": as_arrays(**found._asdict())}
+    if np.isfinite(found.load[0]):
+        result.figures = {**result.figures, "modes": lambda: lj.plot.mode_gallery(lattice, found)}
+
+
 @command
-def stability(run: Run, grid: Grid = 64) -> Report:
+def stability(
+    run: Run,
+    grid: Grid = 64,
+    modes: Annotated[
+        int, typer.Option(metavar="N", help="Also the N lowest modes at the critical wave vector.")
+    ] = 0,
+) -> Report:
     """The first bifurcation: its load, kind and wave vector, and the shear bands."""
     lattice = run.cell.lattice
     report, (share, share_lines) = lj.stability(lattice, grid), _stress_share(run)
@@ -190,6 +217,8 @@ def stability(run: Run, grid: Grid = 64) -> Report:
         )
         result.files = {"surface.npz": as_arrays(eta_axis=surface.axis, multiplier=surface.values)}
         result.figures = {"stability": lambda: lj.plot.stability_summary(lattice, report, surface)}
+    if modes:
+        _add_modes(result, lattice, report.critical, modes)
     return result
 
 

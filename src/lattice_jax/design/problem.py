@@ -80,7 +80,7 @@ class Box:
 def _groups(
     grid: int, goals: Sequence[Goal], lattice: Lattice, parameters: Any
 ) -> list[list[Array]]:
-    loads = {name for goal in goals for name in goal.loads}
+    loads = {name.replace("strength", "critical") for goal in goals for name in goal.loads}
     trial = Trial(lattice, parameters, grid, {"critical", "short_wave"} <= loads)
     return [goal.terms(trial) for goal in goals]
 

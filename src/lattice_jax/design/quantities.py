@@ -14,7 +14,7 @@ from lattice_jax.model.lattice import Lattice, density
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 
-LOADS = ("critical", "macro", "short_wave")
+LOADS = ("critical", "macro", "short_wave", "yield", "strength")
 ANGLES = ("band_normal_deg", "band_inclination_deg", "band_mode_deg")
 _POSITIVE = (*LOADS, "density", "young_x", "young_y", "shear_modulus", "bulk_modulus")
 NAMES = (*LOADS, *ANGLES, "density", *Moduli._fields)
@@ -46,12 +46,18 @@ class Load(Quantity):
     name: str = static()
 
     def branches(self, trial: Trial) -> Array:
+        if self.name == "yield":
+            return trial.yields
+        if self.name == "strength":
+            return jnp.concatenate([Load("critical").branches(trial), trial.yields])
         macro = [] if self.name == "short_wave" else [trial.bands[0]]
         waves = [] if self.name == "macro" else [trial.waves(self.name == "short_wave")]
         return jnp.concatenate(macro + waves + [trial.ends] * (self.name == "critical"))
 
     def value(self, audit: Audit) -> float:
-        return getattr(audit.stability, self.name).multiplier
+        if self.name == "strength":
+            return audit.stability.strength
+        return getattr(audit.stability, self.name.replace("yield", "yielding")).multiplier
 
 
 class Smooth(Quantity):

@@ -11,6 +11,7 @@ from lattice_jax.buckling.cell_periodic import ends_periodic, following_mode, pe
 from lattice_jax.buckling.critical import search_both
 from lattice_jax.buckling.ellipticity import RIVALS, Onset, rival_bands, search_onset
 from lattice_jax.buckling.report import Stability, own_stability
+from lattice_jax.buckling.yielding import rod_yield_loads
 from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
 from lattice_jax.continuum.acoustic import BANDS
 from lattice_jax.model.lattice import Lattice
@@ -57,6 +58,10 @@ class Trial:
         if not isinstance(self.path, DeformingPath):
             return self.ends
         return jnp.where(IS_SINGULAR & ends_periodic(self.path), jnp.inf, self.ends)
+
+    @cached_property
+    def yields(self) -> Array:
+        return void(*rod_yield_loads(self.path))
 
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""

@@ -151,6 +151,14 @@ def section_forces(rod: Rod, unknowns: Array, xi: Any) -> Array:
     return n + jax.vmap(turned_back)(psi, n)
 
 
+def section_loads(rod: Rod, unknowns: Array, xi: Any) -> tuple[Array, Array]:
+    """The axial force [point] and the moments [point, axis]."""
+    psi, rate, _ = split_fields(rod, values_along(rod, unknowns, xi))
+    length = rod.grading / (2 * jnp.tanh(rod.grading) * jnp.cosh(rod.grading * xi) ** 2)
+    moments = rod.bending * jax.vmap(spin)(psi, rate) / length[:, None]
+    return section_forces(rod, unknowns, xi)[:, 0], moments
+
+
 def deflection(rod: Rod, unknowns: Array, xi: Array) -> Array:
     """[point, axis]: how far the centre line has moved, beyond its start."""
     nodes, weights, fit = gauss(POINTS)

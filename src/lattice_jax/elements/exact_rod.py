@@ -25,8 +25,8 @@ from lattice_jax.solvers.hyperbolic import (
 )
 from lattice_jax.solvers.inertia import ZERO
 
-CLAMPED_P = -4 * pi**2  # P l² / B at which a rod buckles between clamped ends
-_SERIES_LIMIT = 10.0  # of |p| / 4; it covers the whole range down to CLAMPED_P
+LIGHTEST = 1e-3  # of the mean mass; stands in for none in the bound on unstable waves
+_SERIES_LIMIT = 10.0  # of |p| / 4; it covers the whole range down to the clamped rod's -4π²
 _SINH = [1 / factorial(2 * k + 1) for k in range(15)]
 _EXCESS = [(2 * k + 2) / factorial(2 * k + 3) for k in range(15)]  # (C - S) / z
 
@@ -66,7 +66,7 @@ def _below_cut_off(rods: Rods, omega2: Array) -> Array:
 def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffness, Array]:
     """The stiffness, and a factor that clears its poles from a determinant.
 
-    Searches stay above CLAMPED_P, and save the tangent with `past_clamped=False`.
+    Searches stay short of the clamped rod's load, and save the tangent with `past_clamped=False`.
     """
     length = rods.length
     z = rods.force * length**2 / (4 * rods.bending)
@@ -175,7 +175,8 @@ def eigenvalue_bounds(rods: Rods, count: int) -> tuple[Array, Array]:
     push = jnp.maximum(-rods.force, 0.0)
     # From ‖v'‖² ≤ e ‖v''‖² + (1/e + 12/l²) ‖v‖² with e = B/|P|, doubled for safety.
     bent = push if rods.compliance is None else push / _shear_terms(rods)[1]
-    low = -2 * ((bent**2 / rods.bending + 12 * bent / rods.length**2) / rods.mass).max()
+    mass = jnp.where(rods.mass > 0, rods.mass, LIGHTEST)
+    low = -2 * ((bent**2 / rods.bending + 12 * bent / rods.length**2) / mass).max()
     # Clamping raises every eigenvalue, but by fewer than two places of the pinned rod's.
     order = jnp.arange(1.0, count + 1)[:, None]
     axial = (order * pi / rods.length) ** 2 * rods.axial / rods.mass

@@ -29,11 +29,12 @@ class RodMatrices(NamedTuple):
 
 
 def _rod(section: Section, length: Any, preload: Any) -> Rods:
-    require_positive(length=length, axial=section.axial, bending=section.bending, mass=section.mass)
+    require_positive(length=length, axial=section.axial, bending=section.bending)
     given = zip(Rods._fields, (length, *section, preload), strict=False)
     rod = Rods(*(real_scalar(name, value) for name, value in given))
-    if is_concrete(rod.rotary):
-        check_number("rotary", float(rod.rotary), "zero or positive")
+    for name in ("mass", "rotary"):
+        if is_concrete(value := getattr(rod, name)):
+            check_number(name, float(value), "zero or positive")
     if (shear := getattr(section, "shear", None)) is None:
         return rod
     require_positive(shear=shear)

@@ -4,14 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from lattice_jax.elements.element import GOLDEN, Block, Blocks, Tally
+from lattice_jax.elements.element import GOLDEN, Block, Blocks, Members, Tally
 from lattice_jax.elements.exact_rod import (
-    CLAMPED_P,
     Rods,
     Stiffness,
     clamped_count,
@@ -20,28 +18,70 @@ from lattice_jax.elements.exact_rod import (
     eigenvalue_bounds,
     static_stiffness,
 )
-from lattice_jax.model.lattice import Lattice, Topology, member_vectors, rod_lengths
+from lattice_jax.elements.joints import end_conditions, joined, joined_tally
+from lattice_jax.model.lattice import Lattice, Topology, member_vectors, optional, rod_lengths
 from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
 from lattice_jax.runtime.lapack import solve
 from lattice_jax.runtime.pytrees import pytree, static, take
+from lattice_jax.solvers.implicit import following_root
 from lattice_jax.solvers.inertia import ZERO
 from lattice_jax.solvers.status import CONVERGED
 
 
-def rods_of(lattice: Lattice, load: Array | float) -> Rods:
-    section = lattice.axial, lattice.bending, lattice.mass, lattice.rotary
-    compliance = None if lattice.shear is None else 1 / lattice.shear
-    return Rods(rod_lengths(lattice), *section, load * lattice.preload, compliance)
+def _fibre_compliance(lattice: Lattice) -> Array:
+    return (lattice.in_joint == 0) / lattice.axial
+
+
+def rods_of(lattice: Lattice, load: Any, shaped: Callable[[Any], Any] = lambda x: x) -> Rods:
+    """`shaped` adds the axes that a batch of loads needs."""
+    section = rod_lengths(lattice), lattice.axial, lattice.bending, lattice.mass, lattice.rotary
+    compliance = None if lattice.shear is None else shaped(1 / lattice.shear)
+    rods = Rods(*map(shaped, section), load * shaped(lattice.preload), compliance)  # type: ignore[call-arg]
+    if lattice.in_joint is None:
+        return rods
+    # In a solid, the stress along a fibre also works on that fibre's stretch.
+    factor = 1 + rods.force * shaped(_fibre_compliance(lattice))
+    return rods._replace(axial=factor * rods.axial, bending=factor * rods.bending)
+
+
+def _held_argument(lattice: Lattice) -> Any:
+    """√-z of `static_stiffness` at which each rod buckles between joints that are held."""
+    if not lattice.has_hinges:
+        return np.pi
+    length, hinges = rod_lengths(lattice), end_conditions(lattice).hinges.T
+    is_rigid, unit = jnp.isinf(hinges), lattice.bending / length
+    slack = jnp.where(is_rigid, 0.0, unit / (unit + jnp.where(is_rigid, 0.0, hinges)))
+    c = 4 * unit / length * (1 / optional(lattice, "shear"))
+
+    def determinant(data: Any, u: Array) -> Array:
+        """Of the two ends' turns, cleared of its pole."""
+        (a, b), sin, cos = data[0], jnp.sin(u), jnp.cos(u)
+        twist = sin / ((sin - u * cos) / u**2 + data[1] * sin)
+        mixed = a * (1 - b) + b * (1 - a)
+        return u * cos * (4 * twist * a * b + mixed) + sin * (twist * mixed + (1 - a) * (1 - b))
+
+    def halve(level: Array, u: Array) -> Array:
+        return u + jnp.sign(determinant(fixed, u)) * (np.pi / 4) * 0.5**level
+
+    fixed = lax.stop_gradient((slack, c))
+    u = lax.fori_loop(1, 54, halve, jnp.full(len(c), 0.75 * np.pi))
+    u = jnp.where(is_rigid.all(axis=0), np.pi, u)
+    return following_root(determinant, (slack, c), u)
 
 
 def clamped_loads(lattice: Lattice) -> Array:
-    """The multiplier at which each rod buckles between clamped ends; infinite in tension."""
+    """The multiplier at which each rod buckles between held joints; infinite in tension."""
     pushed = lattice.preload < 0
-    p = jnp.where(pushed, lattice.preload, -1.0) * rod_lengths(lattice) ** 2 / lattice.bending
-    if lattice.shear is not None:  # Engesser's column
-        p += CLAMPED_P * jnp.where(pushed, -lattice.preload, 1.0) * (1 / lattice.shear)
-    return jnp.where(pushed, CLAMPED_P / p, jnp.inf)
+    push = jnp.where(pushed, -lattice.preload, 1.0)
+    softness = rod_lengths(lattice) ** 2 / (4 * _held_argument(lattice) ** 2 * lattice.bending)
+    if lattice.in_joint is not None:
+        shear, fibre = 1 / optional(lattice, "shear"), _fibre_compliance(lattice)
+        total = softness + shear + fibre
+        softness = (total + jnp.sqrt(total**2 - 4 * shear * fibre)) / 2
+    elif lattice.shear is not None:  # Engesser's column
+        softness += 1 / lattice.shear
+    return jnp.where(pushed, 1 / (push * softness), jnp.inf)
 
 
 def directions(lattice: Lattice) -> tuple[Array, Array]:
@@ -151,7 +191,7 @@ def shape_matrix(rods: Rods, omega2: Array, share: Array, cos: Array, sin: Array
 
 
 def _columns(lattice: Lattice, load: Array | float) -> Rods:
-    return jax.tree.map(lambda numbers: numbers[:, None], rods_of(lattice, load))
+    return rods_of(lattice, load, lambda numbers: numbers[:, None])
 
 
 def _tally(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> Tally:
@@ -171,9 +211,13 @@ def _tally(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> Tally:
 
 def static_tally(lattice: Lattice, load: Array) -> Tally:
     """For a batch of loads, each below that of every clamped rod."""
-    rods = _columns(lattice, 1.0)
-    k, poles = static_stiffness(rods._replace(force=rods.force * load), past_clamped=False)
-    return _tally(lattice, k, poles, ZERO)
+    k, poles = static_stiffness(_columns(lattice, load), past_clamped=False)
+    tally = _tally(lattice, k, poles, ZERO)
+    return joined_tally(lattice, tally, 0.0) if lattice.has_hinges else tally
+
+
+def straight_members(lattice: Lattice, load: Any, past_clamped: bool = True) -> Members:
+    return joined(StraightMembers(lattice, load, past_clamped), lattice)
 
 
 @pytree
@@ -202,7 +246,11 @@ class StraightMembers:
         if periodic:
             # Both ends of a rod from a node to its own image turn alike. Its bow term cancels, and
             # near its pole would leave only rounding behind.
-            k = k._replace(bow=jnp.where(self.topology.start == self.topology.end, 0.0, k.bow))
+            is_loop = self.topology.start == self.topology.end
+            if self.lattice.has_hinges:
+                is_rigid = jnp.isinf(end_conditions(self.lattice).hinges).all(axis=1)
+                is_loop &= jnp.pad(is_rigid, (0, len(is_loop) - len(is_rigid)))
+            k = k._replace(bow=jnp.where(is_loop, 0.0, k.bow))
         return member_matrices(k, *directions(self.lattice))
 
     def inertia_forces(self, omega2: Array) -> Array:

@@ -17,6 +17,7 @@ from jax import Array
 from lattice_jax.elements import cosserat
 from lattice_jax.elements.bent import BentMembers, energy_units, rod_axes, rod_measures
 from lattice_jax.elements.element import GOLDEN, Tally, dense_tally
+from lattice_jax.elements.exact_rod import LIGHTEST
 from lattice_jax.elements.polynomials import coordinate, gauss, hierarchy, lengths_at, values_at
 from lattice_jax.model.lattice import Topology, rod_lengths
 from lattice_jax.model.transform import subdivide
@@ -29,6 +30,7 @@ from lattice_jax.model.unknowns import (
 )
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.pytrees import pytree, static, take
+from lattice_jax.solvers.concave import reciprocal
 from lattice_jax.solvers.elimination import sweep_out
 from lattice_jax.solvers.implicit import stationary
 from lattice_jax.solvers.status import Status, unless
@@ -181,9 +183,10 @@ class VibratingMembers:
         lattice, forces = self.bent.lattice, self.bent.section_forces()
         # The straight rod's bound, doubled again, with shear counted as compression.
         push = (jnp.maximum(-forces[..., 0], 0) + jnp.abs(forces[..., 1:]).sum(axis=-1)).max(axis=1)
-        unit = lattice.bending / (lattice.mass * rod_lengths(lattice) ** 4)
+        mass = jnp.where(lattice.mass > 0, lattice.mass, LIGHTEST)
+        unit = lattice.bending / (mass * rod_lengths(lattice) ** 4)
         softness = jnp.sort(self.modes.softness.ravel())
-        highest = 1 / softness[-min(count, len(softness) // 2)]
+        highest = reciprocal(softness[-min(count, len(softness) // 2)])
         return -4 * (unit * push * (push + 12)).max(), highest
 
     def tally(self, *extremes: Array) -> Callable[[Array], Tally]:

@@ -13,16 +13,25 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from lattice_jax.errors import InputError
-from lattice_jax.files.explicit_cell import drawn_cell, located, matrix
+from lattice_jax.errors import InputError, located
+from lattice_jax.files.explicit_cell import drawn_cell, matrix
 from lattice_jax.files.expressions import evaluate, folded, resolve
 from lattice_jax.files.schema import FORMAT, CellEntry, LoadEntry, constant, validate, validate_cell
 from lattice_jax.files.text import is_json, parse, read_text
-from lattice_jax.model.build import MERGE_SHARE, ONLY_SPRINGS, Joints, find_joints, join, on_device
+from lattice_jax.model.build import (
+    MERGE_SHARE,
+    ONLY_SPRINGS,
+    Joints,
+    find_joints,
+    join,
+    on_device,
+    with_joints,
+)
 from lattice_jax.model.checks import check_equilibrium
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.presets import PRESETS
+from lattice_jax.paths.admission import admit
 from lattice_jax.paths.loading import (
     MAX_STRAIN,
     checked_max_strain,
@@ -69,6 +78,11 @@ class CellFile:
             drawn = drawn_cell(self.entry, self.parameters)
             return find_joints(drawn, self.entry.merge_tolerance, self.entry.join_crossings)
 
+    @cached_property
+    def _joined(self) -> Lattice:
+        with jax.ensure_compile_time_eval():
+            return on_host(join(drawn_cell(self.entry, self.parameters), self._joints))
+
     def stress(self, parameters: Mapping[str, Any] | None = None) -> Any:
         """The mean stress of `[load]`, or None."""
         if self.entry.load is None:
@@ -104,11 +118,16 @@ class CellFile:
             if self.entry.preset:
                 return PRESETS[self.entry.preset](**values)
             lattice = join(drawn_cell(self.entry, values), self._joints)
-            if (stress := self.stress(values)) is not None:
-                return self._under(on_device(lattice), stress, values)
-            if is_concrete(lattice):
+            if (stress := self.stress(values)) is None and is_concrete(lattice):
                 check_equilibrium(on_host(lattice))
-            return on_device(lattice)
+            lattice = on_device(
+                with_joints(
+                    lattice, self.entry.joints, None if is_concrete(lattice) else self._joined
+                )
+            )
+            if is_concrete(lattice) and lattice.has_hinges:
+                admit(lattice)  # a mechanism is a fault of the file
+            return lattice if stress is None else self._under(lattice, stress, values)
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -216,6 +235,8 @@ def _preset_parameters(entry: CellEntry, preset: str) -> dict[str, float]:
         "load",
         "merge_tolerance",
         "join_crossings",
+        "joints",
+        "masses",
     ):
         if key in entry.model_fields_set:
             raise InputError(

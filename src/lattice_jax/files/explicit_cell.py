@@ -1,31 +1,22 @@
 """The explicit cell of a file, evaluated at some parameters."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
-from lattice_jax.errors import InputError
+from lattice_jax.errors import InputError, located
 from lattice_jax.files.expressions import evaluate, resolve
 from lattice_jax.files.schema import CellEntry, Member, SectionEntry
 from lattice_jax.model.build import Rod, Spring, as_drawn
 from lattice_jax.model.checks import check_number
-from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.materials import Section, mooney_rivlin, rectangle, require_positive
+from lattice_jax.model.lattice import HINGES, Lattice
+from lattice_jax.model.materials import Section, mooney_rivlin, rectangle, require_positive, tube
 from lattice_jax.runtime.arguments import is_concrete
 
 # Required and optional keys of each way to give a section.
 _DIRECT = ("axial", "bending"), ("mass", "rotary", "shear")
-_RECTANGLE = ("young", "thickness"), ("depth", "density", "poisson")
+_RECTANGLE = ("young", "thickness"), ("depth", "density", "poisson", "yield_stress")
+_TUBE = ("young", "radius"), ("inner_radius", "density", "poisson", "yield_stress")
 _RUBBER = ("material", "shear_modulus", "thickness", "stretch"), ("depth", "density")
-
-
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Put the place in front of any input error raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Section, Any]:
@@ -34,6 +25,7 @@ def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Sectio
     form: tuple[tuple[str, ...], ...] = (
         _RECTANGLE if given.keys() & {"young", "thickness"} else _DIRECT
     )
+    form = _TUBE if given.keys() & {"radius", "inner_radius"} else form
     form = _RUBBER if given.keys() & {"material", "shear_modulus", "stretch"} else form
     for key in (key for key in given if key not in form[0] + form[1]):
         raise InputError(
@@ -46,14 +38,15 @@ def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Sectio
     if form is _RUBBER:
         resolve(material.replace("-", "_"), ["mooney_rivlin"], "material")
         return mooney_rivlin(**numbers)[:2]
-    if form is _RECTANGLE:
-        return rectangle(**numbers), None
+    if form is not _DIRECT:
+        return (tube if form is _TUBE else rectangle)(**numbers), None
     section = Section(**numbers)
-    require_positive(axial=section.axial, bending=section.bending, mass=section.mass)
+    require_positive(axial=section.axial, bending=section.bending)
     if section.shear is not None:
         require_positive(shear=section.shear)
-    if is_concrete(section.rotary):
-        check_number("rotary", section.rotary, "zero or positive")
+    for name in ("mass", "rotary"):
+        if is_concrete(value := getattr(section, name)):
+            check_number(name, value, "zero or positive")
     return section, None
 
 
@@ -87,10 +80,19 @@ def drawn_cell(entry: CellEntry, parameters: Mapping[str, Any]) -> Lattice:
                 preload = evaluate(
                     0.0 if rod.preload is None else rod.preload, parameters, "preload"
                 )
-            rods.append(Rod(*ends(rod), section, rod.cell, preload))
+            given = ((name, getattr(rod, name)) for name in HINGES)
+            hinges = {name: evaluate(k, parameters, name) for name, k in given if k is not None}
+            rods.append(Rod(*ends(rod), section, rod.cell, preload, **hinges))
     for number, spring in enumerate(entry.springs, 1):
         with located(f"spring {number}"):
             stiffness = evaluate(spring.stiffness, parameters, "stiffness")
             springs.append(Spring(*ends(spring), stiffness, spring.cell))
     nodes = {name: matrix([xy], parameters, f"nodes.{name}")[0] for name, xy in entry.nodes.items()}
-    return as_drawn(matrix(entry.basis, parameters, "basis"), nodes, rods, springs)
+    masses = {}
+    for name, point in entry.masses.items():
+        with located(f"masses.{name}"):
+            if (node := resolve(name, entry.nodes, "node")) in masses:
+                raise InputError("that node's mass is given twice")
+            masses[node] = [evaluate(value, parameters, key) for key, value in point]
+    basis = matrix(entry.basis, parameters, "basis")
+    return as_drawn(basis, nodes, rods, springs, masses, entry.joints)

@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 from lattice_jax.design import goals, quantities, waves
-from lattice_jax.errors import InputError
+from lattice_jax.errors import InputError, located
 from lattice_jax.files.cell import CellFile
-from lattice_jax.files.explicit_cell import located
 from lattice_jax.files.expressions import folded, resolve
 from lattice_jax.files.schema import DesignEntry, Limits, constant, switch, validate
 

@@ -108,7 +108,15 @@ class Table(BaseModel):
 
     @classmethod
     def _advice(cls, key: str, known: list[str]) -> str:
-        if folded(key) in ("basis", "rods", "springs", "preset", "format", "join_crossings"):
+        if folded(key) in (
+            "basis",
+            "rods",
+            "springs",
+            "preset",
+            "format",
+            "join_crossings",
+            "joints",
+        ):
             return "it belongs above the first [table] heading"
         return suggestion(key, known)
 
@@ -122,6 +130,8 @@ class Member(Table):
 class RodEntry(Member):
     section: Name
     preload: Number | None = None
+    hinge_from: Number | None = None
+    hinge_to: Number | None = None
 
 
 class SpringEntry(Member):
@@ -137,11 +147,19 @@ class SectionEntry(Table):
     poisson: Number | None = None
     young: Number | None = None
     thickness: Number | None = None
+    radius: Number | None = None
+    inner_radius: Number | None = None
+    yield_stress: Number | None = None
     depth: Number | None = None
     density: Number | None = None
     material: Keyword | None = None
     shear_modulus: Number | None = None
     stretch: Number | None = None
+
+
+class MassEntry(Table):
+    mass: Number
+    rotary: Number = 0.0
 
 
 class LoadEntry(Table):
@@ -190,6 +208,8 @@ class CellEntry(Table):
     load: LoadEntry | None = None
     merge_tolerance: Constant | None = None
     join_crossings: Switch = False
+    joints: Keyword = "rigid"
+    masses: Annotated[dict[Name, MassEntry], Distinct] = {}
     design: DesignEntry | None = None
 
 

@@ -8,21 +8,27 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lattice_jax.errors import InputError, LatticeWarning, suggestion
+from lattice_jax.errors import InputError, LatticeWarning, located, suggestion
 from lattice_jax.model import checks
 from lattice_jax.model.crossings import Crossings, find_crossings, nodes_on_rods
 from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, nearest_images
 from lattice_jax.model.lattice import (
     ABSENT,
+    HINGES,
+    NODE_NUMBERS,
     Lattice,
     Link,
     Topology,
     converted,
     member_vectors,
+    numbers_of,
     on_host,
+    optional,
     rod_lengths,
 )
 from lattice_jax.model.materials import Section
+from lattice_jax.model.profiles import USUAL_POISSON, Rectangle, Tube
+from lattice_jax.model.solid import find_junctions, with_solid_joints
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import (
     is_concrete,
@@ -32,7 +38,9 @@ from lattice_jax.runtime.arguments import (
     real_scalar,
     require_float64,
 )
+from lattice_jax.runtime.records import WithExtras
 
+JOINTS = ("rigid", "pinned", "solid")
 MERGE_SHARE = 1e-3  # of the cell's size; enough for coordinates of four digits
 _EXACT_SHARE = 1e-12  # a merge_tolerance of zero still allows for rounding
 _CONTACT_SHARE = 1e-3  # of the shortest rod
@@ -42,14 +50,37 @@ ONLY_SPRINGS = (
 )
 
 
-class Rod(NamedTuple):
-    """A rod from node `start` to the image of node `end` in `cell`; tension is positive."""
-
+class _Rod(NamedTuple):
     start: str
     end: str
     section: Section
-    cell: Sequence[int] = (0, 0)
-    preload: Any = 0.0
+    cell: Sequence[int]
+    preload: Any
+
+
+@jax.tree_util.register_pytree_node_class
+class Rod(WithExtras, _Rod):  # type: ignore[misc]
+    """A rod from node `start` to the image of node `end` in `cell`; tension is positive.
+
+    A hinge is the rotational stiffness between that end and its joint; 0 is a pin.
+    """
+
+    hinge_from: Any
+    hinge_to: Any
+
+    def __new__(
+        cls,
+        start: str,
+        end: str,
+        section: Section,
+        cell: Sequence[int] = (0, 0),
+        preload: Any = 0.0,
+        *,
+        hinge_from: Any = None,
+        hinge_to: Any = None,
+    ) -> "Rod":
+        rod = super().__new__(cls, start, end, section, cell, preload)
+        return rod._with(hinge_from=hinge_from, hinge_to=hinge_to)
 
 
 class Spring(NamedTuple):
@@ -69,6 +100,8 @@ def make_lattice(
     *,
     merge_tolerance: float | None = None,
     join_crossings: bool = False,
+    joints: str = "rigid",
+    masses: Mapping[str, Any] | None = None,
 ) -> Lattice:
     """A lattice from its unit cell, checked as far as its numbers are known.
 
@@ -77,16 +110,51 @@ def make_lattice(
     coordinates: when they are traced, list each node once and give the rods their `cell`. So does
     `join_crossings`, which adds a joint wherever rods cross, or a node lies on a rod.
 
+    `joints` are "rigid", "pinned" or "solid"; the last adds a node where each rod leaves a joint.
+    `masses` gives a node a point mass, or a pair of mass and rotary inertia.
+
     >>> wall = lj.Section(axial=1.0, bending=0.01)
     >>> rods = [lj.Rod("A", "B", wall), lj.Rod("A", "C", wall)]
     >>> lj.make_lattice(np.eye(2), {"A": (0, 0), "B": (1, 0), "C": (0, 1)}, rods).node_names
     ('A',)
     """
-    drawn = as_drawn(basis, nodes, rods, springs)
+    drawn = as_drawn(basis, nodes, rods, springs, masses, joints)
     lattice = join(drawn, find_joints(drawn, merge_tolerance, join_crossings))
     if is_concrete(lattice):
         checks.check_equilibrium(on_host(lattice))
-    return on_device(lattice)
+    return on_device(with_joints(lattice, joints))
+
+
+def with_joints(lattice: Lattice, joints: str, known: Lattice | None = None) -> Lattice:
+    """A lattice whose geometry is traced takes the order of its rods from one that is `known`."""
+    if joints == "pinned":
+        pins = {name: optional(lattice, name) for name in HINGES}
+        where = namespace(pins).where
+        return dataclasses.replace(
+            lattice, **{n: where(k == np.inf, 0.0, k) for n, k in pins.items()}
+        )
+    if joints == "solid":
+        return with_solid_joints(lattice, find_junctions(known or lattice))
+    return lattice
+
+
+def _optional_numbers(rod: Rod, joints: str) -> dict[str, Any]:
+    section = rod.section
+    found = {name: getattr(rod, name, None) for name in HINGES}
+    found["shear"], profile = getattr(section, "shear", None), getattr(section, "profile", None)
+    if joints == "solid":
+        if not isinstance(profile, Rectangle):
+            raise InputError('joints = "solid" needs a section of `young` and `thickness`')
+        if any(found[name] is not None for name in HINGES):
+            raise InputError('a hinge cannot go with joints = "solid"')
+        if found["shear"] is None:
+            found["shear"] = section.axial * profile.shear_share(USUAL_POISSON)
+    if isinstance(profile, Tube):
+        found["thickness"] = profile.thickness
+    if profile and profile.yield_stress is not None:
+        found["yield_force"] = profile.yield_stress * profile.area
+        found["yield_moment"] = profile.yield_stress * profile.inertia / (profile.thickness / 2)
+    return found
 
 
 def on_device(lattice: Lattice) -> Lattice:
@@ -94,13 +162,20 @@ def on_device(lattice: Lattice) -> Lattice:
 
 
 def as_drawn(
-    basis: Any, nodes: Mapping[str, Any], rods: Sequence[Rod], springs: Sequence[Spring]
+    basis: Any,
+    nodes: Mapping[str, Any],
+    rods: Sequence[Rod],
+    springs: Sequence[Spring],
+    masses: Mapping[str, Any] | None = None,
+    joints: str = "rigid",
 ) -> Lattice:
     """The cell exactly as listed: twins not merged, numbers not checked, known leaves in NumPy."""
     require_float64()
     checks.check_size(len(nodes), len(rods) + len(springs))
     if not rods:
         raise InputError(ONLY_SPRINGS if springs else "the cell has no rods")
+    if joints not in JOINTS:
+        raise InputError(f"there are no joints {joints!r}; {suggestion(str(joints), JOINTS)}")
     index = {name: number for number, name in enumerate(nodes)}
 
     def link(kind: str, number: int, member: Rod | Spring) -> Link:
@@ -139,8 +214,18 @@ def as_drawn(
         field: stack(field, [getattr(rod.section, field) for rod in rods], len(rods))
         for field in Section._fields
     }
+    extras = []
+    for number, rod in enumerate(rods, 1):
+        with located(f"rod {number}"):
+            extras.append(_optional_numbers(rod, joints))
+    if masses:
+        for name in (name for name in masses if name not in index):
+            raise InputError(f"masses: there is no node '{name}'; {suggestion(str(name), index)}")
+        pairs = [masses.get(name, 0.0) for name in nodes]
+        pairs = [pair if isinstance(pair, Sequence) else (pair, 0.0) for pair in pairs]
+        sections |= dict(zip(NODE_NUMBERS, stack("masses", pairs, len(nodes), 2).T, strict=True))
     for field, absent in ABSENT.items():
-        given = [getattr(rod.section, field, None) for rod in rods]
+        given = [own.get(field) for own in extras]
         if any(value is not None for value in given):
             sections[field] = stack(field, [absent if x is None else x for x in given], len(rods))
     return Lattice(
@@ -168,7 +253,9 @@ def join(drawn: Lattice, joints: Joints) -> Lattice:
     links = tuple(map(tuple, np.column_stack([number[old.start], number[old.end], cell]).tolist()))
     rods = len(old.rods)
     topology = Topology(tuple(old.names[node] for node in kept), links[:rods], links[rods:])
-    merged = dataclasses.replace(drawn, topology=topology, nodes=drawn.nodes[kept])
+    gather = 1.0 * (number == np.arange(len(kept))[:, None])
+    masses = {n: gather @ v for n, v in numbers_of(drawn).items() if n in NODE_NUMBERS}
+    merged = dataclasses.replace(drawn, topology=topology, nodes=drawn.nodes[kept], **masses)
     return joints.crossings.join(merged) if joints.crossings else merged
 
 
@@ -199,6 +286,11 @@ def find_joints(drawn: Lattice, merge_tolerance: float | None, join_crossings: b
         twin[node] = twin[twin[node]]
     joints = Joints(twin, cells[np.arange(count), twin])
     _warn_of_near_twins(known, twin, distance, tolerance)
+    heavy = np.flatnonzero(optional(known, "node_mass") * is_concrete(drawn.node_mass))
+    for node in np.flatnonzero(np.bincount(twin[heavy]) > 1):
+        raise InputError(
+            f"masses: node '{drawn.node_names[node]}' and an image of it both have one"
+        )
     merged = join(known, joints)
     checks.check_numbers(merged, describe)
     contact = min(tolerance, _CONTACT_SHARE * float(rod_lengths(merged).min()))

@@ -8,7 +8,18 @@ import numpy as np
 from lattice_jax.errors import InputError, LatticeWarning
 from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, overlapping
 from lattice_jax.model.graph import connectivity
-from lattice_jax.model.lattice import Lattice, Topology, cross, member_vectors, rod_lengths
+from lattice_jax.model.lattice import (
+    ABSENT,
+    NODE_NUMBERS,
+    SIGNS,
+    Lattice,
+    Topology,
+    cross,
+    member_vectors,
+    optional,
+    rod_lengths,
+    rod_numbers,
+)
 
 MOST_NODES = 1000
 MOST_MEMBERS = 6000
@@ -52,13 +63,13 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
     for name, position in zip(lattice.node_names, np.asarray(lattice.nodes), strict=True):
         for value in position:
             check_number(f"node '{name}': a coordinate", value)
-    signs = dict.fromkeys(["axial", "bending", "mass"], "positive")
-    for field, sign in {**signs, "rotary": "zero or positive", "preload": ""}.items():
-        for rod, value in enumerate(np.asarray(getattr(lattice, field))):
-            check_number(f"{describe(rod)}: {field}", value, sign)
-    for rod, value in enumerate(() if lattice.shear is None else np.asarray(lattice.shear)):
-        if value != np.inf:
-            check_number(f"{describe(rod)}: shear", value, "positive")
+    for field, values in rod_numbers(lattice).items():
+        for rod, value in enumerate(np.asarray(values)):
+            if value != ABSENT.get(field):
+                check_number(f"{describe(rod)}: {field}", value, SIGNS.get(field, ""))
+    for field in NODE_NUMBERS:
+        for name, value in zip(lattice.node_names, optional(lattice, field), strict=True):
+            check_number(f"node '{name}': {field.removeprefix('node_')}", value, SIGNS[field])
     if lattice.deforms:
         check_number("max_strain", float(lattice.max_strain), "positive")
         check_number("stress", float(np.abs(lattice.stress).max()))

@@ -21,11 +21,10 @@ from lattice_jax.model.lattice import (
     Lattice,
     Topology,
     cross,
+    in_pieces,
     member_vectors,
     rod_lengths,
-    with_rods_of,
 )
-from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import take
 
 _STRAYED = 1e-2  # radians between the two halves of a rod that was straight
@@ -69,9 +68,7 @@ class Crossings(NamedTuple):
     parent: np.ndarray  # of each rod; the first piece keeps its parent's number
 
     def join(self, lattice: Lattice) -> Lattice:
-        added = _meeting_points(lattice, self.pairs)
-        nodes = namespace(lattice.nodes, added).concatenate([lattice.nodes, added])
-        return with_rods_of(lattice, self.parent, topology=self.topology, nodes=nodes)
+        return in_pieces(lattice, self.parent, self.topology, _meeting_points(lattice, self.pairs))
 
     def strayed(self, joined: Lattice) -> str | None:
         """A node at which a rod is no longer straight, in other geometry than it was found in."""

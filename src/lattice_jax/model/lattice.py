@@ -76,6 +76,15 @@ class Lattice:
     preload: Float[Array, " rod"]
     spring_stiffness: Float[Array, " spring"]
     shear: Any = None  # [rod]; infinite for a rod that loses nothing to shear
+    hinge_from: Any = None  # [rod]: rotational stiffness; infinite for a rigid end
+    hinge_to: Any = None
+    yield_force: Any = None  # [rod]: what alone brings a fibre to its yield stress
+    yield_moment: Any = None
+    moment: Any = None  # [rod]: the greatest at multiplier 1, kept for a frozen cell that can yield
+    thickness: Any = None  # [rod]: as drawn; 0 stands for √(12 B / A)
+    in_joint: Any = None  # [rod]: 1 for a spoke and 2 for a ring of the frames of solid joints
+    node_mass: Any = None
+    node_rotary: Any = None
     stress: Any = None  # of a cell that deforms, whose `preload` is then only its linear response
     max_strain: Any = None
     # What frozen preloads came from. It serves warnings only, and is no leaf.
@@ -104,10 +113,15 @@ class Lattice:
         """Whether analyses follow the cell from rest, instead of freezing its geometry."""
         return self.stress is not None
 
+    @property
+    def has_hinges(self) -> bool:
+        return self.hinge_from is not None or self.hinge_to is not None
+
     def replace(self, **numbers: Any) -> "Lattice":
         """A copy with other numbers, broadcast to the old shapes. Analyses check them."""
         shapes = {name: np.shape(value) for name, value in numbers_of(self).items()}
         shapes = dict.fromkeys(ABSENT, np.shape(self.axial)) | shapes
+        shapes = dict.fromkeys(NODE_NUMBERS, np.shape(self.nodes)[:-1]) | shapes
         if "preload" in numbers and self.deforms:
             raise InputError("a cell that deforms takes its forces from `stress`, not `preload`")
         for name, value in numbers.items():
@@ -119,14 +133,20 @@ class Lattice:
             except ValueError:
                 raise InputError(f"{name} must have shape {list(shapes[name])}") from None
         if "preload" in numbers:
-            numbers["frozen_stress"] = None
+            numbers = {"frozen_stress": None, "moment": None, **numbers}
         return dataclasses.replace(self, **numbers)
 
 
 ROD_NUMBERS = ("axial", "bending", "mass", "rotary", "preload")
 NUMBERS = ("basis", "nodes", *ROD_NUMBERS, "spring_stiffness")
-ABSENT = {"shear": np.inf}  # optional numbers of rods, and what a rod without one has
-OPTIONAL = (*ABSENT, "stress", "max_strain")
+HINGES, NODE_NUMBERS = ("hinge_from", "hinge_to"), ("node_mass", "node_rotary")
+# Optional numbers of rods, and what a rod without one has.
+ABSENT = dict.fromkeys(("shear", *HINGES, "yield_force", "yield_moment"), np.inf)
+ABSENT |= dict.fromkeys(("moment", "thickness", "in_joint"), 0.0)
+OPTIONAL = (*ABSENT, *NODE_NUMBERS, "stress", "max_strain")
+SIGNS = dict.fromkeys(("axial", "bending", "shear", "yield_force", "yield_moment"), "positive")
+SIGNS |= dict.fromkeys(("mass", "rotary", *HINGES, *NODE_NUMBERS), "zero or positive")
+SIGNS |= {"spring_stiffness": "zero or positive", "max_strain": "positive"}
 
 
 def numbers_of(lattice: Lattice) -> dict[str, Any]:
@@ -136,6 +156,17 @@ def numbers_of(lattice: Lattice) -> dict[str, Any]:
 
 def rod_numbers(lattice: Lattice) -> dict[str, Any]:
     return {n: v for n, v in numbers_of(lattice).items() if n in ROD_NUMBERS or n in ABSENT}
+
+
+def optional(lattice: Lattice, name: str) -> Any:
+    """Optional numbers of the rods or nodes, or what stands for them if they are not in use."""
+    if (numbers := getattr(lattice, name)) is not None:
+        return numbers
+    return (
+        np.full(len(lattice.axial), ABSENT[name])
+        if name in ABSENT
+        else np.zeros(len(lattice.nodes))
+    )
 
 
 def converted(lattice: Lattice, convert: Callable[[Any], Any]) -> Lattice:
@@ -167,18 +198,21 @@ def cell_area(lattice: Lattice) -> Array:
 
 
 def density(lattice: Lattice) -> Array:
-    return (lattice.mass * rod_lengths(lattice)).sum() / cell_area(lattice)
+    mass = (lattice.mass * rod_lengths(lattice)).sum()
+    return (mass if lattice.node_mass is None else mass + lattice.node_mass.sum()) / cell_area(
+        lattice
+    )
 
 
 def is_physical(lattice: Lattice) -> Array:
     """The checks of the constructors that compiled code can repeat."""
-    xp = namespace(lattice)
-    finite = [xp.isfinite(v).all() for n, v in numbers_of(lattice).items() if n not in ABSENT]
-    positive = [lattice.axial, lattice.bending, lattice.mass, rod_lengths(lattice)]
-    positive += [x for x in (lattice.shear, lattice.max_strain) if x is not None]
-    signs = [(numbers > 0).all() for numbers in (*positive, cell_area(lattice))]
-    signs += [(numbers >= 0).all() for numbers in (lattice.rotary, lattice.spring_stiffness)]
-    return xp.stack(finite + signs).all()
+    xp, facts = namespace(lattice), [(rod_lengths(lattice) > 0).all(), cell_area(lattice) > 0]
+    for name, numbers in numbers_of(lattice).items():
+        is_sound = xp.isfinite(numbers) | (numbers == ABSENT.get(name, 0.0))
+        if name in SIGNS:
+            is_sound &= numbers > 0 if SIGNS[name] == "positive" else numbers >= 0
+        facts.append(is_sound.all())
+    return xp.stack(facts).all()
 
 
 class Units(NamedTuple):
@@ -192,32 +226,67 @@ def nondimensional(lattice: Lattice) -> tuple[Lattice, Units]:
 
     Multipliers are unchanged, and products of many pivots can no longer overflow.
     """
-    typical = rod_lengths(lattice).mean(), abs(lattice.axial).mean(), abs(lattice.mass).mean()
+    length, mass = rod_lengths(lattice).mean(), abs(lattice.mass).mean()
+    if lattice.node_mass is not None:
+        mass += lattice.node_mass.sum() / (length * len(lattice.axial))
+    typical = length, abs(lattice.axial).mean(), jnp.where(mass > 0, mass, 1.0)
     length, force, mass = jax.lax.stop_gradient(typical)
-    scaled = dataclasses.replace(
-        lattice,
-        basis=lattice.basis / length,
-        nodes=lattice.nodes / length,
-        axial=lattice.axial / force,
-        bending=lattice.bending / (force * length**2),
-        mass=lattice.mass / mass,
-        rotary=lattice.rotary / (mass * length**2),
-        preload=lattice.preload / force,
-        spring_stiffness=lattice.spring_stiffness * length / force,
-        shear=None if lattice.shear is None else lattice.shear / force,
-        stress=lattice.stress * length ** (DIMENSION - 1) / force if lattice.deforms else None,
+    units = {
+        "basis nodes thickness": length,
+        "axial preload shear yield_force": force,
+        "hinge_from hinge_to yield_moment moment": force * length,
+        "bending": force * length**2,
+        "spring_stiffness": force / length,
+        "stress": force / length ** (DIMENSION - 1),
+        "mass": mass,
+        "node_mass": mass * length,
+        "rotary": mass * length**2,
+        "node_rotary": mass * length**3,
+    }
+    given = numbers_of(lattice)
+    scaled = {
+        n: given[n] / unit for names, unit in units.items() for n in names.split() if n in given
+    }
+    return dataclasses.replace(lattice, **scaled), Units(
+        length, force, jnp.sqrt(force / mass) / length
     )
-    return scaled, Units(length, force, jnp.sqrt(force / mass) / length)
 
 
 def loaded(lattice: Lattice, load: Any) -> Lattice:
     """The lattice whose multiplier 1 is this one's `load`."""
-    stress = load * lattice.stress if lattice.deforms else None
-    return dataclasses.replace(
-        lattice, preload=load * lattice.preload, stress=stress, frozen_stress=None
-    )
+    loads = {n: load * v for n, v in numbers_of(lattice).items() if n in ("preload", "stress")}
+    return dataclasses.replace(lattice, frozen_stress=None, **loads)
 
 
 def with_rods_of(lattice: Lattice, parent: np.ndarray, **changes: Any) -> Lattice:
     """A lattice whose rods have the sections and preloads of the rods `parent`."""
     return dataclasses.replace(lattice, **take(rod_numbers(lattice), parent), **changes)
+
+
+def with_nodes_of(lattice: Lattice, source: np.ndarray) -> dict[str, Any]:
+    """The masses of the nodes `source`, where -1 stands for a node without any."""
+    given = numbers_of(lattice)
+    return {name: given[name][source] * (source >= 0) for name in NODE_NUMBERS if name in given}
+
+
+def in_pieces(lattice: Lattice, parent: np.ndarray, topology: Topology, added: Any) -> Lattice:
+    """The same lattice with `added` nodes, and rods that are pieces of the rods `parent`.
+
+    A rod's pieces come in their order along it.
+    """
+    count, nodes = (
+        len(lattice.nodes),
+        namespace(lattice.nodes, added).concatenate([lattice.nodes, added]),
+    )
+    source = np.where(np.arange(len(nodes)) < count, np.arange(len(nodes)), -1)
+    cut = with_rods_of(
+        lattice, parent, topology=topology, nodes=nodes, **with_nodes_of(lattice, source)
+    )
+    first = np.unique(parent, return_index=True)[1]
+    last = len(parent) - 1 - np.unique(parent[::-1], return_index=True)[1]
+    hinges = {
+        name: namespace(own).where(np.isin(np.arange(len(parent)), outer), own, np.inf)
+        for name, outer in zip(HINGES, (first, last), strict=True)
+        if (own := getattr(cut, name)) is not None
+    }
+    return dataclasses.replace(cut, **hinges)

@@ -1,6 +1,6 @@
-"""Rod sections: given directly, from a rectangle, or from a prestretched material."""
+"""Rod sections: given directly, from a shape, or from a prestretched material."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,9 @@ import jax.numpy as jnp
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
+from lattice_jax.model.profiles import Profile, Rectangle, Tube
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.runtime.records import WithExtras
 
 
 class _Stiffness(NamedTuple):
@@ -19,38 +21,29 @@ class _Stiffness(NamedTuple):
 
 
 @jax.tree_util.register_pytree_node_class
-class Section(_Stiffness):
+class Section(WithExtras, _Stiffness):  # type: ignore[misc]
     """Current axial and bending stiffness, and mass and rotary inertia per length.
 
     It unpacks as those four. `shear` is the shear stiffness; without it none is lost to shear.
+    `profile` is the shape that `rectangle` or `tube` made it from.
     """
 
     shear: Any
+    profile: "Profile | None"
 
     def __new__(
-        cls, axial: Any, bending: Any, mass: Any = 1.0, rotary: Any = 0.0, *, shear: Any = None
+        cls,
+        axial: Any,
+        bending: Any,
+        mass: Any = 1.0,
+        rotary: Any = 0.0,
+        *,
+        shear: Any = None,
+        profile: "Profile | None" = None,
     ) -> "Section":
-        section = super().__new__(cls, axial, bending, mass, rotary)
-        vars(section).update(shear=shear)
-        return section
-
-    @classmethod
-    def _make(cls, numbers: Iterable[Any]) -> "Section":  # type: ignore[override]
-        return cls(*numbers)
-
-    def _replace(self, **changes: Any) -> "Section":
-        return Section(**self._asdict() | vars(self) | changes)
-
-    def __repr__(self) -> str:
-        given = (self._asdict() | vars(self)).items()
-        return f"Section({', '.join(f'{k}={v!r}' for k, v in given if v is not None)})"
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (*self, vars(self)), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Section":
-        return cls(*leaves[:-1], **leaves[-1])
+        return (
+            super().__new__(cls, axial, bending, mass, rotary)._with(shear=shear, profile=profile)
+        )
 
 
 class Prestretched(NamedTuple):
@@ -67,14 +60,34 @@ def require_positive(**numbers: Any) -> None:
             check_number(name, float(real_scalar(name, value)), "positive")
 
 
-def checked_poisson(poisson: Any) -> Any:
-    if is_concrete(poisson) and not -1 < real_scalar("poisson", poisson) <= 0.5:
+def _check_material(density: Any, poisson: Any, yield_stress: Any) -> None:
+    if is_concrete(density):
+        check_number("density", float(real_scalar("density", density)), "zero or positive")
+    if (
+        poisson is not None
+        and is_concrete(poisson)
+        and not -1 < real_scalar("poisson", poisson) <= 0.5
+    ):
         raise InputError(f"poisson is {poisson:g}; it must be above -1 and at most 0.5")
-    return poisson
+    if yield_stress is not None:
+        require_positive(yield_stress=yield_stress)
+
+
+def _section(profile: Profile, young: Any, density: Any) -> Section:
+    area, inertia = profile.area, profile.inertia
+    shear = None if profile.poisson is None else young * area * profile.shear_share(profile.poisson)
+    numbers = young * area, young * inertia, density * area, density * inertia
+    return Section(*numbers, shear=shear, profile=profile)
 
 
 def rectangle(
-    young: Any, thickness: Any, depth: Any = 1.0, density: Any = 1.0, *, poisson: Any = None
+    young: Any,
+    thickness: Any,
+    depth: Any = 1.0,
+    density: Any = 1.0,
+    *,
+    poisson: Any = None,
+    yield_stress: Any = None,
 ) -> Section:
     """A linear elastic rectangle, `thickness` in the plane and `depth` out of it.
 
@@ -83,11 +96,33 @@ def rectangle(
     >>> lj.rectangle(young=100.0, thickness=0.5, depth=3.0).bending
     3.125
     """
-    require_positive(young=young, thickness=thickness, depth=depth, density=density)
-    area = thickness * depth
-    inertia = area * thickness * thickness / 12
-    shear = None if poisson is None else 5 * young * area / (12 + 11 * checked_poisson(poisson))
-    return Section(young * area, young * inertia, density * area, density * inertia, shear=shear)
+    require_positive(young=young, thickness=thickness, depth=depth)
+    _check_material(density, poisson, yield_stress)
+    return _section(Rectangle(poisson, yield_stress, thickness, depth), young, density)
+
+
+def tube(
+    young: Any,
+    radius: Any,
+    inner_radius: Any = 0.0,
+    density: Any = 1.0,
+    *,
+    poisson: Any = None,
+    yield_stress: Any = None,
+) -> Section:
+    """A linear elastic tube, or without `inner_radius` a round bar; the rest is as for `rectangle`.
+
+    >>> print(f"{lj.tube(young=1.0, radius=2.0, inner_radius=1.0).bending / np.pi:.2f}")
+    3.75
+    """
+    require_positive(young=young, radius=radius)
+    _check_material(density, poisson, yield_stress)
+    if (
+        is_concrete(radius, inner_radius)
+        and not 0 <= real_scalar("inner_radius", inner_radius) < radius
+    ):
+        raise InputError(f"inner_radius is {inner_radius:g}; it must be from 0 to below the radius")
+    return _section(Tube(poisson, yield_stress, radius, inner_radius), young, density)
 
 
 def prestretched(

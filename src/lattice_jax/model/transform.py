@@ -12,7 +12,9 @@ from lattice_jax.model.lattice import (
     Lattice,
     Link,
     Topology,
+    in_pieces,
     member_vectors,
+    with_nodes_of,
     with_rods_of,
 )
 from lattice_jax.model.unknowns import DIMENSION
@@ -45,12 +47,7 @@ def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0
     index = np.array(chosen, dtype=int)
     added = lattice.nodes[old.start[index]] + at * member_vectors(lattice)[index]
     parent = np.concatenate([np.arange(len(old.rods)), index])
-    return with_rods_of(
-        lattice,
-        parent,
-        topology=Topology(tuple(names), tuple(links), old.springs),
-        nodes=jnp.concatenate([lattice.nodes, added]),
-    )
+    return in_pieces(lattice, parent, Topology(tuple(names), tuple(links), old.springs), added)
 
 
 def supercell(lattice: Lattice, n1: int, n2: int) -> Lattice:
@@ -80,4 +77,5 @@ def supercell(lattice: Lattice, n1: int, n2: int) -> Lattice:
         basis=lattice.basis * np.array([[n1], [n2]], dtype=float),
         nodes=(origins[:, None] + lattice.nodes).reshape(-1, DIMENSION),
         spring_stiffness=jnp.tile(lattice.spring_stiffness, n1 * n2),
+        **with_nodes_of(lattice, np.tile(np.arange(count), n1 * n2)),
     )

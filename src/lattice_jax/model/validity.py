@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lattice_jax.model.lattice import Lattice, member_vectors, rod_lengths
+from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 
 STOCKY = 5.0  # span over thickness
 LARGE_STRAIN = 0.05
@@ -22,15 +22,23 @@ def _spans(lattice: Lattice) -> np.ndarray:
     return np.bincount(span, lengths)[span]
 
 
+def thicknesses(lattice: Lattice) -> np.ndarray:
+    given = optional(lattice, "thickness")
+    return np.where(given > 0, given, np.sqrt(12 * lattice.bending / lattice.axial))
+
+
 def stockiness_notes(lattice: Lattice) -> list[str]:
-    ratio = _spans(lattice) / np.sqrt(12 * lattice.bending / lattice.axial)
+    if lattice.in_joint is not None:  # solid joints have their own warning
+        return []
+    ratio = _spans(lattice) / thicknesses(lattice)
     if ratio[rod := int(ratio.argmin())] >= STOCKY:
         return []
     has_shear = lattice.shear is not None and np.isfinite(lattice.shear[rod])
     missing = "the size of joints" if has_shear else "shear and the size of joints"
+    missing += ' (see joints = "solid")'
     return [
         f"{lattice.topology.describe(rod)} is stocky: it spans {ratio[rod]:.2g} times its "
-        f"thickness √(12 B/A), and the theory leaves out {missing}"
+        f"thickness, and the theory leaves out {missing}"
     ]
 
 
@@ -45,7 +53,7 @@ def ray_strain_notes(strain: np.ndarray, deforms: bool) -> list[str]:
 
 
 def strain_notes(lattice: Lattice, critical: float) -> list[str]:
-    strain = np.abs(lattice.preload / lattice.axial)
+    strain = np.abs(lattice.preload / lattice.axial) * (optional(lattice, "in_joint") == 0)
     if np.isinf(critical) or critical * strain[rod := int(strain.argmax())] <= LARGE_STRAIN:
         return []
     return [

@@ -1,5 +1,6 @@
 """What every analysis asks of its lattice first: physical numbers, and digits to spare."""
 
+import dataclasses
 import weakref
 from typing import Any
 
@@ -8,20 +9,21 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.rounding import (
-    HARMLESS_CONTRAST,
-    contrast,
+    is_harmless,
     member_stiffnesses,
     relative_rounding,
+    softest_motion,
 )
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_numbers
-from lattice_jax.model.lattice import Lattice, is_physical, numbers_of, on_host
+from lattice_jax.model.lattice import NODE_NUMBERS, Lattice, is_physical, numbers_of, on_host
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import is_concrete, require_float64
 from lattice_jax.solvers.status import CONVERGED, Status, unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 
 _ADMITTED: weakref.WeakSet[Lattice] = weakref.WeakSet()  # a lattice never changes
+_NOTABLE = 1e-3  # in a motion of unit size
 _RIGID_ENOUGH = 1e7  # contrast
 
 
@@ -35,6 +37,7 @@ def _check_shapes(lattice: Lattice) -> None:
         "spring_stiffness": (len(topology.springs),),
         "stress": (DIMENSION, DIMENSION),
         "max_strain": (),
+        **dict.fromkeys(NODE_NUMBERS, (len(topology.names),)),
     }
     for name, value in numbers_of(lattice).items():
         wanted, shape = shapes.get(name, (len(topology.rods),)), np.shape(value)
@@ -63,10 +66,26 @@ def _lost_digits(lattice: Lattice) -> InputError:
     )
 
 
+def _mechanism(lattice: Lattice) -> InputError:
+    strain, motion, eta = jax.device_get(softest_motion(lattice))
+    motion = np.linalg.norm(motion, axis=1)
+    moving = [f"'{lattice.node_names[n]}'" for n in np.flatnonzero(motion > 0.1 * motion.max())]
+    nodes = f"node{'s' * (len(moving) > 1)} {', '.join(moving[:8])}"
+    if eta.any():
+        how = f"{nodes} can move in a wave with eta = {eta.round(3).tolist()}"
+    elif abs(strain).max() > _NOTABLE:
+        how = f"it can take the mean strain {(strain / abs(strain).max()).round(3).tolist()}"
+    else:
+        how = f"{nodes} can move against '{lattice.node_names[0]}'"
+    return InputError(
+        f"the lattice is a mechanism: {how} without straining a rod. Add a rod, or give some "
+        "hinges a stiffness"
+    )
+
+
 @jax.jit
 def _traced_status(lattice: Lattice) -> Array:
-    is_harmless = contrast(lattice) <= HARMLESS_CONTRAST
-    rounding = lax.cond(is_harmless, lambda _: 0.0, relative_rounding, lattice)
+    rounding = lax.cond(is_harmless(lattice), lambda _: 0.0, relative_rounding, lattice)
     return unless(is_physical(lattice) & (rounding <= MOST_ROUNDING), Status.INADMISSIBLE)
 
 
@@ -82,10 +101,13 @@ def admit(lattice: Lattice) -> Any:
     with np.errstate(all="ignore"):
         if not is_physical(host):
             check_numbers(host, host.topology.describe)
-        is_harmless = contrast(host) <= HARMLESS_CONTRAST
+        is_sound = is_harmless(host)
     # Evaluated now even inside jit, so that the error can name the rod.
     with jax.ensure_compile_time_eval():
-        if not (is_harmless or relative_rounding(host) <= MOST_ROUNDING):
+        if not (is_sound or relative_rounding(host) <= MOST_ROUNDING):
+            rigid = dataclasses.replace(host, hinge_from=None, hinge_to=None)
+            if host.has_hinges and relative_rounding(rigid) <= MOST_ROUNDING:
+                raise _mechanism(host)
             raise _lost_digits(host)
     _ADMITTED.add(lattice)
     return CONVERGED

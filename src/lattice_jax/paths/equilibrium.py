@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lattice_jax.assembly.matrices import strain_matrix, strained_motions
-from lattice_jax.elements.bent import PLAN, BentMembers, energy_units, rod_measures
+from lattice_jax.elements.bent import (
+    ENDS,
+    PLAN,
+    BentMembers,
+    energy_units,
+    inner_size,
+    rod_measures,
+)
 from lattice_jax.model.lattice import Lattice, cell_area
 from lattice_jax.model.unknowns import DIMENSION, STRAINS, TRANSLATIONS, UNKNOWNS, VOIGT
 from lattice_jax.runtime.lapack import cholesky, solve_factorized
@@ -36,7 +43,7 @@ class Shape(NamedTuple):
 
 def at_rest(lattice: Lattice) -> Shape:
     rods, size = len(lattice.axial), UNKNOWNS * len(lattice.nodes) - TRANSLATIONS + STRAINS
-    return Shape(jnp.zeros(size), jnp.zeros((rods, PLAN.inner)), jnp.zeros(rods))
+    return Shape(jnp.zeros(size), jnp.zeros((rods, inner_size(lattice))), jnp.zeros(rods))
 
 
 def bent_members(lattice: Lattice, shape: Shape) -> BentMembers:
@@ -67,12 +74,12 @@ def _factorize(lattice: Lattice, shape: Shape) -> _Factors:
     swept = members.condensed()
     matrix = strain_matrix(lattice, members.matrices(swept))
     matrix = jnp.where((swept.negative == DIMENSION).all(), matrix, jnp.nan)
-    return _Factors(matrix, cholesky(matrix), swept.matrix[:, : PLAN.inner])
+    return _Factors(matrix, cholesky(matrix), swept.matrix[:, : inner_size(lattice)])
 
 
 def _solve(lattice: Lattice, factors: _Factors, *forces: Shape) -> list[Shape]:
     """The change of shape that each of the further `forces` brings."""
-    measures, coupling = rod_measures(lattice), factors.rods[:, :, PLAN.ends]
+    measures, coupling = rod_measures(lattice), factors.rods[:, :, ENDS]
     on_cell, on_rods = (jnp.stack([force[part] for force in forces]) for part in range(2))
 
     @jax.vmap
@@ -82,7 +89,7 @@ def _solve(lattice: Lattice, factors: _Factors, *forces: Shape) -> list[Shape]:
 
     on_cell += jax.linear_transpose(follows, on_cell)(on_rods)[0]
     cell = solve_factorized(factors.matrix, factors.lower, on_cell.T).T
-    clamped = -(factors.rods[:, :, : PLAN.inner] * on_rods[:, :, None]).sum(axis=3)
+    clamped = -(factors.rods[:, :, : inner_size(lattice)] * on_rods[:, :, None]).sum(axis=3)
     inner = clamped / energy_units(lattice)[:, None] + follows(cell)
     return [Shape(cell[k], inner[k], jnp.zeros(len(measures))) for k in range(len(forces))]
 

@@ -13,10 +13,10 @@ from lattice_jax.assembly.matrices import (
     voigt_stiffness,
 )
 from lattice_jax.assembly.padding import soonest
-from lattice_jax.elements.straight import StraightMembers
+from lattice_jax.elements.straight import straight_members
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths
-from lattice_jax.model.unknowns import DIMENSION, GRADIENT, TRANSLATIONS, VOIGT
+from lattice_jax.model.unknowns import DIMENSION, GRADIENT, TRANSLATIONS, UNKNOWNS, VOIGT
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.state import axial_stress
 from lattice_jax.runtime.arguments import (
@@ -52,7 +52,7 @@ def checked_stress(stress: Any) -> Any:
 def _linear_response(lattice: Lattice, stress: Array) -> tuple[Array, Array, Array]:
     """The mean strain, the nodes' motion beyond it, and each member's end less its start."""
     # Checkpoints know their lattice by its bits, so these operations must stay as they are.
-    matrices = StraightMembers(lattice, jnp.array(0.0), False).matrices(periodic=True)
+    matrices = straight_members(lattice, jnp.array(0.0), False).matrices(periodic=True)
     tensor, relaxed = relaxed_under_gradient(lattice, matrices)
     stiffness = voigt_stiffness(tensor)
     gradient = VOIGT @ solve(stiffness, VOIGT.T @ stress.ravel())
@@ -90,6 +90,15 @@ def axial_forces(lattice: Lattice, stress: Array) -> Array:
 def _forces_and_change(lattice: Lattice, stress: Array) -> tuple[Array, Array]:
     response = _linear_response(lattice, stress)
     return _forces(lattice, *response), _change_of_shape(lattice, *response)
+
+
+@program()
+def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
+    _, nodal, gap = _linear_response(lattice, stress)
+    rods, turns = len(lattice.axial), nodal[lattice.topology.links[:, :2], TRANSLATIONS:]
+    ends = jnp.hstack([0 * gap, turns[:, 0], gap, turns[:, 1]])
+    forces = (straight_members(lattice, 0.0, False).matrices() * ends[:, None]).sum(axis=2)
+    return jnp.abs(forces[:rods, TRANSLATIONS::UNKNOWNS]).max(axis=1)
 
 
 def change_of_shape(lattice: Lattice, stress: Any) -> float:
@@ -141,7 +150,9 @@ def under_stress(
 ) -> Lattice:
     """A known lattice that `is_one_off` goes into no checkpoint, so its last bits are free."""
     stress = checked_stress(stress)
-    lattice = dataclasses.replace(lattice, stress=None, max_strain=None, frozen_stress=None)
+    lattice = dataclasses.replace(
+        lattice, stress=None, max_strain=None, moment=None, frozen_stress=None
+    )
     if is_concrete(lattice):  # a traced one is judged by the analysis that it goes to
         admit(lattice)
     is_free = (is_one_off or deform) and is_untraced(lattice, stress)
@@ -152,6 +163,8 @@ def under_stress(
     if deform:
         limit = checked_max_strain(max_strain)
         return dataclasses.replace(lattice, stress=put(stress), max_strain=limit)
+    if lattice.yield_force is not None:
+        lattice = dataclasses.replace(lattice, moment=_greatest_moments(lattice, stress))
     if not is_concrete(lattice):
         return lattice
     if (share := uncarried_share(lattice, stress)) > NOTABLE_SHARE:
@@ -170,6 +183,6 @@ def checked_max_strain(max_strain: Any) -> Array:
 
 
 def as_frozen(lattice: Lattice) -> Lattice:
-    """A cell that deforms, under the same stress with its geometry frozen."""
-    rest = dataclasses.replace(lattice, stress=None, max_strain=None)
+    """A cell that deforms, under the same stress with its geometry frozen, and never yielding."""
+    rest = dataclasses.replace(lattice, stress=None, max_strain=None, yield_force=None)
     return dataclasses.replace(rest, preload=_shared_forces(rest, lattice.stress))

@@ -10,7 +10,8 @@ from jax import Array, lax
 from lattice_jax.assembly.matrices import unpinned
 from lattice_jax.elements.bent import BentMembers
 from lattice_jax.elements.element import Members
-from lattice_jax.elements.straight import StraightMembers, clamped_loads
+from lattice_jax.elements.joints import joined
+from lattice_jax.elements.straight import clamped_loads, straight_members
 from lattice_jax.elements.vibrating import degree_for, vibrating
 from lattice_jax.model.lattice import (
     Lattice,
@@ -54,7 +55,7 @@ class FrozenState:
 
     def members(self, bands: int = 0) -> Members:
         """Good for the lowest `bands` frequencies."""
-        return StraightMembers(self.lattice, self.load, self.past_clamped)
+        return straight_members(self.lattice, self.load, self.past_clamped)
 
     def prestress(self) -> Array:
         return self.load * axial_stress(self.lattice)
@@ -113,7 +114,8 @@ class DeformedState:
         return (ends.conj()[:, :, None] * self.stiffness() * ends[:, None]).real.sum()
 
     def members(self, bands: int = 0) -> Members:
-        return vibrating(self.bent(), degree_for(bands, len(self.lattice.axial)))
+        rods = vibrating(self.bent(), degree_for(bands, len(self.lattice.axial)))
+        return joined(rods, self.lattice)
 
     def prestress(self) -> Array:
         """Cauchy's."""

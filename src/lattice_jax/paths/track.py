@@ -98,7 +98,9 @@ def _to_singular(outlook: Outlook) -> Array:
 
 def _longest_step(lattice: Lattice, rate: Shape) -> Array:
     is_turn = np.tile(~IS_TRANSLATION, len(lattice.nodes))[TRANSLATIONS:]
-    turns = jnp.append(rate.cell[:-STRAINS][is_turn], rate.inner[:, : PLAN.bubbles])
+    turns = jnp.append(
+        rate.cell[:-STRAINS][is_turn], rate.inner.at[:, PLAN.bubbles : PLAN.inner].set(0)
+    )
     strain = jnp.minimum(_MOST_STRAIN, lattice.max_strain) / jnp.abs(rate.strain).max()
     return jnp.minimum(_MOST_TURN / jnp.abs(turns).max(), strain)
 

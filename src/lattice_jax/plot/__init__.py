@@ -12,6 +12,7 @@ from lattice_jax.plot.style import panels, save
 from lattice_jax.plot.summaries import (
     critical_mode,
     design_summary,
+    mode_gallery,
     response_summary,
     stability_summary,
 )
@@ -32,6 +33,7 @@ __all__ = [
     "dispersion_surfaces",
     "domain",
     "load_curve",
+    "mode_gallery",
     "panels",
     "phase_map",
     "response_map",

@@ -8,7 +8,15 @@ from matplotlib.collections import LineCollection
 
 from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.model.geometry import cell_size, reduced
-from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
+from lattice_jax.model.lattice import (
+    HINGES,
+    Lattice,
+    member_vectors,
+    on_host,
+    optional,
+    rod_lengths,
+)
+from lattice_jax.model.validity import thicknesses
 from lattice_jax.paths.shapes import cell_at, equilibrium
 from lattice_jax.plot.style import (
     BLUE,
@@ -16,6 +24,7 @@ from lattice_jax.plot.style import (
     GREY,
     ORANGE,
     PALE,
+    PURPLE,
     VERMILION,
     axes_for,
     legend_below,
@@ -24,6 +33,8 @@ from lattice_jax.plot.style import (
 )
 from lattice_jax.response.comparison import ResponseMaps, point_loads, rods_near_source
 from lattice_jax.waves.modes import ModeShape
+
+_THINNEST = 0.6  # points
 
 
 def _lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:
@@ -76,7 +87,7 @@ def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndar
 
 def _across(lattice: Lattice, wanted: float) -> float:
     """Fewer cells when each has many rods."""
-    return max(1.8, min(wanted, 24 / len(lattice.axial) ** 0.5))
+    return max(1.8, min(wanted, 24 / np.sum(optional(lattice, "in_joint") == 0) ** 0.5))
 
 
 def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
@@ -86,10 +97,28 @@ def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
         )
 
 
+class _ToScale(LineCollection):
+    """Lines whose widths are lengths in the drawing, whatever size it is given."""
+
+    widths: np.ndarray
+
+    def draw(self, renderer: Any) -> None:
+        axes: Any = self.axes
+        points = np.ptp(axes.transData.transform([(0, 0), (1, 0)])[:, 0]) * 72 / axes.figure.dpi
+        self.set_linewidth(np.maximum(self.widths * points, _THINNEST))
+        super().draw(renderer)
+
+
+def _add_rods(ax: Any, lines: np.ndarray, widths: np.ndarray, **style: Any) -> None:
+    if lines.size:
+        rods = _ToScale(list(lines.reshape(-1, *lines.shape[-2:])), capstyle="round", **style)
+        rods.widths = widths
+        ax.add_collection(rods, autolim=False)
+
+
 def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled: bool) -> None:
     lattice, lines = drawn.lattice, drawn.repeated(cells)
-    thickness = np.sqrt(lattice.bending / lattice.axial)
-    width = 0.5 + 1.7 * thickness / thickness.max()
+    width = thicknesses(lattice)
     for sign, colour, label in (
         (-1, BLUE, "compression"),
         (1, VERMILION, "tension"),
@@ -97,11 +126,11 @@ def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled:
     ):
         chosen = np.flatnonzero(np.sign(lattice.preload) == sign)
         widths = np.tile(width[chosen], len(cells))
-        _add(
+        _add_rods(
             ax,
             lines[:, chosen],
             colors=colour,
-            linewidths=widths,
+            widths=widths,
             alpha=alpha,
             label=label if labelled else None,
         )
@@ -115,11 +144,30 @@ def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled:
         alpha=alpha,
         label="spring" if labelled else None,
     )
+    if labelled:
+        _joint_marks(ax, drawn, cells)
+
+
+def _joint_marks(ax: Any, drawn: Drawing, cells: np.ndarray) -> None:
+    lattice, shifts = drawn.lattice, (cells @ np.asarray(drawn.lattice.basis))[:, None]
+    inset = (drawn.rods.shape[1] - 1) // 10
+    hinged = [
+        drawn.rods[np.isfinite(optional(lattice, n)), at]
+        for n, at in zip(HINGES, (inset, -1 - inset), strict=True)
+    ]
+    heavy = lattice.nodes[optional(lattice, "node_mass") > 0]
+    for points, label, style in (
+        (np.vstack(hinged), "hinge", {"markerfacecolor": "white", "markersize": 4}),
+        (heavy, "point mass", {"markerfacecolor": PURPLE, "markersize": 9}),
+    ):
+        if len(points):
+            places = (points + shifts).reshape(-1, 2).T
+            ax.plot(*places, "o", color="black", label=label, scalex=False, scaley=False, **style)
 
 
 @styled
 def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
-    """The unit cell among its neighbours, with node names and the basis. Width shows thickness.
+    """The unit cell among its neighbours, with node names and the basis. Rods are to scale.
 
     A cell that deforms is drawn as it is at the multiplier `load`.
 
@@ -130,9 +178,12 @@ def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
     lattice = drawn.lattice
     _members(ax, drawn, _fill(ax, lattice, _across(lattice, 3))[0], 0.2, False)
     _members(ax, drawn, np.zeros((1, 2)), 1.0, True)
-    ax.plot(*lattice.nodes.T, "o", color="black", markersize=3)
-    if len(lattice.nodes) <= 30:
-        for name, position in zip(lattice.node_names, np.asarray(lattice.nodes), strict=True):
+    ends = lattice.topology.links[: len(lattice.axial), :2]
+    is_added = np.isin(np.arange(len(lattice.nodes)), ends[optional(lattice, "in_joint") == 0])
+    shown = np.flatnonzero(~is_added | (lattice.in_joint is None))
+    ax.plot(*lattice.nodes[shown].T, "o", color="black", markersize=3)
+    if len(shown) <= 30:
+        for name, position in ((lattice.node_names[n], lattice.nodes[n]) for n in shown):
             ax.annotate(literal(name), position, (4, 4), textcoords="offset points", fontsize=8)
     corners = lattice.nodes[0] + np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) @ lattice.basis
     ax.fill(
@@ -212,7 +263,8 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
 def _displaced(ax: Any, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, size: float) -> None:
     lines = drawn.repeated(cells)
     _add(ax, lines, colors=PALE, linewidths=0.7)
-    _add(ax, lines + moved * size / (np.abs(moved).max() or 1.0), colors=BLUE, linewidths=1.3)
+    widths = np.tile(thicknesses(drawn.lattice), len(cells))
+    _add_rods(ax, lines + moved * size / (np.abs(moved).max() or 1.0), widths, colors=BLUE)
 
 
 def over_rest(
@@ -225,7 +277,8 @@ def over_rest(
     cells, centre, _ = _fill(ax, rest.lattice, 1.4 * across)
     _view(ax, centre, across * cell_size(np.asarray(rest.lattice.basis)) / 2)
     _add(ax, rest.repeated(cells), colors=PALE, linewidths=0.7, label="at rest")
-    _add(ax, drawn.repeated(cells), colors=BLUE, linewidths=1.3, label="loaded, to scale")
+    widths = np.tile(thicknesses(rest.lattice), len(cells))
+    _add_rods(ax, drawn.repeated(cells), widths, colors=BLUE, label="loaded, to scale")
     legend_below(ax)
 
 

@@ -19,6 +19,7 @@ from lattice_jax.plot.fields import response_map, transform
 from lattice_jax.plot.style import BLUE, GREY, axes_for, panels, styled
 from lattice_jax.plot.waves import zone_map
 from lattice_jax.response.comparison import ResponseMaps
+from lattice_jax.waves.modes import ModeShape
 from lattice_jax.waves.slowness import slowness_contours
 
 if TYPE_CHECKING:
@@ -120,4 +121,23 @@ def response_summary(maps: ResponseMaps, bands: Sequence[Band] = ()) -> Figure:
         response_map(maps, name, ax, bands=bands)
     transform(maps, slowness_contours(maps.lattice, np.real(maps.omega), maps.load), axes[2])
     deformed(maps, axes[3])
+    return figure
+
+
+@styled
+def mode_gallery(lattice: Lattice, modes: ModeShape) -> Figure:
+    """The shapes of `buckling_modes`, side by side.
+
+    >>> modes = lj.buckling_modes(lj.rhombic_grid(), [np.pi, np.pi], 2)
+    >>> lj.plot.mode_gallery(lj.rhombic_grid(), modes).axes[0].get_title()
+    'multiplier 9.8696'
+    """
+    shown = np.flatnonzero(np.isfinite(modes.load))
+    columns = min(len(shown), 3) or 1
+    figure, axes = panels(max(-(-len(shown) // columns), 1), columns, size=(3.6, 3.6))
+    for number, ax in zip(shown, axes, strict=False):
+        own = modes._replace(load=modes.load[number], rods=modes.rods[number])
+        buckled(lattice, own, ax, across=4).set_title(f"multiplier {own.load:.5g}")
+    for ax in axes[len(shown) :]:
+        ax.set_axis_off()
     return figure

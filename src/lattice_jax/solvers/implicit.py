@@ -64,3 +64,15 @@ def stationary(function: Callable[..., Any], *arguments: Any) -> Any:
 def _no_change(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     value = frozen(function, *primals)
     return value, jax.tree.map(jnp.zeros_like, value)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def following_root(residual: Callable[[Any, Array], Array], data: Any, root: Array) -> Array:
+    """Known roots, element by element, with the derivatives that keep `residual` at zero."""
+    return root
+
+
+@following_root.defjvp
+def _root_change(residual: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = following_root(residual, *primals)
+    return root, root_tangent(residual, primals[0], root, tangents[0])

@@ -18,9 +18,10 @@ from lattice_jax.assembly.null_vectors import (
     wave_energy,
 )
 from lattice_jax.elements.element import Members
+from lattice_jax.elements.joints import free_joints
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.model.lattice import Lattice, on_host, optional
+from lattice_jax.model.unknowns import DIMENSION, TRANSLATIONS
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar, whole_number
@@ -48,8 +49,22 @@ def squared(omega: Array) -> Array:
     return omega * jnp.abs(omega)
 
 
-def checked_count(count: int) -> int:
-    return whole_number("count", count, 1, MOST_BANDS)
+def checked_count(lattice: Lattice, count: int) -> int:
+    count = whole_number("count", count, 1, MOST_BANDS)
+    if (
+        isinstance(lattice, Lattice)
+        and is_concrete(lattice)
+        and not (np.asarray([lattice.mass, lattice.rotary]).any())
+    ):
+        host = on_host(lattice)
+        turning = (optional(host, "node_rotary") > 0) & ~free_joints(host)
+        most = TRANSLATIONS * np.count_nonzero(optional(host, "node_mass")) + turning.sum()
+        if count > most:
+            raise InputError(
+                f"the lattice has only {most} bands, not {count}: its rods are massless, so there "
+                "is one for each way in which a point mass can move"
+            )
+    return count
 
 
 def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Array, Array]:
@@ -167,7 +182,7 @@ def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
     >>> print(f"{lj.bands(lj.rhombic_grid(), [np.pi, np.pi], load=0.0)[0]:.4f}")  # π² √(B / γ)
     0.9870
     """
-    eta, count = real_array("eta", eta, DIMENSION), checked_count(count)
+    eta, count = real_array("eta", eta, DIMENSION), checked_count(lattice, count)
     state, status = state_at(lattice, load)
     if not eta.size:
         return jnp.zeros((*eta.shape[:-1], count))
@@ -193,7 +208,7 @@ def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) 
     [0.1732 0.7071]
     """
     eta, (state, status) = real_array("eta", eta, DIMENSION), state_at(lattice, load)
-    velocity, found = _group_velocity(state, eta, checked_count(count))
+    velocity, found = _group_velocity(state, eta, checked_count(lattice, count))
     return conclude(velocity, worst(status, found), "the search for frequencies")
 
 

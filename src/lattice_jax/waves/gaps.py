@@ -119,7 +119,7 @@ def band_gaps(lattice: Lattice, count: int = 6, load: Any = 1.0, grid: int = 32)
     [3]
     """
     state, grid = known_state(lattice, load, "band_gaps"), checked_grid(grid)
-    coarse = coarse_bands(state, checked_count(count), grid)
+    coarse = coarse_bands(state, checked_count(lattice, count), grid)
     # Refining only ever narrows a gap, so those that the grid closes need no more work.
     gaps = (gap_edges(state, coarse, grid, band) for band, _, _ in open_gaps(coarse))
     return tuple(gap for gap in gaps if gap.upper - gap.lower > NARROWEST * gap.upper)

@@ -17,13 +17,14 @@ from jax import Array
 from lattice_jax.assembly.matrices import end_unknowns, scatter
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, member_vectors
-from lattice_jax.model.unknowns import IS_FAR, TRANSLATIONS, UNKNOWNS, rigid_translation
+from lattice_jax.model.unknowns import DIMENSION, IS_FAR, TRANSLATIONS, UNKNOWNS, rigid_translation
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 from lattice_jax.runtime.lapack import solver
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import conclude
+from lattice_jax.waves.dispersion import checked_count
 
 _EQUAL_SPEEDS = 1e-9  # the later terms divide by the difference
 
@@ -103,6 +104,7 @@ def long_wave_series(
         raise InputError(f"order must be 1, 3, 5 or 7, not {order!r}")
     angle = real_scalar("direction_deg", direction_deg) * (np.pi / 180)
     state, status = state_at(lattice, load)
+    checked_count(lattice, DIMENSION)
     series = conclude(_series(state, angle, order), status, "the long-wave series")
     if is_concrete(series) and not np.isfinite(series).all():
         raise InputError(

@@ -85,7 +85,7 @@ def wave_modes(
     >>> lj.wave_modes(lj.rhombic_grid(), [1.0, 0.5], count=6).rods.shape
     (6, 4, 21, 2)
     """
-    count, points = checked_count(count), whole_number("points", points, 2, 1000)
+    count, points = checked_count(lattice, count), whole_number("points", points, 2, 1000)
 
     state, status = state_at(lattice, load)
     modes, found = frozen(partial(_wave_modes, count, points), state, one_wave_vector(eta))

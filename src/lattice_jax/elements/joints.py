@@ -1,0 +1,180 @@
+"""Hinges and point masses, laid over any members.
+
+A hinge makes a rod's end turn an unknown of the rod's own, which is condensed like its others. A
+node's mass rides on the first rod that ends there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.elements.element import GOLDEN, Members, Tally, dense_tally
+from lattice_jax.model.lattice import HINGES, Lattice, Topology, optional, rod_lengths
+from lattice_jax.model.transform import subdivide
+from lattice_jax.model.unknowns import IS_TRANSLATION, TRANSLATIONS, UNKNOWNS, rigid_translation
+from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.pytrees import pytree
+from lattice_jax.solvers.inertia import ZERO
+
+_TURNS = np.flatnonzero(~np.tile(IS_TRANSLATION, 2))
+_FAR_BELOW = 100.0  # times the bound above; massless rods near buckling have no true lower bound
+
+
+class EndConditions(NamedTuple):
+    hinges: Array  # [rod, 2]
+    grounding: Array  # [member, 6]: holds a joint whose turn nothing resists, and so takes no part
+    inertia: Array  # [member, 6]
+
+
+def free_joints(lattice: Lattice) -> Any:
+    """[node]: whether all the rods there are pinned."""
+    xp, ends = namespace(lattice), lattice.topology.links[: len(lattice.axial), :2]
+    holds = xp.stack([optional(lattice, name) > 0 for name in HINGES], axis=1)
+    return ~(holds & (ends == np.arange(len(lattice.nodes))[:, None, None])).any(axis=(1, 2))
+
+
+def end_conditions(lattice: Lattice) -> EndConditions:
+    rods, links = len(lattice.axial), lattice.topology.links
+    ends, is_free = links[:rods, :2], jnp.asarray(free_joints(lattice))
+    hinges = jnp.where(is_free[ends], 0.0, jnp.stack([optional(lattice, n) for n in HINGES], 1))
+    is_first = np.isin(np.arange(ends.size), np.unique(ends, return_index=True)[1]).reshape(-1, 2)
+
+    def on_ends(translation: Any, turn: Any) -> Array:
+        own = (
+            jnp.where(IS_TRANSLATION, translation[..., None], turn[..., None]) * is_first[..., None]
+        )
+        return jnp.pad(own.reshape(rods, -1), [(0, len(links) - rods), (0, 0)])
+
+    holding = is_free[ends] * (lattice.bending / rod_lengths(lattice))[:, None]
+    rotary = jnp.where(is_free, 0.0, optional(lattice, "node_rotary"))
+    return EndConditions(
+        hinges,
+        on_ends(0 * holding, holding),
+        on_ends(optional(lattice, "node_mass")[ends], rotary[ends]),
+    )
+
+
+class _Released(NamedTuple):
+    """With a batch on the last axis."""
+
+    matrices: Array
+    carried: Array
+    pivots: list[Array]  # [member, batch], over the hinge's own stiffness and the rod's
+    recovery: list[Array]  # [member, 8, batch]: a hinge's angle, from the ends and the translation
+
+
+def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _Released:
+    conditions, pivots, recovery = end_conditions(lattice), [], []
+    both = jnp.concatenate([matrices, carried], axis=2)
+    springs = len(matrices) - len(lattice.axial)
+    hinges = jnp.pad(conditions.hinges, [(0, springs), (0, 0)], constant_values=jnp.inf)
+    unit = jnp.pad(lattice.bending / rod_lengths(lattice), (0, springs), constant_values=1)[:, None]
+    for hinge, turn in zip(hinges.T[..., None], _TURNS, strict=True) if lattice.has_hinges else ():
+        is_rigid, row = jnp.isinf(hinge), both[:, turn]
+        hinge = jnp.where(is_rigid, 1.0, hinge)
+        pivot = jnp.where(is_rigid, 1.0, row[:, turn] + hinge)
+        recovery.append(-row * jnp.where(is_rigid, 0.0, 1 / pivot)[:, None])
+        pivots.append(jnp.where(is_rigid, 1.0, pivot / (hinge + unit)))
+        both += row[:, : 2 * UNKNOWNS, None] * recovery[-1][:, None]
+        # What a pin passes on is exactly nothing.
+        passed = row * (hinge / pivot)[:, None]
+        both = both.at[:, turn].set(passed).at[:, :, turn].set(passed[:, : 2 * UNKNOWNS])
+    own = conditions.grounding[..., None] - conditions.inertia[..., None] * omega2
+    both += own[:, :, None] * np.hstack([np.eye(2 * UNKNOWNS), rigid_translation(2)])[..., None]
+    return _Released(both[:, :, : 2 * UNKNOWNS], both[:, :, 2 * UNKNOWNS :], pivots, recovery)
+
+
+def joined_tally(lattice: Lattice, tally: Tally, omega2: Any) -> Tally:
+    near, across, far, on_start, on_end = tally.blocks(None)
+    shape = jnp.shape(near[0][0])
+
+    def dense(rows: list[list[Any]]) -> Array:
+        filled = [[jnp.broadcast_to(0.0 if x is ZERO else x, shape) for x in row] for row in rows]
+        return jnp.moveaxis(jnp.array(filled), 2, 0)
+
+    rows = [a + b for a, b in zip(near, across, strict=True)]
+    rows += [[*back, *own] for back, own in zip(zip(*across, strict=True), far, strict=True)]
+    carried = dense([row[:TRANSLATIONS] for row in on_start + on_end])
+    found, poles, clamped = _released(lattice, dense(rows), carried, omega2), *tally[1:]
+    for pivot in found.pivots:
+        poles, clamped = poles * pivot[: len(poles)], clamped + (pivot < 0).sum(axis=0, dtype=float)
+    return dense_tally(found.matrices, found.carried, poles, clamped)
+
+
+def joined(rods: Members, lattice: Lattice) -> Members:
+    is_plain = lattice.node_mass is None and lattice.node_rotary is None and not lattice.has_hinges
+    return rods if is_plain else JoinedMembers(rods, lattice)
+
+
+@pytree
+class JoinedMembers:
+    rods: Members  # rigidly joined, and without point masses
+    lattice: Lattice
+
+    @property
+    def topology(self) -> Topology:
+        return self.rods.topology
+
+    def _at(self, omega2: Array | None, periodic: bool = False) -> _Released:
+        matrices = self.rods.matrices(omega2, periodic=periodic)
+        if omega2 is None:
+            omega2, carried = jnp.zeros(()), jnp.zeros((*matrices.shape[:2], TRANSLATIONS))
+        else:
+            carried = self.rods.inertia_forces(omega2)
+        return _released(self.lattice, matrices[..., None], carried[..., None], omega2)
+
+    def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
+        return self._at(omega2, periodic).matrices[..., 0]
+
+    def inertia_forces(self, omega2: Array) -> Array:
+        return self._at(omega2).carried[..., 0]
+
+    def _own_ends(self, omega2: Array | None, ends: Array, translation: Any = 0.0) -> Array:
+        """With the rods' turns in place of the joints'."""
+        for rule, turn in reversed([*zip(self._at(omega2).recovery, _TURNS, strict=False)]):
+            on_ends, on_whole = jnp.split(rule[..., 0], [2 * UNKNOWNS], axis=1)
+            angle = (on_ends * ends).sum(axis=-1) + (on_whole * translation).sum(axis=-1)
+            ends = ends + angle[..., None] * np.eye(2 * UNKNOWNS)[turn]
+        return ends
+
+    def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+        def square(x: Array) -> Array:
+            return (x.conj() * x).real
+
+        own, conditions = self._own_ends(omega2, ends, translation), end_conditions(self.lattice)
+        hinges = jnp.where(jnp.isinf(conditions.hinges), 0.0, conditions.hinges)
+        total = (hinges * square(own - ends)[: len(hinges), _TURNS]).sum()
+        total += (conditions.grounding * square(ends)).sum()
+        if omega2 is not None:
+            whole = ends + (rigid_translation(2) * translation).sum(axis=1)
+            total -= omega2 * (conditions.inertia * square(whole)).sum()
+        return total + self.rods.energy(own, omega2, translation)
+
+    def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
+        low, high = self.rods.eigenvalue_bounds(count)
+        # With all else held, the point masses have modes whose ω² add up to this.
+        diagonal = jnp.abs(jnp.diagonal(self.matrices(), axis1=1, axis2=2))
+        ends = UNKNOWNS * self.topology.links[:, :2, None] + np.arange(UNKNOWNS)
+        stiffness, inertia = (
+            jnp.zeros(UNKNOWNS * len(self.lattice.nodes)).at[ends.ravel()].add(x.ravel())
+            for x in (diagonal, end_conditions(self.lattice).inertia)
+        )
+        total = 2 * jnp.where(inertia > 0, stiffness / inertia, 0.0).sum()
+        is_massless = jnp.isinf(high)
+        return jnp.where(is_massless, -_FAR_BELOW * total, low), jnp.where(is_massless, total, high)
+
+    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+        rigid = self.rods.tally(*extremes)
+        return lambda omega2: joined_tally(self.lattice, rigid(omega2), omega2)
+
+    def resolution(self, omega2: Array) -> Any:
+        return self.rods.resolution(omega2)
+
+    def split(self) -> "JoinedMembers":
+        return JoinedMembers(self.rods.split(), subdivide(self.lattice, at=GOLDEN))
+
+    def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
+        return self.rods.along(omega2, self._own_ends(omega2, ends), rod, share)
