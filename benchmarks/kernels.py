@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from measure import best, compiled, duration, heading, row
 
 from lattice_jax.assembly.counts import count_roots
@@ -117,6 +118,24 @@ def against_baselines(grid):
     )
 
 
+def against_bare_eigh():
+    """A bound below any dense finite element scan: its eigensolver alone, on one core."""
+    heading("A skew grid, built inside the jit", "Ours", "2,048 calls of eigh, size 57", "Ratio")
+    critical = jax.jit(lambda kappa: lj.critical_load(lj.rhombic_grid(60, 7, 15, kappa, -1, -3)))
+    model, ours = usual_model(lj.rhombic_grid(60, 7, 15, 0.3, -1, -3)), partial(critical, 0.3)
+    pair, top = (
+        list(model._matrices(np.ones(2), [(0, -1, 0), (1, 0, 0)], True)),
+        [model.size - 1] * 2,
+    )
+
+    def eigh(*_):
+        scipy.linalg.eigh(*pair, eigvals_only=True, subset_by_index=top, check_finite=False)
+
+    times = [(best(ours), one_core(eigh, None, range(2048))) for _ in range(TURNS)]
+    warm, theirs = np.min(times, axis=0)
+    row(duration(warm), duration(theirs), f"**{theirs / warm:.0f}**")
+
+
 def gradients():
     heading(
         "Gradient of the critical load",
@@ -201,6 +220,7 @@ def main():
     warnings.simplefilter("ignore", lj.LatticeWarning)
     grid = lj.rhombic_grid(kappa=0.2)
     against_baselines(grid)
+    against_bare_eigh()
     gradients()
     flop_rate(grid)
 

@@ -6,13 +6,18 @@ import platform
 import commands
 import jax
 import kernels
+import large_cells
+import models
 import scale
 
 if __name__ == "__main__":
     # First, while this process holds no device that the others would have to share.
     commands.main()
     scale.main()
+    large_cells.whole_processes()
     kernels.main()
+    large_cells.bands()
+    models.main()
     print(
         f"\njax {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, "
         f"{os.cpu_count()} cores"

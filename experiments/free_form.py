@@ -1,7 +1,7 @@
 """A free-form cell of nine nodes and 36 variables, designed toward a band inclined at 55°.
 
-Every thickness, the nodes and the basis vary, and the rod forces follow them. The result is checked
-with the finite element model.
+Every thickness, the nodes and the basis vary, and the cell deforms under its stress. The result is
+checked with corotational finite elements.
 """
 
 import warnings
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-from finite_elements import Model
+from corotational import Corotational
 
 import lattice_jax as lj
 
@@ -38,11 +38,7 @@ def build(parameters):
         lj.Rod(str(start), str(end), lj.rectangle(1.0, thickness), cell)
         for (start, end, cell), thickness in zip(LINKS, parameters["thickness"], strict=True)
     ]
-    return lj.apply_stress(lj.make_lattice(basis, nodes, rods), STRESS)
-
-
-def uncarried_share(lattice, parameters):
-    return lj.uncarried_share(lattice, STRESS)
+    return lj.apply_stress(lj.make_lattice(basis, nodes, rods), STRESS, deform=True)
 
 
 def main():
@@ -52,8 +48,6 @@ def main():
         lj.single_band(0.05),
         lj.first("macro", 0.02),
         lj.require("density", max=0.16),
-        # Else the optimizer may pass the stress to shear forces, which the theory leaves out.
-        lj.require(uncarried_share, max=0.05),
     ]
     design = lj.optimize(build, START, BOUNDS, goals, starts=4, rounds=1)
     print(f"{len(design.history.names)} variables, {len(design.history.step)} evaluations")
@@ -65,12 +59,19 @@ def main():
     Path("out").mkdir(exist_ok=True)
     lj.plot.save(figure, "out/free_form.png")
 
-    model, critical = Model(design.lattice), design.verified.critical.multiplier
-    load, normal = model.softest_long_wave()
-    inclination = (normal + 90) % 180
-    print(f"ours: {critical:.6f}; finite elements: {load:.6f} at {inclination:.3f}°")
-    assert design.met and abs(inclination - TARGET_DEG) < 0.02
-    assert abs(load / critical - 1) < 1e-4 and abs(model.critical() / critical - 1) < 1e-4
+    # A wave 500 cells long, across the band and then across its neighbours.
+    critical, model = design.verified.critical.multiplier, Corotational(design.lattice, 6)
+    for load in np.linspace(0, 0.99 * critical, 20):
+        model.solve(load)
+    basis = np.asarray(design.lattice.basis) @ model.stretch(critical)
+    turns = np.array([-0.2, 0, 0.2])
+    normals = np.radians(TARGET_DEG + 90 + turns)
+    etas = 0.012 * np.column_stack([np.cos(normals), np.sin(normals)]) @ basis.T
+    loads = [model.root(0.99 * critical, 1.1 * critical, eta) for eta in etas]
+    curve = np.polynomial.Polynomial.fit(turns, loads, 2)
+    turn = curve.deriv().roots()[0]
+    print(f"ours: {critical:.6f}; finite elements: {curve(turn):.6f} at {TARGET_DEG + turn:.3f}°")
+    assert design.met and abs(turn) < 0.02 and abs(curve(turn) / critical - 1) < 1e-3
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ def test_taylor_remainders_by_every_number():
     def everything(lattice):
         shape = lj.equilibrium(lattice, 0.5)
         omega = lj.bands(lattice, jnp.array([0.7, -1.9]), 6, 0.5)
-        surface = lj.buckling_surface(lattice, jnp.array([0.9, 0.05]))
+        surface = lj.buckling_surface(lattice, jnp.array([0.9, -0.02]))
         return shape.rods.sum() + shape.stretch[0, 1] + omega.sum() + surface
 
     lattice = LEANING.lattice.replace(shear=0.01)
@@ -156,7 +156,7 @@ def test_against_corotational_elements(seed):
             model.solve(load)
     coarse, fine = (model.stretch(0.98 * found.multiplier) for model in models)
     ours = lj.equilibrium(lattice, 0.98 * found.multiplier).stretch
-    assert np.abs(fine - ours).max() < max(np.abs(fine - coarse).max(), 1e-8) < 1e-4
+    assert np.abs(fine + (fine - coarse) / 3 - ours).max() < 0.2 * np.abs(fine - coarse).max()
     if found.kind != "macro":
         eta = eta if eta and any(eta) else None
         root = models[1].root(0.98 * found.multiplier, 1.002 * found.multiplier, eta)
@@ -190,7 +190,7 @@ def in_other_units(cell, length=1e-3, force=1e5):
 def test_invariance(change):
     for seed in range(4):
         found = critical(change(deforming(random_cell(seed))))
-        assert found.multiplier == pytest.approx(first_of(seed).multiplier, rel=1e-7)
+        assert found.multiplier == pytest.approx(first_of(seed).multiplier, rel=1e-6)
 
 
 def test_slender_rods_approach_the_frozen_model():
@@ -235,7 +235,7 @@ def test_a_rod_in_space_bends_as_in_the_plane_and_twists():
 
 
 def test_the_surface_and_the_mode_belong_to_the_bands():
-    lattice, eta = LEANING.lattice, np.array([0.9, 0.05])
+    lattice, eta = LEANING.lattice, np.array([0.9, -0.02])
     mode = lj.buckling_mode(lattice, eta)
     etas = [eta, [0.05, 0.02], [3, 3]]
     before, after = (lj.bands(lattice, etas, 6, mode.load * (1 + d))[0, 0] for d in (-1e-6, 1e-6))

@@ -23,14 +23,14 @@ from lattice_jax.elements.straight import clamped_loads, static_tally
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.paths.admission import admit
-from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath, follow
+from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath, follow, state_of
 from lattice_jax.runtime.arguments import is_concrete, real_array
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.runtime.threads import across_cores
 from lattice_jax.solvers.counting import counted_roots
-from lattice_jax.solvers.implicit import frozen, root_tangent, underived
+from lattice_jax.solvers.implicit import few_root_tangents, frozen, root_tangent, underived
 from lattice_jax.solvers.status import CONVERGED, conclude, worst
 from lattice_jax.solvers.tolerances import EPSILON
 from lattice_jax.waves.dispersion import LANES
@@ -69,13 +69,15 @@ def _changes_on_path(path: DeformingPath, eta: Array, loads: Array, tangents: An
 
     def change(row: tuple[Array, Array, Array]) -> Array:
         load, eta, d_eta = row
-        anchor = path.anchor(load)
-        wave = frozen(partial(static_null_vector, topology), path.at(load, anchor).stiffness(), eta)
+        state = state_of(path, load)
+        wave = frozen(
+            partial(static_null_vector, topology), state(path.lattice, load).stiffness(), eta
+        )
 
-        def energy(data: tuple[DeformingPath, Array], load: Array) -> Array:
-            return data[0].at(load, anchor).energy(end_motions(topology, wave, data[1]))
+        def energy(data: tuple[Lattice, Array], load: Array) -> Array:
+            return state(data[0], load).energy(end_motions(topology, wave, data[1]))
 
-        return root_tangent(energy, (path, eta), load, (tangents[0], d_eta))
+        return few_root_tangents(energy, (path.lattice, eta), load, (tangents[0].lattice, d_eta))
 
     return lax.map(change, (loads, eta, tangents[1]))
 

@@ -8,11 +8,12 @@ from jax import Array
 
 from lattice_jax.assembly.matrices import end_unknowns, periodic_matrix, unpinned
 from lattice_jax.elements.straight import clamped_loads
+from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
-from lattice_jax.paths.path import DeformingPath, LoadPath, end_loads
+from lattice_jax.paths.path import DeformingPath, LoadPath, state_of
 from lattice_jax.paths.track import Ending
 from lattice_jax.solvers.concave import first_zero, pencil, reciprocal
-from lattice_jax.solvers.implicit import held, root_tangent
+from lattice_jax.solvers.implicit import few_root_tangents, held
 from lattice_jax.solvers.tolerances import POLE_GAP, TIE
 
 
@@ -28,12 +29,12 @@ def following_mode(path: LoadPath, value: Array, load: Array, ends: Array) -> Ar
 @following_mode.defjvp
 def _following_mode(primals: Any, tangents: Any) -> tuple[Array, Array]:
     path, value, load, ends = primals
-    ends, anchor = held(path, ends), path.anchor(load)
+    ends, state = held(path, ends), state_of(path, load)
 
-    def energy(path: LoadPath, load: Array) -> Array:
-        return path.at(load, anchor).energy(ends)
+    def energy(lattice: Lattice, load: Array) -> Array:
+        return state(lattice, load).energy(ends)
 
-    return value, root_tangent(energy, path, load, tangents[0])
+    return value, few_root_tangents(energy, path.lattice, load, tangents[0].lattice)
 
 
 class Periodic(NamedTuple):
@@ -68,7 +69,7 @@ def search_periodic(path: LoadPath) -> Periodic:
 def last_load(path: LoadPath, found: Periodic) -> Array:
     """Where the searches end, differentiable; infinite if nothing can happen."""
     if isinstance(path, DeformingPath):
-        return end_loads(path)[jnp.argmin(path.track.ends)]
+        return path.ends[jnp.argmin(path.track.ends)]
     at = jnp.where(found.joints_move, found.load, 0.0)
     clamped = clamped_loads(path.lattice)
     moving = following_mode(path, found.load, at, found.ends)

@@ -1,5 +1,6 @@
 """The first bifurcation of the infinite lattice, over all wave vectors or the short ones."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -56,12 +57,15 @@ def _tidy(eta: Array) -> Array:
     return jnp.where(is_free & (jnp.where(is_free[0], eta[0], eta[1]) < 0), -eta, eta)
 
 
+def _first_wave(path: LoadPath, zone: ZoneSearch) -> Array:
+    return following_mode(path, zone.root, zone.at, zone.ends[0, 0])
+
+
 def bifurcation(
-    path: LoadPath, onset: Onset, zone: ZoneSearch, band: EllipticityLoss | None
+    path: LoadPath, onset: Onset, zone: ZoneSearch, wave: Array, band: EllipticityLoss | None
 ) -> Bifurcation:
     """The first of the zone's, the cell-periodic and, if given, the macro mode."""
     periodic = (periodic_load if band is None else last_load)(path, onset.periodic)
-    wave = following_mode(path, zone.root, zone.at, zone.ends[0, 0])
     is_wave = ~(zone.root >= periodic)
     load = jnp.where(is_wave, wave, periodic)
     tied = jnp.where(is_wave, zone.load[0, 1] < load * (1 + TIE), onset.periodic.repeated)
@@ -87,7 +91,8 @@ def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> tuple[Bifurca
     path = follow(lattice)
     onset = search_onset(path)
     zone = search_zone(path, onset, jnp.array(short), effort=Effort(grid))
-    return bifurcation(path, onset, zone, None if short else first_band(path, onset)), zone.status
+    band = None if short else first_band(path, onset)
+    return bifurcation(path, onset, zone, _first_wave(path, zone), band), zone.status
 
 
 def critical_load(lattice: Lattice, grid: int = 64) -> Bifurcation:
@@ -115,12 +120,11 @@ def short_wave_load(lattice: Lattice, grid: int = 64) -> Bifurcation:
     return conclude(result, worst(status, found), "the search for the short-wave load")
 
 
-def search_both(path: LoadPath, onset: Onset, effort: Effort) -> tuple[ZoneSearch, ZoneSearch]:
-    """The searches over all waves and over short ones, compiled once for both."""
-    both = lax.map(
+def search_both(path: LoadPath, onset: Onset, effort: Effort) -> ZoneSearch:
+    """The searches over all waves and over short ones on a first axis, compiled once for both."""
+    return lax.map(
         lambda short: search_zone(path, onset, short, effort=effort), np.array([False, True])
     )
-    return take(both, 0), take(both, 1)
 
 
 class Deformation(NamedTuple):
@@ -166,12 +170,13 @@ def _deformation(path: LoadPath, load: Array) -> Deformation | None:
 def instabilities(lattice: Lattice, grid: int) -> Instabilities:
     path = follow(lattice)
     onset = search_onset(path)
-    band, (every, short) = first_band(path, onset), search_both(path, onset, Effort(grid))
-    critical = bifurcation(path, onset, every, band)
+    band, both = first_band(path, onset), search_both(path, onset, Effort(grid))
+    every, short, waves = take(both, 0), take(both, 1), lax.map(partial(_first_wave, path), both)
+    critical = bifurcation(path, onset, every, waves[0], band)
     return Instabilities(
         critical,
         band,
-        bifurcation(path, onset, short, None),
+        bifurcation(path, onset, short, waves[1], None),
         periodic_load(path, onset.periodic),
         onset.peaks._replace(normal=degrees(onset.peaks.normal), mode=degrees(onset.peaks.mode)),
         worst(every.status, short.status),

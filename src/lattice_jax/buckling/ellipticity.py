@@ -25,12 +25,12 @@ from lattice_jax.continuum.homogenization import stable_tensor
 from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
-from lattice_jax.paths.path import DeformingPath, LoadPath, follow
+from lattice_jax.paths.path import DeformingPath, LoadPath, follow, state_of
 from lattice_jax.paths.state import DeformedState
 from lattice_jax.runtime.lapack import one_by_one
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.concave import Root, first_zero
-from lattice_jax.solvers.implicit import underived
+from lattice_jax.solvers.implicit import linearised, underived
 from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
 from lattice_jax.solvers.tolerances import POLE_GAP, TIE
 
@@ -130,9 +130,10 @@ def _band_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     path = primals[0]
     band = _following_band(*primals)
     load, normal, _ = band
-    anchor = path.anchor(load)
-    tensor, by_load = jax.jvp(lambda x: stable_tensor(path.at(x, anchor)), (load,), (jnp.ones(()),))
-    change = jax.jvp(lambda p: stable_tensor(p.at(load, anchor)), (path,), (tangents[0],))[1]
+    state = state_of(path, load)
+    tensor, by_load, change = linearised(
+        lambda *at: stable_tensor(state(*at)), path.lattice, load, tangents[0].lattice
+    )
     a, da, dda = (entries(tensor, normal, order) for order in range(3))
     slope = mixed(a, entries(by_load, normal))
     d_load = mixed(a, entries(change, normal)) * (-1 / jnp.where(slope == 0, jnp.inf, slope))

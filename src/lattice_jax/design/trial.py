@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lattice_jax.buckling.cell_periodic import ends_periodic, following_mode, periodic_load
 from lattice_jax.buckling.critical import search_both
@@ -16,7 +16,7 @@ from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
 from lattice_jax.continuum.acoustic import BANDS
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.margins import IS_SINGULAR
-from lattice_jax.paths.path import DeformingPath, LoadPath, end_loads, follow
+from lattice_jax.paths.path import DeformingPath, LoadPath, follow
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import conclude, void
 
@@ -31,7 +31,7 @@ class Trial:
     ) -> None:
         self.lattice, self.parameters, self.grid = lattice, parameters, grid
         self._needs_both_zones = needs_both_zones
-        self._zones: dict[bool, ZoneSearch] = {}
+        self._waves: dict[bool, Array] = {}
 
     @cached_property
     def path(self) -> LoadPath:
@@ -51,7 +51,7 @@ class Trial:
         """Loads at which a cell that deforms turns singular, or reaches its greatest strain."""
         if not isinstance(self.path, DeformingPath):
             return jnp.zeros(0)
-        return void(end_loads(self.path), self.path.track.status)
+        return void(self.path.ends, self.path.track.status)
 
     @property
     def ends_without_mode(self) -> Array:
@@ -63,19 +63,21 @@ class Trial:
     def yields(self) -> Array:
         return void(*rod_yield_loads(self.path))
 
+    def _branches(self, zone: ZoneSearch) -> Array:
+        ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
+        follow_each = jax.vmap(following_mode, (None, 0, None, 0))
+        return void(follow_each(self.path, zone.load.ravel(), zone.at, ends), zone.status)
+
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""
         effort = Effort(self.grid, wants_rivals=True)
-        if self._needs_both_zones and not self._zones:
-            self._zones[False], self._zones[True] = search_both(self.path, self.onset, effort)
-        if short not in self._zones:
-            self._zones[short] = search_zone(self.path, self.onset, jnp.array(short), effort=effort)
-        zone = self._zones[short]
-        ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
-        waves = jax.vmap(following_mode, (None, 0, None, 0))(
-            self.path, zone.load.ravel(), zone.at, ends
-        )
-        return void(jnp.append(waves, periodic_load(self.path, self.onset.periodic)), zone.status)
+        if self._needs_both_zones and not self._waves:
+            both = lax.map(self._branches, search_both(self.path, self.onset, effort))
+            self._waves = {False: both[0], True: both[1]}
+        if short not in self._waves:
+            zone = search_zone(self.path, self.onset, jnp.array(short), effort=effort)
+            self._waves[short] = self._branches(zone)
+        return jnp.append(self._waves[short], periodic_load(self.path, self.onset.periodic))
 
 
 @program()

@@ -151,10 +151,12 @@ class BentMembers:
         return rod_lengths(self.lattice)[:, None, None] * own @ axes
 
 
-def truncation(swept: Swept) -> Array:
+def truncation(swept: Swept, grading: Array) -> Array:
     """The share of any rod's end stiffness that its two highest bubbles still take away."""
     diagonal, top = jnp.abs(jnp.diagonal(swept.matrix, axis1=1, axis2=2)), 2 * ROTATIONS
     taken = (swept.matrix[:, :top, ENDS] ** 2 / diagonal[:, :top, None]).sum(axis=1)
     ends = diagonal[:, ENDS]
     # Next to a pole, a tiny error in its place is a large one in the stiffness.
-    return (taken / ((1 + ends) * (1 + ends / _NEAR_POLE))).max()
+    shares = (taken / ((1 + ends) * (1 + ends / _NEAR_POLE))).max(axis=1)
+    # The tauter a rod, the less its thin end layers matter beside its tension.
+    return (shares * jnp.exp(-2 * grading)).max()

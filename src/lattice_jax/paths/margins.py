@@ -43,7 +43,10 @@ class Outlook(NamedTuple):
 def _matrices(lattice: Lattice, shape: Shape) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     members = bent_members(lattice, shape)
     swept = members.condensed()
-    return (members.matrices(swept), swept.log_size), (swept.negative, truncation(swept))
+    return (members.matrices(swept), swept.log_size), (
+        swept.negative,
+        truncation(swept, shape.grading),
+    )
 
 
 def look_ahead(lattice: Lattice, settled: Settled) -> Outlook:

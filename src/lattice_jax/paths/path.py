@@ -1,5 +1,7 @@
 """The way from no load to any multiplier."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +18,7 @@ from lattice_jax.paths.track import Ending, Track, track
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import pytree, take
-from lattice_jax.solvers.implicit import held, root_tangent
+from lattice_jax.solvers.implicit import few_root_tangents, held
 from lattice_jax.solvers.status import Status, conclude, unless, void, worst
 from lattice_jax.solvers.tolerances import NEWTON_STEP
 
@@ -54,6 +56,7 @@ class DeformingPath:
 
     lattice: Lattice
     track: Track
+    ends: Array  # the track's, with the derivatives that keep each margin at zero
 
     def _settled(self, load: Any) -> Settled:
         fixed, load = lax.stop_gradient((self, jnp.clip(load, 0.0, self.track.reached)))
@@ -86,12 +89,11 @@ LoadPath = FrozenPath | DeformingPath
 
 
 @jax.custom_jvp
-def end_loads(path: DeformingPath) -> Array:
-    """`Track.ends`, with the derivatives that keep each margin at zero."""
+def _end_loads(path: DeformingPath) -> Array:
     return path.track.ends
 
 
-@end_loads.defjvp
+@_end_loads.defjvp
 def _end_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (path,), ends = primals, primals[0].track.ends
     watch, shape = held(path, path.track.outlook.watch), path.last_shape()
@@ -99,18 +101,29 @@ def _end_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     def residual(lattice: Lattice, load: Array) -> Array:
         return margins(lattice, following_equilibrium(lattice, load, shape), watch)
 
-    change = root_tangent(residual, path.lattice, path.track.reached, tangents[0].lattice)
+    change = few_root_tangents(residual, path.lattice, path.track.reached, tangents[0].lattice)
     return ends, jnp.isfinite(ends) * change
 
 
 def follow(lattice: Lattice) -> LoadPath:
     """The path of the lattice in its own units, which leave multipliers as they are."""
-    return follow_deforming(lattice) if lattice.deforms else FrozenPath(nondimensional(lattice)[0])
+    if not lattice.deforms:
+        return FrozenPath(nondimensional(lattice)[0])
+    path = follow_deforming(lattice)
+    return dataclasses.replace(path, ends=_end_loads(path))
+
+
+def state_of(path: LoadPath, load: Array) -> Callable[[Lattice, Array], State]:
+    """The state near `load`, as a function of the lattice and the load that is to be derived."""
+    anchor: Any = path.anchor(load)
+    return lambda lattice, load: dataclasses.replace(path, lattice=lattice).at(load, anchor)
 
 
 def follow_deforming(lattice: Lattice, until: float = jnp.inf) -> DeformingPath:
+    """With `ends` that carry no derivatives."""
     scaled = nondimensional(lattice)[0]
-    return DeformingPath(scaled, track(scaled, jnp.asarray(until, float)))
+    found = track(scaled, jnp.asarray(until, float))
+    return DeformingPath(scaled, found, found.ends)
 
 
 @program()

@@ -48,6 +48,33 @@ def root_tangent(
     return drift * jnp.where(slope == 0, 0.0, -1 / slope)
 
 
+def linearised(
+    function: Callable[[Any, Array], Array], data: Any, x: Array, change: Any
+) -> tuple[Array, Array, Array]:
+    """`function(data, x)`, its slope by the scalar x, and its drift for a `change` of the data.
+
+    For a function with few values, one backward pass gives all this, and leaves only a product for
+    JAX to transpose. That compiles several times faster than two forward passes.
+    """
+    value, pull = jax.vjp(function, data, x)
+    units = jnp.eye(value.size).reshape(-1, *value.shape)
+    by_data, slope = jax.vmap(pull)(units) if value.ndim else pull(units[0])
+    parts = jax.tree.map(
+        lambda row, leaf: row.reshape(value.size, -1) @ jnp.ravel(leaf) if jnp.size(leaf) else 0.0,
+        by_data,
+        change,
+    )
+    return value, slope.reshape(value.shape), sum(jax.tree.leaves(parts)).reshape(value.shape)
+
+
+def few_root_tangents(
+    residual: Callable[[Any, Array], Array], data: Any, root: Array, change: Any
+) -> Array:
+    """`root_tangent` for a few equations that hold at one `root`."""
+    _, slope, drift = linearised(residual, data, root, change)
+    return drift * jnp.where(slope == 0, 0.0, -1 / slope)
+
+
 def held(anchor: Any, value: T) -> T:
     """`value` as a constant of a first derivative by `anchor`, which refuses a second."""
     return frozen(lambda _, value: value, anchor, value)
