@@ -57,8 +57,8 @@ def main(folder):
     wrong, right = np.abs(miss) > 0.05, np.abs(miss) < 0.01
     print(f"{len(rows)} cases, {len(failures)} failures: {dict(kinds)}")
     print(f"frozen off by over 5 %: {wrong.sum()}, too high {(miss > 0.05).sum()}")
-    print(f"warned: {warned[wrong].sum():.0f} of those, and of the {right.sum()} within 1 %,")
-    print(f"{warned[right].sum():.0f}")
+    print(f"warned of those: {warned[wrong].sum():.0f}")
+    print(f"warned of the {right.sum()} within 1 %: {warned[right].sum():.0f}")
     assert not failures and warned[wrong].all() and warned[right].mean() <= 1 / 3
 
 

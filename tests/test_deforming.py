@@ -156,7 +156,7 @@ def test_against_corotational_elements(seed):
             model.solve(load)
     coarse, fine = (model.stretch(0.98 * found.multiplier) for model in models)
     ours = lj.equilibrium(lattice, 0.98 * found.multiplier).stretch
-    assert np.abs(fine + (fine - coarse) / 3 - ours).max() < 0.2 * np.abs(fine - coarse).max()
+    assert np.abs(fine - ours).max() < 0.1 * np.abs(fine - coarse).max()  # fourth order: 1/15
     if found.kind != "macro":
         eta = eta if eta and any(eta) else None
         root = models[1].root(0.98 * found.multiplier, 1.002 * found.multiplier, eta)

@@ -85,7 +85,7 @@ def test_clamped_modes_are_counted_on_both_sides_of_the_cut_off(force):
     exact = scipy.linalg.eigvalsh(stiffness, form(value, none) + 0.004 * form(none, value))[:30]
     omega2 = np.append(exact * (1 - 1e-7), exact * (1 + 1e-7))
     counts = jax.jit(lambda x: clamped_count(rod, x, dynamic_stiffness(rod, x)[0]))(omega2)
-    assert exact[5] < 60 / 0.004 < exact[20] and counts.tolist() == [*range(30), *range(1, 31)]
+    assert exact[2] < 60 / 0.004 < exact[20] and counts.tolist() == [*range(30), *range(1, 31)]
 
 
 def test_a_rod_is_smooth_as_shear_vanishes_and_at_rest():

@@ -63,7 +63,7 @@ class PaddedTopology:
         return range(self.size.rods)
 
 
-def _grown(array: np.ndarray, *shape: int) -> np.ndarray:
+def _grown(array: Any, *shape: int) -> Any:
     return np.pad(array, [(0, want - have) for want, have in zip(shape, array.shape, strict=True)])
 
 
@@ -102,7 +102,9 @@ def _padded_topology(topology: Topology) -> PaddedTopology | None:
 
 def padded(lattice: Lattice) -> Lattice:
     """A known lattice at a standard size; or at its own, if none fits. Its own rods come first."""
-    unused = dict.fromkeys((*NODE_NUMBERS, "thickness", "yield_force", "yield_moment", "moment"))
+    unused: dict[str, Any] = dict.fromkeys(
+        (*NODE_NUMBERS, "thickness", "yield_force", "yield_moment", "moment")
+    )
     lattice = dataclasses.replace(on_host(lattice), **unused)
     # A rod that dangles from a pinned joint would be a mechanism.
     if lattice.has_hinges or (topology := _padded_topology(lattice.topology)) is None:

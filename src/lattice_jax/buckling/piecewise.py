@@ -95,7 +95,7 @@ def piecewise_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
         )
         low, pole = jnp.where(is_sound, now.high, now.low), jnp.where(is_past, now.high, now.pole)
         high = jnp.where(is_sound, next_piece(low, pole), (low + now.high) / 2)
-        return _Progress(low, high, pole, *found, now.pieces + 1)
+        return _Progress(low, high, pole, found[0], found[1], now.pieces + 1)
 
     def goes_on(now: _Progress) -> Array:
         has_room = jnp.isfinite(now.high) & (now.pole - now.low > POLE_GAP / 10 * now.low)

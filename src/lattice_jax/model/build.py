@@ -287,7 +287,7 @@ def find_joints(drawn: Lattice, merge_tolerance: float | None, join_crossings: b
     joints = Joints(twin, cells[np.arange(count), twin])
     _warn_of_near_twins(known, twin, distance, tolerance)
     heavy = np.flatnonzero(optional(known, "node_mass") * is_concrete(drawn.node_mass))
-    for node in np.flatnonzero(np.bincount(twin[heavy]) > 1):
+    for node in np.flatnonzero(np.bincount(twin[heavy]) > 1).tolist():
         raise InputError(
             f"masses: node '{drawn.node_names[node]}' and an image of it both have one"
         )

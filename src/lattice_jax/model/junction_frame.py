@@ -106,6 +106,6 @@ def fitted_frame(arms: Arms, length: Array, plain: Array) -> Frame:
         change = solve(normal, jnp.einsum("cdp,dc->p", slopes, miss) + ridge * logs)
         return logs - change / jnp.sqrt(1 + change @ change / count), None
 
-    logs = lax.scan(step, jnp.zeros(6 * count), np.geomspace(1e4, 30, _STEPS))[0]
+    logs = lax.scan(step, jnp.zeros(6 * count), jnp.asarray(np.geomspace(1e4, 30, _STEPS)))[0]
     area = found.area - arms.thickness * (found.port - spoke)
     return Frame(spoke, stiffness(logs), jnp.maximum(area, 0.0), found.reach)

@@ -42,9 +42,10 @@ def find_junctions(lattice: Lattice) -> Junctions:
     """Their order stays while no rods cross, so other geometry may then be traced."""
     if not is_concrete(lattice.basis, lattice.nodes):
         raise InputError('joints = "solid" needs known coordinates; trace a cell file\'s instead')
-    known = dataclasses.replace(
-        lattice, basis=np.asarray(lattice.basis), nodes=np.asarray(lattice.nodes)
-    )
+    places: dict[str, Any] = {
+        name: np.asarray(getattr(lattice, name)) for name in ("basis", "nodes")
+    }
+    known = dataclasses.replace(lattice, **places)
     nodes = lattice.topology.links[: len(lattice.axial), :2].T.ravel()
     order = np.argsort(np.angle(_outward(known) @ [1, 1j]))
     found = (tuple(order[nodes[order] == node].tolist()) for node in range(len(lattice.nodes)))

@@ -37,7 +37,7 @@ class _Tape:
 
         def place(atom: Any) -> int:
             if isinstance(atom, Literal):
-                return self._new(np.asarray(atom.val, atom.aval.dtype))[0]
+                return self._new(np.asarray(atom.val, atom.aval.dtype))[0]  # type: ignore[attr-defined]
             return places[atom]
 
         for eqn in jaxpr.eqns:

@@ -1,12 +1,14 @@
 """Matrix products in the form that XLA does best."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 _MOST_TERMS = 1000
 
 
-def product(a: Array, b: Array) -> Array:
+def product(a: Any, b: Any) -> Array:
     """`a @ b` for two matrices; if they are small, as a sum that XLA fuses with its neighbours."""
     if a.size * b.shape[1] <= _MOST_TERMS:
         return (a[:, :, None] * b).sum(axis=1)

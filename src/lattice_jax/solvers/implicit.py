@@ -64,7 +64,7 @@ def linearised(
         by_data,
         change,
     )
-    return value, slope.reshape(value.shape), sum(jax.tree.leaves(parts)).reshape(value.shape)
+    return value, slope.reshape(value.shape), jnp.reshape(sum(jax.tree.leaves(parts)), value.shape)
 
 
 def few_root_tangents(
