@@ -10,7 +10,7 @@ import scipy.linalg
 from measure import best, compiled, duration, heading, row
 
 from lattice_jax.assembly.counts import count_roots
-from lattice_jax.elements.straight import static_tally
+from lattice_jax.elements.frozen import static_tally
 
 # isort: split
 from baselines import all_cores, one_core, plain_surface, reference, usual_model

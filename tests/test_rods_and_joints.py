@@ -21,7 +21,6 @@ import lattice_jax as lj
 from lattice_jax.buckling.critical import instabilities
 from lattice_jax.continuum.homogenization import continuum_of
 from lattice_jax.elements.exact_rod import Rods, clamped_count, dynamic_stiffness
-from lattice_jax.model.unknowns import VOIGT
 from lattice_jax.paths.state import FrozenState
 
 ETAS = np.array([[0.7, -1.9], [np.pi, np.pi], [0.05, 0.02]])

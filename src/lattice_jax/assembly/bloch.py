@@ -12,14 +12,7 @@ from jax import Array, lax
 
 from lattice_jax.assembly.matrices import end_unknowns, scatter, unpinned
 from lattice_jax.model.lattice import Topology
-from lattice_jax.model.unknowns import (
-    DIMENSION,
-    IS_FAR,
-    ROTATIONS,
-    TRANSLATIONS,
-    UNKNOWNS,
-    rigid_translation,
-)
+from lattice_jax.model.unknowns import Space
 
 ORIGIN = 1e-13  # a wave vector this short is the origin, give or take the rounding of 2π
 
@@ -32,7 +25,9 @@ class Wave(NamedTuple):
 
     @property
     def nodal(self) -> Array:
-        return self.relative + jnp.pad(self.translation, (0, ROTATIONS))
+        return self.relative + jnp.pad(
+            self.translation, (0, self.relative.shape[-1] - len(self.translation))
+        )
 
 
 def wrap(eta: Array) -> Array:
@@ -43,7 +38,7 @@ def wrap(eta: Array) -> Array:
 
 def phase_parts(cells: np.ndarray, eta: Any) -> tuple[Array, Array]:
     """cos - 1 and sin of eta·cell, [cell, ...] each, for `eta` [..., 2]."""
-    columns = cells.T.astype(float).reshape(DIMENSION, -1, *[1] * (eta.ndim - 1))
+    columns = cells.T.astype(float).reshape(cells.shape[1], -1, *[1] * (eta.ndim - 1))
     half = sum(column * eta[..., axis] for axis, column in enumerate(columns)) / 2
     return -2 * jnp.sin(half) ** 2, jnp.sin(2 * half)
 
@@ -54,27 +49,33 @@ def phase_less_one(cells: np.ndarray, eta: Any) -> Array:
 
 def with_phases(topology: Topology, matrices: Array, eta: Array) -> Array:
     """Member matrices on the unknowns of their nodes in cell (0, 0), for `eta` [..., 2]."""
-    phases = 1 + jnp.moveaxis(phase_less_one(topology.cell, eta), 0, -1)[..., None] * IS_FAR
+    phases = (
+        1
+        + jnp.moveaxis(phase_less_one(topology.cell, eta), 0, -1)[..., None] * topology.space.is_far
+    )
     return phases.conj()[..., None] * matrices * phases[..., None, :]
 
 
 def bloch_matrix(topology: Topology, matrices: Array, eta: Array) -> Array:
     """The paper's ZᴴAZ at one wave vector."""
-    size = UNKNOWNS * len(topology.names)
+    size = topology.space.unknowns * len(topology.names)
     return scatter(with_phases(topology, matrices, eta), end_unknowns(topology), size)
 
 
 def _reduction(topology: Topology, eta: Array) -> Array:
     """[member, 6, 8]: the ends' motion beyond the cell's translation, from their nodes' relative
     unknowns and that translation."""
-    lag = phase_less_one(topology.cell, eta)[:, None, None] * IS_FAR[:, None]
-    return jnp.concatenate([(1 + lag) * np.eye(2 * UNKNOWNS), lag * rigid_translation(2)], axis=2)
+    space = topology.space
+    lag = phase_less_one(topology.cell, eta)[:, None, None] * space.is_far[:, None]
+    return jnp.concatenate(
+        [(1 + lag) * np.eye(2 * space.unknowns), lag * space.rigid_translation(2)], axis=2
+    )
 
 
 def end_motions(topology: Topology, wave: Wave, eta: Array) -> Array:
     """[member, 6], beyond the wave's translation."""
     own = wave.relative.ravel()[end_unknowns(topology)]
-    whole = jnp.broadcast_to(wave.translation, (len(own), TRANSLATIONS))
+    whole = jnp.broadcast_to(wave.translation, (len(own), topology.space.dimension))
     return (_reduction(topology, eta) * jnp.hstack([own, whole])[:, None]).sum(axis=2)
 
 
@@ -82,16 +83,17 @@ def relative_matrix(
     topology: Topology, matrices: Array, inertia_forces: Array, eta: Array
 ) -> Array:
     """`bloch_matrix` on the unknowns of `as_wave`: the relative ones, then the translation."""
-    z, size = _reduction(topology, eta), UNKNOWNS * len(topology.names)
-    whole = np.eye(TRANSLATIONS, z.shape[2], 2 * UNKNOWNS)
+    space = topology.space
+    z, size = _reduction(topology, eta), space.unknowns * len(topology.names)
+    whole = np.eye(space.dimension, z.shape[2], 2 * space.unknowns)
     adjoint, carried = z.conj().swapaxes(1, 2), inertia_forces @ whole
     coupling = adjoint @ carried
     members = adjoint @ matrices @ z + coupling + coupling.conj().swapaxes(1, 2)
-    members += (rigid_translation(2) @ whole).T @ carried
-    border = np.broadcast_to(size + np.arange(TRANSLATIONS), (len(z), TRANSLATIONS))
+    members += (space.rigid_translation(2) @ whole).T @ carried
+    border = np.broadcast_to(size + np.arange(space.dimension), (len(z), space.dimension))
     unknowns = np.hstack([end_unknowns(topology), border])
-    return scatter(members, unknowns, size + TRANSLATIONS)[TRANSLATIONS:, TRANSLATIONS:]
+    return scatter(members, unknowns, size + space.dimension)[space.dimension :, space.dimension :]
 
 
-def as_wave(vector: Array) -> Wave:
-    return Wave(unpinned(vector[:-TRANSLATIONS]), vector[-TRANSLATIONS:])
+def as_wave(space: Space, vector: Array) -> Wave:
+    return Wave(unpinned(space, vector[: -space.dimension]), vector[-space.dimension :])

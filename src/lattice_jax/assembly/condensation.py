@@ -17,14 +17,7 @@ from lattice_jax.assembly.bloch import phase_less_one, phase_parts
 from lattice_jax.assembly.matrices import scatter
 from lattice_jax.model.graph import Cut, compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
-from lattice_jax.model.unknowns import (
-    DIMENSION,
-    TRANSLATIONS,
-    UNKNOWNS,
-    rigid_translation,
-    unknowns_of,
-)
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.model.unknowns import SPACES
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.concave import relaxation
 from lattice_jax.solvers.inertia import inertia
@@ -70,26 +63,29 @@ def masks_for(site_cell: np.ndarray, offsets: np.ndarray) -> np.ndarray:
 def layout_of(links: np.ndarray, cut: Cut) -> Layout:
     border = cut.border.tolist()
     ends = []
-    for (start, end), (c1, c2) in zip(links[:, :2].tolist(), cut.cell.tolist(), strict=True):
-        ends += (
-            [(start, 0, 0), (end, c1, c2)] if end in border else [(start, -c1, -c2), (end, 0, 0)]
-        )
+    space = SPACES[cut.cell.shape[1]]
+    home = (0,) * space.dimension
+    for (start, end), cell in zip(links[:, :2].tolist(), cut.cell.tolist(), strict=True):
+        back = [-c for c in cell]
+        ends += [(start, *home), (end, *cell)] if end in border else [(start, *back), (end, *home)]
     inner = sorted({site for site in ends if site[0] not in border})
     sites = sorted({site for site in ends if site[0] in border})
     number = {site: index for index, site in enumerate(inner + sites)}
-    size = UNKNOWNS * len(border)
-    translation = rigid_translation(len(border))
-    relative = np.hstack([np.eye(size)[:, TRANSLATIONS:], translation])
-    owners = unknowns_of(np.array([border.index(site[0]) for site in sites])).ravel()
-    site_cell = np.repeat(np.array(sites)[:, 1:], UNKNOWNS, axis=0)
+    size = space.unknowns * len(border)
+    translation = space.rigid_translation(len(border))
+    relative = np.hstack([np.eye(size)[:, space.dimension :], translation])
+    owners = space.unknowns_of(np.array([border.index(site[0]) for site in sites])).ravel()
+    site_cell = np.repeat(np.array(sites)[:, 1:], space.unknowns, axis=0)
     cells = np.unique(site_cell, axis=0)
     differences = cells[None] - cells[:, None]
     offsets = np.array(
-        [d for d in np.unique(differences.reshape(-1, DIMENSION), axis=0) if tuple(d) > (0, 0)]
+        [d for d in np.unique(differences.reshape(-1, space.dimension), axis=0) if tuple(d) > home]
     )
     return Layout(
-        interior=UNKNOWNS * len(inner),
-        ends=unknowns_of(np.array([number[site] for site in ends])).reshape(-1, 2 * UNKNOWNS),
+        interior=space.unknowns * len(inner),
+        ends=space.unknowns_of(np.array([number[site] for site in ends])).reshape(
+            -1, 2 * space.unknowns
+        ),
         site_cell=site_cell,
         spread=relative[owners],
         offsets=offsets,
@@ -122,7 +118,7 @@ def fourier_terms(
     """The first fields of `Condensed`. A static matrix must not resist translation at all."""
     terms = plan.spread.T @ jnp.where(plan.masks, on_sites[:, None], 0.0) @ plan.spread
     size = plan.spread.shape[1]
-    strained = np.arange(size) < size - TRANSLATIONS
+    strained = np.arange(size) < size - plan.offsets.shape[1]
     is_kept = np.outer(strained, strained) | ~np.reshape(is_static, (-1, 1, 1))
     forward, backward = terms[:, 1:], terms[:, 1:].swapaxes(-1, -2)
     return jnp.where(is_kept, terms[:, 0], 0.0), forward + backward, forward - backward
@@ -146,12 +142,12 @@ def mixed_inertia(plan: Layout, terms: Any, weights: Array, phase: Array) -> tup
 
 
 def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Array:
-    """[2, 6, m, m]: K* and its slope, each with its derivatives 1, 2, 11, 12, 22 by the phases."""
-    c1, c2 = layout(topology).offsets.T.astype(float)
+    """[2, derivative, m, m]: K* and its slope, with their derivatives by the phases: the first,
+    then the upper triangle of the second."""
+    first = layout(topology).offsets.T.astype(float)
     less_one, sin = phase_parts(layout(topology).offsets, phase)
-    cos = 1 + less_one
-    xp = namespace(c1)
-    first, second = xp.stack([c1, c2]), xp.stack([c1 * c1, c1 * c2, c2 * c2])
+    rows, columns = np.triu_indices(len(first))
+    cos, second = 1 + less_one, first[rows] * first[columns]
     even = jnp.concatenate([less_one[None], -sin * first, -cos * second])
     odd = jnp.concatenate([sin[None], cos * first, -sin * second])
     real = jnp.einsum("do,koij->kdij", even, cell.even).at[:, 0].add(cell.constant)

@@ -14,12 +14,13 @@ from jax import Array
 from lattice_jax.assembly.bloch import phase_parts
 from lattice_jax.elements.element import Blocks, Tally
 from lattice_jax.model.lattice import Topology
-from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
+from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.solvers.inertia import (
     UNROLLED_SIZE,
     ZERO,
     Entries,
     batch_width,
+    inertia,
     looped_inertia,
     unrolled_inertia,
 )
@@ -28,7 +29,7 @@ _MOST_UNROLLED_MEMBERS = 16  # more take too long to compile
 
 
 def lanes_per_block(topology: Topology) -> int:
-    return batch_width(UNKNOWNS * len(topology.names))
+    return batch_width(topology.space.unknowns * len(topology.names))
 
 
 def _distinct_cells(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
@@ -41,16 +42,16 @@ def phase_table(topology: Topology, eta: Array) -> Array:
     return jnp.concatenate(phase_parts(_distinct_cells(topology)[0], eta))
 
 
-def _member_entries(blocks: Blocks, less_one: Any, sine: Any) -> Entries:
+def _member_entries(space: Space, blocks: Blocks, less_one: Any, sine: Any) -> Entries:
     """Upper triangle on (start's unknowns, end's unknowns, the cell's translation)."""
     near, across, far, on_start, on_end = blocks
-    n, entries = UNKNOWNS, {}
+    n, entries = space.unknowns, {}
     for i in range(n):
         for j in range(n):
             if i <= j:
                 entries[i, j], entries[n + i, n + j] = (near[i][j], ZERO), (far[i][j], ZERO)
             entries[i, n + j] = across[i][j] + across[i][j] * less_one, across[i][j] * sine
-        for j in range(TRANSLATIONS):
+        for j in range(space.dimension):
             out, back = across[i][j], across[j][i]
             entries[i, 2 * n + j] = on_start[i][j] + out * less_one, out * sine
             entries[n + i, 2 * n + j] = on_end[i][j] + back * less_one, -(back * sine)
@@ -64,11 +65,13 @@ def _member_entries(blocks: Blocks, less_one: Any, sine: Any) -> Entries:
 
 def _positions(topology: Topology) -> np.ndarray:
     """[member, 8]: where a member's unknowns go; -1 for the first node's translation."""
-    size = UNKNOWNS * len(topology.names)
+    space = topology.space
+    size = space.unknowns * len(topology.names)
     # The first node goes last: it is usually the best connected, so this limits fill.
-    order = np.concatenate([[-1] * TRANSLATIONS, [size - UNKNOWNS], np.arange(size - UNKNOWNS)])
-    ends = order.reshape(-1, UNKNOWNS)[topology.links[:, :2]].reshape(-1, 2 * UNKNOWNS)
-    whole = np.broadcast_to(np.arange(size - TRANSLATIONS, size), (len(ends), TRANSLATIONS))
+    turns = size - space.unknowns + np.arange(space.rotations)
+    order = np.concatenate([[-1] * space.dimension, turns, np.arange(size - space.unknowns)])
+    ends = order.reshape(-1, space.unknowns)[topology.links[:, :2]].reshape(-1, 2 * space.unknowns)
+    whole = np.broadcast_to(np.arange(size - space.dimension, size), (len(ends), space.dimension))
     return np.hstack([ends, whole])
 
 
@@ -77,7 +80,9 @@ def _small_entries(topology: Topology, tally: Tally, table: Array) -> Entries:
     for member, positions in enumerate(_positions(topology).tolist()):
         cell = which[member]
         phase = (table[cell], table[len(cells) + cell]) if cells[cell].any() else (ZERO, ZERO)
-        for (i, j), (real, imaginary) in _member_entries(tally.blocks(member), *phase).items():
+        for (i, j), (real, imaginary) in _member_entries(
+            topology.space, tally.blocks(member), *phase
+        ).items():
             row, column = positions[i], positions[j]
             if row > column:
                 row, column, imaginary = column, row, -imaginary
@@ -90,9 +95,11 @@ def _small_entries(topology: Topology, tally: Tally, table: Array) -> Entries:
 
 
 def _general_inertia(topology: Topology, tally: Tally, table: Array) -> tuple[Array, Array]:
-    size, (cells, which) = UNKNOWNS * len(topology.names), _distinct_cells(topology)
+    size, (cells, which) = topology.space.unknowns * len(topology.names), _distinct_cells(topology)
     less_one = table[which]
-    entries = _member_entries(tally.blocks(None), less_one, table[len(cells) + which])
+    entries = _member_entries(
+        topology.space, tally.blocks(None), less_one, table[len(cells) + which]
+    )
     positions = _positions(topology)
     parts = []
     for part, sign in enumerate((1, -1)):
@@ -105,13 +112,15 @@ def _general_inertia(topology: Topology, tally: Tally, table: Array) -> tuple[Ar
         half = jnp.zeros((size * size, table.shape[1])).at[flat].add(stacked, mode="drop")
         half = half.reshape(size, size, -1)
         parts.append(half + sign * half.swapaxes(0, 1))
-    return looped_inertia(*parts)
+    return (looped_inertia if topology.space is PLANE else inertia)(*parts)
 
 
 def count_roots(topology: Topology, tally: Tally, table: Array) -> tuple[Array, Array]:
     """Roots below each trial, by Wittrick and Williams's rule, and log |det| without its poles."""
-    unknowns = UNKNOWNS * len(topology.names)
-    if unknowns <= UNROLLED_SIZE and len(topology.links) <= _MOST_UNROLLED_MEMBERS:
+    unknowns = topology.space.unknowns * len(topology.names)
+    # In space a member alone has too many entries to unroll.
+    is_small = unknowns <= UNROLLED_SIZE and topology.space is PLANE
+    if is_small and len(topology.links) <= _MOST_UNROLLED_MEMBERS:
         negative, size = unrolled_inertia(lambda: _small_entries(topology, tally, table), unknowns)
         return tally.clamped + negative, jnp.log(size * jnp.abs(math.prod(tally.poles)))
     negative, size = _general_inertia(topology, tally, table)

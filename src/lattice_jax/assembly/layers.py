@@ -10,7 +10,7 @@ from jax import Array
 from lattice_jax.assembly.bloch import with_phases
 from lattice_jax.assembly.matrices import scatter
 from lattice_jax.model.lattice import Topology
-from lattice_jax.model.unknowns import UNKNOWNS, unknowns_of
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.lapack import solve
 from lattice_jax.solvers.chain import Surfaces, carried, half_chains, product, solve_chain
 
@@ -36,9 +36,13 @@ def layer(topology: Topology) -> Layer:
     is_next = which > which.min(axis=1, keepdims=True)
     interface = np.unique(site[is_next])
     order = np.concatenate([np.setdiff1d(np.arange(cells * nodes), interface), interface])
-    ends = unknowns_of(np.argsort(order)[site] + is_next * len(interface)).reshape(-1, 2 * UNKNOWNS)
-    size = UNKNOWNS * len(interface)
-    return Layer(cells, UNKNOWNS * len(order) - size, size, ends, unknowns_of(order).ravel())
+    ends = PLANE.unknowns_of(np.argsort(order)[site] + is_next * len(interface)).reshape(
+        -1, 2 * PLANE.unknowns
+    )
+    size = PLANE.unknowns * len(interface)
+    return Layer(
+        cells, PLANE.unknowns * len(order) - size, size, ends, PLANE.unknowns_of(order).ravel()
+    )
 
 
 def strip_response(

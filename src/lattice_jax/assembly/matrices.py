@@ -4,17 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.model.lattice import Lattice, Topology, cell_area, member_vectors
-from lattice_jax.model.unknowns import (
-    DIMENSION,
-    GRADIENT,
-    ROTATIONS,
-    STRAINS,
-    TRANSLATIONS,
-    UNKNOWNS,
-    VOIGT,
-    unknowns_of,
-)
+from lattice_jax.model.lattice import Lattice, Topology, cell_volume, member_vectors
+from lattice_jax.model.unknowns import SPACES, Space
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.solvers.concave import relaxation
 
@@ -28,64 +19,82 @@ def scatter(matrices: Array, unknowns: np.ndarray, size: int) -> Array:
 
 
 def end_unknowns(topology: Topology) -> np.ndarray:
-    return unknowns_of(topology.links[:, :2]).reshape(-1, 2 * UNKNOWNS)
+    space = topology.space
+    return space.unknowns_of(topology.links[:, :2]).reshape(-1, 2 * space.unknowns)
 
 
 def periodic_matrix(topology: Topology, matrices: Array) -> Array:
     """For motions with the cell's period; the first node's translation is held."""
-    full = scatter(matrices, end_unknowns(topology), UNKNOWNS * len(topology.names))
-    return full[..., TRANSLATIONS:, TRANSLATIONS:]
+    space = topology.space
+    full = scatter(matrices, end_unknowns(topology), space.unknowns * len(topology.names))
+    return full[..., space.dimension :, space.dimension :]
 
 
-def unpinned(vector: Array) -> Array:
+def unpinned(space: Space, vector: Array) -> Array:
     """The unknowns of `periodic_matrix` as nodal motions [node, 3]."""
-    return jnp.pad(vector, (TRANSLATIONS, 0)).reshape(-1, UNKNOWNS)
+    return jnp.pad(vector, (space.dimension, 0)).reshape(-1, space.unknowns)
 
 
 def gradient_matrix(lattice: Lattice, matrices: Array) -> Array:
     """`periodic_matrix`, bordered by the components du_i/dx_j of a mean gradient."""
-    size, members = UNKNOWNS * len(lattice.nodes), len(lattice.topology.links)
+    space = lattice.space
+    size, members = space.unknowns * len(lattice.nodes), len(lattice.topology.links)
     # The gradient moves each member's far end by H d.
-    moved = np.eye(2 * UNKNOWNS)[:, UNKNOWNS : UNKNOWNS + TRANSLATIONS]
+    moved = np.eye(2 * space.unknowns)[:, space.unknowns : space.unknowns + space.dimension]
     affine = (moved[:, :, None] * member_vectors(lattice)[:, None, None]).reshape(
-        members, -1, GRADIENT
+        members, -1, space.gradient
     )
-    identity = jnp.broadcast_to(np.eye(2 * UNKNOWNS), (members, 2 * UNKNOWNS, 2 * UNKNOWNS))
+    identity = jnp.broadcast_to(
+        np.eye(2 * space.unknowns), (members, 2 * space.unknowns, 2 * space.unknowns)
+    )
     spread = jnp.concatenate([identity, affine], axis=2)
-    border = np.broadcast_to(size + np.arange(GRADIENT), (members, GRADIENT))
+    border = np.broadcast_to(size + np.arange(space.gradient), (members, space.gradient))
     ends = end_unknowns(lattice.topology)
     unknowns = namespace(ends).concatenate([ends, border], axis=1)
-    full = scatter(spread.swapaxes(1, 2) @ matrices @ spread, unknowns, size + GRADIENT)
-    return full[..., TRANSLATIONS:, TRANSLATIONS:]
+    full = scatter(spread.swapaxes(1, 2) @ matrices @ spread, unknowns, size + space.gradient)
+    return full[..., space.dimension :, space.dimension :]
 
 
 def relaxed_tensor(lattice: Lattice, matrix: Array, relaxed: Array) -> Array:
-    return (relaxed.T @ matrix @ relaxed / cell_area(lattice)).reshape(
-        *matrix.shape[:-2], *[DIMENSION] * 4
+    return (relaxed.T @ matrix @ relaxed / cell_volume(lattice)).reshape(
+        *matrix.shape[:-2], *[lattice.space.dimension] * 4
     )
 
 
 def voigt_stiffness(tensor: Array) -> Array:
-    return VOIGT.T @ tensor.reshape(GRADIENT, GRADIENT) @ VOIGT
+    space = SPACES[len(tensor)]
+    return space.voigt.T @ tensor.reshape(space.gradient, space.gradient) @ space.voigt
 
 
 def relaxed_under_gradient(lattice: Lattice, matrices: Array) -> tuple[Array, Array]:
     """The tensor of a cell that is stable with its own period, else NaN, and the cell's unknowns
     per unit gradient. Further member matrices on a first axis give their share of that tensor."""
     matrix = gradient_matrix(lattice, matrices)
-    relaxed = relaxation(matrix if matrix.ndim == 2 else matrix[0], matrix.shape[-1] - GRADIENT)
+    relaxed = relaxation(
+        matrix if matrix.ndim == 2 else matrix[0], matrix.shape[-1] - lattice.space.gradient
+    )
     return relaxed_tensor(lattice, matrix, relaxed), relaxed
 
 
 def strain_matrix(lattice: Lattice, matrices: Array) -> Array:
     """`gradient_matrix` for a symmetric gradient, given by its strains."""
+    space = lattice.space
     full = gradient_matrix(lattice, matrices)
-    full = jnp.concatenate([full[..., :-GRADIENT], full[..., -GRADIENT:] @ VOIGT], axis=-1)
-    return jnp.concatenate([full[..., :-GRADIENT, :], VOIGT.T @ full[..., -GRADIENT:, :]], axis=-2)
+    full = jnp.concatenate(
+        [full[..., : -space.gradient], full[..., -space.gradient :] @ space.voigt], axis=-1
+    )
+    return jnp.concatenate(
+        [full[..., : -space.gradient, :], space.voigt.T @ full[..., -space.gradient :, :]], axis=-2
+    )
 
 
 def strained_motions(lattice: Lattice, vector: Array) -> Array:
     """The members' end motions [member, 6] for the unknowns of `strain_matrix`."""
-    gradient = (VOIGT @ vector[-STRAINS:]).reshape(DIMENSION, DIMENSION)
-    affine = jnp.pad(member_vectors(lattice) @ gradient.T, [(0, 0), (UNKNOWNS, ROTATIONS)])
-    return unpinned(vector[:-STRAINS]).ravel()[end_unknowns(lattice.topology)] + affine
+    space = lattice.space
+    gradient = (space.voigt @ vector[-space.strains :]).reshape(space.dimension, space.dimension)
+    affine = jnp.pad(
+        member_vectors(lattice) @ gradient.T, [(0, 0), (space.unknowns, space.rotations)]
+    )
+    return (
+        unpinned(space, vector[: -space.strains]).ravel()[end_unknowns(lattice.topology)] + affine
+    )

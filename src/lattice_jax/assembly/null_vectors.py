@@ -12,7 +12,6 @@ from lattice_jax.assembly.bloch import Wave, as_wave, end_motions, phase_less_on
 from lattice_jax.assembly.matrices import end_unknowns
 from lattice_jax.elements.element import Members
 from lattice_jax.model.lattice import Topology
-from lattice_jax.model.unknowns import IS_TRANSLATION, TRANSLATIONS, UNKNOWNS
 from lattice_jax.runtime.chunks import map_matrices
 from lattice_jax.runtime.lapack import solver
 from lattice_jax.solvers.concave import pencil
@@ -24,12 +23,13 @@ _LONG_WAVE = 0.1  # in eta; below it, the acoustic modes are too close for the m
 
 def _own_scales(topology: Topology, sizes: Array, mass: Array, eta: Array) -> Array:
     """The size of each diagonal entry of `relative_matrix`, were nothing in it to cancel."""
-    diagonal = jnp.diagonal(sizes, axis1=1, axis2=2).reshape(-1, 2, UNKNOWNS)
-    stretch = diagonal[..., :TRANSLATIONS].sum(axis=-1, keepdims=True)
-    diagonal = jnp.where(IS_TRANSLATION, stretch, diagonal).reshape(-1, 2 * UNKNOWNS)
-    nodal = jnp.zeros(UNKNOWNS * len(topology.names)).at[end_unknowns(topology)].add(diagonal)
+    space = topology.space
+    diagonal = jnp.diagonal(sizes, axis1=1, axis2=2).reshape(-1, 2, space.unknowns)
+    stretch = diagonal[..., : space.dimension].sum(axis=-1, keepdims=True)
+    diagonal = jnp.where(space.is_translation, stretch, diagonal).reshape(-1, 2 * space.unknowns)
+    nodal = jnp.zeros(space.unknowns * len(topology.names)).at[end_unknowns(topology)].add(diagonal)
     whole = jnp.abs(phase_less_one(topology.cell, eta)) ** 2 @ stretch[:, 1, 0] + mass
-    return jnp.append(nodal[TRANSLATIONS:], jnp.full(TRANSLATIONS, whole))
+    return jnp.append(nodal[space.dimension :], jnp.full(space.dimension, whole))
 
 
 def null_vector(
@@ -39,6 +39,7 @@ def null_vector(
 
     At eta = 0, `pinned` leaves the rigid translations out and holds the first node.
     """
+    space = pieces.topology.space
     topology = pieces.topology
 
     def matrix(omega2: Array) -> tuple[Array, Array]:
@@ -48,7 +49,7 @@ def null_vector(
     (stiffness, members), (mass, masses) = jax.jvp(matrix, (omega2,), (-jnp.ones_like(omega2),))
     length = jnp.abs(eta).max()
     if pinned:
-        is_whole = np.arange(len(mass)) >= len(mass) - TRANSLATIONS
+        is_whole = np.arange(len(mass)) >= len(mass) - space.dimension
         stiffness += jnp.diag(jnp.where((length == 0) & is_whole, 1.0, 0.0))
     # Any metric keeps the modes' order. The mass makes repeated modes orthogonal; scaling each
     # unknown by its own stiffness keeps the digits of a wave of any length.
@@ -59,12 +60,12 @@ def null_vector(
     is_long = (length > 0) & (length < _LONG_WAVE)
     metric = jnp.where(is_long | ~has_mass, jnp.diag(jnp.where(scales > 0, scales, 1.0)), mass)
     hidden = pieces.tally(omega2)(omega2[None]).clamped[0]
-    return as_wave(pencil(stiffness, metric)[1][:, index - hidden.astype(int)])
+    return as_wave(space, pencil(stiffness, metric)[1][:, index - hidden.astype(int)])
 
 
 def null_vectors(solve: Callable[..., Wave], topology: Topology, *rows: Array) -> Wave:
     """`solve(*row)` for a batch, in bounded memory; `topology` is that before `split`."""
-    size = UNKNOWNS * (len(topology.names) + len(topology.rods))
+    size = topology.space.unknowns * (len(topology.names) + len(topology.rods))
     return map_matrices(jax.vmap(solve), rows, 10 * size**3, max(1, 2**22 // size**2))
 
 
@@ -75,9 +76,12 @@ def wave_energy(pieces: Members, wave: Wave, eta: Array, omega2: Any = None) -> 
 
 def static_null_vector(topology: Topology, matrices: Array, eta: Array) -> Wave:
     """The softest wave, of members that are all short of their clamped loads."""
-    none = jnp.zeros((*matrices.shape[:2], TRANSLATIONS))
+    space = topology.space
+    none = jnp.zeros((*matrices.shape[:2], space.dimension))
     metric = jnp.diag(_own_scales(topology, jnp.abs(matrices), jnp.zeros(()), eta))
-    return as_wave(pencil(relative_matrix(topology, matrices, none, eta), metric + 0j)[1][:, 0])
+    return as_wave(
+        space, pencil(relative_matrix(topology, matrices, none, eta), metric + 0j)[1][:, 0]
+    )
 
 
 def iterated_null_vectors(members: Members, omega2: Array, eta: Array) -> Wave:
@@ -95,6 +99,6 @@ def iterated_null_vectors(members: Members, omega2: Array, eta: Array) -> Wave:
         for _ in range(3):
             vector = invert(mass @ vector)
             vector /= jnp.abs(vector).max()
-        return as_wave(vector)
+        return as_wave(members.topology.space, vector)
 
     return lax.map(one, (omega2, eta))

@@ -22,7 +22,7 @@ from lattice_jax.model.lattice import (
     on_host,
     with_rods_of,
 )
-from lattice_jax.model.unknowns import UNKNOWNS
+from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.cache import wants_quick_start
 from lattice_jax.runtime.programs import Program
 from lattice_jax.runtime.pytrees import pytree, static
@@ -55,6 +55,10 @@ class PaddedTopology:
     start, end, cell = Topology.start, Topology.end, Topology.cell
 
     @property
+    def space(self) -> Space:
+        return PLANE
+
+    @property
     def names(self) -> range:
         return range(self.size.nodes)
 
@@ -81,7 +85,7 @@ def _fitted(old: Topology, size: Size) -> PaddedTopology | None:
     cell[is_real > 0] = cut.cell
     spare = np.setdiff1d(np.arange(size.nodes), cut.border)[::-1][: size.border - len(cut.border)]
     plan = layout_of(links, cut._replace(cell=cell, border=np.append(cut.border, spare)))
-    sites = UNKNOWNS * size.sites
+    sites = PLANE.unknowns * size.sites
     if len(plan.spread) > sites or len(plan.offsets) > size.offsets:
         return None
     plan = dataclasses.replace(
@@ -96,14 +100,15 @@ def _fitted(old: Topology, size: Size) -> PaddedTopology | None:
 
 @lru_cache(maxsize=256)
 def _padded_topology(topology: Topology) -> PaddedTopology | None:
-    fits = (_fitted(topology, size) for size in _SIZES) if rods_are_rigid(topology) else iter(())
+    is_fit = topology.space is PLANE and rods_are_rigid(topology)
+    fits = (_fitted(topology, size) for size in _SIZES) if is_fit else iter(())
     return next(filter(None, fits), None)
 
 
 def padded(lattice: Lattice) -> Lattice:
     """A known lattice at a standard size; or at its own, if none fits. Its own rods come first."""
     unused: dict[str, Any] = dict.fromkeys(
-        (*NODE_NUMBERS, "thickness", "yield_force", "yield_moment", "moment")
+        (*NODE_NUMBERS, "thickness", "yield_force", "yield_moment", "yield_moment_depth", "moment")
     )
     lattice = dataclasses.replace(on_host(lattice), **unused)
     # A rod that dangles from a pinned joint would be a mechanism.
@@ -129,9 +134,10 @@ def soonest(program: Program[T], lattice: Lattice, *rest: Any, is_one_off: bool 
     Unless it `is_one_off`, it gives the same bits whatever has been compiled before.
     """
     shared = padded(lattice)
-    if len(shared.nodes) > _SIZES[-1].nodes:
+    size = len(shared.nodes) * shared.space.unknowns // PLANE.unknowns
+    if size > _SIZES[-1].nodes:
         return jax.device_get(program(shared, *rest))
-    may_interpret = is_one_off and wants_quick_start() and len(shared.nodes) <= _SIZES[1].nodes
+    may_interpret = is_one_off and wants_quick_start() and size <= _SIZES[1].nodes
     with serial_blas():
         if may_interpret and not program.repays_compiling(shared, *rest):
             with contextlib.suppress(NotImplementedError):

@@ -14,10 +14,9 @@ from jax import Array, lax
 
 from lattice_jax.assembly.bloch import bloch_matrix
 from lattice_jax.assembly.matrices import strain_matrix, unpinned
-from lattice_jax.elements.straight import straight_members
+from lattice_jax.elements.frozen import straight_members
 from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice, nondimensional, rod_lengths
-from lattice_jax.model.unknowns import DIMENSION, STRAINS, TRANSLATIONS, UNKNOWNS, VOIGT
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.lapack import cholesky, eigh, solve_lower
 from lattice_jax.runtime.programs import program
@@ -26,14 +25,16 @@ from lattice_jax.solvers.tolerances import EPSILON, MOST_ROUNDING, SAME_LOAD
 
 _HARMLESS_CONTRAST = 1e7
 _FREE = 1e-12  # an eigenvalue beside the greatest
-_CORNERS = np.array(list(itertools.product((0.0, np.pi), repeat=DIMENSION))[1:])
 
 
 def member_stiffnesses(lattice: Lattice) -> tuple[Any, Any]:
     """Force per displacement along each member, and across each rod."""
     lengths = rod_lengths(lattice)
     along = namespace(lattice).concatenate([lattice.axial / lengths, lattice.spring_stiffness])
-    across = 12 * lattice.bending / lengths**3
+    bending = lattice.bending
+    if lattice.torsion is not None:
+        bending = namespace(lattice).stack([bending, lattice.bending_depth, lattice.torsion]).min(0)
+    across = 12 * bending / lengths**3
     return along, across if lattice.shear is None else 1 / (1 / across + lengths / lattice.shear)
 
 
@@ -55,6 +56,10 @@ def load_rounding(lattice: Lattice) -> Array:
     return jnp.clip(4 * EPSILON * contrast(lax.stop_gradient(lattice)), SAME_LOAD, MOST_ROUNDING)
 
 
+def _corners(lattice: Lattice) -> np.ndarray:
+    return np.array(list(itertools.product((0.0, np.pi), repeat=lattice.space.dimension))[1:])
+
+
 def _amplification(matrix: Array, sizes: Array) -> Array:
     """By how much the softest motion is softer than the terms of its energy."""
     inverse = solve_lower(cholesky(matrix), jnp.eye(len(matrix)))
@@ -66,26 +71,33 @@ def relative_rounding(lattice: Lattice) -> Array:
     """Of the unloaded cell's stiffness: under a mean strain, and at the corners of the zone."""
     lattice, topology = nondimensional(lattice)[0], lattice.topology
     matrices = straight_members(lattice, 0.0, False).matrices()
-    sizes = matrices * np.eye(2 * UNKNOWNS)
+    sizes = matrices * np.eye(2 * lattice.space.unknowns)
     strained = _amplification(*(strain_matrix(lattice, m) for m in (matrices, sizes)))
 
     def at(eta: Array) -> Array:
         return _amplification(*(bloch_matrix(topology, m, eta).real for m in (matrices, sizes)))
 
-    return EPSILON * jnp.maximum(strained, lax.map(at, _CORNERS).max())
+    return EPSILON * jnp.maximum(strained, lax.map(at, _corners(lattice)).max())
 
 
 @jax.jit
 def softest_motion(lattice: Lattice) -> tuple[Array, Array, Array]:
     """Among those that `relative_rounding` tries: its mean strain, its nodes' motion, and eta."""
+    space = lattice.space
     lattice, topology = nondimensional(lattice)[0], lattice.topology
     matrices = straight_members(lattice, 0.0, False).matrices()
     values, vectors = eigh(strain_matrix(lattice, matrices))
-    strain = (VOIGT @ vectors[-STRAINS:, 0]).reshape(DIMENSION, DIMENSION)
-    least, waves = lax.map(lambda eta: eigh(bloch_matrix(topology, matrices, eta).real), _CORNERS)
+    strain = (space.voigt @ vectors[-space.strains :, 0]).reshape(space.dimension, space.dimension)
+    least, waves = lax.map(
+        lambda eta: eigh(bloch_matrix(topology, matrices, eta).real), _corners(lattice)
+    )
     corner = least[:, 0].argmin()
-    wave = 0 * strain, waves[corner, :, 0].reshape(-1, UNKNOWNS), jnp.asarray(_CORNERS)[corner]
-    own = strain, unpinned(vectors[:-STRAINS, 0]), jnp.zeros(DIMENSION)
+    wave = (
+        0 * strain,
+        waves[corner, :, 0].reshape(-1, space.unknowns),
+        jnp.asarray(_corners(lattice))[corner],
+    )
+    own = strain, unpinned(space, vectors[: -space.strains, 0]), jnp.zeros(space.dimension)
     is_own = values[0] <= jnp.maximum(least[corner, 0], _FREE * values[-1])
     strain, motion, eta = choose(is_own, own, wave)
-    return strain, motion[:, :TRANSLATIONS], eta
+    return strain, motion[:, : space.dimension], eta

@@ -11,7 +11,7 @@ from lattice_jax.batch.sweep import survey
 from lattice_jax.buckling.doubts import FROZEN_ADVICE, SHARP_BEND
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, numbers_of, on_host
-from lattice_jax.paths.admission import admit
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.runtime.arguments import shaped, whole_number
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import caution
@@ -79,7 +79,7 @@ def _rays(
 def stability_domain(
     build: Callable[[float, float], Lattice],
     rays: int = 180,
-    grid: int = 64,
+    grid: int | None = None,
     *,
     scale: Sequence[float] = (1.0, 1.0),
     progress: Progress | None = None,
@@ -98,8 +98,14 @@ def stability_domain(
     if not sizes.all():
         raise InputError("scale must not hold a zero")
     along = _rays(build, *sizes.tolist())
+    dimension = dimension_of(along({"x": 1.0, "y": 0.0}))
     found, notes, strain = survey(
-        along, {"x": unit[:, 0], "y": unit[:, 1]}, checked_grid(grid), NoJournal(), progress
+        along,
+        {"x": unit[:, 0], "y": unit[:, 1]},
+        dimension,
+        checked_grid(grid, dimension),
+        NoJournal(),
+        progress,
     )
     direction = unit * sizes
     for (ray,), reason in found.errors.items():

@@ -12,23 +12,32 @@ from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress, in_s
 from lattice_jax.buckling.by_wave_vector import origin_load, surface_at
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.admission import admit
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.path import known_state
 from lattice_jax.runtime.arguments import real_scalar, whole_number
 from lattice_jax.runtime.memory import check_output
+from lattice_jax.runtime.records import WithExtras
 from lattice_jax.runtime.threads import threads
+from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude
 from lattice_jax.waves.dispersion import bands_of, checked_count
 
 _FEWEST_POINTS = 1024
 
 
-class Scan(NamedTuple):
-    """`values[i, j]` belongs to eta = (axis[i], axis[j]); bands, as angular frequencies, have a
-    further axis."""
-
+class _Scan(NamedTuple):
     axis: np.ndarray
     values: np.ndarray
+
+
+class Scan(WithExtras, _Scan):  # type: ignore[misc]
+    """`values[i, j]` belongs to eta = (axis[i], axis[j]), and likewise for a `dimension` of 3;
+    bands, as angular frequencies, have a further axis."""
+
+    dimension: int
+
+    def __new__(cls, axis: np.ndarray, values: np.ndarray, *, dimension: int = 2) -> "Scan":
+        return super().__new__(cls, axis, values)._with(dimension=dimension)
 
 
 def _kernel(count: int | None, shared: Any, eta: Array) -> tuple[Array, Array]:
@@ -37,7 +46,7 @@ def _kernel(count: int | None, shared: Any, eta: Array) -> tuple[Array, Array]:
 
 def scan(
     lattice: Lattice,
-    grid: int = 64,
+    grid: int | None = None,
     quantity: str = "bands",
     count: int = 6,
     load: Any = 1.0,
@@ -45,7 +54,8 @@ def scan(
     journal: Journal | None = None,
     progress: Progress | None = None,
 ) -> Scan:
-    """The lowest `count` "bands", or the "buckling" surface, on a `grid` × `grid` zone.
+    """The lowest `count` "bands", or the "buckling" surface, at `grid` points a side of the zone:
+    by default 64 in the plane, and 16 in space.
 
     Half the zone is computed, in chunks of fixed shape shared among all devices, and mirrored.
 
@@ -54,15 +64,17 @@ def scan(
     """
     if not isinstance(quantity, str) or quantity not in ("bands", "buckling"):
         raise InputError(f"quantity must be 'bands' or 'buckling', not {quantity!r}")
-    grid, load = whole_number("grid", grid, 2, 10**9), real_scalar("load", load)
+    dimension = dimension_of(lattice)
+    grid = checked_grid(None, dimension) if grid is None else whole_number("grid", grid, 2, 10**9)
+    zone, load = (grid,) * dimension, real_scalar("load", load)
     bands = checked_count(lattice, count) if quantity == "bands" else None
-    check_output("the scan", grid**2 * (bands or 1))
+    check_output("the scan", grid**dimension * (bands or 1))
     admit(lattice)
     shared = known_state(lattice, load, "scan") if bands else lattice
     journal = journal or NoJournal()
     axis = (np.arange(grid) - grid // 2) * (2 * np.pi / grid)
     mirror = (2 * (grid // 2) - np.arange(grid)) % grid
-    total = (grid // 2 + 1) * grid
+    total = (grid // 2 + 1) * grid ** (dimension - 1)
     # A step does not depend on the devices, so a run can resume on others.
     step = int(np.clip(2**17 / (bands or 1) / max(1, len(lattice.nodes) / 2) ** 3, 8, total))
     step = -(-total // -(-total // step))
@@ -74,7 +86,7 @@ def scan(
     @lru_cache(maxsize=1)
     def group_from(start: int) -> np.ndarray:
         points = np.arange(start, min(start + group, total))
-        eta = np.column_stack([axis[points // grid], axis[points % grid]])
+        eta = axis[np.column_stack(np.unravel_index(points, zone))]
         found, status = map_rows(
             _kernel, bands, shared, eta, -(-group // (jax.device_count() * threads()))
         )
@@ -83,13 +95,13 @@ def scan(
     def compute(points: np.ndarray) -> Arrays:
         return (group_from(points[0] // group * group)[points % group],)
 
-    values = np.empty((grid, grid, bands) if bands else (grid, grid))
+    values = np.empty((*zone, bands) if bands else zone)
     for points in in_steps(total, step, progress):
         (found,) = journal.step(partial(compute, points))
-        i, j = np.divmod(points, grid)
-        values[i, j] = found
-        values[mirror[i], mirror[j]] = found
+        index = np.unravel_index(points, zone)
+        values[index] = found
+        values[tuple(mirror[np.array(index)])] = found
     if not bands:
         origin, status = origin_load(lattice)
-        values[grid // 2, grid // 2] = conclude(origin, status, "the scan")
-    return Scan(axis, values)
+        values[(grid // 2,) * dimension] = conclude(origin, status, "the scan")
+    return Scan(axis, values, dimension=dimension)

@@ -25,21 +25,22 @@ from lattice_jax.buckling.critical import KINDS, instabilities, kind_code
 from lattice_jax.buckling.doubts import frozen_doubts, model_doubts
 from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.model.unknowns import DIMENSION
-from lattice_jax.paths.admission import admit
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.memory import check_output
+from lattice_jax.runtime.records import WithExtras
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import caution, reason
 from lattice_jax.solvers.tolerances import TIE
 
 _STEP = 64
-_COLUMNS = 11  # three loads, two angles, kind, eta; periodic load; a path's axial strain and bend
+# Three loads, two angles, the kind, eta, in space the normal, the cell-periodic load, and a path's
+# axial strain and bend.
+_COLUMNS = {2: 11, 3: 15}
 
 
-class Sweep(NamedTuple):
-    """Arrays over the points. Where `kind` is "invalid" they are NaN, and `errors` says why."""
-
+class _Sweep(NamedTuple):
     parameters: dict[str, np.ndarray]
     critical: np.ndarray
     kind: np.ndarray
@@ -51,15 +52,35 @@ class Sweep(NamedTuple):
     errors: dict[tuple[int, ...], str]
 
 
+class Sweep(WithExtras, _Sweep):  # type: ignore[misc]
+    """Arrays over the points. Where `kind` is "invalid" they are NaN, and `errors` says why.
+
+    Space cells have the unit vectors `band_normal`, and NaN for the angles.
+    """
+
+    band_normal: np.ndarray | None
+
+    def __new__(cls, *fields: Any, band_normal: Any = None, **named: Any) -> "Sweep":
+        return super().__new__(cls, *fields, **named)._with(band_normal=band_normal)
+
+
 def _kernel(grid: int, _: None, lattices: Lattice) -> tuple[Array, Array]:
     def row(lattice: Lattice) -> tuple[Array, Array]:
         found = instabilities(lattice, grid)
         critical, macro, short = found[:3]
         loads = critical.multiplier, macro.multiplier, short.multiplier
         angles = macro.normal_deg, macro.mode_deg
-        own = found.deformation
+        own, normal = found.deformation, () if lattice.space is PLANE else macro.normal
         path = (own.axial_strains.max(), own.bend) if own else (0.0, 0.0)
-        row = [*loads, *angles, kind_code(critical, own), *critical.eta, found.periodic, *path]
+        row = [
+            *loads,
+            *angles,
+            kind_code(critical, own),
+            *critical.eta,
+            *normal,
+            found.periodic,
+            *path,
+        ]
         return jnp.array(row), found.status
 
     # Not vmap, under which every point would wait for the slowest in each loop.
@@ -81,8 +102,8 @@ def _build(build: Callable[[dict[str, float]], Lattice], parameters: dict[str, f
     return _Point(on_host(lattice), "", notes)
 
 
-def _analyse(points: list[_Point], grid: int) -> Arrays:
-    table, errors = np.full((len(points), _COLUMNS), np.nan), [point.error for point in points]
+def _analyse(points: list[_Point], grid: int, width: int) -> Arrays:
+    table, errors = np.full((len(points), width), np.nan), [point.error for point in points]
     groups: dict[Any, list[int]] = {}
     for row, point in enumerate(points):
         if point.lattice is not None:
@@ -96,21 +117,21 @@ def _analyse(points: list[_Point], grid: int) -> Arrays:
     return table, np.array(errors)
 
 
-def _step(points: list[_Point], grid: int, journal: Journal) -> Arrays:
+def _step(points: list[_Point], grid: int, width: int, journal: Journal) -> Arrays:
     """A replayed step must be that of these very lattices."""
     identity = digest([(p.lattice, p.lattice and p.lattice.topology.links) for p in points])
     (table, errors, *stored), replayed = recorded(
-        journal, lambda: (*_analyse(points, grid), identity)
+        journal, lambda: (*_analyse(points, grid, width), identity)
     )
     is_same = not stored or stored[0] == identity
     if replayed and not stored:
         # The first release stored no digest, so a few of its points are computed again.
         rows = np.linspace(0, len(points) - 1, 4).astype(int)
-        again = _analyse([points[row] for row in rows], grid)[0]
+        again = _analyse([points[row] for row in rows], grid, width)[0]
         is_same = np.allclose(again[:, :3], table[rows, :3], rtol=TIE, atol=0, equal_nan=True)
     if not is_same:
         raise another_problem("the sweep's lattices differ")
-    return np.pad(table, [(0, 0), (0, _COLUMNS - table.shape[1])]), errors
+    return np.pad(table, [(0, 0), (0, width - table.shape[1])]), errors
 
 
 class Surveyed(NamedTuple):
@@ -122,18 +143,20 @@ class Surveyed(NamedTuple):
 def survey(
     build: Callable[[dict[str, float]], Lattice],
     parameters: dict[str, np.ndarray],
+    dimension: int,
     grid: int,
     journal: Journal,
     progress: Progress | None,
 ) -> Surveyed:
     """Stability at the points given by `parameters`, which are arrays of one shape."""
     shape = next(iter(parameters.values())).shape
-    table, errors, notes = np.empty((math.prod(shape), _COLUMNS)), {}, {}
+    width = _COLUMNS[dimension]
+    table, errors, notes = np.empty((math.prod(shape), width)), {}, {}
     for rows in in_steps(len(table), _STEP, progress):
         points = [
             _build(build, {n: float(v.flat[row]) for n, v in parameters.items()}) for row in rows
         ]
-        table[rows], reasons = _step(points, grid, journal)
+        table[rows], reasons = _step(points, grid, width, journal)
         for row, point, why in zip(rows.tolist(), points, reasons, strict=True):
             if why:
                 errors[tuple(map(int, np.unravel_index(row, shape)))] = str(why)
@@ -143,8 +166,9 @@ def survey(
     critical, macro, short, normal, mode, code = table[:, :6].T.reshape(6, *shape)
     kind = np.array(KINDS)[np.nan_to_num(code).astype(int)]
     kind = np.select([np.isnan(critical), np.isinf(critical)], ["invalid", "none"], kind)
-    eta = table[:, 6:-3].reshape(*shape, DIMENSION)
+    eta, vector = np.split(table[:, 6:-3].reshape(*shape, -1), [dimension], axis=-1)
     result = Sweep(parameters, critical, kind, eta, macro, short, normal, mode, errors)
+    result = result._replace(band_normal=vector if vector.size else None)
     return Surveyed(result, notes, table[:, -2])
 
 
@@ -178,7 +202,7 @@ def _sample(build: Callable[[dict[str, float]], Lattice], parameters: dict[str, 
 def sweep(
     build: Callable[[dict[str, float]], Lattice],
     values: Mapping[str, Any],
-    grid: int = 64,
+    grid: int | None = None,
     *,
     journal: Journal | None = None,
     progress: Progress | None = None,
@@ -197,8 +221,9 @@ def sweep(
         raise InputError("a sweep needs at least one parameter, each with a list of values")
     check_output("the sweep", math.prod(axis.size for axis in axes.values()) * (16 + len(axes)))
     parameters = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
-    grid, journal = checked_grid(grid), journal or NoJournal()
-    journal.begin(("sweep", _sample(build, parameters), list(axes.items()), grid))
-    result, notes, _ = survey(build, parameters, grid, journal, progress)
+    sample, journal = _sample(build, parameters), journal or NoJournal()
+    grid = checked_grid(grid, dimension := dimension_of(sample))
+    journal.begin(("sweep", sample, list(axes.items()), grid))
+    result, notes, _ = survey(build, parameters, dimension, grid, journal, progress)
     caution(*_summarised(notes, parameters))
     return result

@@ -19,10 +19,10 @@ from lattice_jax.assembly.null_vectors import (
 from lattice_jax.buckling.cell_periodic import periodic_load
 from lattice_jax.buckling.ellipticity import first_band, search_onset
 from lattice_jax.buckling.piecewise import piecewise_loads
-from lattice_jax.elements.straight import clamped_loads, static_tally
+from lattice_jax.elements.frozen import static_tally
+from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import DIMENSION
-from lattice_jax.paths.admission import admit
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath, follow, state_of
 from lattice_jax.runtime.arguments import is_concrete, real_array
 from lattice_jax.runtime.chunks import map_chunks
@@ -35,7 +35,7 @@ from lattice_jax.solvers.status import CONVERGED, conclude, worst
 from lattice_jax.solvers.tolerances import EPSILON
 from lattice_jax.waves.dispersion import LANES
 
-_LARGE_CELL = 12  # nodes
+_LARGE_CELL = 36  # unknowns
 _LADDER = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])  # shares of the clamped load
 
 
@@ -113,10 +113,11 @@ def _load_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     """The surface and its statuses, but zero at the origin: that is another search, compiled only
     where needed."""
-    flat, shape = wrap(eta.reshape(-1, DIMENSION)), eta.shape[:-1]
+    space = path.lattice.space
+    flat, shape = wrap(eta.reshape(-1, space.dimension)), eta.shape[:-1]
     is_origin = (flat == 0).all(axis=1)
     flat = jnp.where(is_origin[:, None], np.pi / 2, flat)
-    is_dear = path.lattice.deforms or len(path.lattice.nodes) >= _LARGE_CELL
+    is_dear = path.lattice.deforms or len(path.lattice.nodes) * space.unknowns >= _LARGE_CELL
     search: Any = piecewise_loads if is_dear else _first_loads
     loads, status = search(path, flat)
     loads = jnp.where(is_origin, 0.0, _following_loads(path, flat, loads))
@@ -146,7 +147,7 @@ def buckling_surface(lattice: Lattice, eta: Any) -> Array:
     >>> print(f"{lj.buckling_surface(lj.rhombic_grid(), [np.pi, np.pi]):.4f}")  # Euler's π²
     9.8696
     """
-    eta, status = real_array("eta", eta, DIMENSION), admit(lattice)
+    eta, status = real_array("eta", eta, dimension_of(lattice)), admit(lattice)
     if not eta.size:
         return jnp.zeros(eta.shape[:-1])
     loads, found = across_cores(surface_at, lattice, eta, nodes=len(lattice.nodes))

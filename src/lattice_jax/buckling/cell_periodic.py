@@ -9,7 +9,6 @@ from jax import Array
 from lattice_jax.assembly.matrices import end_unknowns, periodic_matrix, unpinned
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
 from lattice_jax.paths.path import DeformingPath, LoadPath, state_of
 from lattice_jax.paths.track import Ending
 from lattice_jax.solvers.concave import first_zero, pencil, reciprocal
@@ -46,8 +45,9 @@ class Periodic(NamedTuple):
 
 
 def search_periodic(path: LoadPath) -> Periodic:
+    space = path.lattice.space
     if isinstance(path, DeformingPath):  # which was found on the way
-        found, none = path.track, jnp.zeros((len(path.lattice.topology.links), 2 * UNKNOWNS))
+        found, none = path.track, jnp.zeros((len(path.lattice.topology.links), 2 * space.unknowns))
         return Periodic(found.reached, none, jnp.array(False), found.is_tied, found.status)
     clamped, topology = clamped_loads(path.lattice).min(), path.lattice.topology
     pole = jnp.where(jnp.isinf(clamped), 1.0, clamped)
@@ -58,11 +58,11 @@ def search_periodic(path: LoadPath) -> Periodic:
         repeated = jnp.sum(softness > softness[-1] * (1 - TIE)) > 1
         return reciprocal(softness[-1]), (vectors[:, -1], repeated)
 
-    blank = jnp.zeros(UNKNOWNS * len(topology.names) - TRANSLATIONS), jnp.array(False)
+    blank = jnp.zeros(space.unknowns * len(topology.names) - space.dimension), jnp.array(False)
     root, (vector, repeated), status = first_zero(
         probe, blank, pole / 2, pole * (1 - POLE_GAP), pole
     )
-    ends = unpinned(vector).ravel()[end_unknowns(topology)]
+    ends = unpinned(space, vector).ravel()[end_unknowns(topology)]
     return Periodic(jnp.minimum(root, pole), ends, root < pole, repeated & (root < pole), status)
 
 

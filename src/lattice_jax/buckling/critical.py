@@ -25,7 +25,8 @@ from lattice_jax.buckling.ellipticity import (
 from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
 from lattice_jax.continuum.acoustic import Peaks
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.admission import admit
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.programs import program
@@ -54,7 +55,7 @@ def _tidy(eta: Array) -> Array:
     nearest = jnp.round(eta / np.pi) * np.pi
     eta = jnp.where(jnp.abs(eta - nearest) < _ON_LINE, jnp.abs(nearest), eta)
     is_free = (eta != 0) & (eta != np.pi)
-    return jnp.where(is_free & (jnp.where(is_free[0], eta[0], eta[1]) < 0), -eta, eta)
+    return jnp.where(is_free & (eta[jnp.argmax(is_free)] < 0), -eta, eta)
 
 
 def _first_wave(path: LoadPath, zone: ZoneSearch) -> Array:
@@ -95,28 +96,34 @@ def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> tuple[Bifurca
     return bifurcation(path, onset, zone, _first_wave(path, zone), band), zone.status
 
 
-def critical_load(lattice: Lattice, grid: int = 64) -> Bifurcation:
+def critical_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
     """The least multiplier at which the infinite lattice bifurcates, over all wave vectors.
 
-    Valleys of the buckling surface are sought on a `grid` × `grid` zone and refined off it. The
-    long-wave limit and cell-periodic modes are included. Infinite if nothing is compressed. A cell
+    Valleys of the buckling surface are sought on `grid` points a side of the zone, by default 64
+    in the plane and 16 in space, and refined off them. The long-wave limit and cell-periodic modes are included. Infinite if nothing is compressed. A cell
     that deforms may instead snap, or reach its `max_strain`.
 
     >>> found = lj.critical_load(lj.rhombic_grid(kappa=0.4))
     >>> print(f"{found.multiplier:.2f}", found.eta.round(4), found.is_macro)
     9.87 [3.1416 3.1416] False
     """
-    status, (result, found) = admit(lattice), first_bifurcation(lattice, checked_grid(grid), False)
+    status, (result, found) = (
+        admit(lattice),
+        first_bifurcation(lattice, checked_grid(grid, dimension_of(lattice)), False),
+    )
     return conclude(result, worst(status, found), "the search for the critical load")
 
 
-def short_wave_load(lattice: Lattice, grid: int = 64) -> Bifurcation:
+def short_wave_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
     """As `critical_load`, over max(|eta1|, |eta2|) ≥ π/2 and the cell-periodic modes only.
 
     >>> print(f"{lj.short_wave_load(lj.rhombic_grid()).multiplier:.3f}")
     7.133
     """
-    status, (result, found) = admit(lattice), first_bifurcation(lattice, checked_grid(grid), True)
+    status, (result, found) = (
+        admit(lattice),
+        first_bifurcation(lattice, checked_grid(grid, dimension_of(lattice)), True),
+    )
     return conclude(result, worst(status, found), "the search for the short-wave load")
 
 
@@ -153,7 +160,7 @@ class Instabilities(NamedTuple):
     macro: EllipticityLoss
     short_wave: Bifurcation
     periodic: Array
-    peaks: Peaks  # angles in degrees
+    peaks: Peaks  # angles in degrees, or unit vectors
     status: Array
     deformation: Deformation | None
 
@@ -173,12 +180,15 @@ def instabilities(lattice: Lattice, grid: int) -> Instabilities:
     band, both = first_band(path, onset), search_both(path, onset, Effort(grid))
     every, short, waves = take(both, 0), take(both, 1), lax.map(partial(_first_wave, path), both)
     critical = bifurcation(path, onset, every, waves[0], band)
+    peaks = onset.peaks
+    if lattice.space is PLANE:
+        peaks = peaks._replace(normal=degrees(peaks.normal), mode=degrees(peaks.mode))
     return Instabilities(
         critical,
         band,
         bifurcation(path, onset, short, waves[1], None),
         periodic_load(path, onset.periodic),
-        onset.peaks._replace(normal=degrees(onset.peaks.normal), mode=degrees(onset.peaks.mode)),
+        peaks,
         worst(every.status, short.status),
         _deformation(path, critical.multiplier),
     )

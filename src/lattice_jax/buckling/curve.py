@@ -41,7 +41,7 @@ def _shapes(lattice: Lattice, path: DeformingPath, loads: Array) -> Equilibrium:
 _follow = program()(follow_deforming)
 
 
-def load_curve(lattice: Lattice, points: int = 60, grid: int = 64) -> Curve:
+def load_curve(lattice: Lattice, points: int = 60, grid: int | None = None) -> Curve:
     """The path at `points` multipliers, which crowd where it bends and include the critical one.
 
     >>> curve = lj.load_curve(lj.read_cell(lj.example_path("leaning")))

@@ -10,20 +10,22 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lattice_jax.continuum.acoustic import Peaks, entries, softest_directions
-from lattice_jax.model.lattice import cell_area, member_vectors
-from lattice_jax.model.unknowns import DIMENSION, GRADIENT, IS_TRANSLATION
+from lattice_jax.continuum.acoustic import (
+    Peaks,
+    as_vectors,
+    isotropic_loss,
+    ordered,
+    softest_directions,
+)
+from lattice_jax.model.lattice import cell_volume, member_vectors
 from lattice_jax.paths.path import DeformingPath
 from lattice_jax.paths.state import DeformedState
-from lattice_jax.runtime.lapack import eigh
 from lattice_jax.solvers.concave import Root
 from lattice_jax.solvers.march import first_crossing, newton_load, next_stop
 
 _LAST_STRETCH = 1e-2  # of the load; knots there only close in on the path's end
-_GAP = np.kron([[1, -1], [-1, 1]], np.diag(IS_TRANSLATION * 1.0))
-_TURNS = np.kron(np.eye(2), np.diag(~IS_TRANSLATION * 1.0))
 _TURN_SHARE = 0.15  # about that of a cubic rod's geometric stiffness
 
 
@@ -47,23 +49,21 @@ def _forces_and_lengths(state: DeformedState) -> tuple[Array, Array]:
 
 def fictitious_slopes(state: DeformedState) -> Array:
     """Of the member matrices, were every member pushed by the greatest force of any."""
+    space = state.lattice.space
     forces, lengths = _forces_and_lengths(state)
     lengths, is_real = lengths[:, None, None], state.lattice.topology.is_real[:, None, None]
-    return -forces.max() * is_real * (_GAP / lengths + _TURN_SHARE * lengths * _TURNS)
+    gap, turns = space.gap, np.diag(~np.tile(space.is_translation, 2))
+    return -forces.max() * is_real * (gap.T @ gap / lengths + _TURN_SHARE * lengths * turns)
 
 
 def deformed_peaks(state: DeformedState, tensor: Array, slope: Array) -> Peaks:
     """The normals at which the acoustic tensor is softest, with Newton's load for each."""
     forces, lengths = _forces_and_lengths(state)
-    # The pencil is definite only if the compression outweighs a tensor that is already negative.
-    lowest = eigh(tensor.reshape(GRADIENT, GRADIENT))[0][0]
-    size = forces @ lengths / cell_area(state.lattice) + 2 * jnp.maximum(-lowest, 0.0)
-    loss = size * np.eye(GRADIENT).reshape([DIMENSION] * 4)
+    size, loss = isotropic_loss(tensor, forces @ lengths / cell_volume(state.lattice))
     peaks = softest_directions(tensor, loss, jnp.ones(()))
-    cos, sin = jnp.cos(peaks.mode), jnp.sin(peaks.mode)
-    rate = (entries(slope, peaks.normal) * jnp.stack([cos**2, 2 * cos * sin, sin**2])).sum(axis=0)
+    dyads = as_vectors(peaks.mode)[:, :, None] * as_vectors(peaks.normal)[:, None]
+    rate = (dyads[..., None, None] * slope * dyads[:, None, None]).sum(axis=(1, 2, 3, 4))
     loads = newton_load(state.load, size * (peaks.load - 1), rate)
     loads = jnp.where(jnp.isinf(peaks.load), jnp.inf, loads)
     spread = peaks.spread * size / jnp.abs(state.load * rate[0])
-    loads, normal, mode = lax.sort((loads, peaks.normal, peaks.mode), num_keys=1)
-    return Peaks(loads, normal, mode, spread, peaks.status)
+    return ordered(peaks._replace(load=loads, spread=spread), loads)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.validity import LARGE_STRAIN, stockiness_notes, strain_notes
-from lattice_jax.paths.loading import change_of_shape
+from lattice_jax.paths.loading import can_deform, change_of_shape
 
 FROZEN_ADVICE = "set deform = true in [load], or use --deform or apply_stress(..., deform=True)"
 SHARP_BEND = "the path bends sharply"
@@ -21,7 +21,7 @@ def frozen_doubts(
     lattice: Lattice, critical: float, periodic: float, real: Callable[[], float] | None = None
 ) -> list[str]:
     """Where the linear response cannot tell, `real` is asked for the deforming cell's load."""
-    if lattice.frozen_stress is None or not np.any(lattice.frozen_stress):
+    if not can_deform(lattice) or not np.any(lattice.frozen_stress):
         return []
     if np.isinf(critical):
         return [f"nothing buckles, but a real cell's strain sets a limit; {FROZEN_ADVICE}"]

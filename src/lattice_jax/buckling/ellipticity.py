@@ -11,46 +11,62 @@ from jax import Array, lax
 from lattice_jax.assembly.matrices import relaxed_under_gradient
 from lattice_jax.buckling.cell_periodic import Periodic, search_periodic
 from lattice_jax.buckling.deformed import deformed_peaks, march
+from lattice_jax.continuum import band_changes, sphere
 from lattice_jax.continuum.acoustic import (
     BANDS,
     Peaks,
-    angle_between,
-    entries,
+    apart,
+    as_vectors,
     has_definite_acoustic_tensor,
-    mixed,
-    null_angle,
+    ordered,
     softest_directions,
 )
+from lattice_jax.continuum.band_changes import Band
 from lattice_jax.continuum.homogenization import stable_tensor
 from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow, state_of
 from lattice_jax.paths.state import DeformedState
 from lattice_jax.runtime.lapack import one_by_one
 from lattice_jax.runtime.programs import program
+from lattice_jax.runtime.pytrees import choose
+from lattice_jax.runtime.records import WithExtras
 from lattice_jax.solvers.concave import Root, first_zero
 from lattice_jax.solvers.implicit import linearised, underived
 from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
 from lattice_jax.solvers.tolerances import POLE_GAP, TIE
 
-RIVALS = 3  # bands that a design's steps see; its check follows all that were found
+RIVALS = {2: 3, 3: 6}  # by dimension, bands that a design's steps see; its check follows all
 _EXACT_TIE = 1e-10  # bands that symmetry ties, and only rounding parts
 _SAME_RIVAL = 1e-3  # radians
-_ISOTROPIC = 1e-9  # curvature of the load over the normal, relatively
+_RANKING = np.array([0.013, 0.17, 1.0])  # of tied normals in space, the nearest to z comes first
 ANGLE_ROUNDING, _EXACT_ANGLE = 1e-7, 1e-10  # degrees short of 180, and past 0, that read as 0
 
 
-class EllipticityLoss(NamedTuple):
-    """The first band; of tied bands, the one with the least normal angle. Angles are NaN if the
-    multiplier is infinite. At a tie, derivatives are those of this band."""
-
+class _Loss(NamedTuple):
     multiplier: Array
     normal_deg: Array
     mode_deg: Array
     inclination_deg: Array
     tied: Array
     every_direction: Array
+
+
+@jax.tree_util.register_pytree_node_class
+class EllipticityLoss(WithExtras, _Loss):  # type: ignore[misc]
+    """The first band; of tied bands, the one with the least normal angle. Its `normal` and `mode`
+    are also given as unit vectors, which is all that a space cell has. Directions are NaN if the
+    multiplier is infinite. At a tie, derivatives are those of this band."""
+
+    normal: Any
+    mode: Any
+
+    def __new__(
+        cls, *fields: Any, normal: Any = None, mode: Any = None, **named: Any
+    ) -> "EllipticityLoss":
+        return super().__new__(cls, *fields, **named)._with(normal=normal, mode=mode)
 
 
 class Onset(NamedTuple):
@@ -103,8 +119,8 @@ def search_onset(path: LoadPath) -> Onset:
         found = _peaks_at(path, load)
         return found[0].load[0], found
 
-    zeros = jnp.zeros(BANDS)
-    blank = Peaks(zeros, zeros, zeros, jnp.zeros(()), jnp.array(CONVERGED))
+    zeros = jnp.zeros(BANDS if lattice.space is PLANE else (sphere.BANDS, 3))
+    blank = Peaks(jnp.zeros(len(zeros)), zeros, zeros, jnp.zeros(()), jnp.array(CONVERGED))
     macro, (peaks, basis), found = _first_band_load(path, periodic, probe, (blank, lattice.basis))
     never = (lattice.preload >= 0).all() & (not lattice.deforms)
     status = worst(status, unless(never, worst(found, unless(jnp.isinf(macro), peaks.status))))
@@ -113,20 +129,19 @@ def search_onset(path: LoadPath) -> Onset:
 
 
 def _first_of_ties(peaks: Peaks, macro: Array) -> Peaks:
-    """Exact ties are ordered by angle, so that rounding does not choose the first band."""
-    key = jnp.where(peaks.load <= macro * (1 + _EXACT_TIE), degrees(peaks.normal) - 360, peaks.load)
-    _, load, normal, mode = lax.sort((key, peaks.load, peaks.normal, peaks.mode), num_keys=1)
-    return peaks._replace(load=load, normal=normal, mode=mode)
+    """Exact ties are ordered by direction, so that rounding does not choose the first band."""
+    rank = degrees(peaks.normal) if peaks.normal.ndim == 1 else -peaks.normal @ _RANKING
+    return ordered(peaks, jnp.where(peaks.load <= macro * (1 + _EXACT_TIE), rank - 360, peaks.load))
 
 
 @jax.custom_jvp
-def _following_band(path: LoadPath, band: Array) -> Array:
+def _following_band(path: LoadPath, band: Band) -> Band:
     """`band` = (load, normal, mode), with the derivatives that keep det A = 0 at a minimum."""
     return band
 
 
 @_following_band.defjvp
-def _band_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _band_tangent(primals: Any, tangents: Any) -> tuple[Band, Band]:
     path = primals[0]
     band = _following_band(*primals)
     load, normal, _ = band
@@ -134,34 +149,30 @@ def _band_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     tensor, by_load, change = linearised(
         lambda *at: stable_tensor(state(*at)), path.lattice, load, tangents[0].lattice
     )
-    a, da, dda = (entries(tensor, normal, order) for order in range(3))
-    slope = mixed(a, entries(by_load, normal))
-    d_load = mixed(a, entries(change, normal)) * (-1 / jnp.where(slope == 0, jnp.inf, slope))
-    change = change + d_load * by_load
-    twist = mixed(a, entries(change, normal, 1)) + mixed(da, entries(change, normal))
-    curvature = mixed(a, dda) + mixed(da, da)
-    # An isotropic lattice prefers no direction, and its normal is left where it is.
-    is_sharp = curvature > _ISOTROPIC * jnp.abs(load * slope)
-    d_normal = twist * (-1 / jnp.where(is_sharp & (load > 0), curvature, jnp.inf))
-    safe = jnp.where(load > 0, a, jnp.array([1.0, 0.0, 0.0]))
-    d_mode = jax.jvp(null_angle, (safe,), (entries(change, normal) + da * d_normal,))[1]
-    return band, jnp.stack([d_load, d_normal, d_mode])
+    changes = band_changes.in_the_plane if path.lattice.space is PLANE else band_changes.in_space
+    return band, changes(band, tensor, by_load, change)
 
 
 def band_of(path: LoadPath, load: Array, normal: Array, mode: Array) -> tuple[Array, Array, Array]:
     """A band found by a search, made differentiable. Angles are in radians."""
     exists = jnp.isfinite(load)
-    band = _following_band(path, jnp.where(exists, jnp.stack([load, normal, mode]), 0.0))
+    band = _following_band(path, choose(exists, (load, normal, mode), (0.0, 0.0, 0.0)))
     return jnp.where(exists, band[0], load), band[1], band[2]
 
 
 def first_band(path: LoadPath, onset: Onset) -> EllipticityLoss:
     peaks, exists = onset.peaks, jnp.isfinite(onset.macro)
     load, normal, mode = band_of(path, onset.macro, peaks.normal[0], peaks.mode[0])
-    angles = jnp.where(exists, degrees(jnp.stack([normal, mode, normal + np.pi / 2])), jnp.nan)
+    angles, vectors = jnp.full(3, jnp.nan), jnp.stack([normal, mode])
+    if path.lattice.space is PLANE:
+        angles = jnp.where(exists, degrees(jnp.stack([normal, mode, normal + np.pi / 2])), jnp.nan)
+        vectors = jnp.radians(degrees(vectors))
+    normal, mode = jnp.where(exists, as_vectors(vectors), jnp.nan)
     isotropic = exists & (peaks.spread < TIE)
     tied = isotropic | (exists & (peaks.load[1] <= onset.macro * (1 + TIE)))
-    return EllipticityLoss(load, angles[0], angles[1], angles[2], tied, isotropic)
+    return EllipticityLoss(
+        load, angles[0], angles[1], angles[2], tied, isotropic, normal=normal, mode=mode
+    )
 
 
 @underived
@@ -169,7 +180,7 @@ def first_band(path: LoadPath, onset: Onset) -> EllipticityLoss:
 def _search_rivals(path: LoadPath, onset: Onset, *, count: int) -> tuple[Array, Array, Array]:
     def probe(load: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         peaks = _peaks_at(path, load)[0]
-        away = jnp.abs(angle_between(peaks.normal, carried[0][0])) + 10 * jnp.isinf(peaks.load)
+        away = apart(peaks.normal, carried[0][:1])[:, 0] + 10 * jnp.isinf(peaks.load)
         nearest = jnp.argmin(away)
         angles = jnp.stack([peaks.normal[nearest], peaks.mode[nearest]])
         return peaks.load[nearest], (angles, peaks.status)
@@ -186,7 +197,7 @@ def _search_rivals(path: LoadPath, onset: Onset, *, count: int) -> tuple[Array, 
     angles = jnp.stack([onset.peaks.normal, onset.peaks.mode], axis=1)
     loads, later, status = lax.map(follow_band, (onset.peaks.load[1:count], angles[1:count]))
     loads, angles = jnp.append(onset.macro, loads), jnp.concatenate([angles[:1], later])
-    same = jnp.abs(angle_between(angles[:, :1], angles[:, 0])) < _SAME_RIVAL
+    same = apart(angles[:, 0], angles[:, 0]) < _SAME_RIVAL
     merged = jnp.tril(same & jnp.isfinite(loads), -1).any(axis=1)
     return jnp.where(merged, jnp.inf, loads), angles, worst(onset.status, status.max())
 

@@ -15,9 +15,8 @@ from lattice_jax.buckling.cell_periodic import ends_periodic, search_periodic
 from lattice_jax.elements.element import GOLDEN
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import TRANSLATIONS
 from lattice_jax.paths.admission import admit
-from lattice_jax.paths.margins import IS_SINGULAR
+from lattice_jax.paths.margins import SINGULAR
 from lattice_jax.paths.path import DeformingPath, follow, known_state
 from lattice_jax.paths.state import FrozenState, State
 from lattice_jax.runtime.arguments import is_concrete, whole_number
@@ -42,7 +41,7 @@ def _softest(points: int, state: State, eta: Array) -> tuple[ModeShape, Array]:
 def softest_mode(lattice: Lattice, eta: Any, load: float) -> ModeShape:
     """The wave that is nearest to buckling at a known `load`."""
     state = known_state(lattice, load, "softest_mode")
-    mode, status = _softest(21, state, one_wave_vector(eta))
+    mode, status = _softest(21, state, one_wave_vector(lattice, eta))
     return conclude(mode, status, "the search for the buckling mode")
 
 
@@ -72,7 +71,7 @@ def buckling_mode(lattice: Lattice, eta: Any, points: int = 21) -> ModeShape:
     """
     status = _admit_compressed(lattice)
     solve = partial(_buckling_mode, whole_number("points", points, 2, 1000))
-    mode, found = frozen(solve, lattice, one_wave_vector(eta))
+    mode, found = frozen(solve, lattice, one_wave_vector(lattice, eta))
     if is_concrete(found) and found == Status.PAST_THE_END:
         raise InputError("the cell's path ends before it buckles at this wave vector")
     return conclude(mode, worst(status, found), "the search for the buckling mode")
@@ -85,7 +84,9 @@ def _roots_below(state: State, eta: Array) -> Array:
         pieces.topology, pieces.matrices(zero), pieces.inertia_forces(zero), eta
     )
     scale = jnp.abs(jnp.diag(matrix)) ** -0.5
-    is_held = (eta == 0).all() & (np.arange(len(matrix)) >= len(matrix) - TRANSLATIONS)
+    is_held = (eta == 0).all() & (
+        np.arange(len(matrix)) >= len(matrix) - state.lattice.space.dimension
+    )
     scale = jnp.where(is_held, 0.0, scale)
     values = eigh(scale[:, None] * matrix * scale + jnp.diag(1.0 * is_held))[0]
     return (values < 0).sum() + pieces.tally(zero)(zero[None]).clamped[0] + 0 * values[0]
@@ -123,7 +124,7 @@ def _buckling_modes(
     index = jnp.arange(count)
     loads = lax.map(root, index)
     if isinstance(path, DeformingPath):  # its cell-periodic modes lie just beyond its last knot
-        ends = jnp.sort(path.track.ends[IS_SINGULAR])
+        ends = jnp.sort(path.track.ends[SINGULAR])
         ends = jnp.where(ends_periodic(path) & (ends < ends[0] * (1 + TIE)), ends, jnp.inf)
         ends = jnp.pad(ends, (0, count), constant_values=jnp.inf)[:count]
         loads = jnp.where((eta == 0).all(), ends, loads)
@@ -153,5 +154,5 @@ def buckling_modes(lattice: Lattice, eta: Any, count: int = 4, points: int = 21)
     """
     status, count = _admit_compressed(lattice), whole_number("count", count, 1, 100)
     solve = partial(_buckling_modes, count, whole_number("points", points, 2, 1000))
-    modes, found = frozen(solve, lattice, one_wave_vector(eta))
+    modes, found = frozen(solve, lattice, one_wave_vector(lattice, eta))
     return conclude(modes, worst(status, found), "the search for buckling modes")

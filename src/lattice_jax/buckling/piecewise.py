@@ -13,7 +13,7 @@ from jax import Array, lax
 from lattice_jax.assembly.condensation import condense, layout, mixed_inertia, to_phase
 from lattice_jax.elements.polynomials import values_at
 from lattice_jax.elements.straight import clamped_loads
-from lattice_jax.model.unknowns import TRANSLATIONS
+from lattice_jax.model.unknowns import Space
 from lattice_jax.paths.path import DeformingPath, LoadPath
 from lattice_jax.runtime.chunks import map_chunks, redo_rows
 from lattice_jax.solvers.counting import counted_roots
@@ -32,10 +32,10 @@ _TOWARD_POLE = 0.57  # of the distance; the polynomials then converge
 _MOST_PIECES = 2000
 
 
-def _is_resolved(series: Any, span: Array) -> Array:
+def _is_resolved(space: Space, series: Any, span: Array) -> Array:
     """For a piece whose `span` is relative to its load."""
     first, slope, tail = (jnp.stack([abs(x[k]).max() for x in series]).max() for k in (0, 1, -1))
-    least = jnp.abs(jnp.diagonal(series[0][0])[:-TRANSLATIONS]).min()
+    least = jnp.abs(jnp.diagonal(series[0][0])[: -space.dimension]).min()
     return (tail <= _TAIL * least + _ROUNDING * first) | (tail * span <= _SHIFT * slope)
 
 
@@ -66,7 +66,9 @@ def piecewise_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
         span = now.high - now.low
         samples = lax.map(terms_at, now.low + span * (1 + _NODES) / 2)
         series = [jnp.tensordot(_FIT, x[:, 0], 1) for x in samples]
-        is_sound = _is_resolved(series, span / now.high) | (span < POLE_GAP * now.high)
+        is_sound = _is_resolved(topology.space, series, span / now.high) | (
+            span < POLE_GAP * now.high
+        )
 
         def count(share: Array, phase: Array) -> tuple[Array, Array]:
             return mixed_inertia(plan, series, values_at(2 * share - 1, len(_NODES)), phase.T)

@@ -22,7 +22,7 @@ from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
 from lattice_jax.buckling.yielding import first_yield
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.admission import admit
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.loading import apply_stress, as_frozen
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.runtime.threads import in_threads
@@ -31,7 +31,7 @@ from lattice_jax.solvers.status import conclude
 from lattice_jax.solvers.tolerances import TIE
 
 _IF_USED = ("stretch", "frozen", "yielding")
-_QUICK_GRID = 128  # a finer one repays compiling
+_QUICK_GRID = 128**2  # points; a finer one repays compiling
 PURE_MODE_DEG = 0.1  # a mode this near to the band's line or normal is pure shear or compaction
 _NEAR_PERIODIC, _NEAR_TIE = 1e-4, 1e-3  # differences that four-digit coordinates can make
 
@@ -42,6 +42,8 @@ class Band:
     inclination_deg: float
     mode_deg: float
     type: str  # shear, compaction or mixed
+    normal: tuple[float, ...] = ()  # unit vectors; in space the angles are NaN
+    mode: tuple[float, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Macro:
 class Mode:
     multiplier: float
     kind: str  # macro, micro or none; for a cell that deforms, also limit or strain
-    eta: tuple[float, float] | None
+    eta: tuple[float, ...] | None
     tied: bool
     stretch: tuple[tuple[float, ...], ...] | None = None  # at the critical load, if it deforms
 
@@ -98,11 +100,23 @@ def _mode(found: Bifurcation, deformation: Deformation | None = None) -> Mode:
     return Mode(load, kind, None if np.isnan(eta).any() else eta, bool(found.tied), stretch)
 
 
-def _band(normal: float, mode: float) -> Band:
-    between = abs((mode - normal + 90) % 180 - 90)
+def direction_text(direction: Any) -> str:
+    """An angle in degrees, or a unit vector."""
+    if np.ndim(direction):
+        return "(" + ", ".join(f"{round(float(x), 4) + 0:.4f}" for x in direction) + ")"
+    return f"{direction:.2f}°"
+
+
+def _band(normal: Any, mode: Any) -> Band:
+    angles = np.full(3, np.nan)
+    if not np.ndim(normal):
+        angles[:] = normal, max((normal + 90 + ANGLE_ROUNDING) % 180 - ANGLE_ROUNDING, 0.0), mode
+        normal, mode = (np.array([np.cos(x), np.sin(x)]) for x in np.radians([normal, mode]))
+    between = np.degrees(np.arccos(min(abs(normal @ mode), 1.0)))
     kind = "compaction" if between < PURE_MODE_DEG else "mixed"
     kind = "shear" if between > 90 - PURE_MODE_DEG else kind
-    return Band(normal, max((normal + 90 + ANGLE_ROUNDING) % 180 - ANGLE_ROUNDING, 0.0), mode, kind)
+    first, second, third = angles.tolist()
+    return Band(first, second, third, kind, tuple(normal.tolist()), tuple(mode.tolist()))
 
 
 def _macro(found: Instabilities) -> Macro:
@@ -111,9 +125,7 @@ def _macro(found: Instabilities) -> Macro:
         return Macro(load, False, ())
     peaks = found.peaks
     tied = [0] if isotropic else np.flatnonzero(peaks.load <= load * (1 + TIE)).tolist()
-    return Macro(
-        load, isotropic, tuple(_band(float(peaks.normal[i]), float(peaks.mode[i])) for i in tied)
-    )
+    return Macro(load, isotropic, tuple(_band(peaks.normal[i], peaks.mode[i]) for i in tied))
 
 
 def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
@@ -129,15 +141,15 @@ def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
             "the lattice is nearly isotropic, so rounding in the cell decides the band's direction"
         ]
     near = [
-        f"another band, with normal {normal:.2f}°, needs only {load / macro.multiplier - 1:.1e} "
-        "more load, relatively"
+        f"another band, with normal {direction_text(normal)}, needs only "
+        f"{load / macro.multiplier - 1:.1e} more load, relatively"
         for load, normal in zip(found.peaks.load, found.peaks.normal, strict=True)
         if TIE < load / macro.multiplier - 1 < _NEAR_TIE
     ]
     return near[:1]
 
 
-def stability(lattice: Lattice, grid: int = 64) -> Stability:
+def stability(lattice: Lattice, grid: int | None = None) -> Stability:
     """Critical, macro and short-wave loads, all tied bands, and notes on the model's validity.
 
     This is a report, so it cannot be traced; `critical_load`, `ellipticity_loss` and
@@ -151,7 +163,9 @@ def stability(lattice: Lattice, grid: int = 64) -> Stability:
     if not is_concrete(lattice):
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
     admit(lattice)
-    analyse = partial(own_stability, grid=grid, is_one_off=True)
+    analyse = partial(
+        own_stability, grid=checked_grid(grid, dimension_of(lattice)), is_one_off=True
+    )
     if not lattice.deforms:
         return analyse(lattice)
     report, frozen = in_threads(analyse, [lattice, as_frozen(lattice)])
@@ -179,7 +193,8 @@ def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stab
     """`stability`, without the comparison with the frozen model. Unless it `is_one_off`, it gives
     the same bits whatever has been compiled."""
     admit(lattice)
-    is_quick = checked_grid(grid) <= _QUICK_GRID and is_one_off
+    space = lattice.space
+    is_quick = checked_grid(grid, space.dimension) ** space.dimension <= _QUICK_GRID and is_one_off
     found = soonest(instabilities, lattice, grid, is_one_off=is_quick)
     conclude(found, found.status, "the search for the critical load")
     critical, macro, own = (

@@ -11,7 +11,8 @@ from jax import Array
 from lattice_jax.buckling.critical import instabilities
 from lattice_jax.errors import ConvergenceError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.admission import admit
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.runtime.arguments import real_scalar
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.domains import checked_grid
@@ -19,6 +20,7 @@ from lattice_jax.solvers.status import conclude
 
 LOADS = ("critical", "macro", "short_wave")
 ANGLES = ("band_normal_deg", "band_mode_deg")
+COMPONENTS = ("band_normal_x", "band_normal_y", "band_normal_z")  # in space
 
 
 class Sensitivity(NamedTuple):
@@ -39,15 +41,18 @@ def _by_lattice(lattice: Lattice, grid: int) -> tuple[Lattice, tuple[Array, ...]
         found = instabilities(lattice, grid)
         critical, macro, short = found[:3]
         loads = critical.multiplier, macro.multiplier, short.multiplier
-        values = jnp.stack([*loads, macro.normal_deg, macro.mode_deg])
-        tied = jnp.stack([critical.tied, macro.tied, short.tied, macro.tied, macro.tied])
+        band = (macro.normal_deg, macro.mode_deg) if lattice.space is PLANE else macro.normal
+        values = jnp.stack([*loads, *band])
+        tied = jnp.stack([critical.tied, macro.tied, short.tied, *[macro.tied] * len(band)])
         return values, (values, tied, found.status)
 
     return jax.jacrev(quantities, has_aux=True)(lattice)
 
 
 def sensitivity(
-    build: Callable[[dict[str, Any]], Lattice], parameters: Mapping[str, float], grid: int = 64
+    build: Callable[[dict[str, Any]], Lattice],
+    parameters: Mapping[str, float],
+    grid: int | None = None,
 ) -> Sensitivity:
     """Derivatives of the loads and band angles of `build(parameters)` by each named parameter.
 
@@ -58,7 +63,9 @@ def sensitivity(
     point = {name: np.float64(real_scalar(name, value)) for name, value in parameters.items()}
     # Two stages, so that the costly one is compiled once per topology.
     admit(lattice := build(point))
-    gradients, (values, tied, status) = jax.device_get(_by_lattice(lattice, checked_grid(grid)))
+    gradients, (values, tied, status) = jax.device_get(
+        _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))
+    )
     conclude(values, status, "the search for the critical load")
 
     @jax.jit
@@ -67,7 +74,7 @@ def sensitivity(
 
     columns = jax.device_get(chain(point, gradients))
     result = Sensitivity({}, {}, {}, {})
-    for row, quantity in enumerate(LOADS + ANGLES):
+    for row, quantity in enumerate(LOADS + (ANGLES if lattice.space is PLANE else COMPONENTS)):
         value = float(values[row])
         slopes = {
             name: float(columns[name][row]) if np.isfinite(value) else np.nan for name in point

@@ -28,8 +28,8 @@ from lattice_jax.assembly.rounding import load_rounding
 from lattice_jax.buckling.deformed import fictitious_slopes, march
 from lattice_jax.buckling.ellipticity import Onset
 from lattice_jax.buckling.wave_descent import SHORT_WAVE, Valley, descend
+from lattice_jax.continuum.acoustic import as_vectors
 from lattice_jax.model.lattice import Topology
-from lattice_jax.model.unknowns import DIMENSION, UNKNOWNS
 from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.chunks import map_chunks
@@ -56,7 +56,7 @@ _GUESS = -1e300  # the rank of a seed along a soft normal
 _WELL_BELOW = 1.001  # softness × load
 _RIVAL = 0.98  # valleys within this of the deepest's softness could still overtake it
 _MOST_PASSES = 30
-_NUDGE = np.array([3.1e-4, 1.9e-4])  # off the symmetric points, where modes are degenerate
+_NUDGE = np.array([3.1e-4, 1.9e-4, 2.6e-4])  # off the symmetric points, where modes are degenerate
 
 
 class Effort(NamedTuple):
@@ -77,17 +77,13 @@ class ZoneSearch(NamedTuple):
 
 def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) -> Seeds:
     """Grid points nearest to instability, by log |det|."""
-    phases = HalfZone(grid).phases
-    offsets = layout(topology).offsets.astype(float)
-    xp = namespace(offsets)
+    space = topology.space
+    zone, offsets = HalfZone(grid, space.dimension), layout(topology).offsets.astype(float)
+    xp, phases, factor = namespace(offsets), zone.points, jnp.ones((len(offsets), 1))
     # Tables per axis are enough, since the phase factor is a product.
-    rows, columns = (
-        xp.exp(1j * c[:, None] * axis)
-        for c, axis in zip(offsets.T, (phases[:, 0, 0], phases[0, :, 1]), strict=True)
-    )
-    factor = (jnp.asarray(rows)[:, :, None] * jnp.asarray(columns)[:, None]).reshape(
-        len(offsets), -1
-    )
+    for reach, count in zip(offsets.T, zone.shape, strict=True):
+        table = xp.exp(2j * np.pi / grid * reach[:, None] * np.arange(count))
+        factor = (factor[:, :, None] * table[:, None]).reshape(len(offsets), -1)
     size = cell.constant.shape[-1]
 
     def test(factor: Array) -> tuple[Array, Array]:
@@ -97,15 +93,14 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) ->
         return inertia(real, jnp.einsum("oij,bo->ijb", cell.odd[0], factor.imag))
 
     negative, log_size = map_chunks(test, (factor.T,), batch_width(size))
-    phases = phases.reshape(-1, 2)
-    # The determinant vanishes as the fourth power of a long wave's phase; that is no valley.
+    # The determinant vanishes as a power of a long wave's phase; that is no valley.
     distance = (np.sin(phases / 2) ** 2).sum(axis=1)
-    log_size -= 2 * np.log(np.where(distance > 0, distance, 1.0))
+    log_size -= space.dimension * np.log(np.where(distance > 0, distance, 1.0))
     key = jnp.where(negative > 0, -_UNSTABLE * negative - log_size, log_size)
     eta = to_eta(topology, phases)
     is_long = (xp.cos(eta) > np.cos(SHORT_WAVE) + ORIGIN).all(axis=1)
     key = jnp.where((distance == 0) | (short & is_long), jnp.inf, key)
-    return grid_minima(HalfZone(grid), key)._replace(point=jnp.asarray(phases + _NUDGE))
+    return grid_minima(zone, key)._replace(point=jnp.asarray(phases + _NUDGE[: space.dimension]))
 
 
 def _could_win(load: Array, seeds: Seeds, floor: Array) -> Array:
@@ -121,7 +116,7 @@ def _band_seeds(topology: Topology, onset: Onset, short: Array) -> Array:
     """Along the softest normals: a slender lattice has valleys there that fit between grid
     points."""
     peaks, normal = onset.peaks, onset.peaks.normal[:2]
-    eta = jnp.stack([jnp.cos(normal), jnp.sin(normal)], axis=1) @ onset.basis.T
+    eta = as_vectors(normal) @ onset.basis.T
     phase = to_phase(topology, eta)
     longest = jnp.where(short, jnp.abs(eta) / SHORT_WAVE, jnp.abs(phase) / 0.3).max(axis=1)
     return jnp.where(jnp.isfinite(peaks.load[:2, None]), phase / longest[:, None], jnp.nan)
@@ -136,11 +131,12 @@ class Survey(NamedTuple):
 
 
 def _no_survey(topology: Topology) -> Survey:
-    matrices = jnp.zeros((2, len(topology.links), 2 * UNKNOWNS, 2 * UNKNOWNS))
+    space = topology.space
+    matrices = jnp.zeros((2, len(topology.links), 2 * space.unknowns, 2 * space.unknowns))
     cell = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial(condense, topology), matrices))
     none = jnp.full(_VALLEYS, -jnp.inf, float)
     vectors = jnp.zeros((_VALLEYS, 2, cell.constant.shape[-1]), complex)
-    valley = Valley(jnp.full((_VALLEYS, DIMENSION), jnp.nan, float), none, none, vectors)
+    valley = Valley(jnp.full((_VALLEYS, space.dimension), jnp.nan, float), none, none, vectors)
     return Survey(Valleys(-none, (valley, jnp.zeros(_VALLEYS, np.int8))), cell, jnp.zeros(()))
 
 
@@ -164,7 +160,7 @@ def _survey_zone(
     # Between passes only the leading valleys are followed; the next pass renews the others.
     is_due = last.floor <= jnp.maximum(_RIVAL * last.floor[0], last.floor[0])
     starts = jnp.where(jnp.where(reseed, np.arange(_VALLEYS) == 0, is_due)[:, None], phase, jnp.nan)
-    points = jnp.asarray(HalfZone(effort.grid).points)
+    points = jnp.asarray(HalfZone(effort.grid, topology.space.dimension).points)
     blank = Seeds(points, *jnp.full((2, len(points)), jnp.inf, float))
     seeds = lax.cond(reseed, lambda: _grid_seeds(topology, cell, effort.grid, short), lambda: blank)
 

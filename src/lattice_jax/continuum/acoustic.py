@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.continuum import sphere
+from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.concave import reciprocal
@@ -29,12 +31,17 @@ _CIRCLE = Circle(240)
 _SAME_BAND = 1e-4  # radians
 _SETTLED = 1e-9  # radians; Newton's last step, unless rounding stops it sooner
 _FLAT = 1e-9  # a change of the load that is within its rounding
+_CANNOT_WIN = 1.05  # a peak this far above the least need not have settled
+_SLIGHT = 1e-6  # a pressure beside the largest modulus
 _MOST_STEPS = 60
 _DEFINITE = 1e-14  # the lower eigenvalue over the largest modulus
 
 
 class Peaks(NamedTuple):
-    """Local minima of the load over the normal, least first; unused places have infinite load."""
+    """Local minima of the load over the normal, least first; unused places have infinite load.
+
+    Directions are angles in the plane, and unit vectors in space.
+    """
 
     load: Array
     normal: Array
@@ -131,8 +138,7 @@ def _climb(tensor: Array, loss: Array, load: Array, start: Array) -> Valleys:
     return Valleys(-last.softness, (last.normal, last.mode, last.done))
 
 
-def softest_directions(tensor: Array, loss: Array, load: Array) -> Peaks:
-    """For the `tensor` at `load`, which falls by `loss` per unit of load."""
+def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...]:
     samples = jnp.asarray(_CIRCLE.points)
     profile = _softness(entries(tensor, samples), entries(loss, samples), load)
     seeds = grid_minima(_CIRCLE, -profile)
@@ -153,12 +159,51 @@ def softest_directions(tensor: Array, loss: Array, load: Array) -> Peaks:
         partial(could_undercut, noise=_FLAT),
         BANDS,
     )
-    repeats = jnp.tril(jnp.abs(angle_between(normal[:, None], normal)) < _SAME_BAND, -1).any(axis=1)
-    loads = jnp.where(repeats, jnp.inf, reciprocal(-floor))
-    status = unless((done | jnp.isinf(loads)).all(), Status.STEP_LIMIT)
+    return -floor, normal, mode, done, profile
+
+
+def as_vectors(directions: Array) -> Array:
+    """[direction, axis], from those of `Peaks`."""
+    return (
+        directions
+        if directions.ndim == 2
+        else jnp.stack([jnp.cos(directions), jnp.sin(directions)], 1)
+    )
+
+
+def apart(first: Array, second: Array) -> Array:
+    """[first, second]: about the angles between two lists of directions of `Peaks`."""
+    if first.ndim == 1:
+        return jnp.abs(angle_between(first[:, None], second))
+    return jnp.minimum(*(jnp.linalg.norm(first[:, None] - s * second, axis=-1) for s in (1, -1)))
+
+
+def ordered(peaks: Peaks, key: Array) -> Peaks:
+    order = jnp.argsort(key)
+    return peaks._replace(
+        load=peaks.load[order], normal=peaks.normal[order], mode=peaks.mode[order]
+    )
+
+
+def softest_directions(tensor: Array, loss: Array, load: Array) -> Peaks:
+    """For the `tensor` at `load`, which falls by `loss` per unit of load."""
+    search = _softest_angles if len(tensor) == 2 else sphere.softest_normals
+    softness, normal, mode, done, profile = search(tensor, loss, load)
+    is_softer = (softness > softness[:, None]) | (
+        (softness == softness[:, None]) & np.tri(len(done), k=-1, dtype=bool)
+    )
+    repeats = ((apart(normal, normal) < _SAME_BAND) & is_softer).any(axis=1)
+    loads = jnp.where(repeats, jnp.inf, reciprocal(softness))
+    status = unless((done | (loads >= _CANNOT_WIN * loads.min())).all(), Status.STEP_LIMIT)
     loads = jnp.where(jnp.isnan(profile).any(), jnp.nan, loads)
-    loads, normal, mode = lax.sort((loads, normal, mode), num_keys=1)
-    return Peaks(loads, normal, mode, 1 - profile.min() * loads[0], status)
+    return ordered(Peaks(loads, normal, mode, 1 - profile.min() * loads.min(), status), loads)
+
+
+def isotropic_loss(tensor: Array, size: Array) -> tuple[Array, Array]:
+    """A pressure of at least `size`, and its loss, with which the pencil at load 1 is definite."""
+    count = len(tensor) ** 2
+    size += 2 * jnp.maximum(-eigh(tensor.reshape(count, count))[0][0], 0.0)
+    return size, size * np.eye(count).reshape(tensor.shape)
 
 
 def weakest_normals(tensor: Array) -> Array:
@@ -187,5 +232,9 @@ def weakest_normals(tensor: Array) -> Array:
 def has_definite_acoustic_tensor(tensor: Array) -> Array:
     """Whether the acoustic tensor is positive definite, beyond rounding, for every normal."""
     tensor = lax.stop_gradient(tensor)
+    if len(tensor) == 3:
+        size, loss = isotropic_loss(tensor, _SLIGHT * jnp.abs(tensor).max())
+        least = size * (softest_directions(tensor, loss, jnp.ones(())).load[0] - 1)
+        return least > _DEFINITE * jnp.abs(tensor).max()
     a = entries(tensor, weakest_normals(tensor))
     return ((a[0] > 0) & (mixed(a, a) > _DEFINITE * (a[0] + a[2]) * jnp.abs(tensor).max())).all()

@@ -16,11 +16,12 @@ from lattice_jax.continuum.acoustic import has_definite_acoustic_tensor
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import (
     Lattice,
-    cell_area,
+    cell_volume,
     density,
+    require_plane,
 )
-from lattice_jax.model.unknowns import DIMENSION, GRADIENT, STRAINS
-from lattice_jax.paths.admission import admit
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import FrozenState, State, in_own_units
 from lattice_jax.runtime.arguments import (
@@ -28,6 +29,7 @@ from lattice_jax.runtime.arguments import (
     namespace,
     real_array,
     shaped,
+    unit_vectors,
 )
 from lattice_jax.runtime.lapack import cholesky, solve
 from lattice_jax.runtime.programs import program
@@ -59,6 +61,25 @@ class Moduli(NamedTuple):
     poisson_yx: Array
 
 
+class SpaceModuli(NamedTuple):
+    """The same in space, as force per area. `shear_modulus` is `shear_xy`."""
+
+    young_x: Array
+    young_y: Array
+    young_z: Array
+    shear_yz: Array
+    shear_xz: Array
+    shear_xy: Array
+    shear_modulus: Array
+    bulk_modulus: Array
+    poisson_xy: Array
+    poisson_yx: Array
+    poisson_xz: Array
+    poisson_zx: Array
+    poisson_yz: Array
+    poisson_zy: Array
+
+
 def stable_tensor(state: State) -> Array:
     """The tensor below the first cell-periodic bifurcation; NaN beyond."""
     return relaxed_under_gradient(state.geometry, state.stiffness(periodic=True))[0]
@@ -66,13 +87,17 @@ def stable_tensor(state: State) -> Array:
 
 @program()
 def continuum_of(state: State) -> Continuum:
+    space = state.lattice.space
     scaled, units = in_own_units(state)
     matrix = gradient_matrix(scaled.geometry, scaled.stiffness(periodic=True))
-    inner, coupling = matrix[:-GRADIENT, :-GRADIENT], matrix[:-GRADIENT, -GRADIENT:]
-    relaxed = jnp.concatenate([-solve(inner, coupling), jnp.eye(GRADIENT)])
+    inner, coupling = (
+        matrix[: -space.gradient, : -space.gradient],
+        matrix[: -space.gradient, -space.gradient :],
+    )
+    relaxed = jnp.concatenate([-solve(inner, coupling), jnp.eye(space.gradient)])
     tensor = relaxed_tensor(scaled.geometry, matrix, relaxed) * (units.force / units.length)
     definite = jnp.isfinite(cholesky(inner)).all()
-    shrinkage = cell_area(state.lattice) / cell_area(state.geometry)
+    shrinkage = cell_volume(state.lattice) / cell_volume(state.geometry)
     return Continuum(
         tensor,
         state.prestress(),
@@ -108,31 +133,52 @@ def homogenize(lattice: Lattice, load: Any = 1.0) -> Continuum:
 def acoustic(tensor: Any, angle: Any) -> Any:
     """A_ik = C_ijkl n_j n_l for normals at `angle` radians."""
     xp = namespace(tensor, angle)
-    normal = xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1)
+    return acoustic_along(tensor, xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1))
+
+
+def acoustic_along(tensor: Any, normal: Any) -> Any:
+    xp = namespace(tensor, normal)
     dyad = normal[..., None, :, None, None] * normal[..., None, None, None, :]
     return (xp.asarray(tensor) * dyad).sum(axis=(-3, -1))
 
 
-def acoustic_tensor(lattice: Lattice, normal_deg: Any, load: Any = 1.0) -> Float[Array, "*n 2 2"]:
-    """The acoustic tensor for each normal. Its eigenvalues over the density are squared speeds.
+def acoustic_tensor(
+    lattice: Lattice, normal_deg: Any = None, load: Any = 1.0, *, normal: Any = None
+) -> Float[Array, "*n 2 2"]:
+    """The acoustic tensor for each normal, given by its angle or as a vector of any length.
+
+    Its eigenvalues over the density are squared speeds.
 
     >>> print(lj.acoustic_tensor(lj.rhombic_grid(), 0.0, load=0.0).diagonal().round(9))
     [1.   0.06]
     """
+    if (normal is None) == (normal_deg is None):
+        raise InputError("give either normal_deg or normal")
+    if normal is not None:
+        unit = unit_vectors("normal", normal, dimension_of(lattice))
+        return jnp.asarray(acoustic_along(homogenize(lattice, load).tensor, unit))
+    require_plane(lattice, "normal_deg, unlike normal,")
     angle = real_array("normal_deg", normal_deg) * (np.pi / 180)
     return jnp.asarray(acoustic(homogenize(lattice, load).tensor, angle))
 
 
 @program()
-def _moduli(lattice: Lattice) -> Moduli:
-    s = solve(voigt_stiffness(stable_tensor(FrozenState(lattice, 0.0, False))), jnp.eye(STRAINS))
-    bulk = 1 / s[:DIMENSION, :DIMENSION].sum()
-    return Moduli(
-        1 / s[0, 0], 1 / s[1, 1], 1 / s[2, 2], bulk, -s[1, 0] / s[0, 0], -s[0, 1] / s[1, 1]
+def _moduli(lattice: Lattice) -> Any:
+    space = lattice.space
+    s = solve(
+        voigt_stiffness(stable_tensor(FrozenState(lattice, 0.0, False))), jnp.eye(space.strains)
     )
+    bulk, own = 1 / s[: space.dimension, : space.dimension].sum(), 1 / jnp.diag(s)
+    pairs = lattice.space.shears[::-1]
+    ratios = (-s[b, a] * own[a] for i, j in pairs for a, b in ((i, j), (j, i)))
+    return (
+        Moduli(*own, bulk, *ratios)
+        if lattice.space is PLANE
+        else SpaceModuli(*own, own[-1], bulk, *ratios)
+    )  # type: ignore[call-arg]
 
 
-def engineering_moduli(lattice: Lattice) -> Moduli:
+def engineering_moduli(lattice: Lattice) -> Any:
     """Young's, shear and bulk moduli and Poisson's ratios of the unloaded lattice.
 
     >>> print(f"{lj.engineering_moduli(lj.rhombic_grid()).shear_modulus:.4f}")  # 6 B / l³
@@ -145,7 +191,7 @@ def engineering_moduli(lattice: Lattice) -> Moduli:
 def checked_tensor(continuum: Continuum) -> Any:
     if not hasattr(continuum, "tensor"):
         raise InputError(f"expected a Continuum, not {type(continuum).__name__}")
-    return shaped("tensor", continuum.tensor, *[DIMENSION] * 4)
+    return shaped("tensor", continuum.tensor, *[3 if np.size(continuum.tensor) == 81 else 2] * 4)
 
 
 def is_strongly_elliptic(continuum: Continuum) -> Array:

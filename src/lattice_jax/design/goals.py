@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from lattice_jax.continuum.acoustic import angle_between
+from lattice_jax.buckling.report import direction_text
+from lattice_jax.continuum.acoustic import angle_between, as_vectors
 from lattice_jax.design.quantities import ANGLES, Load, Quantity, as_quantity
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
-from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.geometry import off_line
+from lattice_jax.model.lattice import Lattice, require_plane
 from lattice_jax.model.materials import require_positive
-from lattice_jax.runtime.arguments import real_scalar
+from lattice_jax.runtime.arguments import real_scalar, unit_vectors
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.tolerances import SAME_LOAD, TIE
 
@@ -172,6 +174,17 @@ class _Sized(Requirement):
         return self.size
 
 
+def _steered(loads: Array, distance: Array, misses: Array) -> list[Array]:
+    """The first band's direction jumps when another takes over. So steer the band that is nearest
+    to the target, and make it the first."""
+    cost = distance + 0.5 * _log_ratio(loads, loads[0])
+    chosen = jnp.argmin(jnp.where(jnp.isinf(loads), jnp.inf, cost))
+    lag = _log_ratio(loads[chosen], loads, neither=-_FAR)
+    # Bands that symmetry ties stay tied, and are both first.
+    lead = jnp.where(jnp.abs(lag) < _SYMMETRIC, -_FAR, 0.5 * (lag + _LEAD))
+    return [jnp.where(jnp.isinf(loads[0]), _FAR, misses[chosen]), lead]
+
+
 @pytree
 class BandAngle(Goal):
     name: str = static()
@@ -185,17 +198,11 @@ class BandAngle(Goal):
         ) / 2
 
     def terms(self, trial: Trial) -> list[Array]:
+        require_plane(trial.lattice, f"{self.name}, unlike band_normal,")
         loads, normal, mode = trial.bands
         angle = dict(zip(ANGLES, (normal, normal + np.pi / 2, mode), strict=True))[self.name]
         away, half = (jnp.radians(x) for x in self._miss(jnp.degrees(angle)))
-        # The first band's angle jumps when another takes over. So steer the band that is nearest to
-        # the target, and make it the first.
-        cost = jnp.abs(away) + 0.5 * _log_ratio(loads, loads[0])
-        chosen = jnp.argmin(jnp.where(jnp.isinf(loads), jnp.inf, cost))
-        miss = jnp.where(jnp.isinf(loads[0]), _FAR, jnp.stack([away[chosen], -away[chosen]]) - half)
-        lag = _log_ratio(loads[chosen], loads, neither=-_FAR)
-        # Bands that symmetry ties stay tied, and are both first.
-        return [miss, jnp.where(jnp.abs(lag) < _SYMMETRIC, -_FAR, 0.5 * (lag + _LEAD))]
+        return _steered(loads, jnp.abs(away), jnp.stack([away, -away], axis=1) - half)
 
     def check(self, audit: Audit) -> Outcome:
         goal, macro = _statement(self.name, self.low, self.high), audit.stability.macro
@@ -206,6 +213,33 @@ class BandAngle(Goal):
         best = np.abs(away).argmin()
         miss = builtins.max(float(abs(away[best]) - half), 0.0)
         return Outcome(goal, float(angles[best]), miss <= ANGLE_TOLERANCE_DEG, miss, "degrees")
+
+
+@pytree
+class BandNormal(Goal):
+    target: Any
+
+    def terms(self, trial: Trial) -> list[Array]:
+        if len(self.target) != trial.lattice.space.dimension:
+            raise InputError(
+                f"band_normal needs {trial.lattice.space.dimension} components for this cell"
+            )
+        loads, normals = trial.bands[0], as_vectors(trial.bands[1])
+        cos = normals @ self.target
+        # Twice the tangent of half the angle, which keeps its slope up to a right angle.
+        across = (normals - cos[:, None] * self.target) * (
+            jnp.where(cos < 0, -2, 2) / (1 + abs(cos))
+        )[:, None]
+        distance = jnp.linalg.norm(lax.stop_gradient(across), axis=1)
+        return _steered(loads, distance, jnp.hstack([across, -across]))
+
+    def check(self, audit: Audit) -> Outcome:
+        goal, macro = f"band_normal = {direction_text(self.target)}", audit.stability.macro
+        if macro.every_direction or not macro.bands:
+            return Outcome(goal, nan, False, np.inf, "degrees")
+        sines = off_line(np.array([band.normal for band in macro.bands]), np.asarray(self.target))
+        miss = float(np.degrees(np.arcsin(builtins.min(sines.min(), 1.0))))
+        return Outcome(goal, miss, miss <= ANGLE_TOLERANCE_DEG, miss, "degrees")
 
 
 @pytree
@@ -284,7 +318,7 @@ class SingleBand(Goal):
 
 def require(
     quantity: QuantityLike,
-    value: float | None = None,
+    value: Any = None,
     *,
     min: float | None = None,
     max: float | None = None,
@@ -294,7 +328,7 @@ def require(
     A quantity is a name (a load, a band angle, "density", a modulus, or a key of the parameters),
     `gap_width(...)`, `wave_speed(...)`, or a differentiable `function(lattice, parameters)`.
     It is met within 1e-4 of the bound, or for a bound of zero, of the quantity's usual size within
-    the parameters' bounds; an angle, within 0.01 degrees.
+    the parameters' bounds; an angle, or the vector "band_normal", within 0.01 degrees.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.require("shear_modulus", min=0.3, max=0.31)]
@@ -304,6 +338,12 @@ def require(
     """
     if (value is None) == (min is None and max is None):
         raise InputError("a requirement needs either a value, or min or max")
+    if isinstance(quantity, str) and quantity == "band_normal":
+        if np.shape(value) not in ((2,), (3,)):
+            raise InputError(
+                "band_normal takes a vector of two or three numbers, and no min or max"
+            )
+        return BandNormal(unit_vectors("band_normal", value, np.size(value)))
     low, high = (None if x is None else real_scalar("a required value", x) for x in (min, max))
     if value is not None:
         low = high = real_scalar("a required value", value)

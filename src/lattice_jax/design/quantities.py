@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.continuum.homogenization import Moduli, engineering_moduli
+from lattice_jax.continuum.homogenization import Moduli, SpaceModuli, engineering_moduli
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice, density
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 
 LOADS = ("critical", "macro", "short_wave", "yield", "strength")
 ANGLES = ("band_normal_deg", "band_inclination_deg", "band_mode_deg")
-_POSITIVE = (*LOADS, "density", "young_x", "young_y", "shear_modulus", "bulk_modulus")
-NAMES = (*LOADS, *ANGLES, "density", *Moduli._fields)
+_POSITIVE = (*LOADS, "density", *(name for name in SpaceModuli._fields if "poisson" not in name))
+NAMES = (*LOADS, *ANGLES, "band_normal", "density", *SpaceModuli._fields)
 
 
 class Quantity:
@@ -85,7 +86,9 @@ class Named(Smooth):
     def of(self, lattice: Lattice, parameters: Any) -> Any:
         if self.name == "density":
             return density(lattice)
-        if self.name in Moduli._fields:
+        if self.name in SpaceModuli._fields:
+            if lattice.space is PLANE and self.name not in Moduli._fields:
+                raise InputError(f"{self.name} is for space cells only")
             return getattr(engineering_moduli(lattice), self.name)
         known = list(parameters) if isinstance(parameters, Mapping) else []
         if self.name not in known:
@@ -112,7 +115,7 @@ def as_quantity(quantity: str | Quantity | Callable[[Lattice, Any], Any]) -> Qua
         return Custom(getattr(quantity, "__name__", "custom"), quantity)
     if not isinstance(quantity, str):
         raise InputError(f"a quantity must be a name or a function, not {quantity!r}")
-    if quantity in ANGLES:
+    if quantity in (*ANGLES, "band_normal"):
         raise InputError(
             f"{quantity} is a direction: it can be required, not maximized or minimized"
         )

@@ -19,9 +19,10 @@ from lattice_jax.design.shape import shape_goals
 from lattice_jax.design.trial import Audit
 from lattice_jax.errors import ConvergenceError, InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.admission import admit
-from lattice_jax.paths.loading import apply_stress
+from lattice_jax.paths.admission import admit, dimension_of
+from lattice_jax.paths.loading import apply_stress, can_deform
 from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import caution
 
 _FEASIBLE = 1e-6  # violation, far inside the tolerances of the check
@@ -249,6 +250,14 @@ def _spread(random: np.random.Generator, count: int, start: np.ndarray) -> np.nd
     return points if len(start) <= 10 else start + (points - start) * random.random((count, 1))
 
 
+def design_grids(lattice: Lattice, grid: int | None, verify_grid: int | None) -> tuple[int, int]:
+    """The zone grids of the search and of its check; None stands for the usual ones."""
+    dimension = dimension_of(lattice)
+    grid = whole_number("grid", checked_grid(grid, dimension, (24, 8)), 8, 512)
+    verify_grid = checked_grid(verify_grid, dimension, (96, 24))
+    return grid, whole_number("verify_grid", verify_grid, grid + 1, 1024)
+
+
 def optimize(
     build: Callable[[Any], Lattice],
     start: Any,
@@ -261,8 +270,8 @@ def optimize(
     rounds: int = 4,
     seed: int = 0,
     polish: bool = True,
-    grid: int = 24,
-    verify_grid: int = 96,
+    grid: int | None = None,
+    verify_grid: int | None = None,
     progress: Callable[[str, int, float], None] | None = None,
     journal: Journal | None = None,
 ) -> Design:
@@ -288,11 +297,10 @@ def optimize(
         whole_number("steps", steps, 1, 10**7),
     )
     rounds, seed = whole_number("rounds", rounds, 1, 1000), whole_number("seed", seed, 0, 2**63)
-    grid = whole_number("grid", grid, 8, 512)
-    whole_number("verify_grid", verify_grid, grid + 1, 1024)
     box, journal, random = Box(start, bounds), journal or NoJournal(), np.random.default_rng(seed)
     with collected_warnings():  # those of the answer are given below
         admit(first_lattice := on_host(build(start)))
+    grid, verify_grid = design_grids(first_lattice, grid, verify_grid)
     problem = Problem(build, box, journal)
     search, interrupted = _Search(problem, build, verify_grid, progress), False
     problem.goals, problem.grid = goals, grid
@@ -334,6 +342,6 @@ def optimize(
     caution(*verdict.warned)
     notes = (*verdict.warned, *verdict.verified.notes, *search.doubts(verdict))
     design = Design(verdict.met, *verdict[:4], search.history(), interrupted, notes)
-    if interrupted or verdict.lattice.frozen_stress is None:
+    if interrupted or not can_deform(verdict.lattice):
         return design
     return _checked_as_it_deforms(design, (problem.checked or goals)[: len(goals)], verify_grid)

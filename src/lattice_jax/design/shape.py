@@ -9,7 +9,7 @@ from jax import Array, lax
 from lattice_jax.design.goals import Goal, Outcome
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.model.geometry import RodPairs, clearance, nearby_pairs
-from lattice_jax.model.lattice import Lattice, cross, on_host, rod_lengths
+from lattice_jax.model.lattice import Lattice, determinant, on_host, rod_lengths
 from lattice_jax.runtime.pytrees import pytree, static
 
 SHORTEST = 0.1  # of the shortest rod at the start
@@ -38,11 +38,11 @@ class SoundShape(Goal):
         return (
             rod_lengths(lattice) / self.length - SHORTEST,
             clearance(lattice, pairs) / self.length - CLEARANCE,
-            cross(lattice.basis[:1], lattice.basis[1:]) / self.area - _SMALLEST_AREA,
+            determinant(lattice.basis)[None] / self.area - _SMALLEST_AREA,
         )
 
     def terms(self, trial: Trial) -> list[Array]:
-        table = np.array(self.pairs, dtype=int).reshape(-1, 4)
+        table = np.array(self.pairs, dtype=int).reshape(-1, 2 + len(trial.lattice.basis))
         slack = jnp.concatenate(
             self._slack(trial.lattice, RodPairs(table[:, 0], table[:, 1], table[:, 2:]))
         )
@@ -71,7 +71,7 @@ def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
         for s in samples
     ):
         return []
-    length, area = np.min(rod_lengths(start)), cross(start.basis[0], start.basis[1])
+    length, area = np.min(rod_lengths(start)), determinant(start.basis)
     pairs = nearby_pairs(start, length / 2)
     touching = clearance(start, pairs) < _TOUCHING * length
     exempt = frozenset(
@@ -79,6 +79,6 @@ def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
     )
     near = set(_keys(pairs))
     for sample in samples:
-        if np.isfinite(sample.nodes).all() and cross(*sample.basis) / area > _SMALLEST_AREA:
+        if np.isfinite(sample.nodes).all() and determinant(sample.basis) / area > _SMALLEST_AREA:
             near.update(_keys(nearby_pairs(sample, length / 10)))
     return [SoundShape(tuple(sorted(near - exempt)), exempt, np.asarray(length), np.asarray(area))]

@@ -13,9 +13,8 @@ from lattice_jax.buckling.ellipticity import RIVALS, Onset, rival_bands, search_
 from lattice_jax.buckling.report import Stability, own_stability
 from lattice_jax.buckling.yielding import rod_yield_loads
 from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
-from lattice_jax.continuum.acoustic import BANDS
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.margins import IS_SINGULAR
+from lattice_jax.paths.margins import SINGULAR
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import conclude, void
@@ -44,7 +43,7 @@ class Trial:
     @cached_property
     def bands(self) -> tuple[Array, Array, Array]:
         """Load, normal and mode, in radians, of the first band and its rivals."""
-        return void(*rival_bands(self.path, self.onset, RIVALS))
+        return void(*rival_bands(self.path, self.onset, RIVALS[self.lattice.space.dimension]))
 
     @cached_property
     def ends(self) -> Array:
@@ -57,7 +56,7 @@ class Trial:
     def ends_without_mode(self) -> Array:
         if not isinstance(self.path, DeformingPath):
             return self.ends
-        return jnp.where(IS_SINGULAR & ends_periodic(self.path), jnp.inf, self.ends)
+        return jnp.where(ends_periodic(self.path), self.ends.at[SINGULAR].set(jnp.inf), self.ends)
 
     @cached_property
     def yields(self) -> Array:
@@ -83,7 +82,8 @@ class Trial:
 @program()
 def _band_loads(lattice: Lattice) -> tuple[Array, Array]:
     path = follow(lattice)
-    (loads, _, _), status = rival_bands(path, search_onset(path), BANDS)
+    onset = search_onset(path)
+    (loads, _, _), status = rival_bands(path, onset, len(onset.peaks.load))
     return loads, status
 
 

@@ -10,7 +10,7 @@ from lattice_jax.continuum.homogenization import acoustic, homogenize
 from lattice_jax.design.quantities import Quantity, Smooth
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.lattice import Lattice, require_plane
 from lattice_jax.model.materials import require_positive
 from lattice_jax.paths.path import state_at
 from lattice_jax.runtime.arguments import real_scalar, whole_number
@@ -27,6 +27,7 @@ class WaveSpeed(Smooth):
     load: Any
 
     def of(self, lattice: Lattice, parameters: Any) -> Any:
+        require_plane(lattice, "wave_speed")
         continuum = homogenize(lattice, self.load)
         tensor = acoustic(continuum.tensor, self.direction_deg * (np.pi / 180))
         speed2 = jnp.linalg.eigvalsh(tensor)[int(self.fast)] / continuum.density
@@ -58,7 +59,7 @@ class GapWidth(Quantity):
         return 2 * room / (self.around if self.relative else 1.0)
 
     def branches(self, trial: Trial) -> Array:
-        (state, status), grid = state_at(trial.lattice, self.load), trial.grid // 2
+        (state, status), grid = state_at(trial.lattice, self.load), max(trial.grid // 2, 4)
         coarse, sampled = zone_bands(lax.stop_gradient(state), self.count, grid)
         edges, _, refined = band_edges(state, coarse, self._band(coarse), grid, ROUGH)
         return void(self._width(*edges), worst(status, sampled.max(), refined))

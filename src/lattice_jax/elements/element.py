@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.model.lattice import Topology
-from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
 from lattice_jax.solvers.inertia import ZERO
 
 Block = list[list[Any]]  # entry by entry, so that a structural zero costs nothing
@@ -72,8 +71,10 @@ class Members(Protocol):
 def dense_tally(matrices: Array, carried: Array | None, poles: Array, clamped: Any) -> Tally:
     """From `matrices` [member, 6, 6, batch], and in dynamics their `inertia_forces`."""
 
+    axes = 0 if carried is None else carried.shape[2]
+
     def blocks(member: int | None) -> Blocks:
-        which, n = slice(None) if member is None else member, UNKNOWNS
+        which, n = slice(None) if member is None else member, matrices.shape[1] // 2
 
         def block(source: Array | None, row: int, column: int, width: int) -> Block:
             return [
@@ -82,6 +83,6 @@ def dense_tally(matrices: Array, carried: Array | None, poles: Array, clamped: A
             ]
 
         corners = (block(matrices, *corner, n) for corner in ((0, 0), (0, n), (n, n)))
-        return Blocks(*corners, *(block(carried, row, 0, TRANSLATIONS) for row in (0, n)))
+        return Blocks(*corners, *(block(carried, row, 0, axes or n) for row in (0, n)))
 
     return Tally(blocks, poles, clamped)

@@ -39,6 +39,11 @@ class Rods(NamedTuple):
     rotary: Array
     force: Array
     compliance: Any = None  # 1 / shear stiffness; None saves its operations
+    axial_mass: Any = None  # where it differs from `mass`, as it does for twist
+
+    @property
+    def carried(self) -> Array:
+        return self.mass if self.axial_mass is None else self.axial_mass
 
 
 class Stiffness(NamedTuple):
@@ -99,7 +104,7 @@ def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffnes
 def _arguments(rods: Rods, omega2: Array) -> tuple[Array, Array, Array]:
     """On the half length, u'' = x u and v'''' = a v'' + b v."""
     half2 = rods.length**2 / 4
-    x = -omega2 * (rods.mass * half2 / rods.axial)
+    x = -omega2 * (rods.carried * half2 / rods.axial)
     a = (rods.force - omega2 * rods.rotary) * (half2 / rods.bending)
     b = omega2 * (rods.mass * half2**2 / rods.bending)
     if rods.compliance is None:
@@ -179,7 +184,7 @@ def eigenvalue_bounds(rods: Rods, count: int) -> tuple[Array, Array]:
     low = -2 * ((bent**2 / rods.bending + 12 * bent / rods.length**2) / mass).max()
     # Clamping raises every eigenvalue, but by fewer than two places of the pinned rod's.
     order = jnp.arange(1.0, count + 1)[:, None]
-    axial = (order * pi / rods.length) ** 2 * rods.axial / rods.mass
+    axial = (order * pi / rods.length) ** 2 * rods.axial / rods.carried
     k2 = ((order + 2) * pi / rods.length) ** 2
     bending = k2 * (rods.bending * k2 + rods.force + push) / (rods.mass + rods.rotary * k2)
     return low, jnp.sort(jnp.concatenate([axial, bending]).ravel())[count - 1]

@@ -14,12 +14,10 @@ from jax import Array
 from lattice_jax.elements.element import GOLDEN, Members, Tally, dense_tally
 from lattice_jax.model.lattice import HINGES, Lattice, Topology, optional, rod_lengths
 from lattice_jax.model.transform import subdivide
-from lattice_jax.model.unknowns import IS_TRANSLATION, TRANSLATIONS, UNKNOWNS, rigid_translation
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.inertia import ZERO
 
-_TURNS = np.flatnonzero(~np.tile(IS_TRANSLATION, 2))
 _FAR_BELOW = 100.0  # times the bound above; massless rods near buckling have no true lower bound
 
 
@@ -44,7 +42,8 @@ def end_conditions(lattice: Lattice) -> EndConditions:
 
     def on_ends(translation: Any, turn: Any) -> Array:
         own = (
-            jnp.where(IS_TRANSLATION, translation[..., None], turn[..., None]) * is_first[..., None]
+            jnp.where(lattice.space.is_translation, translation[..., None], turn[..., None])
+            * is_first[..., None]
         )
         return jnp.pad(own.reshape(rods, -1), [(0, len(links) - rods), (0, 0)])
 
@@ -67,24 +66,33 @@ class _Released(NamedTuple):
 
 
 def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _Released:
+    space = lattice.space
     conditions, pivots, recovery = end_conditions(lattice), [], []
     both = jnp.concatenate([matrices, carried], axis=2)
     springs = len(matrices) - len(lattice.axial)
     hinges = jnp.pad(conditions.hinges, [(0, springs), (0, 0)], constant_values=jnp.inf)
+    hinges = hinges.repeat(space.rotations, axis=1)
     unit = jnp.pad(lattice.bending / rod_lengths(lattice), (0, springs), constant_values=1)[:, None]
-    for hinge, turn in zip(hinges.T[..., None], _TURNS, strict=True) if lattice.has_hinges else ():
+    for hinge, turn in (
+        zip(hinges.T[..., None], space.turns, strict=True) if lattice.has_hinges else ()
+    ):
         is_rigid, row = jnp.isinf(hinge), both[:, turn]
         hinge = jnp.where(is_rigid, 1.0, hinge)
         pivot = jnp.where(is_rigid, 1.0, row[:, turn] + hinge)
         recovery.append(-row * jnp.where(is_rigid, 0.0, 1 / pivot)[:, None])
         pivots.append(jnp.where(is_rigid, 1.0, pivot / (hinge + unit)))
-        both += row[:, : 2 * UNKNOWNS, None] * recovery[-1][:, None]
+        both += row[:, : 2 * space.unknowns, None] * recovery[-1][:, None]
         # What a pin passes on is exactly nothing.
         passed = row * (hinge / pivot)[:, None]
-        both = both.at[:, turn].set(passed).at[:, :, turn].set(passed[:, : 2 * UNKNOWNS])
+        both = both.at[:, turn].set(passed).at[:, :, turn].set(passed[:, : 2 * space.unknowns])
     own = conditions.grounding[..., None] - conditions.inertia[..., None] * omega2
-    both += own[:, :, None] * np.hstack([np.eye(2 * UNKNOWNS), rigid_translation(2)])[..., None]
-    return _Released(both[:, :, : 2 * UNKNOWNS], both[:, :, 2 * UNKNOWNS :], pivots, recovery)
+    both += (
+        own[:, :, None]
+        * np.hstack([np.eye(2 * space.unknowns), space.rigid_translation(2)])[..., None]
+    )
+    return _Released(
+        both[:, :, : 2 * space.unknowns], both[:, :, 2 * space.unknowns :], pivots, recovery
+    )
 
 
 def joined_tally(lattice: Lattice, tally: Tally, omega2: Any) -> Tally:
@@ -97,7 +105,7 @@ def joined_tally(lattice: Lattice, tally: Tally, omega2: Any) -> Tally:
 
     rows = [a + b for a, b in zip(near, across, strict=True)]
     rows += [[*back, *own] for back, own in zip(zip(*across, strict=True), far, strict=True)]
-    carried = dense([row[:TRANSLATIONS] for row in on_start + on_end])
+    carried = dense([row[: lattice.space.dimension] for row in on_start + on_end])
     found, poles, clamped = _released(lattice, dense(rows), carried, omega2), *tally[1:]
     for pivot in found.pivots:
         poles, clamped = poles * pivot[: len(poles)], clamped + (pivot < 0).sum(axis=0, dtype=float)
@@ -121,7 +129,10 @@ class JoinedMembers:
     def _at(self, omega2: Array | None, periodic: bool = False) -> _Released:
         matrices = self.rods.matrices(omega2, periodic=periodic)
         if omega2 is None:
-            omega2, carried = jnp.zeros(()), jnp.zeros((*matrices.shape[:2], TRANSLATIONS))
+            omega2, carried = (
+                jnp.zeros(()),
+                jnp.zeros((*matrices.shape[:2], self.topology.space.dimension)),
+            )
         else:
             carried = self.rods.inertia_forces(omega2)
         return _released(self.lattice, matrices[..., None], carried[..., None], omega2)
@@ -134,32 +145,38 @@ class JoinedMembers:
 
     def _own_ends(self, omega2: Array | None, ends: Array, translation: Any = 0.0) -> Array:
         """With the rods' turns in place of the joints'."""
-        for rule, turn in reversed([*zip(self._at(omega2).recovery, _TURNS, strict=False)]):
-            on_ends, on_whole = jnp.split(rule[..., 0], [2 * UNKNOWNS], axis=1)
+        space = self.topology.space
+        for rule, turn in reversed([*zip(self._at(omega2).recovery, space.turns, strict=False)]):
+            on_ends, on_whole = jnp.split(rule[..., 0], [2 * space.unknowns], axis=1)
             angle = (on_ends * ends).sum(axis=-1) + (on_whole * translation).sum(axis=-1)
-            ends = ends + angle[..., None] * np.eye(2 * UNKNOWNS)[turn]
+            ends = ends + angle[..., None] * np.eye(2 * space.unknowns)[turn]
         return ends
 
     def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+        space = self.topology.space
+
         def square(x: Array) -> Array:
             return (x.conj() * x).real
 
         own, conditions = self._own_ends(omega2, ends, translation), end_conditions(self.lattice)
         hinges = jnp.where(jnp.isinf(conditions.hinges), 0.0, conditions.hinges)
-        total = (hinges * square(own - ends)[: len(hinges), _TURNS]).sum()
+        total = (
+            hinges.repeat(space.rotations, axis=1) * square(own - ends)[: len(hinges), space.turns]
+        ).sum()
         total += (conditions.grounding * square(ends)).sum()
         if omega2 is not None:
-            whole = ends + (rigid_translation(2) * translation).sum(axis=1)
+            whole = ends + (space.rigid_translation(2) * translation).sum(axis=1)
             total -= omega2 * (conditions.inertia * square(whole)).sum()
         return total + self.rods.energy(own, omega2, translation)
 
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
+        space = self.topology.space
         low, high = self.rods.eigenvalue_bounds(count)
         # With all else held, the point masses have modes whose ω² add up to this.
         diagonal = jnp.abs(jnp.diagonal(self.matrices(), axis1=1, axis2=2))
-        ends = UNKNOWNS * self.topology.links[:, :2, None] + np.arange(UNKNOWNS)
+        ends = space.unknowns * self.topology.links[:, :2, None] + np.arange(space.unknowns)
         stiffness, inertia = (
-            jnp.zeros(UNKNOWNS * len(self.lattice.nodes)).at[ends.ravel()].add(x.ravel())
+            jnp.zeros(space.unknowns * len(self.lattice.nodes)).at[ends.ravel()].add(x.ravel())
             for x in (diagonal, end_conditions(self.lattice).inertia)
         )
         total = 2 * jnp.where(inertia > 0, stiffness / inertia, 0.0).sum()

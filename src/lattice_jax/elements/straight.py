@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.elements.element import GOLDEN, Block, Blocks, Members, Tally
+from lattice_jax.elements.element import GOLDEN, Block, Blocks, Tally
 from lattice_jax.elements.exact_rod import (
     Rods,
     Stiffness,
@@ -18,10 +18,10 @@ from lattice_jax.elements.exact_rod import (
     eigenvalue_bounds,
     static_stiffness,
 )
-from lattice_jax.elements.joints import end_conditions, joined, joined_tally
+from lattice_jax.elements.joints import end_conditions
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors, optional, rod_lengths
 from lattice_jax.model.transform import subdivide
-from lattice_jax.model.unknowns import TRANSLATIONS, UNKNOWNS
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.lapack import solve
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.implicit import following_root
@@ -74,7 +74,13 @@ def clamped_loads(lattice: Lattice) -> Array:
     """The multiplier at which each rod buckles between held joints; infinite in tension."""
     pushed = lattice.preload < 0
     push = jnp.where(pushed, -lattice.preload, 1.0)
-    softness = rod_lengths(lattice) ** 2 / (4 * _held_argument(lattice) ** 2 * lattice.bending)
+    depth = lattice.bending_depth
+    bending = (
+        lattice.bending
+        if depth is None
+        else jnp.where(depth < lattice.bending, depth, lattice.bending)
+    )
+    softness = rod_lengths(lattice) ** 2 / (4 * _held_argument(lattice) ** 2 * bending)
     if lattice.in_joint is not None:
         shear, fibre = 1 / optional(lattice, "shear"), _fibre_compliance(lattice)
         total = softness + shear + fibre
@@ -149,14 +155,14 @@ def member_matrices(k: Stiffness, cos: Array, sin: Array) -> Array:
         product = a[..., :, None] * b[..., None, :]
         return product if a is b else product + product.swapaxes(-1, -2)
 
-    pairs = _pairs(u_sum, u_gap, v_sum, v_gap, r_sum, r_gap)
+    pairs = paired(u_sum, u_gap, v_sum, v_gap, r_sum, r_gap)
     terms = (
         c[..., None, None] * outer(*pair) for c, pair in zip(k, pairs, strict=True) if c is not ZERO
     )
     return sum(terms, ZERO)
 
 
-def _pairs(u_sum: Any, u_gap: Any, v_sum: Any, v_gap: Any, r_sum: Any, r_gap: Any) -> Stiffness:
+def paired(u_sum: Any, u_gap: Any, v_sum: Any, v_gap: Any, r_sum: Any, r_gap: Any) -> Stiffness:
     """The two measures of motion that each coefficient multiplies."""
     return Stiffness(
         stretch=(u_gap, u_gap),
@@ -182,11 +188,13 @@ def shape_matrix(rods: Rods, omega2: Array, share: Array, cos: Array, sin: Array
         )
         for part in (inside, 1 - inside)
     )
-    n = UNKNOWNS
+    n = PLANE.unknowns
     coupling = jnp.concatenate([before[..., n:, :n], after[..., :n, n:]], axis=-1)
-    shape = -solve(before[..., n:, n:] + after[..., :n, :n], coupling)[..., :TRANSLATIONS, :]
+    shape = -solve(before[..., n:, n:] + after[..., :n, :n], coupling)[..., : PLANE.dimension, :]
     share = share[..., None, None]
-    at_end = jnp.where(share <= 0, np.eye(TRANSLATIONS, 2 * n), np.eye(TRANSLATIONS, 2 * n, n))
+    at_end = jnp.where(
+        share <= 0, np.eye(PLANE.dimension, 2 * n), np.eye(PLANE.dimension, 2 * n, n)
+    )
     return jnp.where((share > 0) & (share < 1), shape, at_end)
 
 
@@ -207,17 +215,6 @@ def _tally(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> Tally:
         return _blocks(own, cos[member], sin[member])
 
     return Tally(blocks, poles, clamped)
-
-
-def static_tally(lattice: Lattice, load: Array) -> Tally:
-    """For a batch of loads, each below that of every clamped rod."""
-    k, poles = static_stiffness(_columns(lattice, load), past_clamped=False)
-    tally = _tally(lattice, k, poles, ZERO)
-    return joined_tally(lattice, tally, 0.0) if lattice.has_hinges else tally
-
-
-def straight_members(lattice: Lattice, load: Any, past_clamped: bool = True) -> Members:
-    return joined(StraightMembers(lattice, load, past_clamped), lattice)
 
 
 @pytree
@@ -255,17 +252,17 @@ class StraightMembers:
 
     def inertia_forces(self, omega2: Array) -> Array:
         blocks = _blocks(self._stiffness(omega2), *directions(self.lattice))
-        rows = [row[:TRANSLATIONS] for row in blocks.on_start + blocks.on_end]
+        rows = [row[: PLANE.dimension] for row in blocks.on_start + blocks.on_end]
         return jnp.moveaxis(jnp.array(rows), -1, 0)
 
     def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
         cos, sin = directions(self.lattice)
-        start, end = ends[:, :UNKNOWNS], ends[:, UNKNOWNS:]
+        start, end = ends[:, : PLANE.unknowns], ends[:, PLANE.unknowns :]
         total, gap = end + start, end - start
-        moved = total[:, :TRANSLATIONS] + 2 * translation, gap
+        moved = total[:, : PLANE.dimension] + 2 * translation, gap
         along = [cos * q[:, 0] + sin * q[:, 1] for q in moved]
         across = [cos * q[:, 1] - sin * q[:, 0] for q in moved]
-        pairs = _pairs(along[0], along[1], across[0], across[1], total[:, -1], gap[:, -1])
+        pairs = paired(along[0], along[1], across[0], across[1], total[:, -1], gap[:, -1])
         terms = (
             (c * (a.conj() * b).real).sum() * (1 if a is b else 2)
             for c, (a, b) in zip(self._stiffness(omega2), pairs, strict=True)
@@ -288,6 +285,11 @@ class StraightMembers:
 
     def resolution(self, omega2: Array) -> Any:
         return CONVERGED
+
+    def static_tally(self, load: Array) -> Tally:
+        """For a batch of loads, each below that of every clamped rod."""
+        k, poles = static_stiffness(_columns(self.lattice, load), past_clamped=False)
+        return _tally(self.lattice, k, poles, ZERO)
 
     def split(self) -> "StraightMembers":
         return dataclasses.replace(self, lattice=subdivide(self.lattice, at=GOLDEN))

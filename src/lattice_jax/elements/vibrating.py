@@ -15,19 +15,14 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.elements import cosserat
-from lattice_jax.elements.bent import BentMembers, energy_units, rod_axes, rod_measures
+from lattice_jax.elements.bent import BentMembers, energy_units, rod_measures
 from lattice_jax.elements.element import GOLDEN, Tally, dense_tally
 from lattice_jax.elements.exact_rod import LIGHTEST
 from lattice_jax.elements.polynomials import coordinate, gauss, hierarchy, lengths_at, values_at
+from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Topology, rod_lengths
 from lattice_jax.model.transform import subdivide
-from lattice_jax.model.unknowns import (
-    DIMENSION,
-    ROTATIONS,
-    TRANSLATIONS,
-    UNKNOWNS,
-    rigid_translation,
-)
+from lattice_jax.model.unknowns import SPACES
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.concave import reciprocal
@@ -67,7 +62,8 @@ def _piece(
 ) -> tuple[Array, Array, Array, Array]:
     """Of the part `span` of a rod: its stiffness, the samples per unit of its measures and of
     force, and the length that each Gauss point stands for."""
-    plan, (nodes, weights, _) = cosserat.fields(DIMENSION, degree, True), gauss(degree + 1)
+    space = SPACES[len(rod.compliance)]
+    plan, (nodes, weights, _) = cosserat.fields(space.dimension, degree, True), gauss(degree + 1)
     low, high = coordinate(span, rod.grading)
     xi = low + (high - low) * (1 + nodes) / 2
     psi, rate, force = cosserat.split_fields(rod, cosserat.values_along(rod, unknowns, xi))
@@ -76,9 +72,11 @@ def _piece(
     swept = sweep_out(cosserat.second_variation(rod, values, lengths, plan)[None], plan.inner)
     matrix, at = swept.matrix[0], values_at(nodes, degree + 1)
     # The higher terms of the force are conjugate to the bubbles of the centre line.
-    bubbles = np.kron(at @ hierarchy(degree)[2], np.eye(DIMENSION)).reshape(len(at), DIMENSION, -1)
+    bubbles = np.kron(at @ hierarchy(degree)[2], np.eye(space.dimension)).reshape(
+        len(at), space.dimension, -1
+    )
     moved = length * np.pad(bubbles, [(0, 0), (0, 0), (plan.ends.stop, 0)])
-    turns = jnp.asarray(np.tensordot(at, plan.series[:, :ROTATIONS], 1))
+    turns = jnp.asarray(np.tensordot(at, plan.series[:, : space.rotations], 1))
     turned = jax.vmap(jax.vmap(cosserat.spin, (None, 1), 1))(psi, turns)
     samples = jnp.concatenate([moved, turned], axis=1).reshape(-1, len(matrix))
     inside = samples.at[:, plan.ends].set(0.0)
@@ -103,6 +101,7 @@ def _pieces(rods: int, is_split: bool) -> tuple[np.ndarray, np.ndarray]:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def vibrating(bent: BentMembers, degree: int, is_split: bool = False) -> "VibratingMembers":
+    space = bent.lattice.space
     lattice = bent.lattice
     parent, spans = _pieces(len(lattice.axial), is_split)
     own, lengths, unit, measures, axes, mass, rotary = take(
@@ -121,10 +120,13 @@ def vibrating(bent: BentMembers, degree: int, is_split: bool = False) -> "Vibrat
         *own, jnp.asarray(spans), lengths
     )
     linear = values_at(gauss(degree + 1)[0], degree + 1) @ hierarchy(degree)[0]
-    carried = linear[:, None, :, None] * axes.at[:, TRANSLATIONS:].set(0.0)[:, None, :, None]
-    densities = jnp.stack([mass] * TRANSLATIONS + [rotary] * ROTATIONS, axis=1)
+    carried = linear[:, None, :, None] * axes.at[:, space.dimension :].set(0.0)[:, None, :, None]
+    turning = [rotary]
+    if lattice.rotary_depth is not None:
+        turning = [rotary + lattice.rotary_depth[parent], lattice.rotary_depth[parent], rotary]
+    densities = jnp.stack([mass] * space.dimension + turning, axis=1)
     inertia = _Inertia(
-        shapes @ measures + carried.reshape(len(parent), -1, 2 * UNKNOWNS),
+        shapes @ measures + carried.reshape(len(parent), -1, 2 * space.unknowns),
         flexibility / unit,
         (stands_for[:, :, None] * densities[:, None]).reshape(len(parent), -1),
     )
@@ -162,20 +164,22 @@ class VibratingMembers:
         return -omega2 * (misfit + adjoint(misfit) + kinetic)
 
     def _added(self, omega2: Array) -> Array:
-        each = jnp.tile(jnp.eye(2 * UNKNOWNS), (len(self.topology.rods), 1, 1))
+        each = jnp.tile(jnp.eye(2 * self.topology.space.unknowns), (len(self.topology.rods), 1, 1))
         return self._with_springs(self._dynamic(omega2, each, lambda x: x.swapaxes(1, 2)))
 
     def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
         return self.stiffness if omega2 is None else self.stiffness + self._added(omega2)
 
     def inertia_forces(self, omega2: Array) -> Array:
-        return self._added(omega2) @ rigid_translation(2)
+        return self._added(omega2) @ self.topology.space.rigid_translation(2)
 
     def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
         total = (ends.conj()[:, :, None] * self.stiffness * ends[:, None]).real.sum()
         if omega2 is None:
             return total
-        whole = ends[: len(self.topology.rods)] + (rigid_translation(2) * translation).sum(axis=1)
+        whole = ends[: len(self.topology.rods)] + (
+            self.topology.space.rigid_translation(2) * translation
+        ).sum(axis=1)
         added = self._dynamic(omega2, whole[:, :, None], lambda x: x.conj().swapaxes(1, 2))
         return total + added.real.sum()
 
@@ -187,14 +191,16 @@ class VibratingMembers:
         unit = lattice.bending / (mass * rod_lengths(lattice) ** 4)
         softness = jnp.sort(self.modes.softness.ravel())
         highest = reciprocal(softness[-min(count, len(softness) // 2)])
-        return -4 * (unit * push * (push + 12)).max(), highest
+        least = self.bent.own()[0].bending.min(axis=1)
+        return -4 * (unit * push * (push / least + 12)).max(), highest
 
     def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
-        excitation, size = self.modes.excitation, 2 * UNKNOWNS
+        space = self.topology.space
+        excitation, size = self.modes.excitation, 2 * space.unknowns
         rows, columns = np.triu_indices(size)
         place = np.zeros((size, size), int)
         place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-        carried = excitation[..., None] * (excitation @ rigid_translation(2))[:, :, None]
+        carried = excitation[..., None] * (excitation @ space.rigid_translation(2))[:, :, None]
         pairs = excitation[..., rows] * excitation[..., columns]
         products = jnp.dstack([pairs, carried.reshape(*carried.shape[:2], -1)])
 
@@ -203,7 +209,7 @@ class VibratingMembers:
             added = self._with_springs(products.swapaxes(1, 2) @ (-omega2 / room))
             return dense_tally(
                 self.stiffness[..., None] + added[:, place],
-                added[:, len(rows) :].reshape(len(added), size, TRANSLATIONS, -1),
+                added[:, len(rows) :].reshape(len(added), size, space.dimension, -1),
                 room.prod(axis=1),
                 (room < 0).sum(axis=(0, 1), dtype=float),
             )
@@ -212,7 +218,10 @@ class VibratingMembers:
 
     def _series(self, samples: Array) -> Array:
         """[rod, term, 2, case] of the centre lines' motion."""
-        moved = samples.reshape(len(samples), self.degree + 1, UNKNOWNS, -1)[:, :, :TRANSLATIONS]
+        space = self.topology.space
+        moved = samples.reshape(len(samples), self.degree + 1, space.unknowns, -1)[
+            :, :, : space.dimension
+        ]
         return jnp.einsum("tg,rgac->rtac", gauss(self.degree + 1)[2], moved)
 
     def resolution(self, omega2: Array) -> Array:
@@ -225,6 +234,7 @@ class VibratingMembers:
         return vibrating(self.bent, self.degree, True)
 
     def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
+        space = self.topology.space
         count, lattice = len(self.topology.rods), self.bent.lattice
         parent, spans = take(_pieces(len(lattice.axial), count > len(lattice.axial)), rod)
         cases = jnp.moveaxis(ends.reshape(-1, *ends.shape[-2:]), 0, -1)[:count]
@@ -234,6 +244,6 @@ class VibratingMembers:
             for x in (first, first + share * (last - first), last)
         )
         terms = values_at(2 * (xi - low) / (high - low) - 1, self.degree + 1)
-        axes = rod_axes(lattice)[parent, :TRANSLATIONS, :TRANSLATIONS]
+        axes = rod_axes(lattice)[parent, : space.dimension, : space.dimension]
         moved = jnp.einsum("...t,...tac,...ai->c...i", terms, series[rod], axes)
-        return moved.reshape(*ends.shape[:-2], *rod.shape, TRANSLATIONS)
+        return moved.reshape(*ends.shape[:-2], *rod.shape, space.dimension)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import json
 import os
 import re
@@ -40,11 +41,11 @@ from lattice_jax.paths.loading import (
 )
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
-_STRESSES = {
-    "stress_xx": [[1, 0], [0, 0]],
-    "stress_yy": [[0, 0], [0, 1]],
-    "stress_xy": [[0, 1], [1, 0]],
-}
+
+def _unit_stresses(dimension: int) -> dict[str, np.ndarray]:
+    axes, pairs = np.eye(dimension), itertools.combinations_with_replacement(range(dimension), 2)
+    dyads = {f"stress_{'xyz'[i]}{'xyz'[j]}": np.outer(axes[i], axes[j]) for i, j in pairs}
+    return {name: np.maximum(dyad, dyad.T) for name, dyad in dyads.items()}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ class CellFile:
             return None
         rows = matrix(self.entry.load.stress, self._values(parameters or {}), "load.stress")
         with located("load"):
-            return checked_stress(rows)
+            return checked_stress(rows, len(rows))
 
     def _under(self, lattice: Lattice, stress: Any, values: Mapping[str, Any]) -> Lattice:
         load, limit = self.entry.load, cast(Any, MAX_STRAIN)
@@ -107,7 +108,9 @@ class CellFile:
                 f"{self.path}: a cell with `preload` cannot deform, nor can a preset or a "
                 "prestretched material: it has no state of rest. Load it by `[load] stress`"
             )
-        load = entry.load or validate(LoadEntry, {"stress": [[0, 0], [0, 0]]})
+        load = entry.load or validate(
+            LoadEntry, {"stress": np.zeros(np.shape(entry.basis)).tolist()}
+        )
         load = load.model_copy(update={"deform": True})
         return dataclasses.replace(self, entry=self.entry.model_copy(update={"load": load}))
 
@@ -172,18 +175,19 @@ class CellFile:
     ) -> tuple[tuple[str, str], Callable[[float, float], Lattice]]:
         """The names of two loads, and the function of them that `stability_domain` takes.
 
-        Each is a parameter, or stress_xx, stress_yy or stress_xy. By default they are the two
-        parameters of the preloads, if there are two, and else the two normal stresses.
+        Each is a parameter, or a stress such as stress_xy. By default they are the two
+        parameters of the preloads, if there are two, and else the first and last normal stress.
         """
+        units = _unit_stresses(self.lattice.space.dimension)
         if x and y:
-            known = [*self.parameters, *_STRESSES]
+            known = [*self.parameters, *units]
             names = [resolve(name, known, "parameter or stress") for name in (x, y)]
         elif x or y:
             raise InputError("--x and --y go together")
         elif self.entry.preset == "rhombic_grid":
             names = ["p1", "p2"]
         elif len(names := self._preload_parameters()) != 2:
-            names = ["stress_xx", "stress_yy"]
+            names = ["stress_xx", [*units][-1]]
         x, y = names
         if x == y or (x in self.parameters) != (y in self.parameters):
             raise InputError(
@@ -191,7 +195,7 @@ class CellFile:
             )
         if x in self.parameters:
             return (x, y), lambda first, second: self.build({x: first, y: second})
-        stresses = np.array([_STRESSES[x], _STRESSES[y]])
+        stresses = np.array([units[x], units[y]])
         return (x, y), lambda *loads: self._under(
             self.lattice, np.tensordot(loads, stresses, 1), self.parameters
         )

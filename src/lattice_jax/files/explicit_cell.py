@@ -13,7 +13,7 @@ from lattice_jax.model.materials import Section, mooney_rivlin, rectangle, requi
 from lattice_jax.runtime.arguments import is_concrete
 
 # Required and optional keys of each way to give a section.
-_DIRECT = ("axial", "bending"), ("mass", "rotary", "shear")
+_DIRECT = ("axial", "bending"), ("mass", "rotary", "shear", "torsion")
 _RECTANGLE = ("young", "thickness"), ("depth", "density", "poisson", "yield_stress")
 _TUBE = ("young", "radius"), ("inner_radius", "density", "poisson", "yield_stress")
 _RUBBER = ("material", "shear_modulus", "thickness", "stretch"), ("depth", "density")
@@ -34,16 +34,21 @@ def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Sectio
     for key in (key for key in form[0] if key not in given):
         raise InputError(f"the key '{key}' is missing")
     material = given.pop("material", "")
-    numbers = {key: evaluate(value, parameters, key) for key, value in given.items()}
+    numbers = {
+        key: matrix([value], parameters, key)[0]
+        if isinstance(value, tuple)
+        else evaluate(value, parameters, key)
+        for key, value in given.items()
+    }
     if form is _RUBBER:
         resolve(material.replace("-", "_"), ["mooney_rivlin"], "material")
         return mooney_rivlin(**numbers)[:2]
     if form is not _DIRECT:
         return (tube if form is _TUBE else rectangle)(**numbers), None
     section = Section(**numbers)
-    require_positive(axial=section.axial, bending=section.bending)
-    if section.shear is not None:
-        require_positive(shear=section.shear)
+    for name in numbers.keys() & {"axial", "bending", "shear", "torsion"}:
+        for value in numbers[name] if isinstance(numbers[name], list) else [numbers[name]]:
+            require_positive(**{name: value})
     for name in ("mass", "rotary"):
         if is_concrete(value := getattr(section, name)):
             check_number(name, value, "zero or positive")
@@ -82,7 +87,8 @@ def drawn_cell(entry: CellEntry, parameters: Mapping[str, Any]) -> Lattice:
                 )
             given = ((name, getattr(rod, name)) for name in HINGES)
             hinges = {name: evaluate(k, parameters, name) for name, k in given if k is not None}
-            rods.append(Rod(*ends(rod), section, rod.cell, preload, **hinges))
+            up = rod.up and matrix([rod.up], parameters, "up")[0]
+            rods.append(Rod(*ends(rod), section, rod.cell, preload, up=up, **hinges))
     for number, spring in enumerate(entry.springs, 1):
         with located(f"spring {number}"):
             stiffness = evaluate(spring.stiffness, parameters, "stiffness")

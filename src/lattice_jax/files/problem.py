@@ -61,6 +61,9 @@ def _requirement(
         return [goals.first(folded(str(value)), margin)]
     if name == "single_band":
         return [goals.single_band(margin)] if switch(value) else []
+    if name == "band_normal":
+        components = value if isinstance(value, list) else [value]
+        return [goals.require(name, [constant(x, "a component") for x in components])]
     if isinstance(value, dict):
         return [goals.require(_quantity(name, entry, cell), **dict(validate(Limits, value)))]
     return [goals.require(_quantity(name, entry, cell), constant(value, "the value"))]

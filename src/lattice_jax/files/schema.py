@@ -58,6 +58,10 @@ def _two(value: Any) -> Any:
     return value
 
 
+def _one_for_each_axis(value: Any) -> Any:
+    return value if isinstance(value, list) and len(value) == 3 else _two(value)
+
+
 def _name(value: Any) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"expected a name in quotes, not {str(value)[:60]}")
@@ -79,9 +83,13 @@ Whole = Annotated[int, PlainValidator(_whole)]
 Switch = Annotated[bool, PlainValidator(switch)]
 Name = Annotated[str, PlainValidator(_name)]
 Keyword = Annotated[Name, AfterValidator(folded)]
-Vector = Annotated[tuple[Number, Number], BeforeValidator(_two)]
-Matrix = Annotated[tuple[Vector, Vector], BeforeValidator(_two)]
-Image = Annotated[tuple[Whole, Whole], BeforeValidator(_two)]
+Vector = Annotated[tuple[Number, ...], BeforeValidator(_one_for_each_axis)]
+Matrix = Annotated[tuple[Vector, ...], BeforeValidator(_one_for_each_axis)]
+Image = Annotated[tuple[Whole, ...], BeforeValidator(_one_for_each_axis)]
+NumberOrTwo = Annotated[
+    Any,
+    PlainValidator(lambda x: tuple(map(_number, _two(x))) if isinstance(x, list) else _number(x)),
+]
 Interval = Annotated[tuple[Constant, Constant], BeforeValidator(_two)]
 Distinct = BeforeValidator(_distinct)
 
@@ -132,6 +140,7 @@ class RodEntry(Member):
     preload: Number | None = None
     hinge_from: Number | None = None
     hinge_to: Number | None = None
+    up: Vector | None = None
 
 
 class SpringEntry(Member):
@@ -140,7 +149,8 @@ class SpringEntry(Member):
 
 class SectionEntry(Table):
     axial: Number | None = None
-    bending: Number | None = None
+    bending: NumberOrTwo | None = None
+    torsion: Number | None = None
     mass: Number | None = None
     rotary: Number | None = None
     shear: Number | None = None
@@ -239,6 +249,24 @@ def constant(value: Any, place: str) -> float:
         raise InputError(f"{place}: {str(error).removeprefix(': ')}") from None
 
 
+def _check_dimension(entry: CellEntry) -> None:
+    """The basis says whether this is a plane or a space cell."""
+    rows = [("basis", row) for row in entry.basis or ()]
+    rows += [(f"nodes.{name}", place) for name, place in entry.nodes.items()]
+    for kind, members in (("rod", entry.rods), ("spring", entry.springs)):
+        given = (pair for pair in enumerate(members, 1) if "cell" in pair[1].model_fields_set)
+        rows += [(f"{kind} {number}: cell", member.cell) for number, member in given]
+    if entry.load:
+        rows += [("load.stress", row) for row in (entry.load.stress, *entry.load.stress)]
+    for place, row in rows if entry.basis else ():
+        if len(row) != (dimension := len(entry.basis or ())):
+            hint = "; write decimals with a point, not a comma" * (len(row) > dimension)
+            raise InputError(
+                f"{place}: expected {'two' if dimension == 2 else 'three'} entries, not {len(row)}, "
+                f"as the basis has {dimension} rows{hint}"
+            )
+
+
 def validate_cell(table: dict[str, Any]) -> CellEntry:
     top = {folded(key): value for key, value in table.items()}
     # First, since a later format may have keys that this one does not know.
@@ -251,4 +279,6 @@ def validate_cell(table: dict[str, Any]) -> CellEntry:
         for key in ("nodes", "rods", "springs")
     )
     check_size(nodes, rods + springs)
-    return validate(CellEntry, table)
+    entry = validate(CellEntry, table)
+    _check_dimension(entry)
+    return entry

@@ -11,10 +11,11 @@ import numpy as np
 from lattice_jax.errors import InputError, LatticeWarning, located, suggestion
 from lattice_jax.model import checks
 from lattice_jax.model.crossings import Crossings, find_crossings, nodes_on_rods
-from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, nearest_images
+from lattice_jax.model.geometry import cell_size, crossing, nearby_pairs, nearest_images
 from lattice_jax.model.lattice import (
     ABSENT,
     HINGES,
+    IN_SPACE,
     NODE_NUMBERS,
     Lattice,
     Link,
@@ -26,10 +27,10 @@ from lattice_jax.model.lattice import (
     optional,
     rod_lengths,
 )
-from lattice_jax.model.materials import Section
+from lattice_jax.model.materials import Section, is_pair
 from lattice_jax.model.profiles import USUAL_POISSON, Rectangle, Tube
 from lattice_jax.model.solid import find_junctions, with_solid_joints
-from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.model.unknowns import PLANE, SPACE, SPACES, Space
 from lattice_jax.runtime.arguments import (
     is_concrete,
     namespace,
@@ -62,11 +63,13 @@ class _Rod(NamedTuple):
 class Rod(WithExtras, _Rod):  # type: ignore[misc]
     """A rod from node `start` to the image of node `end` in `cell`; tension is positive.
 
-    A hinge is the rotational stiffness between that end and its joint; 0 is a pin.
+    A hinge is the rotational stiffness between that end and its joint; 0 is a pin. In space a
+    rectangle's depth lies along the part of `up` across the rod: by default z, or x for a rod along z.
     """
 
     hinge_from: Any
     hinge_to: Any
+    up: Any
 
     def __new__(
         cls,
@@ -78,9 +81,10 @@ class Rod(WithExtras, _Rod):  # type: ignore[misc]
         *,
         hinge_from: Any = None,
         hinge_to: Any = None,
+        up: Any = None,
     ) -> "Rod":
         rod = super().__new__(cls, start, end, section, cell, preload)
-        return rod._with(hinge_from=hinge_from, hinge_to=hinge_to)
+        return rod._with(hinge_from=hinge_from, hinge_to=hinge_to, up=up)
 
 
 class Spring(NamedTuple):
@@ -138,7 +142,7 @@ def with_joints(lattice: Lattice, joints: str, known: Lattice | None = None) -> 
     return lattice
 
 
-def _optional_numbers(rod: Rod, joints: str) -> dict[str, Any]:
+def _rod_numbers(rod: Rod, joints: str, space: Space) -> dict[str, Any]:
     section = rod.section
     found = {name: getattr(rod, name, None) for name in HINGES}
     found["shear"], profile = getattr(section, "shear", None), getattr(section, "profile", None)
@@ -149,11 +153,20 @@ def _optional_numbers(rod: Rod, joints: str) -> dict[str, Any]:
             raise InputError('a hinge cannot go with joints = "solid"')
         if found["shear"] is None:
             found["shear"] = section.axial * profile.shear_share(USUAL_POISSON)
+    found |= section._asdict()
+    if space is SPACE:
+        if any(found[name] is not None for name in HINGES):
+            raise InputError('a space cell takes no hinges on single rods, only joints = "pinned"')
+        found |= in_space(section) | {"up": (0, 0, 0) if rod.up is None else rod.up}
+    elif rod.up is not None or section.torsion is not None or is_pair(section.bending):
+        raise InputError("`up`, `torsion` and two bending stiffnesses are for space cells only")
     if isinstance(profile, Tube):
         found["thickness"] = profile.thickness
     if profile and profile.yield_stress is not None:
         found["yield_force"] = profile.yield_stress * profile.area
         found["yield_moment"] = profile.yield_stress * profile.inertia / (profile.thickness / 2)
+        if space is SPACE:
+            found["yield_moment_depth"] = found["yield_moment"] * profile.aspect
     return found
 
 
@@ -176,6 +189,10 @@ def as_drawn(
         raise InputError(ONLY_SPRINGS if springs else "the cell has no rods")
     if joints not in JOINTS:
         raise InputError(f"there are no joints {joints!r}; {suggestion(str(joints), JOINTS)}")
+    dimension = len(basis) if hasattr(basis, "__len__") else 0
+    space = SPACES.get(dimension, PLANE)
+    if space is SPACE and joints == "solid":
+        raise InputError('joints = "solid" is for plane cells only, and this is a space cell')
     index = {name: number for number, name in enumerate(nodes)}
 
     def link(kind: str, number: int, member: Rod | Spring) -> Link:
@@ -185,16 +202,18 @@ def as_drawn(
                     f"{kind} {number}: there is no node '{name}'; {suggestion(str(name), index)}"
                 )
         cell = real_array(f"{kind} {number}: cell", member.cell)
+        if cell.shape == (2,) and not cell.any():  # the default
+            cell = np.zeros(space.dimension)
         if (
-            cell.shape != (DIMENSION,)
+            cell.shape != (space.dimension,)
             or (cell % 1).any()
             or abs(cell).max() > checks.MOST_CELLS_AWAY
         ):
             raise InputError(
-                f"{kind} {number}: cell must be two whole numbers, at most "
+                f"{kind} {number}: cell must be {'two' if space is PLANE else 'three'} whole numbers, at most "
                 f"{checks.MOST_CELLS_AWAY:,} in size, not {member.cell!r}"
             )
-        return index[member.start], index[member.end], int(cell[0]), int(cell[1])
+        return index[member.start], index[member.end], *map(int, cell)
 
     def stack(name: str, values: Any, *shape: int) -> Any:
         try:
@@ -210,14 +229,14 @@ def as_drawn(
         tuple(link("rod", number, rod) for number, rod in enumerate(rods, 1)),
         tuple(link("spring", number, spring) for number, spring in enumerate(springs, 1)),
     )
-    sections = {
-        field: stack(field, [getattr(rod.section, field) for rod in rods], len(rods))
-        for field in Section._fields
-    }
     extras = []
     for number, rod in enumerate(rods, 1):
         with located(f"rod {number}"):
-            extras.append(_optional_numbers(rod, joints))
+            extras.append(_rod_numbers(rod, joints, space))
+    sections = {
+        field: stack(field, [own[field] for own in extras], len(rods), *[3] * (field == "up"))
+        for field in (*Section._fields, *IN_SPACE * (space is SPACE))
+    }
     if masses:
         for name in (name for name in masses if name not in index):
             raise InputError(f"masses: there is no node '{name}'; {suggestion(str(name), index)}")
@@ -230,8 +249,8 @@ def as_drawn(
             sections[field] = stack(field, [absent if x is None else x for x in given], len(rods))
     return Lattice(
         topology,
-        stack("basis", basis, DIMENSION, DIMENSION),
-        stack("nodes", list(nodes.values()), len(nodes), DIMENSION),
+        stack("basis", basis, space.dimension, space.dimension),
+        stack("nodes", list(nodes.values()), len(nodes), space.dimension),
         preload=stack("preload", [rod.preload for rod in rods], len(rods)),
         spring_stiffness=stack("stiffness", [s.stiffness for s in springs], len(springs)),
         **sections,
@@ -268,7 +287,7 @@ def find_joints(drawn: Lattice, merge_tolerance: float | None, join_crossings: b
             raise InputError("join_crossings needs known coordinates; trace a cell file's instead")
         checks.check_distinct(drawn.topology, describe)
         checks.check_connected(drawn.topology)
-        return Joints(np.arange(count), np.zeros((count, DIMENSION), dtype=int))
+        return Joints(np.arange(count), np.zeros((count, drawn.space.dimension), dtype=int))
     # Traced stiffnesses cannot be checked; ones stand in for them.
     known = jax.tree.map(lambda x: np.asarray(x) if is_concrete(x) else np.ones(x.shape), drawn)
     checks.check_numbers(known, describe)
@@ -320,7 +339,7 @@ def _missing_joint(lattice: Lattice, describe: checks.Describe, tolerance: float
         name = lattice.node_names[node]
         return f"node '{name}' lies on {describe(rod)} without a joint (a T junction). {advice}"
     pairs = nearby_pairs(lattice, tolerance)
-    for pair in np.flatnonzero(clearance(lattice, pairs) < 0):
+    for pair in np.flatnonzero(crossing(lattice, pairs, tolerance)):
         both = f"{describe(pairs.first[pair])} and {describe(pairs.second[pair])}"
         return f"{both} cross without a joint. {advice}"
     return ""

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lattice_jax.errors import InputError, LatticeWarning
-from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, overlapping
+from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, off_line, overlapping
 from lattice_jax.model.graph import connectivity
 from lattice_jax.model.lattice import (
     ABSENT,
@@ -14,7 +14,7 @@ from lattice_jax.model.lattice import (
     SIGNS,
     Lattice,
     Topology,
-    cross,
+    cell_volume,
     member_vectors,
     optional,
     rod_lengths,
@@ -26,8 +26,9 @@ MOST_MEMBERS = 6000
 MOST_CELLS_AWAY = 10_000
 _LARGEST = 1e100  # squares and products of such numbers still fit in float64
 DEGENERATE = 1e-9  # a length, area or force this small beside its peers is meant to be zero
+ALONG = 1e-6  # the sine of an angle at which two directions are meant to be one
 _ONCE = (
-    "A member on the cell's edge belongs to one cell only, so it is unclear whether one or two are "
+    "A member on the cell's edge or face belongs to one cell only, so it is unclear whether one or two are "
     "meant. Delete one; if each stood for half a wall, give the other the whole section and preload"
 )
 
@@ -55,18 +56,19 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
     for row, vector in enumerate(np.asarray(lattice.basis)):
         for value in vector:
             check_number(f"basis vector a{row + 1}: a component", value)
-    a1, a2 = np.asarray(lattice.basis)
-    if abs(cross(a1, a2)) <= DEGENERATE * np.linalg.norm(a1) * np.linalg.norm(a2):
+    basis = np.asarray(lattice.basis)
+    if cell_volume(lattice) <= DEGENERATE * np.linalg.norm(basis, axis=1).prod():
+        listed = " and ".join(f"a{n} = {row}" for n, row in enumerate(basis.tolist(), 1))
         raise InputError(
-            f"the basis is flat: a1 = {a1.tolist()} and a2 = {a2.tolist()} enclose no area"
+            f"the basis is flat: {listed} enclose no {'area' if len(basis) == 2 else 'volume'}"
         )
     for name, position in zip(lattice.node_names, np.asarray(lattice.nodes), strict=True):
         for value in position:
             check_number(f"node '{name}': a coordinate", value)
     for field, values in rod_numbers(lattice).items():
         for rod, value in enumerate(np.asarray(values)):
-            if value != ABSENT.get(field):
-                check_number(f"{describe(rod)}: {field}", value, SIGNS.get(field, ""))
+            for number in np.ravel(value)[np.ravel(value) != ABSENT.get(field)]:
+                check_number(f"{describe(rod)}: {field}", number, SIGNS.get(field, ""))
     for field in NODE_NUMBERS:
         for name, value in zip(lattice.node_names, optional(lattice, field), strict=True):
             check_number(f"node '{name}': {field.removeprefix('node_')}", value, SIGNS[field])
@@ -83,17 +85,23 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
             f"{describe(member)} has zero length; move a node, or give `cell` if it should end in "
             "a neighbouring cell"
         )
+    if lattice.up is not None:
+        up, vectors = np.asarray(lattice.up), np.asarray(member_vectors(lattice))[: len(lattice.up)]
+        for rod in np.flatnonzero(off_line(up, vectors) < ALONG * np.linalg.norm(up, axis=1)):
+            raise InputError(
+                f"{describe(int(rod))}: `up` lies along the rod; it must point across it"
+            )
 
 
 def check_distinct(topology: Topology, describe: Describe) -> None:
     rods = len(topology.rods)
     seen: dict[tuple[int, ...], int] = {}
-    for member, (start, end, c1, c2) in enumerate(topology.links.tolist()):
-        key = (member < rods, *max((start, end, c1, c2), (end, start, -c1, -c2)))
+    for member, (start, end, *cell) in enumerate(topology.links.tolist()):
+        key = (member < rods, *max((start, end, *cell), (end, start, *(-c for c in cell))))
         if seen.setdefault(key, member) != member:
             raise InputError(
                 f"{describe(seen[key])} and {describe(member)} are the same member, drawn twice "
-                f"(on opposite edges, or repeated). {_ONCE}"
+                f"(on opposite edges or faces, or repeated). {_ONCE}"
             )
 
 
@@ -109,10 +117,11 @@ def check_connected(topology: Topology) -> None:
     if not graph.periods:
         raise InputError(f"the cell is not periodic: it is disconnected from its images. {hint}")
     if graph.nets == 0:
-        raise InputError(
-            f"the cell is periodic in one direction only, along cell {list(graph.periods[0])}. "
-            + hint
-        )
+        first = np.array(graph.periods[0])
+        others = [list(p) for p in graph.periods if np.linalg.matrix_rank([first, p]) > 1][:1]
+        along = " and ".join(map(str, [first.tolist(), *others]))
+        ways = "two directions" if others else "one direction"
+        raise InputError(f"the cell is periodic in {ways} only, along cell {along}. {hint}")
     if graph.nets > 1:
         raise InputError(
             f"the lattice is disconnected: it falls into {graph.nets} interwoven nets that share "
@@ -145,7 +154,7 @@ def check_equilibrium(lattice: Lattice) -> None:
     pull = (preload / lengths)[:, None] * np.asarray(member_vectors(lattice))[:rods]
     # Four digits in the forces, and in the coordinates that give a short rod its direction.
     rounding = np.minimum(5e-4 + 2e-4 * cell_size(np.asarray(lattice.basis)) / lengths, 5e-3)
-    force, allowed = np.zeros((len(lattice.nodes), 2)), np.zeros(len(lattice.nodes))
+    force, allowed = np.zeros(np.shape(lattice.nodes)), np.zeros(len(lattice.nodes))
     for nodes, sign in ((lattice.topology.start[:rods], 1), (lattice.topology.end[:rods], -1)):
         np.add.at(force, nodes, sign * pull)
         np.add.at(allowed, nodes, rounding * np.abs(preload))
@@ -153,6 +162,6 @@ def check_equilibrium(lattice: Lattice) -> None:
     if excess[node := excess.argmax()] > 0:
         raise InputError(
             f"the preloads are out of equilibrium at node '{lattice.node_names[node]}': they leave "
-            f"a force ({force[node, 0]:.4g}, {force[node, 1]:.4g}). Balance them, or give a mean "
-            "stress instead"
+            f"a force ({', '.join(f'{x:.4g}' for x in force[node])}). Balance them, or give a "
+            "mean stress instead"
         )

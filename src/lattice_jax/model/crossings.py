@@ -10,17 +10,18 @@ import numpy as np
 from lattice_jax.model.checks import check_size
 from lattice_jax.model.geometry import (
     RodPairs,
-    clearance,
+    crossing,
     images_within,
     nearby_pairs,
     nearest_images,
+    nearest_shares,
+    off_line,
     placed,
     reduced,
 )
 from lattice_jax.model.lattice import (
     Lattice,
     Topology,
-    cross,
     in_pieces,
     member_vectors,
     rod_lengths,
@@ -49,7 +50,7 @@ def nodes_on_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> lis
         cells = nearest[:, None] + images_within(inverse, length / 2 + tolerance)
         offset = points[:, None] + cells @ short - start
         along = offset @ vector / length
-        is_on = (np.abs(cross(offset, vector)) <= tolerance * length) & (along > tolerance)
+        is_on = (off_line(offset, vector) <= tolerance) & (along > tolerance)
         for node, image in np.argwhere(is_on & (along < length - tolerance)).tolist():
             cell = tuple((cells[node, image].astype(int) @ reduction).tolist())
             found.append(Contact(rod, along[node, image] / length, node, cell))
@@ -59,7 +60,7 @@ def nodes_on_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> lis
 def _meeting_points(lattice: Lattice, pairs: RodPairs) -> Any:
     a, b, offset = placed(lattice, pairs)
     start = lattice.nodes[lattice.topology.start[pairs.first]]
-    return start + a * (cross(offset, b) / cross(a, b))[:, None]
+    return start + a * nearest_shares(a, b, offset)[0][0][:, None]
 
 
 class Crossings(NamedTuple):
@@ -82,7 +83,7 @@ class Crossings(NamedTuple):
 def find_crossings(lattice: Lattice, tolerance: float) -> Crossings:
     """For a lattice on the host."""
     old, pairs = lattice.topology, nearby_pairs(lattice, tolerance)
-    pairs = take(pairs, clearance(lattice, pairs) < -tolerance)
+    pairs = take(pairs, crossing(lattice, pairs, tolerance))
     check_size(len(old.names), len(old.links) + len(pairs.first))
     points = np.concatenate([lattice.nodes, _meeting_points(lattice, pairs)])
     # Several rods may cross at one point, which may also be a node already.

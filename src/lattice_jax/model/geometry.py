@@ -9,6 +9,7 @@ from lattice_jax.model.graph import reduce_basis
 from lattice_jax.model.lattice import Lattice, cross, member_vectors
 from lattice_jax.runtime.arguments import namespace
 
+_PARALLEL = 1e-12  # the squared sine of an angle
 _MOST_IMAGES = 6  # cells searched each way for a rod's neighbours
 
 
@@ -57,7 +58,7 @@ def nearby_pairs(lattice: Lattice, reach: float) -> RodPairs:
     found = []
     for image in images_within(inverse, radius.max()):
         near = np.linalg.norm(rest - image @ short, axis=1) <= radius
-        if tuple(image) <= (0, 0):
+        if tuple(image) <= (0,) * len(image):
             near &= first != second
         found.append((first[near], second[near], (nearest[near] + image).astype(int) @ u))
     return RodPairs(*(np.concatenate(part) for part in zip(*found, strict=True)))
@@ -79,8 +80,34 @@ def placed(lattice: Lattice, pairs: RodPairs) -> tuple[Any, Any, Any]:
     return vectors[pairs.first], vectors[pairs.second], offset
 
 
+def off_line(points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The distance of points from lines through the origin."""
+    along = (points * vectors).sum(-1, keepdims=True) / (vectors**2).sum(-1, keepdims=True)
+    return np.linalg.norm(points - along * vectors, axis=-1)
+
+
+def nearest_shares(a: Any, b: Any, offset: Any) -> tuple[tuple[Any, Any], Any]:
+    """Where along each of two lines they come nearest, and whether they are not parallel."""
+    aa, ab, bb, ao, bo = (
+        (u * v).sum(-1) for u, v in ((a, a), (a, b), (b, b), (a, offset), (b, offset))
+    )
+    is_skew = aa * bb - ab**2 > _PARALLEL * aa * bb
+    size = namespace(a, b).where(is_skew, aa * bb - ab**2, 1.0)
+    return ((ao * bb - bo * ab) / size, (ao * ab - bo * aa) / size), is_skew
+
+
+def crossing(lattice: Lattice, pairs: RodPairs, tolerance: float) -> np.ndarray:
+    """Whether each pair meets within `tolerance`, farther than that from the rods' ends."""
+    a, b, offset = placed(lattice, pairs)
+    (s, t), meets = nearest_shares(a, b, offset)
+    for share, vector in ((s, a), (t, b)):
+        meets &= np.minimum(share, 1 - share) * np.linalg.norm(vector, axis=1) > tolerance
+    return meets & (np.linalg.norm(offset + t[:, None] * b - s[:, None] * a, axis=1) <= tolerance)
+
+
 def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
-    """The distance between each pair's axes, shared joints aside; negative where they cross."""
+    """The distance between each pair's axes, shared joints aside; negative where they cross
+    in the plane."""
     xp = namespace(lattice)
     a, b, offset = placed(lattice, pairs)
 
@@ -92,6 +119,11 @@ def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
     is_joint = np.concatenate([shared.any(axis=2), shared.any(axis=1)], axis=1).T
     ends = [(-offset, b), (a - offset, b), (offset, a), (offset + b, a)]
     gap = xp.where(is_joint, xp.inf, xp.stack([distance(*end) for end in ends])).min(axis=0)
+    if a.shape[1] == 3:
+        (s, t), is_skew = nearest_shares(a, b, offset)
+        is_inside = is_skew & (s > 0) & (s < 1) & (t > 0) & (t < 1) & ~is_joint.any(axis=0)
+        between = distance(offset + t[:, None] * b, a)
+        return xp.where(is_inside, between, gap)
     # The margin keeps rounding from making collinear rods cross.
     margin = -1e-20 * (a * a).sum(-1) * (b * b).sum(-1)
     crossing = cross(a, offset) * cross(a, offset + b) < margin
@@ -105,7 +137,7 @@ def overlapping(lattice: Lattice, pairs: RodPairs, tolerance: float) -> np.ndarr
     length = np.linalg.norm(a, axis=1)
     ends = np.stack([offset, offset + b])
     along = np.clip((ends * a).sum(-1) / length, 0, length)
-    in_line = (np.abs(cross(a, ends)) / length <= tolerance).all(axis=0)
+    in_line = (off_line(ends, a) <= tolerance).all(axis=0)
     return (
         _shared_ends(lattice, pairs).any(axis=(1, 2))
         & in_line

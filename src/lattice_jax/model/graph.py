@@ -7,32 +7,42 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattice_jax.model.lattice import Topology
+from lattice_jax.model.lattice import Topology, determinant
 
 _CLEARLY = 1 + 1e-9  # equal lengths must not be swapped back and forth by rounding
 
 
 def reduce_basis(gram: np.ndarray) -> np.ndarray:
-    """The integer matrix U for which the rows of U @ basis are shortest (Lagrange and Gauss)."""
-    u = np.eye(2, dtype=int)
+    """The integer matrix U for which the rows of U @ basis are shortest (Gauss; Minkowski)."""
+    u = np.eye(len(gram), dtype=int)
     while True:
         g = u @ gram @ u.T
-        if g[0, 0] > g[1, 1] * _CLEARLY:
-            u, g = u[::-1].copy(), g[::-1, ::-1]
-        if abs(g[0, 1]) <= 0.5 * g[0, 0] * _CLEARLY:
+        for i in range(1, len(u)):
+            if g[i - 1, i - 1] > g[i, i] * _CLEARLY:
+                u[[i - 1, i]] = u[[i, i - 1]]
+                break
+            shifts = np.rint(np.linalg.solve(g[:i, :i], g[:i, i])) + list(
+                product((0, 1, -1), repeat=i)
+            )
+            gains = ((2 * g[:i, i] - shifts @ g[:i, :i]) * shifts).sum(axis=1)
+            if gains.max() > (_CLEARLY - 1) * g[i - 1, i - 1]:
+                u[i] -= shifts[gains.argmax()].astype(int) @ u[:i]
+                break
+        else:
             return u
-        u[1] -= round(g[0, 1] / g[0, 0]) * u[0]
 
 
 def unimodular_inverse(u: np.ndarray) -> np.ndarray:
-    determinant = u[0, 0] * u[1, 1] - u[0, 1] * u[1, 0]
-    return determinant * np.array([[u[1, 1], -u[0, 1]], [-u[1, 0], u[0, 0]]])
+    columns = (
+        np.cross(u[[1, 2, 0]], u[[2, 0, 1]]) if len(u) == 3 else u[::-1, ::-1] * [[1, -1], [-1, 1]]
+    )
+    return determinant(u) * columns.T
 
 
 class Connectivity(NamedTuple):
     unreached: list[int]  # nodes with no path to the first
-    periods: list[tuple[int, int]]  # the images of the first node that closed paths lead to
-    nets: int  # separate interwoven nets; 0 if the periods do not span the plane
+    periods: list[tuple[int, ...]]  # the images of the first node that closed paths lead to
+    nets: int  # separate interwoven nets; 0 if the periods do not span the plane or space
 
     @property
     def is_whole(self) -> bool:
@@ -40,20 +50,24 @@ class Connectivity(NamedTuple):
 
 
 def connectivity(nodes: int, links: np.ndarray) -> Connectivity:
-    neighbours: list[list[tuple[int, int, int]]] = [[] for _ in range(nodes)]
-    for start, end, c1, c2 in links.tolist():
-        neighbours[start].append((end, c1, c2))
-        neighbours[end].append((start, -c1, -c2))
-    cells, queue, periods = {0: (0, 0)}, [0], set()
+    neighbours: list[list[tuple[int, np.ndarray]]] = [[] for _ in range(nodes)]
+    for (start, end), reach in zip(links[:, :2].tolist(), links[:, 2:], strict=True):
+        neighbours[start].append((end, reach))
+        neighbours[end].append((start, -reach))
+    dimension = links.shape[1] - 2
+    cells, queue, periods = {0: (0,) * dimension}, [0], set()
     for node in queue:
-        for other, c1, c2 in neighbours[node]:
-            cell = cells[node][0] + c1, cells[node][1] + c2
+        for other, reach in neighbours[node]:
+            cell = tuple((reach + cells[node]).tolist())
             if other not in cells:
                 cells[other] = cell
                 queue.append(other)
             elif cell > cells[other]:
-                periods.add((cell[0] - cells[other][0], cell[1] - cells[other][1]))
-    nets = gcd(*(a[0] * b[1] - a[1] * b[0] for a, b in combinations(periods, 2)))
+                periods.add(tuple(np.subtract(cell, cells[other]).tolist()))
+    nets = 0
+    for rows in combinations(sorted(periods), dimension):
+        if (nets := gcd(nets, int(determinant(np.array(rows))))) == 1:
+            break
     return Connectivity([n for n in range(nodes) if n not in cells], sorted(periods), nets)
 
 
@@ -94,13 +108,13 @@ def compact_cut(topology: Topology) -> Cut:
     incidence[members, end] += 1
     incidence[members, start] -= 1
     # Each node at the mean of its neighbours: a drawing that needs no geometry.
-    free, place = incidence[:, 1:], np.zeros((len(topology.names), 2))
+    free, place = incidence[:, 1:], np.zeros((len(topology.names), topology.space.dimension))
     place[1:] = np.linalg.solve(free.T @ free, -free.T @ topology.cell)
     edges = incidence @ place + topology.cell
     reduction = reduce_basis(np.linalg.inv(edges.T @ edges))
     inverse = unimodular_inverse(reduction)
     cuts = []
-    for offset in product((np.arange(6) + 0.37) / 6, repeat=2):
+    for offset in product((np.arange(6) + 0.37) / 6, repeat=len(inverse)):
         home = np.floor(place @ inverse + offset).astype(int)
         cell = topology.cell @ inverse + home[end] - home[start]
         cuts.append(Cut(reduction, cell, _cover(topology, cell)))

@@ -12,7 +12,7 @@ from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Float
 
 from lattice_jax.errors import InputError, suggestion
-from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.model.unknowns import PLANE, SPACES, Space
 from lattice_jax.runtime.arguments import namespace, real_array
 from lattice_jax.runtime.pytrees import take
 
@@ -29,7 +29,11 @@ class Topology:
 
     @cached_property
     def links(self) -> np.ndarray:
-        return np.array(self.rods + self.springs, dtype=int).reshape(-1, 2 + DIMENSION)
+        return np.array(self.rods + self.springs, dtype=int)
+
+    @property
+    def space(self) -> Space:
+        return SPACES[self.links.shape[1] - 2]
 
     @property
     def start(self) -> np.ndarray:
@@ -60,7 +64,7 @@ class Topology:
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Lattice:
-    """A periodic plane lattice of preloaded rods and springs; an immutable pytree.
+    """A periodic plane or space lattice of preloaded rods and springs; an immutable pytree.
 
     Build one with `make_lattice`, `read_cell` or a preset. The gradient of a function of a lattice
     is again a `Lattice`, whose fields hold the derivatives. Fields that are None are not in use.
@@ -76,10 +80,15 @@ class Lattice:
     preload: Float[Array, " rod"]
     spring_stiffness: Float[Array, " spring"]
     shear: Any = None  # [rod]; infinite for a rod that loses nothing to shear
+    torsion: Any = None  # [rod], in space; `bending` and `rotary` are then across the thickness
+    bending_depth: Any = None
+    rotary_depth: Any = None
+    up: Any = None  # [rod, 3]; zero stands for z, or for x if the rod is along z
     hinge_from: Any = None  # [rod]: rotational stiffness; infinite for a rigid end
     hinge_to: Any = None
     yield_force: Any = None  # [rod]: what alone brings a fibre to its yield stress
     yield_moment: Any = None
+    yield_moment_depth: Any = None
     moment: Any = None  # [rod]: the greatest at multiplier 1, kept for a frozen cell that can yield
     thickness: Any = None  # [rod]: as drawn; 0 stands for √(12 B / A)
     in_joint: Any = None  # [rod]: 1 for a spoke and 2 for a ring of the frames of solid joints
@@ -107,6 +116,10 @@ class Lattice:
     @property
     def node_names(self) -> tuple[str, ...]:
         return self.topology.names
+
+    @property
+    def space(self) -> Space:
+        return self.topology.space
 
     @property
     def deforms(self) -> bool:
@@ -141,11 +154,19 @@ ROD_NUMBERS = ("axial", "bending", "mass", "rotary", "preload")
 NUMBERS = ("basis", "nodes", *ROD_NUMBERS, "spring_stiffness")
 HINGES, NODE_NUMBERS = ("hinge_from", "hinge_to"), ("node_mass", "node_rotary")
 # Optional numbers of rods, and what a rod without one has.
-ABSENT = dict.fromkeys(("shear", *HINGES, "yield_force", "yield_moment"), np.inf)
+ABSENT = dict.fromkeys(
+    ("shear", *HINGES, "yield_force", "yield_moment", "yield_moment_depth"), np.inf
+)
 ABSENT |= dict.fromkeys(("moment", "thickness", "in_joint"), 0.0)
-OPTIONAL = (*ABSENT, *NODE_NUMBERS, "stress", "max_strain")
-SIGNS = dict.fromkeys(("axial", "bending", "shear", "yield_force", "yield_moment"), "positive")
-SIGNS |= dict.fromkeys(("mass", "rotary", *HINGES, *NODE_NUMBERS), "zero or positive")
+IN_SPACE = ("torsion", "bending_depth", "rotary_depth", "up")
+OPTIONAL = (*ABSENT, *IN_SPACE, *NODE_NUMBERS, "stress", "max_strain")
+SIGNS = dict.fromkeys(
+    ("axial", "bending", "torsion", "bending_depth", "shear", "yield_force", "yield_moment"),
+    "positive",
+)
+SIGNS |= dict.fromkeys(
+    ("mass", "rotary", "rotary_depth", *HINGES, *NODE_NUMBERS), "zero or positive"
+)
 SIGNS |= {"spring_stiffness": "zero or positive", "max_strain": "positive"}
 
 
@@ -155,7 +176,7 @@ def numbers_of(lattice: Lattice) -> dict[str, Any]:
 
 
 def rod_numbers(lattice: Lattice) -> dict[str, Any]:
-    return {n: v for n, v in numbers_of(lattice).items() if n in ROD_NUMBERS or n in ABSENT}
+    return {n: v for n, v in numbers_of(lattice).items() if n in (*ROD_NUMBERS, *ABSENT, *IN_SPACE)}
 
 
 def optional(lattice: Lattice, name: str) -> Any:
@@ -193,20 +214,30 @@ def cross(a: Any, b: Any) -> Any:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def cell_area(lattice: Lattice) -> Array:
-    return abs(cross(lattice.basis[0], lattice.basis[1]))
+def determinant(rows: Any) -> Any:
+    return cross(*rows) if len(rows) == 2 else namespace(rows).cross(rows[0], rows[1]) @ rows[2]
+
+
+def cell_volume(lattice: Lattice) -> Array:
+    """In the plane, its area."""
+    return abs(determinant(lattice.basis))
+
+
+def require_plane(lattice: Lattice, what: str) -> None:
+    if isinstance(lattice, Lattice) and lattice.space is not PLANE:
+        raise InputError(f"{what} is for plane cells only, and this is a space cell")
 
 
 def density(lattice: Lattice) -> Array:
     mass = (lattice.mass * rod_lengths(lattice)).sum()
-    return (mass if lattice.node_mass is None else mass + lattice.node_mass.sum()) / cell_area(
+    return (mass if lattice.node_mass is None else mass + lattice.node_mass.sum()) / cell_volume(
         lattice
     )
 
 
 def is_physical(lattice: Lattice) -> Array:
     """The checks of the constructors that compiled code can repeat."""
-    xp, facts = namespace(lattice), [(rod_lengths(lattice) > 0).all(), cell_area(lattice) > 0]
+    xp, facts = namespace(lattice), [(rod_lengths(lattice) > 0).all(), cell_volume(lattice) > 0]
     for name, numbers in numbers_of(lattice).items():
         is_sound = xp.isfinite(numbers) | (numbers == ABSENT.get(name, 0.0))
         if name in SIGNS:
@@ -234,13 +265,13 @@ def nondimensional(lattice: Lattice) -> tuple[Lattice, Units]:
     units = {
         "basis nodes thickness": length,
         "axial preload shear yield_force": force,
-        "hinge_from hinge_to yield_moment moment": force * length,
-        "bending": force * length**2,
+        "hinge_from hinge_to yield_moment yield_moment_depth moment": force * length,
+        "bending bending_depth torsion": force * length**2,
         "spring_stiffness": force / length,
-        "stress": force / length ** (DIMENSION - 1),
+        "stress": force / length ** (lattice.space.dimension - 1),
         "mass": mass,
         "node_mass": mass * length,
-        "rotary": mass * length**2,
+        "rotary rotary_depth": mass * length**2,
         "node_rotary": mass * length**3,
     }
     given = numbers_of(lattice)

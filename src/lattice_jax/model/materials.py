@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
-from lattice_jax.model.profiles import Profile, Rectangle, Tube
+from lattice_jax.model.profiles import USUAL_POISSON, Profile, Rectangle, Tube
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 from lattice_jax.runtime.records import WithExtras
 
@@ -25,10 +25,12 @@ class Section(WithExtras, _Stiffness):  # type: ignore[misc]
     """Current axial and bending stiffness, and mass and rotary inertia per length.
 
     It unpacks as those four. `shear` is the shear stiffness; without it none is lost to shear.
+    In space it needs `torsion`, and `bending` may be a pair: across the thickness, across the depth.
     `profile` is the shape that `rectangle` or `tube` made it from.
     """
 
     shear: Any
+    torsion: Any
     profile: "Profile | None"
 
     def __new__(
@@ -39,10 +41,13 @@ class Section(WithExtras, _Stiffness):  # type: ignore[misc]
         rotary: Any = 0.0,
         *,
         shear: Any = None,
+        torsion: Any = None,
         profile: "Profile | None" = None,
     ) -> "Section":
         return (
-            super().__new__(cls, axial, bending, mass, rotary)._with(shear=shear, profile=profile)
+            super()
+            .__new__(cls, axial, bending, mass, rotary)
+            ._with(shear=shear, torsion=torsion, profile=profile)
         )
 
 
@@ -123,6 +128,31 @@ def tube(
     ):
         raise InputError(f"inner_radius is {inner_radius:g}; it must be from 0 to below the radius")
     return _section(Tube(poisson, yield_stress, radius, inner_radius), young, density)
+
+
+def is_pair(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def in_space(section: Section) -> dict[str, Any]:
+    """The numbers of a space rod that differ from a plane one's, or that only it has."""
+    if (profile := section.profile) is None:
+        if section.torsion is None:
+            raise InputError("in a space cell a section needs `torsion`, or else a shape")
+        pair = section.bending if is_pair(section.bending) else (section.bending,) * 2
+        if len(pair) != 2:
+            raise InputError("`bending` must be one number, or two")
+        names = "bending", "bending_depth", "torsion", "rotary_depth"
+        return dict(zip(names, (*pair, section.torsion, section.rotary), strict=True))
+    poisson = USUAL_POISSON if profile.poisson is None else profile.poisson
+    return {
+        "shear": section.axial * profile.shear_share(poisson)
+        if section.shear is None
+        else section.shear,
+        "torsion": section.axial / profile.area / (2 + 2 * poisson) * profile.torsion_constant,
+        "bending_depth": section.bending * profile.aspect**2,
+        "rotary_depth": section.rotary * profile.aspect**2,
+    }
 
 
 def prestretched(

@@ -3,9 +3,13 @@
 from math import pi
 from typing import Any
 
+import numpy as np
+
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import pytree
 
 USUAL_POISSON = 0.3
+_ODD_FIFTHS = 1.0045237627951396  # the sum of n⁻⁵ over odd n
 
 
 @pytree
@@ -22,6 +26,23 @@ class Rectangle:
     @property
     def inertia(self) -> Any:
         return self.area * self.thickness * self.thickness / 12
+
+    @property
+    def aspect(self) -> Any:
+        return self.depth / self.thickness
+
+    @property
+    def torsion_constant(self) -> Any:
+        """Saint-Venant's series, less its limit for a thin strip, so that a few terms suffice."""
+        xp = namespace(self)
+        is_deep = self.depth > self.thickness
+        short, long = (
+            xp.where(is_deep, self.thickness, self.depth),
+            xp.where(is_deep, self.depth, self.thickness),
+        )
+        odd = np.arange(1, 14, 2)
+        total = _ODD_FIFTHS - ((1 - xp.tanh(odd * (pi / 2 * long / short))) / odd**5).sum()
+        return long * short**3 / 3 * (1 - 192 / pi**5 * short / long * total)
 
     def shear_share(self, poisson: Any) -> Any:
         """Shear stiffness over axial stiffness."""
@@ -46,6 +67,14 @@ class Tube:
     @property
     def inertia(self) -> Any:
         return self.area * (self.radius**2 + self.inner_radius**2) / 4
+
+    @property
+    def aspect(self) -> Any:
+        return 1.0
+
+    @property
+    def torsion_constant(self) -> Any:
+        return 2 * self.inertia
 
     def shear_share(self, poisson: Any) -> Any:
         m2 = (self.inner_radius / self.radius) ** 2

@@ -1,5 +1,6 @@
 """Other cells of the same lattice: more nodes along the rods, or several cells as one."""
 
+import math
 from collections.abc import Iterable, Sequence
 from itertools import product
 
@@ -17,7 +18,6 @@ from lattice_jax.model.lattice import (
     with_nodes_of,
     with_rods_of,
 )
-from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
 
 
@@ -40,9 +40,9 @@ def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0
         raise InputError("subdivide needs distinct rods, and `at` between 0 and 1")
     links, names = list(old.rods), list(old.names)
     for rod in chosen:
-        start, end, c1, c2 = old.rods[rod]
-        links[rod] = (start, len(names), 0, 0)
-        links.append((len(names), end, c1, c2))
+        start, end, *cell = old.rods[rod]
+        links[rod] = (start, len(names), *[0] * len(cell))
+        links.append((len(names), end, *cell))
         names.append(f"rod{rod + 1}@{len(names)}")
     index = np.array(chosen, dtype=int)
     added = lattice.nodes[old.start[index]] + at * member_vectors(lattice)[index]
@@ -50,32 +50,36 @@ def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0
     return in_pieces(lattice, parent, Topology(tuple(names), tuple(links), old.springs), added)
 
 
-def supercell(lattice: Lattice, n1: int, n2: int) -> Lattice:
-    """The same lattice, with n1 × n2 of its cells as one; n2 runs fastest in the node order.
+def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
+    """The same lattice, with n1 × n2 (× n3) of its cells as one; the last runs fastest.
 
     >>> len(lj.supercell(lj.honeycomb(), 2, 3).nodes)
     12
     """
-    n1, n2 = whole_number("n1", n1, 1, MOST_NODES), whole_number("n2", n2, 1, MOST_NODES)
-    old, count = lattice.topology, len(lattice.topology.names)
-    check_size(n1 * n2 * count, n1 * n2 * len(old.links))
-    cells = list(product(range(n1), range(n2)))
+    old, count, dimension = lattice.topology, len(lattice.nodes), lattice.space.dimension
+    sizes = [whole_number(f"n{k}", n, 1, MOST_NODES) for k, n in enumerate((n1, n2, n3), 1)]
+    if sizes[dimension:] > [1]:
+        raise InputError("n3 is for space cells only")
+    sizes, total = sizes[:dimension], math.prod(sizes)
+    check_size(total * count, total * len(old.links))
+    cells = list(np.ndindex(*sizes))
 
     def repeat(links: tuple[Link, ...]) -> tuple[Link, ...]:
         repeated = []
-        for (i, j), (start, end, c1, c2) in product(cells, links):
-            (d1, k), (d2, m) = divmod(i + c1, n1), divmod(j + c2, n2)
-            repeated.append(((i * n2 + j) * count + start, (k * n2 + m) * count + end, d1, d2))
+        for (number, cell), (start, end, *reach) in product(enumerate(cells), links):
+            image, within = np.divmod(np.add(cell, reach), sizes)
+            other = int(np.ravel_multi_index(tuple(within), sizes))
+            repeated.append((number * count + start, other * count + end, *image.tolist()))
         return tuple(repeated)
 
-    names = tuple(f"{name}[{i},{j}]" for i, j in cells for name in old.names)
+    names = tuple(f"{name}[{','.join(map(str, cell))}]" for cell in cells for name in old.names)
     origins = np.array(cells, dtype=float) @ lattice.basis
     return with_rods_of(
         lattice,
-        np.tile(np.arange(len(old.rods)), n1 * n2),
+        np.tile(np.arange(len(old.rods)), total),
         topology=Topology(names, repeat(old.rods), repeat(old.springs)),
-        basis=lattice.basis * np.array([[n1], [n2]], dtype=float),
-        nodes=(origins[:, None] + lattice.nodes).reshape(-1, DIMENSION),
-        spring_stiffness=jnp.tile(lattice.spring_stiffness, n1 * n2),
-        **with_nodes_of(lattice, np.tile(np.arange(count), n1 * n2)),
+        basis=lattice.basis * np.array(sizes, dtype=float)[:, None],
+        nodes=(origins[:, None] + lattice.nodes).reshape(-1, dimension),
+        spring_stiffness=jnp.tile(lattice.spring_stiffness, total),
+        **with_nodes_of(lattice, np.tile(np.arange(count), total)),
     )

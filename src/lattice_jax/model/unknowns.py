@@ -1,24 +1,77 @@
 """The dimension, and a node's unknowns: its translations, then its rotations."""
 
+import dataclasses
+import itertools
+from functools import cached_property
+
 import numpy as np
 
-DIMENSION = 2
-TRANSLATIONS = DIMENSION
-ROTATIONS = DIMENSION * (DIMENSION - 1) // 2
-UNKNOWNS = TRANSLATIONS + ROTATIONS
 
-IS_TRANSLATION = np.arange(UNKNOWNS) < TRANSLATIONS
-IS_FAR = np.repeat([0.0, 1.0], UNKNOWNS)  # of a member's unknowns: those of its end node
-GRADIENT = DIMENSION**2  # components du_i/dx_j of a mean gradient
-# Rows: those components. Columns: the strains e11, e22 and 2 e12.
-VOIGT = np.array([[1.0, 0, 0], [0, 0, 0.5], [0, 0, 0.5], [0, 1.0, 0]])
-STRAINS = VOIGT.shape[1]
+@dataclasses.dataclass(frozen=True)
+class Space:
+    dimension: int
+
+    @property
+    def rotations(self) -> int:
+        return self.dimension * (self.dimension - 1) // 2
+
+    @property
+    def unknowns(self) -> int:
+        return self.dimension + self.rotations
+
+    @property
+    def is_translation(self) -> np.ndarray:
+        return np.arange(self.unknowns) < self.dimension
+
+    @property
+    def is_far(self) -> np.ndarray:
+        """Of a member's unknowns: 1 for those of its end node."""
+        return np.repeat([0.0, 1.0], self.unknowns)
+
+    @property
+    def gradient(self) -> int:
+        """The number of components du_i/dx_j of a mean gradient."""
+        return self.dimension**2
+
+    @property
+    def shears(self) -> list[tuple[int, int]]:
+        """Pairs of axes, in Voigt's order."""
+        return list(itertools.combinations(range(self.dimension), 2))[::-1]
+
+    @cached_property
+    def voigt(self) -> np.ndarray:
+        """Rows: the gradient's components. Columns: the normal strains, then twice the shears."""
+        axes = np.eye(self.dimension)
+        pairs = [(i, i) for i in range(self.dimension)] + self.shears
+        dyads = np.stack([np.outer(axes[i], axes[j]) for i, j in pairs], axis=-1)
+        return (dyads + dyads.swapaxes(0, 1)).reshape(self.gradient, -1) / 2
+
+    @property
+    def strains(self) -> int:
+        return self.voigt.shape[1]
+
+    @property
+    def ends(self) -> np.ndarray:
+        """[2, unknown, member unknown]: picks those of a member's start, or of its end."""
+        return np.eye(2 * self.unknowns).reshape(2, self.unknowns, -1)
+
+    @property
+    def gap(self) -> np.ndarray:
+        """From a member's unknowns to the motion of its end less that of its start."""
+        return (self.ends[1] - self.ends[0])[: self.dimension]
+
+    @property
+    def turns(self) -> np.ndarray:
+        """The places of the rotations among a member's unknowns."""
+        return np.flatnonzero(~np.tile(self.is_translation, 2))
+
+    def unknowns_of(self, nodes: np.ndarray) -> np.ndarray:
+        return self.unknowns * nodes[..., None] + np.arange(self.unknowns)
+
+    def rigid_translation(self, nodes: int) -> np.ndarray:
+        """[unknown, axis]: all nodes moved alike."""
+        return np.tile(np.eye(self.unknowns, self.dimension), (nodes, 1))
 
 
-def unknowns_of(nodes: np.ndarray) -> np.ndarray:
-    return UNKNOWNS * nodes[..., None] + np.arange(UNKNOWNS)
-
-
-def rigid_translation(nodes: int) -> np.ndarray:
-    """[unknown, axis]: all nodes moved alike."""
-    return np.tile(np.eye(UNKNOWNS, TRANSLATIONS), (nodes, 1))
+PLANE, SPACE = Space(2), Space(3)
+SPACES = {2: PLANE, 3: SPACE}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
+from lattice_jax.model.unknowns import PLANE
 
 STOCKY = 5.0  # span over thickness
 LARGE_STRAIN = 0.05
@@ -23,8 +24,9 @@ def _spans(lattice: Lattice) -> np.ndarray:
 
 
 def thicknesses(lattice: Lattice) -> np.ndarray:
-    given = optional(lattice, "thickness")
-    return np.where(given > 0, given, np.sqrt(12 * lattice.bending / lattice.axial))
+    given, depth = optional(lattice, "thickness"), lattice.bending_depth
+    stiffest = lattice.bending if depth is None else np.maximum(lattice.bending, depth)
+    return np.where(given > 0, given, np.sqrt(12 * stiffest / lattice.axial))
 
 
 def stockiness_notes(lattice: Lattice) -> list[str]:
@@ -35,7 +37,7 @@ def stockiness_notes(lattice: Lattice) -> list[str]:
         return []
     has_shear = lattice.shear is not None and np.isfinite(lattice.shear[rod])
     missing = "the size of joints" if has_shear else "shear and the size of joints"
-    missing += ' (see joints = "solid")'
+    missing += ' (see joints = "solid")' * (lattice.space is PLANE)
     return [
         f"{lattice.topology.describe(rod)} is stocky: it spans {ratio[rod]:.2g} times its "
         f"thickness, and the theory leaves out {missing}"

@@ -17,7 +17,6 @@ from lattice_jax.assembly.rounding import (
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_numbers
 from lattice_jax.model.lattice import NODE_NUMBERS, Lattice, is_physical, numbers_of, on_host
-from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import is_concrete, require_float64
 from lattice_jax.solvers.status import CONVERGED, Status, unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
@@ -28,15 +27,14 @@ _RIGID_ENOUGH = 1e7  # contrast
 
 
 def _check_shapes(lattice: Lattice) -> None:
-    if not isinstance(lattice, Lattice):
-        raise InputError(f"expected a Lattice, not {type(lattice).__name__}")
-    topology = lattice.topology
+    dimension, topology = dimension_of(lattice), lattice.topology
     shapes = {
-        "basis": (DIMENSION, DIMENSION),
-        "nodes": (len(topology.names), DIMENSION),
+        "basis": (dimension, dimension),
+        "nodes": (len(topology.names), dimension),
         "spring_stiffness": (len(topology.springs),),
-        "stress": (DIMENSION, DIMENSION),
+        "stress": (dimension, dimension),
         "max_strain": (),
+        "up": (len(topology.rods), 3),
         **dict.fromkeys(NODE_NUMBERS, (len(topology.names),)),
     }
     for name, value in numbers_of(lattice).items():
@@ -87,6 +85,12 @@ def _mechanism(lattice: Lattice) -> InputError:
 def _traced_status(lattice: Lattice) -> Array:
     rounding = lax.cond(is_harmless(lattice), lambda _: 0.0, relative_rounding, lattice)
     return unless(is_physical(lattice) & (rounding <= MOST_ROUNDING), Status.INADMISSIBLE)
+
+
+def dimension_of(lattice: Lattice) -> int:
+    if not isinstance(lattice, Lattice):
+        raise InputError(f"expected a Lattice, not {type(lattice).__name__}")
+    return lattice.space.dimension
 
 
 def admit(lattice: Lattice) -> Any:

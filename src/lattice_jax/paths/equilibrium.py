@@ -9,15 +9,15 @@ from jax import Array, lax
 
 from lattice_jax.assembly.matrices import strain_matrix, strained_motions
 from lattice_jax.elements.bent import (
-    ENDS,
-    PLAN,
     BentMembers,
+    ends_of,
     energy_units,
     inner_size,
+    plan_of,
     rod_measures,
 )
-from lattice_jax.model.lattice import Lattice, cell_area
-from lattice_jax.model.unknowns import DIMENSION, STRAINS, TRANSLATIONS, UNKNOWNS, VOIGT
+from lattice_jax.model.lattice import Lattice, cell_volume
+from lattice_jax.model.unknowns import Space
 from lattice_jax.runtime.lapack import cholesky, solve_factorized
 from lattice_jax.solvers.tolerances import NEWTON_STEP
 
@@ -32,17 +32,20 @@ class Shape(NamedTuple):
     inner: Array  # [rod, unknown]
     grading: Array  # [rod]; it belongs to the discretization, so nothing is solved for it
 
-    @property
-    def strain(self) -> Array:
+    def strain(self, space: Space) -> Array:
         """U - I"""
-        return (VOIGT @ self.cell[-STRAINS:]).reshape(DIMENSION, DIMENSION)
+        return (space.voigt @ self.cell[-space.strains :]).reshape(space.dimension, -1)
 
     def plus(self, change: "Shape", factor: Any = 1.0) -> "Shape":
         return jax.tree.map(lambda a, b: a + factor * b, self, change)
 
 
 def at_rest(lattice: Lattice) -> Shape:
-    rods, size = len(lattice.axial), UNKNOWNS * len(lattice.nodes) - TRANSLATIONS + STRAINS
+    space = lattice.space
+    rods, size = (
+        len(lattice.axial),
+        space.unknowns * len(lattice.nodes) - space.dimension + space.strains,
+    )
     return Shape(jnp.zeros(size), jnp.zeros((rods, inner_size(lattice))), jnp.zeros(rods))
 
 
@@ -52,7 +55,7 @@ def bent_members(lattice: Lattice, shape: Shape) -> BentMembers:
 
 
 def _work(lattice: Lattice, shape: Shape) -> Array:
-    return cell_area(lattice) * (lattice.stress * shape.strain).sum()
+    return cell_volume(lattice) * (lattice.stress * shape.strain(lattice.space)).sum()
 
 
 @jax.jit
@@ -73,13 +76,13 @@ def _factorize(lattice: Lattice, shape: Shape) -> _Factors:
     members = bent_members(lattice, shape)
     swept = members.condensed()
     matrix = strain_matrix(lattice, members.matrices(swept))
-    matrix = jnp.where((swept.negative == DIMENSION).all(), matrix, jnp.nan)
+    matrix = jnp.where((swept.negative == lattice.space.dimension).all(), matrix, jnp.nan)
     return _Factors(matrix, cholesky(matrix), swept.matrix[:, : inner_size(lattice)])
 
 
 def _solve(lattice: Lattice, factors: _Factors, *forces: Shape) -> list[Shape]:
     """The change of shape that each of the further `forces` brings."""
-    measures, coupling = rod_measures(lattice), factors.rods[:, :, ENDS]
+    measures, coupling = rod_measures(lattice), factors.rods[:, :, ends_of(lattice.space)]
     on_cell, on_rods = (jnp.stack([force[part] for force in forces]) for part in range(2))
 
     @jax.vmap
@@ -107,7 +110,7 @@ def settle(lattice: Lattice, load: Array, guess: Shape) -> Settled:
         shape = state[0].shape
         factors = _factorize(lattice, shape)
         excess, rate = _solve(lattice, factors, _imbalance(lattice, load, shape), push)
-        turns, force = jnp.split(jnp.abs(excess.inner), [PLAN.bubbles], axis=1)
+        turns, force = jnp.split(jnp.abs(excess.inner), [plan_of(lattice.space).bubbles], axis=1)
         force *= _FORCE_WEIGHT / (1 + jnp.abs(shape.inner).max(axis=1, keepdims=True))
         size = jnp.abs(excess.cell).max() + turns.max() + force.max()
         return Settled(shape.plus(excess, -1.0), rate), size, state[2] + 1

@@ -13,11 +13,13 @@ from lattice_jax.assembly.matrices import (
     voigt_stiffness,
 )
 from lattice_jax.assembly.padding import soonest
-from lattice_jax.elements.straight import straight_members
+from lattice_jax.elements.bent import bending_shares
+from lattice_jax.elements.frozen import straight_members
 from lattice_jax.errors import InputError
+from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths
-from lattice_jax.model.unknowns import DIMENSION, GRADIENT, TRANSLATIONS, UNKNOWNS, VOIGT
-from lattice_jax.paths.admission import admit
+from lattice_jax.model.unknowns import PLANE, SPACE
+from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.state import axial_stress
 from lattice_jax.runtime.arguments import (
     is_concrete,
@@ -37,37 +39,47 @@ _ASYMMETRY = 1e-9  # of a stress computed by a rotation
 _STRAIN_ROUNDING, _FORCE_ROUNDING = 1e-13, 1e-12  # of the mean strain, and of the greatest force
 
 
-def checked_stress(stress: Any) -> Any:
+def checked_stress(stress: Any, dimension: int) -> Any:
     stress = real_array("stress", stress)
-    if stress.shape != (DIMENSION, DIMENSION):
-        raise InputError(f"stress must be a 2×2 matrix, not of shape {list(stress.shape)}")
-    if is_concrete(stress) and abs(stress[0, 1] - stress[1, 0]) > _ASYMMETRY * abs(stress).max():
+    if stress.shape != (dimension, dimension):
         raise InputError(
-            f"stress must be symmetric, but has {stress[0, 1]:g} and {stress[1, 0]:g} off the "
-            "diagonal"
+            f"stress must be a {dimension}×{dimension} matrix, not of shape {list(stress.shape)}"
         )
+    if is_concrete(stress):
+        for i, j in np.argwhere(abs(stress - stress.T) > _ASYMMETRY * abs(stress).max()):
+            raise InputError(
+                f"stress must be symmetric, but has {stress[i, j]:g} and {stress[j, i]:g} off the diagonal"
+            )
     return stress
 
 
 def _linear_response(lattice: Lattice, stress: Array) -> tuple[Array, Array, Array]:
     """The mean strain, the nodes' motion beyond it, and each member's end less its start."""
+    space = lattice.space
     # Checkpoints know their lattice by its bits, so these operations must stay as they are.
     matrices = straight_members(lattice, jnp.array(0.0), False).matrices(periodic=True)
     tensor, relaxed = relaxed_under_gradient(lattice, matrices)
     stiffness = voigt_stiffness(tensor)
-    gradient = VOIGT @ solve(stiffness, VOIGT.T @ stress.ravel())
-    nodal = unpinned(relaxed[:-GRADIENT] @ gradient)
-    moved, topology, vectors = nodal[:, :TRANSLATIONS], lattice.topology, member_vectors(lattice)
+    gradient = space.voigt @ solve(stiffness, space.voigt.T @ stress.ravel())
+    nodal = unpinned(space, relaxed[: -space.gradient] @ gradient)
+    moved, topology, vectors = (
+        nodal[:, : space.dimension],
+        lattice.topology,
+        member_vectors(lattice),
+    )
     gap = moved[topology.end] - moved[topology.start] + vectors @ gradient.reshape(stress.shape).T
     return gradient, nodal, gap
 
 
 def _change_of_shape(lattice: Lattice, gradient: Array, nodal: Array, gap: Array) -> Array:
+    space = lattice.space
     rods, topology = len(lattice.axial), lattice.topology
-    chord = cross(member_vectors(lattice), gap)[:rods] / rod_lengths(lattice) ** 2
-    bent = nodal[topology.links[:rods, :2], TRANSLATIONS] - chord[:, None]
-    turns = jnp.abs(jnp.column_stack([chord, bent])) * topology.is_real[:rods, None]
-    return jnp.maximum(turns.max(), jnp.abs(eigh(gradient.reshape(DIMENSION, -1))[0]).max())
+    vectors = member_vectors(lattice)
+    chord = cross(vectors, gap)[:, None] if lattice.space is PLANE else jnp.cross(vectors, gap)
+    chord = chord[:rods, None] / rod_lengths(lattice)[:, None, None] ** 2
+    bent = nodal[topology.links[:rods, :2], space.dimension :] - chord
+    turns = jnp.abs(jnp.hstack([chord, bent])) * topology.is_real[:rods, None, None]
+    return jnp.maximum(turns.max(), jnp.abs(eigh(gradient.reshape(space.dimension, -1))[0]).max())
 
 
 def _forces(lattice: Lattice, gradient: Array, _: Array, gap: Array) -> Array:
@@ -94,11 +106,14 @@ def _forces_and_change(lattice: Lattice, stress: Array) -> tuple[Array, Array]:
 
 @program()
 def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
+    space = lattice.space
     _, nodal, gap = _linear_response(lattice, stress)
-    rods, turns = len(lattice.axial), nodal[lattice.topology.links[:, :2], TRANSLATIONS:]
+    rods, turns = len(lattice.axial), nodal[lattice.topology.links[:, :2], space.dimension :]
     ends = jnp.hstack([0 * gap, turns[:, 0], gap, turns[:, 1]])
     forces = (straight_members(lattice, 0.0, False).matrices() * ends[:, None]).sum(axis=2)
-    return jnp.abs(forces[:rods, TRANSLATIONS::UNKNOWNS]).max(axis=1)
+    own = forces[:rods].reshape(rods, 2, -1) @ rod_axes(lattice).swapaxes(1, 2)
+    limit = jnp.where(jnp.isinf(lattice.yield_moment), 0.0, lattice.yield_moment)
+    return limit * bending_shares(lattice, own[..., space.dimension :]).max(axis=1)
 
 
 def change_of_shape(lattice: Lattice, stress: Any) -> float:
@@ -120,7 +135,7 @@ def uncarried_share(lattice: Lattice, stress: Any) -> Array:
     >>> print(f"{lj.uncarried_share(lattice, -np.eye(2)):.6f}")
     0.000000
     """
-    stress = checked_stress(stress)
+    stress = checked_stress(stress, dimension_of(lattice))
     if is_concrete(lattice):
         admit(lattice)
     xp = namespace(lattice, stress)
@@ -134,7 +149,9 @@ def apply_stress(
 ) -> Lattice:
     """The lattice under a mean stress, which replaces any load that it had.
 
-    `stress` is a symmetric 2×2 matrix, as force per length. By default the geometry is frozen, and
+    `stress` is symmetric: a force per length in the plane, and per area in space.
+
+    By default the geometry is frozen, and
     preloaded by the axial forces of its linear periodic response. With `deform`, the cell as drawn
     is free of stress, and every analysis follows it from there, up to a strain of `max_strain`.
     Either way the forces are differentiable, so they follow the geometry during a design.
@@ -149,7 +166,7 @@ def under_stress(
     lattice: Lattice, stress: Any, deform: bool, max_strain: Any, is_one_off: bool
 ) -> Lattice:
     """A known lattice that `is_one_off` goes into no checkpoint, so its last bits are free."""
-    stress = checked_stress(stress)
+    stress = checked_stress(stress, dimension_of(lattice))
     lattice = dataclasses.replace(
         lattice, stress=None, max_strain=None, moment=None, frozen_stress=None
     )
@@ -161,6 +178,10 @@ def under_stress(
     if is_concrete(lattice) and not np.isfinite(lattice.preload).all():
         raise InputError("the unloaded lattice is a mechanism, and cannot carry a stress")
     if deform:
+        if lattice.space is SPACE and lattice.has_hinges:
+            raise InputError(
+                'a space cell with joints = "pinned" cannot deform; leave out `deform`'
+            )
         limit = checked_max_strain(max_strain)
         return dataclasses.replace(lattice, stress=put(stress), max_strain=limit)
     if lattice.yield_force is not None:
@@ -180,6 +201,11 @@ def checked_max_strain(max_strain: Any) -> Array:
     if is_concrete(limit) and not 0 < limit < 1:
         raise InputError(f"max_strain is {limit:g}; it must lie between 0 and 1")
     return put(limit)
+
+
+def can_deform(lattice: Lattice) -> bool:
+    """Whether a frozen lattice came from a stress that it could also be followed under."""
+    return lattice.frozen_stress is not None and not (lattice.space is SPACE and lattice.has_hinges)
 
 
 def as_frozen(lattice: Lattice) -> Lattice:

@@ -15,13 +15,12 @@ from jax import Array
 from lattice_jax.assembly.matrices import strain_matrix
 from lattice_jax.elements.bent import truncation
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.paths.equilibrium import Settled, Shape, bent_members
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.solvers.concave import reciprocal
 
 MODES = 3
-IS_SINGULAR = np.arange(MODES + 1 + DIMENSION) <= MODES  # of the margins
+SINGULAR, STRAINED = slice(MODES + 1), slice(MODES + 1, None)  # of the margins
 
 
 class Watch(NamedTuple):
@@ -45,7 +44,7 @@ def _matrices(lattice: Lattice, shape: Shape) -> tuple[tuple[Array, Array], tupl
     swept = members.condensed()
     return (members.matrices(swept), swept.log_size), (
         swept.negative,
-        truncation(swept, shape.grading),
+        truncation(lattice.space, swept, shape.grading),
     )
 
 
@@ -57,14 +56,14 @@ def look_ahead(lattice: Lattice, settled: Settled) -> Outlook:
     values, vectors = eigh(matrix)
     falls = -((slope @ vectors) * vectors).sum(axis=0) / values
     urgent, rod = jnp.argsort(-falls)[:MODES], jnp.argmin(growth)
-    strains, axes = eigh(settled.shape.strain)
-    rates = ((settled.rate.strain @ axes) * axes).sum(axis=0)
+    strains, axes = eigh(settled.shape.strain(lattice.space))
+    rates = ((settled.rate.strain(lattice.space) @ axes) * axes).sum(axis=0)
     senses = jnp.where(rates < 0, -1.0, 1.0)
     room = (lattice.max_strain - senses * strains) / jnp.abs(rates)
     return Outlook(
         jnp.concatenate([reciprocal(jnp.append(falls[urgent], -growth[rod])), room]),
         Watch(vectors[:, urgent], 1.0 * (np.arange(len(growth)) == rod), axes, senses),
-        (values[0] > 0) & (negative == DIMENSION).all(),
+        (values[0] > 0) & (negative == lattice.space.dimension).all(),
         error,
     )
 
@@ -73,5 +72,5 @@ def margins(lattice: Lattice, shape: Shape, watch: Watch) -> Array:
     """Each up to a constant, and the rod's as a logarithm; only ratios of slopes are used."""
     matrices, log_size = _matrices(lattice, shape)[0]
     energies = ((strain_matrix(lattice, matrices) @ watch.modes) * watch.modes).sum(axis=0)
-    strains = watch.senses * ((shape.strain @ watch.axes) * watch.axes).sum(axis=0)
+    strains = watch.senses * ((shape.strain(lattice.space) @ watch.axes) * watch.axes).sum(axis=0)
     return jnp.concatenate([energies, (watch.rod @ log_size)[None], lattice.max_strain - strains])

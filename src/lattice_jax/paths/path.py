@@ -12,7 +12,7 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, loaded, nondimensional
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.equilibrium import Settled, Shape, following_equilibrium, settle
-from lattice_jax.paths.margins import IS_SINGULAR, margins
+from lattice_jax.paths.margins import SINGULAR, margins
 from lattice_jax.paths.state import DeformedState, FrozenState, State
 from lattice_jax.paths.track import Ending, Track, track
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
@@ -82,7 +82,7 @@ class DeformingPath:
     @property
     def pole(self) -> Array:
         """The load at which the cell would turn singular."""
-        return self.track.ends[IS_SINGULAR].min()
+        return self.track.ends[SINGULAR].min()
 
 
 LoadPath = FrozenPath | DeformingPath

@@ -9,7 +9,6 @@ from jax import Array
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.model.unknowns import TRANSLATIONS
 from lattice_jax.paths.path import known_state, state_at
 from lattice_jax.paths.state import DeformedState, State
 from lattice_jax.runtime.arguments import whole_number
@@ -26,7 +25,7 @@ class Equilibrium:
     stretch: Array  # U, which takes the drawn basis to `basis`
     basis: Array
     nodes: Array
-    rotations: Array  # of the joints, in radians
+    rotations: Array  # of the joints, in radians; in space, rotation vectors
     rods: Array  # [rod, point, 2]: centre lines, at even steps of the unstretched length
     forces: Array  # [rod, 2]: what each rod's end joint pulls it with
 
@@ -34,7 +33,11 @@ class Equilibrium:
 @program(1)
 def describe(state: DeformedState, points: int) -> Equilibrium:
     geometry, lines = state.geometry, state.centre_lines(np.linspace(0, 1, points))
-    forces, turns = state.bent().forces()[: len(lines)], state.nodal[:, TRANSLATIONS]
+    forces, turns = (
+        state.bent().forces()[: len(lines)],
+        state.nodal[:, state.lattice.space.dimension :],
+    )
+    turns = turns[:, 0] if turns.shape[1] == 1 else turns
     return Equilibrium(
         state.load, state.stretch, geometry.basis, geometry.nodes, turns, lines, forces
     )

@@ -10,19 +10,19 @@ from jax import Array, lax
 from lattice_jax.assembly.matrices import unpinned
 from lattice_jax.elements.bent import BentMembers
 from lattice_jax.elements.element import Members
+from lattice_jax.elements.frozen import straight_members
 from lattice_jax.elements.joints import joined
-from lattice_jax.elements.straight import clamped_loads, straight_members
+from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.elements.vibrating import degree_for, vibrating
 from lattice_jax.model.lattice import (
     Lattice,
     Units,
-    cell_area,
+    cell_volume,
     loaded,
     member_vectors,
     nondimensional,
     rod_lengths,
 )
-from lattice_jax.model.unknowns import DIMENSION, IS_TRANSLATION, STRAINS, TRANSLATIONS
 from lattice_jax.paths.equilibrium import Shape, bent_members
 from lattice_jax.runtime.pytrees import pytree, static
 
@@ -30,7 +30,7 @@ from lattice_jax.runtime.pytrees import pytree, static
 def axial_stress(lattice: Lattice) -> Array:
     """The mean stress that the rods' preloads carry."""
     vectors = member_vectors(lattice)[: len(lattice.preload)]
-    return (vectors.T * lattice.preload / rod_lengths(lattice)) @ vectors / cell_area(lattice)
+    return (vectors.T * lattice.preload / rod_lengths(lattice)) @ vectors / cell_volume(lattice)
 
 
 @pytree
@@ -80,27 +80,29 @@ class DeformedState:
     shape: Shape
 
     def _cell(self) -> Array:
-        is_length = np.tile(IS_TRANSLATION, len(self.lattice.nodes))[TRANSLATIONS:]
+        space = self.lattice.space
+        is_length = np.tile(space.is_translation, len(self.lattice.nodes))[space.dimension :]
         unit = lax.stop_gradient(rod_lengths(self.lattice).mean())
-        return self.shape.cell * jnp.where(np.pad(is_length, (0, STRAINS)), unit, 1.0)
+        return self.shape.cell * jnp.where(np.pad(is_length, (0, space.strains)), unit, 1.0)
 
     def bent(self) -> BentMembers:
         return bent_members(self.lattice, self.shape._replace(cell=self._cell()))
 
     @property
     def stretch(self) -> Array:
-        return self.shape.strain + np.eye(DIMENSION)
+        return self.shape.strain(self.lattice.space) + np.eye(self.lattice.space.dimension)
 
     @property
     def nodal(self) -> Array:
         """[node, 3]: the nodes' motion beyond the mean stretch."""
-        return unpinned(self._cell()[:-STRAINS])
+        space = self.lattice.space
+        return unpinned(space, self._cell()[: -space.strains])
 
     @property
     def geometry(self) -> Lattice:
         """With straight rods between the present nodes, and the forces along them as preloads."""
         lattice, rods = self.lattice, len(self.lattice.axial)
-        nodes = lattice.nodes @ self.stretch + self.nodal[:, :TRANSLATIONS]
+        nodes = lattice.nodes @ self.stretch + self.nodal[:, : self.lattice.space.dimension]
         moved = dataclasses.replace(lattice, basis=lattice.basis @ self.stretch, nodes=nodes)
         pull = (self.bent().forces() * member_vectors(moved)).sum(axis=1)[:rods]
         preload = pull / rod_lengths(moved)
@@ -120,7 +122,7 @@ class DeformedState:
     def prestress(self) -> Array:
         """Cauchy's."""
         geometry = self.geometry
-        return self.bent().forces().T @ member_vectors(geometry) / cell_area(geometry)
+        return self.bent().forces().T @ member_vectors(geometry) / cell_volume(geometry)
 
     def rods_are_stable(self) -> Array:
         return jnp.array(True)  # or the path would have ended

@@ -14,11 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.rounding import contrast
-from lattice_jax.elements.bent import PLAN
+from lattice_jax.elements.bent import plan_of
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import IS_TRANSLATION, STRAINS, TRANSLATIONS
 from lattice_jax.paths.equilibrium import Settled, Shape, at_rest, bent_members, settle
-from lattice_jax.paths.margins import IS_SINGULAR, MODES, Outlook, look_ahead
+from lattice_jax.paths.margins import MODES, SINGULAR, STRAINED, Outlook, look_ahead
 from lattice_jax.runtime.lapack import one_by_one
 from lattice_jax.runtime.pytrees import choose, take
 from lattice_jax.solvers.implicit import underived
@@ -93,21 +92,25 @@ class _Walk(NamedTuple):
 
 
 def _to_singular(outlook: Outlook) -> Array:
-    return outlook.distances[IS_SINGULAR].min()
+    return outlook.distances[SINGULAR].min()
 
 
 def _longest_step(lattice: Lattice, rate: Shape) -> Array:
-    is_turn = np.tile(~IS_TRANSLATION, len(lattice.nodes))[TRANSLATIONS:]
+    space = lattice.space
+    is_turn = np.tile(~space.is_translation, len(lattice.nodes))[space.dimension :]
     turns = jnp.append(
-        rate.cell[:-STRAINS][is_turn], rate.inner.at[:, PLAN.bubbles : PLAN.inner].set(0)
+        rate.cell[: -space.strains][is_turn],
+        rate.inner.at[:, plan_of(space).bubbles : plan_of(space).inner].set(0),
     )
-    strain = jnp.minimum(_MOST_STRAIN, lattice.max_strain) / jnp.abs(rate.strain).max()
+    strain = (
+        jnp.minimum(_MOST_STRAIN, lattice.max_strain) / jnp.abs(rate.strain(lattice.space)).max()
+    )
     return jnp.minimum(_MOST_TURN / jnp.abs(turns).max(), strain)
 
 
 def _advanced(lattice: Lattice, old: _Walk, new: Settled, outlook: Outlook, until: Any) -> _Walk:
     load, step = old.trial, old.trial - old.load
-    singular, to_strain = _to_singular(outlook), outlook.distances[~IS_SINGULAR].min()
+    singular, to_strain = _to_singular(outlook), outlook.distances[STRAINED].min()
     pace = jnp.nan_to_num((_to_singular(old.outlook) - singular) / step, nan=1, posinf=1, neginf=1)
     # Very unequal stiffnesses leave a small eigenvalue fewer digits.
     near = jnp.clip(100 * EPSILON * contrast(lattice), _AT_BIFURCATION, _ALL_BUT_THERE)
@@ -128,11 +131,11 @@ def _advanced(lattice: Lattice, old: _Walk, new: Settled, outlook: Outlook, unti
     return _Walk(load, new, outlook, last, trial, pace, peak, bend, arrived)
 
 
-def _ending(walk: _Walk) -> tuple[Outlook, Array]:
+def _ending(lattice: Lattice, walk: _Walk) -> tuple[Outlook, Array]:
     distances = walk.outlook.distances
     # Before a double root of a rod's determinant the pace is a half.
-    distances = jnp.where(IS_SINGULAR, distances / jnp.clip(walk.pace, 0.5, 2), distances)
-    first, strained = jnp.argmin(distances), walk.outlook.watch.modes[-STRAINS:, 0]
+    distances = distances.at[SINGULAR].divide(jnp.clip(walk.pace, 0.5, 2))
+    first, strained = jnp.argmin(distances), walk.outlook.watch.modes[-lattice.space.strains :, 0]
     snaps = (first < MODES) & ((walk.pace > _FOLDING) | (abs(strained).max() > _STRAINED_MODE))
     ending = jnp.select(
         [~(distances[first] < _ALL_BUT_THERE * walk.load), first > MODES, snaps],
@@ -183,7 +186,7 @@ def track(lattice: Lattice, until: Any) -> Track:
     walk, loads, shapes, _ = lax.while_loop(
         goes_on, attempt, (start, jnp.full(KNOTS, never), table, jnp.array(0))
     )
-    outlook, ending = _ending(walk)
+    outlook, ending = _ending(lattice, walk)
     status = worst(
         unless(walk.arrived | (ending != Ending.OPEN), Status.STEP_LIMIT),
         unless(outlook.truncation <= _MOST_TRUNCATION, Status.UNRESOLVED),

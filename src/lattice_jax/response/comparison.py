@@ -10,7 +10,7 @@ from lattice_jax.continuum.homogenization import continuum_of, is_strongly_ellip
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.model.unknowns import TRANSLATIONS
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.path import known_state, state_at
 from lattice_jax.paths.shapes import cell_at, present_cell
 from lattice_jax.response.green import continuum_response
@@ -47,10 +47,10 @@ class ResponseMaps(NamedTuple):
 
 def point_loads(lattice: Lattice, source: Source) -> tuple[np.ndarray, np.ndarray]:
     """Positions and vectors of a source's forces."""
-    which, node = np.nonzero(np.any(source.force[..., :TRANSLATIONS], axis=-1))
+    which, node = np.nonzero(np.any(source.force[..., : PLANE.dimension], axis=-1))
     host = on_host(lattice)
     return host.nodes[node] + source.cells[which] @ host.basis, source.force[
-        which, node, :TRANSLATIONS
+        which, node, : PLANE.dimension
     ]
 
 
@@ -75,7 +75,7 @@ def response_maps(
     """
     state = known_state(lattice, load, "response_maps")
     source, cells, host = as_source(lattice, force), window_cells(window), present_cell(state)
-    if np.any(source.force[..., TRANSLATIONS:]) or not np.any(source.force):
+    if np.any(source.force[..., PLANE.dimension :]) or not np.any(source.force):
         raise InputError(
             "the comparison needs forces, and no moments: the continuum has no rotations"
         )
@@ -94,7 +94,7 @@ def response_maps(
         )
         near = min(NEAR_FIELD, min(cells.shape[:2]) / 4) * cell_size(np.asarray(host.basis))
         far = np.linalg.norm(positions[..., None, :] - where, axis=-1).min(axis=-1) > near
-        joints = moved[far][:, 0, :TRANSLATIONS]
+        joints = moved[far][:, 0, : PLANE.dimension]
         difference = (
             float(np.linalg.norm(joints - field[far]) / np.linalg.norm(joints))
             if far.any()
@@ -120,7 +120,7 @@ def spectrum(maps: ResponseMaps) -> tuple[np.ndarray, np.ndarray]:
     taper = np.outer(*(np.hanning(n + 2)[1:-1] for n in shape))
     padded = [max(2 * n, 256) for n in shape]
     power = np.zeros(padded)
-    for field in np.moveaxis(maps.displacement[..., :TRANSLATIONS].reshape(*shape, -1), -1, 0):
+    for field in np.moveaxis(maps.displacement[..., : PLANE.dimension].reshape(*shape, -1), -1, 0):
         power += np.abs(np.fft.fft2(taper * field, padded)) ** 2
     axes = (2 * np.pi * np.fft.fftshift(np.fft.fftfreq(n)) for n in padded)
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1), np.sqrt(np.fft.fftshift(power))

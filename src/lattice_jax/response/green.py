@@ -20,7 +20,7 @@ from lattice_jax.continuum.acoustic import (
 from lattice_jax.continuum.homogenization import Continuum, checked_tensor
 from lattice_jax.errors import InputError
 from lattice_jax.model.materials import require_positive
-from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.arguments import (
     broadcast_shape,
     is_concrete,
@@ -119,6 +119,8 @@ def continuum_green(
     -0.7702
     """
     tensor, density = checked_tensor(continuum), real_scalar("density", continuum.density)
+    if len(tensor) == 3:
+        raise InputError("the Green's function is for plane cells only, and this is a space cell")
     require_positive(tolerance=tolerance)
     x, (omega, damping) = real_array("x", x, 2), checked_frequency(omega, damping)
     if is_concrete(damping) and damping > 1:
@@ -172,9 +174,9 @@ def continuum_response(
     >>> print(lj.continuum_response(continuum, [3.0, 4.0], [0, 0], [1, 0]).round(4))
     [-0.7702  0.0103]
     """
-    x, forces = real_array("x", x, DIMENSION)[..., None, :], numbers("forces", forces)
-    positions = real_array("positions", positions, DIMENSION)
-    if forces.ndim not in (1, 2) or forces.shape[-1] != DIMENSION:
+    x, forces = real_array("x", x, PLANE.dimension)[..., None, :], numbers("forces", forces)
+    positions = real_array("positions", positions, PLANE.dimension)
+    if forces.ndim not in (1, 2) or forces.shape[-1] != PLANE.dimension:
         raise InputError(f"forces must have shape [s, 2] or [2], not {list(forces.shape)}")
     broadcast_shape(x=x.shape, positions=positions.shape, forces=forces.shape)
     offsets = x - positions
@@ -189,7 +191,7 @@ def continuum_response(
         green = green[which].reshape(*offsets.shape, 2)
     else:
         green = continuum_green(continuum, offsets, omega, damping, tolerance=tolerance)
-    return (green * forces.reshape(-1, 1, DIMENSION)).sum(axis=(-3, -1))
+    return (green * forces.reshape(-1, 1, PLANE.dimension)).sum(axis=(-3, -1))
 
 
 def continuum_multipole(

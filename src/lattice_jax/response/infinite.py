@@ -16,7 +16,7 @@ from lattice_jax.buckling.critical import first_bifurcation
 from lattice_jax.elements.element import Members
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, loaded
-from lattice_jax.model.unknowns import IS_TRANSLATION, TRANSLATIONS, UNKNOWNS
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.response.sources import as_source, whole_cells
@@ -161,16 +161,16 @@ def _solve(
 ) -> tuple[ForcedResponse, Array]:
     state, units = in_own_units(state)
     members, omega = state.members(), omega / units.frequency
-    lever = jnp.where(IS_TRANSLATION, 1.0, units.length)
+    lever = jnp.where(PLANE.is_translation, 1.0, units.length)
     force = (force / (units.force * lever)).reshape(len(force), -1)
     extra = _VANISHING * np.array([1, 2]) if window.extrapolate else np.zeros(1)
     moved, error = _integrate(window, members, force, omega * (1 + 1j * (damping + extra)))
-    moved = moved.reshape(*moved.shape[:2], -1, UNKNOWNS) * units.length / lever
+    moved = moved.reshape(*moved.shape[:2], -1, PLANE.unknowns) * units.length / lever
     return ForcedResponse(moved, error), members.resolution(omega**2)
 
 
 def _is_balanced(force: Any) -> Any:
-    pull = force[..., :TRANSLATIONS]
+    pull = force[..., : PLANE.dimension]
     return abs(pull.sum(axis=(0, 1))).max() <= _BALANCED * abs(pull).max()
 
 

@@ -14,12 +14,7 @@ from scipy.sparse.linalg import splu
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, Topology, Units
-from lattice_jax.model.unknowns import (
-    DIMENSION,
-    IS_TRANSLATION,
-    UNKNOWNS,
-    unknowns_of,
-)
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.path import known_state
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.response.sources import as_source
@@ -41,7 +36,7 @@ class Patch(NamedTuple):
 
 def window_cells(size: Any) -> np.ndarray:
     """[n1, n2, 2]: a block of cells around (0, 0); `size` is n or (n1, n2)."""
-    if np.shape(size) not in ((), (1,), (DIMENSION,)):
+    if np.shape(size) not in ((), (1,), (PLANE.dimension,)):
         raise InputError(f"the window must be one whole number or two, not {size!r}")
     sizes = [whole_number("the window", n, 1, 4001) for n in np.broadcast_to(size, 2).tolist()]
     return np.stack(np.meshgrid(*(np.arange(n) - n // 2 for n in sizes), indexing="ij"), axis=-1)
@@ -83,13 +78,13 @@ def _scaled_matrices(state: State, omega: Array) -> tuple[Array, Units, Array]:
 
 
 def _assemble(topology: Topology, matrices: np.ndarray, place: np.ndarray) -> sparse.csc_array:
-    reach, size = int(np.abs(topology.cell).max()), UNKNOWNS * place.size
+    reach, size = int(np.abs(topology.cell).max()), PLANE.unknowns * place.size
     # Nodes outside the patch are clamped, and the members that lead to them are kept.
     padded = np.pad(place, [(2 * reach, 2 * reach)] * 2 + [(0, 0)], constant_values=-1)
     i, j = np.mgrid[reach : len(padded) - reach, reach : padded.shape[1] - reach].reshape(2, -1)
     total = sparse.csc_array((size, size), dtype=matrices.dtype)
     for (start, end, c1, c2), matrix in zip(topology.links, matrices, strict=True):
-        ends = unknowns_of(
+        ends = PLANE.unknowns_of(
             np.column_stack([padded[i, j, start], padded[i + c1, j + c2, end]])
         ).reshape(len(i), -1)
         a, b = np.nonzero(matrix)
@@ -120,14 +115,14 @@ def patch_response(
     at = source.cells - cells[0, 0]
     if (at < 0).any() or (at >= cells.shape[:2]).any():
         raise InputError("the source lies outside the patch; make the patch larger")
-    count, unknowns = cells[..., 0].size, UNKNOWNS * len(topology.names)
+    count, unknowns = cells[..., 0].size, PLANE.unknowns * len(topology.names)
     check_output("the patch's factorization", count * unknowns * (100 + 30 * np.log2(count)))
     frequency = omega * (1 + 1j * damping) if omega * damping else omega
     matrices, units, status = jax.device_get(_scaled_matrices(state, frequency))
     conclude(matrices, status, "the patch")
     place = _dissection(topology, *cells.shape[:2])
-    matrix, where = _assemble(topology, matrices, place), unknowns_of(place)
-    lever = np.where(IS_TRANSLATION, 1.0, units.length)
+    matrix, where = _assemble(topology, matrices, place), PLANE.unknowns_of(place)
+    lever = np.where(PLANE.is_translation, 1.0, units.length)
     right = np.zeros(matrix.shape[0], np.result_type(matrix.dtype, source.force.dtype))
     np.add.at(right, where[at[:, 0], at[:, 1]], source.force / (units.force * lever))
     try:

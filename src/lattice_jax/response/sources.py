@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lattice_jax.errors import InputError, suggestion
-from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import DIMENSION, TRANSLATIONS, UNKNOWNS
+from lattice_jax.model.lattice import Lattice, require_plane
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.shapes import cell_at
 from lattice_jax.runtime.arguments import (
     is_concrete,
@@ -26,7 +26,7 @@ class Source(NamedTuple):
 
 
 def whole_cells(name: str, cells: Any) -> Any:
-    cells = real_array(name, cells, DIMENSION)
+    cells = real_array(name, cells, PLANE.dimension)
     if is_concrete(cells) and (cells % 1).any():
         raise InputError(f"{name} must be whole numbers")
     return cells.astype(int)
@@ -35,6 +35,7 @@ def whole_cells(name: str, cells: Any) -> Any:
 def as_source(lattice: Lattice, force: Any) -> Source:
     """A `Source`, checked; or a force [node, 3] on cell (0, 0); or three numbers on the first
     node."""
+    require_plane(lattice, "the response")
     force, cells = force if isinstance(force, Source) else ([force], [(0, 0)])
     if not is_concrete(cells):
         raise InputError("a source's cells fix array shapes, so they cannot be traced")
@@ -42,17 +43,18 @@ def as_source(lattice: Lattice, force: Any) -> Source:
     if cells.ndim != 2 or not len(cells):
         raise InputError(f"the source's cells must have shape [s, 2], not {list(cells.shape)}")
     nodes = len(lattice.nodes)
-    if force.shape == (len(cells), UNKNOWNS):
+    if force.shape == (len(cells), PLANE.unknowns):
         force = force[:, None] * np.eye(nodes)[0, :, None]
-    if force.shape != (len(cells), nodes, UNKNOWNS):
+    if force.shape != (len(cells), nodes, PLANE.unknowns):
         raise InputError(
-            f"force must have shape [{nodes}, {UNKNOWNS}], a row (f1, f2, moment) for each of the "
+            f"force must have shape [{nodes}, {PLANE.unknowns}], a row (f1, f2, moment) for each of the "
             f"nodes {', '.join(lattice.node_names[:10])}; not {list(force.shape[1:])}"
         )
     return Source(force, cells)
 
 
 def _node(lattice: Lattice, node: str | int) -> int:
+    require_plane(lattice, "the response")
     names = lattice.node_names
     if not isinstance(node, str):
         return whole_number("a node's index", node, 0, len(names) - 1)
@@ -62,9 +64,9 @@ def _node(lattice: Lattice, node: str | int) -> int:
 
 
 def _source(lattice: Lattice, loads: list[tuple[int, Any, np.ndarray]]) -> Source:
-    force = np.zeros((len(loads), len(lattice.nodes), UNKNOWNS))
+    force = np.zeros((len(loads), len(lattice.nodes), PLANE.unknowns))
     for row, (node, _, vector) in enumerate(loads):
-        force[row, node, :TRANSLATIONS] = vector
+        force[row, node, : PLANE.dimension] = vector
     return Source(force, whole_cells("the source's cells", [cell for _, cell, _ in loads]))
 
 
@@ -103,7 +105,7 @@ def dipole(
     [[0, 0], [2, 0]]
     """
     node, basis = _node(lattice, node), _places(lattice, load)[0]
-    arm = whole_cells("span", shaped("span", span, DIMENSION)) @ basis
+    arm = whole_cells("span", shaped("span", span, PLANE.dimension)) @ basis
     if not arm.any():
         raise InputError("a dipole's span cannot be (0, 0)")
     pull = arm / np.linalg.norm(arm) if direction_deg is None else _unit(direction_deg)

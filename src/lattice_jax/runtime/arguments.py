@@ -92,3 +92,11 @@ def whole_number(name: str, value: Any, low: int, high: int) -> int:
     if not isinstance(value, int | np.integer) or not low <= value <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high}, not {value!r}")
     return int(value)
+
+
+def unit_vectors(name: str, value: Any, dimension: int) -> Any:
+    vectors = real_array(name, value, dimension)
+    size = (vectors**2).sum(axis=-1, keepdims=True) ** 0.5
+    if is_concrete(size) and not size.all():
+        raise InputError(f"{name} is a direction, and cannot be zero")
+    return vectors / size

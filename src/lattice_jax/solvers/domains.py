@@ -15,6 +15,7 @@ from jax import Array, lax
 from lattice_jax.runtime.arguments import require_float64, whole_number
 from lattice_jax.runtime.pytrees import take
 
+_FINEST = {2: 1024, 3: 128}
 _LEVEL = 1e-13  # neighbours this close, relatively, are both minima
 
 
@@ -48,32 +49,39 @@ class Circle(NamedTuple):
 
 
 class HalfZone(NamedTuple):
-    """The half of a `grid` × `grid` zone that suffices for an even function."""
+    """The half of a zone of `grid` points a side that suffices for an even function."""
 
     grid: int
+    dimension: int = 2
 
     @property
-    def phases(self) -> np.ndarray:
-        """[grid // 2 + 1, grid, 2]: 2π (i, j) / grid."""
-        whole = np.mgrid[: self.grid // 2 + 1, : self.grid]
-        return np.moveaxis(whole, 0, -1) * (2 * np.pi / self.grid)
+    def shape(self) -> tuple[int, ...]:
+        return self.grid // 2 + 1, *[self.grid] * (self.dimension - 1)
 
     @property
     def points(self) -> np.ndarray:
-        return self.phases.reshape(-1, 2)
+        return np.indices(self.shape).reshape(self.dimension, -1).T * (2 * np.pi / self.grid)
 
     @property
     def is_distinct(self) -> np.ndarray:
-        is_own_mirror = 2 * np.arange(self.grid // 2 + 1)[:, None] % self.grid == 0
-        return ~(is_own_mirror & (np.arange(self.grid) > self.grid // 2)).ravel()
+        index, whole = (
+            np.indices(self.shape).reshape(self.dimension, -1),
+            (self.grid,) * self.dimension,
+        )
+        own, mirror = (np.ravel_multi_index(tuple(x % self.grid), whole) for x in (index, -index))
+        return own <= mirror
 
     def around(self, values: Array, pick: Callable[[Array, Array], Array]) -> Array:
-        values = values.reshape(-1, self.grid)
-        beyond = jnp.roll(values[np.array([1, self.grid - len(values)]), ::-1], 1, axis=1)
+        values, others = values.reshape(self.shape), tuple(range(1, self.dimension))
+        beyond = jnp.flip(values[np.array([1, self.grid - len(values)])], others)
+        beyond = jnp.roll(beyond, 1, others)
         padded = jnp.concatenate([beyond[:1], values, beyond[1:]])
-        padded = jnp.concatenate([padded[:, -1:], padded, padded[:, :1]], axis=1)
-        across = pick(pick(padded[:-2], padded[1:-1]), padded[2:])
-        return pick(pick(across[:, :-2], across[:, 1:-1]), across[:, 2:]).ravel()
+        for axis in range(self.dimension):
+            padded = jnp.moveaxis(padded, axis, 0)
+            if axis:
+                padded = jnp.concatenate([padded[-1:], padded, padded[:1]])
+            padded = jnp.moveaxis(pick(pick(padded[:-2], padded[1:-1]), padded[2:]), 0, axis)
+        return padded.ravel()
 
 
 class Seeds(NamedTuple):
@@ -146,6 +154,9 @@ def deepest_valleys(
     return lax.while_loop(lambda state: (state[0] < jnp.inf).any(), step, start)[2]
 
 
-def checked_grid(grid: int) -> int:
+def checked_grid(grid: int | None, dimension: int, usual: tuple[int, int] = (64, 16)) -> int:
+    """None stands for what is `usual` in the plane, or in space."""
     require_float64()
-    return whole_number("grid", grid, 4, 1024)
+    return whole_number(
+        "grid", usual[dimension - 2] if grid is None else grid, 4, _FINEST[dimension]
+    )

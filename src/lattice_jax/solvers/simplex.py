@@ -1,4 +1,4 @@
-"""Nelder and Mead's descent in the plane, for many starts in step.
+"""Nelder and Mead's descent, for many starts in step.
 
 It needs no gradient on a cone, and follows a narrow ridge. All candidates of a step are evaluated
 together, since a batch costs little more than one point.
@@ -15,14 +15,16 @@ from jax import Array, lax
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.status import Status, unless, worst
 
-_CORNERS = np.array([[0.5, 0.1], [-0.1, 0.5]])  # off the axes, which are often ridges
+_CORNERS = np.array(
+    [[0.5, 0.1, 0.07], [-0.1, 0.5, 0.13], [0.04, -0.15, 0.5]]
+)  # off the axes, which are often ridges
 _REACHES = np.array([1.0, 2.0, 0.5, -0.5])  # reflection, expansion, and both contractions
 _RESTART_SIZE = 1e-2
 _MOST_STEPS = 2000
 
 
 class _Simplex(NamedTuple):
-    points: Array  # [3, 2], best first
+    points: Array  # [corner, axis], best first
     values: Array
     fresh_size: Array  # not zero if the simplex is to be laid out anew
     before: Array  # the best value when it last collapsed
@@ -30,24 +32,26 @@ class _Simplex(NamedTuple):
 
 
 def _trials(simplex: _Simplex) -> Array:
-    """Four points to replace the worst corner, and two to replace all but the best."""
+    """Four points to replace the worst corner, and those to replace all but the best."""
     best, worse = simplex.points[0], simplex.points[1:]
-    middle = simplex.points[:2].mean(axis=0)
+    middle = simplex.points[:-1].mean(axis=0)
     is_fresh = simplex.fresh_size > 0
-    moves = jnp.where(is_fresh, best, middle + _REACHES[:, None] * (middle - worse[1]))
-    others = jnp.where(is_fresh, best + simplex.fresh_size * _CORNERS, (best + worse) / 2)
+    moves = jnp.where(is_fresh, best, middle + _REACHES[:, None] * (middle - worse[-1]))
+    others = jnp.where(
+        is_fresh, best + simplex.fresh_size * _CORNERS[: len(best), : len(best)], (best + worse) / 2
+    )
     return jnp.concatenate([moves, others])
 
 
 def _advance(old: _Simplex, trials: Array, f: Array, accuracy: float, gain: float) -> _Simplex:
-    best, second, last = old.values
+    best, second, last = old.values[0], old.values[-2], old.values[-1]
     pick = jnp.select([f[0] < best, f[0] < second, f[0] < last], [1 * (f[1] < f[0]), 0, 2], 3)
     is_fresh = old.fresh_size > 0
     shrinks = is_fresh | ((pick >= 2) & ~(f[pick] < jnp.minimum(f[0], last)))
     points, values = choose(
         shrinks,
         (old.points.at[1:].set(trials[4:]), jnp.append(jnp.where(is_fresh, f[0], best), f[4:])),
-        (old.points.at[2].set(trials[pick]), old.values.at[2].set(f[pick])),
+        (old.points.at[-1].set(trials[pick]), old.values.at[-1].set(f[pick])),
     )
     order = jnp.argsort(values)
     points, values = points[order], jnp.where(jnp.isnan(f).any(), jnp.nan, values[order])
@@ -62,21 +66,22 @@ def _advance(old: _Simplex, trials: Array, f: Array, accuracy: float, gain: floa
 def simplex_descent(
     function: Callable[[Array], Array], starts: Array, size: float, accuracy: float, gain: float
 ) -> tuple[Array, Array, Array]:
-    """Least values, their places and statuses, from `starts` [start, 2].
+    """Least values, their places and statuses, from `starts` [start, axis].
 
     A simplex of `size` shrinks to `accuracy`, and again while that gains over `gain`, relatively.
     """
 
+    count, dimension = starts.shape
+
     def step(state: tuple[_Simplex, Array]) -> tuple[_Simplex, Array]:
         trials = jax.vmap(_trials)(state[0])
-        values = function(trials.reshape(-1, 2)).reshape(trials.shape[:2])
+        values = function(trials.reshape(-1, dimension)).reshape(trials.shape[:2])
         advance = jax.vmap(lambda *own: _advance(*own, accuracy, gain))  # type: ignore[call-arg]
         return advance(state[0], trials, values), state[1] + 1
 
-    count = len(starts)
     first = _Simplex(
-        jnp.repeat(starts[:, None], 3, axis=1),
-        jnp.zeros((count, 3)),
+        jnp.repeat(starts[:, None], dimension + 1, axis=1),
+        jnp.zeros((count, dimension + 1)),
         jnp.full(count, size, float),
         jnp.full(count, jnp.inf, float),
         jnp.zeros(count, bool),

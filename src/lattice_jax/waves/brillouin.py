@@ -1,5 +1,6 @@
-"""The plane Bravais lattice of a cell, and paths through its Brillouin zone."""
+"""The Bravais lattice of a cell, and paths through its Brillouin zone."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,11 +9,20 @@ import numpy as np
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.geometry import reduced
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import DIMENSION
 from lattice_jax.runtime.arguments import shaped, whole_number
 from lattice_jax.runtime.memory import check_output
 
 _ROUNDING = 2e-4  # of lengths and angles that count as equal
+_SYSTEMS = {
+    "c": "cubic",
+    "t": "tetragonal",
+    "o": "orthorhombic",
+    "h": "hexagonal",
+    "m": "monoclinic",
+    "a": "triclinic",
+}
+_CENTRINGS = {"P": "", "F": "face-centred ", "I": "body-centred ", "R": "rhombohedral "}
+_CENTRINGS |= dict.fromkeys("ACS", "base-centred ")
 
 
 class BandPath(NamedTuple):
@@ -58,12 +68,30 @@ def special_points(basis: np.ndarray) -> tuple[str, dict[str, np.ndarray], str]:
     return "oblique", points, "Γ Y H C H1 X Γ"
 
 
+def special_points_in_space(basis: np.ndarray) -> tuple[str, dict[str, np.ndarray], str]:
+    """The same, in the convention of Hinuma, Pizzi, Kumagai, Oba and Tanaka. A bar is a jump."""
+    import seekpath
+
+    unit = basis / abs(np.linalg.det(basis)) ** (1 / 3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of lattices on the edge between two conventions
+        found = seekpath.get_path_orig_cell((unit, [[0, 0, 0]], [1]), symprec=_ROUNDING)
+    reciprocal = 2 * np.pi * np.linalg.inv(basis).T
+    points = {name: x @ reciprocal for name, x in found["point_coords"].items() if name != "GAMMA"}
+    path = [found["path"][0][0]]
+    for start, end in found["path"]:
+        path += [end] if start == path[-1] else ["|", start, end]
+    system, centring = found["bravais_lattice"]
+    return _CENTRINGS[centring] + _SYSTEMS[system], points, " ".join(path)
+
+
 def band_path(
     lattice: Lattice, through: Sequence[Any] | None = None, points: int = 200
 ) -> BandPath:
     """About `points` wave vectors on the Bravais lattice's high-symmetry path, or on one's own.
 
-    Each entry of `through` is the label of a special point ("G" serves for Γ), or an `eta`.
+    Each entry of `through` is the label of a special point ("G" serves for Γ), or an `eta`;
+    "|" jumps to the next one.
 
     >>> lj.band_path(lj.honeycomb()).labels
     ('Γ', 'M', 'K', 'Γ')
@@ -72,10 +100,15 @@ def band_path(
     if through is not None and not isinstance(through, Iterable):
         raise InputError(f"through must be a list of labels or wave vectors, not {through!r}")
     basis = np.asarray(lattice.basis)
-    bravais, special, default = special_points(basis)
-    known = {"Γ": np.zeros(2), **{label: basis @ k for label, k in special.items()}}
-    labels, stops = [], []
+    bravais, special, default = (special_points if len(basis) == 2 else special_points_in_space)(
+        basis
+    )
+    known = {"Γ": np.zeros(len(basis)), **{label: basis @ k for label, k in special.items()}}
+    labels, stops, jumps = list[str](), list[Any](), []
     for stop in default.split() if through is None else through:
+        if isinstance(stop, str) and stop == "|":
+            jumps.append(len(stops) - 1)
+            continue
         if isinstance(stop, str):
             label = "Γ" if stop.upper() in ("G", "GAMMA") else stop.upper()
             if label not in known:
@@ -85,14 +118,15 @@ def band_path(
                 )
             eta = known[label]
         else:
-            eta = shaped("a point of the path", stop, DIMENSION)
-            label = f"({eta[0]:.3g}, {eta[1]:.3g})"
+            eta = shaped("a point of the path", stop, len(basis))
+            label = "(" + ", ".join(f"{x:.3g}" for x in eta) + ")"
         labels.append(label)
         stops.append(eta)
-    corners = np.reshape(stops, (-1, 2))
+    corners = np.reshape(stops, (-1, len(basis)))
     legs = np.linalg.norm(np.diff(wave_vector(lattice, corners), axis=0), axis=1)
     if not len(legs) or not legs.all():
         raise InputError("a path needs at least two points, each different from the one before")
+    legs[np.isin(np.arange(len(legs)), jumps)] = 0
     indices = np.append(
         0, np.cumsum(np.maximum(np.rint((points - 1) * legs / legs.sum()), 1))
     ).astype(int)
@@ -100,4 +134,4 @@ def band_path(
     along = np.column_stack(
         [np.interp(np.arange(indices[-1] + 1), indices, column) for column in table.T]
     )
-    return BandPath(along[:, :2], along[:, 2], indices, tuple(labels), bravais)
+    return BandPath(along[:, :-1], along[:, -1], indices, tuple(labels), bravais)

@@ -21,7 +21,7 @@ from lattice_jax.elements.element import Members
 from lattice_jax.elements.joints import free_joints
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host, optional
-from lattice_jax.model.unknowns import DIMENSION, TRANSLATIONS
+from lattice_jax.paths.admission import dimension_of
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar, whole_number
@@ -58,7 +58,10 @@ def checked_count(lattice: Lattice, count: int) -> int:
     ):
         host = on_host(lattice)
         turning = (optional(host, "node_rotary") > 0) & ~free_joints(host)
-        most = TRANSLATIONS * np.count_nonzero(optional(host, "node_mass")) + turning.sum()
+        most = (
+            host.space.dimension * np.count_nonzero(optional(host, "node_mass"))
+            + host.space.rotations * turning.sum()
+        )
         if count > most:
             raise InputError(
                 f"the lattice has only {most} bands, not {count}: its rods are massless, so there "
@@ -161,7 +164,7 @@ def frequencies(members: Members, search: Search, eta: Array, index: Array) -> t
 @program(2)
 def bands_of(state: State, eta: Array, count: int) -> tuple[Array, Array]:
     state, units = in_own_units(state)
-    flat, shape = wrap(eta.reshape(-1, DIMENSION)), (*eta.shape[:-1], count)
+    flat, shape = wrap(eta.reshape(-1, state.lattice.space.dimension)), (*eta.shape[:-1], count)
     index = jnp.tile(jnp.arange(count), (len(flat), 1))
     members = state.members(count)
     search = frequency_search(lax.stop_gradient(members), count)
@@ -182,7 +185,7 @@ def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
     >>> print(f"{lj.bands(lj.rhombic_grid(), [np.pi, np.pi], load=0.0)[0]:.4f}")  # π² √(B / γ)
     0.9870
     """
-    eta, count = real_array("eta", eta, DIMENSION), checked_count(lattice, count)
+    eta, count = real_array("eta", eta, dimension_of(lattice)), checked_count(lattice, count)
     state, status = state_at(lattice, load)
     if not eta.size:
         return jnp.zeros((*eta.shape[:-1], count))
@@ -197,7 +200,7 @@ def _group_velocity(state: State, eta: Array, count: int) -> tuple[Array, Array]
     def omega(k: Array) -> tuple[Array, Array]:
         return bands_of(state, eta + state.geometry.basis @ k, count)
 
-    velocity, status = jax.jacfwd(omega, has_aux=True)(jnp.zeros(DIMENSION))
+    velocity, status = jax.jacfwd(omega, has_aux=True)(jnp.zeros(state.lattice.space.dimension))
     return velocity, worst(status[..., None], unless(~jnp.isnan(velocity), Status.NOT_FINITE))
 
 
@@ -207,7 +210,7 @@ def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) 
     >>> print(lj.group_velocity(lj.rhombic_grid(), [1e-3, 0], 2, load=0.0)[:, 0].round(4))
     [0.1732 0.7071]
     """
-    eta, (state, status) = real_array("eta", eta, DIMENSION), state_at(lattice, load)
+    eta, (state, status) = real_array("eta", eta, dimension_of(lattice)), state_at(lattice, load)
     velocity, found = _group_velocity(state, eta, checked_count(lattice, count))
     return conclude(velocity, worst(status, found), "the search for frequencies")
 

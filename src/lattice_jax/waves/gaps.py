@@ -10,7 +10,7 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.condensation import to_eta
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import DIMENSION
+from lattice_jax.paths.admission import dimension_of
 from lattice_jax.paths.path import known_state
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.programs import program
@@ -41,8 +41,8 @@ class Gap(NamedTuple):
     above_band: int
     lower: float
     upper: float
-    lower_eta: tuple[float, float]
-    upper_eta: tuple[float, float]
+    lower_eta: tuple[float, ...]
+    upper_eta: tuple[float, ...]
 
 
 def open_gaps(omega: np.ndarray) -> list[tuple[int, float, float]]:
@@ -58,7 +58,11 @@ def open_gaps(omega: np.ndarray) -> list[tuple[int, float, float]]:
 
 def zone_bands(state: State, count: int, grid: int) -> tuple[Array, Array]:
     """Bands [point, count] on half of the compact cut's zone, and statuses."""
-    return bands_of(state, to_eta(state.lattice.topology, HalfZone(grid).points), count)
+    return bands_of(
+        state,
+        to_eta(state.lattice.topology, HalfZone(grid, state.lattice.space.dimension).points),
+        count,
+    )
 
 
 @program(3, 4)
@@ -67,6 +71,7 @@ def band_edges(
 ) -> tuple[Array, Array, Array]:
     """The highest maxima of `band` (from 0) and the lowest minima of the next, from `zone_bands`:
     frequencies [2, extreme], their wave vectors, and a status."""
+    space = state.lattice.space
     (state, units), count = in_own_units(state), coarse.shape[-1]
     members, topology = state.members(count), state.lattice.topology
     fixed, coarse = lax.stop_gradient((members, coarse / units.frequency))
@@ -87,14 +92,16 @@ def band_edges(
         def could_win(seeds: Seeds, best: Array) -> Array:
             return could_undercut(seeds, best, _FLAT) & (seeds.rise > _FLAT * jnp.abs(best))
 
-        seeds = with_guesses(guess, grid_minima(HalfZone(grid), sense * coarse[:, band + side]))
-        blank = jnp.zeros((_EXTREMES, DIMENSION)), jnp.zeros(_EXTREMES, np.int8)
+        seeds = with_guesses(
+            guess, grid_minima(HalfZone(grid, space.dimension), sense * coarse[:, band + side])
+        )
+        blank = jnp.zeros((_EXTREMES, space.dimension)), jnp.zeros(_EXTREMES, np.int8)
         none = Valleys(jnp.full(_EXTREMES, jnp.inf, float), blank)
         floor, (phase, status) = deepest_valleys(seeds, refine, none, could_win, _EXTREMES)
         # If the bands touch, the other edge is at the same place.
         return phase[:1], (jnp.where(jnp.isinf(floor)[:, None], phase[0], phase), status)
 
-    phase, status = lax.scan(edge, jnp.full((1, DIMENSION), jnp.nan, float), jnp.arange(2))[1]
+    phase, status = lax.scan(edge, jnp.full((1, space.dimension), jnp.nan, float), jnp.arange(2))[1]
     # An extreme is stationary in its wave vector, which can therefore stay fixed.
     eta, index = wrap(to_eta(topology, phase)), jnp.repeat(band + jnp.arange(2), _EXTREMES)
     omega, found = frequencies(members, search, eta.reshape(len(index), -1), index[:, None])
@@ -112,13 +119,18 @@ def gap_edges(state: State, coarse: np.ndarray, grid: int, above_band: int) -> G
     return Gap(above_band, lower, upper, tuple(eta[0, 0].tolist()), tuple(eta[1, 0].tolist()))
 
 
-def band_gaps(lattice: Lattice, count: int = 6, load: Any = 1.0, grid: int = 32) -> tuple[Gap, ...]:
+def band_gaps(
+    lattice: Lattice, count: int = 6, load: Any = 1.0, grid: int | None = None
+) -> tuple[Gap, ...]:
     """The complete gaps between the lowest `count` bands, with edges refined off the grid.
 
     >>> [gap.above_band for gap in lj.band_gaps(lj.rhombic_grid(90, 30, 30, kappa=0.5), load=0.0)]
     [3]
     """
-    state, grid = known_state(lattice, load, "band_gaps"), checked_grid(grid)
+    state, grid = (
+        known_state(lattice, load, "band_gaps"),
+        checked_grid(grid, dimension_of(lattice), (32, 12)),
+    )
     coarse = coarse_bands(state, checked_count(lattice, count), grid)
     # Refining only ever narrows a gap, so those that the grid closes need no more work.
     gaps = (gap_edges(state, coarse, grid, band) for band, _, _ in open_gaps(coarse))

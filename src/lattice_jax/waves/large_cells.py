@@ -26,7 +26,6 @@ from lattice_jax.assembly.condensation import (
 from lattice_jax.elements.element import Members
 from lattice_jax.elements.polynomials import values_at
 from lattice_jax.model.lattice import Topology
-from lattice_jax.model.unknowns import UNKNOWNS, rigid_translation
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.lapack import cholesky, solve_lower
 from lattice_jax.runtime.products import product
@@ -65,6 +64,7 @@ class Reduced(NamedTuple):
 
 
 def reduce_cell(members: Members, count: int) -> Reduced:
+    space = members.topology.space
     topology, kept = members.topology, _kept_modes(count)
     plan, zero = layout(topology), jnp.zeros(())
     inner = plan.interior
@@ -87,7 +87,7 @@ def reduce_cell(members: Members, count: int) -> Reduced:
     samples = lax.map(condensed, np.append(0.0, places))
     series = jnp.tensordot(_FIT / places, samples[1:] - samples[0], 1)
     # The modes' unknowns are relative to the cell's translation, like all others.
-    carried = -held.T @ rigid_translation(inner // UNKNOWNS)
+    carried = -held.T @ space.rigid_translation(inner // space.unknowns)
     spread = jax.scipy.linalg.block_diag(np.eye(kept), plan.spread)
     site_cell = np.pad(plan.site_cell, [(kept, 0), (0, 0)])
     plan = dataclasses.replace(

@@ -16,8 +16,8 @@ from jax import Array
 
 from lattice_jax.assembly.matrices import end_unknowns, scatter
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, member_vectors
-from lattice_jax.model.unknowns import DIMENSION, IS_FAR, TRANSLATIONS, UNKNOWNS, rigid_translation
+from lattice_jax.model.lattice import Lattice, member_vectors, require_plane
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
@@ -39,10 +39,10 @@ def _bloch_terms(state: State, normal: Array, top: int) -> Array:
         return [*terms, slopes[-1] / order]
 
     members, lattice = state.members(), state.geometry
-    lag = (member_vectors(lattice) @ normal)[:, None, None] * (IS_FAR - IS_FAR[:, None])
+    lag = (member_vectors(lattice) @ normal)[:, None, None] * (PLANE.is_far - PLANE.is_far[:, None])
     phases = jnp.stack([lag**b * (1j**b / factorial(b)) for b in range(top + 1)])
     terms = jnp.stack(taylor(jnp.zeros(()), top // 2))[:, None] * phases
-    return scatter(terms, end_unknowns(lattice.topology), UNKNOWNS * len(lattice.nodes))
+    return scatter(terms, end_unknowns(lattice.topology), PLANE.unknowns * len(lattice.nodes))
 
 
 def _on_translation(terms: Array, omega2: Array) -> Array:
@@ -53,12 +53,12 @@ def _on_translation(terms: Array, omega2: Array) -> Array:
     matrix = terms[-1]
     for term in terms[-2::-1]:
         matrix = term + jnp.tensordot(times_omega2, matrix, 1)
-    translation = rigid_translation(size // UNKNOWNS).astype(complex)
-    relax = solver(terms[0, 0, TRANSLATIONS:, TRANSLATIONS:])
+    translation = PLANE.rigid_translation(size // PLANE.unknowns).astype(complex)
+    relax = solver(terms[0, 0, PLANE.dimension :, PLANE.dimension :])
     motion, reduced = [jnp.asarray(translation)], [jnp.zeros((2, 2), complex)]
     for order in range(1, top + 1):
         force = jnp.einsum("hij,hjk->ik", matrix[1 : order + 1], jnp.stack(motion[::-1]))
-        motion.append(jnp.pad(-relax(force[TRANSLATIONS:]), ((TRANSLATIONS, 0), (0, 0))))
+        motion.append(jnp.pad(-relax(force[PLANE.dimension :]), ((PLANE.dimension, 0), (0, 0))))
         reduced.append(translation.T @ force)
     return jnp.stack(reduced)
 
@@ -68,7 +68,7 @@ def _series(state: State, angle: Array, order: int) -> Array:
     state, units = in_own_units(state)
     top = order + 1
     terms = _bloch_terms(state, jnp.stack([jnp.cos(angle), jnp.sin(angle)]), top)
-    mass = -terms[1, 0, ::UNKNOWNS, ::UNKNOWNS].sum().real
+    mass = -terms[1, 0, :: PLANE.unknowns, :: PLANE.unknowns].sum().real
     speeds2 = jnp.linalg.eigvalsh(_on_translation(terms, jnp.zeros(top + 1))[2].real) / mass
 
     def branch(speed2: Array) -> Array:
@@ -104,7 +104,8 @@ def long_wave_series(
         raise InputError(f"order must be 1, 3, 5 or 7, not {order!r}")
     angle = real_scalar("direction_deg", direction_deg) * (np.pi / 180)
     state, status = state_at(lattice, load)
-    checked_count(lattice, DIMENSION)
+    require_plane(lattice, "long_wave_series")
+    checked_count(lattice, 2)
     series = conclude(_series(state, angle, order), status, "the long-wave series")
     if is_concrete(series) and not np.isfinite(series).all():
         raise InputError(

@@ -12,7 +12,7 @@ from lattice_jax.assembly.null_vectors import null_vector
 from lattice_jax.elements.element import GOLDEN
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.unknowns import DIMENSION, TRANSLATIONS, rigid_translation
+from lattice_jax.paths.admission import dimension_of
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import real_array, whole_number
@@ -41,6 +41,7 @@ def mode_shape(
     state: State, bands: int, omega: Array, eta: Array, index: Array, points: int, pinned: bool
 ) -> tuple[Array, Array]:
     """The motion of the nodes and along the rods, for a root of the Bloch matrix."""
+    space = state.lattice.space
     lattice, (scaled, units) = state.lattice, in_own_units(state)
     pieces, omega2 = scaled.members(bands).split(), squared(omega / units.frequency)
     wave, count = null_vector(pieces, omega2, eta, index, pinned=pinned), len(lattice.axial)
@@ -49,12 +50,12 @@ def mode_shape(
     piece = np.arange(count)[:, None] + count * is_second
     local = np.where(is_second, 1 - (1 - share) / (1 - GOLDEN), share / GOLDEN)
     nodal = wave.nodal
-    ends = end_motions(pieces.topology, wave, eta) + rigid_translation(2) @ wave.translation
+    ends = end_motions(pieces.topology, wave, eta) + space.rigid_translation(2) @ wave.translation
     rods = pieces.along(omega2, ends, piece, np.broadcast_to(local, piece.shape))
-    moved = jnp.concatenate([rods.ravel(), nodal[:, :TRANSLATIONS].ravel()])
+    moved = jnp.concatenate([rods.ravel(), nodal[:, : space.dimension].ravel()])
     # Rounded, so that of equal peaks the same one is always chosen.
     peak = moved[jnp.argmax(jnp.round(jnp.abs(moved) / jnp.abs(moved).max(), 9))]
-    nodal = nodal.at[:, TRANSLATIONS:].divide(units.length)
+    nodal = nodal.at[:, space.dimension :].divide(units.length)
     return nodal[: len(lattice.nodes)] / peak, rods / peak
 
 
@@ -70,8 +71,8 @@ def _wave_modes(count: int, points: int, state: State, eta: Array) -> tuple[Mode
     return ModeShape(omega, state.load, eta, *shapes), worst(status.max(), not_nan(shapes))
 
 
-def one_wave_vector(eta: Any) -> Array:
-    eta = real_array("eta", eta, DIMENSION)
+def one_wave_vector(lattice: Lattice, eta: Any) -> Array:
+    eta = real_array("eta", eta, dimension_of(lattice))
     if eta.ndim != 1:
         raise InputError("eta must be one wave vector; use jax.vmap for several")
     return eta
@@ -88,5 +89,5 @@ def wave_modes(
     count, points = checked_count(lattice, count), whole_number("points", points, 2, 1000)
 
     state, status = state_at(lattice, load)
-    modes, found = frozen(partial(_wave_modes, count, points), state, one_wave_vector(eta))
+    modes, found = frozen(partial(_wave_modes, count, points), state, one_wave_vector(lattice, eta))
     return conclude(modes, worst(status, found), "the search for wave modes")

@@ -10,7 +10,7 @@ from jax import Array
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_table
 from lattice_jax.continuum.homogenization import acoustic, continuum_of
-from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.lattice import Lattice, require_plane
 from lattice_jax.paths.path import known_state
 from lattice_jax.paths.shapes import present_cell
 from lattice_jax.paths.state import State, in_own_units
@@ -53,6 +53,7 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
     0.01414
     """
     omega, state = checked_frequency(omega, 0.0)[0], known_state(lattice, load, "slowness_contours")
+    require_plane(lattice, "slowness_contours")
     lattice = present_cell(state)
     fineness = int(np.clip(2400 / len(lattice.nodes) ** 1.2, 45, 360))
     angle = np.linspace(0, np.pi, 2 * fineness + 1)

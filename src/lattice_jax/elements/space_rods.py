@@ -1,0 +1,163 @@
+"""Straight, preloaded rods in space, each as two of the exact plane rods.
+
+The first stretches, and bends across the thickness. The second twists as if it stretched, and bends
+across the depth.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lattice_jax.elements.element import GOLDEN, Tally, dense_tally
+from lattice_jax.elements.exact_rod import (
+    Rods,
+    Stiffness,
+    clamped_count,
+    doublings_needed,
+    dynamic_stiffness,
+    eigenvalue_bounds,
+    static_stiffness,
+)
+from lattice_jax.elements.straight import paired, rods_of, shape_matrix
+from lattice_jax.model.axes import rod_axes
+from lattice_jax.model.lattice import Lattice, Topology, member_vectors
+from lattice_jax.model.transform import subdivide
+from lattice_jax.model.unknowns import SPACE
+from lattice_jax.runtime.pytrees import pytree, static, take
+from lattice_jax.solvers.inertia import ZERO
+from lattice_jax.solvers.status import CONVERGED
+
+# Each plane rod's (u, v, θ) among a node's unknowns in the rod's axes.
+_PLANES = np.eye(6)[[[0, 1, 5], [3, 2, 4]]] * np.array([[1, 1, 1], [1, 1, -1]])[..., None]
+_WHOLE = SPACE.rigid_translation(2)
+
+
+@pytree
+class SpaceMembers:
+    """As `StraightMembers`. Coefficients are [rod, plane, batch]."""
+
+    lattice: Lattice
+    load: Any
+    past_clamped: bool = static(default=True)
+
+    @property
+    def topology(self) -> Topology:
+        return self.lattice.topology
+
+    def _rods(self, load: Any) -> Rods:
+        lattice, first = self.lattice, rods_of(self.lattice, load, lambda numbers: numbers[:, None])
+        # Between pins a rod spins freely, which is no mode of the lattice.
+        polar = (lattice.rotary + lattice.rotary_depth) * (not lattice.has_hinges)
+        own = {
+            "axial": lattice.torsion,
+            "bending": lattice.bending_depth,
+            "rotary": lattice.rotary_depth,
+            "axial_mass": polar,
+        }
+        second = first._replace(**{name: numbers[:, None] for name, numbers in own.items()})
+        return jax.tree.map(
+            lambda *x: jnp.stack(x, 1), first._replace(axial_mass=first.mass), second
+        )
+
+    def _planes(self) -> Array:
+        """[rod, plane, 3, 6]: from a node's unknowns to each plane rod's."""
+        return (_PLANES[..., None] * rod_axes(self.lattice)[:, None, None]).sum(axis=3)
+
+    def _measures(self) -> Stiffness:
+        """The two rows [rod, plane, 12] that each coefficient multiplies."""
+        rows = jnp.moveaxis(self._planes(), 2, 0)
+        return paired(*(jnp.concatenate([sign * row, row], -1) for row in rows for sign in (1, -1)))
+
+    def _springs(self) -> Array:
+        vectors = member_vectors(self.lattice)[len(self.lattice.axial) :]
+        return vectors @ SPACE.gap / jnp.sqrt((vectors**2).sum(axis=1, keepdims=True))
+
+    def _stiffness(self, omega2: Array | None) -> Stiffness:
+        if omega2 is None:
+            return static_stiffness(self._rods(self.load), past_clamped=self.past_clamped)[0]
+        return dynamic_stiffness(self._rods(self.load), omega2)[0]
+
+    def _dense(self, k: Stiffness) -> tuple[Array, Array]:
+        """Matrices [member, 12, 12, batch], and their forces under a rigid translation."""
+        if self.lattice.has_hinges:  # the spin is held inside the rod, so the pins pass nothing
+            k = k._replace(drift=k.drift + k.stretch * np.array([[0.0], [1.0]]))
+        dyads, carried, terms = [], [], []
+        for coefficient, (a, b) in zip(k, self._measures(), strict=True):
+            if coefficient is not ZERO:
+                both = [(a, b)] if a is b else [(a, b), (b, a)]
+                dyads.append(sum(x[..., None] * y[..., None, :] for x, y in both))
+                carried.append(sum(x[..., None] * (y @ _WHOLE)[..., None, :] for x, y in both))
+                terms.append(coefficient)
+        table = jnp.concatenate([jnp.concatenate(dyads, 1), jnp.concatenate(carried, 1)], -1)
+        rods = jnp.einsum("rcij,rcb->rijb", table, jnp.concatenate(jnp.broadcast_arrays(*terms), 1))
+        along = self._springs()
+        springs = self.lattice.spring_stiffness[:, None, None] * along[..., None] * along[:, None]
+        springs = jnp.pad(springs, [(0, 0), (0, 0), (0, 3)])[..., None] * jnp.ones(rods.shape[-1])
+        whole = jnp.concatenate([rods, springs])
+        return whole[:, :, :-3], whole[:, :, -3:]
+
+    def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
+        k = self._stiffness(omega2)
+        if periodic and not self.lattice.has_hinges:  # as in the plane
+            is_loop = (self.topology.start == self.topology.end)[: len(k.bow), None, None]
+            k = k._replace(bow=jnp.where(is_loop, 0.0, k.bow))
+        return self._dense(k)[0][..., 0]
+
+    def inertia_forces(self, omega2: Array) -> Array:
+        return self._dense(self._stiffness(omega2))[1][..., 0]
+
+    def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+        rods, whole = len(self.lattice.axial), (_WHOLE * translation).sum(axis=1)
+
+        def measured(row: Array) -> Array:
+            return (row * ends[:rods, None]).sum(axis=-1) + (row * whole).sum(axis=-1)
+
+        stretch = (self._springs() * ends[rods:]).sum(axis=1)
+        total = (self.lattice.spring_stiffness * (stretch.conj() * stretch).real).sum()
+        for c, (a, b) in zip(self._stiffness(omega2), self._measures(), strict=True):
+            if c is not ZERO:
+                total += (c[..., 0] * (measured(a).conj() * measured(b)).real).sum() * (
+                    2 - (a is b)
+                )
+        return total
+
+    def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
+        return eigenvalue_bounds(jax.tree.map(jnp.ravel, self._rods(self.load)), count)
+
+    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+        rods = self._rods(self.load)
+        doublings = jnp.stack([doublings_needed(rods, omega2) for omega2 in extremes]).max()
+
+        def at(omega2: Array) -> Tally:
+            k, poles = dynamic_stiffness(rods, omega2, doublings)
+            clamped = clamped_count(rods, omega2, k).sum(axis=(0, 1))
+            return dense_tally(*self._dense(k), poles.prod(axis=1), clamped)
+
+        return at
+
+    def static_tally(self, load: Array) -> Tally:
+        k, poles = static_stiffness(self._rods(load), past_clamped=False)
+        return dense_tally(self._dense(k)[0], None, poles.prod(axis=1), ZERO)
+
+    def resolution(self, omega2: Array) -> Any:
+        return CONVERGED
+
+    def split(self) -> "SpaceMembers":
+        return dataclasses.replace(self, lattice=subdivide(self.lattice, at=GOLDEN))
+
+    def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
+        rods, planes = take(
+            (jax.tree.map(lambda x: x[..., 0], self._rods(self.load)), self._planes()), rod
+        )
+        shape = shape_matrix(
+            rods, omega2, jnp.asarray(share)[..., None], jnp.ones(()), jnp.zeros(())
+        )
+        nodal = ends[..., rod, :].reshape(*ends.shape[:-2], *rod.shape, 1, 2, 1, 6)
+        own = (planes[..., None, :, :] * nodal).sum(axis=-1).reshape(*nodal.shape[:-4], 2, 1, 6)
+        moved = (shape * own).sum(axis=-1)
+        return (moved[..., None] * planes[..., :2, :3]).sum(axis=(-3, -2))
