@@ -94,7 +94,7 @@ def test_kernels_and_gradients_lower_for_cuda(name, nodes):
     text = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(
         random_cell(0, nodes)
     ).mlir_module()
-    assert "lapack" not in text and "callback" not in text
+    assert "@lapack_" not in text and "callback" not in text
 
 
 def test_shapes_and_group_velocity_lower_for_cuda():

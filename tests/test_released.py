@@ -10,16 +10,20 @@ from released import FOLDER
 from support import quietly
 
 import lattice_jax as lj
+from lattice_jax.design.search import design_grids
+from lattice_jax.solvers.domains import checked_grid
 
 SURFACE = json.loads((FOLDER / "surface.json").read_text(encoding="utf-8"))
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())
+GRIDS = "grid", "verify_grid"  # None stands for the released number in the plane
 
 
 def test_released_calls_still_bind():
     today = released.signatures()
     for name, old in SURFACE["signatures"].items():
         for (word, kind, default), now in zip(old, today[name][: len(old)], strict=True):
-            assert now[:2] == [word, kind] and default in (None, now[2]), (name, word)
+            assert now[:2] == [word, kind], (name, word)
+            assert default in (None, now[2]) or (word in GRIDS and now[2] == "None"), (name, word)
         assert all(default for _, _, default in today[name][len(old) :]), name
 
 
@@ -34,7 +38,13 @@ def test_released_results_keep_their_fields_and_tuples_their_length():
 def test_released_flags_keep_their_defaults():
     today = released.flags()
     for command, old in SURFACE["flags"].items():
+        old = {flag: "None" if flag == "--grid" else default for flag, default in old.items()}
         assert old.items() <= today[command].items(), command
+
+
+def test_plane_cells_keep_their_default_grids():
+    assert checked_grid(None, 2) == 64 and design_grids(lj.rhombic_grid(), None, None) == (24, 96)
+    assert len(lj.scan(lj.rhombic_grid(), quantity="buckling").axis) == 64
 
 
 def test_a_released_design_file_opens():

@@ -21,6 +21,7 @@ import lattice_jax as lj
 from lattice_jax.buckling.critical import instabilities
 from lattice_jax.continuum.homogenization import continuum_of
 from lattice_jax.elements.exact_rod import Rods, clamped_count, dynamic_stiffness
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.state import FrozenState
 
 ETAS = np.array([[0.7, -1.9], [np.pi, np.pi], [0.05, 0.02]])
@@ -195,7 +196,8 @@ def test_solid_joints(entry):
     critical = instabilities.interpreted(lattice, 16).critical.multiplier
     assert critical == pytest.approx(entry["critical"], rel=0.03 if is_light else 0.05)
     ours, solid = (
-        VOIGT.T @ np.reshape(x, (4, 4)) @ VOIGT for x in (unloaded.tensor, entry["tensor"])
+        PLANE.voigt.T @ np.reshape(x, (4, 4)) @ PLANE.voigt
+        for x in (unloaded.tensor, entry["tensor"])
     )
     assert scipy.linalg.eigvalsh(ours, solid) == pytest.approx(1, rel=0.04 if is_light else 0.06)
     assert unloaded.density == pytest.approx(entry["density"], rel=0.01)

@@ -100,8 +100,9 @@ def critical_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
     """The least multiplier at which the infinite lattice bifurcates, over all wave vectors.
 
     Valleys of the buckling surface are sought on `grid` points a side of the zone, by default 64
-    in the plane and 16 in space, and refined off them. The long-wave limit and cell-periodic modes are included. Infinite if nothing is compressed. A cell
-    that deforms may instead snap, or reach its `max_strain`.
+    in the plane and 16 in space, and refined off them. The long-wave limit and cell-periodic modes
+    are included. Infinite if nothing is compressed. A cell that deforms may instead snap, or reach
+    its `max_strain`.
 
     >>> found = lj.critical_load(lj.rhombic_grid(kappa=0.4))
     >>> print(f"{found.multiplier:.2f}", found.eta.round(4), found.is_macro)

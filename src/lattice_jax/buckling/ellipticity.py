@@ -144,7 +144,7 @@ def _following_band(path: LoadPath, band: Band) -> Band:
 def _band_tangent(primals: Any, tangents: Any) -> tuple[Band, Band]:
     path = primals[0]
     band = _following_band(*primals)
-    load, normal, _ = band
+    load = band[0]
     state = state_of(path, load)
     tensor, by_load, change = linearised(
         lambda *at: stable_tensor(state(*at)), path.lattice, load, tangents[0].lattice

@@ -22,6 +22,7 @@ from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
 from lattice_jax.buckling.yielding import first_yield
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.loading import apply_stress, as_frozen
 from lattice_jax.runtime.arguments import is_concrete
@@ -204,7 +205,8 @@ def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stab
     )
     path = (float(own.axial_strains.max()), float(own.bend)) if own else ()
     notes = model_doubts(on_host(lattice), critical.multiplier, *path)
-    real = partial(_deforming_load, lattice, grid) if is_one_off else None
+    # In space that check would take ten times as long as the answer.
+    real = partial(_deforming_load, lattice, grid) if is_one_off and space is PLANE else None
     notes += frozen_doubts(on_host(lattice), critical.multiplier, float(found.periodic), real)
     notes += _direction_notes(found, macro)
     short, periodic = _mode(found.short_wave), float(found.periodic)

@@ -67,7 +67,7 @@ def _among_short_waves(topology: Topology, walk: _Walk, step: Array) -> Array:
     # The shortest way there, however skew the basis, and then a step that keeps to the border.
     onto = (jnp.sign(eta[axis]) * SHORT_WAVE - eta[axis]) * rising / (rising @ rising)
     across = jnp.outer(rising, rising) / (rising @ rising)
-    along = np.eye(len(eta)) - across
+    along = jnp.eye(len(eta)) - across
     curvature = (
         product(product(along, walk.curvature), along) + 4 * jnp.abs(walk.curvature).max() * across
     )

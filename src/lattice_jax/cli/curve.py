@@ -17,7 +17,7 @@ _LISTED = 12
 def curve(
     run: Run,
     points: Annotated[int, typer.Option(help="Multipliers along the path.")] = 60,
-    grid: Grid = 64,
+    grid: Grid = None,
 ) -> Report:
     """Stress against strain as the cell deforms, with its instabilities, and an animation."""
     lattice = run.cell.deforming().lattice

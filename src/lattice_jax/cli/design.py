@@ -7,7 +7,7 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import status
-from lattice_jax.cli.run import NOT_MET, Report, Resume, Run, command, table
+from lattice_jax.cli.run import NOT_MET, Report, Resume, Run, command, table, zone_text
 from lattice_jax.cli.statics import stability_lines
 from lattice_jax.files.output import as_arrays, as_table, as_text
 
@@ -35,13 +35,17 @@ def design(
     rounds: Annotated[int, typer.Option(help="Most rounds of fresh starts.")] = 4,
     seed: Annotated[int, typer.Option(help="Seed of the starts.")] = 0,
     grid: Annotated[
-        int, typer.Option(help="Zone grid of the search; the check's is 4 times finer.")
-    ] = 24,
+        int | None,
+        typer.Option(help="Zone grid of the search: 24, or 8 in space; the check's is finer."),
+    ] = None,
     resume: Resume = False,
 ) -> Report:
     """Find parameters that meet the goals of the file's design table."""
+    from lattice_jax.design.search import design_grids
+
     cell = run.cell
-    problem = lj.design_problem(cell)
+    problem, dimension = lj.design_problem(cell), len(cell.lattice.basis)
+    grid, fine = design_grids(cell.lattice, grid, grid and (4 if dimension == 2 else 3) * grid)
     with status("design: compiling (Ctrl-C keeps the best so far)") as show:
         result = lj.optimize(
             *problem,
@@ -50,7 +54,7 @@ def design(
             rounds=rounds,
             seed=seed,
             grid=grid,
-            verify_grid=4 * grid,
+            verify_grid=fine,
             journal=run.journal(resume),
             progress=lambda stage, step, least: show(
                 f"design: step {step} ({stage}), least violation {least:.2e}"
@@ -70,7 +74,7 @@ def design(
         *table(["parameter", "start", "found", "bounds"], varied),
         "",
         *table(["goal", "value", ""], [[o.goal, o.value, _verdict(o)] for o in result.outcomes]),
-        f"\nChecked on a {4 * grid}×{4 * grid} zone:",
+        f"\nChecked on a {zone_text(fine, dimension)} zone:",
         *stability_lines(result.verified),
     ]
     if result.deformed:
@@ -97,7 +101,7 @@ def design(
         *result.notes,
         *(f"{o.goal}: {_verdict(o)}" for o in result.outcomes if run.json and not o.met),
     ]
-    figures = {"design": lambda: lj.plot.design_summary(cell.lattice, result, 4 * grid)}
+    figures = {"design": lambda: lj.plot.design_summary(cell.lattice, result, fine)}
     return Report(
         data,
         summary,

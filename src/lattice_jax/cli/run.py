@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 NOT_CONVERGED, BAD_INPUT, NOT_MET = 1, 2, 3
 
-Grid = Annotated[int, typer.Option(help="Wave vectors along each side of the zone.")]
+Grid = Annotated[
+    int | None, typer.Option(help="Wave vectors along each side of the zone: 64, or 16 in space.")
+]
 Load = Annotated[float, typer.Option(help="Multiplier of the file's load.")]
 Count = Annotated[int, typer.Option(help="Number of bands.")]
 Hertz = Annotated[bool, typer.Option("--hertz", help="Give omega / 2 pi, not angular frequencies.")]
@@ -211,3 +213,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
         for row in cells
     )
     return ["  " + "  ".join(row).rstrip() for row in padded if any(x.strip() for x in row)]
+
+
+def numbered(name: str, count: int) -> list[str]:
+    return [f"{name}{n}" for n in range(1, count + 1)]
+
+
+def zone_text(grid: int, dimension: int) -> str:
+    return "×".join([str(grid)] * dimension)

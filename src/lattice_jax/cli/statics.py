@@ -6,13 +6,13 @@ import numpy as np
 import typer
 
 import lattice_jax as lj
-from lattice_jax.cli.run import Grid, Load, Report, Run, command, number, table
+from lattice_jax.cli.run import Grid, Load, Report, Run, command, number, numbered, table
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
 from lattice_jax.runtime.lazy import jax
 
 if TYPE_CHECKING:
-    from lattice_jax.buckling.report import Mode, Stability
+    from lattice_jax.buckling.report import Band, Mode, Stability
 
 _MOST_LISTED = 30
 _ROUNDING, _NO_EFFECT = 1e-13, 1e-10  # a modulus and an elasticity that are printed as 0
@@ -90,7 +90,9 @@ def homogenize(run: Run, load: Load = 1.0) -> Report:
         bool(lj.is_strongly_elliptic(continuum)),
         _stress_share(run),
     )
-    pairs, matrix = ["11", "12", "21", "22"], continuum.tensor.reshape(4, 4)
+    axes = numbered("", len(continuum.tensor))
+    pairs = [i + j for i in axes for j in axes]
+    matrix = continuum.tensor.reshape(len(pairs), -1)
 
     def rows(labels: list[str], values: np.ndarray) -> list[list[Any]]:
         cleaned = np.where(np.abs(values) > _ROUNDING * np.abs(values).max(), values, 0.0)
@@ -103,7 +105,7 @@ def homogenize(run: Run, load: Load = 1.0) -> Report:
         "\nTensor C[ij, kl], from du_k/dx_l to the nominal stress S_ij:",
         *table(["", *pairs], rows(pairs, matrix)),
         "\nPrestress:",
-        *table([""] * 3, rows(["1", "2"], continuum.prestress)),
+        *table([""] * (1 + len(axes)), rows(axes, continuum.prestress)),
         "\nUnloaded moduli:",
         *table(["", ""], list(moduli._asdict().items())),
     ]
@@ -125,16 +127,20 @@ def homogenize(run: Run, load: Load = 1.0) -> Report:
             ).figure
         )
     }
+    if len(axes) == 3:
+        figures["young"] = lambda: (
+            lj.plot.young_modulus(lattice, lj.plot.panels(size=(5.5, 5))[1][0]).figure
+        )
     return Report(data, summary, figures, files)
 
 
 def _where(mode: "Mode") -> str:
+    from lattice_jax.buckling.report import direction_text
+
     if mode.eta is None or mode.kind == "macro":
         return ""
     return (
-        f", eta = ({mode.eta[0]:.4f}, {mode.eta[1]:.4f})"
-        if any(mode.eta)
-        else ", with the cell's own period"
+        f", eta = {direction_text(mode.eta)}" if any(mode.eta) else ", with the cell's own period"
     )
 
 
@@ -142,6 +148,18 @@ def _load(mode: "Mode") -> str:
     why = {"limit": ": the cell snaps", "strain": ": max_strain is reached, still stable"}
     kind = f"  ({mode.kind}{why.get(mode.kind, _where(mode))})"
     return number(mode.multiplier) + kind * (mode.kind != "none")
+
+
+def _band_line(band: "Band") -> str:
+    from lattice_jax.buckling.report import direction_text
+
+    if len(band.normal) == 3:
+        normal, mode = map(direction_text, (band.normal, band.mode))
+        return f"  {band.type} band: normal {normal}, mode {mode}"
+    return (
+        f"  {band.type} band: inclination {band.inclination_deg:.3f}°, normal "
+        f"{band.normal_deg:.3f}°, mode {band.mode_deg:.3f}°"
+    )
 
 
 def stability_lines(report: "Stability") -> list[str]:
@@ -170,11 +188,7 @@ def stability_lines(report: "Stability") -> list[str]:
         return [*lines, f"  The continuum stays elliptic until {end}."]
     if macro.every_direction:
         return [*lines, f"  Isotropic: {macro.bands[0].type} bands form in every direction."]
-    lines += [
-        f"  {band.type} band: inclination {band.inclination_deg:.3f}°, normal "
-        f"{band.normal_deg:.3f}°, mode {band.mode_deg:.3f}°"
-        for band in macro.bands
-    ]
+    lines += [_band_line(band) for band in macro.bands]
     return lines + (
         ["  A micro mode comes first, so the lattice does not reach this band."]
         if critical.kind == "micro"
@@ -200,7 +214,7 @@ def _add_modes(result: Report, lattice: "lj.Lattice", critical: "Mode", count: i
 @command
 def stability(
     run: Run,
-    grid: Grid = 64,
+    grid: Grid = None,
     modes: Annotated[
         int, typer.Option(metavar="N", help="Also the N lowest modes at the critical wave vector.")
     ] = 0,
@@ -212,9 +226,11 @@ def stability(
         report.to_dict() | share, stability_lines(report) + share_lines, notes=report.notes
     )
     if run.out and report.critical.kind != "none":
-        surface = lj.scan(
-            lattice, int(np.clip(2 * (200 // len(lattice.nodes)), 12, 64)), "buckling"
+        points = 2 * (200 // len(lattice.nodes))
+        points = (
+            np.clip(points, 12, 64) if len(lattice.basis) == 2 else np.clip(points // 8 * 2, 6, 16)
         )
+        surface = lj.scan(lattice, int(points), "buckling")
         result.files = {"surface.npz": as_arrays(eta_axis=surface.axis, multiplier=surface.values)}
         result.figures = {"stability": lambda: lj.plot.stability_summary(lattice, report, surface)}
     if modes:
@@ -223,7 +239,7 @@ def stability(
 
 
 @command
-def sensitivity(run: Run, grid: Grid = 64) -> Report:
+def sensitivity(run: Run, grid: Grid = None) -> Report:
     """Derivatives of the loads and the band's angles by every parameter."""
     cell = run.cell
     if not cell.parameters:
@@ -268,7 +284,9 @@ def sensitivity(run: Run, grid: Grid = 64) -> Report:
         notes.append(f"modes tie for {', '.join(tied)}: the derivatives are those of one of them")
 
     def chart() -> Any:
-        figure, axes = lj.plot.panels(2, 2, size=(4.4, 1.2 + 0.25 * min(len(cell.parameters), 20)))
+        figure, axes = lj.plot.panels(
+            len(quantities) // 2, 2, size=(4.4, 1.2 + 0.25 * min(len(cell.parameters), 20))
+        )
         for quantity, ax in zip(quantities, axes, strict=False):
             lj.plot.sensitivity(result, quantity, ax)
         return figure

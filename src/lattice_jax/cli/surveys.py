@@ -9,7 +9,7 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import counting
-from lattice_jax.cli.run import Grid, Report, Resume, Run, command, table
+from lattice_jax.cli.run import Grid, Report, Resume, Run, command, numbered, table
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
 
@@ -40,7 +40,7 @@ def sweep(
         list[str] | None,
         typer.Option(metavar="NAME=LOW:HIGH:COUNT", help="A parameter to sweep; repeat for more."),
     ] = None,
-    grid: Grid = 64,
+    grid: Grid = None,
     resume: Resume = False,
 ) -> Report:
     """Stability over a grid of parameter values, with a macro/micro phase map."""
@@ -60,8 +60,11 @@ def sweep(
         name: getattr(result, name)
         for name in ("critical", "kind", "macro", "short_wave", "band_normal_deg", "band_mode_deg")
     }
-    header = [*axes, *loads, "eta1", "eta2", "error"]
-    columns = [*result.parameters.values(), *loads.values(), result.eta[..., 0], result.eta[..., 1]]
+    if result.band_normal is not None:  # in space
+        loads = {name: values for name, values in loads.items() if not name.endswith("_deg")}
+        loads |= {f"band_normal_{x}": result.band_normal[..., n] for n, x in enumerate("xyz")}
+    header = [*axes, *loads, *numbered("eta", result.eta.shape[-1]), "error"]
+    columns = [*result.parameters.values(), *loads.values(), *np.moveaxis(result.eta, -1, 0)]
     rows = [
         [*(column[at].item() for column in columns), result.errors.get(at, "")]
         for at in np.ndindex(result.kind.shape)
@@ -99,11 +102,11 @@ def sweep(
 def domain(
     run: Run,
     x: Annotated[
-        str | None, typer.Option(help="A load parameter, or stress_xx, stress_yy or stress_xy.")
+        str | None, typer.Option(help="A load parameter, or a stress such as stress_xy.")
     ] = None,
     y: Annotated[str | None, typer.Option(help="The second one.")] = None,
     rays: Annotated[int, typer.Option(help="Load directions.")] = 180,
-    grid: Grid = 64,
+    grid: Grid = None,
 ) -> Report:
     """The stability domain in the plane of two loads."""
     from lattice_jax.model.validity import ray_strain_notes
@@ -119,8 +122,7 @@ def domain(
         "band_normal_deg",
         "axial_strain",
         "band_mode_deg",
-        "eta1",
-        "eta2",
+        *numbered("eta", result.eta.shape[-1]),
     ]
     with np.errstate(invalid="ignore"):
         columns = [

@@ -18,7 +18,9 @@ from lattice_jax.cli.run import (
     Run,
     command,
     number,
+    numbered,
     table,
+    zone_text,
 )
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
@@ -33,18 +35,19 @@ def _unit(hertz: bool) -> tuple[float, str, str]:
     )
 
 
-def _stops(path: str) -> list[Any]:
+def _stops(path: str, dimension: int) -> list[Any]:
     from lattice_jax.files.schema import constant
 
     stops: list[Any] = []
-    for stop in re.sub(r"\s*,\s*", ",", path.replace(";", " ")).split():
+    for stop in re.sub(r"\s*,\s*", ",", path.replace(";", " ").replace("|", " | ")).split():
         if "," not in stop:
             stops += stop.split("-")
-        elif len(parts := re.sub(r"^\((.*)\)$", r"\1", stop).split(",")) == 2:
+        elif len(parts := re.sub(r"^\((.*)\)$", r"\1", stop).split(",")) == dimension:
             stops.append([constant(part, "--path") for part in parts])
         else:
+            form = ",".join(numbered("ETA", dimension))
             raise InputError(
-                f"--path: '{stop}' must be a label or ETA1,ETA2; separate points by spaces"
+                f"--path: '{stop}' must be a label or {form}; separate points by spaces"
             )
     return stops
 
@@ -55,14 +58,16 @@ def bands(
     count: Count = 6,
     load: Load = 1.0,
     path: Annotated[
-        str | None, typer.Option(help='Labels or ETA1,ETA2 pairs, as in "G X pi,pi/2".')
+        str | None, typer.Option(help='Labels or wave vectors, as in "G X pi,pi/2"; | jumps.')
     ] = None,
     points: Annotated[int, typer.Option(help="Wave vectors along the path.")] = 200,
     hertz: Hertz = False,
 ) -> Report:
     """The band diagram along a path through the zone."""
     lattice = run.cell.lattice
-    along = lj.band_path(lattice, None if path is None else _stops(path), points)
+    along = lj.band_path(
+        lattice, None if path is None else _stops(path, len(lattice.basis)), points
+    )
     omega = np.asarray(lj.bands(lattice, along.eta, count, load))
     factor, title, unit = _unit(hertz)
     names, shown = [f"band {n}" for n in range(1, count + 1)], factor * omega
@@ -79,7 +84,12 @@ def bands(
     files = {
         "bands.npz": as_arrays(**arrays),
         "bands.csv": as_table(
-            ["distance", "eta1", "eta2", *(f"{name} ({unit})" for name in names)], rows.tolist()
+            [
+                "distance",
+                *numbered("eta", len(lattice.basis)),
+                *(f"{name} ({unit})" for name in names),
+            ],
+            rows.tolist(),
         ),
     }
     figures = {
@@ -98,7 +108,7 @@ def scan(
     quantity: Annotated[
         Literal["bands", "buckling"], typer.Option(help="What to compute.")
     ] = "bands",
-    grid: Grid = 64,
+    grid: Grid = None,
     count: Count = 6,
     load: Load = 1.0,
     omega: Annotated[
@@ -118,7 +128,9 @@ def scan(
         result = lj.scan(
             lattice, grid, quantity, count, load, journal=run.journal(resume), progress=progress
         )
-    least, greatest = result.values.min(axis=(0, 1)), result.values.max(axis=(0, 1))
+    grid, zone = len(result.axis), tuple(range(result.dimension))
+    least, greatest = result.values.min(axis=zone), result.values.max(axis=zone)
+    on_grid = f"the {zone_text(grid, len(zone))} grid"
     data: dict[str, Any] = {
         "quantity": quantity,
         "grid": grid,
@@ -131,8 +143,9 @@ def scan(
         )
     }
     if is_bands:
-        data["gaps"] = gaps = lj.band_gaps(lattice, count, load, int(np.clip(grid, 16, 64)))
-        summary = [f"{title} ({unit}) on the {grid}×{grid} grid, at load {load:g}:"]
+        coarse = np.clip(grid, 16, 64) if len(zone) == 2 else np.clip(grid, 8, 16)
+        data["gaps"] = gaps = lj.band_gaps(lattice, count, load, int(coarse))
+        summary = [f"{title} ({unit}) on {on_grid}, at load {load:g}:"]
         summary += table(
             ["band", "least", "greatest"],
             list(zip(range(1, count + 1), factor * least, factor * greatest, strict=True)),
@@ -156,8 +169,8 @@ def scan(
             list(np.unravel_index(result.values.argmin(), result.values.shape))
         ]
         summary = [
-            f"On the {grid}×{grid} grid the multiplier runs from {number(least)}, at eta = "
-            f"({eta[0]:.4f}, {eta[1]:.4f}), to {number(greatest)}."
+            f"On {on_grid} the multiplier runs from {number(least)}, at eta = "
+            f"({', '.join(f'{x:.4f}' for x in eta)}), to {number(greatest)}."
         ]
     if contours:
         curves = {

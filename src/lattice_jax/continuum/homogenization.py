@@ -95,7 +95,11 @@ def continuum_of(state: State) -> Continuum:
         matrix[: -space.gradient, -space.gradient :],
     )
     relaxed = jnp.concatenate([-solve(inner, coupling), jnp.eye(space.gradient)])
-    tensor = relaxed_tensor(scaled.geometry, matrix, relaxed) * (units.force / units.length)
+    tensor = (
+        relaxed_tensor(scaled.geometry, matrix, relaxed)
+        * units.force
+        / units.length ** (space.dimension - 1)
+    )
     definite = jnp.isfinite(cholesky(inner)).all()
     shrinkage = cell_volume(state.lattice) / cell_volume(state.geometry)
     return Continuum(
@@ -171,11 +175,9 @@ def _moduli(lattice: Lattice) -> Any:
     bulk, own = 1 / s[: space.dimension, : space.dimension].sum(), 1 / jnp.diag(s)
     pairs = lattice.space.shears[::-1]
     ratios = (-s[b, a] * own[a] for i, j in pairs for a, b in ((i, j), (j, i)))
-    return (
-        Moduli(*own, bulk, *ratios)
-        if lattice.space is PLANE
-        else SpaceModuli(*own, own[-1], bulk, *ratios)
-    )  # type: ignore[call-arg]
+    if lattice.space is PLANE:
+        return Moduli._make([*own, bulk, *ratios])
+    return SpaceModuli._make([*own, own[-1], bulk, *ratios])
 
 
 def engineering_moduli(lattice: Lattice) -> Any:

@@ -44,7 +44,7 @@ def inner_size(lattice: Lattice) -> int:
 
 
 def bending_shares(lattice: Lattice, moments: Array) -> Array:
-    """[rod, point]: the share of its yield stress that `moments` [rod, point, axis] give a fibre."""
+    """[rod, point]: the share of the yield stress that `moments` [rod, point, axis] give."""
     first = abs(moments[..., -1]) * (1 / lattice.yield_moment)[:, None]
     if lattice.space is PLANE:
         return first

@@ -11,7 +11,7 @@ line has dropped out. The unknowns are ψ's bubbles, highest first, and n, which
 then the gap between the ends and their two rotations; then, in dynamics, the higher terms of n.
 """
 
-from functools import cache
+from functools import cache, partial
 from math import factorial
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, polynomial
 
 from lattice_jax.elements.polynomials import gauss, hierarchy, lengths_at, values_at
 from lattice_jax.runtime.staging import staged
@@ -30,7 +30,8 @@ POINTS = DEGREE + 2
 # The rod that is free to sway is singular at Euler's load, where cells often buckle. Mixing the
 # mean of ψ into the unknown force moves that zero pivot away, and changes no result.
 _MIXING = 23.7
-_RODRIGUES = [[(-1) ** k / factorial(2 * k + n) for k in range(16)] for n in (1, 2, 3)]
+_RODRIGUES = np.array([[(-1) ** k / factorial(2 * k + n) for n in (1, 2, 3)] for k in range(16)])
+_CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(2, 1, 0)  # (a × b)_i = [i, j, k] b_j a_k
 
 
 class Rod(NamedTuple):
@@ -77,10 +78,23 @@ def fields(dimension: int, degree: int = DEGREE, dynamic: bool = False) -> Field
     )
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _rodrigues(order: int, square: Array) -> Array:
+    """sin θ / θ and its two successors, or their derivatives by θ². Differentiating the series
+    term by term, instead of its evaluation, keeps the program short."""
+    return horner(list(polynomial.polyder(_RODRIGUES, order)), square)
+
+
+@_rodrigues.defjvp
+def _rodrigues_tangent(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _rodrigues(order, *primals), _rodrigues(order + 1, *primals) * tangents[0]
+
+
 def _series_in_cross(psi: Array, vector: Array, first: int) -> Array:
-    square, once = psi @ psi, jnp.cross(psi, vector)
-    a, b = (horner(terms, square) for terms in _RODRIGUES[first : first + 2])
-    return b * jnp.cross(psi, once) - a * once
+    square, (a, b) = (psi**2).sum(), np.eye(3)[first : first + 2]
+    once, twice = (_CROSS * psi).sum(-1), psi[:, None] * psi - square * np.eye(3)
+    terms = _rodrigues(0, square)
+    return (((b * terms).sum() * twice - (a * terms).sum() * once) * vector).sum(-1)
 
 
 def turned_back(psi: Array, vector: Array) -> Array:

@@ -109,7 +109,7 @@ class CellFile:
                 "prestretched material: it has no state of rest. Load it by `[load] stress`"
             )
         load = entry.load or validate(
-            LoadEntry, {"stress": np.zeros(np.shape(entry.basis)).tolist()}
+            LoadEntry, {"stress": np.zeros((len(entry.basis or ()),) * 2).tolist()}
         )
         load = load.model_copy(update={"deform": True})
         return dataclasses.replace(self, entry=self.entry.model_copy(update={"load": load}))

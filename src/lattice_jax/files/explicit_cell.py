@@ -34,7 +34,7 @@ def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Sectio
     for key in (key for key in form[0] if key not in given):
         raise InputError(f"the key '{key}' is missing")
     material = given.pop("material", "")
-    numbers = {
+    numbers: dict[str, Any] = {
         key: matrix([value], parameters, key)[0]
         if isinstance(value, tuple)
         else evaluate(value, parameters, key)

@@ -251,7 +251,7 @@ def constant(value: Any, place: str) -> float:
 
 def _check_dimension(entry: CellEntry) -> None:
     """The basis says whether this is a plane or a space cell."""
-    rows = [("basis", row) for row in entry.basis or ()]
+    rows: list[tuple[str, Any]] = [("basis", row) for row in entry.basis or ()]
     rows += [(f"nodes.{name}", place) for name, place in entry.nodes.items()]
     for kind, members in (("rod", entry.rods), ("spring", entry.springs)):
         given = (pair for pair in enumerate(members, 1) if "cell" in pair[1].model_fields_set)
@@ -262,7 +262,8 @@ def _check_dimension(entry: CellEntry) -> None:
         if len(row) != (dimension := len(entry.basis or ())):
             hint = "; write decimals with a point, not a comma" * (len(row) > dimension)
             raise InputError(
-                f"{place}: expected {'two' if dimension == 2 else 'three'} entries, not {len(row)}, "
+                f"{place}: expected {'two' if dimension == 2 else 'three'} entries, "
+                f"not {len(row)}, "
                 f"as the basis has {dimension} rows{hint}"
             )
 

@@ -27,7 +27,7 @@ from lattice_jax.model.lattice import (
     optional,
     rod_lengths,
 )
-from lattice_jax.model.materials import Section, is_pair
+from lattice_jax.model.materials import Section, in_space, is_pair
 from lattice_jax.model.profiles import USUAL_POISSON, Rectangle, Tube
 from lattice_jax.model.solid import find_junctions, with_solid_joints
 from lattice_jax.model.unknowns import PLANE, SPACE, SPACES, Space
@@ -64,7 +64,8 @@ class Rod(WithExtras, _Rod):  # type: ignore[misc]
     """A rod from node `start` to the image of node `end` in `cell`; tension is positive.
 
     A hinge is the rotational stiffness between that end and its joint; 0 is a pin. In space a
-    rectangle's depth lies along the part of `up` across the rod: by default z, or x for a rod along z.
+    rectangle's depth lies along the part of `up` across the rod: by default z, or x for a rod
+    along z.
     """
 
     hinge_from: Any
@@ -210,8 +211,8 @@ def as_drawn(
             or abs(cell).max() > checks.MOST_CELLS_AWAY
         ):
             raise InputError(
-                f"{kind} {number}: cell must be {'two' if space is PLANE else 'three'} whole numbers, at most "
-                f"{checks.MOST_CELLS_AWAY:,} in size, not {member.cell!r}"
+                f"{kind} {number}: cell must be {'two' if space is PLANE else 'three'} whole "
+                f"numbers, at most {checks.MOST_CELLS_AWAY:,} in size, not {member.cell!r}"
             )
         return index[member.start], index[member.end], *map(int, cell)
 

@@ -28,8 +28,9 @@ _LARGEST = 1e100  # squares and products of such numbers still fit in float64
 DEGENERATE = 1e-9  # a length, area or force this small beside its peers is meant to be zero
 ALONG = 1e-6  # the sine of an angle at which two directions are meant to be one
 _ONCE = (
-    "A member on the cell's edge or face belongs to one cell only, so it is unclear whether one or two are "
-    "meant. Delete one; if each stood for half a wall, give the other the whole section and preload"
+    "A member on the cell's edge or face belongs to one cell only, so it is unclear whether one "
+    "or two are meant. Delete one; if each stood for half a wall, give the other the whole section "
+    "and preload"
 )
 
 Describe = Callable[[int], str]
@@ -87,7 +88,9 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
         )
     if lattice.up is not None:
         up, vectors = np.asarray(lattice.up), np.asarray(member_vectors(lattice))[: len(lattice.up)]
-        for rod in np.flatnonzero(off_line(up, vectors) < ALONG * np.linalg.norm(up, axis=1)):
+        for rod in np.flatnonzero(
+            off_line(up, vectors) < ALONG * np.linalg.norm(up, axis=1)
+        ).tolist():
             raise InputError(
                 f"{describe(int(rod))}: `up` lies along the rod; it must point across it"
             )
@@ -118,7 +121,9 @@ def check_connected(topology: Topology) -> None:
         raise InputError(f"the cell is not periodic: it is disconnected from its images. {hint}")
     if graph.nets == 0:
         first = np.array(graph.periods[0])
-        others = [list(p) for p in graph.periods if np.linalg.matrix_rank([first, p]) > 1][:1]
+        others = [
+            list(p) for p in graph.periods if np.linalg.matrix_rank(np.array([first, p])) > 1
+        ][:1]
         along = " and ".join(map(str, [first.tolist(), *others]))
         ways = "two directions" if others else "one direction"
         raise InputError(f"the cell is periodic in {ways} only, along cell {along}. {hint}")

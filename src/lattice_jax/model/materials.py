@@ -25,8 +25,8 @@ class Section(WithExtras, _Stiffness):  # type: ignore[misc]
     """Current axial and bending stiffness, and mass and rotary inertia per length.
 
     It unpacks as those four. `shear` is the shear stiffness; without it none is lost to shear.
-    In space it needs `torsion`, and `bending` may be a pair: across the thickness, across the depth.
-    `profile` is the shape that `rectangle` or `tube` made it from.
+    In space it needs `torsion`, and `bending` may be a pair: across the thickness, then the
+    depth. `profile` is the shape that `rectangle` or `tube` made it from.
     """
 
     shear: Any

@@ -48,7 +48,8 @@ def checked_stress(stress: Any, dimension: int) -> Any:
     if is_concrete(stress):
         for i, j in np.argwhere(abs(stress - stress.T) > _ASYMMETRY * abs(stress).max()):
             raise InputError(
-                f"stress must be symmetric, but has {stress[i, j]:g} and {stress[j, i]:g} off the diagonal"
+                f"stress must be symmetric, but has {stress[i, j]:g} and {stress[j, i]:g} "
+                "off the diagonal"
             )
     return stress
 

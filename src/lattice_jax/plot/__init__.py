@@ -8,6 +8,7 @@ from lattice_jax.plot.charts import acoustic_polar, convergence, sensitivity
 from lattice_jax.plot.curves import animate_curve, curve_summary, load_curve
 from lattice_jax.plot.fields import animate, response_map, transform
 from lattice_jax.plot.regions import domain, phase_map
+from lattice_jax.plot.space import young_modulus
 from lattice_jax.plot.style import panels, save
 from lattice_jax.plot.summaries import (
     critical_mode,
@@ -44,5 +45,6 @@ __all__ = [
     "slowness",
     "stability_summary",
     "transform",
+    "young_modulus",
     "zone_map",
 ]

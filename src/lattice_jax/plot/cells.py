@@ -1,7 +1,7 @@
 """Drawings of the lattice: as given, with its bands, and deformed."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -11,20 +11,20 @@ from lattice_jax.model.geometry import cell_size, reduced
 from lattice_jax.model.lattice import (
     HINGES,
     Lattice,
-    member_vectors,
-    on_host,
     optional,
     rod_lengths,
 )
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.model.validity import thicknesses
-from lattice_jax.paths.shapes import cell_at, equilibrium
+from lattice_jax.plot import space
+from lattice_jax.plot.drawing import Drawing, axes_of, drawing, straight_lines
 from lattice_jax.plot.style import (
     BLUE,
     GREEN,
-    GREY,
     ORANGE,
     PALE,
     PURPLE,
+    SIGNS,
     VERMILION,
     axes_for,
     legend_below,
@@ -35,32 +35,6 @@ from lattice_jax.response.comparison import ResponseMaps, point_loads, rods_near
 from lattice_jax.waves.modes import ModeShape
 
 _THINNEST = 0.6  # points
-
-
-def _lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:
-    """[cell, member, point, 2], for a lattice on the host."""
-    starts = lattice.nodes[lattice.topology.start] + (cells @ lattice.basis)[:, None]
-    return np.asarray(
-        starts[:, :, None] + np.linspace(0, 1, points)[:, None] * member_vectors(lattice)[:, None]
-    )
-
-
-class Drawing(NamedTuple):
-    """A cell at some load, on the host."""
-
-    lattice: Lattice
-    rods: np.ndarray  # [rod, point, 2]
-
-    def repeated(self, cells: np.ndarray) -> np.ndarray:
-        return self.rods + (cells @ np.asarray(self.lattice.basis))[:, None, None]
-
-
-def drawing(lattice: Lattice, load: Any = 0.0, points: int = 21) -> Drawing:
-    if lattice.deforms and load:
-        rods = equilibrium(lattice, load, points).rods
-        return Drawing(cell_at(lattice, load), np.asarray(rods))
-    lattice = on_host(lattice)
-    return Drawing(lattice, _lines(lattice, np.zeros((1, 2)), points)[0, : len(lattice.axial)])
 
 
 def _view(ax: Any, centre: np.ndarray, half: float) -> None:
@@ -74,7 +48,7 @@ def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndar
     basis = np.asarray(lattice.basis)
     short, reduction = reduced(basis)
     centre, half = (
-        _lines(lattice, np.zeros((1, 2))).mean(axis=(0, 1, 2)),
+        straight_lines(lattice, np.zeros((1, 2))).mean(axis=(0, 1, 2)),
         across * cell_size(basis) / 2,
     )
     n1, n2 = np.minimum(
@@ -119,11 +93,7 @@ def _add_rods(ax: Any, lines: np.ndarray, widths: np.ndarray, **style: Any) -> N
 def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled: bool) -> None:
     lattice, lines = drawn.lattice, drawn.repeated(cells)
     width = thicknesses(lattice)
-    for sign, colour, label in (
-        (-1, BLUE, "compression"),
-        (1, VERMILION, "tension"),
-        (0, GREY, "no preload"),
-    ):
+    for sign, colour, label in SIGNS:
         chosen = np.flatnonzero(np.sign(lattice.preload) == sign)
         widths = np.tile(width[chosen], len(cells))
         _add_rods(
@@ -134,7 +104,9 @@ def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled:
             alpha=alpha,
             label=label if labelled else None,
         )
-    springs = _lines(lattice, cells)[:, len(lattice.axial) :][:, lattice.spring_stiffness > 0]
+    springs = straight_lines(lattice, cells)[:, len(lattice.axial) :][
+        :, lattice.spring_stiffness > 0
+    ]
     _add(
         ax,
         springs,
@@ -174,7 +146,10 @@ def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
     >>> [text.get_text() for text in lj.plot.cell(lj.honeycomb()).texts]
     ['A', 'B']
     """
-    ax, drawn = axes_for(ax), drawing(lattice, load)
+    ax, drawn = axes_of(ax, lattice), drawing(lattice, load)
+    if lattice.space is not PLANE:
+        space.cell(ax, drawn)
+        return ax
     lattice = drawn.lattice
     _members(ax, drawn, _fill(ax, lattice, _across(lattice, 3))[0], 0.2, False)
     _members(ax, drawn, np.zeros((1, 2)), 1.0, True)
@@ -221,10 +196,13 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     >>> lj.plot.shear_bands(lattice, lj.stability(lattice)).get_title()
     'band inclined at 61.4°'
     """
-    ax, macro = axes_for(ax), report.macro
+    ax, macro = axes_of(ax, lattice), report.macro
     drawn = drawing(
         lattice, next(filter(np.isfinite, (macro.multiplier, report.critical.multiplier, 0.0)))
     )
+    if lattice.space is not PLANE:
+        space.bands(ax, drawn, report)
+        return ax
     lattice = drawn.lattice
     cells, centre, half = _fill(ax, lattice, _across(lattice, 6))
     _members(ax, drawn, cells, 0.7, True)
@@ -273,6 +251,9 @@ def over_rest(
     drawn: Drawing,
 ) -> None:
     """A cell that has deformed, over its shape at rest, both to scale."""
+    if rest.lattice.space is not PLANE:
+        space.over_rest(ax, rest, drawn)
+        return
     across = max(1.8, _across(rest.lattice, 10) / 2)
     cells, centre, _ = _fill(ax, rest.lattice, 1.4 * across)
     _view(ax, centre, across * cell_size(np.asarray(rest.lattice.basis)) / 2)
@@ -292,14 +273,17 @@ def buckled(
     >>> lj.plot.buckled(grid, lj.buckling_mode(grid, [np.pi, np.pi])).get_title()[:7]
     'mode at'
     """
-    ax, rods, eta = axes_for(ax), np.asarray(mode.rods), np.asarray(mode.eta)
+    ax, rods, eta = axes_of(ax, lattice), np.asarray(mode.rods), np.asarray(mode.eta)
     drawn = drawing(lattice, mode.load, rods.shape[-2])
-    lattice = drawn.lattice
+    lattice, rods = drawn.lattice, rods[band] if rods.ndim == 4 else rods
+    ax.set_title(f"mode at $\\eta$ = ({', '.join(f'{x:.3g}' for x in eta)})")
+    if lattice.space is not PLANE:
+        space.mode(ax, drawn, rods, eta)
+        return ax
     cells = _fill(ax, lattice, _across(lattice, across))[0]
-    moved = (rods[band] if rods.ndim == 4 else rods) * np.exp(1j * cells @ eta)[:, None, None, None]
+    moved = rods * np.exp(1j * cells @ eta)[:, None, None, None]
     size = 0.16 * np.mean(rod_lengths(lattice)) + 0.015 * np.ptp(ax.get_xlim())
     _displaced(ax, drawn, cells, moved.real, size)
-    ax.set_title(f"mode at $\\eta$ = ({eta[0]:.3g}, {eta[1]:.3g})")
     return ax
 
 

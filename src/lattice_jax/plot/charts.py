@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from lattice_jax.buckling.sensitivity import ANGLES, Sensitivity
-from lattice_jax.continuum.homogenization import acoustic, continuum_at
+from lattice_jax.continuum.homogenization import acoustic_along, continuum_at
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.plot.style import (
     BLUE,
     GREY,
@@ -33,23 +34,31 @@ def acoustic_polar(
 ) -> Any:
     """The square root of the acoustic tensor's lower eigenvalue against the normal, at each load.
 
-    It touches the centre at a band's normal. `ax` must be polar.
+    It touches the centre at a band's normal. In space the angle is that from the x axis, and the
+    least value on that cone of normals is drawn. `ax` must be polar.
 
     >>> len(lj.plot.acoustic_polar(lj.rhombic_grid(), [0.0, 5.0]).lines)
     2
     """
     ax, angle = axes_for(ax, "polar"), np.linspace(0, 2 * np.pi, 2881)
+    normals = np.stack([np.cos(angle), np.sin(angle)], axis=-1)[:, None]
+    if lattice.space is not PLANE:
+        angle, turn = angle[::4], np.linspace(0, 2 * np.pi, 120, endpoint=False)
+        across = normals[::4, :, 1:] * np.column_stack([np.cos(turn), np.sin(turn)])
+        normals = np.dstack([normals[::4, :, 0] + 0 * turn, across])
     for load in loads:
-        lower = np.linalg.eigvalsh(acoustic(np.asarray(continuum_at(lattice, load).tensor), angle))[
-            :, 0
-        ]
+        tensor = np.asarray(continuum_at(lattice, load).tensor)
+        lower = np.linalg.eigvalsh(acoustic_along(tensor, normals)).min(axis=(1, 2))
         ax.plot(
             angle, np.sqrt(np.maximum(lower, 0)), label=f"{label} load {load:.4g}".strip(), **line
         )
     ax.set_rlim(0, 1.05 * max(np.max(drawn.get_ydata()) for drawn in ax.lines) or 1.0)
     ax.yaxis.set_major_locator(MaxNLocator(3))
     ax.tick_params(axis="y", labelsize=7, labelcolor=GREY)
-    ax.set_title(r"$\sqrt{\mathrm{lower\ eigenvalue\ of}\ A(n)}$ by normal")
+    ax.set_title(
+        r"$\sqrt{\mathrm{lower\ eigenvalue\ of}\ A(n)}$ by normal"
+        + "'s angle to $x$" * (lattice.space is not PLANE)
+    )
     legend_below(ax, 2)
     return ax
 

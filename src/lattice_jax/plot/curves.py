@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from lattice_jax.buckling.curve import Curve
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.plot.cells import Drawing, drawing, over_rest
+from lattice_jax.plot.cells import over_rest
+from lattice_jax.plot.drawing import Drawing, axes_of, drawing
 from lattice_jax.plot.style import (
     BLUE,
     GREEN,
@@ -78,7 +79,9 @@ def curve_summary(lattice: Lattice, curve: Curve) -> Figure:
     figure, (left, right) = panels(1, 2, size=(4.8, 4.6))
     load_curve(curve, left)
     critical = curve.stability.critical.multiplier
-    _shape(right, lattice, curve, int(np.abs(curve.multiplier - critical).argmin()))
+    _shape(
+        axes_of(right, lattice), lattice, curve, int(np.abs(curve.multiplier - critical).argmin())
+    )
     return figure
 
 
@@ -93,6 +96,7 @@ def animate_curve(lattice: Lattice, curve: Curve, file: Any, frames: int = _FRAM
     b'GIF'
     """
     figure, (left, right) = panels(1, 2, size=(4.4, 4.4))
+    right = axes_of(right, lattice)
     (dot,) = load_curve(curve, left).plot([], [], "o", color="black", markersize=4)
     points = np.linspace(0, len(curve.stress) - 1, frames).round().astype(int)
 

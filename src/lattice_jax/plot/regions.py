@@ -86,6 +86,9 @@ def domain(
         far = np.minimum(result.critical, 1e3 * result.critical.min())[:, None] * result.direction
         ax.fill(*far.T, color=SKY, alpha=0.25, linewidth=0, label="stable")
         macro = np.flatnonzero((result.kind == "macro") & (np.abs(first) < reach).all(axis=1))
+        if np.isnan(result.band_normal_deg).all() and len(macro):  # in space a band has no angle
+            ax.plot(*first[macro].T, "s", color="black", markersize=2.5, label=_NAMES["macro"])
+        macro = macro[~np.isnan(result.band_normal_deg[macro])]
         for number, ray in enumerate(macro[:: max(1, len(result.kind) // 45)]):
             ax.plot(
                 *first[ray],

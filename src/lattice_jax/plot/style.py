@@ -26,6 +26,7 @@ BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE = (
 )
 GREY, PALE = "#666666", "#CCCCCC"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE)
+SIGNS = (-1, BLUE, "compression"), (1, VERMILION, "tension"), (0, GREY, "no preload")
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -60,6 +61,12 @@ def literal(name: str) -> str:
 
 
 def axes_for(ax: Any, projection: str | None = None) -> Any:
+    """`ax`, or new axes; an empty panel that lacks the `projection` is replaced."""
+    if ax is not None and projection not in (None, ax.name) and not ax.has_data():
+        figure, place = ax.figure, ax.get_subplotspec() or ax.get_position().bounds
+        ax.remove()
+        add = figure.add_axes if isinstance(place, tuple) else figure.add_subplot
+        return add(place, projection=projection)
     if ax is not None:
         return ax
     from matplotlib import pyplot  # picks a backend, so only when new axes are asked for

@@ -11,14 +11,18 @@ from lattice_jax.buckling.modes import buckling_mode, softest_mode
 from lattice_jax.buckling.report import Band, Stability, own_stability
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.admission import dimension_of
 from lattice_jax.paths.shapes import cell_at
-from lattice_jax.plot.cells import buckled, deformed, drawing, over_rest, shear_bands
+from lattice_jax.plot.cells import buckled, deformed, over_rest, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence
 from lattice_jax.plot.curves import LABELS
+from lattice_jax.plot.drawing import axes_of, drawing
 from lattice_jax.plot.fields import response_map, transform
-from lattice_jax.plot.style import BLUE, GREY, axes_for, panels, styled
+from lattice_jax.plot.style import BLUE, GREY, panels, styled
 from lattice_jax.plot.waves import zone_map
 from lattice_jax.response.comparison import ResponseMaps
+from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.waves.modes import ModeShape
 from lattice_jax.waves.slowness import slowness_contours
 
@@ -40,18 +44,18 @@ def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     if critical.kind == "none":
         raise InputError("the lattice never buckles, so it has no critical mode")
     if critical.eta is None:
-        over_rest(ax := axes_for(ax), drawing(lattice), drawing(lattice, critical.multiplier))
+        over_rest(
+            ax := axes_of(ax, lattice), drawing(lattice), drawing(lattice, critical.multiplier)
+        )
         ax.set_title(f"{LABELS[critical.kind]} at multiplier {critical.multiplier:.5g}")
         return ax
     title = f"{critical.kind} mode at multiplier {critical.multiplier:.5g}"
     if critical.kind == "macro":
-        angle = np.radians(report.macro.bands[0].normal_deg)
-        direction = np.asarray(cell_at(lattice, critical.multiplier).basis) @ [
-            np.cos(angle),
-            np.sin(angle),
-        ]
-        eta = direction * (2 * np.pi / _MACRO_CELLS) / np.abs(direction).max()
-        title += f"\n(drawn at a wavelength of {_MACRO_CELLS} cells)"
+        basis = np.asarray(cell_at(lattice, critical.multiplier).basis)
+        direction = basis @ report.macro.bands[0].normal
+        cells = _MACRO_CELLS if lattice.space is PLANE else _MACRO_CELLS // 2
+        eta = direction * (2 * np.pi / cells) / np.abs(direction).max()
+        title += f"\n(drawn at a wavelength of {cells} cells)"
     if lattice.deforms:  # whose path may end before a wave of finite length buckles
         mode = softest_mode(lattice, eta, critical.multiplier)
     else:
@@ -70,14 +74,18 @@ def stability_summary(lattice: Lattice, report: Stability, surface: Scan) -> Fig
     >>> lj.plot.stability_summary(grid, lj.stability(grid), surface).axes[1].get_title()
     'buckling surface'
     """
-    figure, (left, right) = panels(1, 2, size=(4.8, 4.6))
-    critical_mode(lattice, report, left)
-    zone_map(surface, right, mark=report.critical.eta).set_title("buckling surface", pad=10)
+    has_plane = lattice.space is not PLANE and bool(report.macro.bands)
+    figure, axes = panels(1, 2 + has_plane, size=(4.8, 4.6))
+    critical_mode(lattice, report, axes[0])
+    if has_plane:
+        shear_bands(lattice, report, axes[1])
+    ax = zone_map(surface, axes[-1], mark=report.critical.eta)
+    ax.set_title(", ".join(filter(None, ["buckling surface", ax.get_title()])), pad=10)
     return figure
 
 
 @styled
-def design_summary(start: Lattice, result: "Design", grid: int = 96) -> Figure:
+def design_summary(start: Lattice, result: "Design", grid: int | None = None) -> Figure:
     """The lattice before and after a design with its bands, their acoustic tensors, and the
     convergence. `start` is analysed on a zone of `grid` points a side.
 
@@ -87,6 +95,7 @@ def design_summary(start: Lattice, result: "Design", grid: int = 96) -> Figure:
     >>> len(lj.plot.design_summary(lj.rhombic_grid(), result).axes)
     4
     """
+    grid = checked_grid(grid, dimension_of(start), (96, 24))
     figure, axes = panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
     states = (
         ("before", start, own_stability(start, grid), {"color": GREY, "linestyle": "--"}),
@@ -95,7 +104,7 @@ def design_summary(start: Lattice, result: "Design", grid: int = 96) -> Figure:
     for ax, (name, lattice, report, line) in zip(axes, states, strict=False):
         critical = report.critical
         detail = f"{critical.kind} first, at multiplier {critical.multiplier:.4g}"
-        shear_bands(lattice, report, ax)
+        ax = shear_bands(lattice, report, ax)
         ax.set_title(
             f"{name}: {ax.get_title()}\n{'never buckles' if critical.kind == 'none' else detail}"
         )

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from lattice_jax.batch.scan import Scan
-from lattice_jax.continuum.homogenization import acoustic, continuum_at
+from lattice_jax.continuum.homogenization import acoustic_along, continuum_at
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.shapes import cell_at
@@ -42,11 +42,12 @@ def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float, unit: float)
         *zip(path.corners, path.corners[1:], strict=False),
         *zip(path.corners[1:], path.corners, strict=False),
     ]:
-        if continuum.cell_is_stable and np.allclose(np.cos(path.eta[start]), 1, rtol=0, atol=1e-12):
+        is_long = np.allclose(np.cos(path.eta[start]), 1, rtol=0, atol=1e-12)
+        if continuum.cell_is_stable and is_long and path.distance[start] != path.distance[end]:
             k = wave_vector(lattice, path.eta[end] - path.eta[start])
             reach = 0.6 * (path.distance[end] - path.distance[start])
             for speed2 in (
-                np.linalg.eigvalsh(acoustic(continuum.tensor, np.arctan2(k[1], k[0])))
+                np.linalg.eigvalsh(acoustic_along(continuum.tensor, k / np.linalg.norm(k)))
                 / continuum.density
             ):
                 rise = np.sign(speed2) * np.sqrt(abs(speed2)) * 0.6 * np.linalg.norm(k) * unit
@@ -86,7 +87,7 @@ def band_diagram(
         raise InputError(f"omega must have shape [{len(path.eta)}, band], not {list(omega.shape)}")
     ax.plot(path.distance, omega, color=BLUE)[0].set_label("lattice")
     # Bands that cross between two samples leave a false gap, no wider than their step.
-    step = np.abs(np.diff(omega, axis=0)).max(axis=0)
+    step = np.abs(np.diff(omega, axis=0))[np.diff(path.distance) > 0].max(axis=0)
     gaps = [
         gap for gap in open_gaps(omega) if gap[2] - gap[1] > step[gap[0] - 1 : gap[0] + 1].max()
     ]
@@ -100,7 +101,10 @@ def band_diagram(
             label=None if number else "gap on this path",
         )
     _slopes(ax, lattice, path, load, unit)
-    ax.set_xticks(path.distance[path.corners], path.labels)
+    ticks: dict[float, list[str]] = {}
+    for distance, name in zip(path.distance[path.corners], path.labels, strict=True):
+        ticks.setdefault(distance, []).append(name)
+    ax.set_xticks(list(ticks), ["|".join(names) for names in ticks.values()])
     ax.grid(axis="x", color=PALE)
     if omega.min() < 0:
         ax.axhline(0, color="black", linewidth=0.6)
@@ -111,6 +115,19 @@ def band_diagram(
     )
     legend_below(ax)
     return ax
+
+
+def _slice(ax: Any, scan: Scan, band: int, mark: Any) -> tuple[Scan, Any]:
+    """Of a zone in space, the layer of constant η₃ nearest to `mark`, or with the least value."""
+    if scan.dimension == 2:
+        return scan, mark
+    if mark is None:
+        own = scan.values if scan.values.ndim == 3 else scan.values[..., band]
+        layer = own.min(axis=(0, 1)).argmin()
+    else:
+        layer = np.cos(scan.axis - mark[2]).argmax()
+    ax.set_title(rf"$\eta_3$ = {scan.axis[layer]:.3g}")
+    return Scan(scan.axis, scan.values[:, :, layer]), None if mark is None else mark[:2]
 
 
 def _sampled(scan: Scan, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -129,10 +146,14 @@ def zone_map(
 ) -> Any:
     """The buckling surface, or one `band` (from 0), as a map; `mark` is an eta to point out.
 
+    In space it is the layer of the grid that is nearest to `mark`, or else has the least value.
+
     >>> lj.plot.zone_map(lj.scan(lj.rhombic_grid(), 64, "buckling")).child_axes[0].get_ylabel()
     'first buckling multiplier'
     """
-    ax, (axis, values) = axes_for(ax), _sampled(scan, 512)
+    ax, is_mirrored = axes_for(ax), scan.dimension == 2
+    scan, mark = _slice(ax, scan, band, mark)
+    axis, values = _sampled(scan, 512)
     unit, frequency = _frequency_axis(hertz)
     label = "first buckling multiplier" if values.ndim == 2 else f"band {band + 1}: {frequency}"
     values = np.ma.masked_invalid(values if values.ndim == 2 else unit * values[..., band]).T
@@ -145,7 +166,7 @@ def zone_map(
         ax.contour(axis, axis, values, 8, colors="white", linewidths=0.4)
     if mark is not None:
         ax.plot(
-            *np.transpose([mark, np.negative(mark)]),
+            *np.transpose([mark, np.negative(mark)][: 1 + is_mirrored]),
             "*",
             color="white",
             markeredgecolor="black",
@@ -166,7 +187,8 @@ def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3, hertz: bo
     >>> lj.plot.dispersion_surfaces(lj.scan(lj.rhombic_grid(), 64, "buckling")).get_zlabel()
     'multiplier'
     """
-    ax, (axis, values) = axes_for(ax, "3d"), _sampled(scan, 64)
+    ax = axes_for(ax, "3d")
+    axis, values = _sampled(_slice(ax, scan, 0, None)[0], 64)
     unit, label = _frequency_axis(hertz) if values.ndim == 3 else (1.0, "multiplier")
     layers = unit * np.moveaxis(np.atleast_3d(values), -1, 0)[:count]
     for number, layer in enumerate(np.where(np.isfinite(layers), layers, np.nan)):

@@ -47,8 +47,9 @@ def as_source(lattice: Lattice, force: Any) -> Source:
         force = force[:, None] * np.eye(nodes)[0, :, None]
     if force.shape != (len(cells), nodes, PLANE.unknowns):
         raise InputError(
-            f"force must have shape [{nodes}, {PLANE.unknowns}], a row (f1, f2, moment) for each of the "
-            f"nodes {', '.join(lattice.node_names[:10])}; not {list(force.shape[1:])}"
+            f"force must have shape [{nodes}, {PLANE.unknowns}], a row (f1, f2, moment) "
+            f"for each of the nodes {', '.join(lattice.node_names[:10])}; "
+            f"not {list(force.shape[1:])}"
         )
     return Source(force, cells)
 

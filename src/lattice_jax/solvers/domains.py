@@ -69,7 +69,7 @@ class HalfZone(NamedTuple):
             (self.grid,) * self.dimension,
         )
         own, mirror = (np.ravel_multi_index(tuple(x % self.grid), whole) for x in (index, -index))
-        return own <= mirror
+        return np.asarray(own <= mirror)
 
     def around(self, values: Array, pick: Callable[[Array, Array], Array]) -> Array:
         values, others = values.reshape(self.shape), tuple(range(1, self.dimension))

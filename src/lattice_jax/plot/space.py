@@ -1,0 +1,213 @@
+"""Drawings of space cells, in perspective."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+from lattice_jax.assembly.matrices import voigt_stiffness
+from lattice_jax.buckling.report import Band, Stability, direction_text
+from lattice_jax.continuum.homogenization import continuum_at
+from lattice_jax.model.geometry import reduced
+from lattice_jax.model.lattice import Lattice, optional, rod_lengths
+from lattice_jax.model.validity import thicknesses
+from lattice_jax.paths.admission import dimension_of
+from lattice_jax.plot.drawing import Drawing, straight_lines
+from lattice_jax.plot.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALE,
+    PURPLE,
+    SIGNS,
+    axes_for,
+    literal,
+    styled,
+)
+
+_MOST_RODS = 110  # more hide one another
+_MOST_PLANES = 2
+_POINTS_ACROSS = 170  # about the width of the box on the page
+
+
+def _frame(ax: Any, points: np.ndarray) -> float:
+    """A box around the points; its longest side."""
+    low, high = (pick(points.reshape(-1, 3), axis=0) for pick in (np.min, np.max))
+    sides = np.maximum(high - low, 0.3 * (high - low).max())
+    limits = (low + high)[:, None] / 2 + sides[:, None] * [-0.52, 0.52]
+    ax.set(xlim=limits[0], ylim=limits[1], zlim=limits[2], xlabel="$x$", ylabel="$y$", zlabel="$z$")
+    ax.set_box_aspect(sides, zoom=0.9)
+    ax.view_init(18, -66)
+    ax.grid(False)
+    ax.locator_params(nbins=3)
+    ax.computed_zorder = False
+    return float(sides.max())
+
+
+def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
+    """Frame the largest box of rods that stays legible: their cells and numbers, and its side."""
+    basis = np.asarray(drawn.lattice.basis)
+    short, reduction = reduced(basis)
+    middles = drawn.rods[:, [0, -1]].mean(axis=1)
+    steps = np.array(list(itertools.product(range(-3, 4), repeat=3)))
+    home = np.rint((middles - drawn.lattice.nodes[0]) @ np.linalg.inv(short)).astype(int)
+    cells = ((steps[:, None] - home) @ reduction).reshape(-1, 3)
+    rods = np.tile(np.arange(len(middles)), len(steps))
+    ends = drawn.rods[rods][:, [0, -1]] + (cells @ basis)[:, None] - drawn.lattice.nodes[0]
+    # Cubes about the first node, and from it: the second kind shows an octet as it is known.
+    size = abs(np.linalg.det(basis)) ** (1 / 3)
+    sides = np.maximum(ends, -1e9 * (ends + 0.12 * size)).max(axis=(1, 2))
+    order = np.sort(sides)
+    limit = order[min(max(most, 2 * len(middles)), len(order) - 1)]
+    shown = sides < limit - 0.1 * size
+    if shown.sum() < len(middles):
+        shown = sides <= order[len(middles)]
+    cells, rods = cells[shown], rods[shown]
+    return cells, rods, _frame(ax, _placed(drawn, cells, rods))
+
+
+def _placed(drawn: Drawing, cells: np.ndarray, rods: np.ndarray) -> np.ndarray:
+    return drawn.rods[rods] + (cells @ np.asarray(drawn.lattice.basis))[:, None]
+
+
+def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
+    if len(lines):
+        limits = {f"{axis}lim": getattr(ax, f"get_{axis}lim")() for axis in "xyz"}
+        ax.add_collection3d(Line3DCollection(list(lines), capstyle="round", **style))
+        ax.set(**limits)
+
+
+def _widths(lattice: Lattice, rods: np.ndarray, side: float) -> np.ndarray:
+    return np.clip(0.6 * thicknesses(lattice)[rods] * _POINTS_ACROSS / side, 0.7, 5)
+
+
+def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, **style: Any) -> None:
+    lines, widths = _placed(drawn, cells, rods), _widths(drawn.lattice, rods, side)
+    for sign, colour, label in SIGNS:
+        own = np.sign(drawn.lattice.preload[rods]) == sign
+        _add(ax, lines[own], colors=colour, linewidths=widths[own], **{"label": label} | style)
+
+
+def _legend(ax: Any) -> None:
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=3)
+
+
+def cell(ax: Any, drawn: Drawing) -> None:
+    lattice = drawn.lattice
+    cells, rods, side = _block(ax, drawn, 50)
+    _members(ax, drawn, cells, rods, side)
+    shifts = np.unique(cells, axis=0)
+    limits = np.transpose([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
+
+    def is_inside(points: np.ndarray) -> np.ndarray:
+        return ((points >= limits[0]) & (points <= limits[1])).all(axis=-1)
+
+    springs = straight_lines(lattice, shifts)[:, len(lattice.axial) :]
+    springs = springs[is_inside(springs).all(axis=-1) & (lattice.spring_stiffness > 0)]
+    _add(ax, springs, colors=GREEN, linewidths=0.8, linestyles=":", label="spring")
+    links = lattice.topology.links[rods]
+    nodes, places = links[:, :2].ravel(), _placed(drawn, cells, rods)[:, [0, -1]].reshape(-1, 3)
+    face = "white" if lattice.has_hinges else "black"
+    label = "pin" if lattice.has_hinges else None
+    ax.plot(*places.T, "o", color="black", markerfacecolor=face, markersize=3, label=label)
+    if (is_heavy := optional(lattice, "node_mass")[nodes] > 0).any():
+        ax.plot(*places[is_heavy].T, "o", color=PURPLE, markersize=8, label="point mass")
+    if len(lattice.nodes) <= 12:
+        for node, at in zip(*np.unique(nodes, return_index=True), strict=True):
+            ax.text(*places[at], " " + literal(lattice.node_names[node]), fontsize=8, va="bottom")
+    _legend(ax)
+
+
+def _section(normal: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """The polygon in which a plane through the middle of the box cuts it."""
+    corners = np.array(list(itertools.product(*limits))) - limits.mean(axis=1)
+    height, points = corners @ normal + 1e-9 * corners.max(), []
+    for a, b in itertools.combinations(range(8), 2):
+        if (a ^ b).bit_count() == 1 and height[a] * height[b] < 0:
+            points.append(corners[a] + (corners[b] - corners[a]) / (1 - height[b] / height[a]))
+    angles = np.arctan2(np.cross(points[0], points) @ normal, np.dot(points, points[0]))
+    return np.array(points)[np.argsort(angles)] + limits.mean(axis=1)
+
+
+def bands(ax: Any, drawn: Drawing, report: Stability) -> None:
+    cells, rods, side = _block(ax, drawn, 70)
+    _members(ax, drawn, cells, rods, side, alpha=0.55)
+    tied: Sequence[Band] = () if report.macro.every_direction else report.macro.bands
+    limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
+    for number, band in enumerate(tied[:_MOST_PLANES]):
+        polygon = _section(np.array(band.normal), limits)
+        style = {"facecolor": ORANGE, "edgecolor": GREY, "alpha": 0.2 if number else 0.5}
+        ax.add_collection3d(Poly3DCollection([polygon], label=None if number else "band", **style))
+    for band in tied[:1]:
+        for vector, colour, label in ((band.normal, GREEN, "normal"), (band.mode, "black", "mode")):
+            arrow = *limits.mean(axis=1), *(0.42 * side * np.array(vector))
+            ax.quiver(*arrow, color=colour, linewidth=2, arrow_length_ratio=0.2, label=label)
+    ax.set(xlim=limits[0], ylim=limits[1], zlim=limits[2])
+    title = "bands in every direction" if report.macro.bands else "no band forms"
+    if tied:
+        title = f"band normal {direction_text(tied[0].normal)}"
+        title += f"\nand {len(tied) - 1} more at the same load" * (len(tied) > 1)
+    ax.set_title(title)
+    _legend(ax)
+
+
+def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
+    cells, rods, side = _block(ax, drawn)
+    moved = motion[rods] * np.exp(1j * cells @ eta)[:, None, None]
+    moved = max(moved.real, moved.imag, key=lambda part: np.abs(part).max())
+    size = 0.16 * np.mean(rod_lengths(drawn.lattice)) / (np.abs(moved).max() or 1.0)
+    lines = _placed(drawn, cells, rods)
+    _add(ax, lines, colors=PALE, linewidths=0.7)
+    # Among so many rods the eye needs to be told which ones move.
+    reach = np.linalg.norm(moved, axis=-1).max(axis=1)
+    order, colours = np.argsort(reach), colormaps["Blues"](0.35 + 0.65 * reach / (reach.max() or 1))
+    widths = _widths(drawn.lattice, rods, side)
+    _add(ax, (lines + size * moved)[order], colors=colours[order], linewidths=widths[order])
+
+
+def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
+    cells, rods, side = _block(ax, rest, 60)
+    lines = _placed(rest, cells, rods)
+    _frame(ax, (lines - lines.mean(axis=(0, 1))) * 1.15 + lines.mean(axis=(0, 1)))
+    moved = _placed(drawn, cells, rods)
+    moved += (lines - moved).mean(axis=(0, 1))
+    _add(ax, lines, colors=PALE, linewidths=0.7, label="at rest")
+    widths = _widths(rest.lattice, rods, side)
+    _add(ax, moved, colors=BLUE, linewidths=widths, label="loaded, to scale")
+    _legend(ax)
+
+
+@styled
+def young_modulus(lattice: Lattice, ax: Any = None) -> Any:
+    """Young's modulus of the unloaded lattice by direction, as the distance from the origin.
+
+    >>> lj.plot.young_modulus(lj.read_cell(lj.example_path("octet"))).get_title()[:15]
+    "Young's modulus"
+    """
+    dimension, voigt = dimension_of(lattice), lattice.space.voigt
+    compliance = np.linalg.inv(voigt_stiffness(continuum_at(lattice, 0.0).tensor))
+    ax = axes_for(ax, "3d" if dimension == 3 else "polar")
+    turn = np.linspace(0, 2 * np.pi, 97 if dimension == 3 else 1441)
+    turn, tilt = np.meshgrid(turn, np.linspace(0, np.pi, 49) if dimension == 3 else np.pi / 2)
+    along = np.dstack([np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)])
+    dyads = along[..., :dimension, None] * along[..., None, :dimension]
+    stress = dyads.reshape(*turn.shape, -1) @ voigt
+    young = 1 / ((stress @ compliance) * stress).sum(axis=-1)
+    ax.set_title(f"Young's modulus by direction, {young.min():.3g} to {young.max():.3g}")
+    if dimension == 2:
+        ax.plot(turn[0], young[0], color=BLUE)
+        return ax
+    scale, points = ScalarMappable(Normalize(0, young.max())), young[..., None] * along
+    colours = scale.to_rgba(young)
+    surface = np.moveaxis(points, -1, 0)
+    ax.plot_surface(*surface, facecolors=colours, rstride=1, cstride=1, lw=0, rasterized=True)
+    _frame(ax, points)
+    ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
+    ax.figure.colorbar(scale, ax=ax, shrink=0.6, label="Young's modulus")
+    return ax
