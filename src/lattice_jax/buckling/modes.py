@@ -150,7 +150,7 @@ def buckling_modes(lattice: Lattice, eta: Any, count: int = 4, points: int = 21)
     its path is infinite, and its shape zero.
 
     >>> print((lj.buckling_modes(lj.rhombic_grid(), [np.pi, np.pi], 2).load / np.pi**2).round(4))
-    [1. 1.]
+    [1. 4.]
     """
     status, count = _admit_compressed(lattice), whole_number("count", count, 1, 100)
     solve = partial(_buckling_modes, count, whole_number("points", points, 2, 1000))

@@ -159,7 +159,7 @@ def zone_map(
     values = np.ma.masked_invalid(values if values.ndim == 2 else unit * values[..., band]).T
     if values.count():
         image = ax.pcolormesh(axis, axis, values, shading="nearest", rasterized=True)
-        colour_bar(ax, image, label + "; white: none" * (values.count() < values.size))
+        colour_bar(ax, image, label + "; white: none" * bool(values.count() < values.size))
     else:
         ax.text(0, 0, "no wave buckles", ha="center")
     if values.count() and np.ma.ptp(values) > 1e-9 * abs(values).max():
