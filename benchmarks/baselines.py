@@ -20,24 +20,27 @@ from lattice_jax.elements.straight import StraightMembers, clamped_loads
 _IN_PLANE = np.ix_(*[[0, 1, 5, 6, 7, 11]] * 2)
 
 
-def beam_c(vector, axial, bending, mass, rotary, preload):
-    """pyfe3d's Timoshenko element, made unshearable by a very large shear modulus."""
+def beam_c(vector, axial, bending, mass, rotary, preload, torsion=1.0, shear=np.inf):
+    """pyfe3d's Timoshenko element, round in space; a very large modulus stands for no shear."""
+    kept = _IN_PLANE if len(vector) == 2 else ...
+    across = np.cross([0, 0, 1], [*vector, 0]) if len(vector) == 2 else np.cross(vector, [1, 2, 4])
+    vector = np.append(vector, 0.0)[:3]
     section = BeamProp()
-    section.E, section.G, section.A = 1.0, 1e12, axial
-    section.Izz = section.Iyy = section.J = bending
+    section.E, section.G, section.A = 1.0, min(shear / axial, 1e12), axial
+    section.Izz, section.Iyy, section.J = bending, bending, torsion / section.G
     section.intrho, section.intrhoy2, section.intrhoz2 = mass, rotary, rotary
-    beam, positions = pyfe3d.BeamC(pyfe3d.BeamCProbe()), np.array([0, 0, 0, *vector, 0.0])
+    beam, positions = pyfe3d.BeamC(pyfe3d.BeamCProbe()), np.array([0, 0, 0, *vector])
     beam.n1, beam.n2, beam.c1, beam.c2 = 0, 1, 0, 6
-    beam.update_rotation_matrix(-vector[1], vector[0], 0.0, positions)
+    beam.update_rotation_matrix(*across, positions)
     beam.update_probe_xe(positions)
     moved = np.zeros(12)
-    moved[6:8] = vector * preload / axial
+    moved[6:9] = vector * preload / axial
     beam.update_probe_ue(moved)
     matrices = []
     for update in (beam.update_KC0, beam.update_KG, beam.update_M):
         rows, columns, values = np.zeros(144, pyfe3d.INT), np.zeros(144, pyfe3d.INT), np.zeros(144)
         update(rows, columns, values, section)
-        matrices.append(sparse.coo_array((values, (rows, columns)), (12, 12)).toarray()[_IN_PLANE])
+        matrices.append(sparse.coo_array((values, (rows, columns)), (12, 12)).toarray()[kept])
     return np.array(matrices)
 
 

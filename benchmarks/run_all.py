@@ -9,6 +9,7 @@ import kernels
 import large_cells
 import models
 import scale
+import space
 
 if __name__ == "__main__":
     # First, while this process holds no device that the others would have to share.
@@ -18,6 +19,7 @@ if __name__ == "__main__":
     kernels.main()
     large_cells.bands()
     models.main()
+    space.main()
     print(
         f"\njax {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, "
         f"{os.cpu_count()} cores"

@@ -59,40 +59,46 @@ class Model:
 
     def __init__(self, lattice, elements=10, element=cubic_element):
         self.basis, nodes = np.asarray(lattice.basis), np.asarray(lattice.nodes)
-        numbers = np.transpose(
-            [lattice.axial, lattice.bending, lattice.mass, lattice.rotary, lattice.preload]
-        )
-        self.size, entries = 3 * len(nodes), []
+        dimension, names = len(self.basis), ["axial", "bending", "mass", "rotary", "preload"]
+        names += ["torsion", "shear"] * (dimension == 3)
+        numbers = np.transpose([getattr(lattice, name) for name in names])
+        each = dimension * (dimension + 1) // 2  # unknowns of a node
+        self.size, entries = each * len(nodes), []
 
         def fresh(count):
             self.size += count
             return list(range(self.size - count, self.size))
 
         def add(matrices, unknowns, cell):
-            far = np.zeros((len(unknowns), 2), dtype=int)
-            far[3:6] = cell
+            far = np.zeros((len(unknowns), dimension), dtype=int)
+            far[each : 2 * each] = cell
             for i, j in zip(*np.nonzero(matrices.any(axis=0)), strict=True):
                 entries.append((unknowns[i], unknowns[j], *(far[j] - far[i]), *matrices[:, i, j]))
 
         def ends(start, end, *cell):
             vector = nodes[end] + cell @ self.basis - nodes[start]
-            return [list(range(3 * node, 3 * node + 3)) for node in (start, end)], cell, vector
+            return (
+                [list(range(each * node, each * node + each)) for node in (start, end)],
+                cell,
+                vector,
+            )
 
         for link, own in zip(lattice.topology.rods, numbers, strict=True):
             (start, end), cell, vector = ends(*link)
             matrices = element(vector / elements, *own)
-            chain = [start, *(fresh(3) for _ in range(elements - 1)), end]
+            chain = [start, *(fresh(each) for _ in range(elements - 1)), end]
             for n in range(elements):
-                unknowns = chain[n] + chain[n + 1] + fresh(matrices.shape[-1] - 6)
-                add(matrices, unknowns, cell if n == elements - 1 else (0, 0))
+                unknowns = chain[n] + chain[n + 1] + fresh(matrices.shape[-1] - 2 * each)
+                add(matrices, unknowns, cell if n == elements - 1 else 0)
         for link, stiffness in zip(
             lattice.topology.springs, np.asarray(lattice.spring_stiffness), strict=True
         ):
             (start, end), cell, vector = ends(*link)
-            stretch = np.array([*-vector, 0, *vector, 0]) / np.linalg.norm(vector)
+            stretch = np.pad([-vector, vector], [(0, 0), (0, each - dimension)]).ravel()
+            stretch /= np.linalg.norm(vector)
             add(np.multiply.outer([stiffness, 0, 0], np.outer(stretch, stretch)), start + end, cell)
         table = np.array(entries)
-        index, values = table[:, :4].astype(int), table[:, 4:].T
+        index, values = table[:, :-3].astype(int), table[:, -3:].T
         crossing, shape = index[:, 2:].any(axis=1), (self.size, self.size)
         self._inside = [
             sparse.csc_array((v[~crossing] + 0j, index[~crossing, :2].T), shape) for v in values
@@ -183,7 +189,7 @@ class Model:
         return min(found)
 
 
-def half_zone(grid):
-    """One of each pair ±eta on a grid × grid zone, without the origin."""
-    pairs = {min((i, j), (-i % grid, -j % grid)) for i in range(grid) for j in range(grid)}
+def half_zone(grid, dimension=2):
+    """One of each pair ±eta on a zone of `grid` points a side, without the origin."""
+    pairs = {min(at, tuple(-i % grid for i in at)) for at in np.ndindex((grid,) * dimension)}
     return np.array(sorted(pairs)[1:]) * (2 * np.pi / grid)

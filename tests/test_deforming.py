@@ -211,7 +211,9 @@ def test_a_taut_slender_rod_keeps_its_digits():
         **{name: getattr(cell, name) / 1.1 for name in ("mass", "rotary")},
     )
     eta = np.array([[0.7, -1.9], [3, 3], [0.05, 0.02]])
-    np.testing.assert_allclose(lj.bands(cell, eta), lj.bands(same, eta), rtol=1e-6)
+    with pytest.raises(lj.ConvergenceError, match="subdivide"):  # band 6 would have four digits
+        lj.bands(cell, eta)
+    np.testing.assert_allclose(lj.bands(lj.subdivide(cell), eta), lj.bands(same, eta), rtol=1e-6)
     np.testing.assert_allclose(lj.homogenize(cell).tensor, lj.homogenize(same).tensor, atol=1e-11)
 
 

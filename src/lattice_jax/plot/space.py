@@ -14,7 +14,7 @@ from lattice_jax.assembly.matrices import voigt_stiffness
 from lattice_jax.buckling.report import Band, Stability, direction_text
 from lattice_jax.continuum.homogenization import continuum_at
 from lattice_jax.model.geometry import reduced
-from lattice_jax.model.lattice import Lattice, optional, rod_lengths
+from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.validity import thicknesses
 from lattice_jax.paths.admission import dimension_of
 from lattice_jax.plot.drawing import Drawing, straight_lines
@@ -31,7 +31,7 @@ from lattice_jax.plot.style import (
     styled,
 )
 
-_MOST_RODS = 110  # more hide one another
+_MOST_RODS = 80  # more hide one another
 _MOST_PLANES = 2
 _POINTS_ACROSS = 170  # about the width of the box on the page
 
@@ -84,7 +84,7 @@ def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
 
 
 def _widths(lattice: Lattice, rods: np.ndarray, side: float) -> np.ndarray:
-    return np.clip(0.6 * thicknesses(lattice)[rods] * _POINTS_ACROSS / side, 0.7, 5)
+    return np.clip(0.6 * thicknesses(lattice)[rods] * _POINTS_ACROSS / side, 0.7, 3)
 
 
 def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, **style: Any) -> None:
@@ -187,19 +187,24 @@ def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
 def young_modulus(lattice: Lattice, ax: Any = None) -> Any:
     """Young's modulus of the unloaded lattice by direction, as the distance from the origin.
 
-    >>> lj.plot.young_modulus(lj.read_cell(lj.example_path("octet"))).get_title()[:15]
-    "Young's modulus"
+    >>> lj.plot.young_modulus(lj.read_cell(lj.example_path("octet"))).get_title()
+    "Young's modulus by direction"
     """
     dimension, voigt = dimension_of(lattice), lattice.space.voigt
     compliance = np.linalg.inv(voigt_stiffness(continuum_at(lattice, 0.0).tensor))
     ax = axes_for(ax, "3d" if dimension == 3 else "polar")
     turn = np.linspace(0, 2 * np.pi, 97 if dimension == 3 else 1441)
-    turn, tilt = np.meshgrid(turn, np.linspace(0, np.pi, 49) if dimension == 3 else np.pi / 2)
+    # A slender lattice is stiff only in narrow spikes along its rods, which the mesh must hit.
+    rods = np.pad(np.asarray(member_vectors(lattice))[:_MOST_RODS], [(0, 0), (0, 3 - dimension)])
+    x, y, z = np.vstack([rods, -rods]).T
+    turn = np.union1d(turn, np.round(np.arctan2(y, x) % (2 * np.pi), 6))
+    tilt = np.union1d(np.linspace(0, np.pi, 49), np.round(np.arctan2(np.hypot(x, y), z), 6))
+    turn, tilt = np.meshgrid(turn, tilt if dimension == 3 else np.pi / 2)
     along = np.dstack([np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)])
     dyads = along[..., :dimension, None] * along[..., None, :dimension]
     stress = dyads.reshape(*turn.shape, -1) @ voigt
     young = 1 / ((stress @ compliance) * stress).sum(axis=-1)
-    ax.set_title(f"Young's modulus by direction, {young.min():.3g} to {young.max():.3g}")
+    ax.set_title("Young's modulus by direction")
     if dimension == 2:
         ax.plot(turn[0], young[0], color=BLUE)
         return ax
