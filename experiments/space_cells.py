@@ -32,9 +32,10 @@ def stiffness_ratios(lattice, compliance):
 
 def catalogue(folder):
     ratios = []
-    for name, compliance in json.loads((folder / "compliance.json").read_text()).items():
-        lattice, loads = lj.read_cell(folder / f"{name}.toml"), []
-        ratios += stiffness_ratios(lattice, compliance).tolist()
+    for entry in json.loads((folder / "compliance.json").read_text()):
+        name = Path(entry["file"]).name
+        lattice, loads = lj.read_cell(folder / name), []
+        ratios += stiffness_ratios(lattice, entry["compliance"]).tolist()
         for stress in STRESSES:
             start = time.perf_counter()
             loads.append(lj.stability(lj.apply_stress(lattice, stress)).critical.multiplier)

@@ -121,7 +121,9 @@ def test_a_pinned_octet_buckles_at_engesser_s_load():
     rods = [lj.Rod("A", "A", section, cell) for _, _, *cell in OCTET.lattice.topology.rods]
     truss = lj.make_lattice(OCTET.lattice.basis, {"A": (0, 0, 0)}, rods, joints="pinned")
     truss, euler = lj.apply_stress(truss, STRESS), np.pi**2 * 1e-4 / 0.5
-    assert load(truss) == pytest.approx(euler / (1 + euler / 0.2) / -truss.preload.min(), rel=1e-9)
+    assert load(truss) == pytest.approx(
+        euler / (1 + euler / 0.2) / -min(truss.preload.tolist()), rel=1e-9
+    )
     with pytest.raises(lj.InputError, match="pinned"):
         lj.apply_stress(truss, STRESS, deform=True)
 
@@ -195,7 +197,6 @@ def test_commands_and_figures(tmp_path):
 def test_a_published_compliance():
     from space_cells import stiffness_ratios
 
-    folder, name = SHARED / "catalog", "mon_Z060_E2700"
-    published = json.loads((folder / "compliance.json").read_text())[name]
-    ratios = stiffness_ratios(quietly(lj.read_cell, folder / f"{name}.toml"), published)
+    entry = json.loads((SHARED / "catalog" / "compliance.json").read_text())[0]
+    ratios = stiffness_ratios(quietly(lj.read_cell, SHARED / entry["file"]), entry["compliance"])
     assert ratios.min() > 0.98 and ratios.max() < 1.01

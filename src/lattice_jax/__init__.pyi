@@ -19,12 +19,12 @@ from .continuum.homogenization import acoustic_tensor as acoustic_tensor
 from .continuum.homogenization import engineering_moduli as engineering_moduli
 from .continuum.homogenization import homogenize as homogenize
 from .continuum.homogenization import is_strongly_elliptic as is_strongly_elliptic
-from .design.goals import first as first
-from .design.goals import maximize as maximize
-from .design.goals import minimize as minimize
-from .design.goals import require as require
-from .design.goals import single_band as single_band
 from .design.search import optimize as optimize
+from .design.statements import first as first
+from .design.statements import maximize as maximize
+from .design.statements import minimize as minimize
+from .design.statements import require as require
+from .design.statements import single_band as single_band
 from .design.waves import gap_width as gap_width
 from .design.waves import wave_speed as wave_speed
 from .elements.single_rod import rod_matrices as rod_matrices

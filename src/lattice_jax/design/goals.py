@@ -15,14 +15,11 @@ from jax import Array, lax
 
 from lattice_jax.buckling.report import direction_text
 from lattice_jax.continuum.acoustic import angle_between, as_vectors
-from lattice_jax.design.quantities import ANGLES, Load, Quantity, as_quantity
+from lattice_jax.design.quantities import ANGLES, Load, Quantity
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
-from lattice_jax.model.checks import check_number
 from lattice_jax.model.geometry import off_line
 from lattice_jax.model.lattice import Lattice, require_plane
-from lattice_jax.model.materials import require_positive
-from lattice_jax.runtime.arguments import real_scalar, unit_vectors
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.tolerances import SAME_LOAD, TIE
 
@@ -314,102 +311,3 @@ class SingleBand(Goal):
         macro, wanted = audit.stability.macro.multiplier, 1 + float(self.margin)
         ratio = nan if isinf(macro) else audit.second_band / macro
         return _outcome(f"single band: next band / macro >= {wanted:g}", ratio, 1 - ratio / wanted)
-
-
-def require(
-    quantity: QuantityLike,
-    value: Any = None,
-    *,
-    min: float | None = None,
-    max: float | None = None,
-) -> Goal:
-    """Require a quantity to equal `value`, or to lie between `min` and `max`.
-
-    A quantity is a name (a load, a band angle, "density", a modulus, or a key of the parameters),
-    `gap_width(...)`, `wave_speed(...)`, or a differentiable `function(lattice, parameters)`.
-    It is met within 1e-4 of the bound, or for a bound of zero, of the quantity's usual size within
-    the parameters' bounds; an angle, or the vector "band_normal", within 0.01 degrees.
-
-    >>> build = lambda values: lj.rhombic_grid(**values)
-    >>> goals = [lj.require("shear_modulus", min=0.3, max=0.31)]
-    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
-    >>> result.outcomes[0].goal, result.met
-    ('shear_modulus >= 0.3 and <= 0.31', True)
-    """
-    if (value is None) == (min is None and max is None):
-        raise InputError("a requirement needs either a value, or min or max")
-    if isinstance(quantity, str) and quantity == "band_normal":
-        if np.shape(value) not in ((2,), (3,)):
-            raise InputError(
-                "band_normal takes a vector of two or three numbers, and no min or max"
-            )
-        return BandNormal(unit_vectors("band_normal", value, np.size(value)))
-    low, high = (None if x is None else real_scalar("a required value", x) for x in (min, max))
-    if value is not None:
-        low = high = real_scalar("a required value", value)
-    if isinstance(quantity, str) and quantity in ANGLES:
-        low, high = (
-            np.asarray(0.0 if low is None else low),
-            np.asarray(180.0 if high is None else high),
-        )
-        # A range such as 170 to 10 passes through 0.
-        return BandAngle(quantity, low, high if high >= low else np.asarray(high + 180))
-    if low is not None and high is not None and low > high:
-        raise InputError(f"min = {min:g} is above max = {max:g}")
-    return Requirement(as_quantity(quantity), low, high)
-
-
-def maximize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
-    """Make a quantity as great as the requirements allow. Several objectives add by `weight`.
-
-    >>> build = lambda values: lj.rhombic_grid(**values)
-    >>> goals = [lj.maximize("shear_modulus")]
-    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
-    >>> round(result.parameters["kappa"], 6)
-    1.0
-    """
-    require_positive(weight=weight)
-    return Objective(as_quantity(quantity), True, real_scalar("weight", weight))
-
-
-def minimize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
-    """Make a quantity as small as the requirements allow. Several objectives add by `weight`.
-
-    >>> build = lambda values: lj.rhombic_grid(**values)
-    >>> goals = [lj.minimize("kappa"), lj.require("shear_modulus", min=0.3)]
-    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
-    >>> round(result.parameters["kappa"], 3)
-    0.48
-    """
-    require_positive(weight=weight)
-    return Objective(as_quantity(quantity), False, real_scalar("weight", weight))
-
-
-def _margin(margin: float) -> Any:
-    check_number("margin", float(real_scalar("margin", margin)), "zero or positive")
-    return real_scalar("margin", margin)
-
-
-def first(kind: str, margin: float = 0.05) -> Goal:
-    """Require "macro" or "micro" instability to come first by `margin`, or "both" at one load.
-
-    >>> build = lambda values: lj.rhombic_grid(**values)
-    >>> goals = [lj.first("micro"), lj.minimize("kappa")]
-    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
-    >>> result.verified.critical.kind
-    'micro'
-    """
-    if not isinstance(kind, str) or kind not in ("macro", "micro", "both"):
-        raise InputError(f"first must be 'macro', 'micro' or 'both', not {kind!r}")
-    return First(kind, _margin(margin))
-
-
-def single_band(margin: float = 0.05) -> Goal:
-    """Require any other band to need (1 + `margin`) times the load of the first.
-
-    >>> build = lambda values: lj.rhombic_grid(**values)
-    >>> result = lj.optimize(build, {"p2": -1.0}, {"p2": (-1, 0)}, lj.single_band())
-    >>> len(result.verified.macro.bands)
-    1
-    """
-    return SingleBand(_margin(margin))

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from lattice_jax.design import goals, quantities, waves
+from lattice_jax.design import goals, quantities, statements, waves
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.expressions import folded, resolve
@@ -58,15 +58,15 @@ def _requirement(
     name: str, value: Any, margin: float, entry: DesignEntry, cell: CellFile
 ) -> list[goals.Goal]:
     if name == "first":
-        return [goals.first(folded(str(value)), margin)]
+        return [statements.first(folded(str(value)), margin)]
     if name == "single_band":
-        return [goals.single_band(margin)] if switch(value) else []
+        return [statements.single_band(margin)] if switch(value) else []
     if name == "band_normal":
         components = value if isinstance(value, list) else [value]
-        return [goals.require(name, [constant(x, "a component") for x in components])]
+        return [statements.require(name, [constant(x, "a component") for x in components])]
     if isinstance(value, dict):
-        return [goals.require(_quantity(name, entry, cell), **dict(validate(Limits, value)))]
-    return [goals.require(_quantity(name, entry, cell), constant(value, "the value"))]
+        return [statements.require(_quantity(name, entry, cell), **dict(validate(Limits, value)))]
+    return [statements.require(_quantity(name, entry, cell), constant(value, "the value"))]
 
 
 def design_problem(cell: CellFile) -> DesignProblem:
@@ -94,7 +94,7 @@ def design_problem(cell: CellFile) -> DesignProblem:
         for name, value in required.items():
             with located(f"design.require.{name}"):
                 wanted += _requirement(name, value, margin, entry, cell)
-        for verb in (goals.maximize, goals.minimize):
+        for verb in (statements.maximize, statements.minimize):
             if (target := getattr(entry, verb.__name__)) is not None:
                 with located(f"design.{verb.__name__}"):
                     wanted.append(verb(_quantity(resolve(target, known, "quantity"), entry, cell)))
