@@ -4,7 +4,6 @@ A goal gives groups of terms. For a requirement every term should be at most zer
 the greatest term is minimized.
 """
 
-import builtins
 from collections.abc import Callable
 from math import isinf, nan
 from typing import Any, NamedTuple
@@ -73,7 +72,7 @@ def _least(branches: Array) -> Array:
 
 
 def _outcome(goal: str, value: float, miss: float) -> Outcome:
-    miss = builtins.max(miss, 0.0) if miss == miss else np.inf
+    miss = max(miss, 0.0) if miss == miss else np.inf
     return Outcome(goal, value, miss <= TOLERANCE, float(miss))
 
 
@@ -142,7 +141,7 @@ class Requirement(Goal):
             return self, 1.0
         sides = is_upper if self.high == 0 else is_raw
         sizes = np.abs(terms[:, sides].max(axis=1) - INSIDE)
-        size = builtins.max(np.median(sizes) or sizes.max(), self.quantity.rounding) or 1.0
+        size = max(np.median(sizes) or sizes.max(), self.quantity.rounding) or 1.0
         sized = _Sized(self.quantity, self.low, self.high, size)
         return sized, np.where(is_raw, 1 / size, 1.0)
 
@@ -156,8 +155,8 @@ class Requirement(Goal):
             for sign, bound in ((-1, self.low), (1, self.high))
             if bound is not None
         ]
-        miss = builtins.max(
-            sign * (value - bound) / (abs(bound) or self._zero_size(builtins.min(value, 1e300)))
+        miss = max(
+            sign * (value - bound) / (abs(bound) or self._zero_size(min(value, 1e300)))
             for sign, bound in sides
         )
         return _outcome(_statement(self.quantity.name, self.low, self.high), value, miss)
@@ -208,7 +207,7 @@ class BandAngle(Goal):
         angles = np.array([getattr(band, self.name.removeprefix("band_")) for band in macro.bands])
         away, half = self._miss(angles)
         best = np.abs(away).argmin()
-        miss = builtins.max(float(abs(away[best]) - half), 0.0)
+        miss = max(float(abs(away[best]) - half), 0.0)
         return Outcome(goal, float(angles[best]), miss <= ANGLE_TOLERANCE_DEG, miss, "degrees")
 
 
@@ -235,7 +234,7 @@ class BandNormal(Goal):
         if macro.every_direction or not macro.bands:
             return Outcome(goal, nan, False, np.inf, "degrees")
         sines = off_line(np.array([band.normal for band in macro.bands]), np.asarray(self.target))
-        miss = float(np.degrees(np.arcsin(builtins.min(sines.min(), 1.0))))
+        miss = float(np.degrees(np.arcsin(min(sines.min(), 1.0))))
         return Outcome(goal, miss, miss <= ANGLE_TOLERANCE_DEG, miss, "degrees")
 
 
@@ -285,7 +284,7 @@ class First(Goal):
                 f"micro first: macro / critical >= {wanted:g}", ratio, 1 - ratio / wanted
             )
         if self.kind == "both":
-            ratio = builtins.max(macro, short) / critical
+            ratio = max(macro, short) / critical
             return _outcome("macro and micro at once: greatest / least load = 1", ratio, ratio - 1)
         ratio = short / macro
         outcome = _outcome(

@@ -14,7 +14,7 @@ from lattice_jax.design.goals import (
     Requirement,
     SingleBand,
 )
-from lattice_jax.design.quantities import as_quantity
+from lattice_jax.design.quantities import ANGLES, as_quantity
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.materials import require_positive
