@@ -37,11 +37,11 @@ def catalogue(folder):
         lattice, loads = lj.read_cell(folder / name), []
         ratios += stiffness_ratios(lattice, entry["compliance"]).tolist()
         for stress in STRESSES:
-            start = time.perf_counter()
-            loads.append(lj.stability(lj.apply_stress(lattice, stress)).critical.multiplier)
+            start, loaded = time.perf_counter(), lj.apply_stress(lattice, stress)
+            loads.append(lj.stability(loaded).critical.multiplier)
+            assert np.isfinite(loads[-1]) == (loaded.preload.min() < 0)
         seconds = time.perf_counter() - start
         print(name, len(lattice.nodes), "nodes:", loads, f"{seconds:.2f} s", flush=True)
-        assert np.isfinite(loads).all()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"stiffness ratios from {min(ratios):.4f} to {max(ratios):.4f}; peak {peak:.0f} MB")
     assert min(ratios) > 0.98 and max(ratios) < 1.01

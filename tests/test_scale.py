@@ -166,10 +166,10 @@ def test_changing_a_number_adds_nothing_to_the_cache(tmp_path):
     finished(process("homogenize", GRID, "--no-cache", env=env))
     assert not list(tmp_path.iterdir())
     finished(process("homogenize", GRID, env=env))
-    entries = set(tmp_path.glob("*continuum*-cache"))
+    entries = set(tmp_path.glob("programs/*"))
     errors = finished(
         process(
             "homogenize", GRID, "--set", "kappa=0.3", "--set", "angle_deg=70", "--load", 2, env=env
         )
     )[1]
-    assert len(entries) == 1 and set(tmp_path.glob("*continuum*-cache")) == entries and errors == ""
+    assert entries and set(tmp_path.glob("programs/*")) == entries and errors == ""

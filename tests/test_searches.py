@@ -20,7 +20,7 @@ from lattice_jax.solvers.status import Status
 
 def test_the_deepest_valley_wins_though_twenty_look_deeper_on_the_grid():
     zone = domains.HalfZone(64)
-    centre = zone.phases[9, 21] + 0.049
+    centre = zone.points.reshape(*zone.shape, 2)[9, 21] + 0.049
 
     def function(phase):
         narrow = 30 * ((phase - centre) ** 2).sum(axis=-1) - 0.1
@@ -32,7 +32,7 @@ def test_the_deepest_valley_wins_though_twenty_look_deeper_on_the_grid():
 
     seeds = domains.grid_minima(zone, function(zone.points) + 1e-3 * (zone.points[:, 0] > 0))
     values = np.asarray(seeds.value).copy()
-    assert (values < function(zone.phases[9, 21])).sum() > 20
+    assert (values < function(zone.points.reshape(*zone.shape, 2)[9, 21])).sum() > 20
     none = domains.Valleys(jnp.full(2, jnp.inf, float), jnp.zeros((2, 2)))
     found = domains.deepest_valleys(
         seeds, refine, none, partial(domains.could_undercut, noise=0), 2

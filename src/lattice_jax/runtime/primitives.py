@@ -226,6 +226,7 @@ def _scatter(put: Any, eqn: Any, dimension_numbers: Any, mode: Any, **_: Any) ->
 
 
 RULES |= {"scatter": partial(_scatter, np.put), "scatter-add": partial(_scatter, np.add.at)}
+RULES["scatter-mul"] = partial(_scatter, np.multiply.at)
 
 
 @rule
