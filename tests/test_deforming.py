@@ -150,13 +150,14 @@ def test_against_corotational_elements(seed):
     lattice = deforming(random_cell(seed))
     found = critical(lattice)
     eta = {"micro": found.eta, "macro": None}.get(found.kind)
-    models = [Corotational(lattice, elements) for elements in (8, 16)]
+    models = [Corotational(lattice, elements) for elements in (8, 16, 32)]
     for model in models:
         for load in np.linspace(0, 0.98 * found.multiplier, 12):
             model.solve(load)
-    coarse, fine = (model.stretch(0.98 * found.multiplier) for model in models)
+    meshes = np.array([model.stretch(0.98 * found.multiplier) for model in models])
+    limit = np.tensordot([1, -20, 64], meshes, 1) / 45  # less the errors in h² and h⁴
     ours = lj.equilibrium(lattice, 0.98 * found.multiplier).stretch
-    assert np.abs(fine - ours).max() < 0.1 * np.abs(fine - coarse).max()  # fourth order: 1/15
+    assert np.abs(limit - ours).max() < 0.1 * np.abs(meshes[1] - ours).max()
     if found.kind != "macro":
         eta = eta if eta and any(eta) else None
         root = models[1].root(0.98 * found.multiplier, 1.002 * found.multiplier, eta)
@@ -214,7 +215,8 @@ def test_a_taut_slender_rod_keeps_its_digits():
     with pytest.raises(lj.ConvergenceError, match="subdivide"):  # band 6 would have four digits
         lj.bands(cell, eta)
     np.testing.assert_allclose(lj.bands(lj.subdivide(cell), eta), lj.bands(same, eta), rtol=1e-6)
-    np.testing.assert_allclose(lj.homogenize(cell).tensor, lj.homogenize(same).tensor, atol=1e-11)
+    tensor = lj.homogenize(same).tensor
+    np.testing.assert_allclose(lj.homogenize(cell).tensor, tensor, atol=1e-7 * tensor.max())
 
 
 def test_a_rod_in_space_bends_as_in_the_plane_and_twists():

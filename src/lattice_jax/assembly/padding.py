@@ -138,7 +138,8 @@ def soonest(program: Program[T], lattice: Lattice, *rest: Any, is_one_off: bool 
     if size > _SIZES[-1].nodes:
         return jax.device_get(program(shared, *rest))
     may_interpret = is_one_off and wants_quick_start() and size <= _SIZES[1].nodes
-    may_interpret &= lattice.space is PLANE or not lattice.deforms  # compiling that is quicker
+    # The searches in space take so many steps that compiling soon wins.
+    may_interpret &= lattice.space is PLANE or (not lattice.deforms and len(lattice.nodes) <= 4)
     with serial_blas():
         if may_interpret and not program.repays_compiling(shared, *rest):
             with contextlib.suppress(NotImplementedError):
