@@ -43,6 +43,8 @@ def solids(folder, ax):
             text = 'joints = "solid"\n' + (folder / entry["file"]).read_text()
             (path := Path(temporary) / "cell.toml").write_text(text)
             cells = [lj.read_cell(file, **entry["set"]) for file in (folder / entry["file"], path)]
+        # The reference is frozen too; bare preloads spare the check of the deforming cell.
+        cells = [cell.replace(preload=cell.preload) for cell in cells]
         loads = [lj.stability(cell, 24).critical.multiplier / entry["critical"] for cell in cells]
         unloaded = lj.homogenize(cells[1], 0.0)
         both = (
