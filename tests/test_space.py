@@ -128,6 +128,29 @@ def test_a_pinned_octet_buckles_at_engesser_s_load():
         lj.apply_stress(truss, STRESS, deform=True)
 
 
+def test_masses_and_springs_in_closed_form():
+    """Neighbours along x move against each other, and the rods between them do not turn."""
+    rods = [lj.Rod("A", "A", lj.Section(1.0, 1e-3, 0.0, torsion=1e-3), cell) for cell in AXES]
+    springs = [lj.Spring("A", "A", 0.5, AXES[0])]
+    lattice = lj.make_lattice(np.eye(3), {"A": (0, 0, 0)}, rods, springs, masses={"A": 2.0})
+    stiffness = np.array([12e-3, 12e-3, 1 + 0.5])
+    np.testing.assert_allclose(lj.bands(lattice, [np.pi, 0, 0], 3) ** 2, 4 * stiffness / 2)
+
+
+def test_a_column_yields_under_its_axial_force():
+    lattice = frame(section=lj.tube(1.0, 0.02, yield_stress=1e-3), stress=np.diag([0, 0, -1e-4]))
+    found = lj.stability(lattice).yielding
+    assert found.rod == 3 and found.multiplier == pytest.approx(10 * np.pi * 0.02**2)
+
+
+def test_crossing_rods_are_named_or_joined():
+    rods = [lj.Rod("A", "A", FLAT, cell) for cell in [*AXES, (1, 1, 0), (1, -1, 0)]]
+    with pytest.warns(lj.LatticeWarning, match="rod 4 .* and rod 5 .* cross"):
+        lj.make_lattice(np.eye(3), {"A": (0, 0, 0)}, rods)
+    joined = lj.make_lattice(np.eye(3), {"A": (0, 0, 0)}, rods, join_crossings=True)
+    np.testing.assert_allclose(joined.nodes[1], [0.5, 0.5, 0])
+
+
 def test_taylor_remainders():
     def outputs(numbers):
         section = lj.rectangle(1.0, *numbers["sides"], poisson=numbers["poisson"])

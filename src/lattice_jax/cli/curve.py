@@ -33,6 +33,7 @@ def curve(
     columns = found.multiplier, found.stress, found.strain, found.stretch[:, *upper]
     rows = np.column_stack(columns).tolist()
     listed = np.unique(np.linspace(0, points - 1, _LISTED).round().astype(int))
+    shown = [[*rows[row][:2], *np.round(rows[row][2:], 14)] for row in listed]
     files = {
         "curve.npz": as_arrays(**arrays, nodes=found.shapes.nodes, rods=found.shapes.rods),
         "curve.csv": as_table(header, rows),
@@ -40,7 +41,7 @@ def curve(
     }
     return Report(
         arrays | found.stability.to_dict(),
-        [*stability_lines(found.stability), "", *table(header, [rows[row] for row in listed])],
+        [*stability_lines(found.stability), "", *table(header, shown)],
         {"curve": lambda: lj.plot.curve_summary(lattice, found)},
         files,
         found.stability.notes,

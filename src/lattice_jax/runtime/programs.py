@@ -57,7 +57,7 @@ def _described(value: Any) -> Any:
         return [_described(item) for item in items]
     owner = value if hasattr(value, "__qualname__") else type(value)
     if (
-        owner.__module__.split(".")[0] not in ("builtins", _PACKAGE.name)
+        str(owner.__module__).split(".")[0] not in ("builtins", _PACKAGE.name)
         or "<" in owner.__qualname__
     ):
         raise TypeError
