@@ -45,7 +45,7 @@ def load(lattice):
     return lj.stability(lattice).critical.multiplier
 
 
-@chosen(lambda entry: not entry["deform"] or "octet" in entry["file"])
+@chosen(lambda entry: not entry["deform"] or entry["kind"] == "micro")
 def test_reference_loads_and_tensors(entry):
     lattice = reference_cell(entry)
     report = lj.stability(lattice)

@@ -189,7 +189,8 @@ def truncation(space: Space, swept: Swept, grading: Array) -> Array:
     diagonal, top = jnp.abs(jnp.diagonal(swept.matrix, axis1=1, axis2=2)), 2 * space.rotations
     taken = (swept.matrix[:, :top, ends_of(space)] ** 2 / diagonal[:, :top, None]).sum(axis=1)
     ends = diagonal[:, ends_of(space)]
-    # Next to a pole, a tiny error in its place is a large one in the stiffness.
-    shares = (taken / ((1 + ends) * (1 + ends / _NEAR_POLE))).max(axis=1)
+    # Next to a pole, a tiny error in its place is a large one in every stiffness that it touches.
+    pole = jnp.maximum(ends, ends[:, -top:].max(axis=1, keepdims=True))
+    shares = (taken / ((1 + ends) * (1 + pole / _NEAR_POLE))).max(axis=1)
     # The tauter a rod, the less its thin end layers matter beside its tension.
     return (shares * jnp.exp(-2 * grading)).max()
