@@ -46,7 +46,8 @@ def require(
     if isinstance(quantity, str) and quantity == "band_normal":
         if np.shape(value) not in ((2,), (3,)):
             raise InputError(
-                "band_normal takes a vector of two or three numbers, and no min or max"
+                "band_normal takes a vector of two or three numbers, and no min or max; "
+                "did you mean 'band_normal_deg'?"
             )
         return BandNormal(unit_vectors("band_normal", value, np.size(value)))
     low, high = (None if x is None else real_scalar("a required value", x) for x in (min, max))
