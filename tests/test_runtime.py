@@ -93,3 +93,21 @@ def test_a_host_name_that_means_loopback_is_refused(monkeypatch):
     monkeypatch.setattr(socket, "gethostbyname", lambda _: "127.0.1.1")
     with pytest.raises(lj.InputError, match=r"'node7' means 127\.0\.1\.1"):
         hosts.join_hosts("node7:1234", 2, 0, pytest.fail)
+
+
+def test_a_program_that_jax_read_back_is_not_stored_without_its_kernels(tmp_path):
+    code = """import sys, lattice_jax as lj
+lj.use_cache()
+from lattice_jax.continuum.homogenization import _moduli
+from lattice_jax.runtime.compiler import compiler_options
+if sys.argv[1] == "plain":
+    _moduli._jitted.lower(lj.honeycomb()).compile(compiler_options())
+else:
+    print(float(_moduli(lj.honeycomb()).young_x))
+"""
+    env = os.environ | {"LATTICE_JAX_CACHE_DIR": str(tmp_path)}
+    printed = [
+        subprocess.check_output([sys.executable, "-c", code, way], env=env)
+        for way in ("plain", "stored", "stored")
+    ]
+    assert printed[1] == printed[2] and not list(tmp_path.glob("programs/*"))

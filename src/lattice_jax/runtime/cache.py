@@ -4,11 +4,13 @@ Whoever can write to it can run code as its user. A run without it is only slowe
 """
 
 import contextlib
+import functools
 import glob
 import os
 import re
 import stat
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +25,7 @@ from lattice_jax.runtime.lazy import jax
 CACHE_BYTES = 512 * 2**20  # for whole programs, and again for JAX's own entries
 _WORTH_KEEPING = 0.02  # seconds of compilation
 _in_use: list[Path | None] = []  # empty until a user has chosen
+_own = threading.local()
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 
 
@@ -88,13 +91,28 @@ def folder_in_use() -> Path | None:
     return _in_use[0] if _in_use else None
 
 
+@functools.cache
+def _listen_for_hits() -> None:
+    def listener(event: str, **_: Any) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            getattr(_own, "hits", []).append(event)
+
+    jax.monitoring.register_event_listener(listener)
+
+
 @contextlib.contextmanager
-def bypassed() -> Iterator[None]:
-    """Keep what is compiled meanwhile out of JAX's own entries."""
+def bypassed() -> Iterator[list[str]]:
+    """Keep what is compiled meanwhile out of JAX's own entries, as far as other threads allow.
+
+    The list grows if this thread reads one of them.
+    """
+    _listen_for_hits()
+    _own.hits = []
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float("inf"))
     try:
-        yield
+        yield _own.hits
     finally:
+        del _own.hits
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
 
 

@@ -139,9 +139,10 @@ class Program(Generic[T]):
         if path is None or (compiled := _load(path)) is not None:
             return path and compiled
         lowered = self._jitted.lower(*arguments)
-        with cache.bypassed():  # a program that JAX has read back cannot be stored again
+        with cache.bypassed() as hits:
             compiled = lowered.compile(compiler_options())
-        _save(path, compiled)
+        if not hits:  # a program that JAX has read back would be stored without its kernels
+            _save(path, compiled)
         return compiled
 
     def __call__(self, *arguments: Any) -> T:
