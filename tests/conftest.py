@@ -1,5 +1,7 @@
 import gc
 import os
+import time
+from pathlib import Path
 
 import pytest
 
@@ -9,7 +11,10 @@ from lattice_jax.runtime.compiler import prepare_xla
 # Compilation is most of the suite's time. test_compiler.py covers XLA's default settings.
 if not os.environ.get("TEST_DEFAULT_COMPILER"):
     prepare_xla()
-    os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0"
+    os.environ["XLA_FLAGS"] += (
+        " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        " --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 
 gc.set_threshold(200_000, 20, 100)
@@ -23,3 +28,15 @@ def shared_cache(tmp_path_factory):
         (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     )
     use_cache()
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """A compiled search takes about a thousand of the 65,530 memory maps that Linux allows a
+    process, and XLA crashes when they run out."""
+    began, maps = time.monotonic(), Path("/proc/self/maps")
+    yield
+    if time.monotonic() - began > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        from lattice_jax.runtime.programs import unload_programs
+
+        unload_programs()

@@ -10,7 +10,7 @@ from released import FOLDER
 from support import quietly
 
 import lattice_jax as lj
-from lattice_jax.design.search import design_grids
+from lattice_jax.design.study import design_grids
 from lattice_jax.solvers.domains import checked_grid
 
 SURFACE = json.loads((FOLDER / "surface.json").read_text(encoding="utf-8"))

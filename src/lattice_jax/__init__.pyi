@@ -3,6 +3,7 @@
 from . import plot as plot
 from .batch.domain import stability_domain as stability_domain
 from .batch.scan import scan as scan
+from .batch.scatter import scatter as scatter
 from .batch.sweep import sweep as sweep
 from .buckling.by_wave_vector import buckling_surface as buckling_surface
 from .buckling.critical import critical_load as critical_load
@@ -19,12 +20,14 @@ from .continuum.homogenization import acoustic_tensor as acoustic_tensor
 from .continuum.homogenization import engineering_moduli as engineering_moduli
 from .continuum.homogenization import homogenize as homogenize
 from .continuum.homogenization import is_strongly_elliptic as is_strongly_elliptic
-from .design.search import optimize as optimize
+from .design.front import front as front
 from .design.statements import first as first
 from .design.statements import maximize as maximize
 from .design.statements import minimize as minimize
+from .design.statements import over as over
 from .design.statements import require as require
 from .design.statements import single_band as single_band
+from .design.study import optimize as optimize
 from .design.waves import gap_width as gap_width
 from .design.waves import wave_speed as wave_speed
 from .elements.single_rod import rod_matrices as rod_matrices

@@ -99,7 +99,7 @@ def stability_domain(
         raise InputError("scale must not hold a zero")
     along = _rays(build, *sizes.tolist())
     dimension = dimension_of(along({"x": 1.0, "y": 0.0}))
-    found, notes, strain = survey(
+    found, notes, strain, _ = survey(
         along,
         {"x": unit[:, 0], "y": unit[:, 1]},
         dimension,

@@ -138,6 +138,7 @@ class Surveyed(NamedTuple):
     sweep: Sweep
     notes: dict[int, list[str]]  # on each point's validity
     axial_strain: np.ndarray  # of a cell that deforms
+    bend: np.ndarray
 
 
 def survey(
@@ -147,12 +148,13 @@ def survey(
     grid: int,
     journal: Journal,
     progress: Progress | None,
+    step: int = _STEP,
 ) -> Surveyed:
     """Stability at the points given by `parameters`, which are arrays of one shape."""
     shape = next(iter(parameters.values())).shape
     width = _COLUMNS[dimension]
     table, errors, notes = np.empty((math.prod(shape), width)), {}, {}
-    for rows in in_steps(len(table), _STEP, progress):
+    for rows in in_steps(len(table), step, progress):
         points = [
             _build(build, {n: float(v.flat[row]) for n, v in parameters.items()}) for row in rows
         ]
@@ -169,10 +171,10 @@ def survey(
     eta, vector = np.split(table[:, 6:-3].reshape(*shape, -1), [dimension], axis=-1)
     result = Sweep(parameters, critical, kind, eta, macro, short, normal, mode, errors)
     result = result._replace(band_normal=vector if vector.size else None)
-    return Surveyed(result, notes, table[:, -2])
+    return Surveyed(result, notes, table[:, -2], table[:, -1])
 
 
-def _summarised(notes: dict[int, list[str]], parameters: dict[str, np.ndarray]) -> list[str]:
+def summarised(notes: dict[int, list[str]], parameters: dict[str, np.ndarray]) -> list[str]:
     """One line for each kind of note; a kind is what is left without the names and numbers."""
     kinds: dict[str, dict[int, str]] = {}
     for row, own in notes.items():
@@ -224,6 +226,6 @@ def sweep(
     sample, journal = _sample(build, parameters), journal or NoJournal()
     grid = checked_grid(grid, dimension := dimension_of(sample))
     journal.begin(("sweep", sample, list(axes.items()), grid))
-    result, notes, _ = survey(build, parameters, dimension, grid, journal, progress)
-    caution(*_summarised(notes, parameters))
+    result, notes, *_ = survey(build, parameters, dimension, grid, journal, progress)
+    caution(*summarised(notes, parameters))
     return result

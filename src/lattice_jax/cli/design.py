@@ -1,18 +1,35 @@
 """The design command."""
 
 import math
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import status
-from lattice_jax.cli.run import NOT_MET, Report, Resume, Run, command, table, zone_text
+from lattice_jax.cli.run import (
+    NOT_MET,
+    Report,
+    Resume,
+    Run,
+    command,
+    spaced_values,
+    table,
+    zone_text,
+)
 from lattice_jax.cli.statics import stability_lines
-from lattice_jax.files.output import as_arrays, as_table, as_text
+from lattice_jax.errors import located
+from lattice_jax.files.output import Writer, as_arrays, as_table, as_text
 
 if TYPE_CHECKING:
+    from lattice_jax.design.front import Front
     from lattice_jax.design.goals import Outcome
+    from lattice_jax.design.study import Design
+    from lattice_jax.files.cell import CellFile
+    from lattice_jax.files.problem import DesignProblem
+
+_MOST_LISTED, _MOST_NAMED = 30, 8
 
 
 def _verdict(outcome: "Outcome") -> str:
@@ -24,6 +41,148 @@ def _verdict(outcome: "Outcome") -> str:
         f"{outcome.miss:.4g} degrees"
         if outcome.unit == "degrees"
         else f"{100 * outcome.miss:.3g} %"
+    )
+
+
+def _goal_lines(result: "Design") -> list[str]:
+    from lattice_jax.design.family import case_text
+
+    rows = [[o.goal, o.value, _verdict(o)] for o in result.outcomes]
+    if not result.cases:
+        return table(["goal", "value", ""], rows)
+    names = [case_text(case.values) for case in result.cases]
+    for row, worst in zip(rows, result.governing, strict=True):
+        is_shared = len(worst) == len(names) > 1
+        row.append("all cases alike" if is_shared else "; ".join(names[n] for n in worst[:4]))
+    loads = [
+        [name, case.verified.critical.multiplier, case.verified.critical.kind]
+        for name, case in zip(names, result.cases, strict=True)
+    ]
+    return [
+        *table(["goal", "worst value", "", "case that governs"], rows),
+        "",
+        *table(["case", "critical", "kind"], sorted(loads, key=lambda row: row[1])[:_MOST_LISTED]),
+    ]
+
+
+def _restraint_lines(result: "Design") -> list[str]:
+    lines = []
+    for goal, conflicts, bounds in result.restraints:
+        others, more = " and ".join(f"'{x}'" for x in conflicts), len(bounds) - _MOST_NAMED
+        named = ", ".join(bounds[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+        causes = [f"{'is limited by' if result.met else 'conflicts with'} {others}"] * bool(others)
+        causes += [f"is held back by the bound{'s' * (len(bounds) > 1)} {named}"] * bool(bounds)
+        if causes or not result.met:
+            lines.append(
+                f"'{goal}' {', and '.join(causes) or 'gets no nearer by any small change'}."
+            )
+    return ["", *lines] if lines else []
+
+
+def _data(result: "Design") -> dict[str, Any]:
+    data = {
+        "met": result.met,
+        "parameters": result.parameters,
+        "verified": result.verified.to_dict(),
+        "requirements": result.outcomes,
+        "restraints": result.restraints,
+        "interrupted": result.interrupted,
+        "evaluations": len(result.history.step),
+    }
+    if result.deformed:
+        data["deformed"] = result.deformed.to_dict() | {"requirements": result.deformed_outcomes}
+    if result.cases:
+        data["cases"] = [
+            {"values": c.values, "verified": c.verified.to_dict(), "requirements": c.outcomes}
+            for c in result.cases
+        ]
+        data["governing"] = result.governing
+    return data
+
+
+def _cell_text(problem: "DesignProblem", result: "Design") -> Writer:
+    found = problem.cell_at(result.parameters)
+    found.lattice  # noqa: B018  (read as a user would read it, for its warnings)
+    return as_text(found.to_toml())
+
+
+def _design_report(
+    cell: "CellFile", problem: "DesignProblem", result: "Design", fine: int, is_json: bool
+) -> Report:
+    from lattice_jax.design.family import case_text
+
+    history = result.history
+    varied = [
+        [name, problem.start[name], result.parameters[name], f"{b[0]:g} to {b[1]:g}"]
+        for name, b in problem.bounds.items()
+        if b
+    ]
+    case = next((c.values for c in result.cases if c.verified is result.verified), {})
+    where = f", at {case_text(case)}" * bool(case)
+    summary = [
+        ("Interrupted. " if result.interrupted else "")
+        + ("Design met." if result.met else "Design not met; this is the best found."),
+        "",
+        *table(["parameter", "start", "found", "bounds"], varied[:_MOST_LISTED]),
+        *[f"  ... and {len(varied) - _MOST_LISTED} more"] * (len(varied) > _MOST_LISTED),
+        "",
+        *_goal_lines(result),
+        *_restraint_lines(result),
+        f"\nChecked on a {zone_text(fine, len(cell.lattice.basis))} zone{where}:",
+        *stability_lines(result.verified),
+    ]
+    if result.deformed:
+        rows = [[o.goal, o.value, _verdict(o)] for o in result.deformed_outcomes]
+        summary += ["\nThat is with frozen geometry. As the cell deforms:"]
+        summary += [*stability_lines(result.deformed), *table(["goal", "value", ""], rows)]
+    steps_taken = ([*row[:-1], *row[-1]] for row in zip(*history[:6], strict=True))
+    files = {
+        "design.toml": _cell_text(problem, result),
+        "history.npz": as_arrays(**history._asdict()),
+        "history.csv": as_table([*history._fields[:5], *history.names], steps_taken),
+    }
+    missed = [f"{o.goal}: {_verdict(o)}" for o in result.outcomes if not o.met]
+    missed += _restraint_lines(result)[1:] * (not result.met)
+    return Report(
+        _data(result),
+        summary,
+        {"design": lambda: lj.plot.design_summary(cell.at(case).lattice, result, fine)},
+        files,
+        [*result.notes, *missed * is_json],
+        0 if result.met else NOT_MET,
+        unfinished=result.interrupted,
+    )
+
+
+def _front_report(problem: "DesignProblem", front: "Front") -> Report:
+    width = len(str(len(front.bounds)))
+    names = [f"design_{n:0{width}}.toml" if met else None for n, met in enumerate(front.met, 1)]
+    header = ["point", "lower bound", front.quantity, front.objective, "file"]
+    columns = front.bounds, front.values, front.objectives, [name or "NOT MET" for name in names]
+    rows = [[n, *row] for n, row in enumerate(zip(*columns, strict=True), 1)]
+    summary = [
+        ("Interrupted. " if front.interrupted else "")
+        + f"{front.met.sum()} of {len(rows)} points of the front are met.",
+        "",
+        *table(header, rows),
+    ]
+    for number in np.flatnonzero(~front.met)[:1]:
+        summary += _restraint_lines(front.designs[number])
+    points = [
+        {"bound": row[1], "value": row[2], "objective": row[3], "file": name, **_data(design)}
+        for row, name, design in zip(rows, names, front.designs, strict=True)
+    ]
+    met = {name: design for name, design in zip(names, front.designs, strict=True) if name}
+    data = {"met": front.met.all(), "quantity": front.quantity, "objective": front.objective}
+    return Report(
+        data | {"front": points, "interrupted": front.interrupted},
+        summary,
+        {"front": lambda: lj.plot.front(front, lj.plot.panels(size=(5.5, 4.4))[1][0]).figure},
+        {name: _cell_text(problem, design) for name, design in met.items()}
+        | {"front.csv": as_table(header, rows)},
+        [f"{name}: {note}" for name, design in met.items() for note in design.notes],
+        0 if front.met.all() else NOT_MET,
+        unfinished=front.interrupted,
     )
 
 
@@ -39,75 +198,31 @@ def design(
         typer.Option(help="Zone grid of the search: 24, or 8 in space; the check's is finer."),
     ] = None,
     resume: Resume = False,
+    front: Annotated[
+        str | None,
+        typer.Option(
+            metavar="QUANTITY=LOW:HIGH:COUNT",
+            help="The best design for each of these lower bounds on a quantity.",
+        ),
+    ] = None,
 ) -> Report:
-    """Find parameters that meet the goals of the file's design table."""
-    from lattice_jax.design.search import design_grids
+    """Find sizes, places or parameters that meet the goals of the file's design table."""
+    from lattice_jax.design.study import grids_from
 
-    cell = run.cell
-    problem, dimension = lj.design_problem(cell), len(cell.lattice.basis)
-    grid, fine = design_grids(cell.lattice, grid, grid and (4 if dimension == 2 else 3) * grid)
+    problem, (grid, fine) = lj.design_problem(run.cell), grids_from(run.cell.lattice, grid)
+    if front is not None:
+        name, levels = spaced_values("--front", front, "young_y=0.01:0.03:5")
+        with located(f"--front {front}"):
+            quantity = problem.quantity(name)
     with status("design: compiling (Ctrl-C keeps the best so far)") as show:
-        result = lj.optimize(
-            *problem,
-            starts=starts,
-            steps=steps,
-            rounds=rounds,
-            seed=seed,
-            grid=grid,
-            verify_grid=fine,
-            journal=run.journal(resume),
-            progress=lambda stage, step, least: show(
+        options: dict[str, Any] = {
+            **{"starts": starts, "steps": steps, "rounds": rounds, "seed": seed},
+            **{"grid": grid, "verify_grid": fine, "journal": run.journal(resume)},
+            "progress": lambda stage, step, least: show(
                 f"design: step {step} ({stage}), least violation {least:.2e}"
             ),
-        )
-    found, history = cell.at(result.parameters), result.history
-    found.lattice  # noqa: B018  (read as a user would read design.toml, for its warnings)
-    varied = [
-        [name, cell.parameters[name], found.parameters[name], f"{b[0]:g} to {b[1]:g}"]
-        for name, b in problem.bounds.items()
-        if b
-    ]
-    summary = [
-        ("Interrupted. " if result.interrupted else "")
-        + ("Design met." if result.met else "Design not met; this is the best found."),
-        "",
-        *table(["parameter", "start", "found", "bounds"], varied),
-        "",
-        *table(["goal", "value", ""], [[o.goal, o.value, _verdict(o)] for o in result.outcomes]),
-        f"\nChecked on a {zone_text(fine, dimension)} zone:",
-        *stability_lines(result.verified),
-    ]
-    if result.deformed:
-        rows = [[o.goal, o.value, _verdict(o)] for o in result.deformed_outcomes]
-        summary += ["\nThat is with frozen geometry. As the cell deforms:"]
-        summary += [*stability_lines(result.deformed), *table(["goal", "value", ""], rows)]
-    data = {
-        "met": result.met,
-        "parameters": found.parameters,
-        "verified": result.verified.to_dict(),
-        "requirements": result.outcomes,
-        "interrupted": result.interrupted,
-        "evaluations": len(history.step),
-    }
-    if result.deformed:
-        data["deformed"] = result.deformed.to_dict() | {"requirements": result.deformed_outcomes}
-    steps_taken = ([*row[:-1], *row[-1]] for row in zip(*history[:6], strict=True))
-    files = {
-        "design.toml": as_text(found.to_toml()),
-        "history.npz": as_arrays(**history._asdict()),
-        "history.csv": as_table([*history._fields[:5], *history.names], steps_taken),
-    }
-    notes = [
-        *result.notes,
-        *(f"{o.goal}: {_verdict(o)}" for o in result.outcomes if run.json and not o.met),
-    ]
-    figures = {"design": lambda: lj.plot.design_summary(cell.lattice, result, fine)}
-    return Report(
-        data,
-        summary,
-        figures,
-        files,
-        notes,
-        0 if result.met else NOT_MET,
-        unfinished=result.interrupted,
-    )
+        }
+        if front is not None:
+            return _front_report(problem, lj.front(*problem, quantity, levels, **options))
+        result = lj.optimize(*problem, **options)
+    return _design_report(run.cell, problem, result, fine, run.json)

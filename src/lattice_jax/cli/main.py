@@ -78,6 +78,7 @@ for _command in (
     waves.scan,
     response.response,
     surveys.sweep,
+    surveys.scatter,
 ):
     app.command()(_command)
 

@@ -6,16 +6,24 @@ import functools
 import inspect
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import typer
 
 import lattice_jax as lj
-from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning, collected_warnings
+from lattice_jax.errors import (
+    ConvergenceError,
+    InputError,
+    LatticeWarning,
+    collected_warnings,
+    located,
+)
 from lattice_jax.files.output import Writer, as_text, json_text, prepare_folder, write_files
 from lattice_jax.runtime.cache import no_cache, use_cache
 from lattice_jax.runtime.compiler import check_device, choose_device, prepare_xla
@@ -213,6 +221,19 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> list[str]:
         for row in cells
     )
     return ["  " + "  ".join(row).rstrip() for row in padded if any(x.strip() for x in row)]
+
+
+def spaced_values(option: str, text: str, example: str) -> tuple[str, Any]:
+    """The name and the values of NAME=LOW:HIGH:COUNT."""
+    from lattice_jax.files.schema import constant
+    from lattice_jax.runtime.memory import check_output
+
+    with located(f"{option} {text}"):
+        if not (parts := re.fullmatch(r"([^=]+)=([^:]+):([^:]+):\s*0*([1-9][0-9]{0,14})\s*", text)):
+            raise InputError(f"write NAME=LOW:HIGH:COUNT, as in {example}")
+        check_output("that many values", 16 * int(parts[4]))
+        ends = constant(parts[2], "LOW"), constant(parts[3], "HIGH")
+        return parts[1].strip(), np.linspace(*ends, int(parts[4]))
 
 
 def numbered(name: str, count: int) -> list[str]:

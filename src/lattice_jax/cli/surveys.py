@@ -1,6 +1,6 @@
-"""Commands on many lattices at once: sweep and domain."""
+"""Commands on many lattices at once: sweep, domain and scatter."""
 
-import re
+import dataclasses
 from collections import Counter
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,8 +9,19 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import counting
-from lattice_jax.cli.run import Grid, Report, Resume, Run, command, numbered, table
-from lattice_jax.errors import InputError
+from lattice_jax.cli.run import (
+    Grid,
+    Report,
+    Resume,
+    Run,
+    command,
+    number,
+    numbered,
+    spaced_values,
+    table,
+    zone_text,
+)
+from lattice_jax.errors import InputError, located
 from lattice_jax.files.output import as_arrays, as_table
 
 if TYPE_CHECKING:
@@ -20,17 +31,11 @@ _MOST_LISTED = 40
 
 
 def _axis(cell: "CellFile", text: str) -> tuple[str, np.ndarray]:
-    from lattice_jax.files.explicit_cell import located
     from lattice_jax.files.expressions import resolve
-    from lattice_jax.files.schema import constant
-    from lattice_jax.runtime.memory import check_output
 
+    name, values = spaced_values("--vary", text, "kappa=0:1:11")
     with located(f"--vary {text}"):
-        if not (parts := re.fullmatch(r"([^=]+)=([^:]+):([^:]+):\s*0*([1-9][0-9]{0,14})\s*", text)):
-            raise InputError("write NAME=LOW:HIGH:COUNT, as in kappa=0:1:11")
-        check_output("the sweep", 16 * int(parts[4]))
-        values = np.linspace(constant(parts[2], "LOW"), constant(parts[3], "HIGH"), int(parts[4]))
-        return resolve(parts[1].strip(), cell.parameters, "parameter"), values
+        return resolve(name, cell.parameters, "parameter"), values
 
 
 @command
@@ -136,8 +141,8 @@ def domain(
         ]
     rows = [[360 * ray / rays, *(column[ray].item() for column in columns)] for ray in range(rays)]
     kinds = Counter(result.kind.tolist())
-    ends = "".join(f"{kinds[kind]} at a {kind}, " for kind in ("limit", "strain") if kinds[kind])
-    ends = ends.replace("a strain", "max_strain")
+    places = {"limit": "a limit", "strain": "max_strain"}
+    ends = "".join(f"{kinds[kind]} at {at}, " for kind, at in places.items() if kinds[kind])
     summary = [
         f"Of {rays} rays in the plane of {names[0]} and {names[1]}: {kinds['macro']} macro first, "
         f"{kinds['micro']} micro first, {ends}{kinds['none']} unbounded.",
@@ -157,4 +162,66 @@ def domain(
             "domain.npz": as_arrays(names=names, **result._asdict()),
         },
         ray_strain_notes(result.axial_strain, run.cell.lattice.deforms),
+    )
+
+
+@command
+def scatter(
+    run: Run,
+    size: Annotated[
+        float, typer.Option(help="Standard deviation of each rod's size, as a share of it.")
+    ] = 0.0,
+    move: Annotated[
+        float, typer.Option(help="Standard deviation of each node's coordinates.")
+    ] = 0.0,
+    cells: Annotated[int, typer.Option(help="Cells along each side of a flawed block.")] = 2,
+    samples: Annotated[int, typer.Option(help="Number of blocks.")] = 100,
+    seed: Annotated[int, typer.Option(help="Seed of the flaws.")] = 0,
+    grid: Annotated[
+        int | None, typer.Option(help="Wave vectors along each side of the block's zone.")
+    ] = None,
+    resume: Resume = False,
+) -> Report:
+    """The spread of the critical load when sizes and nodes are off at random."""
+    lattice, journal = run.cell.lattice, run.journal(resume)
+    with counting("scatter") as progress:
+        result = lj.scatter(
+            lattice,
+            size,
+            move,
+            cells,
+            samples,
+            seed=seed,
+            grid=grid,
+            journal=journal,
+            progress=progress,
+        )
+    loads = {"perfect": result.perfect, "mean": result.mean, "standard deviation": result.std}
+    loads |= {
+        {0.0: "least", 1.0: "greatest"}.get(share, f"{share:.0%} lie below"): load
+        for share, load in result.quantiles.items()
+    }
+    kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(result.kind.tolist()).most_common())
+    summary = [
+        f"{samples:,} flawed blocks of {zone_text(cells, len(lattice.basis))} cells: {kinds}.",
+        "",
+        *table(
+            ["", "critical", "of the perfect"],
+            [[name, load, f"{load / result.perfect:.1%}"] for name, load in loads.items()],
+        ),
+    ]
+    if bent := int(np.isfinite(result.bend).sum()):
+        summary.append(
+            f"\n{bent:,} of them give way earlier, at a sharp bend of their path, though they stay "
+            f"stable: the first at {number(result.bend.min())}."
+        )
+    columns = {name: getattr(result, name) for name in ("critical", "kind", "bend")}
+    rows = zip(range(1, samples + 1), *(x.tolist() for x in columns.values()), strict=True)
+    settings = {"size": size, "move": move, "cells": cells, "samples": samples, "seed": seed}
+    return Report(
+        dataclasses.asdict(result) | settings,
+        summary,
+        {"scatter": lambda: lj.plot.scatter(result, lj.plot.panels(size=(5.5, 4))[1][0]).figure},
+        {"scatter.csv": as_table(["sample", *columns], rows), "scatter.npz": as_arrays(**columns)},
+        ["neither --size nor --move is given, so every block is perfect"] * (not size and not move),
     )

@@ -1,6 +1,6 @@
 """The two local searches: optax from all starts together, then a polish of the best."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from jax import Array
 from scipy.optimize import minimize
 
 from lattice_jax.design.problem import Evaluation, Problem
+from lattice_jax.runtime.pytrees import take
 
 PENALTY = 10.0  # of a violation beside the objective, while exploring
 _EXACT_PENALTY = 100.0  # above any Lagrange multiplier of these scaled problems
@@ -45,13 +46,15 @@ def _loss(problem: Problem, terms: Array) -> Array:
 
 def descend(
     problem: Problem,
-    evaluate: Evaluate,
+    evaluate: Callable[[Sequence[int], np.ndarray], Evaluation],
     points: np.ndarray,
+    labels: Sequence[int],
     optimizer: optax.GradientTransformation,
     steps: int,
-    is_done: Callable[[], bool],
+    going_on: Callable[[int, Sequence[int]], Sequence[int]],
 ) -> None:
-    """Projected steps of `optimizer` on the unit box, for all `points` at once."""
+    """Projected steps of `optimizer` on the unit box, for all `points` at once. After each step
+    `going_on` says which of their `labels` are still worth following."""
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
@@ -69,12 +72,12 @@ def descend(
         return jnp.clip(jnp.where(jnp.isfinite(step), point + step, point), 0, 1), state
 
     state = jax.jit(jax.vmap(optimizer.init))(points)
-    for _ in range(steps):
-        at = evaluate(points)
-        if is_done():
+    for number in range(steps):
+        at = evaluate(labels, points)
+        if not (kept := [labels.index(label) for label in going_on(number, labels)]):
             break
-        moved, state = update(points, state, at)
-        points = np.asarray(moved)
+        points, state = take(jax.device_get(update(points, state, at)), np.array(kept))
+        labels = [labels[place] for place in kept]
 
 
 def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:

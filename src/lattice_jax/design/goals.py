@@ -49,6 +49,10 @@ class Goal:
     def check(self, audit: Audit) -> Outcome:
         raise NotImplementedError
 
+    def shortfall(self, outcome: Outcome) -> float:
+        """Greatest in the case that governs; negative for room to spare."""
+        return outcome.miss
+
     def measured(self, terms: np.ndarray) -> tuple["Goal", Any]:
         """Given its terms [point, term] over a first sample: the goal as it is to be checked, and
         the factors that free those terms of their units."""
@@ -107,6 +111,9 @@ class Objective(Goal):
         has_units = len(terms) and not self.quantity.is_positive
         return self, self.weight / ((terms.max(axis=1).std() if has_units else 1.0) or 1.0)
 
+    def shortfall(self, outcome: Outcome) -> float:
+        return -outcome.value if self.greatest else outcome.value
+
     def check(self, audit: Audit) -> Outcome:
         verb = "maximize" if self.greatest else "minimize"
         return Outcome(f"{verb} {self.quantity.name}", self.quantity.value(audit), True, 0.0)
@@ -148,18 +155,26 @@ class Requirement(Goal):
     def _zero_size(self, value: float) -> float:
         return abs(value) or 1.0
 
-    def check(self, audit: Audit) -> Outcome:
-        value = self.quantity.value(audit)
+    def _miss(self, value: float) -> float:
         sides = [
             (sign, float(bound))
             for sign, bound in ((-1, self.low), (1, self.high))
             if bound is not None
         ]
-        miss = max(
+        return max(
             sign * (value - bound) / (abs(bound) or self._zero_size(min(value, 1e300)))
             for sign, bound in sides
         )
-        return _outcome(_statement(self.quantity.name, self.low, self.high), value, miss)
+
+    def shortfall(self, outcome: Outcome) -> float:
+        return outcome.miss or self._miss(outcome.value)
+
+    def outcome(self, value: float) -> Outcome:
+        statement = _statement(self.quantity.name, self.low, self.high)
+        return _outcome(statement, value, self._miss(value))
+
+    def check(self, audit: Audit) -> Outcome:
+        return self.outcome(self.quantity.value(audit))
 
 
 @pytree
@@ -271,6 +286,9 @@ class First(Goal):
             )
         ]
 
+    def shortfall(self, outcome: Outcome) -> float:
+        return outcome.miss or 1 + float(self.margin) * (self.kind != "both") - outcome.value
+
     def check(self, audit: Audit) -> Outcome:
         report, wanted = audit.stability, 1 + float(self.margin)
         critical, macro, short = (
@@ -305,6 +323,9 @@ class SingleBand(Goal):
         loads = trial.bands[0]
         lag = jnp.where(trial.onset.peaks.spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
         return [lag + jnp.log1p(self.margin) + INSIDE]
+
+    def shortfall(self, outcome: Outcome) -> float:
+        return outcome.miss or 1 + float(self.margin) - outcome.value
 
     def check(self, audit: Audit) -> Outcome:
         macro, wanted = audit.stability.macro.multiplier, 1 + float(self.margin)

@@ -17,7 +17,7 @@ CLEARANCE = 0.02  # between rod axes, of the same
 _SMALLEST_AREA = 0.01  # of the cell at the start
 _MARGIN = 1e-6  # aimed inside the limits, and allowed outside
 _TOUCHING = 1e-3  # as in the check of a drawing
-_WATCHED = 12  # of the tightest places, shown to the optimizer
+_WATCHED, _WATCHED_IF_LARGE = 12, 32  # of the tightest places, shown to the optimizer
 
 
 def _keys(pairs: RodPairs) -> list[tuple[int, ...]]:
@@ -46,7 +46,8 @@ class SoundShape(Goal):
         slack = jnp.concatenate(
             self._slack(trial.lattice, RodPairs(table[:, 0], table[:, 1], table[:, 2:]))
         )
-        return [lax.top_k(_MARGIN - jnp.minimum(slack, 1.0), min(_WATCHED, len(slack)))[0]]
+        count = min(_WATCHED_IF_LARGE if trial.is_large else _WATCHED, len(slack))
+        return [lax.top_k(_MARGIN - jnp.minimum(slack, 1.0), count)[0]]
 
     def check(self, audit: Audit) -> Outcome:
         lattice = on_host(audit.lattice)

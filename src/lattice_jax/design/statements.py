@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from lattice_jax.design.family import Over
 from lattice_jax.design.goals import (
     BandAngle,
     BandNormal,
@@ -18,7 +19,7 @@ from lattice_jax.design.quantities import ANGLES, as_quantity
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.materials import require_positive
-from lattice_jax.runtime.arguments import real_scalar, unit_vectors
+from lattice_jax.runtime.arguments import real_array, real_scalar, unit_vectors
 
 
 def require(
@@ -119,3 +120,23 @@ def single_band(margin: float = 0.05) -> Goal:
     1
     """
     return SingleBand(_margin(margin))
+
+
+def over(**cases: Any) -> Over:
+    """Cases that the design does not choose, such as load directions or errors of manufacture.
+
+    It stands among the goals, and gives a list of values for each of some fixed parameters. Every
+    requirement then holds in each combination, and an objective is that of the worst one.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.require("shear_modulus", min=0.3), lj.minimize("kappa")]
+    >>> start = {"kappa": 0.0, "slenderness_1": 10.0}
+    >>> bounds = {"kappa": (0, 1), "slenderness_1": None}
+    >>> result = lj.optimize(build, start, bounds, [*goals, lj.over(slenderness_1=[10, 20])])
+    >>> result.cases[result.governing[0][0]].values
+    {'slenderness_1': 20.0}
+    """
+    values = {name: real_array(name, given) for name, given in cases.items()}
+    for name in (name for name, given in values.items() if given.ndim != 1 or not given.size):
+        raise InputError(f"the cases of {name} must be a list of at least one number")
+    return Over({name: list(dict.fromkeys(given.tolist())) for name, given in values.items()})

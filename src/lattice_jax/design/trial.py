@@ -10,6 +10,7 @@ from jax import Array, lax
 from lattice_jax.buckling.cell_periodic import ends_periodic, following_mode, periodic_load
 from lattice_jax.buckling.critical import search_both
 from lattice_jax.buckling.ellipticity import RIVALS, Onset, rival_bands, search_onset
+from lattice_jax.buckling.near_modes import near_loads
 from lattice_jax.buckling.report import Stability, own_stability
 from lattice_jax.buckling.yielding import rod_yield_loads
 from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
@@ -17,6 +18,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.margins import SINGULAR
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow
 from lattice_jax.runtime.programs import program
+from lattice_jax.runtime.pytrees import take
 from lattice_jax.solvers.status import conclude, void
 
 
@@ -26,11 +28,16 @@ class Trial:
     from a search that failed is NaN."""
 
     def __init__(
-        self, lattice: Lattice, parameters: Any, grid: int, needs_both_zones: bool
+        self,
+        lattice: Lattice,
+        parameters: Any,
+        grid: int,
+        needs_both_zones: bool,
+        is_large: bool = False,
     ) -> None:
         self.lattice, self.parameters, self.grid = lattice, parameters, grid
-        self._needs_both_zones = needs_both_zones
-        self._waves: dict[bool, Array] = {}
+        self._needs_both_zones, self.is_large = needs_both_zones, is_large
+        self._zones: dict[bool, tuple[ZoneSearch, Array]] = {}
 
     @cached_property
     def path(self) -> LoadPath:
@@ -67,16 +74,27 @@ class Trial:
         follow_each = jax.vmap(following_mode, (None, 0, None, 0))
         return void(follow_each(self.path, zone.load.ravel(), zone.at, ends), zone.status)
 
+    def _zone(self, short: bool) -> tuple[ZoneSearch, Array]:
+        effort = Effort(self.grid, wants_rivals=True)
+        if self._needs_both_zones and not self._zones:
+            zones = search_both(self.path, self.onset, effort)
+            both = zones, lax.map(self._branches, zones)
+            self._zones = {False: take(both, 0), True: take(both, 1)}
+        if short not in self._zones:
+            zone = search_zone(self.path, self.onset, jnp.array(short), effort=effort)
+            self._zones[short] = zone, self._branches(zone)
+        return self._zones[short]
+
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""
-        effort = Effort(self.grid, wants_rivals=True)
-        if self._needs_both_zones and not self._waves:
-            both = lax.map(self._branches, search_both(self.path, self.onset, effort))
-            self._waves = {False: both[0], True: both[1]}
-        if short not in self._waves:
-            zone = search_zone(self.path, self.onset, jnp.array(short), effort=effort)
-            self._waves[short] = self._branches(zone)
-        return jnp.append(self._waves[short], periodic_load(self.path, self.onset.periodic))
+        return jnp.append(self._zone(short)[1], periodic_load(self.path, self.onset.periodic))
+
+    @cached_property
+    def near_modes(self) -> Array:
+        """Further branches of the critical load, which only a large design needs."""
+        if not self.is_large:
+            return jnp.zeros(0)
+        return near_loads(self.path, self.onset, self._zone(False)[0])
 
 
 @program()

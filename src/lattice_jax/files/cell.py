@@ -5,7 +5,6 @@ import inspect
 import itertools
 import json
 import os
-import re
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.explicit_cell import drawn_cell, matrix
-from lattice_jax.files.expressions import evaluate, folded, resolve
+from lattice_jax.files.expressions import evaluate, folded, names_in, resolve
 from lattice_jax.files.schema import FORMAT, CellEntry, LoadEntry, constant, validate, validate_cell
 from lattice_jax.files.text import is_json, parse, read_text
 from lattice_jax.model.build import (
@@ -73,16 +72,23 @@ class CellFile:
         return dataclasses.replace(self, parameters=values)
 
     @cached_property
-    def _joints(self) -> Joints:
+    def joints(self) -> Joints:
         # Evaluated now even inside jit, since the topology cannot depend on traced values.
         with jax.ensure_compile_time_eval():
             drawn = drawn_cell(self.entry, self.parameters)
             return find_joints(drawn, self.entry.merge_tolerance, self.entry.join_crossings)
 
     @cached_property
-    def _joined(self) -> Lattice:
+    def joined(self) -> Lattice:
+        """The rods between their joints, without the load or the frames of solid joints."""
         with jax.ensure_compile_time_eval():
-            return on_host(join(drawn_cell(self.entry, self.parameters), self._joints))
+            return on_host(join(drawn_cell(self.entry, self.parameters), self.joints))
+
+    @property
+    def drawn_rods(self) -> list[int]:
+        """For each rod of `joined`, the one in the file that it is, or is a piece of."""
+        crossings = self.joints.crossings
+        return crossings.parent.tolist() if crossings else list(range(len(self.entry.rods)))
 
     def stress(self, parameters: Mapping[str, Any] | None = None) -> Any:
         """The mean stress of `[load]`, or None."""
@@ -120,12 +126,12 @@ class CellFile:
             values = self._values(parameters)
             if self.entry.preset:
                 return PRESETS[self.entry.preset](**values)
-            lattice = join(drawn_cell(self.entry, values), self._joints)
+            lattice = join(drawn_cell(self.entry, values), self.joints)
             if (stress := self.stress(values)) is None and is_concrete(lattice):
                 check_equilibrium(on_host(lattice))
             lattice = on_device(
                 with_joints(
-                    lattice, self.entry.joints, None if is_concrete(lattice) else self._joined
+                    lattice, self.entry.joints, None if is_concrete(lattice) else self.joined
                 )
             )
             if is_concrete(lattice) and lattice.has_hinges:
@@ -145,7 +151,7 @@ class CellFile:
                 return None
             before = on_host(drawn_cell(self.entry, self.parameters))
             after = on_host(drawn_cell(self.entry, self._values({name: value})))
-            twin, cell, crossings = self._joints
+            twin, cell, crossings = self.joints
             old, new = (
                 np.linalg.norm(d.nodes - d.nodes[twin] - cell @ d.basis, axis=1)
                 for d in (before, after)
@@ -156,7 +162,7 @@ class CellFile:
                 names = before.node_names
                 return f"nodes '{names[node]}' and '{names[twin[node]]}', drawn as one, move apart"
             with np.errstate(all="ignore"):
-                moved = join(after, self._joints)
+                moved = join(after, self.joints)
                 if crossings and (joint := crossings.strayed(moved)):
                     return f"node '{joint}' leaves the rod that `join_crossings` joined it to"
                 check_equilibrium(moved)
@@ -166,9 +172,8 @@ class CellFile:
 
     def _preload_parameters(self) -> list[str]:
         """Those that appear in the rods' preloads."""
-        text = " ".join(rod.preload for rod in self.entry.rods if isinstance(rod.preload, str))
-        words = set(re.findall(r"\w+", text.casefold()))
-        return [name for name in self.parameters if name.casefold() in words]
+        used = {name for rod in self.entry.rods for name in names_in(rod.preload, self.parameters)}
+        return [name for name in self.parameters if name in used]
 
     def load_plane(
         self, x: str | None = None, y: str | None = None
@@ -257,19 +262,34 @@ def _preset_parameters(entry: CellEntry, preset: str) -> dict[str, float]:
     return values | given
 
 
-def open_cell(path: str | os.PathLike[str]) -> CellFile:
-    """Read a TOML or JSON cell file, to build lattices from it at many parameter values.
+def open_cell(path: str | os.PathLike[str] | Mapping[str, Any]) -> CellFile:
+    """Read a TOML or JSON cell file, to build lattices from it at many parameter values. A dict
+    with the structure of such a file serves too.
 
     >>> lj.open_cell(lj.example_path("grid")).at({"kappa": 0.5}).parameters["kappa"]
     0.5
+    >>> lj.open_cell({"preset": "honeycomb"}).lattice.node_names
+    ('A', 'B')
     """
+    if isinstance(path, Mapping):
+        try:
+            return from_text(json.dumps(path, default=lambda array: array.tolist()), Path("cell"))
+        except (AttributeError, TypeError):
+            raise InputError(
+                "a cell may hold only numbers, text, lists, arrays and dicts"
+            ) from None
     with located(str(path)):
         text = read_text(Path(path))
+    return from_text(text, Path(path))
+
+
+def from_text(text: str, path: Path) -> CellFile:
+    with located(str(path)):
         entry = validate_cell(parse(text))
         if entry.preset is not None:
             preset = resolve(entry.preset.replace("-", "_").replace(" ", "_"), PRESETS, "preset")
             entry = entry.model_copy(update={"preset": preset})
-            return CellFile(Path(path), text, entry, _preset_parameters(entry, preset))
+            return CellFile(path, text, entry, _preset_parameters(entry, preset))
         if entry.springs and not entry.rods:
             raise InputError(ONLY_SPRINGS)
         for key in ("basis", "nodes", "rods", "sections"):
@@ -279,7 +299,7 @@ def open_cell(path: str | os.PathLike[str]) -> CellFile:
                 )
         if "pi" in entry.parameters:
             raise InputError("parameters: 'pi' is a constant, and cannot be a parameter's name")
-        return CellFile(Path(path), text, entry, dict(entry.parameters))
+        return CellFile(path, text, entry, dict(entry.parameters))
 
 
 def read_cell(path: str | os.PathLike[str], /, **parameters: Any) -> Lattice:

@@ -1,5 +1,6 @@
 """Arithmetic on parameters. It is parsed, never executed, and gradients pass through it."""
 
+import itertools
 import math
 import operator
 import re
@@ -160,3 +161,45 @@ def evaluate(entry: float | str, parameters: Mapping[str, Any], place: str) -> A
     except InputError as error:
         shown = entry if len(entry) <= 60 else entry[:57] + "..."
         raise InputError(f'{place}: in "{shown}", {error}') from None
+
+
+def names_in(entry: Any, parameters: Iterable[str]) -> set[str]:
+    """The parameters that a valid number or expression uses."""
+    tokens = _TOKEN.findall(plain_characters(entry)) if isinstance(entry, str) else []
+    return {name for _, name in _names(tokens, list(parameters))}
+
+
+def _names(tokens: list[str], known: list[str]) -> list[tuple[int, str]]:
+    alike = set(map(folded, known))
+    return [
+        (place, resolve(token, known, "parameter"))
+        for place, token in enumerate(tokens)
+        if folded(token) in alike
+        and re.match(r"[^\W\d]", token)
+        and tokens[place + 1 : place + 2] != ["("]
+    ]
+
+
+def substituted(entry: Any, values: Mapping[str, float], kept: Iterable[str]) -> float | str:
+    """A valid expression with numbers for the names of `values`, but for the `kept` ones; or the
+    number itself, if it uses none of those."""
+    kept = list(kept)
+    if not names_in(entry, [*values, *kept]) & set(kept):
+        return float(evaluate(entry, values, ""))
+    text = plain_characters(entry)
+    tokens = list(_TOKEN.finditer(text))
+    for place, name in reversed(_names([token[0] for token in tokens], list({*values, *kept}))):
+        if name not in kept:
+            number = repr(value) if (value := float(values[name])) >= 0 else f"({value!r})"
+            text = text[: tokens[place].start()] + number + text[tokens[place].end() :]
+    return text
+
+
+def summands(entry: float | str) -> list[str]:
+    """The terms of a valid expression's outermost sum, each with its sign."""
+    text, depth, cuts, before = plain_characters(str(entry)), 0, [0], "("
+    for token in _TOKEN.finditer(text):
+        if token[0] in ("+", "-") and not depth and before not in ("(", "**", *_OPERATORS):
+            cuts.append(token.start())
+        depth, before = depth + (token[0] == "(") - (token[0] == ")"), token[0]
+    return [text[a:b].strip() for a, b in itertools.pairwise([*cuts, len(text)])]

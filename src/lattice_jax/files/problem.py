@@ -1,25 +1,42 @@
 """The `[design]` table of a cell file, as bounds and goals."""
 
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from lattice_jax.design import goals, quantities, statements, waves
+from lattice_jax.design.family import Over
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.expressions import folded, resolve
+from lattice_jax.files.free_form import free_form
 from lattice_jax.files.schema import DesignEntry, Limits, constant, switch, validate
+from lattice_jax.files.tables import used_parameters
+from lattice_jax.runtime.records import WithExtras
+from lattice_jax.solvers.status import caution
 
 _WAVES = ("gap_width", "gap_ratio", "wave_speed")
 _RULES = ("first", "single_band", "margin")
 _INSIDE = 1e-3  # where bounds are tried, so that one such as a thickness of zero is allowed
 
 
-class DesignProblem(NamedTuple):
-    """The first four arguments of `optimize`."""
-
+class _Problem(NamedTuple):
     build: Any
     start: dict[str, float]
     bounds: dict[str, tuple[float, float] | None]
-    goals: list[goals.Goal]
+    goals: list[goals.Goal | Over]
+
+
+class DesignProblem(WithExtras, _Problem):  # type: ignore[misc]
+    """The first four arguments of `optimize`. `cell_at(parameters)` gives the cell file of a
+    design, and `quantity(name)` a quantity as the file means it, as for `front`."""
+
+    cell_at: Callable[[Mapping[str, float]], CellFile]
+    quantity: Callable[[str], Any]
+
+    def __new__(
+        cls, *fields: Any, cell_at: Any = None, quantity: Any = None, **named: Any
+    ) -> "DesignProblem":
+        return super().__new__(cls, *fields, **named)._with(cell_at=cell_at, quantity=quantity)
 
 
 def _quantity(name: str, entry: DesignEntry, cell: CellFile) -> Any:
@@ -52,6 +69,21 @@ def _bounds(cell: CellFile, entry: DesignEntry) -> dict[str, tuple[float, float]
                     raise InputError(f"at {value:.4g}, within the bounds, {reason}")
             bounds[name] = low, high
     return bounds
+
+
+def _cases(cell: CellFile, entry: DesignEntry, bounds: Mapping[str, Any]) -> dict[str, list[float]]:
+    cases = {}
+    for key, values in entry.over.items():
+        with located(f"design.over.{key}"):
+            if bounds[name := resolve(key, cell.parameters, "parameter")] or name in cases:
+                raise InputError(
+                    f"'{name}' is already in design.{'vary' if bounds[name] else 'over'}; keep one"
+                )
+            for value in values:
+                if reason := cell.inconsistency(name, value):
+                    raise InputError(f"at {value:g}, {reason}")
+            cases[name] = values
+    return cases
 
 
 def _requirement(
@@ -90,16 +122,36 @@ def design_problem(cell: CellFile) -> DesignProblem:
             margin = constant(
                 required.pop("margin", 0.05 if entry.margin is None else entry.margin), "margin"
             )
-        wanted = []
+        wanted: list[goals.Goal | Over] = []
         for name, value in required.items():
             with located(f"design.require.{name}"):
                 wanted += _requirement(name, value, margin, entry, cell)
+
+        def quantity(name: str) -> Any:
+            return _quantity(resolve(name, known, "quantity"), entry, cell)
+
         for verb in (statements.maximize, statements.minimize):
             if (target := getattr(entry, verb.__name__)) is not None:
                 with located(f"design.{verb.__name__}"):
-                    wanted.append(verb(_quantity(resolve(target, known, "quantity"), entry, cell)))
+                    wanted.append(verb(quantity(target)))
         if not wanted:
             raise InputError(
                 "design: there is no goal; give [design.require], maximize or minimize"
             )
-        return DesignProblem(cell.build, dict(cell.parameters), _bounds(cell, entry), wanted)
+        if not (entry.vary or entry.free):
+            raise InputError("design: nothing may change; give [design.vary] or [design.free]")
+        bounds, cell_at = _bounds(cell, entry), cell.at
+        if cases := _cases(cell, entry, bounds):
+            wanted.append(statements.over(**cases))
+        varied = cell
+        if entry.free:
+            form = free_form(cell, entry.free, list(cases))
+            varied, cell_at = form.cell, form.found
+            used = used_parameters(form.table)
+            for name in (name for name in bounds if bounds[name] and name not in used):
+                caution(f"design.vary.{name} changes nothing in the cell, whose sizes are free")
+            bounds |= form.bounds
+        start = dict(varied.parameters)
+        return DesignProblem(
+            varied.build, start, bounds, wanted, cell_at=cell_at, quantity=quantity
+        )

@@ -58,6 +58,12 @@ def _two(value: Any) -> Any:
     return value
 
 
+def _listed(value: Any) -> Any:
+    if not isinstance(value, list) or not value:
+        raise ValueError("expected a list of values, as in [0, 45]")
+    return value
+
+
 def _one_for_each_axis(value: Any) -> Any:
     return value if isinstance(value, list) and len(value) == 3 else _two(value)
 
@@ -113,6 +119,14 @@ class Table(BaseModel):
                 raise ValueError(f"the key '{folded(key)}' is given twice")
             result[folded(key)] = value
         return result
+
+    def given(self) -> dict[str, Any]:
+        """The keys that were written, with their values."""
+        fields = type(self).model_fields.items()
+        named = (
+            (field.alias or name, name) for name, field in fields if name in self.model_fields_set
+        )
+        return {key: value for key, name in named if (value := getattr(self, name)) is not None}
 
     @classmethod
     def _advice(cls, key: str, known: list[str]) -> str:
@@ -196,8 +210,16 @@ class WaveEntry(Table):
     load: Constant = 1.0
 
 
+class FreeEntry(Table):
+    size: Interval | None = None
+    move: Constant = 0.0
+    symmetry: Keyword = "keep"
+
+
 class DesignEntry(Table):
-    vary: Annotated[dict[Name, Interval], Distinct]
+    vary: Annotated[dict[Name, Interval], Distinct] = {}
+    free: FreeEntry | None = None
+    over: Annotated[dict[Name, Annotated[list[Constant], BeforeValidator(_listed)]], Distinct] = {}
     maximize: Name | None = None
     minimize: Name | None = None
     require: Annotated[dict[Name, Any], Distinct] = {}

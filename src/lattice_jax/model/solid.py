@@ -23,6 +23,7 @@ from lattice_jax.model.lattice import (
     rod_lengths,
     rod_numbers,
     with_nodes_of,
+    with_rods_of,
 )
 from lattice_jax.runtime.arguments import is_concrete, namespace
 from lattice_jax.runtime.programs import program
@@ -128,3 +129,20 @@ def with_solid_joints(lattice: Lattice, junctions: Junctions) -> Lattice:
         **numbers,
         **with_nodes_of(lattice, source),
     )
+
+
+def without_solid_joints(lattice: Lattice) -> Lattice:
+    """The rods that `with_solid_joints` started from; for a known lattice."""
+    old, role = lattice.topology, np.asarray(lattice.in_joint)
+    links, count = old.links[: len(role)], len(old.names) - int((role == 1).sum())
+    joint = np.arange(len(old.names))
+    joint[links[role == 1, 1]] = links[role == 1, 0]
+    rods = np.column_stack([joint[links[:, :2]], links[:, 2:]])[role == 0]
+    plain = with_rods_of(
+        lattice,
+        np.flatnonzero(role == 0),
+        topology=Topology(old.names[:count], tuple(map(tuple, rods.tolist())), old.springs),
+        nodes=lattice.nodes[:count],
+        **with_nodes_of(lattice, np.arange(count)),
+    )
+    return dataclasses.replace(plain, in_joint=None, thickness=None)

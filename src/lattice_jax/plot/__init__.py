@@ -17,6 +17,7 @@ from lattice_jax.plot.summaries import (
     response_summary,
     stability_summary,
 )
+from lattice_jax.plot.trade_offs import front, scatter
 from lattice_jax.plot.waves import band_diagram, dispersion_surfaces, slowness, zone_map
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "design_summary",
     "dispersion_surfaces",
     "domain",
+    "front",
     "load_curve",
     "mode_gallery",
     "panels",
@@ -40,6 +42,7 @@ __all__ = [
     "response_map",
     "response_summary",
     "save",
+    "scatter",
     "sensitivity",
     "shear_bands",
     "slowness",

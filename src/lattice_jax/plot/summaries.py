@@ -27,7 +27,7 @@ from lattice_jax.waves.modes import ModeShape
 from lattice_jax.waves.slowness import slowness_contours
 
 if TYPE_CHECKING:
-    from lattice_jax.design.search import Design
+    from lattice_jax.design.study import Design
 
 _MACRO_CELLS = 8  # a macro mode is infinitely long, and a wave of this many cells stands in for it
 
@@ -95,7 +95,9 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
     >>> len(lj.plot.design_summary(lj.rhombic_grid(), result).axes)
     4
     """
-    grid = checked_grid(grid, dimension_of(start), (96, 24))
+    from lattice_jax.design.study import CHECK_GRIDS  # optax is slow to import
+
+    grid = checked_grid(grid, dimension_of(start), CHECK_GRIDS)
     figure, axes = panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
     states = (
         ("before", start, own_stability(start, grid), {"color": GREY, "linestyle": "--"}),

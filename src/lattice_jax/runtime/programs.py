@@ -7,6 +7,7 @@ the processor, the compiler's flags, and the structure and shapes of its argumen
 import contextlib
 import dataclasses
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -30,6 +31,7 @@ T = TypeVar("T")
 _MOST_PUT_OFF = 4  # calls in one process before a program is compiled
 _PACKAGE = Path(__file__).parent.parent
 _DIGEST = hashlib.sha256().digest_size
+_PROGRAMS: list["Program[Any]"] = []
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion")
 
 
@@ -112,6 +114,7 @@ class Program(Generic[T]):
         self._loaded: dict[Any, Any] = {}
         self._put_off: dict[Any, int] = {}
         self._locks: dict[Any, threading.Lock] = {}
+        _PROGRAMS.append(self)
 
     def _dynamic(self, arguments: tuple[Any, ...]) -> list[Any]:
         return [x for place, x in enumerate(arguments) if place not in self._static]
@@ -177,3 +180,11 @@ class Program(Generic[T]):
 
 def program(*static: int) -> Callable[[Callable[..., T]], Program[T]]:
     return lambda function: Program(function, static)
+
+
+def unload_programs() -> None:
+    """Free all compiled code; what is stored on disk is loaded again when it is needed."""
+    for each in _PROGRAMS:
+        each._loaded.clear()
+    jax.clear_caches()
+    gc.collect()

@@ -1,0 +1,165 @@
+"""How much of the critical load survives random flaws of manufacture."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lattice_jax.batch.journal import Journal, NoJournal, Progress
+from lattice_jax.batch.sweep import summarised, survey
+from lattice_jax.errors import ConvergenceError, InputError, located
+from lattice_jax.model.build import with_joints
+from lattice_jax.model.checks import check_number
+from lattice_jax.model.lattice import ABSENT, Lattice, on_host, optional, rod_lengths, rod_numbers
+from lattice_jax.model.solid import without_solid_joints
+from lattice_jax.model.transform import supercell
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.admission import admit, dimension_of
+from lattice_jax.paths.loading import apply_stress
+from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
+from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.status import caution
+
+QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
+_CUT = 3.0  # standard deviations
+_MOST_SIZE, _MOST_MOVE = 0.3, 0.15  # so that no rod vanishes; the second of the shortest rod
+_STEP = 8  # samples; a block of cells is dear, so its checkpoints are frequent
+_COARSEST = (16, 6)  # zone grids, in the plane and in space
+
+
+@dataclasses.dataclass(frozen=True)
+class Scatter:
+    """`critical`, `kind` and `bend` are by sample, and the statistics are those of `critical`.
+
+    `bend` is where the path of a cell that deforms bends sharply before that load, else infinite.
+    A sample that could not be analysed is NaN, has its reason in `errors`, and is not counted.
+    """
+
+    perfect: float
+    mean: float
+    std: float
+    quantiles: dict[float, float]
+    critical: np.ndarray
+    kind: np.ndarray
+    bend: np.ndarray
+    errors: dict[int, str]
+
+
+def _resized(lattice: Lattice, factor: np.ndarray) -> Lattice:
+    """A strip in the plane changes in thickness alone, and any other section in both ways."""
+    is_strip = (optional(lattice, "thickness") == 0) & (lattice.space is PLANE)
+    area = np.where(is_strip, factor, factor**2)
+    growth = dict.fromkeys(("axial", "shear", "mass"), area) | {"thickness": factor}
+    inertias = "bending", "bending_depth", "torsion", "rotary", "rotary_depth"
+    growth |= dict.fromkeys(inertias, area * factor**2)
+    numbers = rod_numbers(lattice)
+    return dataclasses.replace(
+        lattice, **{n: numbers[n] * growth[n] for n in growth.keys() & numbers.keys()}
+    )
+
+
+def flawed_blocks(
+    lattice: Lattice, size: float, move: float, cells: int, seed: int
+) -> Callable[[int], Lattice]:
+    """From a sample's number to its lattice; 0 is the perfect one."""
+    stress = lattice.stress if lattice.deforms else lattice.frozen_stress
+    unused: dict[str, Any] = dict.fromkeys(name for name in ABSENT if "yield" in name)
+    rods = dataclasses.replace(on_host(lattice), **unused, moment=None, frozen_stress=None)
+    joints = "rigid" if rods.in_joint is None else "solid"
+    rods = rods if rods.in_joint is None else without_solid_joints(rods)
+    if move and stress is None:
+        raise InputError(
+            "nodes cannot move under given preloads, which would lose their balance; load the "
+            "cell by a stress, or leave out `move`"
+        )
+    if move > (most := _MOST_MOVE * rod_lengths(rods).min()):
+        raise InputError(f"move is {move:g}; beyond {most:.3g} the shortest rod could vanish")
+    with located(f"a block of {cells} cells a side"):
+        block = on_host(supercell(rods, *[cells] * lattice.space.dimension))
+
+    def flawed(sample: int) -> Lattice:
+        random = np.random.default_rng([seed, sample])
+        sizes, places = (
+            bool(sample) * np.clip(random.standard_normal(x.shape), -_CUT, _CUT)
+            for x in (block.axial, block.nodes)
+        )
+        own = dataclasses.replace(block, nodes=block.nodes + move * places)
+        own = with_joints(_resized(own, 1 + size * sizes), joints, block)
+        if stress is None:
+            return own
+        return apply_stress(own, stress, lattice.deforms, lattice.max_strain)
+
+    return flawed
+
+
+def scatter(
+    lattice: Lattice,
+    size: float = 0.0,
+    move: float = 0.0,
+    cells: int = 2,
+    samples: int = 100,
+    *,
+    seed: int = 0,
+    grid: int | None = None,
+    journal: Journal | None = None,
+    progress: Progress | None = None,
+) -> Scatter:
+    """The critical load of `samples` blocks of `cells` a side, each flawed at random and repeated.
+
+    Every rod's thickness or radius is off by the share `size`, and every node's coordinates by
+    `move`. Both are standard deviations of independent normal errors, cut off at three. `grid` is
+    over the block's zone; by default it is as fine as the usual one over the cell's.
+
+    >>> found = lj.scatter(lj.rhombic_grid(), size=0.05, cells=1, samples=20, grid=64)
+    >>> print(f"{found.perfect:.3f}", found.quantiles[0.05] < found.mean < found.quantiles[0.95])
+    5.434 True
+    """
+    dimension = dimension_of(lattice)
+    if not is_concrete(lattice):
+        raise InputError("scatter cannot be traced by jit, vmap or grad")
+    admit(lattice)
+    size, move = (float(real_scalar(*pair)) for pair in (("size", size), ("move", move)))
+    check_number("move", move, "zero or positive")
+    if not 0 <= size <= _MOST_SIZE:
+        raise InputError(f"size is {size:g}; it is a share, from 0 to {_MOST_SIZE:g}")
+    cells, samples = (
+        whole_number("cells", cells, 1, 1000),
+        whole_number("samples", samples, 2, 10**6),
+    )
+    seed, journal = whole_number("seed", seed, 0, 2**63), journal or NoJournal()
+    usual = max(-(-checked_grid(None, dimension) // (2 * cells)) * 2, _COARSEST[dimension - 2])
+    grid = checked_grid(usual if grid is None else grid, dimension)
+    flawed = flawed_blocks(lattice, size, move, cells, seed)
+    journal.begin(("scatter", on_host(lattice), size, move, cells, samples, seed, grid))
+    numbers = {"sample": np.arange(samples + 1.0)}
+    found, notes, _, bend = survey(
+        lambda point: flawed(int(point["sample"])),
+        numbers,
+        dimension,
+        grid,
+        journal,
+        progress,
+        _STEP,
+    )
+    errors = {at[0]: why for at, why in found.errors.items()}
+    perfect, critical = float(found.critical[0]), found.critical[1:]
+    if 0 in errors or len(errors) >= samples - 1:
+        which = "the perfect block" if 0 in errors else "the flawed blocks"
+        raise ConvergenceError(f"{which} could not be analysed: {next(iter(errors.values()))}")
+    if np.isinf(found.critical).any():
+        raise InputError("no rod is compressed, so there is no critical load to scatter")
+    caution(*summarised({n: own for n, own in notes.items() if n}, numbers))
+    for number, why in list(errors.items())[:1]:
+        caution(f"{len(errors)} of {samples} samples are left out; at sample {number}, {why}")
+    counted = critical[~np.isnan(critical)]
+    return Scatter(
+        perfect,
+        float(counted.mean()),
+        float(counted.std(ddof=1)),
+        dict(zip(QUANTILES, np.quantile(counted, QUANTILES).tolist(), strict=True)),
+        critical,
+        found.kind[1:],
+        np.where(lattice.deforms & (bend[1:] < critical), bend[1:], np.inf),
+        {number - 1: why for number, why in errors.items()},
+    )

@@ -1,0 +1,137 @@
+"""The lattices that a design chooses among: bounded parameters, in each of its cases."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from lattice_jax.errors import InputError, suggestion
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.runtime.arguments import real_array
+
+MOST_CASES = 256
+
+
+class Box:
+    """The bounded parameters as a point in [0, 1]ⁿ."""
+
+    def __init__(self, start: Any, bounds: Any) -> None:
+        flattened: Any = jax.tree.flatten_with_path(start)
+        leaves, self.structure = flattened
+        try:
+            pairs = self.structure.flatten_up_to(bounds)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"bounds must have the structure of the parameters: {error}") from None
+        self.shapes, self.names, columns = [], list[str](), []
+        for (path, leaf), pair in zip(leaves, pairs, strict=True):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "parameter"
+            value = real_array(name, leaf)
+            try:
+                low, high = (value, value) if pair is None else pair
+                low, high = (np.broadcast_to(real_array(name, x), value.shape) for x in (low, high))
+            except (ValueError, TypeError):
+                raise InputError(
+                    f"the bounds of {name} must be finite (low, high), or None to fix it"
+                ) from None
+            if (low > high).any():
+                raise InputError(f"the bounds of {name} are reversed: {low} is above {high}")
+            if ((value < low) | (value > high)).any():
+                raise InputError(f"{name} starts at {value}, outside its bounds {low} to {high}")
+            self.shapes.append(value.shape)
+            self.names += [name + (str(list(i)) if i else "") for i in np.ndindex(value.shape)]
+            columns.append(np.stack([low.ravel(), high.ravel(), value.ravel()]))
+        self.low, self.high, self.given = np.concatenate([np.zeros((3, 0)), *columns], axis=1)
+        self.free = np.flatnonzero(self.high > self.low)
+        if not len(self.free):
+            raise InputError("nothing is left to vary: every parameter is fixed by its bounds")
+        self.width = (self.high - self.low)[self.free]
+        self.start = (self.given - self.low)[self.free] / self.width
+
+    def numbers(self, points: np.ndarray) -> np.ndarray:
+        """[..., all parameters] for points [..., free parameters]."""
+        numbers = np.array(np.broadcast_to(self.given, (*points.shape[:-1], len(self.given))))
+        moved = np.where(
+            points == self.start, self.given[self.free], self.low[self.free] + points * self.width
+        )
+        numbers[..., self.free] = moved
+        return np.clip(numbers, self.low, self.high)
+
+    def tree(self, numbers: Any) -> Any:
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
+        leaves = [
+            numbers[a:b].reshape(shape)
+            for a, b, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        ]
+        return self.structure.unflatten(leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class Over:
+    """Stands among the goals; see `over`."""
+
+    values: dict[str, list[float]]
+
+
+def cases_of(statements: Sequence[Over]) -> list[dict[str, float]]:
+    """Every combination; without any statement, the one case of the parameters as they are."""
+    values = {name: own for statement in statements for name, own in statement.values.items()}
+    if len(values) < sum(len(statement.values) for statement in statements):
+        raise InputError("a parameter is given its cases twice")
+    if (count := math.prod(map(len, values.values()))) > MOST_CASES:
+        raise InputError(f"the cases make {count:,} combinations; the limit is {MOST_CASES}")
+    return [dict(zip(values, each, strict=True)) for each in itertools.product(*values.values())]
+
+
+def case_text(case: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:g}" for name, value in case.items())
+
+
+class Family:
+    """The search sees `build` only through its lattices and their tangents. So the costly kernel is
+    compiled once per topology and kind of goals, whatever the numbers."""
+
+    def __init__(
+        self, build: Callable[[Any], Lattice], box: Box, cases: list[dict[str, float]]
+    ) -> None:
+        self.build, self.box, self.cases = build, box, cases
+        for name in cases[0]:
+            if name not in box.names:
+                raise InputError(
+                    f"there is no parameter '{name}' to take cases of; "
+                    f"{suggestion(name, box.names)}"
+                )
+            if box.names.index(name) in box.free:
+                raise InputError(f"'{name}' cannot both vary and have cases; keep one")
+
+        def linearised(numbers: Array) -> tuple[Any, Array]:
+            def flat(free: Array) -> tuple[Array, Any]:
+                parameters = box.tree(numbers.at[box.free].set(free))
+                row = build(parameters), parameters
+                return ravel_pytree(row)[0], row
+
+            tangents, row = jax.jacfwd(flat, has_aux=True)(numbers[box.free])
+            return row, tangents
+
+        self._linearised = jax.jit(linearised)
+
+    def _numbers(self, point: np.ndarray, case: Mapping[str, float]) -> np.ndarray:
+        numbers = self.box.numbers(point)
+        numbers[[self.box.names.index(name) for name in case]] = list(case.values())
+        return numbers
+
+    def parameters(self, point: np.ndarray, case: Mapping[str, float]) -> Any:
+        tree = self.box.tree(self._numbers(point, case))
+        return jax.tree.map(lambda x: x if x.ndim else float(x), tree)
+
+    def rows(self, points: np.ndarray) -> tuple[Sequence[Any], Sequence[np.ndarray]]:
+        """For each point and case, unchecked and on the host: (lattice, parameters), and the
+        derivatives of all their numbers by the free parameters."""
+        found = [self._linearised(self._numbers(x, case)) for x in points for case in self.cases]
+        rows, tangents = zip(*jax.device_get(found), strict=True)
+        return rows, tangents

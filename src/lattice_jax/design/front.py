@@ -1,0 +1,122 @@
+"""The trade-off between an objective and a second quantity."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from lattice_jax.design.family import Over
+from lattice_jax.design.goals import TOLERANCE, Goal, Objective, Outcome, QuantityLike, Requirement
+from lattice_jax.design.quantities import Custom, as_quantity
+from lattice_jax.design.study import Design, Study
+from lattice_jax.design.waves import WaveSpeed
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.runtime.arguments import real_array
+
+MOST_POINTS = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Front:
+    """By lower bound. `values` are those of the quantity, and `objectives` those of the objective;
+    both are NaN where no design was found that meets the goals."""
+
+    quantity: str
+    objective: str
+    bounds: np.ndarray
+    values: np.ndarray
+    objectives: np.ndarray
+    met: np.ndarray
+    designs: tuple[Design, ...]
+    interrupted: bool
+
+
+def _restated(design: Design, place: int, goal: Requirement) -> Design:
+    """A design that meets a higher bound, as the answer to the lower one of `goal`."""
+
+    def changed(outcomes: tuple[Outcome, ...]) -> tuple[Outcome, ...]:
+        return tuple(goal.outcome(o.value) if n == place else o for n, o in enumerate(outcomes))
+
+    return dataclasses.replace(
+        design,
+        outcomes=changed(design.outcomes),
+        deformed_outcomes=changed(design.deformed_outcomes),
+        cases=tuple(case._replace(outcomes=changed(case.outcomes)) for case in design.cases),
+        restraints=(),
+    )
+
+
+def front(
+    build: Callable[[Any], Lattice],
+    start: Any,
+    bounds: Any,
+    goals: Sequence[Goal | Over],
+    quantity: QuantityLike,
+    lower_bounds: Any,
+    **options: Any,
+) -> Front:
+    """The best design for each of the `lower_bounds` on `quantity`; `options` are `optimize`'s.
+
+    The `goals` hold one objective. Each search starts from its neighbour's answer, and a bound for
+    which another's design does better is searched again from there. So no point beats another.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> problem = build, {"kappa": 0.0}, {"kappa": (0, 1)}, [lj.minimize("kappa")]
+    >>> print(lj.front(*problem, "shear_modulus", [0.2, 0.3]).objectives.round(3))
+    [0.28 0.48]
+    """
+    levels = real_array("the lower bounds", lower_bounds)
+    if levels.ndim != 1 or not 0 < len(levels) <= MOST_POINTS:
+        raise InputError(f"a front needs a list of 1 to {MOST_POINTS} lower bounds")
+    study, levels = Study(build, start, bounds, goals, **options), np.unique(levels)
+    aims = [n for n, goal in enumerate(study.goals) if isinstance(goal, Objective)]
+    if len(aims) != 1:
+        raise InputError("a front needs one objective to trade: give maximize or minimize")
+    objective, place = cast(Objective, study.goals[aims[0]]), len(study.goals)
+    traded = as_quantity(quantity)
+    if traded.name == objective.quantity.name and not isinstance(traded, Custom | WaveSpeed):
+        raise InputError(f"{traded.name} is the objective; trade it against another quantity")
+    required = [Requirement(traded, np.asarray(level), None) for level in levels]
+    found: list[tuple[Design, np.ndarray, int]] = []
+
+    def search(number: int, near: np.ndarray | None, rounds: int | None) -> bool:
+        goals = [*study.goals, required[number]]
+        found.append((*study.solve(goals, near, rounds, (levels,)), number))
+        return found[-1][0].interrupted
+
+    def best(number: int) -> tuple[Design, np.ndarray, int]:
+        def rank(entry: tuple[Design, np.ndarray, int]) -> tuple[Any, ...]:
+            design, is_own = entry[0], entry[2] == number
+            value = design.outcomes[place].value
+            if not (design.met and (is_own or required[number].outcome(value).met)):
+                return 1, not is_own
+            return 0, objective.shortfall(design.outcomes[aims[0]]), -value, not is_own
+
+        return min(found, key=rank)
+
+    interrupted = False
+    for number in range(len(levels)):
+        # Once fresh starts have failed at one bound, they are not spent on the higher ones.
+        near, was_met = (found[-1][1], found[-1][0].met) if found else (None, True)
+        if interrupted := search(number, near, None if was_met else 1):
+            break
+    count = len(found)
+    for number in reversed(range(count)):
+        (own, *_), (other, point, _) = found[number], best(number)
+        new, old = (x.outcomes[aims[0]].value for x in (other, own))
+        is_beaten = other.met and not (own.met and math.isclose(new, old, rel_tol=TOLERANCE))
+        interrupted = interrupted or (is_beaten and search(number, point, 1))
+    designs = tuple(
+        design if own == number else _restated(design, place, required[number])
+        for number, (design, _, own) in enumerate(map(best, range(count)))
+    )
+    met = np.array([design.met for design in designs])
+    values, objectives = (
+        np.where(met, [design.outcomes[n].value for design in designs], np.nan)
+        for n in (place, aims[0])
+    )
+    names = traded.name, objective.quantity.name
+    return Front(*names, levels[:count], values, objectives, met, designs, interrupted)

@@ -1,0 +1,125 @@
+"""Linear programs on the goals' terms: the polish of a large design, and what holds one back."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linprog
+
+from lattice_jax.design.descent import PENALTY, Evaluate
+from lattice_jax.design.goals import INSIDE, Objective, Outcome
+from lattice_jax.design.problem import Evaluation, Problem, worst_of_groups
+
+_FIRST_MOVE, _LONGEST_MOVE, _SHORTEST_MOVE = 0.02, 0.1, 1e-7  # on the unit box
+_MOST_STEPS, _PATIENCE = 120, 10
+_SETTLED = 3e-4  # gain in that many steps; loads count by their logarithm
+_ACTIVE = 1e-3  # a term this near to its limit is at it
+_AT_BOUND, _NOTABLE, _FLAT = 1e-4, 1e-2, 1e-7
+
+
+def _best_step(
+    problem: Problem, at: Evaluation, low: np.ndarray, high: np.ndarray
+) -> np.ndarray | None:
+    """The least of the merit made linear. Each group of terms gets a variable that bounds it."""
+    member = 1.0 * (problem.group[:, None] == np.unique(problem.group))
+    is_objective, size = problem.is_objective @ member > 0, (high - low).max()
+    worst = worst_of_groups(at.terms[0], problem.group)
+    # In units of the step, which may be shorter than the solver's tolerances.
+    room = (member @ np.where(is_objective, worst, 0.0) - at.terms[0]) / size
+    found = linprog(
+        np.concatenate([0 * low, np.where(is_objective, 1.0, PENALTY)]),
+        np.hstack([at.jacobian[0], -member]),
+        room,
+        bounds=[*zip(low / size, high / size, strict=True)]
+        + [(None if free else 0, None) for free in is_objective],
+    )
+    return size * found.x[: len(low)] if found.success else None
+
+
+def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:
+    """Sequential linear programming, with a move limit for each variable that shrinks when it
+    turns back. Unlike a quasi-Newton method it has no memory for modes to upset by changing places.
+
+    Returns why it stopped, if that was not at an optimum.
+    """
+
+    def merit(at: Evaluation) -> float:
+        objective, violation = problem.score(at.terms[0])
+        return float(objective + PENALTY * violation)
+
+    at, last, limits = evaluate(point[None]), 0 * point, np.full(len(point), _FIRST_MOVE)
+    merits, is_settled = [merit(at)], False
+    for number in range(_MOST_STEPS + _PATIENCE):
+        is_settled |= limits.max() < _SHORTEST_MOVE or (
+            number >= _PATIENCE and merits[-1 - _PATIENCE] - merits[-1] < _SETTLED
+        )
+        if is_settled or number >= _MOST_STEPS:
+            # Curvature leaves a violation of the square of a step, which shorter ones remove.
+            if not (violation := problem.score(at.terms[0])[1]) > INSIDE:
+                break
+            limits = np.minimum(limits, np.sqrt(violation) / 10)
+        step = _best_step(problem, at, np.maximum(-limits, -point), np.minimum(limits, 1 - point))
+        if step is None:
+            return "a linear program failed"
+        there = evaluate(np.clip(point + step, 0, 1)[None])
+        if merit(there) < merits[-1]:
+            limits = np.minimum(limits * np.where(step * last < 0, 0.6, 1.3), _LONGEST_MOVE)
+            point, at, last = np.clip(point + step, 0, 1), there, step
+        else:
+            limits = np.minimum(limits, np.abs(step).max()) / 2
+        limits = np.maximum(limits, _SHORTEST_MOVE / 2)
+        merits.append(merit(at))
+    return "" if is_settled else "it reached its limit of steps"
+
+
+class Restraint(NamedTuple):
+    """Why a goal that is missed, or an objective, gets no better by any small change."""
+
+    goal: str
+    conflicts: tuple[str, ...]  # other goals, which would suffer
+    bounds: tuple[str, ...]  # parameters, each with the bound that it is at
+
+
+def restraints(
+    problem: Problem, point: np.ndarray, outcomes: Sequence[Outcome]
+) -> tuple[Restraint, ...]:
+    """From the multipliers of the steepest way to improve one goal at no cost to the others."""
+    is_met = all(outcome.met for outcome in outcomes)
+    wanted = [
+        number
+        for number, (goal, outcome) in enumerate(zip(problem.goals, outcomes, strict=True))
+        if (isinstance(goal, Objective) if is_met else not outcome.met)
+    ]
+    if not wanted:
+        return ()
+    terms, jacobian = (x[0] for x in problem.evaluate(point[None], is_step=False))
+    worst, box = worst_of_groups(terms, problem.group)[problem.group], problem.box
+    level = np.where(problem.is_objective, worst, np.maximum(worst, 0.0))
+    is_active = (terms > level - _ACTIVE) & (is_met | ~problem.is_objective)
+    is_low, is_high = point < _AT_BOUND, point > 1 - _AT_BOUND
+    rows, owner, found = jacobian[is_active], problem.owner[is_active], []
+    for number in wanted:
+        is_own = ((problem.owner == number) & (problem.is_objective | (worst > 0)))[is_active]
+        way = linprog(
+            np.append(0 * point, 1.0),
+            np.column_stack([rows, -1.0 * is_own]),
+            np.zeros(len(rows)),
+            bounds=[*zip(is_low - 1.0, 1.0 - is_high, strict=True), (None, None)],
+        )
+        if not way.success:  # the search's grid does not see this miss
+            continue
+        pulls = -way.ineqlin.marginals[:, None] * rows
+        least, net = max(_NOTABLE * np.abs(pulls[is_own].sum(axis=0)).max(), _FLAT), pulls.sum(0)
+        others = [n for n in np.unique(owner) if np.abs(pulls[owner == n].sum(0)).max() > least]
+        bounds = [
+            f"{box.names[n]} >= {box.low[n]:g}"
+            if slope > 0
+            else f"{box.names[n]} <= {box.high[n]:g}"
+            for n, slope, is_held in zip(
+                box.free, net, np.where(net > 0, is_low, is_high), strict=True
+            )
+            if is_held and abs(slope) > least
+        ]
+        conflicts = tuple(outcomes[n].goal for n in others if n != number)
+        found.append(Restraint(outcomes[number].goal, conflicts, tuple(bounds)))
+    return tuple(found)

@@ -1,0 +1,261 @@
+"""Inverse design: from a user's statement of it to the checked answer."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from lattice_jax.batch.journal import Journal, NoJournal
+from lattice_jax.buckling.doubts import FROZEN_ADVICE
+from lattice_jax.buckling.report import Stability
+from lattice_jax.design.descent import default_optimizer
+from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
+from lattice_jax.design.goals import Goal, Outcome
+from lattice_jax.design.linear import Restraint, restraints
+from lattice_jax.design.problem import Problem
+from lattice_jax.design.search import History, Search, spread
+from lattice_jax.design.shape import shape_goals
+from lattice_jax.design.verdict import (
+    Case,
+    Verdict,
+    deforming,
+    deforming_doubts,
+    judge,
+    model_notes,
+)
+from lattice_jax.errors import ConvergenceError, InputError, collected_warnings, located
+from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.paths.admission import admit, dimension_of
+from lattice_jax.paths.loading import can_deform
+from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.status import caution
+
+_SEARCH_GRIDS, CHECK_GRIDS = (24, 8), (96, 24)  # in the plane, and in space
+_MANY_VARIABLES, _MANY_UNKNOWNS = (
+    10,
+    60,
+)  # beyond either a design is large; the second over all rods
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """The best design found. `met` and `outcomes` come from the check on the finer grid.
+
+    `notes` are doubts about the search, and about the model's validity for this lattice. A frozen
+    cell under a stress is checked once more as it deforms, in `deformed` and `deformed_outcomes`.
+    With `over`, each outcome is that of its worst case, `governing` lists for each goal the `cases`
+    that are the worst, and `lattice` and `verified` are those of the case that buckles first.
+    `restraints` say which goals and bounds keep the design from doing better.
+    """
+
+    met: bool
+    parameters: Any
+    lattice: Lattice
+    verified: Stability
+    outcomes: tuple[Outcome, ...]
+    history: History
+    interrupted: bool
+    notes: tuple[str, ...] = ()
+    deformed: Stability | None = None
+    deformed_outcomes: tuple[Outcome, ...] = ()
+    cases: tuple[Case, ...] = ()
+    governing: tuple[tuple[int, ...], ...] = ()
+    restraints: tuple[Restraint, ...] = ()
+
+
+def design_grids(lattice: Lattice, grid: int | None, verify_grid: int | None) -> tuple[int, int]:
+    """The zone grids of the search and of its check; None stands for the usual ones."""
+    dimension = dimension_of(lattice)
+    grid = whole_number("grid", checked_grid(grid, dimension, _SEARCH_GRIDS), 8, 512)
+    verify_grid = checked_grid(verify_grid, dimension, CHECK_GRIDS)
+    return grid, whole_number("verify_grid", verify_grid, grid + 1, 1024)
+
+
+def grids_from(lattice: Lattice, grid: int | None) -> tuple[int, int]:
+    """`design_grids`, with the check as much finer than `grid` as it usually is."""
+    usual, fine = design_grids(lattice, None, None)
+    return design_grids(lattice, grid, grid and grid * fine // usual)
+
+
+class Study:
+    """What searches over one family share, compiled code included. The arguments are those of
+    `optimize`."""
+
+    def __init__(
+        self,
+        build: Callable[[Any], Lattice],
+        start: Any,
+        bounds: Any,
+        goals: Any,
+        *,
+        optimizer: optax.GradientTransformation | None = None,
+        starts: int = 8,
+        steps: int = 60,
+        rounds: int = 4,
+        seed: int = 0,
+        polish: bool = True,
+        grid: int | None = None,
+        verify_grid: int | None = None,
+        progress: Callable[[str, int, float], None] | None = None,
+        journal: Journal | None = None,
+    ) -> None:
+        given = list(goals) if isinstance(goals, Iterable) else [goals]
+        self.goals = [goal for goal in given if not isinstance(goal, Over)]
+        if not self.goals or not all(isinstance(goal, Goal) for goal in self.goals):
+            raise InputError(
+                "goals must come from require, maximize, minimize, first or single_band"
+            )
+        self.starts = whole_number("starts", starts, 1, 10_000)
+        self.steps = whole_number("steps", steps, 1, 10**7)
+        self.rounds = whole_number("rounds", rounds, 1, 1000)
+        self.seed = whole_number("seed", seed, 0, 2**63)
+        box, cases = Box(start, bounds), cases_of([x for x in given if isinstance(x, Over)])
+        self.family, self.journal = Family(build, box, cases), journal or NoJournal()
+        with collected_warnings():  # those of the answer are given later
+            admit(first := on_host(build(start)))
+            for case in filter(None, cases):
+                with located(f"at {case_text(case)}"):
+                    admit(build(self.family.parameters(box.start, case)))
+        self.first, self.polish, self.progress = first, polish, progress
+        self.grid, self.verify_grid = design_grids(first, grid, verify_grid)
+        self.optimizer = optimizer or default_optimizer(self.steps, len(box.free))
+        self.random = np.random.default_rng(self.seed)
+        self.is_large = (
+            len(box.free) > _MANY_VARIABLES
+            or len(first.axial) * first.space.unknowns > _MANY_UNKNOWNS
+        )
+        self._shape: list[Goal] | None = None
+
+    def _begin(self, goals: list[Goal], also: tuple[Any, ...]) -> list[Goal]:
+        box, cases = self.family.box, self.family.cases
+        points = spread(np.random.default_rng(0), 16, box.start)
+        samples = [lattice for lattice, _ in self.family.rows(points)[0]]
+        settings = self.starts, self.steps, self.rounds, self.seed, self.polish
+        names = [(type(goal).__name__, *goal.loads) for goal in goals]
+        known_by = samples, box.low, box.high, box.given, names, jax.tree.leaves(goals)
+        grids = self.grid, self.verify_grid
+        self.journal.begin(("design", *known_by, (*settings, *grids), *filter(None, cases), *also))
+        return shape_goals(self.first, samples)
+
+    def solve(
+        self,
+        goals: list[Goal],
+        near: np.ndarray | None = None,
+        rounds: int | None = None,
+        also: tuple[Any, ...] = (),
+    ) -> tuple[Design, np.ndarray]:
+        """The design and its point. The first round starts only from `near`, if that is given.
+        `also` is whatever else a checkpoint is to be known by."""
+        problem = Problem(self.family, goals, self.grid, self.is_large, self.journal)
+        search, interrupted = Search(problem, self.verify_grid, self.progress), False
+        try:
+            if self._shape is None:
+                self._shape = self._begin(goals, also)
+            problem.goals = goals + self._shape
+            for number in range(rounds or self.rounds):
+                count = self.starts if near is None or number else 1
+                origin = self.family.box.start if near is None else near
+                points = search.starts(self.random, origin, count, number == 0)
+                labels = range(number * self.starts, number * self.starts + count)
+                search.run_round(points, labels, self.optimizer, self.steps, self.polish)
+                if search.answer()[1].met:
+                    break
+                if search.has_been_feasible:
+                    # The coarse grid passed what the fine one fails, so it missed a mode.
+                    problem.grid = max(self.grid, self.verify_grid * 2 // 3)
+        except KeyboardInterrupt:
+            interrupted = True
+        point, verdict = search.answer()
+        caution(*verdict.warned)
+        design = Design(
+            verdict.met,
+            self.family.parameters(point, {}),
+            verdict.weakest.lattice,
+            verdict.weakest.verified,
+            verdict.outcomes,
+            search.history(),
+            interrupted,
+            (*verdict.warned, *model_notes(verdict), *search.doubts(point, verdict)),
+            cases=verdict.cases * bool(self.family.cases[0]),
+            governing=verdict.governing * bool(self.family.cases[0]),
+            restraints=() if interrupted else restraints(problem, point, verdict.outcomes),
+        )
+        if not interrupted and can_deform(design.lattice):
+            design = self._as_it_deforms(design, point, problem.checked[: len(goals)], verdict)
+        return design, point
+
+    def _as_it_deforms(
+        self, design: Design, point: np.ndarray, goals: list[Goal], frozen: Verdict
+    ) -> Design:
+        check = partial(judge, self.family, point, grid=self.verify_grid, changed=deforming)
+        try:
+            real = check(goals)
+        except (InputError, ConvergenceError) as error:
+            note = f"the goals could not be checked on the cell as it deforms: {error}"
+            with contextlib.suppress(InputError, ConvergenceError):
+                design = dataclasses.replace(design, deformed=check([]).weakest.verified)
+            return dataclasses.replace(design, notes=(*design.notes, note))
+        # The estimate that the frozen model may be off gives way to the fact.
+        notes = [note for note in design.notes if FROZEN_ADVICE not in note]
+        return dataclasses.replace(
+            design,
+            notes=(*notes, *deforming_doubts(frozen, real)),
+            deformed=real.weakest.verified,
+            deformed_outcomes=real.outcomes,
+        )
+
+
+def optimize(
+    build: Callable[[Any], Lattice],
+    start: Any,
+    bounds: Any,
+    goals: Sequence[Goal | Over],
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    starts: int = 8,
+    steps: int = 60,
+    rounds: int = 4,
+    seed: int = 0,
+    polish: bool = True,
+    grid: int | None = None,
+    verify_grid: int | None = None,
+    progress: Callable[[str, int, float], None] | None = None,
+    journal: Journal | None = None,
+) -> Design:
+    """Parameters within `bounds` for which `build(parameters)` meets the `goals`.
+
+    `start` is any pytree of numbers, and `bounds` has its structure with (low, high), or None for a
+    fixed value, at each leaf. The `optimizer` sees each parameter scaled to [0, 1]. It takes
+    `steps` steps from `starts` seeded points; each is then polished, unless `polish` is false. Up
+    to `rounds` sets of starts are tried until the goals are met on the `verify_grid`. `progress` is
+    called with the stage, the step and the least violation so far. Ctrl-C returns the best so far.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> goals = [lj.require("shear_modulus", 0.3)]
+    >>> result = lj.optimize(build, {"kappa": 0.0}, {"kappa": (0, 1)}, goals)
+    >>> print(result.met, f"{result.parameters['kappa']:.3f}")
+    True 0.480
+    """
+    study = Study(
+        build,
+        start,
+        bounds,
+        goals,
+        optimizer=optimizer,
+        starts=starts,
+        steps=steps,
+        rounds=rounds,
+        seed=seed,
+        polish=polish,
+        grid=grid,
+        verify_grid=verify_grid,
+        progress=progress,
+        journal=journal,
+    )
+    return study.solve(study.goals)[0]

@@ -1,0 +1,98 @@
+"""The check of a design: every goal in every case, on the finer grid."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lattice_jax.buckling.doubts import FROZEN_ADVICE, NOTABLE_ERROR
+from lattice_jax.buckling.report import Stability
+from lattice_jax.design.family import Family, case_text
+from lattice_jax.design.goals import Goal, Outcome
+from lattice_jax.design.trial import Audit
+from lattice_jax.errors import collected_warnings
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.loading import apply_stress
+
+_TIED = 1e-3  # cases whose values are this near govern together
+
+
+class Case(NamedTuple):
+    """The design under one combination of the values given to `over`."""
+
+    values: dict[str, float]
+    lattice: Lattice
+    verified: Stability
+    outcomes: tuple[Outcome, ...]
+
+
+class Verdict(NamedTuple):
+    cases: tuple[Case, ...]
+    governing: tuple[tuple[int, ...], ...]  # by goal: its worst case, then those that tie with it
+    warned: list[str]
+
+    @property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        return tuple(self.cases[own[0]].outcomes[goal] for goal, own in enumerate(self.governing))
+
+    @property
+    def met(self) -> bool:
+        return all(outcome.met for outcome in self.outcomes)
+
+    @property
+    def weakest(self) -> Case:
+        return min(self.cases, key=lambda case: case.verified.critical.multiplier)
+
+
+def _governing(goal: Goal, outcomes: list[Outcome]) -> tuple[int, ...]:
+    order = sorted(
+        range(len(outcomes)), key=lambda n: (outcomes[n].met, -goal.shortfall(outcomes[n]))
+    )
+    value = outcomes[order[0]].value
+    ties = [n for n in order[1:] if math.isclose(outcomes[n].value, value, rel_tol=_TIED)]
+    return order[0], *ties
+
+
+def judge(
+    family: Family,
+    point: np.ndarray,
+    goals: Sequence[Goal],
+    grid: int,
+    changed: Callable[[Lattice], Lattice] = lambda lattice: lattice,
+) -> Verdict:
+    cases, warned = [], []
+    for values in family.cases:
+        parameters = family.parameters(point, values)
+        with collected_warnings() as notes:
+            audit = Audit(changed(family.build(parameters)), parameters, grid)
+            outcomes = tuple(goal.check(audit) for goal in goals)
+            cases.append(Case(values, audit.lattice, audit.stability, outcomes))
+        warned += [note for note in notes if note not in warned]
+    governing = (_governing(goal, [c.outcomes[n] for c in cases]) for n, goal in enumerate(goals))
+    return Verdict(tuple(cases), tuple(governing), warned)
+
+
+def model_notes(verdict: Verdict) -> list[str]:
+    """A note that only some cases have names the first of them."""
+    having: dict[str, list[Case]] = {}
+    for case in verdict.cases:
+        for note in case.verified.notes:
+            having.setdefault(note, []).append(case)
+    return [
+        note if len(own) == len(verdict.cases) else f"at {case_text(own[0].values)}: {note}"
+        for note, own in having.items()
+    ]
+
+
+def deforming(lattice: Lattice) -> Lattice:
+    return apply_stress(lattice, lattice.frozen_stress, deform=True)
+
+
+def deforming_doubts(frozen: Verdict, real: Verdict) -> list[str]:
+    pairs = zip(frozen.outcomes, real.outcomes, strict=False)
+    doubts = [f"misses '{old.goal}'" for old, new in pairs if old.met and not new.met]
+    claimed, load = (x.weakest.verified.critical.multiplier for x in (frozen, real))
+    if np.isfinite(claimed) and abs(claimed - load) > NOTABLE_ERROR * load:
+        doubts.append(f"has the critical multiplier {load:.4g}, not {claimed:.4g}")
+    return [f"as it deforms, this design {' and '.join(doubts)}; {FROZEN_ADVICE}"] * bool(doubts)

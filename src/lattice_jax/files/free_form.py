@@ -1,0 +1,157 @@
+"""`[design.free]`: the cell written again, with a parameter for every size and move.
+
+So a free design is an ordinary one, and what is searched is exactly what is written in the end.
+"""
+
+import itertools
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.errors import InputError, located
+from lattice_jax.files.cell import CellFile, from_text
+from lattice_jax.files.expressions import evaluate, folded, names_in, resolve, substituted, summands
+from lattice_jax.files.schema import FreeEntry
+from lattice_jax.files.tables import Table, cell_from, joined_table, linear_sum
+from lattice_jax.model.checks import check_number
+from lattice_jax.model.symmetry import Move, identity, node_moves, rod_classes, symmetries
+from lattice_jax.solvers.status import caution
+
+Bounds = dict[str, tuple[float, float] | None]
+
+
+class FreeForm(NamedTuple):
+    original: CellFile
+    table: Table
+    bounds: Bounds  # of the parameters that it adds
+
+    @property
+    def cell(self) -> CellFile:
+        return from_text(json.dumps(self.table), self.original.path)
+
+    def found(self, parameters: Mapping[str, float]) -> CellFile:
+        """With numbers in place of those parameters."""
+        own = {name: float(parameters[name]) for name in self.original.parameters}
+
+        def filled(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: filled(item) for key, item in value.items()}
+            if isinstance(value, list | tuple):
+                return [filled(item) for item in value]
+            is_free = names_in(value, parameters) & self.bounds.keys()
+            return substituted(value, parameters, own) if is_free else value
+
+        table = self.table | {key: filled(self.table[key]) for key in ("nodes", "sections")}
+        table = {key: x for key, x in (table | {"parameters": own}).items() if x != {}}
+        comment = f"Designed in free form from {self.original.path.name}."
+        return cell_from(table, comment, self.original.path)
+
+
+def _unused(name: str, known: Iterable[str]) -> str:
+    taken = set(map(folded, known))
+    return next(x for n in itertools.count() if folded(x := name + "_" * n) not in taken)
+
+
+def _resized(entry: Any, size: str, share: float, cell: CellFile, cases: Sequence[str]) -> Any:
+    """A dimension that is `share` times the parameter `size`, and still follows the `cases`.
+
+    A term that uses nothing else, like the last of "t + etch", is added as it is. The other terms
+    are scaled.
+    """
+    values = cell.parameters
+    if not names_in(entry, values) & set(cases):
+        return linear_sum([(share, size)])
+    terms = summands(entry)
+    added = [x for x in terms if (used := names_in(x, values)) and used <= set(cases)]
+    added = added * (len(added) < len(terms))
+    scaled = " ".join(x for x in terms if x not in added).removeprefix("+")
+    if not (start := float(evaluate(scaled, values, ""))):
+        raise InputError(f'the part of "{entry}" that the cases do not add must not be zero')
+    offset = float(evaluate(entry, values, "")) - start
+    own = linear_sum([(share / start, size), (-offset / start, 1.0)])
+    rest = (x if x[0] in "+-" else f"+ {x}" for x in added)
+    return " ".join([f"({own}) * ({substituted(scaled, values, cases)})", *rest])
+
+
+def _free_sizes(
+    form: FreeForm, classes: np.ndarray, limits: tuple[float, float], cases: Sequence[str]
+) -> None:
+    cell, table, (low, high) = form.original, form.table, limits
+    if not 0 < low <= high:
+        raise InputError(f"write [low, high] with 0 < low <= high, not [{low:g}, {high:g}]")
+    given, sections, names, sizes = table["sections"], Table(), dict[Any, str](), dict[int, str]()
+    for first, rod in zip(classes.tolist(), table["rods"], strict=True):
+        name, section = rod["section"], dict(given[rod["section"]])
+        if "young" not in section:
+            raise InputError(
+                f"section '{name}' has no size to vary; "
+                "give it `young`, and `thickness` or `radius`"
+            )
+        key = "radius" if "radius" in section else "thickness"
+        start = float(evaluate(section[key], cell.parameters, key))
+        if not low <= start <= high:
+            raise InputError(
+                f"section '{name}' starts at the {key} {start:g}, outside [{low:g}, {high:g}]"
+            )
+        if first not in sizes:
+            sizes[first] = _unused(f"size_rod{first + 1}", table["parameters"])
+            table["parameters"][sizes[first]], form.bounds[sizes[first]] = start, limits
+        if (name, first) not in names:
+            for key in section.keys() & {"thickness", "radius", "inner_radius"}:
+                if share := float(evaluate(section[key], cell.parameters, key)) / start:
+                    section[key] = _resized(section[key], sizes[first], share, cell, cases)
+            names[name, first] = _unused(f"{name}_{first + 1}", sections)
+            sections[names[name, first]] = section
+        rod["section"] = names[name, first]
+    table["sections"] = sections
+
+
+def _free_nodes(form: FreeForm, moves: list[Move], reach: float) -> None:
+    table, names = form.table, list(form.table["nodes"])
+    if any("preload" in rod for rod in table["rods"]) or any(
+        "stretch" in section for section in table["sections"].values()
+    ):
+        raise InputError(
+            "nodes cannot move under given preloads, which would lose their balance; load the "
+            "cell by `[load] stress`"
+        )
+    terms = [[[(1.0, x)] for x in place] for place in table["nodes"].values()]
+    for move in moves:
+        label = (
+            names[move.node] if re.fullmatch(r"\w+", names[move.node], re.ASCII) else move.node + 1
+        )
+        name = _unused(f"move_{label}_{'xyz'[move.axis]}", table["parameters"])
+        table["parameters"][name], form.bounds[name] = 0.0, (-reach, reach)
+        for node, axis in np.argwhere(move.shifts):
+            terms[node][axis].append((move.shifts[node, axis], name))
+    table["nodes"] = {n: list(map(linear_sum, own)) for n, own in zip(names, terms, strict=True)}
+
+
+def free_form(cell: CellFile, free: FreeEntry, cases: Sequence[str]) -> FreeForm:
+    with located("design.free"):
+        if cell.entry.preset:
+            raise InputError("a preset has no nodes and sections to free; write the cell out")
+        if free.size is None and not free.move:
+            raise InputError("give `size = [low, high]`, or `move`, or both")
+        check_number("move", free.move, "zero or positive")
+        keeps = resolve(free.symmetry, ("keep", "none"), "symmetry") == "keep"
+        group = symmetries(cell.joined) if keeps else [identity(cell.joined)]
+    table = joined_table(cell)
+    form = FreeForm(cell, {"parameters": {}} | table, {})
+    if free.size:
+        with located("design.free.size"):
+            _free_sizes(form, rod_classes(group), free.size, cases)
+    if free.move:
+        # Moving a cell's only node changes nothing.
+        moves = node_moves(group) * (len(table["nodes"]) > 1)
+        with located("design.free.move"):
+            _free_nodes(form, moves, free.move)
+        if not moves:
+            why = (
+                "by the cell's symmetry" if len(table["nodes"]) > 1 else "as the cell has only one"
+            )
+            caution(f"design.free.move has no effect: no node can move, {why}")
+    return form

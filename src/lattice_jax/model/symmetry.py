@@ -1,0 +1,142 @@
+"""The symmetries of a cell, its load aside, and the changes of size and shape that keep them."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.errors import InputError
+from lattice_jax.model.axes import rod_axes
+from lattice_jax.model.geometry import cell_size
+from lattice_jax.model.lattice import (
+    HINGES,
+    NODE_NUMBERS,
+    Lattice,
+    on_host,
+    optional,
+    rod_lengths,
+    rod_numbers,
+)
+
+_PLACE = 3e-4  # of the cell's size; enough for coordinates of four digits
+_ALIKE = 1e-6  # numbers of two rods, relatively
+_ROUNDING = 1e-2  # in a rotation that such coordinates give
+
+
+class Symmetry(NamedTuple):
+    rotation: np.ndarray  # Cartesian, on column vectors
+    nodes: np.ndarray  # where each goes
+    rods: np.ndarray
+
+
+def identity(lattice: Lattice) -> Symmetry:
+    return Symmetry(
+        np.eye(len(lattice.basis)), *map(np.arange, (len(lattice.nodes), len(lattice.axial)))
+    )
+
+
+def _candidates(lattice: Lattice, tolerance: float) -> set[tuple[Any, ...]]:
+    """Those of the nodes alone, in fractions of the basis: a matrix's rows, then a shift."""
+    import spglib
+
+    size, dimension = cell_size(np.asarray(lattice.basis)), len(lattice.basis)
+    # A plane cell becomes one layer of a stack whose spacing matches no length in the plane.
+    basis, places = np.eye(3) * np.pi, np.zeros((len(lattice.nodes), 3))
+    basis[:dimension, :dimension] = lattice.basis / size
+    places[:, :dimension] = lattice.nodes @ np.linalg.inv(lattice.basis)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of how it reports a failure
+        found = spglib.get_symmetry(
+            (basis.tolist(), places.tolist(), [1] * len(places)), tolerance / size
+        )
+    if found is None:
+        raise InputError('the symmetry of the cell could not be found; set symmetry = "none"')
+    pairs = zip(found["rotations"], found["translations"], strict=True)
+    return {
+        tuple(map(tuple, np.vstack([turn[:dimension, :dimension], shift[:dimension]])))
+        for turn, shift in pairs
+    }
+
+
+def _is_alike(a: Any, b: Any) -> bool:
+    return bool(np.isclose(a, b, rtol=_ALIKE, atol=0).all())
+
+
+def _members(links: np.ndarray, moved: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    """The member that each `moved` link is, and whether it runs backward."""
+    known = {(b, a, *(-n for n in cell)): (k, 1) for k, (a, b, *cell) in enumerate(links.tolist())}
+    known |= {tuple(link): (k, 0) for k, link in enumerate(links.tolist())}
+    found = [known.get(tuple(link)) for link in moved.tolist()]
+    return None if None in found else tuple(np.array(found, int).reshape(-1, 2).T)
+
+
+def _verified(lattice: Lattice, turn: np.ndarray, shift: np.ndarray) -> Symmetry | None:
+    inverse, links, count = np.linalg.inv(lattice.basis), lattice.topology.links, len(lattice.axial)
+    places = lattice.nodes @ inverse
+    apart = (places @ turn.T + shift)[:, None] - places
+    nodes = np.linalg.norm((apart - np.rint(apart)) @ lattice.basis, axis=-1).argmin(axis=1)
+    cells = np.rint(apart[np.arange(len(nodes)), nodes])
+    reach = links[:, 2:] @ turn.T + cells[links[:, 1]] - cells[links[:, 0]]
+    moved = np.column_stack([nodes[links[:, :2]], np.rint(reach).astype(int)])
+    matched = _members(links[:count], moved[:count]), _members(links[count:], moved[count:])
+    if matched[0] is None or matched[1] is None:
+        return None
+    (rods, is_backward), rotation = matched[0], (inverse @ turn.T @ lattice.basis).T
+    hinges = np.array([optional(lattice, name) for name in HINGES])
+    own = [v for n, v in rod_numbers(lattice).items() if n not in (*HINGES, "preload", "up")]
+    pairs = [(x, x[rods]) for x in own] + [
+        (hinges, np.where(is_backward, hinges[::-1, rods], hinges[:, rods])),
+        (lattice.spring_stiffness, lattice.spring_stiffness[matched[1][0]]),
+        *((optional(lattice, name), optional(lattice, name)[nodes]) for name in NODE_NUMBERS),
+    ]
+    is_kept = all(_is_alike(*pair) for pair in pairs)
+    if lattice.up is not None:
+        depth = np.asarray(rod_axes(lattice))[:, 2, :3]
+        is_turned = np.abs((depth @ rotation.T * depth[rods]).sum(axis=1)) < 1 - _ROUNDING**2
+        # A square section counts too: it is a rectangle as soon as its thickness varies.
+        is_round = (optional(lattice, "thickness") > 0) & (lattice.bending == lattice.bending_depth)
+        is_kept &= not (is_turned & ~is_round).any()
+    return Symmetry(rotation, nodes, rods) if is_kept else None
+
+
+def symmetries(lattice: Lattice) -> list[Symmetry]:
+    """Every rotation, mirror and shift that maps the cell's period and members onto themselves."""
+    lattice = on_host(lattice)
+    tolerance = min(
+        _PLACE * cell_size(np.asarray(lattice.basis)), 0.05 * float(rod_lengths(lattice).min())
+    )
+    tables = map(np.array, sorted(_candidates(lattice, tolerance)))
+    return [found for x in tables if (found := _verified(lattice, x[:-1], x[-1]))]
+
+
+def rod_classes(group: Sequence[Symmetry]) -> np.ndarray:
+    """For each rod, the first one that the group maps it to."""
+    return np.min([symmetry.rods for symmetry in group], axis=0)
+
+
+class Move(NamedTuple):
+    """A motion of nodes that keeps the symmetry, named by one coordinate that it changes."""
+
+    node: int
+    axis: int
+    shifts: np.ndarray  # [node, axis]
+
+
+def node_moves(group: Sequence[Symmetry]) -> list[Move]:
+    """A basis of those motions. While each stays within ±1, so does every coordinate."""
+    images, moves = np.array([symmetry.nodes for symmetry in group]), []
+    rotations = np.array([symmetry.rotation for symmetry in group])
+    for node in np.unique(images.min(axis=0)).tolist():
+        # The mean of the rotations that leave a node in place projects on the ways that it can go.
+        free, axes = rotations[images[:, node] == node].mean(axis=0), []
+        for axis in range(len(free)):
+            if free[axis, axis] > _ROUNDING:
+                axes.append((axis, free[:, axis] / free[axis, axis]))
+                free = free - np.outer(axes[-1][1], free[axis])
+        shifts = np.zeros((len(axes), images.shape[1], len(free)))
+        for own, (_, way) in zip(shifts, axes, strict=True):
+            own[images[:, node]] = rotations @ way
+        shifts = (shifts / np.abs(shifts).sum(axis=0).max(initial=1.0)).round(14)
+        moves += [Move(node, axis, own) for (axis, _), own in zip(axes, shifts, strict=True)]
+    return moves

@@ -1,0 +1,63 @@
+"""What a design pays: for a second quantity, and for flaws."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from lattice_jax.plot.style import BLUE, GREY, VERMILION, axes_for, legend_below, literal, styled
+
+if TYPE_CHECKING:
+    from lattice_jax.batch.scatter import Scatter
+    from lattice_jax.design.front import Front
+
+
+@styled
+def front(result: "Front", ax: Any = None) -> Any:
+    """The objective against the quantity, as each design reaches them; numbers are the bounds'.
+
+    >>> build = lambda values: lj.rhombic_grid(**values)
+    >>> problem = build, {"kappa": 0.0}, {"kappa": (0, 1)}, [lj.minimize("kappa")]
+    >>> lj.plot.front(lj.front(*problem, "shear_modulus", [0.2, 0.3])).get_xlabel()
+    'shear_modulus'
+    """
+    ax, shown = axes_for(ax), dict[tuple[float, float], list[int]]()
+    for number in np.flatnonzero(result.met):
+        shown.setdefault((result.values[number], result.objectives[number]), []).append(number + 1)
+    ax.plot(*np.reshape(list(shown), (-1, 2)).T, "o-", color=BLUE, label="checked designs")
+    for place, numbers in shown.items():
+        label = str(numbers[0]) + f"–{numbers[-1]}" * (len(numbers) > 1)
+        ax.annotate(label, place, (5, 5), textcoords="offset points", fontsize=8, color=GREY)
+    for count, bound in enumerate(result.bounds[~result.met]):
+        ax.axvline(bound, color=VERMILION, linestyle=":", label=None if count else "bound not met")
+    ax.set(xlabel=literal(result.quantity), ylabel=literal(result.objective))
+    ax.margins(0.08)
+    ax.locator_params(nbins=6)
+    legend_below(ax)
+    return ax
+
+
+@styled
+def scatter(result: "Scatter", ax: Any = None, *, label: str = "", color: str = BLUE) -> Any:
+    """A histogram of the flawed blocks' critical loads, beside that of the perfect lattice.
+
+    >>> found = lj.scatter(lj.rhombic_grid(), size=0.05, cells=1, samples=20, grid=64)
+    >>> lj.plot.scatter(found).get_ylabel()
+    'samples'
+    """
+    ax, loads, name = axes_for(ax), result.critical[~np.isnan(result.critical)], literal(label)
+    reach = max(np.ptp(loads), 1e-3 * result.perfect)
+    edges = np.linspace(0, reach, min(int(2 * len(loads) ** 0.5), 40) + 1) + loads.min()
+    edges[-1] = max(edges[-1], loads.max())
+    ax.hist(loads, edges, color=color, alpha=0.55, label=f"{name} flawed".strip())
+    ax.axvline(result.perfect, color=color, label=f"{name} perfect".strip())
+    ax.axvline(result.quantiles[0.05], color=color, linestyle=":", label="95 % lie above")
+    ax.set(xlabel="critical multiplier", ylabel="samples")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.locator_params(axis="x", nbins=6)
+    ax.set_title(
+        "" if label else f"on average {result.mean / result.perfect:.1%} of the load survives"
+    )
+    handles, labels = ax.get_legend_handles_labels()
+    legend_below(ax, len(labels) // 3 if label else 3, handles=handles)
+    return ax
