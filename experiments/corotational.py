@@ -138,3 +138,31 @@ class Corotational:
             if found < high:
                 return found
             low = high
+
+
+class Shearing(Corotational):
+    """For rods that shear: Reissner's strains at the middle of linear elements. Its error falls as
+    the square of their length."""
+
+    def __init__(self, lattice, elements=8):
+        super().__init__(lattice, elements)
+        self.shear = np.repeat(lattice.shear, elements)
+
+    def _elements(self, state):
+        moved, rest = self.spread @ state, np.linalg.norm(self.vectors, axis=1)
+        facing = self.vectors @ [1, 1j] / rest * np.exp(1j * moved[:, [2, 5]].mean(axis=1))
+        strain = (self.vectors + moved[:, 3:5] - moved[:, :2]) @ [1, 1j] / rest / facing
+        stretch, slip = strain.real[:, None], strain.imag[:, None]
+        along, across = (
+            np.stack([-x.real, -x.imag, 0 * rest, x.real, x.imag, 0 * rest], 1) / rest[:, None]
+            for x in (facing, 1j * facing)
+        )
+        turn, bend = np.array([0, 0, 0.5, 0, 0, 0.5]), np.array([0, 0, -1, 0, 0, 1]) / rest[:, None]
+        rates = np.stack([along + slip * turn, across - stretch * turn, bend], axis=1)
+        moduli = np.column_stack([self.axial, self.shear, self.bending]) * rest[:, None]
+        loads = moduli * np.column_stack([stretch - 1, slip, (bend * moved).sum(axis=1)])
+        pull, push = loads[:, :1], loads[:, 1:2]
+        half = pull * (across - stretch * turn / 2) - push * (along + slip * turn / 2)
+        geometric = half[:, :, None] * turn + turn[:, None] * half[:, None]
+        elastic = rates.swapaxes(1, 2) @ (moduli[:, :, None] * rates)
+        return (loads[:, :, None] * rates).sum(axis=1), elastic + geometric

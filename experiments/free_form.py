@@ -41,6 +41,22 @@ def build(parameters):
     return lj.apply_stress(lj.make_lattice(basis, nodes, rods), STRESS, deform=True)
 
 
+def band_by_finite_elements(design, target_deg):
+    """A wave 500 cells long, across the band and then across its neighbours."""
+    critical, model = design.verified.critical.multiplier, Corotational(design.lattice, 6)
+    for load in np.linspace(0, 0.99 * critical, 20):
+        model.solve(load)
+    basis = np.asarray(design.lattice.basis) @ model.stretch(critical)
+    turns = np.array([-0.2, 0, 0.2])
+    normals = np.radians(target_deg + 90 + turns)
+    etas = 0.012 * np.column_stack([np.cos(normals), np.sin(normals)]) @ basis.T
+    loads = [model.root(0.99 * critical, 1.1 * critical, eta) for eta in etas]
+    curve = np.polynomial.Polynomial.fit(turns, loads, 2)
+    turn = curve.deriv().roots()[0]
+    print(f"ours: {critical:.6f}; finite elements: {curve(turn):.6f} at {target_deg + turn:.3f}°")
+    assert abs(turn) < 0.02 and abs(curve(turn) / critical - 1) < 1e-3
+
+
 def main():
     warnings.simplefilter("ignore", lj.LatticeWarning)
     goals = [
@@ -58,20 +74,8 @@ def main():
     lj.plot.convergence(design.history, axes[2])
     Path("out").mkdir(exist_ok=True)
     lj.plot.save(figure, "out/free_form.png")
-
-    # A wave 500 cells long, across the band and then across its neighbours.
-    critical, model = design.verified.critical.multiplier, Corotational(design.lattice, 6)
-    for load in np.linspace(0, 0.99 * critical, 20):
-        model.solve(load)
-    basis = np.asarray(design.lattice.basis) @ model.stretch(critical)
-    turns = np.array([-0.2, 0, 0.2])
-    normals = np.radians(TARGET_DEG + 90 + turns)
-    etas = 0.012 * np.column_stack([np.cos(normals), np.sin(normals)]) @ basis.T
-    loads = [model.root(0.99 * critical, 1.1 * critical, eta) for eta in etas]
-    curve = np.polynomial.Polynomial.fit(turns, loads, 2)
-    turn = curve.deriv().roots()[0]
-    print(f"ours: {critical:.6f}; finite elements: {curve(turn):.6f} at {TARGET_DEG + turn:.3f}°")
-    assert design.met and abs(turn) < 0.02 and abs(curve(turn) / critical - 1) < 1e-3
+    assert design.met
+    band_by_finite_elements(design, TARGET_DEG)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,10 @@ LAYERS = [
     "batch",
     "design",
     "files",
+    "drawings",
+    "parts",
     "plot",
+    "page",
     "cli",
 ]
 

@@ -30,6 +30,7 @@ from .design.statements import single_band as single_band
 from .design.study import optimize as optimize
 from .design.waves import gap_width as gap_width
 from .design.waves import wave_speed as wave_speed
+from .drawings.importing import import_drawing as import_drawing
 from .elements.single_rod import rod_matrices as rod_matrices
 from .elements.single_rod import rod_shape_functions as rod_shape_functions
 from .errors import ConvergenceError as ConvergenceError
@@ -55,6 +56,8 @@ from .model.presets import rhombic_grid as rhombic_grid
 from .model.presets import triangular as triangular
 from .model.transform import subdivide as subdivide
 from .model.transform import supercell as supercell
+from .page.server import explore as explore
+from .parts.exporting import export as export
 from .paths.loading import apply_stress as apply_stress
 from .paths.loading import uncarried_share as uncarried_share
 from .paths.shapes import equilibrium as equilibrium

@@ -18,6 +18,7 @@ from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.loading import apply_stress
 from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
+from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import caution
 
@@ -44,6 +45,18 @@ class Scatter:
     kind: np.ndarray
     bend: np.ndarray
     errors: dict[int, str]
+
+    def _repr_html_(self) -> str:
+        return html_table(*statistics(self))
+
+
+def statistics(found: Scatter) -> tuple[list[str], list[tuple[str, float, str]]]:
+    """A table's header and rows."""
+    loads = {"perfect": found.perfect, "mean": found.mean, "standard deviation": found.std}
+    names = {0.0: "least", 1.0: "greatest"}
+    loads |= {names.get(x, f"{x:.0%} lie below"): load for x, load in found.quantiles.items()}
+    rows = [(name, load, f"{load / found.perfect:.1%}") for name, load in loads.items()]
+    return ["", "critical", "of the perfect"], rows
 
 
 def _resized(lattice: Lattice, factor: np.ndarray) -> Lattice:

@@ -12,12 +12,14 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import relative_matrix, wrap
 from lattice_jax.buckling.by_wave_vector import surface_on
 from lattice_jax.buckling.cell_periodic import ends_periodic, search_periodic
+from lattice_jax.buckling.report import Stability
 from lattice_jax.elements.element import GOLDEN
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
 from lattice_jax.paths.margins import SINGULAR
 from lattice_jax.paths.path import DeformingPath, follow, known_state
+from lattice_jax.paths.shapes import cell_at
 from lattice_jax.paths.state import FrozenState, State
 from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.lapack import eigh
@@ -28,6 +30,8 @@ from lattice_jax.solvers.status import Status, conclude, not_nan, unless, worst
 from lattice_jax.solvers.tolerances import SAME_LOAD, TIE
 from lattice_jax.waves.modes import ModeShape, mode_shape, one_wave_vector
 
+# By dimension. A macro mode is infinitely long, and a wave of this many cells stands in for it.
+MACRO_CELLS = {2: 8, 3: 4}
 _GROWTH, _BRACKET, _MOST_STEPS = 1.7, 1e-12, 300
 
 
@@ -75,6 +79,19 @@ def buckling_mode(lattice: Lattice, eta: Any, points: int = 21) -> ModeShape:
     if is_concrete(found) and found == Status.PAST_THE_END:
         raise InputError("the cell's path ends before it buckles at this wave vector")
     return conclude(mode, worst(status, found), "the search for the buckling mode")
+
+
+def critical_shape(lattice: Lattice, report: Stability) -> ModeShape:
+    """For a `report` whose critical load has a mode."""
+    critical, eta = report.critical, np.asarray(report.critical.eta)
+    if critical.kind == "macro":
+        direction = (
+            np.asarray(cell_at(lattice, critical.multiplier).basis) @ report.macro.bands[0].normal
+        )
+        eta = direction * (2 * np.pi / MACRO_CELLS[len(eta)]) / np.abs(direction).max()
+    if lattice.deforms:  # whose path may end before a wave of finite length buckles
+        return softest_mode(lattice, eta, critical.multiplier)
+    return buckling_mode(lattice, eta)
 
 
 def _roots_below(state: State, eta: Array) -> Array:

@@ -26,6 +26,7 @@ from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.loading import apply_stress, as_frozen
 from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.runtime.notebook import html_table
 from lattice_jax.runtime.threads import in_threads
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import conclude
@@ -86,12 +87,38 @@ class Stability:
         """The lesser of the critical and the yield multiplier."""
         return min(self.critical.multiplier, self.yielding.multiplier if self.yielding else np.inf)
 
+    def _repr_html_(self) -> str:
+        return html_table(["load", "multiplier", ""], load_rows(self), self.notes)
+
     def to_dict(self) -> dict[str, Any]:
         def used(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             kept = (pair for pair in pairs if pair[1] is not None or pair[0] not in _IF_USED)
             return {"yield" if name == "yielding" else name: value for name, value in kept}
 
         return dataclasses.asdict(self, dict_factory=used)
+
+
+def load_rows(report: Stability) -> list[tuple[str, float, str]]:
+    """Each load by name, with what happens there."""
+
+    def row(name: str, mode: Mode) -> tuple[str, float, str]:
+        where = f" at eta = {direction_text(mode.eta)}" if mode.eta and mode.kind == "micro" else ""
+        return name, mode.multiplier, mode.kind + where
+
+    normals = (b.normal if len(b.normal) == 3 else b.normal_deg for b in report.macro.bands[:4])
+    bands = "; ".join(f"band normal {direction_text(normal)}" for normal in normals)
+    rows = [row("critical", report.critical), row("short wave", report.short_wave)]
+    rows.append(
+        (
+            "macro",
+            report.macro.multiplier,
+            "bands in every direction" if report.macro.every_direction else bands,
+        )
+    )
+    rows += [row("critical, were it frozen", report.frozen)] if report.frozen else []
+    if first := report.yielding:
+        rows.append(("yield", first.multiplier, f"rod {first.rod}" * bool(first.rod)))
+    return rows
 
 
 def _mode(found: Bifurcation, deformation: Deformation | None = None) -> Mode:

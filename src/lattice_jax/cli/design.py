@@ -54,7 +54,7 @@ def _goal_lines(result: "Design") -> list[str]:
     for row, worst in zip(rows, result.governing, strict=True):
         is_shared = len(worst) == len(names) > 1
         row.append("all cases alike" if is_shared else "; ".join(names[n] for n in worst[:4]))
-    loads = [
+    loads: list[list[Any]] = [
         [name, case.verified.critical.multiplier, case.verified.critical.kind]
         for name, case in zip(names, result.cases, strict=True)
     ]

@@ -9,9 +9,8 @@ from typing import Annotated
 import typer
 
 import lattice_jax as lj
-from lattice_jax.cli import curve, design, response, statics, surveys, waves
-from lattice_jax.cli.run import BAD_INPUT, complain, table
-from lattice_jax.errors import InputError
+from lattice_jax.cli import curve, design, exchange, response, statics, surveys, waves
+from lattice_jax.cli.run import reporting, table
 from lattice_jax.files.output import as_text, json_text, write_files
 
 app = typer.Typer(
@@ -55,14 +54,11 @@ def example(
         listing = "\n".join(table(["", ""], list(examples().items()))) + "\n"
         print(json_text({"examples": examples()}) if json else listing, end="")
         return
-    try:
+    with reporting():
         path = lj.example_path(name)
         text = path.read_text(encoding="utf-8")
         if out:
             write_files(out, {path.name: as_text(text)})
-    except InputError as error:
-        complain("error", error)
-        raise typer.Exit(BAD_INPUT) from None
     print(json_text({"name": path.stem, "text": text}) if json else text, end="")
 
 
@@ -79,8 +75,11 @@ for _command in (
     response.response,
     surveys.sweep,
     surveys.scatter,
+    exchange.export,
+    exchange.explore,
 ):
     app.command()(_command)
+app.command("import")(exchange.import_drawing)
 
 
 def run() -> None:

@@ -9,7 +9,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -145,13 +145,7 @@ class Run:
                 file=sys.stderr,
             )
         if self.out:
-            files = dict(report.files)
-            for name, draw in report.figures.items():
-                figure = draw()
-                files |= {
-                    f"{name}.{kind}": functools.partial(lj.plot.save, figure, format=kind)
-                    for kind in ("png", "svg")
-                }
+            files = {**report.files, **figure_files(report.figures)}
             write_files(self.out, {**files, "result.json": as_text(text)})
             summary += ["", f"Written to {self.out}: {', '.join([*files, 'result.json'])}"]
             if self._checkpoint and not report.unfinished:
@@ -172,31 +166,46 @@ def _give_up(reason: str) -> None:
     os._exit(BAD_INPUT)
 
 
+@contextlib.contextmanager
+def reporting() -> Iterator[list[str]]:
+    """Errors become a line and an exit code. Warnings are gathered, and printed in the end."""
+    notes = list[str]()
+    try:
+        with collected_warnings() as notes:
+            # Those of libraries are of no use to someone at a prompt.
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", LatticeWarning)
+            yield notes
+    except (InputError, ConvergenceError) as error:
+        complain("error", error)
+        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED) from None
+    finally:
+        for note in notes:
+            complain("warning", note)
+
+
+def figure_files(figures: Mapping[str, Callable[[], Any]]) -> dict[str, Writer]:
+    drawn = {name: draw() for name, draw in figures.items()}
+    return {
+        f"{name}.{kind}": functools.partial(lj.plot.save, figure, format=kind)
+        for name, figure in drawn.items()
+        for kind in ("png", "svg")
+    }
+
+
 def command(function: Callable[..., Report]) -> Callable[..., None]:
     """Turn `function(run, own options)` into a command that also takes the options of `Run`."""
     shared = inspect.signature(Run).parameters
     own = list(inspect.signature(function).parameters.values())[1:]
 
     def execute(**options: Any) -> None:
-        run, notes = Run(**{name: options.pop(name) for name in shared}), list[str]()
+        run = Run(**{name: options.pop(name) for name in shared})
         run.is_one_off = "resume" not in options
-        try:
-            with collected_warnings() as notes, run.cleanup:
-                # Those of libraries are of no use to someone at a prompt.
-                warnings.simplefilter("ignore")
-                warnings.simplefilter("always", LatticeWarning)
-                run.start()
-                report = function(run, **options)
-                notes += [note for note in report.notes if note not in notes]
-                run.finish(report, notes)
-        except (InputError, ConvergenceError) as error:
-            complain("error", error)
-            raise typer.Exit(
-                BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
-            ) from None
-        finally:
-            for note in notes:
-                complain("warning", note)
+        with reporting() as notes, run.cleanup:
+            run.start()
+            report = function(run, **options)
+            notes += [note for note in report.notes if note not in notes]
+            run.finish(report, notes)
         raise typer.Exit(report.exit_code)
 
     parameters = [*shared.values(), *own]

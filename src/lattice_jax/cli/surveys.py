@@ -183,6 +183,8 @@ def scatter(
     resume: Resume = False,
 ) -> Report:
     """The spread of the critical load when sizes and nodes are off at random."""
+    from lattice_jax.batch.scatter import statistics
+
     lattice, journal = run.cell.lattice, run.journal(resume)
     with counting("scatter") as progress:
         result = lj.scatter(
@@ -196,19 +198,11 @@ def scatter(
             journal=journal,
             progress=progress,
         )
-    loads = {"perfect": result.perfect, "mean": result.mean, "standard deviation": result.std}
-    loads |= {
-        {0.0: "least", 1.0: "greatest"}.get(share, f"{share:.0%} lie below"): load
-        for share, load in result.quantiles.items()
-    }
     kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(result.kind.tolist()).most_common())
     summary = [
         f"{samples:,} flawed blocks of {zone_text(cells, len(lattice.basis))} cells: {kinds}.",
         "",
-        *table(
-            ["", "critical", "of the perfect"],
-            [[name, load, f"{load / result.perfect:.1%}"] for name, load in loads.items()],
-        ),
+        *table(*statistics(result)),
     ]
     if bent := int(np.isfinite(result.bend).sum()):
         summary.append(

@@ -119,6 +119,8 @@ def scan(
     hertz: Hertz = False,
 ) -> Report:
     """Dispersion surfaces and complete gaps, or the buckling surface, over the whole zone."""
+    from lattice_jax.buckling.report import direction_text
+
     lattice, is_bands = run.cell.lattice, quantity == "bands"
     if hertz and not is_bands:
         raise InputError("--hertz does not apply to the buckling surface, which has no frequencies")
@@ -170,7 +172,7 @@ def scan(
         ]
         summary = [
             f"On {on_grid} the multiplier runs from {number(least)}, at eta = "
-            f"({', '.join(f'{x:.4f}' for x in eta)}), to {number(greatest)}."
+            f"{direction_text(eta)}, to {number(greatest)}."
         ]
     if contours:
         curves = {

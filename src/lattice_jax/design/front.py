@@ -15,6 +15,7 @@ from lattice_jax.design.waves import WaveSpeed
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.arguments import real_array
+from lattice_jax.runtime.notebook import html_table
 
 MOST_POINTS = 200
 
@@ -32,6 +33,10 @@ class Front:
     met: np.ndarray
     designs: tuple[Design, ...]
     interrupted: bool
+
+    def _repr_html_(self) -> str:
+        rows = zip(self.bounds, self.values, self.objectives, strict=True)
+        return html_table(["lower bound", self.quantity, self.objective], rows)
 
 
 def _restated(design: Design, place: int, goal: Requirement) -> Design:

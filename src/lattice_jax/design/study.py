@@ -12,7 +12,7 @@ import optax
 
 from lattice_jax.batch.journal import Journal, NoJournal
 from lattice_jax.buckling.doubts import FROZEN_ADVICE
-from lattice_jax.buckling.report import Stability
+from lattice_jax.buckling.report import Stability, load_rows
 from lattice_jax.design.descent import default_optimizer
 from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
 from lattice_jax.design.goals import Goal, Outcome
@@ -33,6 +33,7 @@ from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.loading import can_deform
 from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import caution
 
@@ -67,6 +68,11 @@ class Design:
     cases: tuple[Case, ...] = ()
     governing: tuple[tuple[int, ...], ...] = ()
     restraints: tuple[Restraint, ...] = ()
+
+    def _repr_html_(self) -> str:
+        rows = [(o.goal, o.value, "met" if o.met else "NOT MET") for o in self.outcomes]
+        loads = html_table(["load", "multiplier", ""], load_rows(self.verified), self.notes)
+        return html_table(["goal", "value", ""], rows) + loads
 
 
 def design_grids(lattice: Lattice, grid: int | None, verify_grid: int | None) -> tuple[int, int]:

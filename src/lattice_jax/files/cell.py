@@ -143,6 +143,9 @@ class CellFile:
         """The checked lattice at the file's parameters."""
         return self.build({})
 
+    def _repr_png_(self) -> bytes | None:
+        return self.lattice._repr_png_()
+
     def inconsistency(self, name: str, value: float) -> str | None:
         """Why the cell stops making sense when one parameter alone moves to `value`, if it does."""
         try:

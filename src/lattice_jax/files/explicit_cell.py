@@ -19,9 +19,21 @@ _TUBE = ("young", "radius"), ("inner_radius", "density", "poisson", "yield_stres
 _RUBBER = ("material", "shear_modulus", "thickness", "stretch"), ("depth", "density")
 
 
-def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Section, Any]:
+def section_numbers(entry: SectionEntry, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys that are given, evaluated."""
+    return {
+        key: value
+        if key == "material"
+        else matrix([value], parameters, key)[0]
+        if isinstance(value, tuple)
+        else evaluate(value, parameters, key)
+        for key, value in entry.given().items()
+    }
+
+
+def section_of(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Section, Any]:
     """The section, and the preload that its stretch implies, if it has one."""
-    given = {key: value for key, value in entry if value is not None}
+    given = entry.given()
     form: tuple[tuple[str, ...], ...] = (
         _RECTANGLE if given.keys() & {"young", "thickness"} else _DIRECT
     )
@@ -33,13 +45,8 @@ def _section(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Sectio
         )
     for key in (key for key in form[0] if key not in given):
         raise InputError(f"the key '{key}' is missing")
-    material = given.pop("material", "")
-    numbers: dict[str, Any] = {
-        key: matrix([value], parameters, key)[0]
-        if isinstance(value, tuple)
-        else evaluate(value, parameters, key)
-        for key, value in given.items()
-    }
+    numbers = section_numbers(entry, parameters)
+    material = numbers.pop("material", "")
     if form is _RUBBER:
         resolve(material.replace("-", "_"), ["mooney_rivlin"], "material")
         return mooney_rivlin(**numbers)[:2]
@@ -63,7 +70,7 @@ def drawn_cell(entry: CellEntry, parameters: Mapping[str, Any]) -> Lattice:
     sections = {}
     for name, section_entry in entry.sections.items():
         with located(f"sections.{name}"):
-            sections[name] = _section(section_entry, parameters)
+            sections[name] = section_of(section_entry, parameters)
 
     def ends(member: Member) -> tuple[str, str]:
         return resolve(member.start, entry.nodes, "node"), resolve(member.end, entry.nodes, "node")

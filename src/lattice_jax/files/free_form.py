@@ -3,19 +3,18 @@
 So a free design is an ordinary one, and what is searched is exactly what is written in the end.
 """
 
-import itertools
 import json
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.cell import CellFile, from_text
-from lattice_jax.files.expressions import evaluate, folded, names_in, resolve, substituted, summands
+from lattice_jax.files.expressions import evaluate, names_in, resolve, substituted, summands
 from lattice_jax.files.schema import FreeEntry
-from lattice_jax.files.tables import Table, cell_from, joined_table, linear_sum
+from lattice_jax.files.tables import Table, cell_from, joined_table, linear_sum, unused_name
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.symmetry import Move, identity, node_moves, rod_classes, symmetries
 from lattice_jax.solvers.status import caution
@@ -48,11 +47,6 @@ class FreeForm(NamedTuple):
         table = {key: x for key, x in (table | {"parameters": own}).items() if x != {}}
         comment = f"Designed in free form from {self.original.path.name}."
         return cell_from(table, comment, self.original.path)
-
-
-def _unused(name: str, known: Iterable[str]) -> str:
-    taken = set(map(folded, known))
-    return next(x for n in itertools.count() if folded(x := name + "_" * n) not in taken)
 
 
 def _resized(entry: Any, size: str, share: float, cell: CellFile, cases: Sequence[str]) -> Any:
@@ -97,13 +91,13 @@ def _free_sizes(
                 f"section '{name}' starts at the {key} {start:g}, outside [{low:g}, {high:g}]"
             )
         if first not in sizes:
-            sizes[first] = _unused(f"size_rod{first + 1}", table["parameters"])
+            sizes[first] = unused_name(f"size_rod{first + 1}", table["parameters"])
             table["parameters"][sizes[first]], form.bounds[sizes[first]] = start, limits
         if (name, first) not in names:
             for key in section.keys() & {"thickness", "radius", "inner_radius"}:
                 if share := float(evaluate(section[key], cell.parameters, key)) / start:
                     section[key] = _resized(section[key], sizes[first], share, cell, cases)
-            names[name, first] = _unused(f"{name}_{first + 1}", sections)
+            names[name, first] = unused_name(f"{name}_{first + 1}", sections)
             sections[names[name, first]] = section
         rod["section"] = names[name, first]
     table["sections"] = sections
@@ -123,7 +117,7 @@ def _free_nodes(form: FreeForm, moves: list[Move], reach: float) -> None:
         label = (
             names[move.node] if re.fullmatch(r"\w+", names[move.node], re.ASCII) else move.node + 1
         )
-        name = _unused(f"move_{label}_{'xyz'[move.axis]}", table["parameters"])
+        name = unused_name(f"move_{label}_{'xyz'[move.axis]}", table["parameters"])
         table["parameters"][name], form.bounds[name] = 0.0, (-reach, reach)
         for node, axis in np.argwhere(move.shifts):
             terms[node][axis].append((move.shifts[node, axis], name))

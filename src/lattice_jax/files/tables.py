@@ -1,12 +1,13 @@
 """Cell files that the program writes, made as plain tables."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, cast
 
 from lattice_jax.files.cell import CellFile, from_text
 from lattice_jax.files.explicit_cell import drawn_cell
-from lattice_jax.files.expressions import evaluate, names_in, resolve
+from lattice_jax.files.expressions import evaluate, folded, names_in, resolve
 from lattice_jax.files.output import plain
 from lattice_jax.files.schema import FORMAT
 from lattice_jax.model.build import MERGE_SHARE, join
@@ -14,6 +15,11 @@ from lattice_jax.model.lattice import member_vectors
 
 Table = dict[str, Any]
 _NAMING = ("from", "to", "section", "joints", "material")  # keys whose text is no expression
+
+
+def unused_name(name: str, known: Iterable[str]) -> str:
+    taken = set(map(folded, known))
+    return next(x for n in itertools.count() if folded(x := name + "_" * n) not in taken)
 
 
 def _without_parameters(entry: Any, cell: CellFile) -> Any:

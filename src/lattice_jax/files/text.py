@@ -57,15 +57,19 @@ def decode(raw: bytes) -> str:
     return re.sub(r"\r\n?", "\n", plain_characters(text)).rstrip("\x1a")
 
 
-def read_text(path: Path) -> str:
+def read_bytes(path: Path, most: int) -> bytes:
     try:
         with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
+            raw = file.read(most + 1)
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
-    if len(raw) > MOST_BYTES:
-        raise InputError(f"the file is larger than the limit of {MOST_BYTES // 2**20} MB")
-    return decode(raw)
+    if len(raw) > most:
+        raise InputError(f"the file is larger than the limit of {most // 2**20} MB")
+    return raw
+
+
+def read_text(path: Path, most: int = MOST_BYTES) -> str:
+    return decode(read_bytes(path, most))
 
 
 def is_json(text: str) -> bool:

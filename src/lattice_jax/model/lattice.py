@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.unknowns import PLANE, SPACES, Space
-from lattice_jax.runtime.arguments import namespace, real_array
+from lattice_jax.runtime.arguments import is_concrete, namespace, real_array
+from lattice_jax.runtime.notebook import picture
 from lattice_jax.runtime.pytrees import take
 
 Link = tuple[int, ...]  # start node, end node, and the cell of the end node
@@ -129,6 +130,11 @@ class Lattice:
     @property
     def has_hinges(self) -> bool:
         return self.hinge_from is not None or self.hinge_to is not None
+
+    def _repr_png_(self) -> bytes | None:
+        """A batch of lattices, or a gradient, is no cell to draw."""
+        is_one = is_concrete(self) and np.ndim(self.basis) == 2
+        return picture(self) if is_one and is_physical(on_host(self)) else None
 
     def replace(self, **numbers: Any) -> "Lattice":
         """A copy with other numbers, broadcast to the old shapes. Analyses check them."""

@@ -43,8 +43,8 @@ def _view(ax: Any, centre: np.ndarray, half: float) -> None:
     ax.locator_params(nbins=6)  # labels in metres are long
 
 
-def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """Frame a square some cells across; return the cells that show, its centre and half width."""
+def square_of(lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """A square some cells across: the cells that show in it, its centre and its half width."""
     basis = np.asarray(lattice.basis)
     short, reduction = reduced(basis)
     centre, half = (
@@ -55,11 +55,16 @@ def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndar
         np.ceil(1.5 * half * np.linalg.norm(np.linalg.inv(short), axis=0)) + 2, 40
     ).astype(int)
     cells = np.mgrid[-n1 : n1 + 1, -n2 : n2 + 1].reshape(2, -1).T @ reduction
-    _view(ax, centre, half)
     return cells[np.abs(cells @ basis).max(axis=1) < half + 2 * cell_size(basis)], centre, half
 
 
-def _across(lattice: Lattice, wanted: float) -> float:
+def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
+    cells, centre, half = square_of(lattice, across)
+    _view(ax, centre, half)
+    return cells, centre, half
+
+
+def legible_across(lattice: Lattice, wanted: float) -> float:
     """Fewer cells when each has many rods."""
     return max(1.8, min(wanted, 24 / np.sum(optional(lattice, "in_joint") == 0) ** 0.5))
 
@@ -151,13 +156,13 @@ def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
         space.cell(ax, drawn)
         return ax
     lattice = drawn.lattice
-    _members(ax, drawn, _fill(ax, lattice, _across(lattice, 3))[0], 0.2, False)
+    _members(ax, drawn, _fill(ax, lattice, legible_across(lattice, 3))[0], 0.2, False)
     _members(ax, drawn, np.zeros((1, 2)), 1.0, True)
     ends = lattice.topology.links[: len(lattice.axial), :2]
     is_added = np.isin(np.arange(len(lattice.nodes)), ends[optional(lattice, "in_joint") == 0])
     shown = np.flatnonzero(~is_added | (lattice.in_joint is None))
     ax.plot(*lattice.nodes[shown].T, "o", color="black", markersize=3)
-    if len(shown) <= 30:
+    if len(shown) <= 16:
         for name, position in ((lattice.node_names[n], lattice.nodes[n]) for n in shown):
             ax.annotate(literal(name), position, (4, 4), textcoords="offset points", fontsize=8)
     corners = lattice.nodes[0] + np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) @ lattice.basis
@@ -204,7 +209,7 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
         space.bands(ax, drawn, report)
         return ax
     lattice = drawn.lattice
-    cells, centre, half = _fill(ax, lattice, _across(lattice, 6))
+    cells, centre, half = _fill(ax, lattice, legible_across(lattice, 6))
     _members(ax, drawn, cells, 0.7, True)
     bands = () if macro.every_direction else macro.bands
     band_lines(
@@ -254,7 +259,7 @@ def over_rest(
     if rest.lattice.space is not PLANE:
         space.over_rest(ax, rest, drawn)
         return
-    across = max(1.8, _across(rest.lattice, 10) / 2)
+    across = max(1.8, legible_across(rest.lattice, 10) / 2)
     cells, centre, _ = _fill(ax, rest.lattice, 1.4 * across)
     _view(ax, centre, across * cell_size(np.asarray(rest.lattice.basis)) / 2)
     _add(ax, rest.repeated(cells), colors=PALE, linewidths=0.7, label="at rest")
@@ -280,7 +285,7 @@ def buckled(
     if lattice.space is not PLANE:
         space.mode(ax, drawn, rods, eta)
         return ax
-    cells = _fill(ax, lattice, _across(lattice, across))[0]
+    cells = _fill(ax, lattice, legible_across(lattice, across))[0]
     moved = rods * np.exp(1j * cells @ eta)[:, None, None, None]
     size = 0.16 * np.mean(rod_lengths(lattice)) + 0.015 * np.ptp(ax.get_xlim())
     _displaced(ax, drawn, cells, moved.real, size)
@@ -299,7 +304,7 @@ def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
     ax, drawn = axes_for(ax), drawing(maps.lattice, maps.load)
     lattice = drawn.lattice
     where, forces = point_loads(lattice, maps.source)
-    size, across = cell_size(np.asarray(lattice.basis)), _across(lattice, 7)
+    size, across = cell_size(np.asarray(lattice.basis)), legible_across(lattice, 7)
     cells, moved = rods_near_source(maps, int(across) + 2, drawn.rods.shape[1])
     _view(ax, where.mean(axis=0), across * size / 2)
     _displaced(

@@ -36,7 +36,7 @@ _MOST_PLANES = 2
 _POINTS_ACROSS = 170  # about the width of the box on the page
 
 
-def _frame(ax: Any, points: np.ndarray) -> float:
+def frame(ax: Any, points: np.ndarray) -> float:
     """A box around the points; its longest side."""
     low, high = (pick(points.reshape(-1, 3), axis=0) for pick in (np.min, np.max))
     sides = np.maximum(high - low, 0.3 * (high - low).max())
@@ -50,8 +50,8 @@ def _frame(ax: Any, points: np.ndarray) -> float:
     return float(sides.max())
 
 
-def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
-    """Frame the largest box of rods that stays legible: their cells and numbers, and its side."""
+def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np.ndarray]:
+    """The cells and numbers of the rods in the largest box that stays legible."""
     basis = np.asarray(drawn.lattice.basis)
     short, reduction = reduced(basis)
     middles = drawn.rods[:, [0, -1]].mean(axis=1)
@@ -68,11 +68,16 @@ def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, f
     shown = sides < limit - 0.1 * size
     if shown.sum() < len(middles):
         shown = sides <= order[len(middles)]
-    cells, rods = cells[shown], rods[shown]
-    return cells, rods, _frame(ax, _placed(drawn, cells, rods))
+    return cells[shown], rods[shown]
 
 
-def _placed(drawn: Drawing, cells: np.ndarray, rods: np.ndarray) -> np.ndarray:
+def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
+    """Frame those rods; also the frame's side."""
+    cells, rods = legible_rods(drawn, most)
+    return cells, rods, frame(ax, placed(drawn, cells, rods))
+
+
+def placed(drawn: Drawing, cells: np.ndarray, rods: np.ndarray) -> np.ndarray:
     return drawn.rods[rods] + (cells @ np.asarray(drawn.lattice.basis))[:, None]
 
 
@@ -88,7 +93,7 @@ def _widths(lattice: Lattice, rods: np.ndarray, side: float) -> np.ndarray:
 
 
 def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, **style: Any) -> None:
-    lines, widths = _placed(drawn, cells, rods), _widths(drawn.lattice, rods, side)
+    lines, widths = placed(drawn, cells, rods), _widths(drawn.lattice, rods, side)
     for sign, colour, label in SIGNS:
         own = np.sign(drawn.lattice.preload[rods]) == sign
         _add(ax, lines[own], colors=colour, linewidths=widths[own], **{"label": label} | style)
@@ -112,7 +117,7 @@ def cell(ax: Any, drawn: Drawing) -> None:
     springs = springs[is_inside(springs).all(axis=-1) & (lattice.spring_stiffness > 0)]
     _add(ax, springs, colors=GREEN, linewidths=0.8, linestyles=":", label="spring")
     links = lattice.topology.links[rods]
-    nodes, places = links[:, :2].ravel(), _placed(drawn, cells, rods)[:, [0, -1]].reshape(-1, 3)
+    nodes, places = links[:, :2].ravel(), placed(drawn, cells, rods)[:, [0, -1]].reshape(-1, 3)
     face = "white" if lattice.has_hinges else "black"
     label = "pin" if lattice.has_hinges else None
     ax.plot(*places.T, "o", color="black", markerfacecolor=face, markersize=3, label=label)
@@ -124,7 +129,7 @@ def cell(ax: Any, drawn: Drawing) -> None:
     _legend(ax)
 
 
-def _section(normal: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def plane_in_box(normal: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """The polygon in which a plane through the middle of the box cuts it."""
     corners = np.array(list(itertools.product(*limits))) - limits.mean(axis=1)
     height, points = corners @ normal + 1e-9 * corners.max(), []
@@ -141,7 +146,7 @@ def bands(ax: Any, drawn: Drawing, report: Stability) -> None:
     tied: Sequence[Band] = () if report.macro.every_direction else report.macro.bands
     limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
     for number, band in enumerate(tied[:_MOST_PLANES]):
-        polygon = _section(np.array(band.normal), limits)
+        polygon = plane_in_box(np.array(band.normal), limits)
         style = {"facecolor": ORANGE, "edgecolor": GREY, "alpha": 0.2 if number else 0.5}
         ax.add_collection3d(Poly3DCollection([polygon], label=None if number else "band", **style))
     for band in tied[:1]:
@@ -162,7 +167,7 @@ def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
     moved = motion[rods] * np.exp(1j * cells @ eta)[:, None, None]
     moved = max(moved.real, moved.imag, key=lambda part: np.abs(part).max())
     size = 0.16 * np.mean(rod_lengths(drawn.lattice)) / (np.abs(moved).max() or 1.0)
-    lines = _placed(drawn, cells, rods)
+    lines = placed(drawn, cells, rods)
     _add(ax, lines, colors=PALE, linewidths=0.7)
     # Among so many rods the eye needs to be told which ones move.
     reach = np.linalg.norm(moved, axis=-1).max(axis=1)
@@ -173,9 +178,9 @@ def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
 
 def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
     cells, rods, side = _block(ax, rest, 60)
-    lines = _placed(rest, cells, rods)
-    _frame(ax, (lines - lines.mean(axis=(0, 1))) * 1.15 + lines.mean(axis=(0, 1)))
-    moved = _placed(drawn, cells, rods)
+    lines = placed(rest, cells, rods)
+    frame(ax, (lines - lines.mean(axis=(0, 1))) * 1.15 + lines.mean(axis=(0, 1)))
+    moved = placed(drawn, cells, rods)
     moved += (lines - moved).mean(axis=(0, 1))
     _add(ax, lines, colors=PALE, linewidths=0.7, label="at rest")
     widths = _widths(rest.lattice, rods, side)
@@ -212,7 +217,7 @@ def young_modulus(lattice: Lattice, ax: Any = None) -> Any:
     colours = scale.to_rgba(young)
     surface = np.moveaxis(points, -1, 0)
     ax.plot_surface(*surface, facecolors=colours, rstride=1, cstride=1, lw=0, rasterized=True)
-    _frame(ax, points)
+    frame(ax, points)
     ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
     ax.figure.colorbar(scale, ax=ax, shrink=0.6, label="Young's modulus")
     return ax

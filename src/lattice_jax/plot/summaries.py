@@ -7,13 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lattice_jax.batch.scan import Scan
-from lattice_jax.buckling.modes import buckling_mode, softest_mode
+from lattice_jax.buckling.modes import MACRO_CELLS, critical_shape
 from lattice_jax.buckling.report import Band, Stability, own_stability
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.admission import dimension_of
-from lattice_jax.paths.shapes import cell_at
 from lattice_jax.plot.cells import buckled, deformed, over_rest, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence
 from lattice_jax.plot.curves import LABELS
@@ -29,8 +28,6 @@ from lattice_jax.waves.slowness import slowness_contours
 if TYPE_CHECKING:
     from lattice_jax.design.study import Design
 
-_MACRO_CELLS = 8  # a macro mode is infinitely long, and a wave of this many cells stands in for it
-
 
 @styled
 def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
@@ -40,7 +37,7 @@ def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     >>> lj.plot.critical_mode(lattice, lj.stability(lattice)).get_title()
     'micro mode at multiplier 9.8696'
     """
-    critical, eta = report.critical, np.asarray(report.critical.eta)
+    critical = report.critical
     if critical.kind == "none":
         raise InputError("the lattice never buckles, so it has no critical mode")
     if critical.eta is None:
@@ -51,16 +48,8 @@ def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
         return ax
     title = f"{critical.kind} mode at multiplier {critical.multiplier:.5g}"
     if critical.kind == "macro":
-        basis = np.asarray(cell_at(lattice, critical.multiplier).basis)
-        direction = basis @ report.macro.bands[0].normal
-        cells = _MACRO_CELLS if lattice.space is PLANE else _MACRO_CELLS // 2
-        eta = direction * (2 * np.pi / cells) / np.abs(direction).max()
-        title += f"\n(drawn at a wavelength of {cells} cells)"
-    if lattice.deforms:  # whose path may end before a wave of finite length buckles
-        mode = softest_mode(lattice, eta, critical.multiplier)
-    else:
-        mode = buckling_mode(lattice, eta)
-    ax = buckled(lattice, mode, ax, across=_MACRO_CELLS)
+        title += f"\n(drawn at a wavelength of {MACRO_CELLS[lattice.space.dimension]} cells)"
+    ax = buckled(lattice, critical_shape(lattice, report), ax, across=MACRO_CELLS[2])
     ax.set_title(title)
     return ax
 

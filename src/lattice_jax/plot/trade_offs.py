@@ -22,7 +22,7 @@ def front(result: "Front", ax: Any = None) -> Any:
     'shear_modulus'
     """
     ax, shown = axes_for(ax), dict[tuple[float, float], list[int]]()
-    for number in np.flatnonzero(result.met):
+    for number in np.flatnonzero(result.met).tolist():
         shown.setdefault((result.values[number], result.objectives[number]), []).append(number + 1)
     ax.plot(*np.reshape(list(shown), (-1, 2)).T, "o-", color=BLUE, label="checked designs")
     for place, numbers in shown.items():

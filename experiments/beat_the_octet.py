@@ -1,0 +1,58 @@
+"""A space cell that is stronger than the octet of its density, under pressure and along z.
+
+The start is the octet with each rod in three pieces. Each load is measured in the octet's own
+critical one, so a multiplier above 1 beats it.
+"""
+
+import numpy as np
+from gallery import designed, save
+
+import lattice_jax as lj
+
+RADIUS, PIECES = 0.02, 3
+
+
+def problem(octet, pressure, along_z):
+    basis, nodes, rods = np.asarray(octet.basis), {"A": [0.0, 0.0, 0.0]}, []
+    for number, (_, _, *cell) in enumerate(octet.topology.rods):
+        inner = {f"r{number}_{n}": cell @ basis * n / PIECES for n in range(1, PIECES)}
+        nodes |= inner
+        for start, end in zip(["A", *inner], [*inner, "A"], strict=True):
+            reach = cell if end == "A" else [0, 0, 0]
+            rods.append({"from": start, "to": end, "cell": reach, "section": "strut"})
+    sides, top = f"-{pressure} * pressed", f"-{pressure} * pressed - {along_z} * (1 - pressed)"
+    return {
+        "basis": basis,
+        "nodes": nodes,
+        "rods": rods,
+        "parameters": {"pressed": 1},
+        "sections": {"strut": {"young": 1, "poisson": 0.3, "radius": RADIUS}},
+        "load": {"stress": [[sides, 0, 0], [0, sides, 0], [0, 0, top]], "deform": True},
+        "design": {
+            "maximize": "critical",
+            "free": {"size": [0.008, 0.04], "move": 0.05},
+            "over": {"pressed": [1, 0]},
+            "require": {"density": {"max": lj.homogenize(octet, 0.0).density}},
+        },
+    }
+
+
+def main():
+    lj.use_cache()
+    octet = lj.open_cell(lj.example_path("octet")).at({"r": RADIUS})
+    loaded = [octet.at({"s11": side, "s22": side}).lattice for side in (-1e-4, 0.0)]
+    loads = [1e-4 * lj.stability(lattice).critical.multiplier for lattice in loaded]
+    print(f"the octet buckles at the pressure {loads[0]:.4g}, and along z at {loads[1]:.4g}")
+    start = lj.open_cell(problem(octet.lattice, *loads))
+    design, found = designed(start, "beat_the_octet", starts=2, steps=30)
+    gains = [case.verified.critical.multiplier for case in design.cases]
+    print(f"times the octet's: {gains[0]:.4f} under pressure, {gains[1]:.4f} along z")
+    figure, axes = lj.plot.panels(1, 2, size=(4.6, 4.4))
+    lj.plot.cell(octet.at({"s11": -1e-4, "s22": -1e-4}).lattice, axes[0]).set_title("octet")
+    lj.plot.cell(found.lattice, axes[1]).set_title("design")
+    save(figure, "beat_the_octet")
+    assert design.met and min(gains) > 1.01
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,194 @@
+"""Commands at the two ends of a design: import, explore and export."""
+
+import contextlib
+import dataclasses
+import io
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import lattice_jax as lj
+from lattice_jax.cli.run import (
+    Report,
+    Run,
+    command,
+    complain,
+    figure_files,
+    number,
+    reporting,
+    table,
+)
+from lattice_jax.errors import InputError
+from lattice_jax.files.output import as_text, json_text, write_files
+
+
+def _numbers(option: str, text: str | None) -> list[float] | None:
+    """Separated by commas or semicolons, in brackets or not; or else by spaces or an x."""
+    from lattice_jax.files.schema import constant
+
+    if text is None:
+        return None
+    text = re.sub(r"[\[\]]", "", text).strip()
+    parts = re.split(r"[,;]|(?<=[\d.])(?:\s+(?=[-+]?[\d.])|\s*[xX×]\s*)", text)
+    return [constant(part, option) for part in parts]
+
+
+def _sizes(option: str, texts: list[str] | None) -> dict[str, float]:
+    from lattice_jax.files.schema import constant
+
+    pairs = [text.rpartition("=") for text in texts or ()]
+    sizes = {layer.strip(): constant(value, option) for layer, _, value in pairs}
+    if len(sizes) < len(pairs):
+        raise InputError(f"{option} is given twice; write LAYER=SIZE for one layer's own")
+    return sizes
+
+
+def _number(help: str) -> Any:
+    return typer.Option(help=help, show_default=False)
+
+
+Sizes = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="[LAYER=]SIZE", help="Of all rods, or of one layer or colour; repeat for more."
+    ),
+]
+
+
+def import_drawing(
+    drawing: Annotated[
+        Path, typer.Argument(metavar="DRAWING", help="DXF, SVG, Abaqus .inp, or a table of nodes.")
+    ],
+    struts: Annotated[
+        Path | None,
+        typer.Argument(metavar="[STRUTS]", help="The table of struts, if it is a file of its own."),
+    ] = None,
+    thickness: Sizes = None,
+    radius: Sizes = None,
+    basis: Annotated[
+        str | None,
+        typer.Option(help='Its rows, as in "1,0; 0.5,0.866". By default the bounding box.'),
+    ] = None,
+    young: Annotated[float | None, _number("Young's modulus: 1, or an .inp file's own.")] = None,
+    poisson: Annotated[float | None, _number("Poisson's ratio; rods then deform in shear.")] = None,
+    depth: Annotated[float | None, _number("Of a rectangle: 1, or in space its thickness.")] = None,
+    density: Annotated[float | None, _number("Of the material: 1.")] = None,
+    stress: Annotated[
+        str | None, typer.Option(help='Its rows, or its diagonal. By default "0,-1" or "0,0,-1".')
+    ] = None,
+    deform: Annotated[
+        bool, typer.Option("--deform", help="Set deform = true in the load.")
+    ] = False,
+    tolerance: Annotated[
+        float | None, _number("How near rods follow a curve: 0.001 of the cell's size.")
+    ] = None,
+    snap: Annotated[
+        float | None, _number("Ends this near are joined: up to 0.005 of the cell's size.")
+    ] = None,
+    join: Annotated[bool, typer.Option(help="Join rods that cross, or end on another.")] = True,
+    ignore: Annotated[
+        list[str] | None, typer.Option(metavar="LAYER", help="Leave out a layer or colour.")
+    ] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Folder for the cell file, and its figure over the drawing."
+        ),
+    ] = None,
+) -> None:
+    """Print the cell file of a drawing's centre lines."""
+    with reporting() as notes:
+        found = lj.import_drawing(
+            drawing,
+            struts,
+            thickness=_sizes("--thickness", thickness),
+            radius=_sizes("--radius", radius),
+            basis=_numbers("--basis", basis),
+            young=young,
+            poisson=poisson,
+            depth=depth,
+            density=density,
+            stress=_numbers("--stress", stress),
+            deform=deform,
+            tolerance=tolerance,
+            snap=snap,
+            join_crossings=join,
+            ignore=ignore or (),
+        )
+        text, cell = found.cell.to_toml(), found.cell.joined
+        counts = {"nodes": len(cell.nodes), "rods": len(cell.axial), "basis": cell.basis}
+        result = json_text({"text": text, **counts, "steps": found.steps, "warnings": notes})
+        if out:
+            figures = {
+                "import": lambda: (
+                    lj.plot.over_drawing(found, lj.plot.panels(size=(6, 6))[1][0]).figure
+                )
+            }
+            files = {
+                "cell.toml": as_text(text),
+                **figure_files(figures),
+                "result.json": as_text(result),
+            }
+            write_files(out, files)
+        for step in [*found.steps, *([f"written to {out}: {', '.join(files)}"] if out else [])]:
+            complain("import", step)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a cell file is UTF-8 on any system
+            sys.stdout.reconfigure(encoding="utf-8")
+        print(result if json else text, end="")
+
+
+@command
+def export(
+    run: Run,
+    to: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Ends in .stl, .3mf, .dxf, .svg or .inp.")
+    ] = None,
+    cells: Annotated[str, typer.Option(help="Along each vector of the basis, as in 6x4.")] = "1",
+    plates: Annotated[
+        float, typer.Option(metavar="THICKNESS", help="Add plates on the loaded faces.")
+    ] = 0.0,
+    scale: Annotated[float, typer.Option(help="Millimetres in one unit of the file.")] = 1.0,
+    origin: Annotated[
+        str | None, typer.Option(help='The corner of the block: "0,0" by default.')
+    ] = None,
+    elements: Annotated[int, typer.Option(help="For each rod of a job.")] = 4,
+) -> Report:
+    """A block of cells as a solid, an outline for a cutter, or a buckling job."""
+    if to is None:
+        raise InputError("say where to write by --to PATH, as in --to part.stl")
+    counts = _numbers("--cells", cells) or []
+    whole: Any = [int(n) if n.is_integer() else n for n in counts]
+    part = lj.export(
+        run.cell,
+        to,
+        whole if len(whole) > 1 else whole[0],
+        plates=plates,
+        scale=scale,
+        origin=_numbers("--origin", origin),
+        elements=elements,
+    )
+    facts = {name: x for name, x in dataclasses.asdict(part).items() if x is not None}
+    size = " × ".join(map(number, part.size)) + " mm" * (not part.elements)
+    rows = [[name, f"{x:,}" if isinstance(x, int) else x] for name, x in list(facts.items())[2:]]
+    return Report(facts | {"path": str(to)}, [f"Written to {to}: {size}.", *table(["", ""], rows)])
+
+
+@command
+def explore(
+    run: Run,
+    port: Annotated[int, typer.Option(help="On loopback; by default a free one.")] = 0,
+    browser: Annotated[bool, typer.Option(help="Open the page.")] = True,
+) -> Report:
+    """A local page with a slider for each parameter."""
+    if run.out:
+        raise InputError("explore writes nothing to --out; the page's button saves the cell file")
+    with contextlib.suppress(KeyboardInterrupt), lj.explore(run.cell, port, browser) as page:
+        line = json_text({"url": page.url}) if run.json else f"{page.url}\n"
+        print(line, end="", flush=True)
+        print("The page is at that address, until Ctrl-C.", file=sys.stderr, flush=True)
+        page.wait()
+    raise typer.Exit

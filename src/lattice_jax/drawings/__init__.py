@@ -1,0 +1,1 @@
+"""Cells from the centre lines of other programs' files."""

@@ -1,0 +1,98 @@
+"""What every reader gives: lines, before anything is known of joints or of a period."""
+
+import contextlib
+import dataclasses
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.errors import InputError
+
+MOST_DRAWING_BYTES = 20 * 2**20
+MOST_STROKES, MOST_POINTS = 100_000, 2_000_000  # with blocks and `use` expanded
+MOST_NESTING = 50
+SAMPLES = 256  # of a curve, which is then followed to about 1e-5 of its size, or 1e-4 if a circle
+_FLAT = 1e-6  # of the drawing's size
+CENTRE_LINES = "Draw each rod as one line along its middle; --thickness gives it its width"
+
+
+class Kind(NamedTuple):
+    """Rods of one kind may be merged."""
+
+    layer: str
+    up: tuple[float, ...] | None = None
+
+
+class Stroke(NamedTuple):
+    points: np.ndarray  # [point, axis]
+    kind: Kind
+
+
+@dataclasses.dataclass
+class Sketch:
+    strokes: list[Stroke] = dataclasses.field(default_factory=list)
+    loops: list[np.ndarray] = dataclasses.field(default_factory=list)  # closed shapes, whole
+    sections: dict[str, dict[str, Any] | str] = dataclasses.field(
+        default_factory=dict
+    )  # or why not
+    ignored: Counter[str] = dataclasses.field(default_factory=Counter)
+    filled: np.ndarray | None = None  # a point of the first filled shape without a line
+    steps: list[str] = dataclasses.field(default_factory=list)  # what was done
+    notes: list[str] = dataclasses.field(default_factory=list)  # what may be wrong
+    is_mesh: bool = False  # its nodes are numbered, so even the nearest are meant to be distinct
+    cell: dict[str, Any] = dataclasses.field(default_factory=dict)  # keys that `export` wrote down
+    points: int = 0
+
+    def add(self, points: Any, kind: Kind) -> None:
+        self.points += len(points)
+        check_count(len(self.strokes) + 1, self.points)
+        self.strokes.append(Stroke(np.asarray(points, float), kind))
+
+
+def check_count(strokes: int, points: int = 0) -> None:
+    if strokes > MOST_STROKES:
+        raise InputError(
+            f"the drawing has more than the limit of {MOST_STROKES:,} lines and curves"
+        )
+    if points > MOST_POINTS:
+        raise InputError(f"the drawing's curves need more than the limit of {MOST_POINTS:,} points")
+
+
+def check_nesting(depth: int, what: str) -> None:
+    if depth > MOST_NESTING:
+        raise InputError(f"{what} nested deeper than the limit of {MOST_NESTING}, or in a circle")
+
+
+def outside(what: str) -> InputError:
+    return InputError(f"{what} refers to another file, which is never opened; embed its content")
+
+
+def place_text(point: Any) -> str:
+    size = np.abs(point).max()
+    return "(" + ", ".join(f"{x * (abs(x) > 1e-9 * size) + 0:.6g}" for x in point) + ")"
+
+
+def is_loop(pieces: Sequence[np.ndarray]) -> bool:
+    size = np.ptp(np.concatenate(pieces), axis=0).max()
+    return bool(np.abs(pieces[0][0] - pieces[-1][-1]).max() <= 1e-9 * size)
+
+
+@contextlib.contextmanager
+def blamed_on(format: str) -> Iterator[None]:
+    """What a library raises for a damaged file depends on the damage."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"this is no valid {format} file: {str(error) or type(error).__name__}"
+        ) from None
+
+
+def flat_axis(points: np.ndarray) -> int | None:
+    """The axis along which points in space do not spread, if there is one."""
+    spread = np.ptp(points, axis=0)
+    return next((axis for axis in (2, 1, 0) if spread[axis] <= _FLAT * spread.max()), None)

@@ -1,0 +1,152 @@
+"""What the page shows of a cell, as plain data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lattice_jax.buckling.by_wave_vector import buckling_surface
+from lattice_jax.buckling.modes import critical_shape
+from lattice_jax.buckling.report import Stability, load_rows, own_stability
+from lattice_jax.errors import collected_warnings
+from lattice_jax.files.cell import CellFile
+from lattice_jax.files.expressions import folded, names_in, resolve
+from lattice_jax.model.lattice import Lattice, rod_lengths
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.model.validity import thicknesses
+from lattice_jax.plot.cells import legible_across, square_of
+from lattice_jax.plot.drawing import drawing
+from lattice_jax.plot.space import legible_rods, placed, plane_in_box
+from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.waves.brillouin import band_path
+from lattice_jax.waves.dispersion import bands
+
+_POINTS = slice(None, None, 2)  # of a rod's 21
+_BANDS, _PATH = 6, 80
+_ANGLE_REACH = 45.0
+_NOT_NEGATIVE = ("kappa", "rotary")  # of presets
+
+
+def sliders(cell: CellFile) -> list[dict[str, Any]]:
+    """The bounds of a design where there are some, and else a range about each value."""
+    entry, found = cell.entry, []
+    bounds = {
+        resolve(k, cell.parameters, "parameter"): x
+        for k, x in (entry.design.vary if entry.design else {}).items()
+    }
+    stress = cell.stress()
+    loads = {
+        n
+        for row in (entry.load.stress if entry.load else ())
+        for x in row
+        for n in names_in(x, cell.parameters)
+    }
+    for name, value in cell.parameters.items():
+        if name in bounds:
+            ends = bounds[name]
+        elif folded(name).endswith("deg"):
+            ends = value - _ANGLE_REACH, value + _ANGLE_REACH
+        elif name in loads and np.any(stress):
+            reach = 2 * (abs(value) or float(np.abs(stress).max()))
+            ends = -reach, reach
+        elif value:
+            ends = (value / 4, 2 * value) if value > 0 else (2 * value, 0.0)
+        else:
+            ends = 0.0 if entry.preset and name in _NOT_NEGATIVE else -1.0, 1.0
+        found.append(
+            {"name": name, "value": value, "low": min(*ends, value), "high": max(*ends, value)}
+        )
+    return found
+
+
+def _scene(lattice: Lattice, report: Stability) -> dict[str, Any]:
+    """Rods about the origin, in units of the view's half width."""
+    critical, dimension = report.critical, lattice.space.dimension
+    load = critical.multiplier if np.isfinite(critical.multiplier) else 0.0
+    drawn = drawing(lattice, load)
+    if dimension == 2:
+        cells, centre, half = square_of(drawn.lattice, legible_across(drawn.lattice, 6))
+        count = len(drawn.rods)
+        cells, rods = cells.repeat(count, axis=0), np.tile(np.arange(count), len(cells))
+        is_seen = (np.abs(placed(drawn, cells, rods) - centre) < 1.1 * half).all(axis=2).any(axis=1)
+        cells, rods = cells[is_seen], rods[is_seen]
+    else:
+        cells, rods = legible_rods(drawn)
+    lines = placed(drawn, cells, rods)
+    if dimension == 3:
+        limits = np.column_stack([lines.min(axis=(0, 1)), lines.max(axis=(0, 1))])
+        centre, half = limits.mean(axis=1), 0.55 * np.linalg.norm(np.ptp(limits, axis=1))
+    moved = lines
+    if critical.eta is not None:
+        mode = critical_shape(lattice, report)
+        motion = (
+            np.asarray(mode.rods)[rods] * np.exp(1j * cells @ np.asarray(mode.eta))[:, None, None]
+        )
+        motion = max(motion.real, motion.imag, key=lambda part: np.abs(part).max())
+        moved = (
+            lines
+            + 0.18 * np.mean(rod_lengths(drawn.lattice)) / (np.abs(motion).max() or 1.0) * motion
+        )
+    elif load:
+        lines = placed(drawing(lattice), cells, rods)
+    tied = (
+        report.macro.bands[:2]
+        if critical.kind == "macro" and not report.macro.every_direction
+        else ()
+    )
+    shapes = [
+        np.outer([-2, 2], [-band.normal[1], band.normal[0]])
+        if dimension == 2
+        else (plane_in_box(np.array(band.normal), limits) - centre) / half
+        for band in tied
+    ]
+    return {
+        "rest": ((lines[:, _POINTS] - centre) / half).round(4),
+        "moved": ((moved[:, _POINTS] - centre) / half).round(4),
+        "widths": (thicknesses(drawn.lattice)[rods] / half).round(5),
+        "signs": np.sign(drawn.lattice.preload)[rods],
+        "bands": shapes,
+    }
+
+
+def state(cell: CellFile) -> dict[str, Any]:
+    with collected_warnings() as notes:
+        lattice = cell.lattice
+        # Not `stability`, whose further checks might stop to compile while a slider moves.
+        report = own_stability(lattice, checked_grid(None, lattice.space.dimension))
+        scene = _scene(lattice, report)
+    return {
+        "multiplier": report.critical.multiplier,
+        "kind": report.critical.kind,
+        "eta": report.critical.eta,
+        "loads": load_rows(report),
+        "warnings": [*notes, *report.notes],
+        "scene": scene,
+    }
+
+
+def surface(cell: CellFile, eta: Sequence[float] | None) -> dict[str, Any]:
+    """In space, the layer of the zone through the critical wave vector `eta`."""
+    lattice = cell.lattice
+    axis = np.linspace(-np.pi, np.pi, 25 if len(lattice.nodes) <= 12 else 13)
+    layer = [float((eta or [0.0] * 3)[2])] if lattice.space is not PLANE else []
+    points = np.stack(np.meshgrid(axis, axis, *([x] for x in layer)), axis=-1).reshape(
+        len(axis), len(axis), -1
+    )
+    # The origin would compile a search of its own, and has no one value.
+    points[len(axis) // 2, len(axis) // 2, :2] = 0.02, 0.01
+    return {"axis": axis, "values": buckling_surface(lattice, points), "layer": layer}
+
+
+def band_diagram(cell: CellFile, load: float) -> dict[str, Any]:
+    lattice = cell.lattice
+    along = band_path(lattice, None, _PATH)
+    # The number of points changes with the basis, and each new one would be compiled.
+    padded = np.pad(along.eta, [(0, -len(along.eta) % (2 * _PATH)), (0, 0)], mode="edge")
+    omega = np.asarray(bands(lattice, padded, _BANDS, load))[: len(along.eta)]
+    return {
+        "distance": along.distance,
+        "omega": omega.T,
+        "labels": along.labels,
+        "corners": along.corners,
+    }

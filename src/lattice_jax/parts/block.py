@@ -1,0 +1,117 @@
+"""A block of cells as it is to be made: rods with their true sections."""
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lattice_jax.drawings.cards import as_beam
+from lattice_jax.errors import InputError
+from lattice_jax.files.cell import CellFile
+from lattice_jax.files.explicit_cell import section_numbers, section_of
+from lattice_jax.files.expressions import resolve
+from lattice_jax.files.schema import SectionEntry, validate
+from lattice_jax.model.lattice import Lattice, member_vectors, on_host
+from lattice_jax.model.materials import Section
+from lattice_jax.model.profiles import Profile, Rectangle
+from lattice_jax.paths.state import axial_stress
+from lattice_jax.solvers.status import caution
+
+_MOST_RODS = {2: 200_000, 3: 50_000}
+_LOADED = 0.5  # of the greatest squared traction on any face
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """It spans `cells` along each vector of the basis, from `origin`."""
+
+    cell: CellFile
+    cells: np.ndarray
+    origin: np.ndarray
+
+    @cached_property
+    def rods(self) -> Lattice:
+        return on_host(self.cell.lattice) if self.cell.entry.preset else self.cell.joined
+
+    @property
+    def basis(self) -> np.ndarray:
+        return np.asarray(self.rods.basis)
+
+    @cached_property
+    def named_sections(self) -> list[tuple[str, dict[str, Any]]]:
+        """By rod: its section's name, and its table in numbers."""
+        cell, rods = self.cell, self.rods
+        if cell.entry.preset:
+            numbers = np.transpose([getattr(rods, name) for name in Section._fields]).tolist()
+            return [
+                (f"rod{numbers.index(x) + 1}", dict(zip(Section._fields, x, strict=True)))
+                for x in numbers
+            ]
+        tables = {
+            name: section_numbers(x, cell.parameters) for name, x in cell.entry.sections.items()
+        }
+        names = (resolve(cell.entry.rods[n].section, tables, "section") for n in cell.drawn_rods)
+        return [(name, tables[name]) for name in names]
+
+    @cached_property
+    def sections(self) -> list[Section]:
+        made = {
+            name: section_of(validate(SectionEntry, x), {})[0]
+            for name, x in dict(self.named_sections).items()
+        }
+        return [made[name] for name, _ in self.named_sections]
+
+    @cached_property
+    def profiles(self) -> list[Profile]:
+        """A section without a shape gets the rectangle that is as stiff."""
+        pairs = zip(self.named_sections, self.sections, strict=True)
+        if bare := [name for (name, _), section in pairs if not section.profile]:
+            caution(
+                f"section '{bare[0]}' has no shape, so it is made as a rectangle of thickness √(12 "
+                "bending / axial)"
+            )
+        beams = (as_beam(section, len(self.basis)) for section in self.sections)
+        return [
+            section.profile or Rectangle(None, None, beam.thickness, beam.depth)
+            for section, beam in zip(self.sections, beams, strict=True)
+        ]
+
+    def check_count(self) -> None:
+        count, most = (
+            math.prod(self.cells.tolist()) * len(self.rods.axial),
+            _MOST_RODS[len(self.basis)],
+        )
+        if count > most:
+            raise InputError(f"the block has {count:,} rods; the limit is {most:,}")
+
+    def images(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """The shifts at which a body within `reach` of the hull of `points` may touch the block."""
+        inverse = np.linalg.inv(self.basis)
+        shares, pad = (points - self.origin) @ inverse, reach * np.linalg.norm(inverse, axis=0)
+        first = np.ceil(-shares.max(axis=0) - pad).astype(int)
+        last = np.floor(self.cells - shares.min(axis=0) + pad).astype(int)
+        return (np.indices(last - first + 1).reshape(len(first), -1).T + first) @ self.basis
+
+    def ends(self) -> np.ndarray:
+        """[rod, 2, axis]"""
+        count = len(self.rods.axial)
+        starts = np.asarray(self.rods.nodes)[self.rods.topology.start[:count]]
+        return np.stack([starts, starts + np.asarray(member_vectors(self.rods))[:count]], axis=1)
+
+    def box(self, margins: np.ndarray) -> np.ndarray:
+        """[axis, axis + 1]: from the unit cube to the block, grown across each pair of faces."""
+        more = margins * np.linalg.norm(np.linalg.inv(self.basis), axis=0)
+        edges = (self.cells + 2 * more)[:, None] * self.basis
+        return np.column_stack([edges.T, self.origin - more @ self.basis])
+
+    def loaded_faces(self) -> np.ndarray:
+        """By vector of the basis: whether the two faces that it leads between bear the load."""
+        stress = self.cell.stress()
+        stress = np.asarray(axial_stress(self.rods) if stress is None else stress)
+        normals = np.linalg.inv(self.basis)
+        tractions = ((stress @ normals) ** 2).sum(axis=0) / (normals**2).sum(axis=0)
+        if not tractions.any():
+            raise InputError("the cell has no load, so no face is to have a plate")
+        return np.asarray(tractions > _LOADED * tractions.max())

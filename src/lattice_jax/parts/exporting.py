@@ -1,0 +1,137 @@
+"""A block of cells, in the format that a file's ending asks for."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lattice_jax.errors import InputError
+from lattice_jax.files.cell import CellFile
+from lattice_jax.files.output import as_text, prepare_folder, write_files
+from lattice_jax.model.checks import check_number
+from lattice_jax.model.lattice import cross
+from lattice_jax.model.profiles import Tube
+from lattice_jax.parts.block import Block
+from lattice_jax.parts.formats import as_dxf, as_mesh, as_svg
+from lattice_jax.parts.job import job_text
+from lattice_jax.parts.solids import region, solid
+from lattice_jax.runtime.arguments import real_array, real_scalar, whole_number
+from lattice_jax.solvers.status import caution
+
+_SOLIDS, _OUTLINES = (".stl", ".3mf"), (".dxf", ".svg")
+
+
+@dataclasses.dataclass(frozen=True)
+class Exported:
+    """What was written, in its own units. `volume` and `triangles` belong to a solid, `area` and
+    `outlines` to an outline, and `elements` to a job. `pieces` counts bodies that hang together."""
+
+    path: Path
+    size: tuple[float, ...]
+    pieces: int | None = None
+    volume: float | None = None
+    triangles: int | None = None
+    area: float | None = None
+    outlines: int | None = None
+    elements: int | None = None
+
+
+def _block(cell: CellFile, cells: Any, origin: Any) -> Block:
+    if not isinstance(cell, CellFile):
+        raise InputError("a part needs the shapes of its sections: give what `open_cell` returns")
+    dimension = len(cell.lattice.basis if cell.entry.preset else cell.joined.basis)
+    counts = list(cells) if isinstance(cells, Iterable) else [cells] * dimension
+    origin = np.zeros(dimension) if origin is None else real_array("origin", origin)
+    for name, count in (("cells", len(counts)), ("origin", origin.size)):
+        if count != dimension:
+            raise InputError(f"{name} needs {dimension} numbers for this cell, not {count}")
+    block = Block(
+        cell, np.array([whole_number("cells", n, 1, 10**6) for n in counts]), origin.ravel()
+    )
+    block.check_count()
+    return block
+
+
+def _part_notes(block: Block, pieces: int) -> list[str]:
+    rods, is_pinned = block.rods, block.cell.entry.joints == "pinned"
+    missing = {
+        "hinges, so its joints are rigid": rods.has_hinges or is_pinned,
+        "springs": np.any(rods.spring_stiffness),
+        "point masses": rods.node_mass is not None,
+    }
+    notes = [f"the part has none of the cell's {what}" for what, has in missing.items() if has]
+    loose = (
+        f"the cut leaves the part in {pieces} pieces, as where it clips a rod at a corner; another "
+        "origin, or plates, may join them"
+    )
+    return notes + [loose] * (pieces > 1)
+
+
+def export(
+    cell: CellFile,
+    path: str | os.PathLike[str],
+    cells: int | Sequence[int] = 1,
+    *,
+    plates: float = 0.0,
+    scale: float = 1.0,
+    origin: Any = None,
+    elements: int = 4,
+) -> Exported:
+    """Write a block of `cells`, from `origin`: by the ending of `path` its solid (.stl, .3mf), its
+    outline for a cutter (.dxf, .svg), or a buckling job with `elements` for each rod (.inp).
+
+    `plates` is the thickness of plates on the loaded faces, in the cell's units. One such unit is
+    written as `scale` millimetres.
+
+    >>> part = lj.export(lj.open_cell(lj.example_path("octet")), "octet.stl", (2, 2, 2), scale=10)
+    >>> part.size, f"{part.volume:.0f}"
+    """
+    path, block = Path(path), _block(cell, cells, origin)
+    suffix, title = (
+        path.suffix.lower(),
+        f"{cell.path.stem}, {'x'.join(map(str, block.cells))} cells",
+    )
+    plates, scale = float(real_scalar("plates", plates)), float(real_scalar("scale", scale))
+    check_number("plates", plates, "zero or positive")
+    check_number("scale", scale, "positive")
+    if suffix not in (*_SOLIDS, *_OUTLINES, ".inp"):
+        raise InputError(f"{path}: the name must end in .stl, .3mf, .dxf, .svg or .inp")
+    if suffix in _OUTLINES and len(block.basis) == 3:
+        raise InputError(
+            f"an outline in {suffix} is for plane cells only, and this is a space cell"
+        )
+    if suffix == ".inp" and (plates or scale != 1 or origin is not None):
+        raise InputError(
+            "a job is periodic and in the cell's units, so it takes no plates, scale or origin"
+        )
+    prepare_folder(path.parent)
+    facts: dict[str, Any]
+    if suffix == ".inp":
+        text, count = job_text(block, whole_number("elements", elements, 1, 100))
+        writer, points = as_text(text), np.abs(block.basis).T @ np.outer(block.cells, [0, 1])
+        facts, points = {"elements": count}, points.T
+    elif suffix in _SOLIDS:
+        mesh = solid(block, plates, scale)
+        writer, points = as_mesh(mesh, suffix, title), mesh.vertices
+        facts = {"pieces": mesh.pieces, "volume": mesh.volume, "triangles": len(mesh.faces)}
+    else:
+        shape = region(block, plates)
+        if not (outlines := [scale * outline for outline in shape.to_polygons()]):
+            raise InputError("the block holds no material")
+        writer, points = (
+            as_dxf(outlines) if suffix == ".dxf" else as_svg(outlines, title),
+            np.vstack(outlines),
+        )
+        pieces = sum(cross(x - x[0], np.roll(x - x[0], -1, axis=0)).sum() > 0 for x in outlines)
+        facts = {"pieces": int(pieces), "area": scale**2 * shape.area(), "outlines": len(outlines)}
+        if len(
+            {getattr(profile, "depth", None) for profile in block.profiles} - {None}
+        ) != 1 or any(isinstance(x, Tube) for x in block.profiles):
+            caution("an outline has one depth and square edges, so it is not these sections' own")
+    write_files(path.parent, {path.name: writer})
+    if "pieces" in facts:
+        caution(*_part_notes(block, facts["pieces"]))
+    return Exported(path, tuple(np.ptp(points, axis=0).tolist()), **facts)

@@ -1,0 +1,176 @@
+"""A linear buckling job for CalculiX and Abaqus: a periodic block of quadratic beams.
+
+A rod that leaves the block ends on a copy of a node inside it. Equations tie the two, apart from
+the mean strain, whose components are the unknowns of further nodes that carry the stress.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from lattice_jax.drawings.cards import as_beam, noted_lines
+from lattice_jax.errors import InputError
+from lattice_jax.files.output import plain
+from lattice_jax.model.axes import rod_axes
+from lattice_jax.model.geometry import cell_size
+from lattice_jax.model.materials import Section
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.parts.block import Block
+from lattice_jax.paths.loading import axial_forces
+from lattice_jax.paths.state import axial_stress
+from lattice_jax.solvers.status import caution
+
+_MOST_ELEMENTS = 500_000
+_MODES = 6
+
+
+def _row(*fields: Any) -> str:
+    """CalculiX reads twenty characters of a field."""
+    return ", ".join(f"{x + 0.0:.12g}" if isinstance(x, float) else str(x) for x in fields)
+
+
+def _stress(block: Block) -> np.ndarray:
+    rods, stress = block.rods, block.cell.stress()
+    for what, is_there in (
+        ("hinges or pinned joints", rods.has_hinges or block.cell.entry.joints == "pinned"),
+        ("springs", np.any(rods.spring_stiffness)),
+    ):
+        if is_there:
+            raise InputError(
+                f"a cell with {what} cannot be written as a job of rigidly joined beams"
+            )
+    if stress is None:
+        stress, given = np.asarray(axial_stress(rods)), np.asarray(rods.preload)
+        if not given.any():
+            raise InputError("the cell has no load to buckle under; give it `[load] stress`")
+        if np.abs(axial_forces(rods, stress) - given).max() > 1e-3 * np.abs(given).max():
+            raise InputError(
+                "no mean stress gives the rods their `preload`, so a job cannot; load the cell by "
+                "`[load] stress`"
+            )
+    if rods.node_mass is not None:
+        caution("the job leaves out the point masses, which do not change a buckling load")
+    if block.cell.entry.joints == "solid":
+        caution('the job has beams that meet in points, not joints = "solid"')
+    return np.asarray(stress)
+
+
+class _Mesh:
+    def __init__(self, block: Block, elements: int) -> None:
+        self.places: list[np.ndarray] = []
+        self.copies: list[tuple[int, int, np.ndarray]] = []  # node, its original, and the shift
+        self._block, self._joints = block, dict[tuple[int, ...], int]()
+        self.rods: list[list[list[int]]] = []  # the nodes of each element of each rod of the cell
+        shares = np.arange(1, 2 * elements)[:, None] / (2 * elements)
+        for (start, end, *reach), ends in zip(block.rods.topology.rods, block.ends(), strict=True):
+            self.rods.append([])
+            for cell in np.ndindex(*block.cells):
+                inner = ends[0] + shares * (ends[1] - ends[0]) + cell @ block.basis
+                first, last = self._joint(start, cell), self._joint(end, np.add(cell, reach))
+                chain = [first, *map(self.node, inner), last]
+                self.rods[-1] += [chain[at : at + 3] for at in range(0, 2 * elements, 2)]
+
+    def node(self, place: np.ndarray) -> int:
+        self.places.append(np.append(place, 0.0)[:3])
+        return len(self.places)
+
+    def _joint(self, node: int, cell: Any) -> int:
+        block, key = self._block, (node, *map(int, cell))
+        if key not in self._joints:
+            self._joints[key] = self.node(np.asarray(block.rods.nodes[node]) + cell @ block.basis)
+            if (shift := cell - np.mod(cell, block.cells)).any():
+                self.copies.append(
+                    (self._joints[key], self._joint(node, cell - shift), shift @ block.basis)
+                )
+        return self._joints[key]
+
+
+def _section_lines(block: Block) -> tuple[list[str], dict[str, Any]]:
+    """Sets and materials are numbered, so that users' names stand only in the noted comment."""
+    dimension, lines, noted, labels = len(block.basis), [], {}, dict[str, str]()
+    axes = (
+        np.asarray(rod_axes(block.rods))[:, 2, :3]
+        if dimension == 3
+        else [(0.0, 0.0, -1.0)] * len(block.sections)
+    )
+    for rod, ((name, table), section) in enumerate(
+        zip(block.named_sections, block.sections, strict=True)
+    ):
+        beam = as_beam(section, dimension)
+        if name not in labels:
+            label = labels[name] = f"S{len(labels) + 1}"
+            own = (
+                table
+                if "stretch" not in table
+                else dict(zip(Section._fields, map(float, section), strict=True))
+            )
+            noted[label] = {"name": name, "section": own}
+            lines += [f"*MATERIAL, NAME={label}", "*ELASTIC", _row(beam.young, beam.poisson)]
+            lines += ["*DENSITY", _row(beam.density)] * bool(beam.density)
+        lines += [
+            f"*BEAM SECTION, ELSET={labels[name]}_{rod + 1}, MATERIAL={labels[name]}, SECTION=RECT",
+            _row(beam.depth, beam.thickness),
+            _row(*np.round(axes[rod], 12).tolist()),
+        ]
+    return lines, noted
+
+
+def _equation(terms: list[tuple[int, int, float]]) -> list[str]:
+    return [
+        str(len(terms)),
+        *(_row(*itertools.chain(*terms[at : at + 3])) for at in range(0, len(terms), 3)),
+    ]
+
+
+def job_text(block: Block, elements: int) -> tuple[str, int]:
+    """And its number of elements."""
+    space, stress = block.rods.space, _stress(block)
+    if (count := elements * len(block.sections) * math.prod(block.cells.tolist())) > _MOST_ELEMENTS:
+        raise InputError(f"the job has {count:,} elements; the limit is {_MOST_ELEMENTS:,}")
+    mesh, (sections, noted) = _Mesh(block, elements), _section_lines(block)
+    beams, strains = len(mesh.places), space.voigt.T.reshape(-1, *stress.shape)
+    controls = [mesh.node(np.zeros(3)) for _ in strains]
+    entry, size = block.cell.entry, cell_size(block.basis)
+    load = {"stress": stress} | (
+        {"deform": True, "max_strain": block.cell.lattice.max_strain}
+        if entry.load and entry.load.deform
+        else {}
+    )
+    cell = {"basis": block.basis, "load": load, "sections": noted} | (
+        {"joints": "solid"} if entry.joints == "solid" else {}
+    )
+    lines = [
+        "*HEADING",
+        f"Linear buckling of a periodic block of {'x'.join(map(str, block.cells))} cells",
+        "** The factors are multipliers of the cell file's load. Round sections are given as",
+        "** squares that are as stiff. The next lines let the cell be imported again.",
+        *noted_lines(plain(cell)),
+        "*NODE",
+        *(_row(n, *place.tolist()) for n, place in enumerate(mesh.places, 1)),
+        *["*NSET, NSET=BEAMS, GENERATE", _row(1, beams, 1)],
+    ]
+    numbers, labels = itertools.count(1), {x["name"]: label for label, x in noted.items()}
+    for rod, (own, (name, _)) in enumerate(zip(mesh.rods, block.named_sections, strict=True), 1):
+        lines += [
+            f"*ELEMENT, TYPE=B32, ELSET={labels[name]}_{rod}",
+            *(_row(next(numbers), *x) for x in own),
+        ]
+    lines += [*sections, "*EQUATION"]
+    for node, original, shift in mesh.copies:
+        for unknown in (1, 2, 6) if space is PLANE else range(1, 7):
+            moved = (strains @ shift / size)[:, unknown - 1].tolist() if unknown < 4 else []
+            terms = [(n, 1, -x) for n, x in zip(controls, moved, strict=False) if abs(x) > 1e-12]
+            lines += _equation([(node, unknown, 1.0), (original, unknown, -1.0), *terms])
+    copies = {node for node, _, _ in mesh.copies}
+    held = next(n for n in mesh.rods[0][0] if n not in copies)
+    forces = (
+        abs(np.linalg.det(block.basis)) * block.cells.prod() / size * np.tensordot(strains, stress)
+    )
+    lines += ["*BOUNDARY", _row(held, 1, space.dimension), *["BEAMS, 3, 3"] * (space is PLANE)]
+    lines += ["*STEP", "*BUCKLE", str(_MODES), "*CLOAD"]
+    lines += [
+        _row(n, 1, force) for n, force in zip(controls, forces.tolist(), strict=True) if force
+    ]
+    return "\n".join([*lines, "*NODE FILE", "U", "*END STEP", ""]), count

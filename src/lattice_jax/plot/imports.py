@@ -1,0 +1,63 @@
+"""An imported cell over the drawing that it came from."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from mpl_toolkits.mplot3d.art3d import Line3DCollection
+
+from lattice_jax.model.geometry import reduced
+from lattice_jax.plot import space
+from lattice_jax.plot.drawing import axes_of, straight_lines
+from lattice_jax.plot.style import COLOURS, PALE, legend_below, literal, styled
+
+if TYPE_CHECKING:
+    from lattice_jax.drawings.importing import Imported
+
+_MOST_SECTIONS = len(COLOURS)
+
+
+@styled
+def over_drawing(imported: "Imported", ax: Any = None) -> Any:
+    """The rods and joints of the lattice, by section, wherever they fall on the drawing.
+
+    >>> from pathlib import Path
+    >>> _ = Path("plus.svg").write_text('<svg><path d="M0 1H2M1 0V2" stroke="red"/></svg>')
+    >>> lj.plot.over_drawing(lj.import_drawing("plus.svg", thickness=0.1)).get_title()
+    'nodes: 1, rods: 2 in each cell'
+    """
+    lattice, points = imported.cell.joined, np.vstack(imported.lines)
+    ax, dimension, size = axes_of(ax, lattice), points.shape[1], np.ptp(points, axis=0).max()
+    low, high = points.min(axis=0), points.max(axis=0)
+    short, reduction = reduced(np.asarray(lattice.basis))
+    inverse, ends = np.linalg.inv(short), straight_lines(lattice, np.zeros((1, dimension)))[0]
+    reach = (
+        np.ceil(size * np.linalg.norm(inverse, axis=0)).clip(max=(30, 6)[dimension - 2]).astype(int)
+    )
+    home = np.rint(((low + high) / 2 - ends.mean(axis=(0, 1))) @ inverse)
+    cells = np.indices(2 * reach + 1).reshape(dimension, -1).T - reach + home
+    lines = straight_lines(lattice, cells @ reduction, 9)
+    is_inside = ((lines >= low - 0.01 * size) & (lines <= high + 0.01 * size)).all(axis=-1)
+    names = np.array([rod.section for rod in imported.cell.entry.rods])
+
+    def add(paths: Any, **style: Any) -> None:
+        if dimension == 3:
+            ax.add_collection3d(Line3DCollection(paths, **style))
+        else:
+            ax.add_collection(LineCollection(paths, **style))
+
+    add(list(imported.lines), colors=PALE, linewidths=6, capstyle="round", label="drawing")
+    for number, name in enumerate(dict.fromkeys(names.tolist())):
+        shown = lines[(is_inside.sum(axis=-1) > 1) & (names == name)][:, [0, -1]]
+        label = f"section {literal(name)}" if number < _MOST_SECTIONS else None
+        add(list(shown), colors=COLOURS[number % len(COLOURS)], linewidths=1.3, label=label)
+    joints = lines[:, :, [0, -1]][is_inside[:, :, [0, -1]]]
+    ax.plot(*joints.T, "o", color="black", markersize=3, label="node")
+    if dimension == 3:
+        space.frame(ax, np.vstack([points, lines[is_inside.sum(axis=-1) > 1].reshape(-1, 3)]))
+    else:
+        limits = np.column_stack([low, high]) + 0.08 * size * np.array([-1, 1])
+        ax.set(xlim=limits[0], ylim=limits[1], aspect="equal", xlabel="$x$", ylabel="$y$")
+    ax.set_title(f"nodes: {len(lattice.nodes)}, rods: {len(names)} in each cell")
+    legend_below(ax)
+    return ax

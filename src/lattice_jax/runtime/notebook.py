@@ -1,0 +1,31 @@
+"""What results show of themselves in a notebook."""
+
+import html
+import io
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import lattice_jax as lj
+
+
+def html_table(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], notes: Iterable[str] = ()
+) -> str:
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        texts = (
+            x if isinstance(x, str) else f"{x:.6g}" if math.isfinite(x) else "none" for x in cells
+        )
+        return "<tr>" + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in texts) + "</tr>"
+
+    body = "".join(line("td", row) for row in rows)
+    warnings = "".join(f"<p>Warning: {html.escape(note)}</p>" for note in notes)
+    return f"<table><thead>{line('th', header)}</thead><tbody>{body}</tbody></table>{warnings}"
+
+
+def picture(lattice: Any) -> bytes:
+    """The one call from below up to `plot`, which is imported only when a notebook asks."""
+    figure, (ax,) = lj.plot.panels(size=(3.6, 3.6))
+    lj.plot.cell(lattice, ax)
+    lj.plot.save(figure, file := io.BytesIO(), "png")
+    return file.getvalue()
