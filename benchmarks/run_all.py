@@ -4,6 +4,7 @@ import os
 import platform
 
 import commands
+import design
 import jax
 import kernels
 import large_cells
@@ -20,6 +21,7 @@ if __name__ == "__main__":
     large_cells.bands()
     models.main()
     space.main()
+    design.main()
     print(
         f"\njax {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, "
         f"{os.cpu_count()} cores"

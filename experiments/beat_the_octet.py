@@ -37,8 +37,19 @@ def problem(octet, pressure, along_z):
     }
 
 
+def draw(octet, design):
+    figure, axes = lj.plot.panels(1, 3, size=(4, 4))
+    lj.plot.cell(octet, axes[0]).set_title("octet")
+    lj.plot.cell(design, axes[1]).set_title("design")
+    places = np.vstack([design.nodes[:PIECES], design.basis[2]])  # along the first rod
+    axes[2].axhline(RADIUS, color="#666666", linestyle="--", label="octet")
+    axes[2].stairs(design.thickness[:PIECES] / 2, np.linalg.norm(places, axis=1), label="design")
+    axes[2].set(xlabel="along a rod", ylabel="radius", ylim=(0, 1.5 * RADIUS))
+    axes[2].legend()
+    save(figure, "beat_the_octet")
+
+
 def main():
-    lj.use_cache()
     octet = lj.open_cell(lj.example_path("octet")).at({"r": RADIUS})
     loaded = [octet.at({"s11": side, "s22": side}).lattice for side in (-1e-4, 0.0)]
     loads = [1e-4 * lj.stability(lattice).critical.multiplier for lattice in loaded]
@@ -47,10 +58,7 @@ def main():
     design, found = designed(start, "beat_the_octet", starts=2, steps=30)
     gains = [case.verified.critical.multiplier for case in design.cases]
     print(f"times the octet's: {gains[0]:.4f} under pressure, {gains[1]:.4f} along z")
-    figure, axes = lj.plot.panels(1, 2, size=(4.6, 4.4))
-    lj.plot.cell(octet.at({"s11": -1e-4, "s22": -1e-4}).lattice, axes[0]).set_title("octet")
-    lj.plot.cell(found.lattice, axes[1]).set_title("design")
-    save(figure, "beat_the_octet")
+    draw(octet.at({"s11": -1e-4, "s22": -1e-4}).lattice, found.lattice)
     assert design.met and min(gains) > 1.01
 
 

@@ -37,7 +37,6 @@ CELL = {
 
 
 def main(seed=0, targets=20):
-    lj.use_cache()
     warnings.simplefilter("ignore", lj.LatticeWarning)
     build, random, seconds, designs = lj.open_cell(CELL).build, np.random.default_rng(seed), [], []
     while len(designs) < targets:

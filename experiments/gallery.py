@@ -7,14 +7,23 @@ from pathlib import Path
 import lattice_jax as lj
 
 OUT = Path("out")
+lj.use_cache()
 
 
 def designed(cell, name, **options):
     """Solve a file's problem, say how it went, and write the cell that was found."""
-    lj.use_cache()
     warnings.simplefilter("ignore", lj.LatticeWarning)
     problem, began = lj.design_problem(cell), time.perf_counter()
-    design = lj.optimize(*problem, **options)
+
+    def progress(stage, step, least):
+        if step % 20 == 0:
+            print(
+                f"  {time.perf_counter() - began:.0f} s: {stage} step {step}, violation "
+                f"{least:.1e}",
+                flush=True,
+            )
+
+    design = lj.optimize(*problem, progress=progress, **options)
     size, seconds = design.history.parameters.shape, time.perf_counter() - began
     print(f"{size[1]} variables, {size[0]} evaluations, {seconds:.0f} s")
     print(*design.outcomes, *design.restraints, *design.notes, sep="\n", flush=True)

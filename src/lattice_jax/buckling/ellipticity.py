@@ -146,9 +146,13 @@ def _band_tangent(primals: Any, tangents: Any) -> tuple[Band, Band]:
     band = _following_band(*primals)
     load = band[0]
     state = state_of(path, load)
-    tensor, by_load, change = linearised(
-        lambda *at: stable_tensor(state(*at)), path.lattice, load, tangents[0].lattice
+    # A band feels only the stress of its own motion, which takes far fewer backward passes.
+    dyad = jnp.outer(*as_vectors(jnp.stack([band[2], band[1]])))
+    along = np.eye(dyad.size).reshape(-1, *dyad.shape, 1, 1) * dyad
+    tensor, *stresses = linearised(
+        lambda *at: stable_tensor(state(*at)), path.lattice, load, tangents[0].lattice, along
     )
+    by_load, change = (band_changes.tensor_with(x.reshape(dyad.shape), dyad) for x in stresses)
     changes = band_changes.in_the_plane if path.lattice.space is PLANE else band_changes.in_space
     return band, changes(band, tensor, by_load, change)
 

@@ -19,6 +19,12 @@ _TIED = 1e-6  # the same in space, where a ring of bands or two modes may tie
 Band = tuple[Array, Array, Array]
 
 
+def tensor_with(stress: Array, dyad: Array) -> Array:
+    """A symmetric tensor that gives this `stress` for a `dyad` of unit size."""
+    half = stress - (stress * dyad).sum() / 2 * dyad
+    return half[..., None, None] * dyad + dyad[..., None, None] * half
+
+
 def in_the_plane(band: Band, tensor: Array, by_load: Array, change: Array) -> Band:
     load, normal, _ = band
     a, da, dda = (entries(tensor, normal, order) for order in range(3))

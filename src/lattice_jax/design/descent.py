@@ -17,6 +17,7 @@ from lattice_jax.runtime.pytrees import take
 PENALTY = 10.0  # of a violation beside the objective, while exploring
 _EXACT_PENALTY = 100.0  # above any Lagrange multiplier of these scaled problems
 _SMOOTHING = 0.01
+_CLIFF = 1.5  # a rise of the violation in one step; what does not exist counts 2
 _SETTLED = 1e-10  # change of the scaled cost; two digits above the loads' own rounding
 
 Evaluate = Callable[[np.ndarray], Evaluation]
@@ -42,6 +43,16 @@ def _loss(problem: Problem, terms: Array) -> Array:
         else:
             loss += PENALTY * (jnp.sqrt((jax.nn.relu(own) ** 2).sum() + _SMOOTHING**2) - _SMOOTHING)
     return loss
+
+
+def _has_fallen(problem: Problem, before: Evaluation, now: Evaluation) -> np.ndarray:
+    """Where a band ceases to exist, or the analysis fails, no slope leads back. Such a step is
+    taken again, shorter."""
+    return problem.score(now.terms)[1] > problem.score(before.terms)[1] + _CLIFF
+
+
+def _by_row(is_first: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.where(is_first.reshape(-1, *[1] * (first.ndim - 1)), first, second)
 
 
 def descend(
@@ -72,11 +83,21 @@ def descend(
         return jnp.clip(jnp.where(jnp.isfinite(step), point + step, point), 0, 1), state
 
     state = jax.jit(jax.vmap(optimizer.init))(points)
+    # Where each start last had a foothold: its point, the optimizer's state and the terms there.
+    held: Any = None
+    reach = np.ones((len(points), 1))
     for number in range(steps):
         at = evaluate(labels, points)
         if not (kept := [labels.index(label) for label in going_on(number, labels)]):
             break
-        points, state = take(jax.device_get(update(points, state, at)), np.array(kept))
+        here = points, jax.device_get(state), at
+        if held and not problem.is_first_release:
+            has_fallen = _has_fallen(problem, held[2], at)
+            here = jax.tree.map(partial(_by_row, has_fallen), held, here)
+            reach = np.where(has_fallen[:, None], reach / 3, np.minimum(1.25 * reach, 1))
+        moved, state = jax.device_get(update(*here))
+        points = np.where(reach < 1, here[0] + reach * (moved - here[0]), moved)
+        points, state, held, reach = take((points, state, here, reach), np.array(kept))
         labels = [labels[place] for place in kept]
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from lattice_jax.batch.devices import map_rows
 from lattice_jax.batch.journal import Arrays, Journal, another_problem, recorded
@@ -35,21 +34,17 @@ def _kernel(options: tuple[int, bool], goals: Sequence[Goal], rows: Any) -> tupl
     """Terms, their Jacobian by all the numbers of (lattice, parameters), and each term's group."""
 
     def evaluate(row: Any) -> tuple[Array, ...]:
-        numbers, rebuild = ravel_pytree(row)
-
-        def terms(numbers: Array) -> tuple[Array, tuple[Array, Array]]:
-            groups = [
-                (g, t)
-                for g, own in enumerate(_groups(options, goals, *rebuild(numbers)))
-                for t in own
-            ]
+        def terms(row: Any) -> tuple[Array, tuple[Array, Array]]:
+            groups = [(g, t) for g, own in enumerate(_groups(options, goals, *row)) for t in own]
             flat = jnp.concatenate([t for _, t in groups])
             labels = np.concatenate([[(i, g)] * len(t) for i, (g, t) in enumerate(groups)])
-            flat = void(flat, admit(rebuild(numbers)[0]))
+            flat = void(flat, admit(row[0]))
             return flat, (flat, jnp.asarray(labels))
 
-        jacobian, (values, labels) = jax.jacrev(terms, has_aux=True)(numbers)
-        return values, jacobian, labels
+        # Not by the raveled row: on one core XLA miscompiles an empty slice of it, as for springs.
+        jacobian, (values, labels) = jax.jacrev(terms, has_aux=True)(row)
+        columns = [x.reshape(len(values), -1) for x in jax.tree.leaves(jacobian) if x.size]
+        return values, jnp.hstack(columns), labels
 
     return lax.map(evaluate, rows)
 
@@ -82,7 +77,7 @@ class Problem:
     ) -> None:
         self.family, self.box, self.goals, self.journal = family, family.box, goals, journal
         self.grid, self.is_large = grid, is_large
-        self._is_first_release = False
+        self.is_first_release = False
         self.group = self.owner = np.zeros(0, dtype=int)  # of each term; known after an evaluation
         self.scale = np.ones(0)
         self.checked: list[Goal] = []  # the goals as they are to be checked
@@ -107,8 +102,8 @@ class Problem:
         its first step is computed again, and every step must be at the points asked for."""
         step, replayed = recorded(self.journal, lambda: (*self._compute(points), points))
         if replayed and not len(self.scale):
-            self._is_first_release = len(step) == 3  # which stored no points
-            self.is_large &= not self._is_first_release
+            self.is_first_release = len(step) == 3  # which stored no points
+            self.is_large &= not self.is_first_release
             again = self._compute(points)
             if not np.array_equal(again[2], step[2]) or not _agree(step[0], *again[::2]):
                 raise another_problem("the goals differ")
@@ -124,7 +119,7 @@ class Problem:
             checked, scale = goal.measured(np.vstack([own[:, k::cases] for k in range(cases)]))
             self.checked.append(checked)
             # A checkpoint of the first release must be replayed along the steps that it took.
-            if isinstance(goal, Objective) or not self._is_first_release:
+            if isinstance(goal, Objective) or not self.is_first_release:
                 self.scale[self.owner == number] = np.repeat(scale, cases if np.ndim(scale) else 1)
 
     def evaluate(self, points: np.ndarray, is_step: bool = True) -> Evaluation:

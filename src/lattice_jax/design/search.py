@@ -149,6 +149,8 @@ class Search:
         evaluate = partial(self.evaluate, "optax")
         descend(self.problem, evaluate, points, labels, optimizer, steps, going_on)
         leaders = [self.best_of(start) for start in finalists] if polished else []
+        if self.problem.is_large:  # where a polish that cannot succeed is dear
+            leaders = sorted(leaders, key=lambda visit: visit.merit)[:_FINALISTS]
         for visit in sorted(
             leaders, key=lambda visit: (optimizing or visit.start > 0, visit.merit)
         ):

@@ -13,6 +13,7 @@ from lattice_jax.model.profiles import USUAL_POISSON, Rectangle
 
 _MARK, _WIDTH = "** lattice_jax ", 60
 _NOTED_FORMAT = 1
+STUBS = "STUBS"  # the element set of a job that is no part of the lattice
 
 
 class Card(NamedTuple):
@@ -103,7 +104,7 @@ def as_beam(section: Section, dimension: int) -> Beam:
     """
     profile = section.profile
     poisson = getattr(profile, "poisson", None)
-    poisson = (USUAL_POISSON if dimension == 3 else 0.0) if poisson is None else poisson
+    poisson = USUAL_POISSON if poisson is None else poisson
     numbers = in_space(section) if dimension == 3 else {"bending": section.bending}
     thickness = (12 * numbers.get("bending", section.bending) / section.axial) ** 0.5
     if isinstance(profile, Rectangle):
@@ -113,6 +114,9 @@ def as_beam(section: Section, dimension: int) -> Beam:
     else:
         depth = (12 * numbers["bending_depth"] / section.axial) ** 0.5
         twist = Rectangle(None, None, thickness, depth).torsion_constant / (thickness * depth)
-        poisson = np.clip(section.axial * twist / (2 * numbers["torsion"]) - 1, -0.9, 0.49)
+        poisson = np.clip(section.axial * twist / (2 * numbers["torsion"]) - 1, -0.9, 1)
+    # CalculiX makes each beam of bricks, which Poisson's ratio stiffens: a deep strip as a plate,
+    # and near one half several times over.
+    poisson = min(poisson, USUAL_POISSON) if dimension == 3 else 0.0
     young, density = (x / (thickness * depth) for x in (section.axial, section.mass))
     return Beam(*map(float, (depth, thickness, young, poisson, density)))

@@ -79,6 +79,6 @@ def check_whole(net: Net) -> None:
     ends = ", ".join(place_text(net.nodes[end]) for end in net.free_ends()[:4])
     raise InputError(
         f"the drawing does not repeat as one lattice: {fault}"
-        + f"; rods end freely at {ends}" * bool(ends)
+        + (f"; rods end freely at {ends}" if ends else f"; see {place_text(net.nodes[0])}")
         + ". Check the basis, raise --snap, or leave a layer out by --ignore"
     )

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from lattice_jax.drawings.cards import Card, as_beam, cards_of, noted_cell, numbers_in
+from lattice_jax.drawings.cards import STUBS, Card, as_beam, cards_of, noted_cell, numbers_in
 from lattice_jax.drawings.sketch import (
     MOST_DRAWING_BYTES,
     Kind,
@@ -111,16 +111,23 @@ def _material(
     return {key: value for key, value in own.items() if shears or key != "poisson"}
 
 
+def _is_turned(axis: Any, flat: int | None) -> bool:
+    """Whether a section's first axis lies in the plane of a plane cell, and not across it."""
+    return flat is not None and bool(abs(axis[flat]) < np.linalg.norm(axis) / 2)
+
+
 def _section(
     card: Card, material: dict[str, float], flat: int | None, axis: Any
 ) -> dict[str, Any] | str:
     """Its table in a cell file, or why there is none. `flat` is the normal of a plane cell."""
     shape, sizes = card.options.get("SECTION", "GENERAL").upper(), card.numbers(0)
-    is_turned = flat is not None and abs(axis[flat]) < np.linalg.norm(axis) / 2
-    if shape == "RECT" and len(sizes) > 1:
-        depth, thickness = sizes[1::-1] if is_turned else sizes[:2]
+    is_turned = _is_turned(axis, flat)
+    if any(numbers_in(card.line, [card.options.get(f"OFFSET{n}", "")])[0] for n in (1, 2)):
+        return f"line {card.line}: a section cannot be offset from its beam's line"
+    if shape.startswith("RECT") and sizes:  # CalculiX takes one number for a square
+        depth, thickness = (sizes * 2)[1::-1] if is_turned else (sizes * 2)[:2]
         return material | {"thickness": thickness, "depth": depth}
-    if shape == "CIRC" and sizes and (len(sizes) == 1 or sizes[1] in (0, sizes[0])):
+    if shape.startswith("CIRC") and sizes and (len(sizes) == 1 or sizes[1] in (0, sizes[0])):
         # Abaqus gives the radius, and CalculiX the two diameters.
         return material | {"radius": sizes[0] / (2 if sizes[1:2] == sizes[:1] else 1)}
     if shape in ("PIPE", "THICK PIPE") and len(sizes) > 1:
@@ -177,6 +184,8 @@ def _parts(cards: list[Card], sketch: Sketch) -> tuple[list[tuple[_Part, Any]], 
             material |= dict(zip(("young", "poisson"), card.numbers(0), strict=False))
         elif keyword == "DENSITY" and card.rows:
             material["density"] = card.numbers(0)[0]
+        elif sketch.cell and card.options.get("ELSET", "").upper() == STUBS:
+            continue
         elif keyword in _CONNECTING and not sketch.cell:
             note = f"*{keyword} is not read: beams are joined rigidly wherever they meet"
             sketch.notes += [note] * (note not in sketch.notes)
@@ -219,7 +228,7 @@ def read_inp(path: Path) -> Sketch:
         key = (
             card and card.line,
             kind,
-            flat is not None and abs(axis[flat]) < np.linalg.norm(axis) / 2,
+            _is_turned(axis, flat),
         )
         if key not in known:
             name, table = "beam", cast(Any, "some elements have no section")

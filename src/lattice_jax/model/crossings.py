@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.model.checks import check_size
+from lattice_jax.errors import InputError
+from lattice_jax.model.checks import MOST_NODES, check_size
 from lattice_jax.model.geometry import (
     RodPairs,
     crossing,
@@ -28,6 +29,7 @@ from lattice_jax.model.lattice import (
 )
 from lattice_jax.runtime.pytrees import take
 
+_BINS = 500  # across the cell
 _STRAYED = 1e-2  # radians between the two halves of a rod that was straight
 
 
@@ -86,6 +88,10 @@ def find_crossings(lattice: Lattice, tolerance: float) -> Crossings:
     pairs = take(pairs, crossing(lattice, pairs, tolerance))
     check_size(len(old.names), len(old.links) + len(pairs.first))
     points = np.concatenate([lattice.nodes, _meeting_points(lattice, pairs)])
+    # Before the costly search for equal points, which can leave no fewer than about this many.
+    places = np.rint(points @ np.linalg.inv(lattice.basis) % 1 * _BINS)
+    if (count := len(np.unique(places, axis=0))) > 2 * MOST_NODES:
+        raise InputError(f"rods meet in {count:,} places; the limit is {MOST_NODES:,} nodes")
     # Several rods may cross at one point, which may also be a node already.
     first = (nearest_images(np.asarray(lattice.basis), points)[1] <= tolerance).argmax(axis=1)
     is_new = (first == np.arange(len(points)))[len(old.names) :]

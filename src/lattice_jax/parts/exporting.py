@@ -27,7 +27,12 @@ _SOLIDS, _OUTLINES = (".stl", ".3mf"), (".dxf", ".svg")
 @dataclasses.dataclass(frozen=True)
 class Exported:
     """What was written, in its own units. `volume` and `triangles` belong to a solid, `area` and
-    `outlines` to an outline, and `elements` to a job. `pieces` counts bodies that hang together."""
+    `outlines` to an outline, and the last three to a job.
+
+    `pieces` counts bodies that hang together.
+    A job's load is `load_scale` times the file's, and under it the endless, frozen lattice buckles
+    at `expected_factor`.
+    """
 
     path: Path
     size: tuple[float, ...]
@@ -37,6 +42,8 @@ class Exported:
     area: float | None = None
     outlines: int | None = None
     elements: int | None = None
+    load_scale: float | None = None
+    expected_factor: float | None = None
 
 
 def _block(cell: CellFile, cells: Any, origin: Any) -> Block:
@@ -110,9 +117,13 @@ def export(
     prepare_folder(path.parent)
     facts: dict[str, Any]
     if suffix == ".inp":
-        text, count = job_text(block, whole_number("elements", elements, 1, 100))
-        writer, points = as_text(text), np.abs(block.basis).T @ np.outer(block.cells, [0, 1])
-        facts, points = {"elements": count}, points.T
+        text, facts = job_text(block, whole_number("elements", elements, 1, 100))
+        writer, points = as_text(text), np.outer([0, 1], block.cells) @ np.abs(block.basis)
+        if (used := facts["load_scale"]) != 1:
+            caution(
+                f"the job's load is {used:g} times the file's, since CalculiX finds only factors "
+                f"next to 1; multiply its factors by {used:g} for the file's multiplier"
+            )
     elif suffix in _SOLIDS:
         mesh = solid(block, plates, scale)
         writer, points = as_mesh(mesh, suffix, title), mesh.vertices

@@ -4,26 +4,32 @@ A rod that leaves the block ends on a copy of a node inside it. Equations tie th
 the mean strain, whose components are the unknowns of further nodes that carry the stress.
 """
 
+import dataclasses
 import itertools
 import math
 from typing import Any
 
 import numpy as np
 
-from lattice_jax.drawings.cards import as_beam, noted_lines
+from lattice_jax.buckling.report import own_stability
+from lattice_jax.drawings.cards import STUBS, as_beam, noted_lines
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import plain
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.geometry import cell_size
+from lattice_jax.model.lattice import rod_lengths
 from lattice_jax.model.materials import Section
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.block import Block
 from lattice_jax.paths.loading import axial_forces
 from lattice_jax.paths.state import axial_stress
+from lattice_jax.solvers.domains import checked_grid
 from lattice_jax.solvers.status import caution
 
 _MOST_ELEMENTS = 500_000
 _MODES = 6
+_STUB = np.array([0.0613, 0.0791, 0.0])  # of the shortest rod, and along no usual one
+_FACTORS = (1.5, 100.0)  # in which CalculiX finds the least one, as it looks for those next to 1
 
 
 def _row(*fields: Any) -> str:
@@ -117,6 +123,34 @@ def _section_lines(block: Block) -> tuple[list[str], dict[str, Any]]:
     return lines, noted
 
 
+def _stub_lines(mesh: _Mesh, block: Block, first: int) -> list[str]:
+    """CalculiX ties the turns of a node only where beams meet at an angle, so each tied node gets
+    a short, free beam. It bears nothing."""
+    stub, lines = _STUB * rod_lengths(block.rods).min(), [f"*ELEMENT, TYPE=B32, ELSET={STUBS}"]
+    for number, node in enumerate(sorted({n for copy in mesh.copies for n in copy[:2]}), first):
+        ends = (mesh.node(mesh.places[node - 1] + share * stub) for share in (0.5, 1))
+        lines.append(_row(number, node, *ends))
+    side = float(np.linalg.norm(stub)) / 4
+    section = f"*BEAM SECTION, ELSET={STUBS}, MATERIAL=S1, SECTION=RECT"
+    return [*lines, section, _row(side, side), "0, 0, -1"]
+
+
+def _load_scale(block: Block) -> tuple[float, float]:
+    """Our critical multiplier for this model, and a power of ten that puts it among `_FACTORS`."""
+    stress = block.cell.stress()
+    frozen = (
+        block.rods
+        if stress is None
+        else block.rods.replace(preload=axial_forces(block.rods, stress))
+    )
+    frozen = dataclasses.replace(frozen, yield_force=None)
+    critical = own_stability(frozen, checked_grid(None, len(block.basis)), True).critical.multiplier
+    if np.isinf(critical):
+        raise InputError("no rod is compressed, so there is nothing for a job to buckle")
+    is_found = _FACTORS[0] <= critical <= _FACTORS[1]
+    return critical, 1.0 if is_found else 10.0 ** math.floor(math.log10(critical / _FACTORS[0]))
+
+
 def _equation(terms: list[tuple[int, int, float]]) -> list[str]:
     return [
         str(len(terms)),
@@ -124,12 +158,13 @@ def _equation(terms: list[tuple[int, int, float]]) -> list[str]:
     ]
 
 
-def job_text(block: Block, elements: int) -> tuple[str, int]:
-    """And its number of elements."""
+def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
+    """And what `Exported` says of it."""
     space, stress = block.rods.space, _stress(block)
     if (count := elements * len(block.sections) * math.prod(block.cells.tolist())) > _MOST_ELEMENTS:
         raise InputError(f"the job has {count:,} elements; the limit is {_MOST_ELEMENTS:,}")
     mesh, (sections, noted) = _Mesh(block, elements), _section_lines(block)
+    (critical, scale), stubs = _load_scale(block), _stub_lines(mesh, block, count + 1)
     beams, strains = len(mesh.places), space.voigt.T.reshape(-1, *stress.shape)
     controls = [mesh.node(np.zeros(3)) for _ in strains]
     entry, size = block.cell.entry, cell_size(block.basis)
@@ -144,8 +179,11 @@ def job_text(block: Block, elements: int) -> tuple[str, int]:
     lines = [
         "*HEADING",
         f"Linear buckling of a periodic block of {'x'.join(map(str, block.cells))} cells",
-        "** The factors are multipliers of the cell file's load. Round sections are given as",
-        "** squares that are as stiff. The next lines let the cell be imported again.",
+        f"** The load is {scale:g} times the cell file's, so its multiplier is {scale:g} times a "
+        "factor.",
+        f"** The endless lattice buckles at the factor {critical / scale:.6g}, by lattice_jax.",
+        "** Round sections are given as squares that are as stiff.",
+        "** The next lines let the cell be imported again.",
         *noted_lines(plain(cell)),
         "*NODE",
         *(_row(n, *place.tolist()) for n, place in enumerate(mesh.places, 1)),
@@ -157,7 +195,7 @@ def job_text(block: Block, elements: int) -> tuple[str, int]:
             f"*ELEMENT, TYPE=B32, ELSET={labels[name]}_{rod}",
             *(_row(next(numbers), *x) for x in own),
         ]
-    lines += [*sections, "*EQUATION"]
+    lines += [*stubs, *sections, "*EQUATION"]
     for node, original, shift in mesh.copies:
         for unknown in (1, 2, 6) if space is PLANE else range(1, 7):
             moved = (strains @ shift / size)[:, unknown - 1].tolist() if unknown < 4 else []
@@ -168,9 +206,12 @@ def job_text(block: Block, elements: int) -> tuple[str, int]:
     forces = (
         abs(np.linalg.det(block.basis)) * block.cells.prod() / size * np.tensordot(strains, stress)
     )
-    lines += ["*BOUNDARY", _row(held, 1, space.dimension), *["BEAMS, 3, 3"] * (space is PLANE)]
+    lines += ["*BOUNDARY", _row(held, 1, space.dimension), *["BEAMS, 3, 5"] * (space is PLANE)]
+    facts = {"elements": count, "load_scale": scale, "expected_factor": critical / scale}
     lines += ["*STEP", "*BUCKLE", str(_MODES), "*CLOAD"]
     lines += [
-        _row(n, 1, force) for n, force in zip(controls, forces.tolist(), strict=True) if force
+        _row(n, 1, force)
+        for n, force in zip(controls, (scale * forces).tolist(), strict=True)
+        if force
     ]
-    return "\n".join([*lines, "*NODE FILE", "U", "*END STEP", ""]), count
+    return "\n".join([*lines, "*NODE FILE", "U", "*END STEP", ""]), facts

@@ -63,7 +63,9 @@ def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np
     # Cubes about the first node, and from it: the second kind shows an octet as it is known.
     size = abs(np.linalg.det(basis)) ** (1 / 3)
     sides = np.maximum(ends, -1e9 * (ends + 0.12 * size)).max(axis=(1, 2))
-    order = np.sort(sides)
+    # A rod in several pieces hides no more than a whole one.
+    inner = np.count_nonzero(np.bincount(drawn.lattice.topology.links[:, :2].ravel()) == 2)
+    order, most = np.sort(sides), most * len(middles) // max(len(middles) - inner, 1)
     limit = order[min(max(most, 2 * len(middles)), len(order) - 1)]
     shown = sides < limit - 0.1 * size
     if shown.sum() < len(middles):
@@ -89,7 +91,8 @@ def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
 
 
 def _widths(lattice: Lattice, rods: np.ndarray, side: float) -> np.ndarray:
-    return np.clip(0.6 * thicknesses(lattice)[rods] * _POINTS_ACROSS / side, 0.7, 3)
+    widths = 0.6 * thicknesses(lattice)[rods] * _POINTS_ACROSS / side
+    return np.maximum(widths * min(1, 3 / widths.max()), 0.7)
 
 
 def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, **style: Any) -> None:

@@ -49,22 +49,24 @@ def root_tangent(
 
 
 def linearised(
-    function: Callable[[Any, Array], Array], data: Any, x: Array, change: Any
+    function: Callable[[Any, Array], Array], data: Any, x: Array, change: Any, along: Any = None
 ) -> tuple[Array, Array, Array]:
     """`function(data, x)`, its slope by the scalar x, and its drift for a `change` of the data.
+    Given the arrays `along`, the last two are only their products with each of those.
 
     For a function with few values, one backward pass gives all this, and leaves only a product for
     JAX to transpose. That compiles several times faster than two forward passes.
     """
     value, pull = jax.vjp(function, data, x)
-    units = jnp.eye(value.size).reshape(-1, *value.shape)
+    units = jnp.eye(value.size).reshape(-1, *value.shape) if along is None else along
+    shape = value.shape if along is None else (len(along),)
     by_data, slope = jax.vmap(pull)(units) if value.ndim else pull(units[0])
     parts = jax.tree.map(
-        lambda row, leaf: row.reshape(value.size, -1) @ jnp.ravel(leaf) if jnp.size(leaf) else 0.0,
+        lambda row, leaf: row.reshape(len(units), -1) @ jnp.ravel(leaf) if jnp.size(leaf) else 0.0,
         by_data,
         change,
     )
-    return value, slope.reshape(value.shape), jnp.reshape(sum(jax.tree.leaves(parts)), value.shape)
+    return value, slope.reshape(shape), jnp.reshape(sum(jax.tree.leaves(parts)), shape)
 
 
 def few_root_tangents(
