@@ -23,6 +23,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def shell(line):
     """Runs `lattice-jax ... [> FILE]`. Set-up commands are run by CI itself."""
     program, *words = shlex.split(line, comments=True)
+    if program == "cat":
+        with open(words[-1], "a", encoding="utf-8") as file:
+            file.write(Path(words[0]).read_text(encoding="utf-8"))
+        return
     if program != "lattice-jax":
         assert program in ("make", "pip", "python", ".")
         return
@@ -40,12 +44,12 @@ def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch, capsys):
     warnings.simplefilter("ignore", lj.LatticeWarning)
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        assert language in ("python", "toml", "sh", "text", "slurm")
+        assert language in ("python", "toml", "svg", "sh", "text", "slurm")
         if language == "python":
             exec(code, names)
             promised = re.findall(r"^print\(.*?(?:  # (.*))?$", code, re.MULTILINE)
             assert capsys.readouterr().out.splitlines() == promised
-        elif language == "toml":
+        elif language in ("toml", "svg"):
             Path(code.split()[1]).write_text(code, encoding="utf-8")
         elif language == "sh":
             for line in code.splitlines():

@@ -155,7 +155,7 @@ def export(
     origin: Annotated[
         str | None, typer.Option(help='The corner of the block: "0,0" by default.')
     ] = None,
-    elements: Annotated[int, typer.Option(help="For each rod of a job.")] = 4,
+    elements: Annotated[int, typer.Option(help="For each rod of a job.")] = 10,
 ) -> Report:
     """A block of cells as a solid, an outline for a cutter, or a buckling job."""
     if to is None:

@@ -86,13 +86,19 @@ class Block:
         if count > most:
             raise InputError(f"the block has {count:,} rods; the limit is {most:,}")
 
-    def images(self, points: np.ndarray, reach: float) -> np.ndarray:
-        """The shifts at which a body within `reach` of the hull of `points` may touch the block."""
+    def span(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """The first cell, and the number along each axis, from which a body within `reach` of the
+        hull of `points` may touch the block."""
         inverse = np.linalg.inv(self.basis)
         shares, pad = (points - self.origin) @ inverse, reach * np.linalg.norm(inverse, axis=0)
         first = np.ceil(-shares.max(axis=0) - pad).astype(int)
         last = np.floor(self.cells - shares.min(axis=0) + pad).astype(int)
-        return (np.indices(last - first + 1).reshape(len(first), -1).T + first) @ self.basis
+        return first, last - first + 1
+
+    def images(self, points: np.ndarray, reach: float) -> np.ndarray:
+        """The shifts of those cells."""
+        first, counts = self.span(points, reach)
+        return (np.indices(counts).reshape(len(first), -1).T + first) @ self.basis
 
     def ends(self) -> np.ndarray:
         """[rod, 2, axis]"""

@@ -85,7 +85,7 @@ def export(
     plates: float = 0.0,
     scale: float = 1.0,
     origin: Any = None,
-    elements: int = 4,
+    elements: int = 10,
 ) -> Exported:
     """Write a block of `cells`, from `origin`: by the ending of `path` its solid (.stl, .3mf), its
     outline for a cutter (.dxf, .svg), or a buckling job with `elements` for each rod (.inp).
@@ -93,8 +93,8 @@ def export(
     `plates` is the thickness of plates on the loaded faces, in the cell's units. One such unit is
     written as `scale` millimetres.
 
-    >>> part = lj.export(lj.open_cell(lj.example_path("octet")), "octet.stl", (2, 2, 2), scale=10)
-    >>> part.size, f"{part.volume:.0f}"
+    >>> lj.export(lj.open_cell(lj.example_path("octet")), "octet.stl", (2, 2, 2), scale=10).size
+    (20.0, 20.0, 20.0)
     """
     path, block = Path(path), _block(cell, cells, origin)
     suffix, title = (

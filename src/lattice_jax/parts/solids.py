@@ -78,25 +78,36 @@ def _frames(block: Block) -> np.ndarray:
     return np.stack([across, depth, along, ends[:, 0]], axis=-1)
 
 
+def _row(body: Any, step: np.ndarray, count: int) -> Any:
+    """By doubling, so that each kind of meeting is worked out only a few times."""
+    if count == 1:
+        return body
+    half = _row(body, step, count // 2)
+    both = half + half.translate(step * (count // 2))
+    return both + body.translate(step * (count - 1)) if count % 2 else both
+
+
 def _bars(block: Block, shapes: Mapping[int, np.ndarray], balls: Mapping[int, float]) -> Any:
     """The union of rods with the polygons `shapes`, and of a ball at each of their joints."""
-    library, frames, ends, bodies = _library(), _frames(block), block.ends(), list[Any]()
-    size, radii = cell_size(block.basis), dict[int, float]()
-
-    def repeat(body: Any, points: np.ndarray, reach: float) -> None:
-        shifts = np.pad(block.images(points, reach), [(0, 0), (0, 3 - len(block.basis))])
-        bodies.extend(body.translate(shift) for shift in shifts)
-
+    library, frames, ends, size = _library(), _frames(block), block.ends(), cell_size(block.basis)
+    parts, radii = list[tuple[Any, np.ndarray, float]](), dict[int, float]()
     for rod, shape in shapes.items():
         prism = library.CrossSection([shape / size]).extrude(1.0).scale((size, size, 1.0))
-        repeat(prism.transform(frames[rod]), ends[rod], np.linalg.norm(shape, axis=1).max())
+        parts.append((prism.transform(frames[rod]), ends[rod], np.linalg.norm(shape, axis=1).max()))
         for node in block.rods.topology.rods[rod][:2]:
             radii[node] = max(radii.get(node, 0.0), _SWELL * balls[rod])
     for node, radius in radii.items():
         place = np.asarray(block.rods.nodes)[[node]]
         ball = library.Manifold.sphere(radius, _JOINT_SIDES).rotate((11.0, 17.0, 23.0))
-        repeat(ball.translate(np.append(place, 0.0)[:3]), place, radius)
-    return library.Manifold.batch_boolean(bodies, library.OpType.Add)
+        parts.append((ball.translate(np.append(place, 0.0)[:3]), place, radius))
+    # Each part is put in the first cell from which it touches the block.
+    steps = np.pad(block.basis, [(0, 0), (0, 3 - len(block.basis))])
+    first, counts = np.swapaxes([block.span(points, reach) for _, points, reach in parts], 0, 1)
+    bodies = [part[0].translate(cell @ steps) for part, cell in zip(parts, first, strict=True)]
+    whole = library.Manifold.batch_boolean(bodies, library.OpType.Add)
+    for step, count in zip(steps, counts.max(axis=0).tolist(), strict=True):
+        whole = _row(whole, step, count)
+    return whole
 
 
 def _of_bars(block: Block, plates: float) -> Any:
