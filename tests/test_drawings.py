@@ -135,7 +135,7 @@ def test_a_cube_as_drawn_in_space(read, tmp_path):
             for b in (b for b in corners if a < b and np.abs(np.subtract(a, b)).sum() in (1, 3)):
                 space.add_polyline3d([a, b])
 
-    found = read("a.dxf", dxf(draw, tmp_path), thickness=None, radius=0.02)
+    found = read("a.dxf", dxf(draw, tmp_path).replace(b"\n", b" \r\n"), thickness=None, radius=0.02)
     assert shape(found) == (2, [0.866025] * 8 + [1] * 3)
     assert found.cell.stress().tolist() == np.diag([0, 0, -1]).tolist()
 
@@ -216,7 +216,7 @@ def test_tables(read, tmp_path, first, mark, style):
 
 
 def test_a_table_with_names_and_radii(read):
-    text = "name,x,y\nA,0,0\nB,1,0\nC,0,2\n\nfrom,to,radius\nA,B,0.02\nA,C,0.03\n"
+    text = "name,x,y\nA,0,0\nB,1,0\nC,0,2\n\nRadius (mm),to,length,from\n0.02,B,1,A\n0.03,C,2,A\n"
     assert sorted(read("a.csv", text, bare=True).cell.parameters.values()) == [0.02, 0.03]
 
 
@@ -264,6 +264,7 @@ def laughs(levels):
         ("a.csv", "x,y\n0,0\n1,0\n0,1\n5,5\nfrom,to\n1,2\n1,3", "counted from 0 or from 1"),
         ("a.csv", "x,y\n0,0\n1,0\n0,1\nfrom,to\n0,1\n0,7", "line 7: there is no node '7'"),
         ("a.csv", "x,y\n0,0\n1,a\n0,1\nfrom,to\n0,1\n0,2", "line 3: 'a' is no number"),
+        ("a.csv", "id,x\n1,0\n2,1\nfrom,to\n1,2", "two or three coordinates, not 1"),
         ("a.csv", "0,0\n1,0\n", "but found 1"),
         ("a.step", "", "must end in"),
     ],

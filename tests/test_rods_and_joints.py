@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from support import (
+from support import frozen_file, (
     assert_taylor,
     cli,
     cli_json,
@@ -63,7 +63,7 @@ def test_the_sponge_against_abaqus():
     published = reference("sponge")[0]
     for place in (0, -1):
         angle = published["angle_deg"][place]
-        lattice = quietly(lj.read_cell, lj.example_path("sponge"), angle_deg=angle)
+        lattice = quietly(frozen_file(lj.example_path("sponge")).build, {"angle_deg": angle})
         found = instabilities.interpreted(lattice, 16).critical.multiplier
         assert len(lattice.nodes) == 28
         assert found == pytest.approx(published["buckling"][place], rel=2e-3)

@@ -10,7 +10,7 @@ import numpy as np
 from lattice_jax.design.family import Over
 from lattice_jax.design.goals import TOLERANCE, Goal, Objective, Outcome, QuantityLike, Requirement
 from lattice_jax.design.quantities import Custom, as_quantity
-from lattice_jax.design.study import Design, Study
+from lattice_jax.design.study import Design, Study, optimize
 from lattice_jax.design.waves import WaveSpeed
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
@@ -76,6 +76,7 @@ def front(
     levels = real_array("the lower bounds", lower_bounds)
     if levels.ndim != 1 or not 0 < len(levels) <= MOST_POINTS:
         raise InputError(f"a front needs a list of 1 to {MOST_POINTS} lower bounds")
+    options = (optimize.__kwdefaults__ or {}) | options
     study, levels = Study(build, start, bounds, goals, **options), np.unique(levels)
     aims = [n for n, goal in enumerate(study.goals) if isinstance(goal, Objective)]
     if len(aims) != 1:

@@ -55,7 +55,9 @@ def _document(path: Path) -> Any:
     if b"\0" in raw[:4]:  # saved again by an editor, as UTF-16
         raw = decode(raw).encode()
     raw = raw.removeprefix(codecs.BOM_UTF8).lstrip()
-    if not re.search(rb"(?im)^\s*ENTITIES\s*$", raw := re.sub(rb"\r\n?", b"\n", raw)):
+    if not re.search(
+        rb"(?im)^\s*ENTITIES\s*$", raw := b"\n".join(map(bytes.rstrip, raw.splitlines()))
+    ):
         raise InputError("this is no DXF file: it has no ENTITIES section")
     if not re.search(rb"(?im)^\s*EOF\b", raw[-2000:]):
         raise InputError("the DXF file is cut short: it has no EOF mark")

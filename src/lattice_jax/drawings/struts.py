@@ -15,26 +15,13 @@ from lattice_jax.files.expressions import folded
 from lattice_jax.files.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_LABELS = (
-    "",
-    "id",
-    "no",
-    "nr",
-    "number",
-    "index",
-    "name",
-    "label",
-    "node",
-    "strut",
-    "element",
-    "edge",
-    "rod",
-    "bar",
-    "beam",
-    "nodeid",
-    "strutid",
-    "elementid",
+# Headings, without case, spaces or units.
+_LABEL = re.compile(r"(node|strut|element|edge|rod|bar|beam)?(id|no|nr|number|index|name|label)?")
+_ENDS = (
+    re.compile(r"(node|n)?(from|start|source|a|i|1)(node)?"),
+    re.compile(r"(node|n)?(to|end|target|b|j|2)(node)?"),
 )
+_SECTION = re.compile("section|layer|group|type|set|material|profile")
 _SIZES = {
     "r": "radius",
     "radius": "radius",
@@ -103,7 +90,7 @@ def _tables(path: Path, known: Collection[str] = ()) -> list[_Table]:
         if not row or not any(field.strip("-:= ") for field in row):
             continue
         if skip or len(row) == 1 or (_is_heading(row) and sum(x in names for x in row) < 2):
-            words = [re.sub(r"[\W_]|(?<=\w)\s*[(\[].*", "", folded(field)) for field in row]
+            words = [re.sub(r"(?<=\w)\s*[(\[].*|[\W_]", "", folded(field)) for field in row]
             # A remark within a table does not end it, unless the rows then change.
             header, is_open = words, is_open and skip and not _is_heading_of_struts(words)
             continue
@@ -153,8 +140,8 @@ def _nodes(table: _Table, cited: set[str]) -> tuple[list[str] | None, np.ndarray
         for n, word in enumerate(table.header)
         if word in (x, f"{x}coord", f"coord{x}", f"pos{x}")
     ]
-    if len(axes) > 1:
-        others = [n for n, word in enumerate(table.header) if word in _LABELS]
+    if axes:
+        others = [n for n, word in enumerate(table.header) if _LABEL.fullmatch(word)]
         label = others[-1] if others else None
     else:
         is_named = not all(map(_NUMBER.fullmatch, first)) or (
@@ -175,14 +162,23 @@ def _nodes(table: _Table, cited: set[str]) -> tuple[list[str] | None, np.ndarray
     return labels, places
 
 
-def _first_end(table: _Table, labels: Collection[str]) -> int:
-    """The column of a strut's first node: 1 if the struts are numbered or named."""
-    if len(table.rows[0]) < 3:
-        return 0
-    if table.header:
-        return int(table.header[0] in _LABELS and table.header[0] != "node")
-    first, third = (set(map(_label, table.column(n))) <= set(labels) for n in (0, 2))
-    return int(third and (_counts_rows(table.column(0)) or not first))
+def _strut_columns(table: _Table, labels: Collection[str]) -> tuple[list[int], int | None]:
+    """Those of the two ends, and that of a size or a section."""
+    header, width = table.header, len(table.rows[0])
+    ends = [n for end in _ENDS for n, word in enumerate(header) if end.fullmatch(word)]
+    if len(ends) != 2:
+        if width < 3:
+            is_numbered = False
+        elif header:
+            is_numbered = bool(_LABEL.fullmatch(header[0])) and header[0] != "node"
+        else:
+            first, third = (set(map(_label, table.column(n))) <= set(labels) for n in (0, 2))
+            is_numbered = third and (_counts_rows(table.column(0)) or not first)
+        ends = [int(is_numbered), is_numbered + 1]
+    others = [n for n, x in enumerate(header) if x in _SIZES] + [
+        n for n, x in enumerate(header) if _SECTION.fullmatch(x)
+    ]
+    return ends, next(iter(others if header else range(ends[1] + 1, width)), None)
 
 
 def _counted(table: _Table, cited: set[str], count: int, sketch: Sketch) -> list[str]:
@@ -196,9 +192,8 @@ def _counted(table: _Table, cited: set[str], count: int, sketch: Sketch) -> list
     return [str(n + ("0" not in cited)) for n in range(count)]
 
 
-def _layer(table: _Table, row: int, place: int, sketch: Sketch) -> str:
-    """A column after the ends holds a size, or the name of a section."""
-    if place >= len(table.rows[0]):
+def _layer(table: _Table, row: int, place: int | None, sketch: Sketch) -> str:
+    if place is None:
         return "strut"
     size = _SIZES.get(table.header[place]) if table.header else None
     if not size:
@@ -223,8 +218,8 @@ def read_struts(path: Path, second: Path | None) -> Sketch:
         )
     (nodes, struts), sketch = tables, Sketch(is_mesh=True)
     labels, places = _nodes(nodes, {_label(x) for row in struts.rows for x in row[:3]})
-    first = _first_end(struts, labels or [str(n) for n in range(len(places) + 1)])
-    ends = [list(map(_label, row[first : first + 2])) for row in struts.rows]
+    columns, other = _strut_columns(struts, labels or [str(n) for n in range(len(places) + 1)])
+    ends = [[_label(row[n]) for n in columns] for row in struts.rows]
     labels = labels or _counted(struts, {x for pair in ends for x in pair}, len(places), sketch)
     index = {label: number for number, label in enumerate(labels)}
     for row, pair in enumerate(ends):
@@ -232,6 +227,6 @@ def read_struts(path: Path, second: Path | None) -> Sketch:
             raise InputError(
                 f"{struts.name}: line {struts.lines[row]}: there is no node '{label[:40]}'"
             )
-        layer = _layer(struts, row, first + 2, sketch)
+        layer = _layer(struts, row, other, sketch)
         sketch.add(places[[index[label] for label in pair]], Kind(layer))
     return sketch

@@ -98,7 +98,7 @@ class Block:
     def images(self, points: np.ndarray, reach: float) -> np.ndarray:
         """The shifts of those cells."""
         first, counts = self.span(points, reach)
-        return (np.indices(counts).reshape(len(first), -1).T + first) @ self.basis
+        return (np.indices(counts.tolist()).reshape(len(first), -1).T + first) @ self.basis
 
     def ends(self) -> np.ndarray:
         """[rod, 2, axis]"""

@@ -64,7 +64,7 @@ def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np
     size = abs(np.linalg.det(basis)) ** (1 / 3)
     sides = np.maximum(ends, -1e9 * (ends + 0.12 * size)).max(axis=(1, 2))
     # A rod in several pieces hides no more than a whole one.
-    inner = np.count_nonzero(np.bincount(drawn.lattice.topology.links[:, :2].ravel()) == 2)
+    inner = np.bincount(drawn.lattice.topology.links[:, :2].ravel()).tolist().count(2)
     order, most = np.sort(sides), most * len(middles) // max(len(middles) - inner, 1)
     limit = order[min(max(most, 2 * len(middles)), len(order) - 1)]
     shown = sides < limit - 0.1 * size
