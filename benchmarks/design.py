@@ -12,6 +12,7 @@ from measure import best, duration, heading, process, row
 
 import lattice_jax as lj
 from lattice_jax.model.lattice import on_host
+from lattice_jax.runtime.threads import serial_blas
 
 
 def free_honeycomb(cells):
@@ -43,20 +44,19 @@ def steps():
         "Critical load",
         "One step",
         "Ratio",
-        "Gain in 30 steps",
+        "Gain in load",
     )
     for cells in ((2, 2), (4, 4), (7, 6)):
         cell, times = lj.open_cell(free_honeycomb(cells)), []
         problem, lattice = lj.design_problem(cell), cell.lattice
         start = float(lj.critical_load(lattice, 24).multiplier)
-        analysis = best(lambda lattice=lattice: lj.critical_load(lattice, 24))
+        with serial_blas():  # as in a design
+            analysis = best(lambda lattice=lattice: lj.critical_load(lattice, 24))
 
         def progress(stage, step, least, times=times):
-            times.append(time.perf_counter())
-            if step == 30:
-                raise KeyboardInterrupt
+            times += [time.perf_counter()] * (stage == "optax")
 
-        design = lj.optimize(*problem, starts=1, steps=30, verify_grid=25, progress=progress)
+        design = lj.optimize(*problem, starts=1, verify_grid=48, progress=progress)
         step, gain = np.median(np.diff(times[2:])), design.verified.critical.multiplier / start
         sizes = len(design.history.names), len(lattice.nodes)
         row(*sizes, duration(analysis), duration(step), f"**{step / analysis:.1f}**", f"{gain:.2f}")

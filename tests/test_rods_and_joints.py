@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from support import frozen_file, (
+from support import (
     assert_taylor,
     cli,
     cli_json,

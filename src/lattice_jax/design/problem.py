@@ -15,6 +15,7 @@ from lattice_jax.design.goals import INSIDE, Goal, Objective
 from lattice_jax.design.trial import Trial
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.admission import admit
+from lattice_jax.runtime.threads import serial_blas
 from lattice_jax.solvers.status import void
 
 FAILED = 1e3  # every term of a point that cannot be analysed
@@ -87,7 +88,8 @@ class Problem:
         rows, tangents = self.family.rows(points)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
         options, cases = (self.grid, self.is_large), len(self.family.cases)
-        terms, jacobian, labels = map_rows(_kernel, options, tuple(self.goals), stacked, 1)
+        with serial_blas():
+            terms, jacobian, labels = map_rows(_kernel, options, tuple(self.goals), stacked, 1)
         with np.errstate(invalid="ignore"):
             jacobian = jacobian @ np.stack(tangents) * self.box.width
 
