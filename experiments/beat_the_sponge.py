@@ -19,28 +19,36 @@ TARGET = 0.0104
 FLAWS = {"size": 0.05, "move": 0.01, "cells": 1, "samples": 64}
 
 
-def by_finite_elements(case):
-    """The load of our critical wave, extrapolated from two meshes. No wave of a 16×16 zone is
-    unstable just below it."""
-    critical, loads = case.verified.critical, []
-    eta = critical.eta if critical.eta and any(critical.eta) else None
+def by_finite_elements(lattice, critical):
+    """The load of our critical wave, approached from the stable side on two meshes, and
+    extrapolated. No wave of a 16×16 zone is unstable just below it."""
+    eta, found = critical.eta if critical.eta and any(critical.eta) else None, []
     for elements in (4, 8):
-        model = Shearing(case.lattice, elements)
-        for load in np.linspace(0, 0.95 * critical.multiplier, 5):
-            model.solve(load)
-        loads.append(model.root(load, 1.25 * critical.multiplier, eta))
+        model = Shearing(lattice, elements)
+        loads = [share * critical.multiplier for share in (0.3, 0.6, 0.9, 0.98, 0.995)]
+        margins = [model.margin(load, eta) for load in loads]
+        for _ in range(12):
+            root = loads[-1] - margins[-1] * (loads[-1] - loads[-2]) / (margins[-1] - margins[-2])
+            if abs(root / loads[-1] - 1) < 1e-3:
+                break
+            loads.append(loads[-1] + min(0.8 * (root - loads[-1]), 0.01 * loads[-1]))
+            margins.append(model.margin(loads[-1], eta))
+        found.append(root)
     matrix = model.bloch(0.995 * critical.multiplier)
     assert not any(zpotrf(matrix(eta), lower=True)[1] for eta in half_zone(16))
-    return (4 * loads[1] - loads[0]) / 3
+    return (4 * found[1] - found[0]) / 3
 
 
-def main(seed=0):
-    sponge = lj.open_cell(lj.example_path("beat_the_sponge"))
-    design, found = designed(sponge, "beat_the_sponge", seed=seed)
-    for case in design.cases:
-        ours, theirs = case.verified.critical.multiplier, by_finite_elements(case)
-        print(f"{case.values}: ours {ours:.6f}, finite elements {theirs:.6f}", flush=True)
-        assert design.met and min(ours, theirs) > TARGET and abs(theirs / ours - 1) < 0.01
+def confirm(found):
+    for angle in (0, 45):
+        lattice = found.at({"angle_deg": angle}).lattice
+        ours = lj.stability(lattice).critical
+        theirs = by_finite_elements(lattice, ours)
+        print(f"at {angle}°: ours {ours.multiplier:.6f}, finite elements {theirs:.6f}", flush=True)
+        assert min(ours.multiplier, theirs) > TARGET and abs(theirs / ours.multiplier - 1) < 0.01
+
+
+def compare_flaws(sponge, found):
     figure, axes = lj.plot.panels(2, 2, size=(4.6, 4.2))
     cells = ("sponge", sponge, "#666666"), ("design", found, "#0072B2")
     for ax, (name, cell, colour) in zip(axes, cells, strict=False):
@@ -55,6 +63,14 @@ def main(seed=0):
             )
             lj.plot.scatter(flawed, below, label=name, color=colour).set_title(f"load at {angle}°")
     save(figure, "beat_the_sponge")
+
+
+def main(seed=0):
+    sponge = lj.open_cell(lj.example_path("beat_the_sponge"))
+    design, found = designed(sponge, "beat_the_sponge", seed=seed)
+    assert design.met
+    confirm(found)
+    compare_flaws(sponge, found)
 
 
 if __name__ == "__main__":

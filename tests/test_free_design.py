@@ -174,8 +174,9 @@ def test_a_front_against_its_closed_form(tmp_path):
     assert (tmp_path / "front.png").exists() and not (tmp_path / "design_7.toml").exists()
 
 
-def test_a_large_design_reaches_the_tapered_optimum():
+def test_a_large_design_reaches_the_tapered_optimum(monkeypatch):
     """Sixteen sizes in series: at a given mass the stiffest bar is uniform, whatever the start."""
+    monkeypatch.setattr("lattice_jax.design.family._MOST_FORWARD", 16)  # as for hundreds
     names = [f"n{n}" for n in range(16)]
     table = copy.deepcopy(GRID)
     table["nodes"] = {name: [0, n / 16] for n, name in enumerate(names)}

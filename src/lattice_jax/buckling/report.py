@@ -1,6 +1,7 @@
 """A readable account of how a lattice first becomes unstable."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from math import isinf
 from typing import Any
@@ -224,6 +225,15 @@ def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stab
     space = lattice.space
     is_quick = checked_grid(grid, space.dimension) ** space.dimension <= _QUICK_GRID and is_one_off
     found = soonest(instabilities, lattice, grid, is_one_off=is_quick)
+    # In space that check would take ten times as long as the answer.
+    real = partial(_deforming_load, lattice, grid) if is_one_off and space is PLANE else None
+    return report_of(lattice, found, real)
+
+
+def report_of(
+    lattice: Lattice, found: Instabilities, real: Callable[[], float] | None = None
+) -> Stability:
+    """From what was `found`, on the host. `real` is as for `frozen_doubts`."""
     conclude(found, found.status, "the search for the critical load")
     critical, macro, own = (
         _mode(found.critical, found.deformation),
@@ -232,8 +242,6 @@ def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stab
     )
     path = (float(own.axial_strains.max()), float(own.bend)) if own else ()
     notes = model_doubts(on_host(lattice), critical.multiplier, *path)
-    # In space that check would take ten times as long as the answer.
-    real = partial(_deforming_load, lattice, grid) if is_one_off and space is PLANE else None
     notes += frozen_doubts(on_host(lattice), critical.multiplier, float(found.periodic), real)
     notes += _direction_notes(found, macro)
     short, periodic = _mode(found.short_wave), float(found.periodic)

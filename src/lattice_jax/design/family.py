@@ -16,6 +16,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.arguments import real_array
 
 MOST_CASES = 256
+_MOST_FORWARD = 128  # variables; beyond, the terms are fewer, and are pulled back through `build`
 
 
 class Box:
@@ -109,16 +110,17 @@ class Family:
             if box.names.index(name) in box.free:
                 raise InputError(f"'{name}' cannot both vary and have cases; keep one")
 
-        def linearised(numbers: Array) -> tuple[Any, Array]:
-            def flat(free: Array) -> tuple[Array, Any]:
-                parameters = box.tree(numbers.at[box.free].set(free))
-                row = build(parameters), parameters
-                return ravel_pytree(row)[0], row
+        def flat(free: Array, numbers: Array) -> tuple[Array, Any]:
+            parameters = box.tree(numbers.at[box.free].set(free))
+            row = build(parameters), parameters
+            return ravel_pytree(row)[0], row
 
-            tangents, row = jax.jacfwd(flat, has_aux=True)(numbers[box.free])
-            return row, tangents
+        def pulled(numbers: Array, jacobian: Array) -> Array:
+            pull = jax.vjp(lambda free: flat(free, numbers)[0], numbers[box.free])[1]
+            return jax.vmap(pull)(jacobian)[0]
 
-        self._linearised = jax.jit(linearised)
+        self._linearised = jax.jit(lambda x: jax.jacfwd(flat, has_aux=True)(x[box.free], x)[::-1])
+        self._built, self._pulled = jax.jit(lambda x: flat(x[box.free], x)[1]), jax.jit(pulled)
 
     def _numbers(self, point: np.ndarray, case: Mapping[str, float]) -> np.ndarray:
         numbers = self.box.numbers(point)
@@ -129,9 +131,18 @@ class Family:
         tree = self.box.tree(self._numbers(point, case))
         return jax.tree.map(lambda x: x if x.ndim else float(x), tree)
 
-    def rows(self, points: np.ndarray) -> tuple[Sequence[Any], Sequence[np.ndarray]]:
-        """For each point and case, unchecked and on the host: (lattice, parameters), and the
-        derivatives of all their numbers by the free parameters."""
-        found = [self._linearised(self._numbers(x, case)) for x in points for case in self.cases]
-        rows, tangents = zip(*jax.device_get(found), strict=True)
-        return rows, tangents
+    def samples(self, points: np.ndarray) -> list[Lattice]:
+        """Unchecked, and on the host. Checkpoints know them by their bits."""
+        every = (self._numbers(point, case) for point in points for case in self.cases)
+        return [jax.device_get(self._linearised(numbers)[0][0]) for numbers in every]
+
+    def rows(self, points: np.ndarray) -> tuple[Sequence[Any], Callable[[np.ndarray], np.ndarray]]:
+        """(lattice, parameters) for each point and case; and the chain rule, from derivatives
+        [row, term, number] by all their numbers to those by the free parameters."""
+        every = [self._numbers(point, case) for point in points for case in self.cases]
+        if len(self.box.free) > _MOST_FORWARD:
+            return jax.device_get(list(map(self._built, every))), lambda jacobian: np.stack(
+                list(map(self._pulled, every, jacobian))
+            )
+        rows, tangents = zip(*jax.device_get(list(map(self._linearised, every))), strict=True)
+        return rows, lambda jacobian: jacobian @ np.stack(tangents)

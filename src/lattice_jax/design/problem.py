@@ -85,13 +85,13 @@ class Problem:
         self.without_slope = 0  # evaluations that had a value but no finite derivative
 
     def _compute(self, points: np.ndarray) -> Arrays:
-        rows, tangents = self.family.rows(points)
+        rows, chained = self.family.rows(points)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
         options, cases = (self.grid, self.is_large), len(self.family.cases)
         with serial_blas():
             terms, jacobian, labels = map_rows(_kernel, options, tuple(self.goals), stacked, 1)
         with np.errstate(invalid="ignore"):
-            jacobian = jacobian @ np.stack(tangents) * self.box.width
+            jacobian = chained(jacobian) * self.box.width
 
         def by_point(x: np.ndarray) -> np.ndarray:
             by_case = x.reshape(len(points), cases, *x.shape[1:]).swapaxes(1, 2)

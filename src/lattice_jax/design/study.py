@@ -141,7 +141,7 @@ class Study:
     def _begin(self, goals: list[Goal], also: tuple[Any, ...]) -> list[Goal]:
         box, cases = self.family.box, self.family.cases
         points = spread(np.random.default_rng(0), 16, box.start)
-        samples = [lattice for lattice, _ in self.family.rows(points)[0]]
+        samples = self.family.samples(points)
         settings = self.starts, self.steps, self.rounds, self.seed, self.polish
         names = [(type(goal).__name__, *goal.loads) for goal in goals]
         known_by = samples, box.low, box.high, box.given, names, jax.tree.leaves(goals)

@@ -34,7 +34,7 @@ class Page(ThreadingHTTPServer):
         own, plotly = resources.files(__package__), resources.files(extra("plotly", "the page"))
         self.files = {f"/{name}": own / name for name in ("page.js", "page.css")}
         self.files |= {"/": own / "page.html", "/plotly.js": plotly / "package_data/plotly.min.js"}
-        self.cell, self._last = dataclasses.replace(cell, is_one_off=False), cell
+        self.cell = dataclasses.replace(cell, is_one_off=False)
         self._busy = threading.Lock()  # warnings are gathered for the whole process
         self.sliders = views.sliders(cell)
         try:
@@ -50,21 +50,20 @@ class Page(ThreadingHTTPServer):
     def answer(self, question: str, request: dict[str, Any]) -> dict[str, Any]:
         if question == "/sliders":
             return {"name": self.cell.path.stem, "sliders": self.sliders}
-        with self._busy, serial_blas(), collected_warnings():
-            given = request.get("parameters", {})
-            if not isinstance(given, dict):
-                raise InputError("parameters must be a table of names and values")
+        if not isinstance(given := request.get("parameters", {}), dict):
+            raise InputError("parameters must be a table of names and values")
+        with self._busy, collected_warnings():
             cell = self.cell.at(given)
             if question == "/state":
-                self._last = cell
-                return views.state(cell) | {"parameters": cell.parameters}
-            cell = self._last if cell.parameters == self._last.parameters else cell
-            if question == "/surface":
-                return views.surface(cell, request.get("eta"))
-            if question == "/bands":
-                return views.band_diagram(cell, request.get("load", 0.0))
-            cell.lattice  # noqa: B018  (a cell that is not valid is not saved)
-            return {"text": cell.to_toml()}
+                with serial_blas():
+                    return views.state(cell) | {"parameters": cell.parameters}
+            lattice = cell.lattice  # a cell that is not valid is not saved either
+        # A chart does not hold up the next move of a slider.
+        if question == "/surface":
+            return views.surface(lattice, request.get("eta"))
+        if question == "/bands":
+            return views.band_diagram(lattice, request.get("load", 0.0))
+        return {"text": cell.to_toml()}
 
     def wait(self) -> None:
         while self._thread.is_alive():

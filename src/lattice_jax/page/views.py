@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from lattice_jax.buckling.by_wave_vector import buckling_surface
+from lattice_jax.buckling.critical import instabilities
 from lattice_jax.buckling.modes import critical_shape
-from lattice_jax.buckling.report import Stability, load_rows, own_stability
+from lattice_jax.buckling.report import Stability, load_rows, report_of
 from lattice_jax.errors import collected_warnings
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.expressions import folded, names_in, resolve
 from lattice_jax.model.lattice import Lattice, rod_lengths
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.model.validity import thicknesses
+from lattice_jax.paths.admission import admit
 from lattice_jax.plot.cells import legible_across, square_of
 from lattice_jax.plot.drawing import drawing
 from lattice_jax.plot.space import legible_rods, placed, plane_in_box
@@ -22,6 +25,7 @@ from lattice_jax.waves.brillouin import band_path
 from lattice_jax.waves.dispersion import bands
 
 _POINTS = slice(None, None, 2)  # of a rod's 21
+_WIDEST = 0.04  # of half the view; thicker rods would hide the mode
 _BANDS, _PATH = 6, 80
 _ANGLE_REACH = 45.0
 _NOT_NEGATIVE = ("kappa", "rotary")  # of presets
@@ -103,7 +107,7 @@ def _scene(lattice: Lattice, report: Stability) -> dict[str, Any]:
     return {
         "rest": ((lines[:, _POINTS] - centre) / half).round(4),
         "moved": ((moved[:, _POINTS] - centre) / half).round(4),
-        "widths": (thicknesses(drawn.lattice)[rods] / half).round(5),
+        "widths": np.minimum(thicknesses(drawn.lattice)[rods] / half, _WIDEST).round(5),
         "signs": np.sign(drawn.lattice.preload)[rods],
         "bands": shapes,
     }
@@ -112,8 +116,11 @@ def _scene(lattice: Lattice, report: Stability) -> dict[str, Any]:
 def state(cell: CellFile) -> dict[str, Any]:
     with collected_warnings() as notes:
         lattice = cell.lattice
-        # Not `stability`, whose further checks might stop to compile while a slider moves.
-        report = own_stability(lattice, checked_grid(None, lattice.space.dimension))
+        # Not `stability`: a program of the cell's own size is several times quicker, and the
+        # further checks might stop to compile while a slider moves.
+        admit(lattice)
+        found = instabilities(lattice, checked_grid(None, lattice.space.dimension))
+        report = report_of(lattice, jax.device_get(found))
         scene = _scene(lattice, report)
     return {
         "multiplier": report.critical.multiplier,
@@ -125,9 +132,8 @@ def state(cell: CellFile) -> dict[str, Any]:
     }
 
 
-def surface(cell: CellFile, eta: Sequence[float] | None) -> dict[str, Any]:
+def surface(lattice: Lattice, eta: Sequence[float] | None) -> dict[str, Any]:
     """In space, the layer of the zone through the critical wave vector `eta`."""
-    lattice = cell.lattice
     axis = np.linspace(-np.pi, np.pi, 25 if len(lattice.nodes) <= 12 else 13)
     layer = [float((eta or [0.0] * 3)[2])] if lattice.space is not PLANE else []
     points = np.stack(np.meshgrid(axis, axis, *([x] for x in layer)), axis=-1).reshape(
@@ -138,8 +144,7 @@ def surface(cell: CellFile, eta: Sequence[float] | None) -> dict[str, Any]:
     return {"axis": axis, "values": buckling_surface(lattice, points), "layer": layer}
 
 
-def band_diagram(cell: CellFile, load: float) -> dict[str, Any]:
-    lattice = cell.lattice
+def band_diagram(lattice: Lattice, load: float) -> dict[str, Any]:
     along = band_path(lattice, None, _PATH)
     # The number of points changes with the basis, and each new one would be compiled.
     padded = np.pad(along.eta, [(0, -len(along.eta) % (2 * _PATH)), (0, 0)], mode="edge")

@@ -35,6 +35,7 @@ from lattice_jax.response.comparison import ResponseMaps, point_loads, rods_near
 from lattice_jax.waves.modes import ModeShape
 
 _THINNEST = 0.6  # points
+_MOST_NAMED = 16  # nodes
 
 
 def _view(ax: Any, centre: np.ndarray, half: float) -> None:
@@ -157,13 +158,22 @@ def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
         return ax
     lattice = drawn.lattice
     _members(ax, drawn, _fill(ax, lattice, legible_across(lattice, 3))[0], 0.2, False)
+    places = np.asarray(lattice.nodes)
+    if len(places) > _MOST_NAMED:  # as listed, so many rods would be strewn over several cells
+
+        def beyond(points: np.ndarray) -> np.ndarray:
+            shares = (points - lattice.nodes[0]) @ np.linalg.inv(lattice.basis)
+            return np.floor(shares + 1e-6) @ lattice.basis
+
+        drawn = drawn._replace(rods=drawn.rods - beyond(drawn.rods.mean(axis=1))[:, None])
+        places = places - beyond(places)
     _members(ax, drawn, np.zeros((1, 2)), 1.0, True)
     ends = lattice.topology.links[: len(lattice.axial), :2]
     is_added = np.isin(np.arange(len(lattice.nodes)), ends[optional(lattice, "in_joint") == 0])
     shown = np.flatnonzero(~is_added | (lattice.in_joint is None))
-    ax.plot(*lattice.nodes[shown].T, "o", color="black", markersize=3)
-    if len(shown) <= 16:
-        for name, position in ((lattice.node_names[n], lattice.nodes[n]) for n in shown):
+    ax.plot(*places[shown].T, "o", color="black", markersize=3)
+    if len(shown) <= _MOST_NAMED:
+        for name, position in ((lattice.node_names[n], places[n]) for n in shown):
             ax.annotate(literal(name), position, (4, 4), textcoords="offset points", fontsize=8)
     corners = lattice.nodes[0] + np.array([(0, 0), (1, 0), (1, 1), (0, 1)]) @ lattice.basis
     ax.fill(

@@ -50,6 +50,25 @@ def frame(ax: Any, points: np.ndarray) -> float:
     return float(sides.max())
 
 
+def _is_inner(lattice: Lattice) -> np.ndarray:
+    """By node: whether it is only a place along one rod."""
+    return np.asarray(np.bincount(lattice.topology.links[:, :2].ravel()) == 2)
+
+
+def _without_stubs(
+    lattice: Lattice, cells: np.ndarray, rods: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of a rod in several pieces, all are shown or none."""
+    while True:
+        links = lattice.topology.links[rods]
+        ends = np.column_stack([links[:, :2].T.ravel(), np.vstack([cells, cells + links[:, 2:]])])
+        _, same, counts = np.unique(ends, axis=0, return_inverse=True, return_counts=True)
+        is_cut = (_is_inner(lattice)[ends[:, 0]] & (counts[same] == 1)).reshape(2, -1).any(axis=0)
+        if is_cut.all() or not is_cut.any():
+            return cells, rods
+        cells, rods = cells[~is_cut], rods[~is_cut]
+
+
 def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np.ndarray]:
     """The cells and numbers of the rods in the largest box that stays legible."""
     basis = np.asarray(drawn.lattice.basis)
@@ -64,13 +83,13 @@ def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np
     size = abs(np.linalg.det(basis)) ** (1 / 3)
     sides = np.maximum(ends, -1e9 * (ends + 0.12 * size)).max(axis=(1, 2))
     # A rod in several pieces hides no more than a whole one.
-    inner = np.bincount(drawn.lattice.topology.links[:, :2].ravel()).tolist().count(2)
+    inner = int(_is_inner(drawn.lattice).sum())
     order, most = np.sort(sides), most * len(middles) // max(len(middles) - inner, 1)
     limit = order[min(max(most, 2 * len(middles)), len(order) - 1)]
     shown = sides < limit - 0.1 * size
     if shown.sum() < len(middles):
         shown = sides <= order[len(middles)]
-    return cells[shown], rods[shown]
+    return _without_stubs(drawn.lattice, cells[shown], rods[shown])
 
 
 def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
@@ -123,7 +142,8 @@ def cell(ax: Any, drawn: Drawing) -> None:
     nodes, places = links[:, :2].ravel(), placed(drawn, cells, rods)[:, [0, -1]].reshape(-1, 3)
     face = "white" if lattice.has_hinges else "black"
     label = "pin" if lattice.has_hinges else None
-    ax.plot(*places.T, "o", color="black", markerfacecolor=face, markersize=3, label=label)
+    joints = places[~_is_inner(lattice)[nodes] | lattice.has_hinges]
+    ax.plot(*joints.T, "o", color="black", markerfacecolor=face, markersize=3, label=label)
     if (is_heavy := optional(lattice, "node_mass")[nodes] > 0).any():
         ax.plot(*places[is_heavy].T, "o", color=PURPLE, markersize=8, label="point mass")
     if len(lattice.nodes) <= 12:
