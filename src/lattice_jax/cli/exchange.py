@@ -1,7 +1,6 @@
 """Commands at the two ends of a design: import, explore and export."""
 
 import contextlib
-import dataclasses
 import io
 import re
 import sys
@@ -171,10 +170,12 @@ def export(
         origin=_numbers("--origin", origin),
         elements=elements,
     )
-    facts = {name: x for name, x in dataclasses.asdict(part).items() if x is not None}
+    facts = {name: x for name, x in vars(part).items() if x is not None and name != "shape"}
     size = " × ".join(map(number, part.size)) + " mm" * (not part.elements)
     rows = [[name, f"{x:,}" if isinstance(x, int) else x] for name, x in list(facts.items())[2:]]
-    return Report(facts | {"path": str(to)}, [f"Written to {to}: {size}.", *table(["", ""], rows)])
+    summary = [f"Written to {to}: {size}.", *table(["", ""], rows)]
+    figures = {"preview": lambda: lj.plot.part(part, lj.plot.panels(size=(6, 6))[1][0]).figure}
+    return Report(facts | {"path": str(to)}, summary, figures if part.shape else {})
 
 
 @command

@@ -104,7 +104,7 @@ def _prepare(root: ElementTree.Element, sketch: Sketch) -> None:
     space = root.tag.removesuffix("svg")
     first, styles = ElementTree.Element(f"{space}defs"), []
     for parent in list(root.iter()):
-        if parent.get(_MODE) == "layer" or (parent in root and parent.get("data-name")):
+        if parent.get(_MODE) == "layer" or (parent.get("data-name") and parent in root):
             parent.set(
                 _LAYER, parent.get(_LABEL) or parent.get("data-name") or parent.get("id", "")
             )

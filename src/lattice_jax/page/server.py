@@ -101,10 +101,11 @@ class _Handler(BaseHTTPRequestHandler):
     def _is_admitted(self) -> bool:
         """The host is checked too, since another site can give its own name this address."""
         host, port = self.headers.get("Host"), self.server.server_port
+        is_link = self.path == "/" and self.headers.get("Sec-Fetch-Dest") == "document"
         is_own = (
             host in (f"{_LOOPBACK}:{port}", f"localhost:{port}")
             and self.headers.get("Origin", f"http://{host}") == f"http://{host}"
-            and self.headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin")
+            and (is_link or self.headers.get("Sec-Fetch-Site", "none") in ("none", "same-origin"))
         )
         if not is_own:
             self._refuse(403, f"only the page itself is answered; open {self.server.url} directly")

@@ -20,6 +20,7 @@ from lattice_jax.paths.state import axial_stress
 from lattice_jax.solvers.status import caution
 
 _MOST_RODS = {2: 200_000, 3: 50_000}
+_MOST_AROUND = 8  # times as many, with those outside that may reach into the block
 _LOADED = 0.5  # of the greatest squared traction on any face
 
 
@@ -85,6 +86,10 @@ class Block:
         )
         if count > most:
             raise InputError(f"the block has {count:,} rods; the limit is {most:,}")
+        spans = [self.span(ends, 0.0)[1] for ends in self.ends()]
+        if np.prod(np.max(spans, axis=0), dtype=float) * len(spans) > _MOST_AROUND * most:
+            longest = self.rods.topology.describe(int(np.prod(spans, axis=1, dtype=float).argmax()))
+            raise InputError(f"{longest} crosses too many cells to be cut to a block")
 
     def span(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
         """The first cell, and the number along each axis, from which a body within `reach` of the

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 from lattice_jax.errors import InputError
 from lattice_jax.files.cell import CellFile
@@ -27,7 +28,7 @@ _SOLIDS, _OUTLINES = (".stl", ".3mf"), (".dxf", ".svg")
 @dataclasses.dataclass(frozen=True)
 class Exported:
     """What was written, in its own units. `volume` and `triangles` belong to a solid, `area` and
-    `outlines` to an outline, and the last three to a job.
+    `outlines` to an outline, and `elements` to a job.
 
     `pieces` counts bodies that hang together.
     A job's load is `load_scale` times the file's, and under it the endless, frozen lattice buckles
@@ -44,6 +45,8 @@ class Exported:
     elements: int | None = None
     load_scale: float | None = None
     expected_factor: float | None = None
+    # For its figure: a solid's mesh, or the closed outlines.
+    shape: Mesh | list[np.ndarray] | None = dataclasses.field(default=None, repr=False)
 
 
 def _block(cell: CellFile, cells: Any, origin: Any) -> Block:
@@ -127,7 +130,12 @@ def export(
     elif suffix in _SOLIDS:
         mesh = solid(block, plates, scale)
         writer, points = as_mesh(mesh, suffix, title), mesh.vertices
-        facts = {"pieces": mesh.pieces, "volume": mesh.volume, "triangles": len(mesh.faces)}
+        facts = {
+            "pieces": mesh.pieces,
+            "volume": mesh.volume,
+            "triangles": len(mesh.faces),
+            "shape": mesh,
+        }
     else:
         shape = region(block, plates)
         if not (outlines := [scale * outline for outline in shape.to_polygons()]):
@@ -137,7 +145,12 @@ def export(
             np.vstack(outlines),
         )
         pieces = sum(cross(x - x[0], np.roll(x - x[0], -1, axis=0)).sum() > 0 for x in outlines)
-        facts = {"pieces": int(pieces), "area": scale**2 * shape.area(), "outlines": len(outlines)}
+        facts = {
+            "pieces": int(pieces),
+            "area": scale**2 * shape.area(),
+            "outlines": len(outlines),
+            "shape": outlines,
+        }
         if len(
             {getattr(profile, "depth", None) for profile in block.profiles} - {None}
         ) != 1 or any(isinstance(x, Tube) for x in block.profiles):

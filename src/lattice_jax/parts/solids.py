@@ -155,6 +155,7 @@ class Mesh(NamedTuple):
     faces: np.ndarray
     volume: float
     pieces: int
+    is_flat: bool  # of a plane cell
 
 
 def _distinct(vertices: np.ndarray) -> np.ndarray:
@@ -178,13 +179,17 @@ def _pieces(vertices: np.ndarray, faces: np.ndarray) -> int:
 
 
 def solid(block: Block, plates: float, scale: float) -> Mesh:
-    is_flat = len(block.basis) == 2 and all(isinstance(x, Rectangle) for x in block.profiles)
-    body = (_extruded if is_flat else _of_bars)(block, plates)
+    is_prism = len(block.basis) == 2 and all(isinstance(x, Rectangle) for x in block.profiles)
+    body = (_extruded if is_prism else _of_bars)(block, plates)
     if body.is_empty():
         raise InputError("the block holds no material")
     body = body.simplify(_FINEST * np.abs(body.bounding_box()).max()).scale((scale,) * 3)
     mesh = body.to_mesh64()
     vertices, faces = np.array(mesh.vert_properties[:, :3]), np.array(mesh.tri_verts, np.int64)
     return Mesh(
-        _distinct(vertices.astype(np.float32)), faces, body.volume(), _pieces(vertices, faces)
+        _distinct(vertices.astype(np.float32)),
+        faces,
+        body.volume(),
+        _pieces(vertices, faces),
+        len(block.basis) == 2,
     )

@@ -6,8 +6,8 @@ A summary makes a whole figure.
 from lattice_jax.plot.cells import buckled, cell, deformed, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence, sensitivity
 from lattice_jax.plot.curves import animate_curve, curve_summary, load_curve
+from lattice_jax.plot.exchange import over_drawing, part
 from lattice_jax.plot.fields import animate, response_map, transform
-from lattice_jax.plot.imports import over_drawing
 from lattice_jax.plot.regions import domain, phase_map
 from lattice_jax.plot.space import young_modulus
 from lattice_jax.plot.style import panels, save
@@ -40,6 +40,7 @@ __all__ = [
     "mode_gallery",
     "over_drawing",
     "panels",
+    "part",
     "phase_map",
     "response_map",
     "response_summary",

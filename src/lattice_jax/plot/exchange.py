@@ -1,19 +1,24 @@
-"""An imported cell over the drawing that it came from."""
+"""An imported cell over its drawing, and an exported part."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.collections import LineCollection
-from mpl_toolkits.mplot3d.art3d import Line3DCollection
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import reduced
 from lattice_jax.plot import space
 from lattice_jax.plot.drawing import axes_of, straight_lines
-from lattice_jax.plot.style import COLOURS, PALE, legend_below, literal, styled
+from lattice_jax.plot.style import BLUE, COLOURS, PALE, SKY, axes_for, legend_below, literal, styled
 
 if TYPE_CHECKING:
     from lattice_jax.drawings.importing import Imported
+    from lattice_jax.parts.exporting import Exported
 
+_MOST_TRIANGLES = 40_000
 _MOST_SECTIONS = len(COLOURS)
 
 
@@ -60,4 +65,43 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
         ax.set(xlim=limits[0], ylim=limits[1], aspect="equal", xlabel="$x$", ylabel="$y$")
     ax.set_title(f"nodes: {len(lattice.nodes)}, rods: {len(names)} in each cell")
     legend_below(ax)
+    return ax
+
+
+@styled
+def part(exported: "Exported", ax: Any = None) -> Any:
+    """What `export` wrote: an outline or a flat solid from above, and any other in perspective.
+
+    >>> octet = lj.export(lj.open_cell(lj.example_path("octet")), "octet.stl")
+    >>> lj.plot.part(octet).get_title()
+    'octet.stl'
+    """
+    shape, title = exported.shape, literal(exported.path.name)
+    if shape is None:
+        raise InputError("a job has no part to draw")
+    if isinstance(shape, list):
+        rings = [Path(np.vstack([ring, ring[:1]]), closed=True) for ring in shape]
+        (ax := axes_for(ax)).add_patch(PathPatch(Path.make_compound_path(*rings), color=BLUE, lw=0))
+    elif shape.is_flat:
+        above = list(shape.vertices[shape.faces, :2])
+        (ax := axes_for(ax)).add_collection(
+            PolyCollection(above, color=BLUE, lw=0.1, rasterized=True)
+        )
+    else:
+        triangles = shape.vertices[shape.faces]
+        away = np.abs(triangles[:, 0] - shape.vertices.min(axis=0)).max(axis=1)
+        shown = triangles[np.argsort(away)[:_MOST_TRIANGLES]]
+        style = {
+            "facecolors": SKY,
+            "shade": True,
+            "linewidths": 0,
+            "antialiased": False,
+            "rasterized": True,
+        }
+        (ax := axes_for(ax, "3d")).add_collection3d(Poly3DCollection(shown, **style))
+        space.frame(ax, shown)
+        ax.set_title(title + ", one corner" * (len(shown) < len(triangles)))
+        return ax
+    ax.autoscale_view()
+    ax.set(aspect="equal", xlabel="$x$ (mm)", ylabel="$y$ (mm)", title=title)
     return ax
