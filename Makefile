@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel paper bench clean
+.PHONY: demo test test-slow lint wheel paper bench clean
 
 demo: .venv/.ready
 	$(BIN)/lattice-jax design src/lattice_jax/examples/band_inclination.toml --out out/demo
 
 test: .venv/.ready
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+test-slow: .venv/.ready
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

@@ -16,7 +16,8 @@ if not os.environ.get("TEST_DEFAULT_COMPILER"):
         " --xla_cpu_parallel_codegen_split_count=1"
     )
 
-
+# The workers fill the cores, and BLAS's own threads would spin while they wait for one.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(200_000, 20, 100)
 
 

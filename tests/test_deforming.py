@@ -257,6 +257,7 @@ def test_the_response_approaches_that_of_the_deformed_continuum():
     assert maps.error < 1e-6 and len(lj.plot.deformed(maps, lj.plot.panels()[1][0]).collections)
 
 
+@pytest.mark.slow
 def test_a_design_with_every_kind_of_goal():
     target = LEANING.build({"lean": 0.1, "t_post": 0.07})
     report, speed = lj.stability(target), lj.wave_speed(0.0, "slow", load=0.5)

@@ -69,7 +69,7 @@ def test_ctrl_c_keeps_the_best_so_far():
     "start",
     [
         {"t_chord": 0.1, "t_web": 0.005, "height": 1.5},
-        {"t_chord": 0.07, "t_web": 0.02, "height": 0.5},
+        pytest.param({"t_chord": 0.07, "t_web": 0.02, "height": 0.5}, marks=pytest.mark.slow),
     ],
 )
 def test_the_strongest_lattice_from_any_start(start):
@@ -138,6 +138,7 @@ def test_no_rod_vanishes_or_crosses(target):
     assert np.linalg.norm(knee - target) < (0.06 if target[0] == 0 else 0.33)
 
 
+@pytest.mark.slow
 def test_moduli_and_wave_speed_as_quantities():
     cell = frozen_file(lj.example_path("reentrant"))
     known = quietly(cell.build, {"theta_deg": -28.0, "t": 9e-4})
@@ -157,6 +158,7 @@ def test_moduli_and_wave_speed_as_quantities():
     assert float(lj.bands(result.lattice, eta, 2, 0.0)[1]) / 1e-4 == pytest.approx(speed, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_opening_a_gap_above_a_critical_load():
     cell = frozen_file(lj.example_path("open_gap"))
     band = cell.entry.design.gap.above_band

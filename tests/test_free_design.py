@@ -193,6 +193,7 @@ def test_a_large_design_reaches_the_tapered_optimum(monkeypatch):
     assert result.outcomes[1].value == pytest.approx(0.05, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_near_modes_are_the_next_loads_with_their_slopes():
     """In a block of four pinned cells every post buckles at one load, and each must be seen."""
     block = lj.supercell(lj.read_cell(lj.example_path("pinned")), 2, 2)

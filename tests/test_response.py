@@ -101,6 +101,7 @@ def test_far_from_a_slow_source_the_lattice_is_its_continuum():
     np.testing.assert_allclose(moved, green[..., 1], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_gradient_of_the_undamped_response():
     both = jax.jit(
         jax.value_and_grad(

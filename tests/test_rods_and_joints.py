@@ -161,6 +161,7 @@ def test_yield_of_a_bent_cell():
     assert report.strength == report.yielding.multiplier == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_strength_as_a_goal(tmp_path):
     text = frozen_file(lj.example_path("strongest")).text.replace("deform = true", "")
     text = text.replace("young = 1.0", "young = 1.0\nyield_stress = 1e-3")

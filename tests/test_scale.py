@@ -51,7 +51,9 @@ def on_two_processes(job):
     return first
 
 
-@pytest.mark.parametrize("shared", [on_three_devices, on_two_processes])
+@pytest.mark.parametrize(
+    "shared", [on_three_devices, pytest.param(on_two_processes, marks=pytest.mark.slow)]
+)
 def test_shared_work_gives_the_results_of_one_device(shared, design_file, tmp_path):
     """Neither 91 wave vectors, nor 7 points, nor 5 starts divide evenly."""
     jobs = [
@@ -83,7 +85,7 @@ def killed(job, folder, number=signal.SIGKILL):
     return child, child.communicate(timeout=300)[0]
 
 
-@pytest.mark.parametrize("name", ["scan", "sweep", "history"])
+@pytest.mark.parametrize("name", ["scan", "sweep", pytest.param("history", marks=pytest.mark.slow)])
 def test_resume_after_kill(name, design_file, tmp_path):
     job = {
         "scan": ("scan", TRIANGULAR, "--quantity", "buckling", "--grid", 1500),

@@ -56,6 +56,7 @@ def test_a_supercell_s_bands_are_its_cell_s_folded(load):
     np.testing.assert_allclose(found, folded[:, :6], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_cell_s_velocities_match_differences():
     lattice, eta = irregular(4), np.array([0.7, -1.9])
     steps = 1e-5 * np.asarray(lattice.basis).T
