@@ -166,6 +166,9 @@ def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
             "what makes the band"
         ]
     if found.peaks.spread < _NEAR_TIE:
+        # A mode within the cell that is about to buckle softens all directions at once.
+        if abs(found.short_wave.multiplier / macro.multiplier - 1) < _NEAR_TIE:
+            return ["short waves buckle at all but the macro load, so a part may show no band"]
         return [
             "the lattice is nearly isotropic, so rounding in the cell decides the band's direction"
         ]

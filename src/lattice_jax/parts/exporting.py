@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jax.sharding import Mesh
 
 from lattice_jax.errors import InputError
 from lattice_jax.files.cell import CellFile
@@ -18,7 +17,7 @@ from lattice_jax.model.profiles import Tube
 from lattice_jax.parts.block import Block
 from lattice_jax.parts.formats import as_dxf, as_mesh, as_svg
 from lattice_jax.parts.job import job_text
-from lattice_jax.parts.solids import region, solid
+from lattice_jax.parts.solids import Mesh, region, solid
 from lattice_jax.runtime.arguments import real_array, real_scalar, whole_number
 from lattice_jax.solvers.status import caution
 
