@@ -317,7 +317,7 @@ def test_the_command(read, tmp_path, monkeypatch):
     (tmp_path / "a.svg").write_text(svg(PLUS))
     options = "--thickness", "0.5", "--young", 3, "--stress", "-1,-2", "--basis", "10,0; 0,10"
     result = cli("import", "a.svg", *options, "--out", "out")
-    assert "joined 1 crossings" in result.stderr and (tmp_path / "out/import.png").exists()
+    assert "crossings joined: 1" in result.stderr and (tmp_path / "out/import.png").exists()
     assert result.stdout == (tmp_path / "out/cell.toml").read_text()
     rods = cli_json("show", "out/cell.toml")["rods"]
     assert sorted((rod["axial"], round(rod["preload"], 9)) for rod in rods) == [

@@ -168,18 +168,14 @@ def _net(
     if not net.rods:
         raise InputError(f"every line is shorter than the snap of {snap:.3g}")
     dropped = net.straighten()
-    if joins and not sketch.cell:
-        crossings, cuts = net.join(snap)
-        dropped += net.straighten()
-        steps += [
-            f"joined {crossings:,} crossings and {max(cuts - 2 * crossings, 0):,} T junctions"
-        ] * bool(cuts)
-    steps += [f"kept once {net.repeats:,} rods that repeat, as on opposite edges"] * bool(
-        net.repeats
-    )
-    steps += [f"dropped {dropped:,} nodes through which a straight rod merely goes on"] * bool(
-        dropped
-    )
+    crossings, cuts = net.join(snap) if joins and not sketch.cell else (0, 0)
+    counts = {
+        "crossings joined": crossings,
+        "T junctions joined": max(cuts - 2 * crossings, 0),
+        "nodes dropped, as a straight rod merely goes on there": dropped + net.straighten(),
+        "repeated rods kept once, as on opposite edges": net.repeats,
+    }
+    steps += [f"{what}: {count:,}" for what, count in counts.items() if count]
     for place, kept, other in net.clashes[:1]:
         sketch.notes.append(
             f"a rod at {place_text(place)} is drawn twice, as '{kept}' and as '{other}'; the first "
