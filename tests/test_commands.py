@@ -150,6 +150,7 @@ def test_domain_in_stress_space():
     assert found["first_bifurcation"][6] == pytest.approx([0, -200 * 4.228586395])
 
 
+@pytest.mark.slow
 def test_response_with_a_midpoint_source_and_an_animation(tmp_path):
     options = (
         "--source",

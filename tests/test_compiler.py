@@ -26,6 +26,7 @@ def test_a_large_batch_equals_its_chunks():
         np.testing.assert_allclose(kernel(eta), chunks, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_with_the_default_compiler_settings():
     env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"} | {
         "TEST_DEFAULT_COMPILER": "1"

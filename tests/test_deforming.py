@@ -82,6 +82,7 @@ def test_gradients(entry):
         assert found[name] == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_taylor_remainders_by_every_number():
     def everything(lattice):
         shape = lj.equilibrium(lattice, 0.5)

@@ -69,9 +69,10 @@ def test_ctrl_c_keeps_the_best_so_far():
     "start",
     [
         {"t_chord": 0.1, "t_web": 0.005, "height": 1.5},
-        pytest.param({"t_chord": 0.07, "t_web": 0.02, "height": 0.5}, marks=pytest.mark.slow),
+        {"t_chord": 0.07, "t_web": 0.02, "height": 0.5},
     ],
 )
+@pytest.mark.slow
 def test_the_strongest_lattice_from_any_start(start):
     problem = lj.design_problem(frozen_file(lj.example_path("strongest")).at(start))
     result = lj.optimize(*problem)

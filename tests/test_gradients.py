@@ -40,6 +40,7 @@ def test_taylor_remainders():
     assert kinds == {True, False}
 
 
+@pytest.mark.slow
 def test_forward_mode_under_vmap_with_a_spring_of_no_stiffness():
     def critical(kappa):
         return lj.critical_load(lj.rhombic_grid(60, 7, 15, kappa)).multiplier

@@ -125,6 +125,7 @@ def test_a_mass_on_a_stalk():
         lj.bands(light, ETAS, 3)
 
 
+@pytest.mark.slow
 def test_taylor_remainders_by_the_new_numbers():
     def everything(x):
         section = lj.tube(1.0, x["r"], x["inner"], poisson=x["nu"], yield_stress=x["yield"])

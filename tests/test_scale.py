@@ -51,9 +51,8 @@ def on_two_processes(job):
     return first
 
 
-@pytest.mark.parametrize(
-    "shared", [on_three_devices, pytest.param(on_two_processes, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("shared", [on_three_devices, on_two_processes])
+@pytest.mark.slow
 def test_shared_work_gives_the_results_of_one_device(shared, design_file, tmp_path):
     """Neither 91 wave vectors, nor 7 points, nor 5 starts divide evenly."""
     jobs = [

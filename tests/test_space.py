@@ -167,6 +167,7 @@ def test_taylor_remainders():
     assert_taylor(lambda x: both(x)[0], both(point)[1], point)
 
 
+@pytest.mark.slow
 def test_design_toward_a_band_normal():
     def build(lean):
         return frame([[1, 0, 0], [0, 1, 0], [lean[0], lean[1], 1]])

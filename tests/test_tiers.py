@@ -74,6 +74,7 @@ def test_a_supercell_s_surface_is_its_cell_s_folded():
     )
 
 
+@pytest.mark.slow
 def test_a_vmap_over_many_lattices_returns():
     lattice = irregular(3)
 
