@@ -88,6 +88,7 @@ KERNELS = {
 
 
 @pytest.mark.parametrize(("name", "nodes"), [*((name, 2) for name in KERNELS), ("bands", 4)])
+@pytest.mark.slow
 def test_kernels_and_gradients_lower_for_cuda(name, nodes):
     def total(cell):
         return sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(KERNELS[name](cell)))

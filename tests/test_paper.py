@@ -7,6 +7,7 @@ from run_all import SCRIPTS
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.slow
 def test_script(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     importlib.import_module(name).main(quick=True)
