@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from tilings import ROUNDING, TILINGS
 from typer.testing import CliRunner
 
 import lattice_jax as lj
@@ -46,13 +47,37 @@ def quietly(function, *arguments, **options):
         return function(*arguments, **options)
 
 
+def reference_cases(name, keep=lambda entry: True, slow=lambda entry: False, public=True):
+    """Run a test for each entry of a file of reference values.
+
+    An entry for a public net runs on our own tiling of that name, if there is one. Where the nets'
+    folder is present it also runs on the net itself, unless `public` is false.
+    """
+    entries = []
+    for entry in filter(keep, reference(name)):
+        file = Path(entry["file"])
+        is_net = file.parent.name == "nets"
+        if is_net and file.stem in TILINGS:
+            entries.append(entry | {"file": f"tilings/{file.stem}", "rounding": ROUNDING})
+        if not is_net or (public and (SHARED / "nets").is_dir()):
+            entries.append(entry)
+    cases = [pytest.param(x, id=x["file"], marks=[pytest.mark.slow] * slow(x)) for x in entries]
+    return pytest.mark.parametrize("entry", cases)
+
+
+def tolerance(entry, stated):
+    """A tiling differs from the net of its reference values by the net's rounded coordinates."""
+    return max(stated, entry.get("rounding", 0.0))
+
+
 def reference_path(entry):
     folder, name = entry["file"].split("/")
-    if folder == "cells" and name.removesuffix(".toml") in examples():
-        return lj.example_path(name)
-    if not (SHARED / folder).is_dir():
-        pytest.skip(f"the folder of public {folder} is absent")
-    return SHARED / folder / name
+    if folder == "tilings":
+        return TILINGS[name]
+    if folder == "nets":
+        return SHARED / folder / name
+    is_packaged = name.removesuffix(".toml") in examples()
+    return lj.example_path(name) if is_packaged else ROOT / "tests" / "data" / "cells" / name
 
 
 def frozen_file(path):

@@ -62,27 +62,28 @@ def test_a_sweep_is_known_by_all_its_lattices(tmp_path):
 
 
 def test_nor_is_a_released_checkpoint_replayed_for_another_problem(tmp_path):
-    folder = shutil.copytree(released.FOLDER, tmp_path / "old")
+    folder = shutil.copytree(released.FIRST, tmp_path / "old")
     goals = [lj.require("shear_modulus", max=0.1), lj.minimize("critical")]
     with pytest.raises(lj.InputError, match="goals differ"):
-        released.design(lj.Checkpoint(folder / "design", True), goals)
+        released.design(folder, lj.Checkpoint(folder / "design", True), goals)
     cell = lj.open_cell(folder / "grid.toml")
     with pytest.raises(lj.InputError, match="lattices differ"):
         released.sweep(
+            folder,
             lj.Checkpoint(folder / "sweep", True),
             lambda x: cell.build({"kappa": min(x["kappa"], 0.03)}),
         )
 
 
 def test_damage_to_any_byte_is_named_or_harmless(tmp_path):
-    folder = shutil.copytree(released.FOLDER / "scan", tmp_path / "scan")
+    folder = shutil.copytree(released.FIRST / "scan", tmp_path / "scan")
     path = folder / "steps-00000000.npz"
-    whole, expected = path.read_bytes(), released.scan(lj.Checkpoint(folder, True))
+    whole, expected = path.read_bytes(), released.scan(released.FIRST, lj.Checkpoint(folder, True))
     refused = 0
     for place in range(0, len(whole), 2):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x61]) + whole[place + 1 :])
         try:
-            found = released.scan(lj.Checkpoint(folder, True))
+            found = released.scan(released.FIRST, lj.Checkpoint(folder, True))
         except lj.InputError as error:
             refused += "damaged" in str(error)
         else:

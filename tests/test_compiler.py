@@ -12,35 +12,21 @@ from support import ROOT, random_cell
 
 import lattice_jax as lj
 
-GRID = lj.rhombic_grid(60, 7, 15, 0.3, -2.12, -32.4)
-
-
-@pytest.mark.skipif("TEST_DEFAULT_COMPILER" not in os.environ, reason="the next test runs it")
-def test_a_large_batch_equals_its_chunks():
-    eta = np.random.default_rng(0).uniform(-4, 4, (100_000, 2))
-    for kernel in (
-        lambda eta: lj.buckling_surface(GRID, eta),
-        lambda eta: lj.bands(GRID, eta, 2, 0.5),
-    ):
-        chunks = np.concatenate([kernel(chunk) for chunk in np.split(eta, 200)])
-        np.testing.assert_allclose(kernel(eta), chunks, rtol=1e-10)
-
 
 @pytest.mark.slow
-def test_with_the_default_compiler_settings():
-    env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"} | {
-        "TEST_DEFAULT_COMPILER": "1"
-    }
+@pytest.mark.parametrize("test", ["large_batches.py", "test_reference.py"])
+def test_with_the_default_compiler_settings(test):
+    """XLA reads its flags once, so these tests run in a process that has none."""
+    env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     chosen = "large_batch or (first_bifurcation and grid)"
-    files = ["tests/test_compiler.py", "tests/test_reference.py"]
     run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", *files, "-k", chosen],
+        [sys.executable, "-m", "pytest", "-q", f"tests/{test}", "-k", chosen],
         cwd=ROOT,
-        env=env,
+        env=env | {"TEST_DEFAULT_COMPILER": "1"},
         capture_output=True,
         text=True,
     )
-    assert run.returncode == 0, run.stdout
+    assert run.returncode == 0 and "skipped" not in run.stdout, run.stdout
 
 
 def test_changing_a_number_never_recompiles(caplog):

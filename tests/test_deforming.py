@@ -7,9 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from corotational import Corotational
+from finite_elements import half_zone
 from scipy.optimize import brentq
 from scipy.special import ellipeinc, ellipk, ellipkinc
-from support import assert_taylor, cli, cli_json, quietly, random_cell, reference, reference_cell
+from support import (
+    assert_taylor,
+    cli,
+    cli_json,
+    quietly,
+    random_cell,
+    reference_cases,
+    reference_cell,
+    tolerance,
+)
+from tilings import TILINGS
 
 import lattice_jax as lj
 from lattice_jax.elements import cosserat
@@ -17,11 +28,6 @@ from lattice_jax.solvers.elimination import sweep_out
 
 LEANING = lj.open_cell(lj.example_path("leaning"))
 STRESS = -1e-4 * np.array([[0.7, 0.2], [0.2, 1.0]])
-
-
-def cases(name, keep=lambda entry: True):
-    entries = filter(keep, reference(name))
-    return pytest.mark.parametrize("entry", list(entries), ids=lambda entry: entry["file"])
 
 
 def deforming(lattice, stress=STRESS, **options):
@@ -32,20 +38,24 @@ def critical(lattice):
     return lj.stability(lattice).critical
 
 
-@cases("deforming")
+@reference_cases("deforming")
 def test_first_instability(entry):
     report = lj.stability(reference_cell(entry))
-    assert report.critical.multiplier == pytest.approx(entry["critical"], rel=1e-6)
+    assert report.critical.multiplier == pytest.approx(
+        entry["critical"], rel=tolerance(entry, 1e-6)
+    )
     assert report.critical.kind == entry["kind"]
-    assert report.frozen.multiplier == pytest.approx(entry["frozen"], rel=1e-8)
-    np.testing.assert_allclose(report.critical.stretch, entry["stretch"], atol=1e-5)
+    assert report.frozen.multiplier == pytest.approx(entry["frozen"], rel=tolerance(entry, 1e-8))
+    np.testing.assert_allclose(
+        report.critical.stretch, entry["stretch"], atol=tolerance(entry, 1e-5)
+    )
     assert any("bends sharply" in note for note in report.notes) == ("sponge" in entry["file"])
     if "normal" in entry:
         normal = np.degrees(np.arctan2(*entry["normal"][::-1])) % 180
         assert report.macro.bands[0].normal_deg == pytest.approx(normal, abs=0.01)
 
 
-@cases("deforming", lambda entry: "leaning" in entry["file"])
+@reference_cases("deforming", lambda entry: "leaning" in entry["file"])
 def test_tensor_and_bands(entry):
     lattice, tensor = reference_cell(entry), np.array(entry["tensor"])
     found = lj.homogenize(lattice, entry["load"]).tensor
@@ -54,14 +64,35 @@ def test_tensor_and_bands(entry):
     np.testing.assert_allclose(omega, entry["omega"], rtol=1e-7)
 
 
-@cases("deforming_nets")
+@reference_cases("deforming_nets")
 def test_nets_and_the_frozen_model_s_warning(entry):
     lattice = reference_cell(entry)
     report = lj.stability(lattice)
-    assert report.critical.multiplier == pytest.approx(entry["critical"], rel=1e-6)
+    assert report.critical.multiplier == pytest.approx(
+        entry["critical"], rel=tolerance(entry, 1e-6)
+    )
     assert report.critical.kind == entry["kind"]
     miss = abs(entry["frozen"] / entry["critical"] - 1)
     notes = lj.stability(quietly(lj.apply_stress, lattice, lattice.stress)).notes
+    assert miss <= 0.05 or any("deform = true" in note for note in notes)
+
+
+@pytest.mark.parametrize("name", ["kgd", "fes", "cem", "tts"])
+@pytest.mark.parametrize("s11", [-1e-4, 0.0], ids=["pressure", "uniaxial"])
+def test_tilings_against_corotational_elements(name, s11):
+    cell = lj.open_cell(TILINGS[name]).at({"s11": s11})
+    lattice = cell.deforming().lattice
+    report = lj.stability(lattice)
+    found, etas = report.critical, list(half_zone(4))
+    if found.kind == "macro":  # A wave of some 600 cells stands in for the band.
+        basis = np.asarray(lattice.basis) @ found.stretch
+        etas.append(0.01 * basis @ report.macro.bands[0].normal / np.linalg.norm(basis, 2))
+    elif found.eta and any(found.eta):
+        etas.append(found.eta)
+    model = Corotational(lattice, 8).critical(found.multiplier / 9.98, etas=etas)
+    assert model == pytest.approx(found.multiplier, rel=2e-3)
+    miss = abs(report.frozen.multiplier / found.multiplier - 1)
+    notes = quietly(lambda: lj.stability(cell.lattice)).notes
     assert miss <= 0.05 or any("deform = true" in note for note in notes)
 
 
@@ -74,7 +105,7 @@ def test_a_frozen_cell_warns_only_if_it_would_change_shape():
     assert warns(lean=0.3, s22=-1e-4) and not warns(lean=0.0, s11=0.0, s22=-1e-4)
 
 
-@cases("deforming_gradients", lambda entry: "leaning" in entry["file"])
+@reference_cases("deforming_gradients", lambda entry: "leaning" in entry["file"])
 def test_gradients(entry):
     cell = LEANING.at(entry["set"])
     found = lj.sensitivity(cell.build, cell.parameters).derivatives["critical"]

@@ -6,13 +6,10 @@ import numpy as np
 import pytest
 from finite_elements import Model
 from scipy.optimize import brentq
-from support import quietly, reference, reference_cell, reference_file
+from support import quietly, reference, reference_cases, reference_cell, reference_file, tolerance
+from tilings import TILINGS
 
 import lattice_jax as lj
-
-
-def cases(name):
-    return pytest.mark.parametrize("entry", reference(name), ids=lambda entry: entry["file"])
 
 
 def complex_array(value):
@@ -21,34 +18,46 @@ def complex_array(value):
     return complex(value["re"], value["im"]) if isinstance(value, dict) else value
 
 
-@cases("cells")
+@reference_cases("cells")
 def test_first_bifurcation(entry):
     lattice = reference_cell(entry)
-    report = lj.stability(lattice)
-    assert report.critical.multiplier == pytest.approx(entry["critical"] or np.inf, rel=1e-8)
-    assert report.macro.multiplier == pytest.approx(entry["macro"] or np.inf, rel=1e-8)
+    report, share = lj.stability(lattice), tolerance(entry, 1e-8)
+    assert report.critical.multiplier == pytest.approx(entry["critical"] or np.inf, rel=share)
+    assert report.macro.multiplier == pytest.approx(entry["macro"] or np.inf, rel=share)
     assert report.critical.kind == entry["kind"]
     if entry["normals_deg"] == "every":
         assert report.macro.every_direction
-    elif not entry["file"].startswith("nets"):
+    elif entry["file"].startswith("cells"):
         assert not report.macro.every_direction
         assert [band.normal_deg for band in report.macro.bands] == pytest.approx(
             entry["normals_deg"], abs=1e-3
         )
     if entry["eta"]:
         at = lj.buckling_surface(lattice, [entry["eta"], report.critical.eta])
-        assert np.asarray(at) == pytest.approx(entry["critical"], rel=1e-7)
+        assert np.asarray(at) == pytest.approx(entry["critical"], rel=tolerance(entry, 1e-7))
 
 
-@cases("cells")
+@reference_cases("cells")
 def test_continuum_and_frequencies(entry):
     lattice = reference_cell(entry)
     continuum, tensor = lj.homogenize(lattice, entry["load"]), np.array(entry["tensor"])
-    assert np.abs(continuum.tensor - tensor).max() <= 1e-9 * np.abs(tensor).max()
-    assert continuum.density == pytest.approx(entry["density"], rel=1e-9)
+    assert np.abs(continuum.tensor - tensor).max() <= tolerance(entry, 1e-9) * np.abs(tensor).max()
+    assert continuum.density == pytest.approx(entry["density"], rel=tolerance(entry, 1e-9))
     omega = np.array(entry["omega"])
     found = np.asarray(lj.bands(lattice, entry["band_eta"], 8, entry["load"]))
-    assert (np.abs(found - omega) <= 1e-7 * omega.max(axis=1, keepdims=True)).all()
+    assert (
+        np.abs(found - omega) <= tolerance(entry, 1e-7) * omega.max(axis=1, keepdims=True)
+    ).all()
+
+
+@pytest.mark.parametrize("name", TILINGS)
+def test_tilings_against_extrapolated_finite_elements(name):
+    """The reference values hold for the tilings only to four digits, so this checks the rest."""
+    cell = lj.open_cell(TILINGS[name]).at({"s11": -0.6e-4, "s12": 0.2e-4})
+    found = quietly(lambda: lj.stability(cell.lattice)).short_wave
+    eta = found.eta if any(found.eta) else (1e-3, 1e-3)  # The model takes no wave vector of zero.
+    coarse, fine = (Model(cell.lattice, elements).buckling(eta, dense=True) for elements in (8, 16))
+    assert (16 * fine - coarse) / 15 == pytest.approx(found.multiplier, rel=1e-6)
 
 
 def model_normal_slope(cell, name, step=0.03):
@@ -106,7 +115,7 @@ def test_band_normal_gradients_against_finite_elements(number, name):
     )
 
 
-@cases("response")
+@reference_cases("response")
 def test_response(entry):
     lattice = reference_cell(entry)
     if entry["medium"] == "continuum":

@@ -13,6 +13,7 @@ from support import (
     frozen_file,
     quietly,
     reference,
+    reference_cases,
     reference_cell,
     reference_file,
 )
@@ -27,11 +28,6 @@ from lattice_jax.paths.state import FrozenState
 ETAS = np.array([[0.7, -1.9], [np.pi, np.pi], [0.05, 0.02]])
 
 
-def cases(name, keep=lambda entry: True):
-    entries = list(filter(keep, reference(name)))
-    return pytest.mark.parametrize("entry", entries, ids=lambda entry: entry["file"])
-
-
 def tensor_at(lattice, load):
     """Interpreted, since each of these cells would be compiled for one number."""
     return continuum_of.interpreted(FrozenState(lattice, load))
@@ -43,7 +39,7 @@ def skew(section, k=2e-5, **options):
     return lj.make_lattice([[1, 0], [0.3, 0.9]], {"A": (0, 0)}, rods, **options)
 
 
-@cases("rods")
+@reference_cases("rods")
 def test_reference_loads_and_tensors(entry):
     lattice, tensor = reference_cell(entry), np.array(entry["tensor"])
     critical = lj.stability(lattice).critical
@@ -53,7 +49,7 @@ def test_reference_loads_and_tensors(entry):
     assert np.abs(found - tensor).max() <= 1e-8 * np.abs(tensor).max()
 
 
-@cases("rods", lambda entry: entry["file"][6:14] not in ("sponge_b", "sponge_d"))
+@reference_cases("rods", lambda entry: entry["file"][6:14] not in ("sponge_b", "sponge_d"))
 def test_reference_bands(entry):
     omega = lj.bands(reference_cell(entry), entry["band_eta"], 6, entry["load"])
     np.testing.assert_allclose(omega, entry["omega"], rtol=1e-7)
@@ -189,7 +185,7 @@ def test_a_mechanism_is_named(tmp_path):
         )
 
 
-@cases("solid", lambda entry: entry["file"][-8:-5] in ("hcb", "sql", "kgm", "e_b"))
+@reference_cases("solid", slow=lambda entry: entry["file"][-3:] not in ("hcb", "sql"), public=False)
 def test_solid_joints(entry):
     cell = reference_file(entry)
     entry_of_solid = cell.entry.model_copy(update={"joints": "solid"})

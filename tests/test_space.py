@@ -15,6 +15,7 @@ from support import (
     frozen_file,
     quietly,
     reference,
+    reference_cases,
     reference_cell,
 )
 
@@ -25,11 +26,6 @@ OCTET = frozen_file(lj.example_path("octet"))
 AXES = np.eye(3, dtype=int).tolist()
 STRESS = -1e-4 * np.array([[0.3, 0.1, 0.0], [0.1, 0.2, -0.2], [0.0, -0.2, 1.0]])
 FLAT = lj.rectangle(1.0, 0.03, 0.05)
-
-
-def chosen(test):
-    entries = [entry for entry in ENTRIES if test(entry)]
-    return pytest.mark.parametrize("entry", entries, ids=lambda entry: entry["file"])
 
 
 def frame(basis=None, section=FLAT, ups=(None,) * 3, stress=STRESS, **options):
@@ -45,7 +41,7 @@ def load(lattice):
     return lj.stability(lattice).critical.multiplier
 
 
-@chosen(lambda entry: not entry["deform"] or entry["kind"] == "micro")
+@reference_cases("space", lambda entry: not entry["deform"] or entry["kind"] == "micro")
 def test_reference_loads_and_tensors(entry):
     lattice = reference_cell(entry)
     report = lj.stability(lattice)
@@ -60,7 +56,9 @@ def test_reference_loads_and_tensors(entry):
         np.testing.assert_allclose(tensor, entry["tensor"], atol=1e-8 * np.max(entry["tensor"]))
 
 
-@chosen(lambda entry: not entry["deform"] and entry["file"][6:11] in ("octet", "skew_"))
+@reference_cases(
+    "space", lambda entry: not entry["deform"] and entry["file"][6:11] in ("octet", "skew_")
+)
 def test_reference_bands(entry):
     found = lj.bands(reference_cell(entry), entry["band_eta"], 6, entry["load"])
     np.testing.assert_allclose(found, entry["omega"], rtol=1e-7)
@@ -217,7 +215,10 @@ def test_commands_and_figures(tmp_path):
     assert drawn == {"cell", "young", "acoustic", "stability"}
 
 
-@pytest.mark.skipif(not (SHARED / "catalog").is_dir(), reason="the public catalogue is absent")
+@pytest.mark.skipif(
+    not (SHARED / "catalog").is_dir(),
+    reason="the public nets and catalogue, which may not be distributed, are absent",
+)
 def test_a_published_compliance():
     from space_cells import stiffness_ratios
 
