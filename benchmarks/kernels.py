@@ -9,15 +9,15 @@ import numpy as np
 import scipy.linalg
 from measure import best, compiled, duration, heading, row
 
-from lattice_jax.assembly.counts import count_roots
-from lattice_jax.elements.frozen import static_tally
+from lattice_jax.assembly.root_counts import count_roots
+from lattice_jax.elements.frozen import static_count_terms
 
 # isort: split
 from baselines import all_cores, one_core, plain_surface, reference, usual_model
 from finite_elements import Model, half_zone
 
 import lattice_jax as lj
-from lattice_jax.assembly.counts import phase_table
+from lattice_jax.assembly.root_counts import phase_table
 
 TURNS = 4
 STRESS = -1e-4 * np.array([[0.6, 0.1], [0.1, 1.0]])
@@ -181,7 +181,7 @@ def gradients():
 
 
 def count_loads(grid, load, table):
-    return count_roots(grid.topology, static_tally(grid, load), table)
+    return count_roots(grid.topology, static_count_terms(grid, load), table)
 
 
 def flop_rate(grid):

@@ -133,12 +133,12 @@ class Model:
         loss, stiffness = self._matrices(np.asarray(eta), [(0, -1, 0), (1, 0, 0)], dense)
         if dense:
             top = [self.size - 1] * 2
-            softness = scipy.linalg.eigh(
+            inverse_load = scipy.linalg.eigh(
                 loss, stiffness, eigvals_only=True, subset_by_index=top, check_finite=False
             )[0]
         else:
-            softness = _largest(loss, stiffness, 1)[0]
-        return 1 / softness if softness > 0 else np.inf
+            inverse_load = _largest(loss, stiffness, 1)[0]
+        return 1 / inverse_load if inverse_load > 0 else np.inf
 
     def frequencies(self, eta, count, load=1.0, dense=True):
         stiffness, mass = self._matrices(np.asarray(eta), [(1, load, 0), (0, 0, 1)], dense)

@@ -24,7 +24,7 @@ from tilings import TILINGS
 
 import lattice_jax as lj
 from lattice_jax.elements import cosserat
-from lattice_jax.solvers.elimination import sweep_out
+from lattice_jax.solvers.elimination import eliminate_inner
 
 LEANING = lj.open_cell(lj.example_path("leaning"))
 STRESS = -1e-4 * np.array([[0.7, 0.2], [0.2, 1.0]])
@@ -255,7 +255,7 @@ def test_a_rod_in_space_bends_as_in_the_plane_and_twists():
     def stiffness(rod, bubbles, force, ends):
         unknowns = np.concatenate([np.ravel(bubbles), force, ends])
         plan = cosserat.fields(len(force))
-        swept = sweep_out(cosserat.hessian(rod, unknowns)[None], plan.inner)
+        swept = eliminate_inner(cosserat.hessian(rod, unknowns)[None], plan.inner)
         assert swept.negative == len(force)
         return np.asarray(swept.matrix[0, plan.ends, plan.ends])
 

@@ -11,7 +11,7 @@ from support import quietly
 
 import lattice_jax as lj
 from lattice_jax.design.study import design_grids
-from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.global_search import checked_grid
 
 GRIDS = "grid", "verify_grid"  # Since the first release, None stands for its number in the plane.
 each_release = pytest.mark.parametrize("release", [FIRST, LATEST], ids=lambda folder: folder.name)

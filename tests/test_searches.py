@@ -9,17 +9,17 @@ import pytest
 from support import quietly
 
 import lattice_jax as lj
-from lattice_jax.buckling import ellipticity, wave_descent
+from lattice_jax.buckling import ellipticity, local_minimum
 from lattice_jax.continuum import acoustic
 from lattice_jax.design import descent
 from lattice_jax.design.trial import Audit
 from lattice_jax.runtime import cache
-from lattice_jax.solvers import domains, simplex
+from lattice_jax.solvers import global_search, nelder_mead
 from lattice_jax.solvers.status import Status
 
 
 def test_the_deepest_valley_wins_though_twenty_look_deeper_on_the_grid():
-    zone = domains.HalfZone(64)
+    zone = global_search.HalfZone(64)
     centre = zone.points.reshape(*zone.shape, 2)[9, 21] + 0.049
 
     def function(phase):
@@ -27,15 +27,15 @@ def test_the_deepest_valley_wins_though_twenty_look_deeper_on_the_grid():
         return jnp.minimum(narrow, 0.1 * (jnp.sin(4 * phase) ** 2).sum(axis=-1))
 
     def refine(starts, _):
-        least, place, _ = simplex.simplex_descent(function, starts, 0.1, 1e-8, 1e-9)
-        return domains.Valleys(least, place)
+        least, place, _ = nelder_mead.nelder_mead(function, starts, 0.1, 1e-8, 1e-9)
+        return global_search.Minima(least, place)
 
-    seeds = domains.grid_minima(zone, function(zone.points) + 1e-3 * (zone.points[:, 0] > 0))
+    seeds = global_search.grid_minima(zone, function(zone.points) + 1e-3 * (zone.points[:, 0] > 0))
     values = np.asarray(seeds.value).copy()
     assert (values < function(zone.points.reshape(*zone.shape, 2)[9, 21])).sum() > 20
-    none = domains.Valleys(jnp.full(2, jnp.inf, float), jnp.zeros((2, 2)))
-    found = domains.deepest_valleys(
-        seeds, refine, none, partial(domains.could_undercut, noise=0), 2
+    none = global_search.Minima(jnp.full(2, jnp.inf, float), jnp.zeros((2, 2)))
+    found = global_search.lowest_minima(
+        seeds, refine, none, partial(global_search.could_undercut, noise=0), 2
     )
     np.testing.assert_allclose(found.found[0], centre, atol=1e-6)
 
@@ -59,7 +59,7 @@ GRID = lj.make_lattice([[1, 0], [0.4, 0.9]], {"A": (0, 0)}, SKEW[:2])
 
 @pytest.mark.parametrize(
     ("module", "analysis", "lattice"),
-    [(wave_descent, lj.critical_load, CELL), (acoustic, lj.ellipticity_loss, GRID)],
+    [(local_minimum, lj.critical_load, CELL), (acoustic, lj.ellipticity_loss, GRID)],
     ids=["zone", "normals"],
 )
 def test_a_search_that_meets_its_cap_says_so(patched, module, analysis, lattice):
@@ -69,11 +69,11 @@ def test_a_search_that_meets_its_cap_says_so(patched, module, analysis, lattice)
 
 
 def test_a_status_passes_through_jit_and_vmap(patched):
-    patched(simplex, "_MOST_STEPS", 40)
+    patched(nelder_mead, "_MOST_STEPS", 40)
 
     def status(accuracy):
         bowl = lambda x: (x**2).sum(axis=-1)  # noqa: E731
-        return simplex.simplex_descent(bowl, jnp.ones((1, 2)), 1.0, accuracy, np.inf)[2][0]
+        return nelder_mead.nelder_mead(bowl, jnp.ones((1, 2)), 1.0, accuracy, np.inf)[2][0]
 
     found = jax.jit(jax.vmap(status))(np.array([0.1, 1e-30]))
     assert found.tolist() == [Status.CONVERGED, Status.STEP_LIMIT]

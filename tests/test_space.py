@@ -217,7 +217,7 @@ def test_commands_and_figures(tmp_path):
 
 @pytest.mark.skipif(
     not (SHARED / "catalog").is_dir(),
-    reason="the public nets and catalogue, which may not be distributed, are absent",
+    reason="the public nets and catalogue are absent",
 )
 def test_a_published_compliance():
     from space_cells import stiffness_ratios

@@ -5,7 +5,6 @@ from .batch.domain import stability_domain as stability_domain
 from .batch.scan import scan as scan
 from .batch.scatter import scatter as scatter
 from .batch.sweep import sweep as sweep
-from .buckling.by_wave_vector import buckling_surface as buckling_surface
 from .buckling.critical import critical_load as critical_load
 from .buckling.critical import short_wave_load as short_wave_load
 from .buckling.curve import load_curve as load_curve
@@ -14,6 +13,7 @@ from .buckling.modes import buckling_mode as buckling_mode
 from .buckling.modes import buckling_modes as buckling_modes
 from .buckling.report import stability as stability
 from .buckling.sensitivity import sensitivity as sensitivity
+from .buckling.surface import buckling_surface as buckling_surface
 from .buckling.yielding import yield_load as yield_load
 from .continuum.homogenization import Continuum as Continuum
 from .continuum.homogenization import acoustic_tensor as acoustic_tensor

@@ -19,7 +19,7 @@ from lattice_jax.model.graph import Cut, compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import SPACES
 from lattice_jax.runtime.pytrees import pytree, static
-from lattice_jax.solvers.concave import relaxation
+from lattice_jax.solvers.concave import static_condensation
 from lattice_jax.solvers.inertia import inertia
 
 
@@ -37,22 +37,22 @@ class Layout:
     to_eta: np.ndarray
 
 
-def layout(topology: Topology) -> Layout:
-    return _layout(topology) if isinstance(topology, Topology) else topology.layout
+def cell_layout(topology: Topology) -> Layout:
+    return _cell_layout(topology) if isinstance(topology, Topology) else topology.layout
 
 
 @lru_cache(maxsize=256)
-def _layout(topology: Topology) -> Layout:
+def _cell_layout(topology: Topology) -> Layout:
     return layout_of(topology.links, compact_cut(topology))
 
 
 def to_eta(topology: Topology, phase: Any) -> Any:
     """From the phases of the compact cut."""
-    return phase @ layout(topology).to_eta
+    return phase @ cell_layout(topology).to_eta
 
 
 def to_phase(topology: Topology, eta: Any) -> Any:
-    return eta @ layout(topology).to_phase
+    return eta @ cell_layout(topology).to_phase
 
 
 def masks_for(site_cell: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -108,17 +108,17 @@ class Condensed(NamedTuple):
 
 
 def free_cell(topology: Topology, matrices: Array) -> Array:
-    plan = layout(topology)
-    return scatter(matrices, plan.ends, plan.interior + len(plan.spread))
+    layout = cell_layout(topology)
+    return scatter(matrices, layout.ends, layout.interior + len(layout.spread))
 
 
 def fourier_terms(
-    plan: Layout, on_sites: Array, is_static: Any = True
+    layout: Layout, on_sites: Array, is_static: Any = True
 ) -> tuple[Array, Array, Array]:
     """The first fields of `Condensed`. A static matrix must not resist translation at all."""
-    terms = plan.spread.T @ jnp.where(plan.masks, on_sites[:, None], 0.0) @ plan.spread
-    size = plan.spread.shape[1]
-    strained = np.arange(size) < size - plan.offsets.shape[1]
+    terms = layout.spread.T @ jnp.where(layout.masks, on_sites[:, None], 0.0) @ layout.spread
+    size = layout.spread.shape[1]
+    strained = np.arange(size) < size - layout.offsets.shape[1]
     is_kept = np.outer(strained, strained) | ~np.reshape(is_static, (-1, 1, 1))
     forward, backward = terms[:, 1:], terms[:, 1:].swapaxes(-1, -2)
     return jnp.where(is_kept, terms[:, 0], 0.0), forward + backward, forward - backward
@@ -126,14 +126,14 @@ def fourier_terms(
 
 def condense(topology: Topology, matrices: Array) -> Condensed:
     """For member `matrices` [2, member, 6, 6]: a stiffness, and its slope."""
-    plan, free = layout(topology), free_cell(topology, matrices)
-    relaxed = relaxation(free[0], plan.interior)
-    return Condensed(*fourier_terms(plan, relaxed.T @ free @ relaxed), relaxed)
+    layout, free = cell_layout(topology), free_cell(topology, matrices)
+    relaxed = static_condensation(free[0], layout.interior)
+    return Condensed(*fourier_terms(layout, relaxed.T @ free @ relaxed), relaxed)
 
 
-def mixed_inertia(plan: Layout, terms: Any, weights: Array, phase: Array) -> tuple[Array, Array]:
+def mixed_inertia(layout: Layout, terms: Any, weights: Array, phase: Array) -> tuple[Array, Array]:
     """`inertia` of the sum of several matrices' Fourier `terms` times `weights` [batch, matrix]."""
-    less_one, sin = (part * weights.T[:, None] for part in phase_parts(plan.offsets, phase))
+    less_one, sin = (part * weights.T[:, None] for part in phase_parts(layout.offsets, phase))
     constant = jnp.tensordot(terms[0], jnp.broadcast_to(weights.T, sin[:, 0].shape), (0, 0))
     real, imaginary = (
         jnp.einsum("koij,kob->ijb", *x) for x in zip(terms[1:3], (less_one, sin), strict=True)
@@ -144,8 +144,8 @@ def mixed_inertia(plan: Layout, terms: Any, weights: Array, phase: Array) -> tup
 def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Array:
     """[2, derivative, m, m]: K* and its slope, with their derivatives by the phases: the first,
     then the upper triangle of the second."""
-    first = layout(topology).offsets.T.astype(float)
-    less_one, sin = phase_parts(layout(topology).offsets, phase)
+    first = cell_layout(topology).offsets.T.astype(float)
+    less_one, sin = phase_parts(cell_layout(topology).offsets, phase)
     rows, columns = np.triu_indices(len(first))
     cos, second = 1 + less_one, first[rows] * first[columns]
     even = jnp.concatenate([less_one[None], -sin * first, -cos * second])
@@ -156,6 +156,6 @@ def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Arr
 
 def condensed_motions(topology: Topology, cell: Condensed, vector: Array, phase: Array) -> Array:
     """The members' end motions [member, 6] for a vector of reduced unknowns."""
-    plan = layout(topology)
-    on_sites = (plan.spread @ vector) * (1 + phase_less_one(plan.site_cell, phase))
-    return (cell.relaxed @ on_sites)[plan.ends]
+    layout = cell_layout(topology)
+    on_sites = (layout.spread @ vector) * (1 + phase_less_one(layout.site_cell, phase))
+    return (cell.relaxed @ on_sites)[layout.ends]

@@ -12,7 +12,13 @@ from lattice_jax.assembly.matrices import scatter
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.lapack import solve
-from lattice_jax.solvers.chain import Surfaces, carried, half_chains, product, solve_chain
+from lattice_jax.solvers.cyclic_reduction import (
+    Surfaces,
+    carried,
+    half_chains,
+    product,
+    solve_chain,
+)
 
 
 class Layer(NamedTuple):
@@ -53,17 +59,17 @@ def strip_response(
     `force` is [loaded layer, sign, phase, ...]. The wanted `layers` ascend, and are counted from
     the first loaded one.
     """
-    plan = layer(topology)
-    inner, size = plan.interior, plan.interface
+    slab = layer(topology)
+    inner, size = slab.interior, slab.interface
     members = with_phases(topology, matrices, phase[:, None] * np.array([0.0, 1.0]))
-    members = jnp.tile(members, (1, plan.cells, 1, 1))
+    members = jnp.tile(members, (1, slab.cells, 1, 1))
 
     def with_reverse(matrix: Array) -> Array:
         """By reciprocity, the matrix at -phase is the transpose."""
         return jnp.stack([matrix, matrix.swapaxes(-1, -2)])
 
-    free = with_reverse(scatter(members, plan.ends, inner + 2 * size))
-    force = jnp.moveaxis(force[..., plan.order], 0, -1)
+    free = with_reverse(scatter(members, slab.ends, inner + 2 * size))
+    force = jnp.moveaxis(force[..., slab.order], 0, -1)
     sides = jnp.concatenate(
         [free[..., inner:], jnp.pad(force, [(0, 0), (0, 0), (0, size), (0, 0)])], -1
     )
@@ -85,7 +91,7 @@ def strip_response(
     own_side = jnp.broadcast_to(
         np.eye(size, relaxed.shape[-1]), (*relaxed.shape[:2], size, relaxed.shape[-1])
     )
-    readout = jnp.concatenate([-relaxed, own_side], axis=-2)[..., np.argsort(plan.order), :]
+    readout = jnp.concatenate([-relaxed, own_side], axis=-2)[..., np.argsort(slab.order), :]
     near, far = readout[..., :size], readout[..., size : 2 * size]
     loaded, parts = len(passed), []
     if len(steps := -1 - layers[layers < 0]):

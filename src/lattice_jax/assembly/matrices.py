@@ -7,7 +7,7 @@ from jax import Array
 from lattice_jax.model.lattice import Lattice, Topology, cell_volume, member_vectors
 from lattice_jax.model.unknowns import SPACES, Space
 from lattice_jax.runtime.arguments import namespace
-from lattice_jax.solvers.concave import relaxation
+from lattice_jax.solvers.concave import static_condensation
 
 
 def scatter(matrices: Array, unknowns: np.ndarray, size: int) -> Array:
@@ -70,7 +70,7 @@ def relaxed_under_gradient(lattice: Lattice, matrices: Array) -> tuple[Array, Ar
     """The tensor of a cell that is stable with its own period, else NaN, and the cell's unknowns
     per unit gradient. Further member matrices on a first axis give their share of that tensor."""
     matrix = gradient_matrix(lattice, matrices)
-    relaxed = relaxation(
+    relaxed = static_condensation(
         matrix if matrix.ndim == 2 else matrix[0], matrix.shape[-1] - lattice.space.gradient
     )
     return relaxed_tensor(lattice, matrix, relaxed), relaxed

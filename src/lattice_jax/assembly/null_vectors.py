@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from lattice_jax.assembly.bloch import Wave, as_wave, end_motions, phase_less_one, relative_matrix
 from lattice_jax.assembly.matrices import end_unknowns
-from lattice_jax.elements.element import Members
+from lattice_jax.elements.members import Members
 from lattice_jax.model.lattice import Topology
 from lattice_jax.runtime.chunks import map_matrices
 from lattice_jax.runtime.lapack import solver
-from lattice_jax.solvers.concave import pencil
+from lattice_jax.solvers.concave import generalized_eigh
 
 _BESIDE_ROOT = 1e-9  # where the matrix is not quite singular
 _MASSLESS = 1e-10  # an unknown with so small a share of the mass makes it no metric
@@ -59,8 +59,8 @@ def null_vector(
     has_mass = (own > _MASSLESS * own.max()).all()
     is_long = (length > 0) & (length < _LONG_WAVE)
     metric = jnp.where(is_long | ~has_mass, jnp.diag(jnp.where(scales > 0, scales, 1.0)), mass)
-    hidden = pieces.tally(omega2)(omega2[None]).clamped[0]
-    return as_wave(space, pencil(stiffness, metric)[1][:, index - hidden.astype(int)])
+    hidden = pieces.count_terms(omega2)(omega2[None]).clamped[0]
+    return as_wave(space, generalized_eigh(stiffness, metric)[1][:, index - hidden.astype(int)])
 
 
 def null_vectors(solve: Callable[..., Wave], topology: Topology, *rows: Array) -> Wave:
@@ -80,7 +80,8 @@ def static_null_vector(topology: Topology, matrices: Array, eta: Array) -> Wave:
     none = jnp.zeros((*matrices.shape[:2], space.dimension))
     metric = jnp.diag(_own_scales(topology, jnp.abs(matrices), jnp.zeros(()), eta))
     return as_wave(
-        space, pencil(relative_matrix(topology, matrices, none, eta), metric + 0j)[1][:, 0]
+        space,
+        generalized_eigh(relative_matrix(topology, matrices, none, eta), metric + 0j)[1][:, 0],
     )
 
 

@@ -84,18 +84,18 @@ def _fitted(old: Topology, size: Size) -> PaddedTopology | None:
     cell = np.zeros((len(links), len(here)), int)
     cell[is_real > 0] = cut.cell
     spare = np.setdiff1d(np.arange(size.nodes), cut.border)[::-1][: size.border - len(cut.border)]
-    plan = layout_of(links, cut._replace(cell=cell, border=np.append(cut.border, spare)))
+    layout = layout_of(links, cut._replace(cell=cell, border=np.append(cut.border, spare)))
     sites = PLANE.unknowns * size.sites
-    if len(plan.spread) > sites or len(plan.offsets) > size.offsets:
+    if len(layout.spread) > sites or len(layout.offsets) > size.offsets:
         return None
-    plan = dataclasses.replace(
-        plan,
-        site_cell=_grown(plan.site_cell, sites, len(here)),
-        spread=_grown(plan.spread, sites, plan.spread.shape[1]),
-        offsets=_grown(plan.offsets, size.offsets, len(here)),
-        masks=_grown(plan.masks, 1 + size.offsets, sites, sites),
+    layout = dataclasses.replace(
+        layout,
+        site_cell=_grown(layout.site_cell, sites, len(here)),
+        spread=_grown(layout.spread, sites, layout.spread.shape[1]),
+        offsets=_grown(layout.offsets, size.offsets, len(here)),
+        masks=_grown(layout.masks, 1 + size.offsets, sites, sites),
     )
-    return PaddedTopology(links, plan, is_real, size)
+    return PaddedTopology(links, layout, is_real, size)
 
 
 @lru_cache(maxsize=256)
@@ -128,7 +128,9 @@ def padded(lattice: Lattice) -> Lattice:
     return dataclasses.replace(grown, preload=_grown(np.asarray(lattice.preload), size.rods))
 
 
-def soonest(program: Program[T], lattice: Lattice, *rest: Any, is_one_off: bool = True) -> T:
+def run_with_least_compiling(
+    program: Program[T], lattice: Lattice, *rest: Any, is_one_off: bool = True
+) -> T:
     """`program(lattice, *rest)` on the host, for a known lattice, with the least compilation.
 
     Unless it `is_one_off`, it gives the same bits whatever has been compiled before.

@@ -23,7 +23,7 @@ from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.tolerances import EPSILON, MOST_ROUNDING, SAME_LOAD
 
-_HARMLESS_CONTRAST = 1e7
+_LOW_CONTRAST = 1e7
 _FREE = 1e-12  # an eigenvalue beside the greatest
 
 
@@ -46,9 +46,9 @@ def contrast(lattice: Lattice) -> Any:
     return xp.maximum(along.max(), across.max()) / softest
 
 
-def is_harmless(lattice: Lattice) -> Any:
+def has_low_contrast(lattice: Lattice) -> Any:
     """Whether `relative_rounding` need not be measured."""
-    return (contrast(lattice) <= _HARMLESS_CONTRAST) & (not lattice.has_hinges)
+    return (contrast(lattice) <= _LOW_CONTRAST) & (not lattice.has_hinges)
 
 
 def load_rounding(lattice: Lattice) -> Array:

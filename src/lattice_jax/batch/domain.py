@@ -8,18 +8,18 @@ import numpy as np
 
 from lattice_jax.batch.journal import NoJournal, Progress
 from lattice_jax.batch.sweep import survey
-from lattice_jax.buckling.doubts import FROZEN_ADVICE, SHARP_BEND
+from lattice_jax.buckling.validity import FROZEN_ADVICE, SHARP_BEND
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, numbers_of, on_host
-from lattice_jax.paths.admission import admit, dimension_of
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import shaped, whole_number
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import warn
 
 _LINEAR = 1e-8  # preloads from a stress are solved for, and carry that rounding
 _CANCELLED = 1e-11  # a rod that the two loads leave free must not be compressed by rounding
 _LOADS = ("preload", "stress", "frozen_stress")
-_DOUBTS = {
+_RAY_WARNINGS = {
     FROZEN_ADVICE: f"the real cell may fail at another load than this frozen one; {FROZEN_ADVICE}",
     SHARP_BEND: f"{SHARP_BEND} before the boundary; `curve` shows where",
 }
@@ -47,7 +47,7 @@ def _rays(
     first, second, mixed = (
         on_host(build(*point)) for point in ((x, 0.0), (0.0, y), (-0.7 * x, 0.4 * y))
     )
-    admit(first)
+    validate_lattice(first)
     for name, value in numbers_of(first).items():
         if name not in _LOADS and not np.array_equal(value, getattr(mixed, name)):
             raise InputError(
@@ -117,9 +117,9 @@ def stability_domain(
         if not (lattice := along({"x": x, "y": y})).deforms:
             strain[ray] = np.abs(lattice.preload / lattice.axial).max()
             strain[ray] *= found.critical[ray] if np.isfinite(found.critical[ray]) else np.nan
-    for word, doubt in _DOUBTS.items():
+    for word, warning in _RAY_WARNINGS.items():
         if count := sum(any(word in note for note in own) for own in notes.values()):
-            caution(f"along {count} of {rays} rays {doubt}")
+            warn(f"along {count} of {rays} rays {warning}")
     return Domain(
         direction, first, elliptic, found.critical, found.macro, found.kind, found.eta,
         found.band_normal_deg, found.band_mode_deg, strain,

@@ -9,17 +9,17 @@ from jax import Array
 
 from lattice_jax.batch.devices import map_rows
 from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress, in_steps
-from lattice_jax.buckling.by_wave_vector import origin_load, surface_at
+from lattice_jax.buckling.surface import origin_load, surface_at
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.path import known_state
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import real_scalar, whole_number
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.records import WithExtras
 from lattice_jax.runtime.threads import threads
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import conclude
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import checked_result
 from lattice_jax.waves.dispersion import bands_of, checked_count
 
 _FEWEST_POINTS = 1024
@@ -69,7 +69,7 @@ def scan(
     zone, load = (grid,) * dimension, real_scalar("load", load)
     bands = checked_count(lattice, count) if quantity == "bands" else None
     check_output("the scan", grid**dimension * (bands or 1))
-    admit(lattice)
+    validate_lattice(lattice)
     shared = known_state(lattice, load, "scan") if bands else lattice
     journal = journal or NoJournal()
     axis = (np.arange(grid) - grid // 2) * (2 * np.pi / grid)
@@ -90,7 +90,7 @@ def scan(
         found, status = map_rows(
             _kernel, bands, shared, eta, -(-group // (jax.device_count() * threads()))
         )
-        return conclude(found, status, "the scan")
+        return checked_result(found, status, "the scan")
 
     def compute(points: np.ndarray) -> Arrays:
         return (group_from(points[0] // group * group)[points % group],)
@@ -103,5 +103,5 @@ def scan(
         values[tuple(mirror[np.array(index)])] = found
     if not bands:
         origin, status = origin_load(lattice)
-        values[(grid // 2,) * dimension] = conclude(origin, status, "the scan")
+        values[(grid // 2,) * dimension] = checked_result(origin, status, "the scan")
     return Scan(axis, values, dimension=dimension)

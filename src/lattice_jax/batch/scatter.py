@@ -15,12 +15,12 @@ from lattice_jax.model.lattice import ABSENT, Lattice, on_host, optional, rod_le
 from lattice_jax.model.solid import without_solid_joints
 from lattice_jax.model.transform import supercell
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.loading import apply_stress
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
 from lattice_jax.runtime.notebook import html_table
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import warn
 
 QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
 _CUT = 3.0  # standard deviations
@@ -131,7 +131,7 @@ def scatter(
     dimension = dimension_of(lattice)
     if not is_concrete(lattice):
         raise InputError("scatter cannot be traced by jit, vmap or grad")
-    admit(lattice)
+    validate_lattice(lattice)
     size, move = (float(real_scalar(*pair)) for pair in (("size", size), ("move", move)))
     check_number("move", move, "zero or positive")
     if not 0 <= size <= _MOST_SIZE:
@@ -162,9 +162,9 @@ def scatter(
         raise ConvergenceError(f"{which} could not be analysed: {next(iter(errors.values()))}")
     if np.isinf(found.critical).any():
         raise InputError("no rod is compressed, so there is no critical load to scatter")
-    caution(*summarised({n: own for n, own in notes.items() if n}, numbers))
+    warn(*summarised({n: own for n, own in notes.items() if n}, numbers))
     for number, why in list(errors.items())[:1]:
-        caution(f"{len(errors)} of {samples} samples are left out; at sample {number}, {why}")
+        warn(f"{len(errors)} of {samples} samples are left out; at sample {number}, {why}")
     counted = critical[~np.isnan(critical)]
     return Scatter(
         perfect,

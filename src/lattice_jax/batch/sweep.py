@@ -22,16 +22,16 @@ from lattice_jax.batch.journal import (
     recorded,
 )
 from lattice_jax.buckling.critical import KINDS, instabilities, kind_code
-from lattice_jax.buckling.doubts import frozen_doubts, model_doubts
+from lattice_jax.buckling.validity import frozen_model_warnings, validity_warnings
 from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.admission import admit, dimension_of
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.records import WithExtras
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import caution, reason
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import reason, warn
 from lattice_jax.solvers.tolerances import TIE
 
 _STEP = 64
@@ -96,7 +96,7 @@ class _Point(NamedTuple):
 def _build(build: Callable[[dict[str, float]], Lattice], parameters: dict[str, float]) -> _Point:
     with collected_warnings() as notes:
         try:
-            admit(lattice := build(parameters))
+            validate_lattice(lattice := build(parameters))
         except InputError as error:
             return _Point(None, str(error), [])
     return _Point(on_host(lattice), "", notes)
@@ -163,8 +163,12 @@ def survey(
             if why:
                 errors[tuple(map(int, np.unravel_index(row, shape)))] = str(why)
             elif point.lattice is not None:
-                notes[row] = point.notes + model_doubts(point.lattice, *table[row, [0, -2, -1]])
-                notes[row] += frozen_doubts(point.lattice, table[row, 0], table[row, -3] or np.inf)
+                notes[row] = point.notes + validity_warnings(
+                    point.lattice, *table[row, [0, -2, -1]]
+                )
+                notes[row] += frozen_model_warnings(
+                    point.lattice, table[row, 0], table[row, -3] or np.inf
+                )
     critical, macro, short, normal, mode, code = table[:, :6].T.reshape(6, *shape)
     kind = np.array(KINDS)[np.nan_to_num(code).astype(int)]
     kind = np.select([np.isnan(critical), np.isinf(critical)], ["invalid", "none"], kind)
@@ -227,5 +231,5 @@ def sweep(
     grid = checked_grid(grid, dimension := dimension_of(sample))
     journal.begin(("sweep", sample, list(axes.items()), grid))
     result, notes, *_ = survey(build, parameters, dimension, grid, journal, progress)
-    caution(*summarised(notes, parameters))
+    warn(*summarised(notes, parameters))
     return result

@@ -9,10 +9,10 @@ from jax import Array
 from lattice_jax.assembly.matrices import end_unknowns, periodic_matrix, unpinned
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.continuation import Ending
 from lattice_jax.paths.path import DeformingPath, LoadPath, state_of
-from lattice_jax.paths.track import Ending
-from lattice_jax.solvers.concave import first_zero, pencil, reciprocal
-from lattice_jax.solvers.implicit import few_root_tangents, held
+from lattice_jax.solvers.concave import first_zero, generalized_eigh, load_from_inverse
+from lattice_jax.solvers.implicit import as_constant, root_tangent_reverse
 from lattice_jax.solvers.tolerances import POLE_GAP, TIE
 
 
@@ -28,12 +28,12 @@ def following_mode(path: LoadPath, value: Array, load: Array, ends: Array) -> Ar
 @following_mode.defjvp
 def _following_mode(primals: Any, tangents: Any) -> tuple[Array, Array]:
     path, value, load, ends = primals
-    ends, state = held(path, ends), state_of(path, load)
+    ends, state = as_constant(path, ends), state_of(path, load)
 
     def energy(lattice: Lattice, load: Array) -> Array:
         return state(lattice, load).energy(ends)
 
-    return value, few_root_tangents(energy, path.lattice, load, tangents[0].lattice)
+    return value, root_tangent_reverse(energy, path.lattice, load, tangents[0].lattice)
 
 
 class Periodic(NamedTuple):
@@ -54,9 +54,9 @@ def search_periodic(path: LoadPath) -> Periodic:
 
     def probe(load: Array, _: Any) -> tuple[Array, tuple[Array, Array]]:
         stiffness, slope = periodic_matrix(topology, path.tangent(load, periodic=True)[1])
-        softness, vectors = pencil(-slope, stiffness - load * slope)
-        repeated = jnp.sum(softness > softness[-1] * (1 - TIE)) > 1
-        return reciprocal(softness[-1]), (vectors[:, -1], repeated)
+        inverse_load, vectors = generalized_eigh(-slope, stiffness - load * slope)
+        repeated = jnp.sum(inverse_load > inverse_load[-1] * (1 - TIE)) > 1
+        return load_from_inverse(inverse_load[-1]), (vectors[:, -1], repeated)
 
     blank = jnp.zeros(space.unknowns * len(topology.names) - space.dimension), jnp.array(False)
     root, (vector, repeated), status = first_zero(

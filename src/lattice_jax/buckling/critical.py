@@ -17,22 +17,22 @@ from lattice_jax.buckling.cell_periodic import (
 )
 from lattice_jax.buckling.ellipticity import (
     EllipticityLoss,
-    Onset,
+    LongWaveSearch,
     degrees,
     first_band,
-    search_onset,
+    search_long_waves,
 )
 from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
-from lattice_jax.continuum.acoustic import Peaks
+from lattice_jax.continuum.acoustic import BandCandidates
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import take
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import conclude, worst
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import checked_result, worst_status
 from lattice_jax.solvers.tolerances import TIE
 
 _ON_LINE = 1e-6  # in eta; the search's accuracy
@@ -63,13 +63,17 @@ def _first_wave(path: LoadPath, zone: ZoneSearch) -> Array:
 
 
 def bifurcation(
-    path: LoadPath, onset: Onset, zone: ZoneSearch, wave: Array, band: EllipticityLoss | None
+    path: LoadPath,
+    long_waves: LongWaveSearch,
+    zone: ZoneSearch,
+    wave: Array,
+    band: EllipticityLoss | None,
 ) -> Bifurcation:
     """The first of the zone's, the cell-periodic and, if given, the macro mode."""
-    periodic = (periodic_load if band is None else last_load)(path, onset.periodic)
+    periodic = (periodic_load if band is None else last_load)(path, long_waves.periodic)
     is_wave = ~(zone.root >= periodic)
     load = jnp.where(is_wave, wave, periodic)
-    tied = jnp.where(is_wave, zone.load[0, 1] < load * (1 + TIE), onset.periodic.repeated)
+    tied = jnp.where(is_wave, zone.load[0, 1] < load * (1 + TIE), long_waves.periodic.repeated)
     is_macro = jnp.array(False)
     if band is not None:
         is_macro = jnp.isfinite(load) & (
@@ -90,10 +94,10 @@ def bifurcation(
 @program(1, 2)
 def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> tuple[Bifurcation, Array]:
     path = follow(lattice)
-    onset = search_onset(path)
-    zone = search_zone(path, onset, jnp.array(short), effort=Effort(grid))
-    band = None if short else first_band(path, onset)
-    return bifurcation(path, onset, zone, _first_wave(path, zone), band), zone.status
+    long_waves = search_long_waves(path)
+    zone = search_zone(path, long_waves, jnp.array(short), effort=Effort(grid))
+    band = None if short else first_band(path, long_waves)
+    return bifurcation(path, long_waves, zone, _first_wave(path, zone), band), zone.status
 
 
 def critical_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
@@ -109,10 +113,10 @@ def critical_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
     9.87 [3.1416 3.1416] False
     """
     status, (result, found) = (
-        admit(lattice),
+        validate_lattice(lattice),
         first_bifurcation(lattice, checked_grid(grid, dimension_of(lattice)), False),
     )
-    return conclude(result, worst(status, found), "the search for the critical load")
+    return checked_result(result, worst_status(status, found), "the search for the critical load")
 
 
 def short_wave_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
@@ -122,16 +126,16 @@ def short_wave_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
     7.133
     """
     status, (result, found) = (
-        admit(lattice),
+        validate_lattice(lattice),
         first_bifurcation(lattice, checked_grid(grid, dimension_of(lattice)), True),
     )
-    return conclude(result, worst(status, found), "the search for the short-wave load")
+    return checked_result(result, worst_status(status, found), "the search for the short-wave load")
 
 
-def search_both(path: LoadPath, onset: Onset, effort: Effort) -> ZoneSearch:
+def search_both(path: LoadPath, long_waves: LongWaveSearch, effort: Effort) -> ZoneSearch:
     """The searches over all waves and over short ones on a first axis, compiled once for both."""
     return lax.map(
-        lambda short: search_zone(path, onset, short, effort=effort), np.array([False, True])
+        lambda short: search_zone(path, long_waves, short, effort=effort), np.array([False, True])
     )
 
 
@@ -161,7 +165,7 @@ class Instabilities(NamedTuple):
     macro: EllipticityLoss
     short_wave: Bifurcation
     periodic: Array
-    peaks: Peaks  # angles in degrees, or unit vectors
+    peaks: BandCandidates  # angles in degrees, or unit vectors
     status: Array
     deformation: Deformation | None
 
@@ -177,19 +181,19 @@ def _deformation(path: LoadPath, load: Array) -> Deformation | None:
 @program(1)
 def instabilities(lattice: Lattice, grid: int) -> Instabilities:
     path = follow(lattice)
-    onset = search_onset(path)
-    band, both = first_band(path, onset), search_both(path, onset, Effort(grid))
+    long_waves = search_long_waves(path)
+    band, both = first_band(path, long_waves), search_both(path, long_waves, Effort(grid))
     every, short, waves = take(both, 0), take(both, 1), lax.map(partial(_first_wave, path), both)
-    critical = bifurcation(path, onset, every, waves[0], band)
-    peaks = onset.peaks
+    critical = bifurcation(path, long_waves, every, waves[0], band)
+    peaks = long_waves.peaks
     if lattice.space is PLANE:
         peaks = peaks._replace(normal=degrees(peaks.normal), mode=degrees(peaks.mode))
     return Instabilities(
         critical,
         band,
-        bifurcation(path, onset, short, waves[1], None),
-        periodic_load(path, onset.periodic),
+        bifurcation(path, long_waves, short, waves[1], None),
+        periodic_load(path, long_waves.periodic),
         peaks,
-        worst(every.status, short.status),
+        worst_status(every.status, short.status),
         _deformation(path, critical.multiplier),
     )

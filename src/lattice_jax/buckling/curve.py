@@ -13,7 +13,7 @@ from lattice_jax.paths.path import DeformingPath, follow_deforming
 from lattice_jax.paths.shapes import Equilibrium, describe, require_deforming
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.status import conclude, not_nan
+from lattice_jax.solvers.status import checked_result, not_nan
 
 _POINTS_ON_A_ROD = 21
 
@@ -63,7 +63,7 @@ def load_curve(lattice: Lattice, points: int = 60, grid: int | None = None) -> C
         if mark < loads[-1]:
             loads[1 + np.abs(loads[1:-1] - mark).argmin()] = mark
     shapes = jax.device_get(_shapes(lattice, path, np.sort(loads)))
-    conclude(shapes, not_nan(shapes), "the path")
+    checked_result(shapes, not_nan(shapes), "the path")
     size = np.linalg.norm(lattice.stress)
     strain = np.tensordot(shapes.stretch - np.eye(len(lattice.basis)), lattice.stress) / size
     return Curve(shapes.load, shapes.stretch, shapes.load * size, strain, shapes, report)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.continuum.acoustic import (
-    Peaks,
+    BandCandidates,
     as_vectors,
     isotropic_loss,
     ordered,
@@ -56,7 +56,7 @@ def fictitious_slopes(state: DeformedState) -> Array:
     return -forces.max() * is_real * (gap.T @ gap / lengths + _TURN_SHARE * lengths * turns)
 
 
-def deformed_peaks(state: DeformedState, tensor: Array, slope: Array) -> Peaks:
+def deformed_peaks(state: DeformedState, tensor: Array, slope: Array) -> BandCandidates:
     """The normals at which the acoustic tensor is softest, with Newton's load for each."""
     forces, lengths = _forces_and_lengths(state)
     size, loss = isotropic_loss(tensor, forces @ lengths / cell_volume(state.lattice))

@@ -14,7 +14,7 @@ from lattice_jax.buckling.deformed import deformed_peaks, march
 from lattice_jax.continuum import band_changes, sphere
 from lattice_jax.continuum.acoustic import (
     BANDS,
-    Peaks,
+    BandCandidates,
     apart,
     as_vectors,
     has_definite_acoustic_tensor,
@@ -26,16 +26,23 @@ from lattice_jax.continuum.homogenization import stable_tensor
 from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.admission import admit
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow, state_of
 from lattice_jax.paths.state import DeformedState
-from lattice_jax.runtime.lapack import one_by_one
+from lattice_jax.paths.validation import validate_lattice
+from lattice_jax.runtime.lapack import sequential_on_cpu
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.runtime.records import WithExtras
 from lattice_jax.solvers.concave import Root, first_zero
-from lattice_jax.solvers.implicit import linearised, underived
-from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
+from lattice_jax.solvers.implicit import linearize_reverse, not_differentiated
+from lattice_jax.solvers.status import (
+    CONVERGED,
+    Status,
+    checked_result,
+    fail_unless,
+    nan_if_failed,
+    worst_status,
+)
 from lattice_jax.solvers.tolerances import POLE_GAP, TIE
 
 RIVALS = {2: 3, 3: 6}  # by dimension, bands that a design's steps see; its check follows all
@@ -69,17 +76,17 @@ class EllipticityLoss(WithExtras, _Loss):  # type: ignore[misc]
         return super().__new__(cls, *fields, **named)._with(normal=normal, mode=mode)
 
 
-class Onset(NamedTuple):
+class LongWaveSearch(NamedTuple):
     """What the searches at eta = 0 find. It carries no derivatives."""
 
     periodic: Periodic
     macro: Array
-    peaks: Peaks  # the first band first; loads of later bands are estimates
+    peaks: BandCandidates  # the first band first; loads of later bands are estimates
     basis: Array  # at the load of the peaks
     status: Array
 
 
-def _peaks_at(path: LoadPath, load: Array) -> tuple[Peaks, Array]:
+def _peaks_at(path: LoadPath, load: Array) -> tuple[BandCandidates, Array]:
     """And the basis that their normals belong to."""
     state, matrices = path.tangent(load, periodic=True)
     geometry = state.geometry
@@ -104,31 +111,33 @@ def degrees(angle: Any) -> Any:
     return turned - lax.stop_gradient(jnp.where(turned < _EXACT_ANGLE, turned, 0.0))
 
 
-@underived
-@one_by_one
+@not_differentiated
+@sequential_on_cpu
 @jax.jit
-def search_onset(path: LoadPath) -> Onset:
+def search_long_waves(path: LoadPath) -> LongWaveSearch:
     periodic, lattice = search_periodic(path), path.lattice
     status = periodic.status
     if not (lattice.deforms or rods_are_rigid(lattice.topology)):
         is_stiff = has_definite_acoustic_tensor(stable_tensor(path.at(0.0)))
-        status = worst(status, unless(is_stiff, Status.MECHANISM))
-    periodic = periodic._replace(load=void(periodic.load, status))
+        status = worst_status(status, fail_unless(is_stiff, Status.MECHANISM))
+    periodic = periodic._replace(load=nan_if_failed(periodic.load, status))
 
-    def probe(load: Array, _: Any) -> tuple[Array, tuple[Peaks, Array]]:
+    def probe(load: Array, _: Any) -> tuple[Array, tuple[BandCandidates, Array]]:
         found = _peaks_at(path, load)
         return found[0].load[0], found
 
     zeros = jnp.zeros(BANDS if lattice.space is PLANE else (sphere.BANDS, 3))
-    blank = Peaks(jnp.zeros(len(zeros)), zeros, zeros, jnp.zeros(()), jnp.array(CONVERGED))
+    blank = BandCandidates(jnp.zeros(len(zeros)), zeros, zeros, jnp.zeros(()), jnp.array(CONVERGED))
     macro, (peaks, basis), found = _first_band_load(path, periodic, probe, (blank, lattice.basis))
     never = (lattice.preload >= 0).all() & (not lattice.deforms)
-    status = worst(status, unless(never, worst(found, unless(jnp.isinf(macro), peaks.status))))
+    status = worst_status(
+        status, fail_unless(never, worst_status(found, fail_unless(jnp.isinf(macro), peaks.status)))
+    )
     peaks = _first_of_ties(peaks, macro)
-    return Onset(periodic, jnp.where(never, jnp.inf, macro), peaks, basis, status)
+    return LongWaveSearch(periodic, jnp.where(never, jnp.inf, macro), peaks, basis, status)
 
 
-def _first_of_ties(peaks: Peaks, macro: Array) -> Peaks:
+def _first_of_ties(peaks: BandCandidates, macro: Array) -> BandCandidates:
     """Exact ties are ordered by direction, so that rounding does not choose the first band."""
     rank = degrees(peaks.normal) if peaks.normal.ndim == 1 else -peaks.normal @ _RANKING
     return ordered(peaks, jnp.where(peaks.load <= macro * (1 + _EXACT_TIE), rank - 360, peaks.load))
@@ -149,7 +158,7 @@ def _band_tangent(primals: Any, tangents: Any) -> tuple[Band, Band]:
     # A band feels only the stress of its own motion, which takes far fewer backward passes.
     dyad = jnp.outer(*as_vectors(jnp.stack([band[2], band[1]])))
     along = np.eye(dyad.size).reshape(-1, *dyad.shape, 1, 1) * dyad
-    tensor, *stresses = linearised(
+    tensor, *stresses = linearize_reverse(
         lambda *at: stable_tensor(state(*at)), path.lattice, load, tangents[0].lattice, along
     )
     by_load, change = (band_changes.tensor_with(x.reshape(dyad.shape), dyad) for x in stresses)
@@ -164,24 +173,26 @@ def band_of(path: LoadPath, load: Array, normal: Array, mode: Array) -> tuple[Ar
     return jnp.where(exists, band[0], load), band[1], band[2]
 
 
-def first_band(path: LoadPath, onset: Onset) -> EllipticityLoss:
-    peaks, exists = onset.peaks, jnp.isfinite(onset.macro)
-    load, normal, mode = band_of(path, onset.macro, peaks.normal[0], peaks.mode[0])
+def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
+    peaks, exists = long_waves.peaks, jnp.isfinite(long_waves.macro)
+    load, normal, mode = band_of(path, long_waves.macro, peaks.normal[0], peaks.mode[0])
     angles, vectors = jnp.full(3, jnp.nan), jnp.stack([normal, mode])
     if path.lattice.space is PLANE:
         angles = jnp.where(exists, degrees(jnp.stack([normal, mode, normal + np.pi / 2])), jnp.nan)
         vectors = jnp.radians(degrees(vectors))
     normal, mode = jnp.where(exists, as_vectors(vectors), jnp.nan)
     isotropic = exists & (peaks.spread < TIE)
-    tied = isotropic | (exists & (peaks.load[1] <= onset.macro * (1 + TIE)))
+    tied = isotropic | (exists & (peaks.load[1] <= long_waves.macro * (1 + TIE)))
     return EllipticityLoss(
         load, angles[0], angles[1], angles[2], tied, isotropic, normal=normal, mode=mode
     )
 
 
-@underived
+@not_differentiated
 @partial(jax.jit, static_argnames="count")
-def _search_rivals(path: LoadPath, onset: Onset, *, count: int) -> tuple[Array, Array, Array]:
+def _search_rivals(
+    path: LoadPath, long_waves: LongWaveSearch, *, count: int
+) -> tuple[Array, Array, Array]:
     def probe(load: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         peaks = _peaks_at(path, load)[0]
         away = apart(peaks.normal, carried[0][:1])[:, 0] + 10 * jnp.isinf(peaks.load)
@@ -190,38 +201,38 @@ def _search_rivals(path: LoadPath, onset: Onset, *, count: int) -> tuple[Array, 
         return peaks.load[nearest], (angles, peaks.status)
 
     def follow_band(peak: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        exists = jnp.isfinite(peak[0] + onset.macro)
-        start = jnp.where(exists, onset.macro, 0.0)  # zero skips the search
+        exists = jnp.isfinite(peak[0] + long_waves.macro)
+        start = jnp.where(exists, long_waves.macro, 0.0)  # zero skips the search
         load, (angles, found), status = _first_band_load(
-            path, onset.periodic, probe, (peak[1], jnp.array(CONVERGED)), start
+            path, long_waves.periodic, probe, (peak[1], jnp.array(CONVERGED)), start
         )
-        status = unless(~exists, worst(status, unless(jnp.isinf(load), found)))
+        status = fail_unless(~exists, worst_status(status, fail_unless(jnp.isinf(load), found)))
         return jnp.where(exists, load, jnp.inf), angles, status
 
-    angles = jnp.stack([onset.peaks.normal, onset.peaks.mode], axis=1)
-    loads, later, status = lax.map(follow_band, (onset.peaks.load[1:count], angles[1:count]))
-    loads, angles = jnp.append(onset.macro, loads), jnp.concatenate([angles[:1], later])
+    angles = jnp.stack([long_waves.peaks.normal, long_waves.peaks.mode], axis=1)
+    loads, later, status = lax.map(follow_band, (long_waves.peaks.load[1:count], angles[1:count]))
+    loads, angles = jnp.append(long_waves.macro, loads), jnp.concatenate([angles[:1], later])
     same = apart(angles[:, 0], angles[:, 0]) < _SAME_RIVAL
     merged = jnp.tril(same & jnp.isfinite(loads), -1).any(axis=1)
-    return jnp.where(merged, jnp.inf, loads), angles, worst(onset.status, status.max())
+    return jnp.where(merged, jnp.inf, loads), angles, worst_status(long_waves.status, status.max())
 
 
 def rival_bands(
-    path: LoadPath, onset: Onset, count: int
+    path: LoadPath, long_waves: LongWaveSearch, count: int
 ) -> tuple[tuple[Array, Array, Array], Array]:
     """Load, normal and mode of the first few bands, each at its own load, and a status.
 
     A band is a local minimum of the singular load over the normal. Missing ones have infinite load.
     """
-    loads, angles, status = _search_rivals(path, onset, count=count)
+    loads, angles, status = _search_rivals(path, long_waves, count=count)
     return lax.map(lambda band: band_of(path, *band), (loads, angles[:, 0], angles[:, 1])), status
 
 
 @program()
 def _ellipticity_loss(lattice: Lattice) -> tuple[EllipticityLoss, Array]:
     path = follow(lattice)
-    onset = search_onset(path)
-    return first_band(path, onset), onset.status
+    long_waves = search_long_waves(path)
+    return first_band(path, long_waves), long_waves.status
 
 
 def ellipticity_loss(lattice: Lattice) -> EllipticityLoss:
@@ -234,5 +245,5 @@ def ellipticity_loss(lattice: Lattice) -> EllipticityLoss:
     >>> print(f"{band.multiplier:.3f} {band.normal_deg:.1f}")
     2.043 151.4
     """
-    status, (loss, found) = admit(lattice), _ellipticity_loss(lattice)
-    return conclude(loss, worst(status, found), "the search for loss of ellipticity")
+    status, (loss, found) = validate_lattice(lattice), _ellipticity_loss(lattice)
+    return checked_result(loss, worst_status(status, found), "the search for loss of ellipticity")

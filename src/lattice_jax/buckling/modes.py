@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.bloch import relative_matrix, wrap
-from lattice_jax.buckling.by_wave_vector import surface_on
 from lattice_jax.buckling.cell_periodic import ends_periodic, search_periodic
 from lattice_jax.buckling.report import Stability
-from lattice_jax.elements.element import GOLDEN
+from lattice_jax.buckling.surface import surface_on
+from lattice_jax.elements.members import GOLDEN
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.admission import admit
 from lattice_jax.paths.margins import SINGULAR
 from lattice_jax.paths.path import DeformingPath, follow, known_state
 from lattice_jax.paths.shapes import cell_at
 from lattice_jax.paths.state import FrozenState, State
+from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
-from lattice_jax.solvers.implicit import frozen
-from lattice_jax.solvers.status import Status, conclude, not_nan, unless, worst
+from lattice_jax.solvers.implicit import call_as_constant
+from lattice_jax.solvers.status import Status, checked_result, fail_unless, not_nan, worst_status
 from lattice_jax.solvers.tolerances import SAME_LOAD, TIE
 from lattice_jax.waves.modes import ModeShape, mode_shape, one_wave_vector
 
@@ -46,7 +46,7 @@ def softest_mode(lattice: Lattice, eta: Any, load: float) -> ModeShape:
     """The wave that is nearest to buckling at a known `load`."""
     state = known_state(lattice, load, "softest_mode")
     mode, status = _softest(21, state, one_wave_vector(lattice, eta))
-    return conclude(mode, status, "the search for the buckling mode")
+    return checked_result(mode, status, "the search for the buckling mode")
 
 
 @program(0)
@@ -56,11 +56,11 @@ def _buckling_mode(points: int, lattice: Lattice, eta: Array) -> tuple[ModeShape
     own = jnp.where(ends_periodic(path), periodic.load, jnp.inf), periodic.status
     load, status = choose((eta == 0).all(), own, surface_on(path, eta))
     mode, found = _softest(points, dataclasses.replace(path.at(load), lattice=lattice), eta)
-    return mode, worst(status, found, unless(~jnp.isinf(load), Status.PAST_THE_END))
+    return mode, worst_status(status, found, fail_unless(~jnp.isinf(load), Status.PAST_THE_END))
 
 
 def _admit_compressed(lattice: Lattice) -> Any:
-    status = admit(lattice)
+    status = validate_lattice(lattice)
     if is_concrete(lattice) and not lattice.deforms and (np.asarray(lattice.preload) >= 0).all():
         raise InputError("no rod is compressed, so the lattice has no buckling mode")
     return status
@@ -75,10 +75,10 @@ def buckling_mode(lattice: Lattice, eta: Any, points: int = 21) -> ModeShape:
     """
     status = _admit_compressed(lattice)
     solve = partial(_buckling_mode, whole_number("points", points, 2, 1000))
-    mode, found = frozen(solve, lattice, one_wave_vector(lattice, eta))
+    mode, found = call_as_constant(solve, lattice, one_wave_vector(lattice, eta))
     if is_concrete(found) and found == Status.PAST_THE_END:
         raise InputError("the cell's path ends before it buckles at this wave vector")
-    return conclude(mode, worst(status, found), "the search for the buckling mode")
+    return checked_result(mode, worst_status(status, found), "the search for the buckling mode")
 
 
 def critical_shape(lattice: Lattice, report: Stability) -> ModeShape:
@@ -106,7 +106,7 @@ def _roots_below(state: State, eta: Array) -> Array:
     )
     scale = jnp.where(is_held, 0.0, scale)
     values = eigh(scale[:, None] * matrix * scale + jnp.diag(1.0 * is_held))[0]
-    return (values < 0).sum() + pieces.tally(zero)(zero[None]).clamped[0] + 0 * values[0]
+    return (values < 0).sum() + pieces.count_terms(zero)(zero[None]).clamped[0] + 0 * values[0]
 
 
 @program(0, 1)
@@ -154,8 +154,8 @@ def _buckling_modes(
         return jax.tree.map(lambda x: jnp.where(jnp.isinf(row[0]), 0.0, x), found)
 
     shapes = lax.map(shape, (shared, index))
-    status = worst(
-        periodic.status, not_nan(shapes), unless(~jnp.isnan(loads).any(), Status.STEP_LIMIT)
+    status = worst_status(
+        periodic.status, not_nan(shapes), fail_unless(~jnp.isnan(loads).any(), Status.STEP_LIMIT)
     )
     return ModeShape(jnp.zeros(count), loads, eta, *shapes), status
 
@@ -171,5 +171,5 @@ def buckling_modes(lattice: Lattice, eta: Any, count: int = 4, points: int = 21)
     """
     status, count = _admit_compressed(lattice), whole_number("count", count, 1, 100)
     solve = partial(_buckling_modes, count, whole_number("points", points, 2, 1000))
-    modes, found = frozen(solve, lattice, one_wave_vector(lattice, eta))
-    return conclude(modes, worst(status, found), "the search for buckling modes")
+    modes, found = call_as_constant(solve, lattice, one_wave_vector(lattice, eta))
+    return checked_result(modes, worst_status(status, found), "the search for buckling modes")

@@ -16,15 +16,15 @@ from jax import Array, lax
 
 from lattice_jax.assembly.bloch import as_wave, end_motions, relative_matrix, wrap
 from lattice_jax.buckling.deformed import fictitious_slopes
-from lattice_jax.buckling.ellipticity import Onset
+from lattice_jax.buckling.ellipticity import LongWaveSearch
 from lattice_jax.buckling.zone import ZoneSearch
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.paths.path import DeformingPath, LoadPath, state_of
 from lattice_jax.paths.state import DeformedState, State
-from lattice_jax.runtime.lapack import one_by_one
+from lattice_jax.runtime.lapack import sequential_on_cpu
 from lattice_jax.runtime.products import product
-from lattice_jax.solvers.concave import pencil, reciprocal
-from lattice_jax.solvers.implicit import few_root_tangents, held, underived
+from lattice_jax.solvers.concave import generalized_eigh, load_from_inverse
+from lattice_jax.solvers.implicit import as_constant, not_differentiated, root_tangent_reverse
 from lattice_jax.solvers.tolerances import POLE_GAP
 
 # The nearest modes count one by one, and farther ones by the mean of a group, since each branch
@@ -45,8 +45,8 @@ def _wave_vectors(valleys: Array) -> tuple[Array, Array]:
     return eta[chosen], repeats[chosen]
 
 
-@underived
-@one_by_one
+@not_differentiated
+@sequential_on_cpu
 @jax.jit
 def _search(path: LoadPath, load: Array, valleys: Array) -> tuple[Array, Array]:
     """Each group's load, and the weights [group, member, 6, 6] whose product with the member
@@ -60,7 +60,9 @@ def _search(path: LoadPath, load: Array, valleys: Array) -> tuple[Array, Array]:
         matrix = partial(relative_matrix, topology, inertia_forces=massless, eta=eta)
         stiffness, slope, lost = jax.vmap(matrix)(jnp.concatenate([both, loss[None]]))
         is_held = (eta == 0).all() & (np.arange(len(lost)) >= len(lost) - space.dimension)
-        vectors = pencil(lost, stiffness + lost + jnp.diag(1.0 * is_held))[1][:, -_GROUPS.sum() :]
+        vectors = generalized_eigh(lost, stiffness + lost + jnp.diag(1.0 * is_held))[1][
+            :, -_GROUPS.sum() :
+        ]
         energy, rate = (
             (vectors.conj() * product(x, vectors)).real.sum(0) for x in (stiffness, slope)
         )
@@ -92,8 +94,8 @@ def _following(
 @_following.defjvp
 def _load_changes(margins: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     path, loads, at, which = primals
-    state, which = state_of(path, at), held(path, which)
-    change = few_root_tangents(
+    state, which = state_of(path, at), as_constant(path, which)
+    change = root_tangent_reverse(
         lambda lattice, load: margins(state(lattice, load), which),
         path.lattice,
         at,
@@ -118,13 +120,13 @@ def _rod_loads(path: LoadPath, at: Array) -> Array:
     fixed = lax.stop_gradient(path)
     growth = jax.jvp(lambda x: _rod_sizes(fixed.at(x), slice(None)), (at,), (jnp.ones(()),))[1]
     rods = jnp.argsort(growth)[:count]
-    return _following(_rod_sizes, path, at + reciprocal(-growth[rods]), at, rods)
+    return _following(_rod_sizes, path, at + load_from_inverse(-growth[rods]), at, rods)
 
 
-def near_loads(path: LoadPath, onset: Onset, zone: ZoneSearch) -> Array:
+def near_loads(path: LoadPath, long_waves: LongWaveSearch, zone: ZoneSearch) -> Array:
     """Differentiable loads of the modes next to the critical one; infinite where there is none."""
-    end = onset.periodic.load * (1 if isinstance(path, DeformingPath) else 1 - POLE_GAP)
-    first = jnp.minimum(zone.root, onset.macro)
+    end = long_waves.periodic.load * (1 if isinstance(path, DeformingPath) else 1 - POLE_GAP)
+    first = jnp.minimum(zone.root, long_waves.macro)
     at = jnp.minimum(first, end)
     loads, weights = _search(path, at, zone.eta)
     loads = _following(_energies, path, loads, at, weights)

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice_jax.assembly.padding import soonest
+from lattice_jax.assembly.padding import run_with_least_compiling
 from lattice_jax.buckling.critical import (
     KINDS,
     Bifurcation,
@@ -18,19 +18,19 @@ from lattice_jax.buckling.critical import (
     instabilities,
     kind_code,
 )
-from lattice_jax.buckling.doubts import frozen_doubts, model_doubts
 from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
+from lattice_jax.buckling.validity import frozen_model_warnings, validity_warnings
 from lattice_jax.buckling.yielding import first_yield
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.loading import apply_stress, as_frozen
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.runtime.notebook import html_table
 from lattice_jax.runtime.threads import in_threads
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import conclude
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import checked_result
 from lattice_jax.solvers.tolerances import TIE
 
 _IF_USED = ("stretch", "frozen", "yielding")
@@ -194,9 +194,9 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
     """
     if not is_concrete(lattice):
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
-    admit(lattice)
+    validate_lattice(lattice)
     analyse = partial(
-        own_stability, grid=checked_grid(grid, dimension_of(lattice)), is_one_off=True
+        stability_report, grid=checked_grid(grid, dimension_of(lattice)), is_one_off=True
     )
     if not lattice.deforms:
         return analyse(lattice)
@@ -208,7 +208,7 @@ def _yield(lattice: Lattice) -> Yield | None:
     if lattice.yield_force is None:
         return None
     load, rod, status = jax.device_get(first_yield(lattice))
-    load = conclude(float(load), status, "the search for the yield load")
+    load = checked_result(float(load), status, "the search for the yield load")
     return Yield(load, None if isinf(load) else int(rod) + 1)
 
 
@@ -216,18 +216,18 @@ def _deforming_load(lattice: Lattice, grid: int) -> float:
     try:
         deforming = apply_stress(lattice, lattice.frozen_stress, deform=True)
         deforming = dataclasses.replace(deforming, yield_force=None)
-        return own_stability(deforming, grid, True).critical.multiplier
+        return stability_report(deforming, grid, True).critical.multiplier
     except ConvergenceError:
         return np.nan
 
 
-def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stability:
+def stability_report(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stability:
     """`stability`, without the comparison with the frozen model. Unless it `is_one_off`, it gives
     the same bits whatever has been compiled."""
-    admit(lattice)
+    validate_lattice(lattice)
     space = lattice.space
     is_quick = checked_grid(grid, space.dimension) ** space.dimension <= _QUICK_GRID and is_one_off
-    found = soonest(instabilities, lattice, grid, is_one_off=is_quick)
+    found = run_with_least_compiling(instabilities, lattice, grid, is_one_off=is_quick)
     # In space that check would take ten times as long as the answer.
     real = partial(_deforming_load, lattice, grid) if is_one_off and space is PLANE else None
     return report_of(lattice, found, real)
@@ -236,16 +236,18 @@ def own_stability(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stab
 def report_of(
     lattice: Lattice, found: Instabilities, real: Callable[[], float] | None = None
 ) -> Stability:
-    """From what was `found`, on the host. `real` is as for `frozen_doubts`."""
-    conclude(found, found.status, "the search for the critical load")
+    """From what was `found`, on the host. `real` is as for `frozen_model_warnings`."""
+    checked_result(found, found.status, "the search for the critical load")
     critical, macro, own = (
         _mode(found.critical, found.deformation),
         _macro(found),
         found.deformation,
     )
     path = (float(own.axial_strains.max()), float(own.bend)) if own else ()
-    notes = model_doubts(on_host(lattice), critical.multiplier, *path)
-    notes += frozen_doubts(on_host(lattice), critical.multiplier, float(found.periodic), real)
+    notes = validity_warnings(on_host(lattice), critical.multiplier, *path)
+    notes += frozen_model_warnings(
+        on_host(lattice), critical.multiplier, float(found.periodic), real
+    )
     notes += _direction_notes(found, macro)
     short, periodic = _mode(found.short_wave), float(found.periodic)
     return Stability(critical, macro, short, periodic, tuple(notes), yielding=_yield(lattice))

@@ -12,11 +12,11 @@ from lattice_jax.buckling.critical import instabilities
 from lattice_jax.errors import ConvergenceError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.admission import admit, dimension_of
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import real_scalar
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import conclude
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import checked_result
 
 LOADS = ("critical", "macro", "short_wave")
 ANGLES = ("band_normal_deg", "band_mode_deg")
@@ -62,11 +62,11 @@ def sensitivity(
     """
     point = {name: np.float64(real_scalar(name, value)) for name, value in parameters.items()}
     # Two stages, so that the costly one is compiled once per topology.
-    admit(lattice := build(point))
+    validate_lattice(lattice := build(point))
     gradients, (values, tied, status) = jax.device_get(
         _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))
     )
-    conclude(values, status, "the search for the critical load")
+    checked_result(values, status, "the search for the critical load")
 
     @jax.jit
     def chain(point: dict[str, Any], gradients: Lattice) -> dict[str, Array]:

@@ -9,19 +9,19 @@ from jax import Array
 from lattice_jax.buckling.deformed import march
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, optional
-from lattice_jax.paths.admission import admit
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow
+from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.implicit import held, root_tangent, underived
+from lattice_jax.solvers.implicit import as_constant, not_differentiated, root_tangent
 from lattice_jax.solvers.march import newton_load
-from lattice_jax.solvers.status import CONVERGED, conclude, worst
+from lattice_jax.solvers.status import CONVERGED, checked_result, worst_status
 
 
 def _shares(path: DeformingPath, load: Array, anchor: Any = None) -> Array:
     return path.at(load, anchor).bent().fibre_shares()
 
 
-@underived
+@not_differentiated
 @jax.jit
 def _search(path: DeformingPath) -> tuple[Array, Array, Array]:
     def probe(load: Array, _: Any) -> tuple[Array, tuple[Array, Array]]:
@@ -31,7 +31,7 @@ def _search(path: DeformingPath) -> tuple[Array, Array, Array]:
 
     blank = jnp.full(len(path.lattice.axial), jnp.inf, float), jnp.zeros(())
     _, (loads, at), status = march(path, probe, blank, path.track.reached)
-    return loads, at, worst(path.track.status, status)
+    return loads, at, worst_status(path.track.status, status)
 
 
 @jax.custom_jvp
@@ -42,7 +42,7 @@ def _following_fibres(path: DeformingPath, loads: Array, at: Array) -> Array:
 @_following_fibres.defjvp
 def _fibre_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     path, loads, at = primals
-    anchor = held(path, path.anchor(at))
+    anchor = as_constant(path, path.anchor(at))
     change = root_tangent(lambda path, x: _shares(path, x, anchor), path, at, tangents[0])
     return loads, jnp.isfinite(loads) * change
 
@@ -81,5 +81,5 @@ def yield_load(lattice: Lattice) -> Array:
     >>> print(f"{lj.yield_load(grid):.3f}")
     2.000
     """
-    status, (load, _, found) = admit(lattice), first_yield(lattice)
-    return conclude(load, worst(status, found), "the search for the yield load")
+    status, (load, _, found) = validate_lattice(lattice), first_yield(lattice)
+    return checked_result(load, worst_status(status, found), "the search for the yield load")

@@ -18,35 +18,35 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import ORIGIN, wrap
 from lattice_jax.assembly.condensation import (
     Condensed,
+    cell_layout,
     condense,
     condensed_motions,
-    layout,
     to_eta,
     to_phase,
 )
 from lattice_jax.assembly.rounding import load_rounding
 from lattice_jax.buckling.deformed import fictitious_slopes, march
-from lattice_jax.buckling.ellipticity import Onset
-from lattice_jax.buckling.wave_descent import SHORT_WAVE, Valley, descend
+from lattice_jax.buckling.ellipticity import LongWaveSearch
+from lattice_jax.buckling.local_minimum import SHORT_WAVE, Valley, descend
 from lattice_jax.continuum.acoustic import as_vectors
 from lattice_jax.model.lattice import Topology
 from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.chunks import map_chunks
-from lattice_jax.runtime.lapack import one_by_one
-from lattice_jax.solvers.concave import Root, first_zero, reciprocal
-from lattice_jax.solvers.domains import (
+from lattice_jax.runtime.lapack import sequential_on_cpu
+from lattice_jax.solvers.concave import Root, first_zero, load_from_inverse
+from lattice_jax.solvers.global_search import (
     HalfZone,
+    Minima,
     Seeds,
-    Valleys,
-    deepest_valleys,
     grid_minima,
+    lowest_minima,
     with_guesses,
 )
-from lattice_jax.solvers.implicit import underived
+from lattice_jax.solvers.implicit import not_differentiated
 from lattice_jax.solvers.inertia import batch_width, inertia
 from lattice_jax.solvers.march import newton_load
-from lattice_jax.solvers.status import CONVERGED, Status, unless, worst
+from lattice_jax.solvers.status import CONVERGED, Status, fail_unless, worst_status
 from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
 
 _VALLEYS = 11  # kept: the last pass's best, two along soft normals, and eight from the grid
@@ -78,7 +78,7 @@ class ZoneSearch(NamedTuple):
 def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) -> Seeds:
     """Grid points nearest to instability, by log |det|."""
     space = topology.space
-    zone, offsets = HalfZone(grid, space.dimension), layout(topology).offsets.astype(float)
+    zone, offsets = HalfZone(grid, space.dimension), cell_layout(topology).offsets.astype(float)
     xp, phases, factor = namespace(offsets), zone.points, jnp.ones((len(offsets), 1))
     # Tables per axis are enough, since the phase factor is a product.
     for reach, count in zip(offsets.T, zone.shape, strict=True):
@@ -112,11 +112,11 @@ def _could_win(load: Array, seeds: Seeds, floor: Array) -> Array:
     return (seeds.value == -jnp.inf) | (could & ~(floor * load < -_WELL_BELOW))
 
 
-def _band_seeds(topology: Topology, onset: Onset, short: Array) -> Array:
+def _band_seeds(topology: Topology, long_waves: LongWaveSearch, short: Array) -> Array:
     """Along the softest normals: a slender lattice has valleys there that fit between grid
     points."""
-    peaks, normal = onset.peaks, onset.peaks.normal[:2]
-    eta = as_vectors(normal) @ onset.basis.T
+    peaks, normal = long_waves.peaks, long_waves.peaks.normal[:2]
+    eta = as_vectors(normal) @ long_waves.basis.T
     phase = to_phase(topology, eta)
     longest = jnp.where(short, jnp.abs(eta) / SHORT_WAVE, jnp.abs(phase) / 0.3).max(axis=1)
     return jnp.where(jnp.isfinite(peaks.load[:2, None]), phase / longest[:, None], jnp.nan)
@@ -125,7 +125,7 @@ def _band_seeds(topology: Topology, onset: Onset, short: Array) -> Array:
 class Survey(NamedTuple):
     """Valleys of the matrix made linear about `load`; their floor is minus the softness."""
 
-    valleys: Valleys
+    valleys: Minima
     cell: Condensed
     load: Array
 
@@ -137,7 +137,7 @@ def _no_survey(topology: Topology) -> Survey:
     none = jnp.full(_VALLEYS, -jnp.inf, float)
     vectors = jnp.zeros((_VALLEYS, 2, cell.constant.shape[-1]), complex)
     valley = Valley(jnp.full((_VALLEYS, space.dimension), jnp.nan, float), none, none, vectors)
-    return Survey(Valleys(-none, (valley, jnp.zeros(_VALLEYS, np.int8))), cell, jnp.zeros(()))
+    return Survey(Minima(-none, (valley, jnp.zeros(_VALLEYS, np.int8))), cell, jnp.zeros(()))
 
 
 def _survey_zone(
@@ -145,7 +145,7 @@ def _survey_zone(
     matrices: Array,
     load: Array,
     macro: Any,
-    last: Valleys,
+    last: Minima,
     guesses: Array,
     reseed: Array,
     short: Array,
@@ -164,9 +164,9 @@ def _survey_zone(
     blank = Seeds(points, *jnp.full((2, len(points)), jnp.inf, float))
     seeds = lax.cond(reseed, lambda: _grid_seeds(topology, cell, effort.grid, short), lambda: blank)
 
-    def refine(seed: Array, floor: Array) -> Valleys:
+    def refine(seed: Array, floor: Array) -> Minima:
         found = descend(topology, cell, load, macro, -floor, short, seed[0])
-        return jax.tree.map(lambda x: x[None], Valleys(-found[0].softness, found))
+        return jax.tree.map(lambda x: x[None], Minima(-found[0].inverse_load, found))
 
     kept = jax.tree.map(
         lambda a, b: jnp.where((reseed | is_due).reshape(-1, *[1] * (a.ndim - 1)), a, b), none, last
@@ -177,7 +177,7 @@ def _survey_zone(
     seeds = seeds._replace(value=jnp.where(is_best, -jnp.inf, seeds.value))
     seeds = with_guesses(starts, with_guesses(jnp.where(reseed, guesses, jnp.nan), seeds, _GUESS))
     due = _VALLEYS if effort.wants_rivals else 0
-    valleys = deepest_valleys(seeds, refine, kept, partial(_could_win, load), 1, due)
+    valleys = lowest_minima(seeds, refine, kept, partial(_could_win, load), 1, due)
     return Survey(valleys, cell, load)
 
 
@@ -192,21 +192,23 @@ def _surveyed_modes(topology: Topology, survey: Survey) -> tuple[Array, Array]:
 def _survey_status(survey: Survey) -> Array:
     """That of the walks that could have changed the answer."""
     floor, (_, status) = survey.valleys
-    return unless(floor * survey.load > -_RIVAL, status).max()
+    return fail_unless(floor * survey.load > -_RIVAL, status).max()
 
 
-def _search_frozen(path: FrozenPath, onset: Onset, short: Array, effort: Effort) -> ZoneSearch:
-    lattice, topology, pole = path.lattice, path.lattice.topology, onset.periodic.load
-    limit = jnp.minimum(pole * (1 - POLE_GAP), jnp.where(short, jnp.inf, onset.macro))
-    guesses = _band_seeds(topology, onset, short)
+def _search_frozen(
+    path: FrozenPath, long_waves: LongWaveSearch, short: Array, effort: Effort
+) -> ZoneSearch:
+    lattice, topology, pole = path.lattice, path.lattice.topology, long_waves.periodic.load
+    limit = jnp.minimum(pole * (1 - POLE_GAP), jnp.where(short, jnp.inf, long_waves.macro))
+    guesses = _band_seeds(topology, long_waves, short)
     tolerance = jnp.maximum(_SAME_PASS, load_rounding(lattice))
 
     def probe(load: Array, carried: tuple[Survey, Array]) -> tuple[Array, tuple[Survey, Array]]:
         matrices, last = path.tangent(load)[1], carried[0].valleys
         survey = _survey_zone(
-            topology, matrices, load, onset.macro, last, guesses, carried[1], short, effort
+            topology, matrices, load, long_waves.macro, last, guesses, carried[1], short, effort
         )
-        return reciprocal(-survey.valleys.floor[0]), (survey, jnp.array(False))
+        return load_from_inverse(-survey.valleys.floor[0]), (survey, jnp.array(False))
 
     def sweep(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
         last, start, passes = state
@@ -221,20 +223,23 @@ def _search_frozen(path: FrozenPath, onset: Onset, short: Array, effort: Effort)
         sweep,
         (none, jnp.minimum(limit, 0.9 * pole), jnp.where((lattice.preload < 0).any(), 0, -1)),
     )
-    status = worst(
-        onset.status, status, unless(passes < 0, Status.STEP_LIMIT), _survey_status(survey)
+    status = worst_status(
+        long_waves.status,
+        status,
+        fail_unless(passes < 0, Status.STEP_LIMIT),
+        _survey_status(survey),
     )
     valley = survey.valleys.found[0]
-    loads = reciprocal(jnp.stack([valley.softness, valley.second], axis=1))
+    loads = load_from_inverse(jnp.stack([valley.inverse_load, valley.second], axis=1))
     return ZoneSearch(root, survey.load, loads, *_surveyed_modes(topology, survey), status)
 
 
 def _search_deforming(
-    path: DeformingPath, onset: Onset, short: Array, effort: Effort
+    path: DeformingPath, long_waves: LongWaveSearch, short: Array, effort: Effort
 ) -> ZoneSearch:
     topology, one = path.lattice.topology, jnp.ones(())
-    limit = jnp.minimum(onset.periodic.load, jnp.where(short, jnp.inf, onset.macro))
-    guesses = _band_seeds(topology, onset, short)
+    limit = jnp.minimum(long_waves.periodic.load, jnp.where(short, jnp.inf, long_waves.macro))
+    guesses = _band_seeds(topology, long_waves, short)
     Carried = tuple[Survey, Array, Array]
 
     def probe(load: Array, carried: Carried) -> tuple[Array, Carried]:
@@ -246,23 +251,25 @@ def _search_deforming(
         ends, valley = _surveyed_modes(topology, survey)[1], survey.valleys.found[0]
         energy, slope = jnp.einsum("vkmi,dmij,vkmj->dvk", ends.conj(), both, ends).real
         loads = jnp.where(
-            jnp.isinf(valley.softness[:, None]), jnp.inf, newton_load(load, energy, slope)
+            jnp.isinf(valley.inverse_load[:, None]), jnp.inf, newton_load(load, energy, slope)
         )
         return loads.min(), (survey, loads, load)
 
     blank = _no_survey(topology), jnp.full((_VALLEYS, 2), jnp.inf, float), jnp.zeros(())
     root, (survey, loads, at), status = march(path, probe, blank, limit)
-    status = worst(onset.status, status, _survey_status(survey))
+    status = worst_status(long_waves.status, status, _survey_status(survey))
     loads = jnp.where(loads < 0, at, loads)  # a mode that ties with the root, to rounding
     return ZoneSearch(root, at, loads, *_surveyed_modes(topology, survey), status)
 
 
-@underived
-@one_by_one
+@not_differentiated
+@sequential_on_cpu
 @partial(jax.jit, static_argnames="effort")
-def search_zone(path: LoadPath, onset: Onset, short: Array, *, effort: Effort) -> ZoneSearch:
+def search_zone(
+    path: LoadPath, long_waves: LongWaveSearch, short: Array, *, effort: Effort
+) -> ZoneSearch:
     """Below the periodic load over short waves only, or else below the macro load over all
     waves."""
     if isinstance(path, DeformingPath):
-        return _search_deforming(path, onset, short, effort)
-    return _search_frozen(path, onset, short, effort)
+        return _search_deforming(path, long_waves, short, effort)
+    return _search_frozen(path, long_waves, short, effort)

@@ -15,15 +15,15 @@ from lattice_jax.continuum import sphere
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
-from lattice_jax.solvers.concave import reciprocal
-from lattice_jax.solvers.domains import (
+from lattice_jax.solvers.concave import load_from_inverse
+from lattice_jax.solvers.global_search import (
     Circle,
-    Valleys,
+    Minima,
     could_undercut,
-    deepest_valleys,
     grid_minima,
+    lowest_minima,
 )
-from lattice_jax.solvers.status import Status, unless
+from lattice_jax.solvers.status import Status, fail_unless
 from lattice_jax.solvers.tolerances import EPSILON
 
 BANDS = 4  # candidates kept
@@ -37,7 +37,7 @@ _MOST_STEPS = 60
 _DEFINITE = 1e-14  # the lower eigenvalue over the largest modulus
 
 
-class Peaks(NamedTuple):
+class BandCandidates(NamedTuple):
     """Local minima of the load over the normal, least first; unused places have infinite load.
 
     Directions are angles in the plane, and unit vectors in space.
@@ -85,7 +85,7 @@ def angle_between(a: Array, b: Array, period: float = np.pi) -> Array:
     return (a - b + period / 2) % period - period / 2
 
 
-def _softness(stiff: Array, loss: Array, load: Array) -> Array:
+def _inverse_load(stiff: Array, loss: Array, load: Array) -> Array:
     """1 / (load + step), for the step at which stiff - step · loss first turns singular.
 
     Solving for the step keeps its digits next to a pole, where the loss is huge.
@@ -103,28 +103,28 @@ def _determinants(tensor: Array) -> Array:
 class _Climb(NamedTuple):
     normal: Array
     mode: Array
-    softness: Array
+    inverse_load: Array
     trial: Array
     radius: Array
     done: Array
 
 
-def _climb(tensor: Array, loss: Array, load: Array, start: Array) -> Valleys:
+def _climb(tensor: Array, loss: Array, load: Array, start: Array) -> Minima:
     """Newton steps on the determinant from each `start`, within a radius that failures shrink."""
 
     def step(state: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
         old, trial = state[0], state[0].trial
         stiff, soft = ([entries(t, trial, order) for order in range(3)] for t in (tensor, loss))
-        new = _softness(stiff[0], soft[0], load)
+        new = _inverse_load(stiff[0], soft[0], load)
         a, da, dda = (new * x - (1 - new * load) * y for x, y in zip(stiff, soft, strict=True))
         slope, curvature = mixed(a, da), mixed(a, dda) + mixed(da, da)
         step = jnp.where(curvature > 0, -slope / curvature, jnp.where(slope > 0, -1.0, 1.0))
-        noise = _FLAT * jnp.abs(old.softness)
-        better = new >= old.softness - noise
+        noise = _FLAT * jnp.abs(old.inverse_load)
+        better = new >= old.inverse_load - noise
         radius = jnp.where(better, old.radius, jnp.abs(trial - old.normal) / 2)
         step = jnp.clip(step, -radius, radius)
         # A step that gained nothing is the last: at the top, or on a profile that is flat.
-        done = (jnp.abs(step) < _SETTLED) | (better & (new <= old.softness + _FLAT * noise))
+        done = (jnp.abs(step) < _SETTLED) | (better & (new <= old.inverse_load + _FLAT * noise))
         ahead = _Climb(trial, null_angle(a), new, trial + step, radius, done)
         back = old._replace(trial=(old.normal + trial) / 2, radius=radius, done=radius < _SETTLED)
         return choose(old.done, old, choose(better, ahead, back)), state[1] + 1
@@ -135,12 +135,12 @@ def _climb(tensor: Array, loss: Array, load: Array, start: Array) -> Valleys:
     last, _ = lax.while_loop(
         lambda state: ~state[0].done.all() & (state[1] < _MOST_STEPS), step, (first, jnp.array(0))
     )
-    return Valleys(-last.softness, (last.normal, last.mode, last.done))
+    return Minima(-last.inverse_load, (last.normal, last.mode, last.done))
 
 
 def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...]:
     samples = jnp.asarray(_CIRCLE.points)
-    profile = _softness(entries(tensor, samples), entries(loss, samples), load)
+    profile = _inverse_load(entries(tensor, samples), entries(loss, samples), load)
     seeds = grid_minima(_CIRCLE, -profile)
     # A sliver between two samples may leave no peak, but the determinant dips there and is near
     # zero, as it is nowhere else.
@@ -152,10 +152,10 @@ def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...
         rise=jnp.where(is_sliver, jnp.inf, seeds.rise),
     )
     zeros = jnp.zeros(BANDS)
-    floor, (normal, mode, done) = deepest_valleys(
+    floor, (normal, mode, done) = lowest_minima(
         seeds,
         lambda start, _: _climb(tensor, loss, load, start),
-        Valleys(zeros + jnp.inf, (zeros, zeros, zeros == 0)),
+        Minima(zeros + jnp.inf, (zeros, zeros, zeros == 0)),
         partial(could_undercut, noise=_FLAT),
         BANDS,
     )
@@ -163,7 +163,7 @@ def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...
 
 
 def as_vectors(directions: Array) -> Array:
-    """[direction, axis], from those of `Peaks`."""
+    """[direction, axis], from those of `BandCandidates`."""
     return (
         directions
         if directions.ndim == 2
@@ -172,31 +172,33 @@ def as_vectors(directions: Array) -> Array:
 
 
 def apart(first: Array, second: Array) -> Array:
-    """[first, second]: about the angles between two lists of directions of `Peaks`."""
+    """[first, second]: about the angles between two lists of directions of `BandCandidates`."""
     if first.ndim == 1:
         return jnp.abs(angle_between(first[:, None], second))
     return jnp.minimum(*(jnp.linalg.norm(first[:, None] - s * second, axis=-1) for s in (1, -1)))
 
 
-def ordered(peaks: Peaks, key: Array) -> Peaks:
+def ordered(peaks: BandCandidates, key: Array) -> BandCandidates:
     order = jnp.argsort(key)
     return peaks._replace(
         load=peaks.load[order], normal=peaks.normal[order], mode=peaks.mode[order]
     )
 
 
-def softest_directions(tensor: Array, loss: Array, load: Array) -> Peaks:
+def softest_directions(tensor: Array, loss: Array, load: Array) -> BandCandidates:
     """For the `tensor` at `load`, which falls by `loss` per unit of load."""
     search = _softest_angles if len(tensor) == 2 else sphere.softest_normals
-    softness, normal, mode, done, profile = search(tensor, loss, load)
-    is_softer = (softness > softness[:, None]) | (
-        (softness == softness[:, None]) & np.tri(len(done), k=-1, dtype=bool)
+    inverse_load, normal, mode, done, profile = search(tensor, loss, load)
+    is_softer = (inverse_load > inverse_load[:, None]) | (
+        (inverse_load == inverse_load[:, None]) & np.tri(len(done), k=-1, dtype=bool)
     )
     repeats = ((apart(normal, normal) < _SAME_BAND) & is_softer).any(axis=1)
-    loads = jnp.where(repeats, jnp.inf, reciprocal(softness))
-    status = unless((done | (loads >= _CANNOT_WIN * loads.min())).all(), Status.STEP_LIMIT)
+    loads = jnp.where(repeats, jnp.inf, load_from_inverse(inverse_load))
+    status = fail_unless((done | (loads >= _CANNOT_WIN * loads.min())).all(), Status.STEP_LIMIT)
     loads = jnp.where(jnp.isnan(profile).any(), jnp.nan, loads)
-    return ordered(Peaks(loads, normal, mode, 1 - profile.min() * loads.min(), status), loads)
+    return ordered(
+        BandCandidates(loads, normal, mode, 1 - profile.min() * loads.min(), status), loads
+    )
 
 
 def isotropic_loss(tensor: Array, size: Array) -> tuple[Array, Array]:
@@ -213,18 +215,18 @@ def weakest_normals(tensor: Array) -> Array:
     """
     spacing = np.pi / _CIRCLE.samples
 
-    def refine(start: Array, _: Array) -> Valleys:
+    def refine(start: Array, _: Array) -> Minima:
         def halve(level: Array, angle: Array) -> Array:
             slope = mixed(entries(tensor, angle), entries(tensor, angle, 1))
             return angle - jnp.sign(slope) * spacing * 0.5 ** (level + 1)
 
         angle = lax.fori_loop(0, round(-np.log2(EPSILON / spacing)), halve, start)
         a = entries(tensor, angle)
-        return Valleys(mixed(a, a), angle)
+        return Minima(mixed(a, a), angle)
 
     seeds = grid_minima(_CIRCLE, _determinants(tensor))
-    none = Valleys(jnp.full(2, jnp.inf, float), jnp.zeros(2))
-    floor, angle = deepest_valleys(seeds, refine, none, partial(could_undercut, noise=_FLAT), 2)
+    none = Minima(jnp.full(2, jnp.inf, float), jnp.zeros(2))
+    floor, angle = lowest_minima(seeds, refine, none, partial(could_undercut, noise=_FLAT), 2)
     return jnp.where(jnp.isinf(floor), angle[0], angle)
 
 

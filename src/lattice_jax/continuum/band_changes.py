@@ -11,7 +11,7 @@ from jax import Array
 from lattice_jax.continuum.acoustic import entries, mixed, null_angle
 from lattice_jax.continuum.sphere import tangents
 from lattice_jax.runtime.lapack import eigh
-from lattice_jax.solvers.implicit import frozen
+from lattice_jax.solvers.implicit import call_as_constant
 
 _ISOTROPIC = 1e-9  # curvature of the load over the normal, relatively
 _TIED = 1e-6  # the same in space, where a ring of bands or two modes may tie
@@ -55,7 +55,7 @@ def in_space(band: Band, tensor: Array, by_load: Array, change: Array) -> Band:
     slope = energy(none, by_load)
     d_load = energy(none, change) * (-1 / jnp.where(slope == 0, jnp.inf, slope))
     twist = jax.grad(energy)(none, change + d_load * by_load)
-    values, vectors = frozen(eigh, jax.hessian(energy)(none, tensor))
+    values, vectors = call_as_constant(eigh, jax.hessian(energy)(none, tensor))
     is_sharp = (values > _TIED * jnp.abs(load * slope)) & (load > 0)
     turns = vectors @ (twist @ vectors * (-1 / jnp.where(is_sharp, values, jnp.inf)))
     return d_load, turns[:2] @ along[0], turns[2:] @ along[1]

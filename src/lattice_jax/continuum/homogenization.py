@@ -21,9 +21,9 @@ from lattice_jax.model.lattice import (
     require_plane,
 )
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import FrozenState, State, in_own_units
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import (
     is_concrete,
     namespace,
@@ -33,7 +33,7 @@ from lattice_jax.runtime.arguments import (
 )
 from lattice_jax.runtime.lapack import cholesky, solve
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.status import caution, conclude, not_nan, worst
+from lattice_jax.solvers.status import checked_result, not_nan, warn, worst_status
 
 
 class Continuum(NamedTuple):
@@ -114,7 +114,9 @@ def continuum_at(lattice: Lattice, load: Any) -> Continuum:
     """`homogenize` without its warning, for callers that look at `cell_is_stable`."""
     state, status = state_at(lattice, load)
     continuum = continuum_of(state)
-    return conclude(continuum, worst(status, not_nan(continuum.tensor)), "homogenization")
+    return checked_result(
+        continuum, worst_status(status, not_nan(continuum.tensor)), "homogenization"
+    )
 
 
 def homogenize(lattice: Lattice, load: Any = 1.0) -> Continuum:
@@ -127,7 +129,7 @@ def homogenize(lattice: Lattice, load: Any = 1.0) -> Continuum:
     """
     continuum = continuum_at(lattice, load)
     if is_concrete(continuum) and not continuum.cell_is_stable:
-        caution(
+        warn(
             f"at load {float(load):g} the cell has already buckled with its own period, so the "
             "equivalent continuum has no physical meaning"
         )
@@ -186,8 +188,8 @@ def engineering_moduli(lattice: Lattice) -> Any:
     >>> print(f"{lj.engineering_moduli(lj.rhombic_grid()).shear_modulus:.4f}")  # 6 B / l³
     0.0600
     """
-    status, moduli = admit(lattice), _moduli(lattice)
-    return conclude(moduli, worst(status, not_nan(moduli)), "homogenization")
+    status, moduli = validate_lattice(lattice), _moduli(lattice)
+    return checked_result(moduli, worst_status(status, not_nan(moduli)), "homogenization")
 
 
 def checked_tensor(continuum: Continuum) -> Any:

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.runtime.pytrees import choose
-from lattice_jax.solvers.jacobi import pencil3
-from lattice_jax.solvers.top_mode import bounded_step, expansion
+from lattice_jax.solvers.eigenvalue_ascent import eigenvalue_derivatives, trust_region_step
+from lattice_jax.solvers.jacobi import generalized_eigh3
 
 BANDS = 24  # as many as the symmetry of a cube can tie
 _SAMPLES, _TURNS = 128, 2
@@ -57,14 +57,14 @@ def signed(vector: Array) -> Array:
 
 def _turn(pair: Array, normal: Array) -> tuple[Array, Array]:
     """The softest mode for a normal; or, for the tensors transposed, the reverse."""
-    values, vectors = pencil3(*(between(tensor, normal, normal) for tensor in pair))
+    values, vectors = generalized_eigh3(*(between(tensor, normal, normal) for tensor in pair))
     return _unit(vectors[:, -1]), values[-1]
 
 
 def _seeds(pair: Array) -> tuple[Array, Array]:
     """The softest normals that lie apart, and the softness at the samples."""
     both = jnp.stack([pair, pair.transpose(0, 2, 1, 4, 3)] * _TURNS)
-    normals, softness = lax.scan(
+    normals, inverse_load = lax.scan(
         lambda vectors, pair: jax.vmap(partial(_turn, pair))(vectors),
         jnp.asarray(_hemisphere()),
         both,
@@ -74,13 +74,13 @@ def _seeds(pair: Array) -> tuple[Array, Array]:
         chosen = normals[jnp.argmax(waiting)]
         return jnp.where(jnp.abs(normals @ chosen) > _APART, -jnp.inf, waiting), chosen
 
-    return lax.scan(pick, softness[-1], length=BANDS)[1], softness[0]
+    return lax.scan(pick, inverse_load[-1], length=BANDS)[1], inverse_load[0]
 
 
 class _Climb(NamedTuple):
     normal: Array
     mode: Array
-    softness: Array
+    inverse_load: Array
     gradient: Array
     curvature: Array
     trial: Array
@@ -94,27 +94,29 @@ def _advance(pair: Array, old: _Climb) -> _Climb:
         [jnp.stack(x) for x in ((normal, s, t, s, s, t), (normal, normal, normal, s, t, t))]
     )
     loss, metric = (jax.vmap(partial(between, tensor))(*sides) for tensor in pair)
-    values, vectors = pencil3(loss[0], metric[0])
+    values, vectors = generalized_eigh3(loss[0], metric[0])
     new = (
         normal,
         _unit(vectors[:, -1]),
         values[-1],
-        *expansion(2 * loss[1:], 2 * metric[1:], values, vectors),
+        *eigenvalue_derivatives(2 * loss[1:], 2 * metric[1:], values, vectors),
     )
-    is_better = values[-1] >= old.softness - _FLAT * jnp.abs(old.softness)
+    is_better = values[-1] >= old.inverse_load - _FLAT * jnp.abs(old.inverse_load)
     moved = jnp.linalg.norm(normal - old.normal)
     radius = jnp.where(
         is_better, jnp.clip(2 * moved, old.radius, 0.3), jnp.minimum(moved, old.radius) / 4
     )
-    normal, mode, softness, gradient, curvature = choose(is_better, new, old[:5])
-    step = bounded_step(gradient, curvature, radius)
+    normal, mode, inverse_load, gradient, curvature = choose(is_better, new, old[:5])
+    step = trust_region_step(gradient, curvature, radius)
     # On a ring of tied bands the steps stay long, and gain nothing.
     gain = (gradient - curvature @ step / 2) @ step
-    is_level = jnp.maximum(jnp.abs(gain), softness - old.softness) <= _FLAT * jnp.abs(softness)
+    is_level = jnp.maximum(jnp.abs(gain), inverse_load - old.inverse_load) <= _FLAT * jnp.abs(
+        inverse_load
+    )
     done = ~(jnp.abs(step).max() >= _SETTLED) | is_level
     trial = _unit(normal + step @ tangents(normal))
     return choose(
-        old.done, old, _Climb(normal, mode, softness, gradient, curvature, trial, radius, done)
+        old.done, old, _Climb(normal, mode, inverse_load, gradient, curvature, trial, radius, done)
     )
 
 
@@ -139,4 +141,4 @@ def softest_normals(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...
         lambda state: (jax.vmap(partial(_advance, pair))(state[0]), state[1] + 1),
         (start, jnp.array(0)),
     )
-    return last.softness, signed(last.normal), signed(last.mode), last.done, profile
+    return last.inverse_load, signed(last.normal), signed(last.mode), last.done, profile

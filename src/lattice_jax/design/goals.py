@@ -321,7 +321,7 @@ class SingleBand(Goal):
 
     def terms(self, trial: Trial) -> list[Array]:
         loads = trial.bands[0]
-        lag = jnp.where(trial.onset.peaks.spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
+        lag = jnp.where(trial.long_waves.peaks.spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
         return [lag + jnp.log1p(self.margin) + INSIDE]
 
     def shortfall(self, outcome: Outcome) -> float:

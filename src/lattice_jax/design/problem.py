@@ -14,9 +14,9 @@ from lattice_jax.design.family import Family
 from lattice_jax.design.goals import INSIDE, Goal, Objective
 from lattice_jax.design.trial import Trial
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.admission import admit
+from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.threads import serial_blas
-from lattice_jax.solvers.status import void
+from lattice_jax.solvers.status import nan_if_failed
 
 FAILED = 1e3  # every term of a point that cannot be analysed
 _SAME_POINT = 1e-6  # on the unit box; other devices round an optimizer's step differently
@@ -39,7 +39,7 @@ def _kernel(options: tuple[int, bool], goals: Sequence[Goal], rows: Any) -> tupl
             groups = [(g, t) for g, own in enumerate(_groups(options, goals, *row)) for t in own]
             flat = jnp.concatenate([t for _, t in groups])
             labels = np.concatenate([[(i, g)] * len(t) for i, (g, t) in enumerate(groups)])
-            flat = void(flat, admit(row[0]))
+            flat = nan_if_failed(flat, validate_lattice(row[0]))
             return flat, (flat, jnp.asarray(labels))
 
         # Not by the raveled row: on one core XLA miscompiles an empty slice of it, as for springs.

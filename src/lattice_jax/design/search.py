@@ -9,9 +9,9 @@ import numpy as np
 
 from lattice_jax.design.descent import PENALTY, descend, polish
 from lattice_jax.design.goals import TOLERANCE, Objective
-from lattice_jax.design.linear import polish_by_moves
+from lattice_jax.design.linear_programs import polish_by_moves
 from lattice_jax.design.problem import FAILED, Evaluation, Problem
-from lattice_jax.design.verdict import Verdict, judge
+from lattice_jax.design.verdict import Verdict, verify_design
 from lattice_jax.errors import ConvergenceError, InputError
 
 _FEASIBLE = 1e-6  # violation, far inside the tolerances of the check
@@ -98,7 +98,7 @@ class Search:
         if point.tobytes() not in self.verdicts:
             goals = self.problem.checked or self.problem.goals
             try:
-                verdict = judge(self.problem.family, point, goals, self.verify_grid)
+                verdict = verify_design(self.problem.family, point, goals, self.verify_grid)
                 self.verdicts[point.tobytes()] = verdict
             except (InputError, ConvergenceError) as error:
                 self.verdicts[point.tobytes()], self.failure = None, error
@@ -160,7 +160,7 @@ class Search:
             if not optimizing and self.has_been_feasible and self.answer()[1].met:
                 break
 
-    def doubts(self, point: np.ndarray, verdict: Verdict) -> list[str]:
+    def warnings(self, point: np.ndarray, verdict: Verdict) -> list[str]:
         notes = []
         if count := self.problem.without_slope:
             notes.append(

@@ -11,12 +11,12 @@ import numpy as np
 import optax
 
 from lattice_jax.batch.journal import Journal, NoJournal
-from lattice_jax.buckling.doubts import FROZEN_ADVICE
 from lattice_jax.buckling.report import Stability, load_rows
+from lattice_jax.buckling.validity import FROZEN_ADVICE
 from lattice_jax.design.descent import default_optimizer
 from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
 from lattice_jax.design.goals import Goal, Outcome
-from lattice_jax.design.linear import Restraint, restraints
+from lattice_jax.design.linear_programs import Restraint, restraints
 from lattice_jax.design.problem import Problem
 from lattice_jax.design.search import History, Search, spread
 from lattice_jax.design.shape import shape_goals
@@ -24,18 +24,18 @@ from lattice_jax.design.verdict import (
     Case,
     Verdict,
     deforming,
-    deforming_doubts,
-    judge,
+    deforming_warnings,
     model_notes,
+    verify_design,
 )
 from lattice_jax.errors import ConvergenceError, InputError, collected_warnings, located
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.loading import can_deform
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.notebook import html_table
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import warn
 
 _SEARCH_GRIDS, CHECK_GRIDS = (24, 8), (96, 24)  # in the plane, and in space
 _MANY_VARIABLES, _MANY_UNKNOWNS = (
@@ -124,10 +124,10 @@ class Study:
         box, cases = Box(start, bounds), cases_of([x for x in given if isinstance(x, Over)])
         self.family, self.journal = Family(build, box, cases), journal or NoJournal()
         with collected_warnings():  # those of the answer are given later
-            admit(first := on_host(build(start)))
+            validate_lattice(first := on_host(build(start)))
             for case in filter(None, cases):
                 with located(f"at {case_text(case)}"):
-                    admit(build(self.family.parameters(box.start, case)))
+                    validate_lattice(build(self.family.parameters(box.start, case)))
         self.first, self.polish, self.progress = first, polish, progress
         self.grid, self.verify_grid = design_grids(first, grid, verify_grid)
         self.optimizer = optimizer or default_optimizer(self.steps, len(box.free))
@@ -178,7 +178,7 @@ class Study:
         except KeyboardInterrupt:
             interrupted = True
         point, verdict = search.answer()
-        caution(*verdict.warned)
+        warn(*verdict.warned)
         design = Design(
             verdict.met,
             self.family.parameters(point, {}),
@@ -187,7 +187,7 @@ class Study:
             verdict.outcomes,
             search.history(),
             interrupted,
-            (*verdict.warned, *model_notes(verdict), *search.doubts(point, verdict)),
+            (*verdict.warned, *model_notes(verdict), *search.warnings(point, verdict)),
             cases=verdict.cases * bool(self.family.cases[0]),
             governing=verdict.governing * bool(self.family.cases[0]),
             restraints=() if interrupted else restraints(problem, point, verdict.outcomes),
@@ -199,7 +199,7 @@ class Study:
     def _as_it_deforms(
         self, design: Design, point: np.ndarray, goals: list[Goal], frozen: Verdict
     ) -> Design:
-        check = partial(judge, self.family, point, grid=self.verify_grid, changed=deforming)
+        check = partial(verify_design, self.family, point, grid=self.verify_grid, changed=deforming)
         try:
             real = check(goals)
         except (InputError, ConvergenceError) as error:
@@ -211,7 +211,7 @@ class Study:
         notes = [note for note in design.notes if FROZEN_ADVICE not in note]
         return dataclasses.replace(
             design,
-            notes=(*notes, *deforming_doubts(frozen, real)),
+            notes=(*notes, *deforming_warnings(frozen, real)),
             deformed=real.weakest.verified,
             deformed_outcomes=real.outcomes,
         )

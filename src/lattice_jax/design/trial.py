@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from lattice_jax.buckling.cell_periodic import ends_periodic, following_mode, periodic_load
 from lattice_jax.buckling.critical import search_both
-from lattice_jax.buckling.ellipticity import RIVALS, Onset, rival_bands, search_onset
+from lattice_jax.buckling.ellipticity import RIVALS, LongWaveSearch, rival_bands, search_long_waves
 from lattice_jax.buckling.near_modes import near_loads
-from lattice_jax.buckling.report import Stability, own_stability
+from lattice_jax.buckling.report import Stability, stability_report
 from lattice_jax.buckling.yielding import rod_yield_loads
 from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
 from lattice_jax.model.lattice import Lattice
@@ -19,7 +19,7 @@ from lattice_jax.paths.margins import SINGULAR
 from lattice_jax.paths.path import DeformingPath, LoadPath, follow
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import take
-from lattice_jax.solvers.status import conclude, void
+from lattice_jax.solvers.status import checked_result, nan_if_failed
 
 
 class Trial:
@@ -44,20 +44,22 @@ class Trial:
         return follow(self.lattice)
 
     @cached_property
-    def onset(self) -> Onset:
-        return search_onset(self.path)
+    def long_waves(self) -> LongWaveSearch:
+        return search_long_waves(self.path)
 
     @cached_property
     def bands(self) -> tuple[Array, Array, Array]:
         """Load, normal and mode, in radians, of the first band and its rivals."""
-        return void(*rival_bands(self.path, self.onset, RIVALS[self.lattice.space.dimension]))
+        return nan_if_failed(
+            *rival_bands(self.path, self.long_waves, RIVALS[self.lattice.space.dimension])
+        )
 
     @cached_property
     def ends(self) -> Array:
         """Loads at which a cell that deforms turns singular, or reaches its greatest strain."""
         if not isinstance(self.path, DeformingPath):
             return jnp.zeros(0)
-        return void(self.path.ends, self.path.track.status)
+        return nan_if_failed(self.path.ends, self.path.track.status)
 
     @property
     def ends_without_mode(self) -> Array:
@@ -67,41 +69,41 @@ class Trial:
 
     @cached_property
     def yields(self) -> Array:
-        return void(*rod_yield_loads(self.path))
+        return nan_if_failed(*rod_yield_loads(self.path))
 
     def _branches(self, zone: ZoneSearch) -> Array:
         ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
         follow_each = jax.vmap(following_mode, (None, 0, None, 0))
-        return void(follow_each(self.path, zone.load.ravel(), zone.at, ends), zone.status)
+        return nan_if_failed(follow_each(self.path, zone.load.ravel(), zone.at, ends), zone.status)
 
     def _zone(self, short: bool) -> tuple[ZoneSearch, Array]:
         effort = Effort(self.grid, wants_rivals=True)
         if self._needs_both_zones and not self._zones:
-            zones = search_both(self.path, self.onset, effort)
+            zones = search_both(self.path, self.long_waves, effort)
             both = zones, lax.map(self._branches, zones)
             self._zones = {False: take(both, 0), True: take(both, 1)}
         if short not in self._zones:
-            zone = search_zone(self.path, self.onset, jnp.array(short), effort=effort)
+            zone = search_zone(self.path, self.long_waves, jnp.array(short), effort=effort)
             self._zones[short] = zone, self._branches(zone)
         return self._zones[short]
 
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""
-        return jnp.append(self._zone(short)[1], periodic_load(self.path, self.onset.periodic))
+        return jnp.append(self._zone(short)[1], periodic_load(self.path, self.long_waves.periodic))
 
     @cached_property
     def near_modes(self) -> Array:
         """Further branches of the critical load, which only a large design needs."""
         if not self.is_large:
             return jnp.zeros(0)
-        return near_loads(self.path, self.onset, self._zone(False)[0])
+        return near_loads(self.path, self.long_waves, self._zone(False)[0])
 
 
 @program()
 def _band_loads(lattice: Lattice) -> tuple[Array, Array]:
     path = follow(lattice)
-    onset = search_onset(path)
-    (loads, _, _), status = rival_bands(path, onset, len(onset.peaks.load))
+    long_waves = search_long_waves(path)
+    (loads, _, _), status = rival_bands(path, long_waves, len(long_waves.peaks.load))
     return loads, status
 
 
@@ -113,7 +115,7 @@ class Audit:
 
     @cached_property
     def stability(self) -> Stability:
-        return own_stability(self.lattice, self.grid)
+        return stability_report(self.lattice, self.grid)
 
     @cached_property
     def second_band(self) -> float:
@@ -121,4 +123,4 @@ class Audit:
         if macro.every_direction or len(macro.bands) != 1:
             return macro.multiplier
         loads, status = jax.device_get(_band_loads(self.lattice))
-        return float(conclude(loads, status, "the search for the next band")[1:].min())
+        return float(checked_result(loads, status, "the search for the next band")[1:].min())

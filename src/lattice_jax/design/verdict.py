@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattice_jax.buckling.doubts import FROZEN_ADVICE, NOTABLE_ERROR
 from lattice_jax.buckling.report import Stability
+from lattice_jax.buckling.validity import FROZEN_ADVICE, NOTABLE_ERROR
 from lattice_jax.design.family import Family, case_text
 from lattice_jax.design.goals import Goal, Outcome
 from lattice_jax.design.trial import Audit
@@ -54,7 +54,7 @@ def _governing(goal: Goal, outcomes: list[Outcome]) -> tuple[int, ...]:
     return order[0], *ties
 
 
-def judge(
+def verify_design(
     family: Family,
     point: np.ndarray,
     goals: Sequence[Goal],
@@ -89,10 +89,10 @@ def deforming(lattice: Lattice) -> Lattice:
     return apply_stress(lattice, lattice.frozen_stress, deform=True)
 
 
-def deforming_doubts(frozen: Verdict, real: Verdict) -> list[str]:
+def deforming_warnings(frozen: Verdict, real: Verdict) -> list[str]:
     pairs = zip(frozen.outcomes, real.outcomes, strict=False)
-    doubts = [f"misses '{old.goal}'" for old, new in pairs if old.met and not new.met]
+    faults = [f"misses '{old.goal}'" for old, new in pairs if old.met and not new.met]
     claimed, load = (x.weakest.verified.critical.multiplier for x in (frozen, real))
     if np.isfinite(claimed) and abs(claimed - load) > NOTABLE_ERROR * load:
-        doubts.append(f"has the critical multiplier {load:.4g}, not {claimed:.4g}")
-    return [f"as it deforms, this design {' and '.join(doubts)}; {FROZEN_ADVICE}"] * bool(doubts)
+        faults.append(f"has the critical multiplier {load:.4g}, not {claimed:.4g}")
+    return [f"as it deforms, this design {' and '.join(faults)}; {FROZEN_ADVICE}"] * bool(faults)

@@ -15,7 +15,7 @@ from lattice_jax.model.materials import require_positive
 from lattice_jax.paths.path import state_at
 from lattice_jax.runtime.arguments import real_scalar, whole_number
 from lattice_jax.runtime.pytrees import pytree, static
-from lattice_jax.solvers.status import void, worst
+from lattice_jax.solvers.status import nan_if_failed, worst_status
 from lattice_jax.waves.gaps import ROUGH, band_edges, coarse_bands, gap_edges, zone_bands
 
 
@@ -62,7 +62,7 @@ class GapWidth(Quantity):
         (state, status), grid = state_at(trial.lattice, self.load), max(trial.grid // 2, 4)
         coarse, sampled = zone_bands(lax.stop_gradient(state), self.count, grid)
         edges, _, refined = band_edges(state, coarse, self._band(coarse), grid, ROUGH)
-        return void(self._width(*edges), worst(status, sampled.max(), refined))
+        return nan_if_failed(self._width(*edges), worst_status(status, sampled.max(), refined))
 
     def value(self, audit: Audit) -> float:
         state, grid = state_at(audit.lattice, self.load)[0], audit.grid // 2

@@ -32,7 +32,7 @@ from lattice_jax.model.geometry import cell_size, nearest_images
 from lattice_jax.model.materials import require_positive
 from lattice_jax.paths.loading import checked_stress
 from lattice_jax.runtime.arguments import real_array
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.status import warn
 
 _TOLERANCE, _FINEST, _SNAP = 1e-3, 1e-4, 5e-3  # of the cell's size
 _EXACT = 1e-8  # for a job that `export` wrote
@@ -282,6 +282,6 @@ def import_drawing(
         )
     cell = cell_from(table, f"Imported from {path.name}.", path.with_suffix(".toml"))
     cell.joined  # noqa: B018  (so that nothing is given that could not be read again)
-    caution(*sketch.notes)
+    warn(*sketch.notes)
     steps = *sketch.steps, f"the cell has {len(net.nodes):,} nodes and {len(net.rods):,} rods"
     return Imported(cell, steps, lines)

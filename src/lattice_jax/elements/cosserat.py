@@ -22,7 +22,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, polynomial
 
 from lattice_jax.elements.polynomials import gauss, hierarchy, lengths_at, values_at
-from lattice_jax.runtime.staging import staged
+from lattice_jax.runtime.staging import materialized
 from lattice_jax.solvers.hyperbolic import horner
 
 DEGREE = 14  # of ψ in statics; loads then have ten digits, up to the clamped rod's
@@ -141,13 +141,15 @@ def energy(rod: Rod, unknowns: Array) -> Array:
     return (gauss(POINTS)[1] * density).sum() + (unknowns * (coupling @ unknowns)).sum() / 2
 
 
-def second_variation(rod: Rod, values: Array, lengths: Array, plan: Fields) -> Array:
-    """The Hessian on the unknowns of `plan`, about fields that have `values` at Gauss points."""
+def second_variation(rod: Rod, values: Array, lengths: Array, layout: Fields) -> Array:
+    """The Hessian on the unknowns of `layout`, about fields that have `values` at Gauss points."""
     nodes, weights, _ = gauss(len(values))
-    basis = np.tensordot(values_at(nodes, len(plan.series)), plan.series, 1)
-    local = staged(lambda: jax.vmap(jax.hessian(_density), (0, 0, None))(values, lengths, rod))
+    basis = np.tensordot(values_at(nodes, len(layout.series)), layout.series, 1)
+    local = materialized(
+        lambda: jax.vmap(jax.hessian(_density), (0, 0, None))(values, lengths, rod)
+    )
     spread = local @ (weights[:, None, None] * basis)
-    return jnp.tensordot(basis, spread, ([0, 1], [0, 1])) + plan.coupling
+    return jnp.tensordot(basis, spread, ([0, 1], [0, 1])) + layout.coupling
 
 
 def hessian(rod: Rod, unknowns: Array) -> Array:

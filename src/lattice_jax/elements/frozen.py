@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from lattice_jax.elements.element import Members, Tally
-from lattice_jax.elements.joints import joined, joined_tally
+from lattice_jax.elements.joints import joined, joined_count_terms
+from lattice_jax.elements.members import CountTerms, Members
 from lattice_jax.elements.space_rods import SpaceMembers
 from lattice_jax.elements.straight import StraightMembers
 from lattice_jax.model.lattice import Lattice
@@ -22,7 +22,7 @@ def straight_members(lattice: Lattice, load: Any, past_clamped: bool = True) -> 
     return joined(_rods(lattice, load, past_clamped), lattice)
 
 
-def static_tally(lattice: Lattice, load: Array) -> Tally:
+def static_count_terms(lattice: Lattice, load: Array) -> CountTerms:
     """For a batch of loads, each below that at which any rod buckles between held joints."""
-    tally = _rods(lattice, 0.0, False).static_tally(load)
-    return joined_tally(lattice, tally, 0.0) if lattice.has_hinges else tally
+    count_terms = _rods(lattice, 0.0, False).static_count_terms(load)
+    return joined_count_terms(lattice, count_terms, 0.0) if lattice.has_hinges else count_terms

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.elements.element import GOLDEN, Members, Tally, dense_tally
+from lattice_jax.elements.members import GOLDEN, CountTerms, Members, dense_count_terms
 from lattice_jax.model.lattice import HINGES, Lattice, Topology, optional, rod_lengths
 from lattice_jax.model.transform import subdivide
 from lattice_jax.runtime.arguments import namespace
@@ -95,8 +95,8 @@ def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _
     )
 
 
-def joined_tally(lattice: Lattice, tally: Tally, omega2: Any) -> Tally:
-    near, across, far, on_start, on_end = tally.blocks(None)
+def joined_count_terms(lattice: Lattice, count_terms: CountTerms, omega2: Any) -> CountTerms:
+    near, across, far, on_start, on_end = count_terms.blocks(None)
     shape = jnp.shape(near[0][0])
 
     def dense(rows: list[list[Any]]) -> Array:
@@ -106,10 +106,10 @@ def joined_tally(lattice: Lattice, tally: Tally, omega2: Any) -> Tally:
     rows = [a + b for a, b in zip(near, across, strict=True)]
     rows += [[*back, *own] for back, own in zip(zip(*across, strict=True), far, strict=True)]
     carried = dense([row[: lattice.space.dimension] for row in on_start + on_end])
-    found, poles, clamped = _released(lattice, dense(rows), carried, omega2), *tally[1:]
+    found, poles, clamped = _released(lattice, dense(rows), carried, omega2), *count_terms[1:]
     for pivot in found.pivots:
         poles, clamped = poles * pivot[: len(poles)], clamped + (pivot < 0).sum(axis=0, dtype=float)
-    return dense_tally(found.matrices, found.carried, poles, clamped)
+    return dense_count_terms(found.matrices, found.carried, poles, clamped)
 
 
 def joined(rods: Members, lattice: Lattice) -> Members:
@@ -183,9 +183,9 @@ class JoinedMembers:
         is_massless = jnp.isinf(high)
         return jnp.where(is_massless, -_FAR_BELOW * total, low), jnp.where(is_massless, total, high)
 
-    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
-        rigid = self.rods.tally(*extremes)
-        return lambda omega2: joined_tally(self.lattice, rigid(omega2), omega2)
+    def count_terms(self, *extremes: Array) -> Callable[[Array], CountTerms]:
+        rigid = self.rods.count_terms(*extremes)
+        return lambda omega2: joined_count_terms(self.lattice, rigid(omega2), omega2)
 
     def resolution(self, omega2: Array) -> Any:
         return self.rods.resolution(omega2)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.elements.element import GOLDEN, Tally, dense_tally
 from lattice_jax.elements.exact_rod import (
     Rods,
     Stiffness,
@@ -23,6 +22,7 @@ from lattice_jax.elements.exact_rod import (
     eigenvalue_bounds,
     static_stiffness,
 )
+from lattice_jax.elements.members import GOLDEN, CountTerms, dense_count_terms
 from lattice_jax.elements.straight import paired, rods_of, shape_matrix
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors
@@ -129,20 +129,20 @@ class SpaceMembers:
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
         return eigenvalue_bounds(jax.tree.map(jnp.ravel, self._rods(self.load)), count)
 
-    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+    def count_terms(self, *extremes: Array) -> Callable[[Array], CountTerms]:
         rods = self._rods(self.load)
         doublings = jnp.stack([doublings_needed(rods, omega2) for omega2 in extremes]).max()
 
-        def at(omega2: Array) -> Tally:
+        def at(omega2: Array) -> CountTerms:
             k, poles = dynamic_stiffness(rods, omega2, doublings)
             clamped = clamped_count(rods, omega2, k).sum(axis=(0, 1))
-            return dense_tally(*self._dense(k), poles.prod(axis=1), clamped)
+            return dense_count_terms(*self._dense(k), poles.prod(axis=1), clamped)
 
         return at
 
-    def static_tally(self, load: Array) -> Tally:
+    def static_count_terms(self, load: Array) -> CountTerms:
         k, poles = static_stiffness(self._rods(load), past_clamped=False)
-        return dense_tally(self._dense(k)[0], None, poles.prod(axis=1), ZERO)
+        return dense_count_terms(self._dense(k)[0], None, poles.prod(axis=1), ZERO)
 
     def resolution(self, omega2: Array) -> Any:
         return CONVERGED

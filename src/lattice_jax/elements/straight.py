@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.elements.element import GOLDEN, Block, Blocks, Tally
 from lattice_jax.elements.exact_rod import (
     Rods,
     Stiffness,
@@ -19,12 +18,13 @@ from lattice_jax.elements.exact_rod import (
     static_stiffness,
 )
 from lattice_jax.elements.joints import end_conditions
+from lattice_jax.elements.members import GOLDEN, Block, Blocks, CountTerms
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors, optional, rod_lengths
 from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.lapack import solve
 from lattice_jax.runtime.pytrees import pytree, static, take
-from lattice_jax.solvers.implicit import following_root
+from lattice_jax.solvers.implicit import implicit_root
 from lattice_jax.solvers.inertia import ZERO
 from lattice_jax.solvers.status import CONVERGED
 
@@ -45,7 +45,7 @@ def rods_of(lattice: Lattice, load: Any, shaped: Callable[[Any], Any] = lambda x
     return rods._replace(axial=factor * rods.axial, bending=factor * rods.bending)
 
 
-def _held_argument(lattice: Lattice) -> Any:
+def _buckling_argument(lattice: Lattice) -> Any:
     """√-z of `static_stiffness` at which each rod buckles between joints that are held."""
     if not lattice.has_hinges:
         return np.pi
@@ -67,7 +67,7 @@ def _held_argument(lattice: Lattice) -> Any:
     fixed = lax.stop_gradient((slack, c))
     u = lax.fori_loop(1, 54, halve, jnp.full(len(c), 0.75 * np.pi))
     u = jnp.where(is_rigid.all(axis=0), np.pi, u)
-    return following_root(determinant, (slack, c), u)
+    return implicit_root(determinant, (slack, c), u)
 
 
 def clamped_loads(lattice: Lattice) -> Array:
@@ -80,14 +80,14 @@ def clamped_loads(lattice: Lattice) -> Array:
         if depth is None
         else jnp.where(depth < lattice.bending, depth, lattice.bending)
     )
-    softness = rod_lengths(lattice) ** 2 / (4 * _held_argument(lattice) ** 2 * bending)
+    inverse_force = rod_lengths(lattice) ** 2 / (4 * _buckling_argument(lattice) ** 2 * bending)
     if lattice.in_joint is not None:
         shear, fibre = 1 / optional(lattice, "shear"), _fibre_compliance(lattice)
-        total = softness + shear + fibre
-        softness = (total + jnp.sqrt(total**2 - 4 * shear * fibre)) / 2
+        total = inverse_force + shear + fibre
+        inverse_force = (total + jnp.sqrt(total**2 - 4 * shear * fibre)) / 2
     elif lattice.shear is not None:  # Engesser's column
-        softness += 1 / lattice.shear
-    return jnp.where(pushed, 1 / (push * softness), jnp.inf)
+        inverse_force += 1 / lattice.shear
+    return jnp.where(pushed, 1 / (push * inverse_force), jnp.inf)
 
 
 def directions(lattice: Lattice) -> tuple[Array, Array]:
@@ -202,7 +202,7 @@ def _columns(lattice: Lattice, load: Array | float) -> Rods:
     return rods_of(lattice, load, lambda numbers: numbers[:, None])
 
 
-def _tally(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> Tally:
+def _count_terms(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> CountTerms:
     (cos, sin), rods = directions(lattice), len(lattice.axial)
 
     def blocks(member: int | None) -> Blocks:
@@ -214,7 +214,7 @@ def _tally(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> Tally:
             own = Stiffness(lattice.spring_stiffness[member - rods])
         return _blocks(own, cos[member], sin[member])
 
-    return Tally(blocks, poles, clamped)
+    return CountTerms(blocks, poles, clamped)
 
 
 @pytree
@@ -273,23 +273,23 @@ class StraightMembers:
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
         return eigenvalue_bounds(rods_of(self.lattice, self.load), count)
 
-    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+    def count_terms(self, *extremes: Array) -> Callable[[Array], CountTerms]:
         rods = _columns(self.lattice, self.load)
         doublings = jnp.stack([doublings_needed(rods, omega2) for omega2 in extremes]).max()
 
-        def at(omega2: Array) -> Tally:
+        def at(omega2: Array) -> CountTerms:
             k, poles = dynamic_stiffness(rods, omega2, doublings)
-            return _tally(self.lattice, k, poles, clamped_count(rods, omega2, k).sum(axis=0))
+            return _count_terms(self.lattice, k, poles, clamped_count(rods, omega2, k).sum(axis=0))
 
         return at
 
     def resolution(self, omega2: Array) -> Any:
         return CONVERGED
 
-    def static_tally(self, load: Array) -> Tally:
+    def static_count_terms(self, load: Array) -> CountTerms:
         """For a batch of loads, each below that of every clamped rod."""
         k, poles = static_stiffness(_columns(self.lattice, load), past_clamped=False)
-        return _tally(self.lattice, k, poles, ZERO)
+        return _count_terms(self.lattice, k, poles, ZERO)
 
     def split(self) -> "StraightMembers":
         return dataclasses.replace(self, lattice=subdivide(self.lattice, at=GOLDEN))

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.elements import cosserat
-from lattice_jax.elements.bent import BentMembers, energy_units, rod_measures
-from lattice_jax.elements.element import GOLDEN, Tally, dense_tally
+from lattice_jax.elements.deformed import DeformedMembers, energy_units, rod_measures
 from lattice_jax.elements.exact_rod import LIGHTEST
+from lattice_jax.elements.members import GOLDEN, CountTerms, dense_count_terms
 from lattice_jax.elements.polynomials import coordinate, gauss, hierarchy, lengths_at, values_at
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Topology, rod_lengths
@@ -25,10 +25,10 @@ from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import SPACES
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.pytrees import pytree, static, take
-from lattice_jax.solvers.concave import reciprocal
-from lattice_jax.solvers.elimination import sweep_out
+from lattice_jax.solvers.concave import load_from_inverse
+from lattice_jax.solvers.elimination import eliminate_inner
 from lattice_jax.solvers.implicit import stationary
-from lattice_jax.solvers.status import Status, unless
+from lattice_jax.solvers.status import Status, fail_unless
 
 _LEAST_DEGREE, _MOST_DEGREE = 24, 128
 _NEARBY = 0.5  # ω² over a clamped mode's, from which that mode's shape must be resolved
@@ -52,7 +52,7 @@ class _Inertia(NamedTuple):
 class _Modes(NamedTuple):
     shapes: Array  # W and M again, as constants of derivatives
     masses: Array
-    softness: Array  # [rod, mode]: 1 / ω²
+    inverse_omega2: Array  # [rod, mode]: 1 / ω²
     excitation: Array  # [rod, mode, 6]
     response: Array  # [rod, sample, mode]
 
@@ -63,34 +63,36 @@ def _piece(
     """Of the part `span` of a rod: its stiffness, the samples per unit of its measures and of
     force, and the length that each Gauss point stands for."""
     space = SPACES[len(rod.compliance)]
-    plan, (nodes, weights, _) = cosserat.fields(space.dimension, degree, True), gauss(degree + 1)
+    layout, (nodes, weights, _) = cosserat.fields(space.dimension, degree, True), gauss(degree + 1)
     low, high = coordinate(span, rod.grading)
     xi = low + (high - low) * (1 + nodes) / 2
     psi, rate, force = cosserat.split_fields(rod, cosserat.values_along(rod, unknowns, xi))
     lengths = lengths_at(xi, rod.grading, weights, span[1] - span[0])
     values = jnp.concatenate([psi, rate * (high - low) / 2, force], axis=1)
-    swept = sweep_out(cosserat.second_variation(rod, values, lengths, plan)[None], plan.inner)
+    swept = eliminate_inner(
+        cosserat.second_variation(rod, values, lengths, layout)[None], layout.inner
+    )
     matrix, at = swept.matrix[0], values_at(nodes, degree + 1)
     # The higher terms of the force are conjugate to the bubbles of the centre line.
     bubbles = np.kron(at @ hierarchy(degree)[2], np.eye(space.dimension)).reshape(
         len(at), space.dimension, -1
     )
-    moved = length * np.pad(bubbles, [(0, 0), (0, 0), (plan.ends.stop, 0)])
-    turns = jnp.asarray(np.tensordot(at, plan.series[:, : space.rotations], 1))
+    moved = length * np.pad(bubbles, [(0, 0), (0, 0), (layout.ends.stop, 0)])
+    turns = jnp.asarray(np.tensordot(at, layout.series[:, : space.rotations], 1))
     turned = jax.vmap(jax.vmap(cosserat.spin, (None, 1), 1))(psi, turns)
     samples = jnp.concatenate([moved, turned], axis=1).reshape(-1, len(matrix))
-    inside = samples.at[:, plan.ends].set(0.0)
+    inside = samples.at[:, layout.ends].set(0.0)
     pushed = -inside @ matrix
-    shapes = samples[:, plan.ends] + pushed[:, plan.ends]
-    return matrix[plan.ends, plan.ends], shapes, pushed @ inside.T, length * lengths * weights
+    shapes = samples[:, layout.ends] + pushed[:, layout.ends]
+    return matrix[layout.ends, layout.ends], shapes, pushed @ inside.T, length * lengths * weights
 
 
 def _clamped_modes(inertia: _Inertia) -> _Modes:
     root = jnp.sqrt(inertia.masses)[:, :, None]
     weighted = inertia.flexibility * root.swapaxes(1, 2)
-    softness, vectors = jax.vmap(eigh)(root * weighted)
+    inverse_omega2, vectors = jax.vmap(eigh)(root * weighted)
     excitation = vectors.swapaxes(1, 2) @ (root * inertia.shapes)
-    return _Modes(inertia.shapes, inertia.masses, softness, excitation, weighted @ vectors)
+    return _Modes(inertia.shapes, inertia.masses, inverse_omega2, excitation, weighted @ vectors)
 
 
 def _pieces(rods: int, is_split: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -100,13 +102,13 @@ def _pieces(rods: int, is_split: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def vibrating(bent: BentMembers, degree: int, is_split: bool = False) -> "VibratingMembers":
-    space = bent.lattice.space
-    lattice = bent.lattice
+def vibrating(deformed: DeformedMembers, degree: int, is_split: bool = False) -> "VibratingMembers":
+    space = deformed.lattice.space
+    lattice = deformed.lattice
     parent, spans = _pieces(len(lattice.axial), is_split)
     own, lengths, unit, measures, axes, mass, rotary = take(
         (
-            bent.own(),
+            deformed.own(),
             rod_lengths(lattice),
             energy_units(lattice)[:, None, None],
             rod_measures(lattice),
@@ -131,15 +133,15 @@ def vibrating(bent: BentMembers, degree: int, is_split: bool = False) -> "Vibrat
         (stands_for[:, :, None] * densities[:, None]).reshape(len(parent), -1),
     )
     matrices = measures.swapaxes(1, 2) @ (unit * stiffness) @ measures
-    matrices = jnp.concatenate([matrices, bent.spring_matrices()])
+    matrices = jnp.concatenate([matrices, deformed.spring_matrices()])
     topology = subdivide(lattice, at=GOLDEN).topology if is_split else lattice.topology
     modes = stationary(_clamped_modes, inertia)
-    return VibratingMembers(bent, matrices, inertia, modes, topology, degree)
+    return VibratingMembers(deformed, matrices, inertia, modes, topology, degree)
 
 
 @pytree
 class VibratingMembers:
-    bent: BentMembers
+    deformed: DeformedMembers
     stiffness: Array  # static
     inertia: _Inertia
     modes: _Modes
@@ -152,7 +154,7 @@ class VibratingMembers:
     def _motion(self, omega2: Array, ends: Array) -> Array:
         """Samples [rod, sample, case], for `ends` [rod, 6, case]."""
         modes = self.modes
-        gain = (omega2 / (1 - omega2 * modes.softness))[:, :, None]
+        gain = (omega2 / (1 - omega2 * modes.inverse_omega2))[:, :, None]
         return modes.shapes @ ends + modes.response @ (gain * (modes.excitation @ ends))
 
     def _dynamic(self, omega2: Array, ends: Array, adjoint: Callable[[Array], Array]) -> Array:
@@ -184,17 +186,17 @@ class VibratingMembers:
         return total + added.real.sum()
 
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
-        lattice, forces = self.bent.lattice, self.bent.section_forces()
+        lattice, forces = self.deformed.lattice, self.deformed.section_forces()
         # The straight rod's bound, doubled again, with shear counted as compression.
         push = (jnp.maximum(-forces[..., 0], 0) + jnp.abs(forces[..., 1:]).sum(axis=-1)).max(axis=1)
         mass = jnp.where(lattice.mass > 0, lattice.mass, LIGHTEST)
         unit = lattice.bending / (mass * rod_lengths(lattice) ** 4)
-        softness = jnp.sort(self.modes.softness.ravel())
-        highest = reciprocal(softness[-min(count, len(softness) // 2)])
-        least = self.bent.own()[0].bending.min(axis=1)
+        inverse_omega2 = jnp.sort(self.modes.inverse_omega2.ravel())
+        highest = load_from_inverse(inverse_omega2[-min(count, len(inverse_omega2) // 2)])
+        least = self.deformed.own()[0].bending.min(axis=1)
         return -4 * (unit * push * (push / least + 12)).max(), highest
 
-    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+    def count_terms(self, *extremes: Array) -> Callable[[Array], CountTerms]:
         space = self.topology.space
         excitation, size = self.modes.excitation, 2 * space.unknowns
         rows, columns = np.triu_indices(size)
@@ -204,10 +206,10 @@ class VibratingMembers:
         pairs = excitation[..., rows] * excitation[..., columns]
         products = jnp.dstack([pairs, carried.reshape(*carried.shape[:2], -1)])
 
-        def at(omega2: Array) -> Tally:
-            room = 1 - self.modes.softness[:, :, None] * omega2
+        def at(omega2: Array) -> CountTerms:
+            room = 1 - self.modes.inverse_omega2[:, :, None] * omega2
             added = self._with_springs(products.swapaxes(1, 2) @ (-omega2 / room))
-            return dense_tally(
+            return dense_count_terms(
                 self.stiffness[..., None] + added[:, place],
                 added[:, len(rows) :].reshape(len(added), size, space.dimension, -1),
                 room.prod(axis=1),
@@ -227,20 +229,20 @@ class VibratingMembers:
     def resolution(self, omega2: Array) -> Array:
         power = (self._series(self.modes.response) ** 2).sum(axis=2)
         is_rough = power[:, -2:].sum(axis=1) > _TAIL**2 * power.sum(axis=1)
-        is_near = omega2 * self.modes.softness > _NEARBY
-        return unless(~(is_rough & is_near).any(), Status.UNRESOLVED)
+        is_near = omega2 * self.modes.inverse_omega2 > _NEARBY
+        return fail_unless(~(is_rough & is_near).any(), Status.UNRESOLVED)
 
     def split(self) -> "VibratingMembers":
-        return vibrating(self.bent, self.degree, True)
+        return vibrating(self.deformed, self.degree, True)
 
     def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
         space = self.topology.space
-        count, lattice = len(self.topology.rods), self.bent.lattice
+        count, lattice = len(self.topology.rods), self.deformed.lattice
         parent, spans = take(_pieces(len(lattice.axial), count > len(lattice.axial)), rod)
         cases = jnp.moveaxis(ends.reshape(-1, *ends.shape[-2:]), 0, -1)[:count]
         series, (first, last) = self._series(self._motion(omega2, cases)), np.moveaxis(spans, -1, 0)
         low, xi, high = (
-            coordinate(x, self.bent.grading[parent])
+            coordinate(x, self.deformed.grading[parent])
             for x in (first, first + share * (last - first), last)
         )
         terms = values_at(2 * (xi - low) / (high - low) - 1, self.degree + 1)

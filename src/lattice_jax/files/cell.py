@@ -31,13 +31,13 @@ from lattice_jax.model.checks import check_equilibrium
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.presets import PRESETS
-from lattice_jax.paths.admission import admit
 from lattice_jax.paths.loading import (
     MAX_STRAIN,
     checked_max_strain,
     checked_stress,
     under_stress,
 )
+from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
 
@@ -135,7 +135,7 @@ class CellFile:
                 )
             )
             if is_concrete(lattice) and lattice.has_hinges:
-                admit(lattice)  # a mechanism is a fault of the file
+                validate_lattice(lattice)  # a mechanism is a fault of the file
             return lattice if stress is None else self._under(lattice, stress, values)
 
     @cached_property

@@ -17,7 +17,7 @@ from lattice_jax.files.schema import FreeEntry
 from lattice_jax.files.tables import Table, cell_from, joined_table, linear_sum, unused_name
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.symmetry import Move, identity, node_moves, rod_classes, symmetries
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.status import warn
 
 Bounds = dict[str, tuple[float, float] | None]
 
@@ -147,5 +147,5 @@ def free_form(cell: CellFile, free: FreeEntry, cases: Sequence[str]) -> FreeForm
             why = (
                 "by the cell's symmetry" if len(table["nodes"]) > 1 else "as the cell has only one"
             )
-            caution(f"design.free.move has no effect: no node can move, {why}")
+            warn(f"design.free.move has no effect: no node can move, {why}")
     return form

@@ -12,7 +12,7 @@ from lattice_jax.files.free_form import free_form
 from lattice_jax.files.schema import DesignEntry, Limits, constant, switch, validate
 from lattice_jax.files.tables import used_parameters
 from lattice_jax.runtime.records import WithExtras
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.status import warn
 
 _WAVES = ("gap_width", "gap_ratio", "wave_speed")
 _RULES = ("first", "single_band", "margin")
@@ -149,7 +149,7 @@ def design_problem(cell: CellFile) -> DesignProblem:
             varied, cell_at = form.cell, form.found
             used = used_parameters(form.table)
             for name in (name for name in bounds if bounds[name] and name not in used):
-                caution(f"design.vary.{name} changes nothing in the cell, whose sizes are free")
+                warn(f"design.vary.{name} changes nothing in the cell, whose sizes are free")
             bounds |= form.bounds
         start = dict(varied.parameters)
         return DesignProblem(

@@ -27,7 +27,7 @@ from lattice_jax.model.lattice import (
 )
 from lattice_jax.runtime.arguments import is_concrete, namespace
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.status import warn
 
 _CROWDED = 0.6  # the share of a rod in its two joints, from which it is no rod any more
 
@@ -103,7 +103,7 @@ def with_solid_joints(lattice: Lattice, junctions: Junctions) -> Lattice:
     xp = namespace(lattice, frames)
     spoke, stiffness, area, reach = map(xp.asarray, frames)
     if xp is np and (share := np.bincount(rod, reach, count) / lengths).max() > _CROWDED:
-        caution(
+        warn(
             f"{lattice.topology.describe(int(share.argmax()))} has {share.max():.0%} of its length "
             "inside its joints, which overlap so far that rods no longer describe the part"
         )

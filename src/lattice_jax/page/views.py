@@ -6,21 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice_jax.buckling.by_wave_vector import buckling_surface
 from lattice_jax.buckling.critical import instabilities
 from lattice_jax.buckling.modes import critical_shape
 from lattice_jax.buckling.report import Stability, load_rows, report_of
+from lattice_jax.buckling.surface import buckling_surface
 from lattice_jax.errors import collected_warnings
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.expressions import folded, names_in, resolve
 from lattice_jax.model.lattice import Lattice, rod_lengths
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.model.validity import thicknesses
-from lattice_jax.paths.admission import admit
+from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.plot.cells import legible_across, square_of
 from lattice_jax.plot.drawing import drawing
 from lattice_jax.plot.space import legible_rods, placed, plane_in_box
-from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.waves.brillouin import band_path
 from lattice_jax.waves.dispersion import bands
 
@@ -118,7 +118,7 @@ def state(cell: CellFile) -> dict[str, Any]:
         lattice = cell.lattice
         # Not `stability`: a program of the cell's own size is several times quicker, and the
         # further checks might stop to compile while a slider moves.
-        admit(lattice)
+        validate_lattice(lattice)
         found = instabilities(lattice, checked_grid(None, lattice.space.dimension))
         report = report_of(lattice, jax.device_get(found))
         scene = _scene(lattice, report)

@@ -17,7 +17,7 @@ from lattice_jax.model.lattice import Lattice, member_vectors, on_host
 from lattice_jax.model.materials import Section
 from lattice_jax.model.profiles import Profile, Rectangle
 from lattice_jax.paths.state import axial_stress
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.status import warn
 
 _MOST_RODS = {2: 200_000, 3: 50_000}
 _MOST_AROUND = 8  # times as many, with those outside that may reach into the block
@@ -69,7 +69,7 @@ class Block:
         """A section without a shape gets the rectangle that is as stiff."""
         pairs = zip(self.named_sections, self.sections, strict=True)
         if bare := [name for (name, _), section in pairs if not section.profile]:
-            caution(
+            warn(
                 f"section '{bare[0]}' has no shape, so it is made as a rectangle of thickness √(12 "
                 "bending / axial)"
             )

@@ -19,7 +19,7 @@ from lattice_jax.parts.formats import as_dxf, as_mesh, as_svg
 from lattice_jax.parts.job import job_text
 from lattice_jax.parts.solids import Mesh, region, solid
 from lattice_jax.runtime.arguments import real_array, real_scalar, whole_number
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.status import warn
 
 _SOLIDS, _OUTLINES = (".stl", ".3mf"), (".dxf", ".svg")
 
@@ -122,7 +122,7 @@ def export(
         text, facts = job_text(block, whole_number("elements", elements, 1, 100))
         writer, points = as_text(text), np.outer([0, 1], block.cells) @ np.abs(block.basis)
         if (used := facts["load_scale"]) != 1:
-            caution(
+            warn(
                 f"the job's load is {used:g} times the file's, since CalculiX finds only factors "
                 f"next to 1; multiply its factors by {used:g} for the file's multiplier"
             )
@@ -153,8 +153,8 @@ def export(
         if len(
             {getattr(profile, "depth", None) for profile in block.profiles} - {None}
         ) != 1 or any(isinstance(x, Tube) for x in block.profiles):
-            caution("an outline has one depth and square edges, so it is not these sections' own")
+            warn("an outline has one depth and square edges, so it is not these sections' own")
     write_files(path.parent, {path.name: writer})
     if "pieces" in facts:
-        caution(*_part_notes(block, facts["pieces"]))
+        warn(*_part_notes(block, facts["pieces"]))
     return Exported(path, tuple(np.ptp(points, axis=0).tolist()), **facts)

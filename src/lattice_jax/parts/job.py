@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.buckling.report import own_stability
+from lattice_jax.buckling.report import stability_report
 from lattice_jax.drawings.cards import STUBS, as_beam, noted_lines
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import plain
@@ -23,8 +23,8 @@ from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.block import Block
 from lattice_jax.paths.loading import axial_forces
 from lattice_jax.paths.state import axial_stress
-from lattice_jax.solvers.domains import checked_grid
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.global_search import checked_grid
+from lattice_jax.solvers.status import warn
 
 _MOST_ELEMENTS = 500_000
 _MODES = 6
@@ -57,9 +57,9 @@ def _stress(block: Block) -> np.ndarray:
                 "`[load] stress`"
             )
     if rods.node_mass is not None:
-        caution("the job leaves out the point masses, which do not change a buckling load")
+        warn("the job leaves out the point masses, which do not change a buckling load")
     if block.cell.entry.joints == "solid":
-        caution('the job has beams that meet in points, not joints = "solid"')
+        warn('the job has beams that meet in points, not joints = "solid"')
     return np.asarray(stress)
 
 
@@ -144,7 +144,9 @@ def _load_scale(block: Block) -> tuple[float, float]:
         else block.rods.replace(preload=axial_forces(block.rods, stress))
     )
     frozen = dataclasses.replace(frozen, yield_force=None)
-    critical = own_stability(frozen, checked_grid(None, len(block.basis)), True).critical.multiplier
+    critical = stability_report(
+        frozen, checked_grid(None, len(block.basis)), True
+    ).critical.multiplier
     if np.isinf(critical):
         raise InputError("no rod is compressed, so there is nothing for a job to buckle")
     is_found = _FACTORS[0] <= critical <= _FACTORS[1]

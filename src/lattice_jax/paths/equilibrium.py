@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lattice_jax.assembly.matrices import strain_matrix, strained_motions
-from lattice_jax.elements.bent import (
-    BentMembers,
-    ends_of,
+from lattice_jax.elements.deformed import (
+    DeformedMembers,
+    end_block,
     energy_units,
     inner_size,
-    plan_of,
+    rod_layout,
     rod_measures,
 )
 from lattice_jax.model.lattice import Lattice, cell_volume
@@ -49,9 +49,9 @@ def at_rest(lattice: Lattice) -> Shape:
     return Shape(jnp.zeros(size), jnp.zeros((rods, inner_size(lattice))), jnp.zeros(rods))
 
 
-def bent_members(lattice: Lattice, shape: Shape) -> BentMembers:
+def bent_members(lattice: Lattice, shape: Shape) -> DeformedMembers:
     ends = strained_motions(lattice, shape.cell)
-    return BentMembers(lattice, ends, shape.inner, lax.stop_gradient(shape.grading))
+    return DeformedMembers(lattice, ends, shape.inner, lax.stop_gradient(shape.grading))
 
 
 def _work(lattice: Lattice, shape: Shape) -> Array:
@@ -82,7 +82,7 @@ def _factorize(lattice: Lattice, shape: Shape) -> _Factors:
 
 def _solve(lattice: Lattice, factors: _Factors, *forces: Shape) -> list[Shape]:
     """The change of shape that each of the further `forces` brings."""
-    measures, coupling = rod_measures(lattice), factors.rods[:, :, ends_of(lattice.space)]
+    measures, coupling = rod_measures(lattice), factors.rods[:, :, end_block(lattice.space)]
     on_cell, on_rods = (jnp.stack([force[part] for force in forces]) for part in range(2))
 
     @jax.vmap
@@ -110,7 +110,7 @@ def settle(lattice: Lattice, load: Array, guess: Shape) -> Settled:
         shape = state[0].shape
         factors = _factorize(lattice, shape)
         excess, rate = _solve(lattice, factors, _imbalance(lattice, load, shape), push)
-        turns, force = jnp.split(jnp.abs(excess.inner), [plan_of(lattice.space).bubbles], axis=1)
+        turns, force = jnp.split(jnp.abs(excess.inner), [rod_layout(lattice.space).bubbles], axis=1)
         force *= _FORCE_WEIGHT / (1 + jnp.abs(shape.inner).max(axis=1, keepdims=True))
         size = jnp.abs(excess.cell).max() + turns.max() + force.max()
         return Settled(shape.plus(excess, -1.0), rate), size, state[2] + 1

@@ -12,15 +12,15 @@ from lattice_jax.assembly.matrices import (
     unpinned,
     voigt_stiffness,
 )
-from lattice_jax.assembly.padding import soonest
-from lattice_jax.elements.bent import bending_shares
+from lattice_jax.assembly.padding import run_with_least_compiling
+from lattice_jax.elements.deformed import bending_shares
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.errors import InputError
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths
 from lattice_jax.model.unknowns import PLANE, SPACE
-from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.state import axial_stress
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import (
     is_concrete,
     is_untraced,
@@ -31,7 +31,7 @@ from lattice_jax.runtime.arguments import (
 )
 from lattice_jax.runtime.lapack import eigh, solve
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.status import caution
+from lattice_jax.solvers.status import warn
 
 NOTABLE_SHARE = 0.1
 MAX_STRAIN = 0.2
@@ -119,12 +119,14 @@ def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
 
 def change_of_shape(lattice: Lattice, stress: Any) -> float:
     """The greatest mean strain, turn of a rod, or turn of a joint against it, in linear theory."""
-    return float(soonest(_forces_and_change, lattice, np.asarray(stress))[1])
+    return float(run_with_least_compiling(_forces_and_change, lattice, np.asarray(stress))[1])
 
 
 def _shared_forces(lattice: Lattice, stress: Any) -> Any:
     """`axial_forces` but for rounding, from the program that all small cells share."""
-    return soonest(_forces_and_change, lattice, np.asarray(stress))[0][: len(lattice.axial)]
+    return run_with_least_compiling(_forces_and_change, lattice, np.asarray(stress))[0][
+        : len(lattice.axial)
+    ]
 
 
 def uncarried_share(lattice: Lattice, stress: Any) -> Array:
@@ -138,7 +140,7 @@ def uncarried_share(lattice: Lattice, stress: Any) -> Array:
     """
     stress = checked_stress(stress, dimension_of(lattice))
     if is_concrete(lattice):
-        admit(lattice)
+        validate_lattice(lattice)
     xp = namespace(lattice, stress)
     carried = axial_stress(on_host(lattice) if xp is np else lattice)
     size = xp.linalg.norm(stress)
@@ -172,7 +174,7 @@ def under_stress(
         lattice, stress=None, max_strain=None, moment=None, frozen_stress=None
     )
     if is_concrete(lattice):  # a traced one is judged by the analysis that it goes to
-        admit(lattice)
+        validate_lattice(lattice)
     is_free = (is_one_off or deform) and is_untraced(lattice, stress)
     forces = (_shared_forces if is_free else axial_forces)(lattice, stress)
     lattice = dataclasses.replace(lattice, preload=put(forces))
@@ -190,7 +192,7 @@ def under_stress(
     if not is_concrete(lattice):
         return lattice
     if (share := uncarried_share(lattice, stress)) > NOTABLE_SHARE:
-        caution(
+        warn(
             f"axial forces do not carry {share:.0%} of the stress; shear forces and springs do, "
             "and their effect on stability is left out, so buckling loads are approximate"
         )

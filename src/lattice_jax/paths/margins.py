@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.assembly.matrices import strain_matrix
-from lattice_jax.elements.bent import truncation
+from lattice_jax.elements.deformed import truncation
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.equilibrium import Settled, Shape, bent_members
 from lattice_jax.runtime.lapack import eigh
-from lattice_jax.solvers.concave import reciprocal
+from lattice_jax.solvers.concave import load_from_inverse
 
 MODES = 3
 SINGULAR, STRAINED = slice(MODES + 1), slice(MODES + 1, None)  # of the margins
@@ -61,7 +61,7 @@ def look_ahead(lattice: Lattice, settled: Settled) -> Outlook:
     senses = jnp.where(rates < 0, -1.0, 1.0)
     room = (lattice.max_strain - senses * strains) / jnp.abs(rates)
     return Outlook(
-        jnp.concatenate([reciprocal(jnp.append(falls[urgent], -growth[rod])), room]),
+        jnp.concatenate([load_from_inverse(jnp.append(falls[urgent], -growth[rod])), room]),
         Watch(vectors[:, urgent], 1.0 * (np.arange(len(growth)) == rod), axes, senses),
         (values[0] > 0) & (negative == lattice.space.dimension).all(),
         error,

@@ -10,16 +10,22 @@ from jax import Array, lax
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, loaded, nondimensional
-from lattice_jax.paths.admission import admit
+from lattice_jax.paths.continuation import Ending, Track, track
 from lattice_jax.paths.equilibrium import Settled, Shape, following_equilibrium, settle
 from lattice_jax.paths.margins import SINGULAR, margins
 from lattice_jax.paths.state import DeformedState, FrozenState, State
-from lattice_jax.paths.track import Ending, Track, track
+from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import pytree, take
-from lattice_jax.solvers.implicit import few_root_tangents, held
-from lattice_jax.solvers.status import Status, conclude, unless, void, worst
+from lattice_jax.solvers.implicit import as_constant, root_tangent_reverse
+from lattice_jax.solvers.status import (
+    Status,
+    checked_result,
+    fail_unless,
+    nan_if_failed,
+    worst_status,
+)
 from lattice_jax.solvers.tolerances import NEWTON_STEP
 
 _WHY = {
@@ -96,12 +102,12 @@ def _end_loads(path: DeformingPath) -> Array:
 @_end_loads.defjvp
 def _end_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (path,), ends = primals, primals[0].track.ends
-    watch, shape = held(path, path.track.outlook.watch), path.last_shape()
+    watch, shape = as_constant(path, path.track.outlook.watch), path.last_shape()
 
     def residual(lattice: Lattice, load: Array) -> Array:
         return margins(lattice, following_equilibrium(lattice, load, shape), watch)
 
-    change = few_root_tangents(residual, path.lattice, path.track.reached, tangents[0].lattice)
+    change = root_tangent_reverse(residual, path.lattice, path.track.reached, tangents[0].lattice)
     return ends, jnp.isfinite(ends) * change
 
 
@@ -132,13 +138,13 @@ def _deformed(lattice: Lattice, load: Array) -> tuple[Shape, Array, tuple[Array,
     path = follow_deforming(loaded(lattice, load), 1.0)
     found, end = path.track, path.track.ends.min()
     is_on_path = (found.ending == Ending.OPEN) | (end >= 1 - NEWTON_STEP)
-    status = worst(found.status, unless(is_on_path, Status.PAST_THE_END))
-    return void(path.at(1.0, path.last_shape()).shape, status), status, (end, found.ending)
+    status = worst_status(found.status, fail_unless(is_on_path, Status.PAST_THE_END))
+    return nan_if_failed(path.at(1.0, path.last_shape()).shape, status), status, (end, found.ending)
 
 
 def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
     """The checked state at a user's multiplier, and a status that fails only if it is traced."""
-    status, load = admit(lattice), real_scalar("load", load)
+    status, load = validate_lattice(lattice), real_scalar("load", load)
     if not lattice.deforms:
         return FrozenState(lattice, load), status
     shape, found, (end, ending) = _deformed(lattice, load)
@@ -148,8 +154,8 @@ def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
             f"load {float(load):g} lies past the end of the cell's path: at multiplier "
             f"{float(end * load):.6g} {why}"
         )
-    shape = conclude(shape, found, "the path from rest")
-    return DeformedState(lattice, load, shape), worst(status, found)
+    shape = checked_result(shape, found, "the path from rest")
+    return DeformedState(lattice, load, shape), worst_status(status, found)
 
 
 def known_state(lattice: Lattice, load: Any, user: str) -> State:

@@ -14,7 +14,7 @@ from lattice_jax.paths.state import DeformedState, State
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import pytree
-from lattice_jax.solvers.status import conclude
+from lattice_jax.solvers.status import checked_result
 
 
 @pytree
@@ -62,7 +62,9 @@ def equilibrium(lattice: Lattice, load: Any = 1.0, points: int = 21) -> Equilibr
     """
     require_deforming(lattice, "equilibrium")
     state, status = state_at(lattice, load)
-    return conclude(describe(state, whole_number("points", points, 2, 1000)), status, "the path")
+    return checked_result(
+        describe(state, whole_number("points", points, 2, 1000)), status, "the path"
+    )
 
 
 def present_cell(state: State) -> Lattice:

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.matrices import unpinned
-from lattice_jax.elements.bent import BentMembers
-from lattice_jax.elements.element import Members
+from lattice_jax.elements.deformed import DeformedMembers
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.elements.joints import joined
+from lattice_jax.elements.members import Members
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.elements.vibrating import degree_for, vibrating
 from lattice_jax.model.lattice import (
@@ -85,7 +85,7 @@ class DeformedState:
         unit = lax.stop_gradient(rod_lengths(self.lattice).mean())
         return self.shape.cell * jnp.where(np.pad(is_length, (0, space.strains)), unit, 1.0)
 
-    def bent(self) -> BentMembers:
+    def bent(self) -> DeformedMembers:
         return bent_members(self.lattice, self.shape._replace(cell=self._cell()))
 
     @property

@@ -16,7 +16,7 @@ from lattice_jax.continuum.homogenization import continuum_at
 from lattice_jax.model.geometry import reduced
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.validity import thicknesses
-from lattice_jax.paths.admission import dimension_of
+from lattice_jax.paths.validation import dimension_of
 from lattice_jax.plot.drawing import Drawing, straight_lines
 from lattice_jax.plot.style import (
     BLUE,

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from lattice_jax.batch.scan import Scan
 from lattice_jax.buckling.modes import MACRO_CELLS, critical_shape
-from lattice_jax.buckling.report import Band, Stability, own_stability
+from lattice_jax.buckling.report import Band, Stability, stability_report
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.admission import dimension_of
+from lattice_jax.paths.validation import dimension_of
 from lattice_jax.plot.cells import buckled, deformed, over_rest, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence
 from lattice_jax.plot.curves import LABELS
@@ -21,7 +21,7 @@ from lattice_jax.plot.fields import response_map, transform
 from lattice_jax.plot.style import BLUE, GREY, panels, styled
 from lattice_jax.plot.waves import zone_map
 from lattice_jax.response.comparison import ResponseMaps
-from lattice_jax.solvers.domains import checked_grid
+from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.waves.modes import ModeShape
 from lattice_jax.waves.slowness import slowness_contours
 
@@ -89,7 +89,7 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
     grid = checked_grid(grid, dimension_of(start), CHECK_GRIDS)
     figure, axes = panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
     states = (
-        ("before", start, own_stability(start, grid), {"color": GREY, "linestyle": "--"}),
+        ("before", start, stability_report(start, grid), {"color": GREY, "linestyle": "--"}),
         ("after", result.lattice, result.verified, {"color": BLUE, "linestyle": "-"}),
     )
     for ax, (name, lattice, report, line) in zip(axes, states, strict=False):

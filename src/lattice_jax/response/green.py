@@ -31,9 +31,9 @@ from lattice_jax.runtime.arguments import (
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
-from lattice_jax.runtime.staging import staged
+from lattice_jax.runtime.staging import materialized
 from lattice_jax.solvers.quadrature import tanh_sinh
-from lattice_jax.solvers.status import Status, conclude, unless, worst
+from lattice_jax.solvers.status import Status, checked_result, fail_unless, worst_status
 from lattice_jax.solvers.wave_kernel import wave_kernel
 from lattice_jax.waves.dispersion import checked_frequency
 
@@ -49,12 +49,12 @@ def _harmonic(a: Array, phase: Array) -> Array:
     """Σ v⊗v kernel(z) / λ, as a function of the matrix, so that equal speeds do no harm."""
     mean, half = (a[0] + a[2]) / 2, (a[0] - a[2]) / 2
     gap = jnp.sqrt(half**2 + a[1] ** 2 + _EQUAL_SPEEDS * mean**2)
-    values = staged(lambda: jnp.stack([mean - gap, mean + gap]))
+    values = materialized(lambda: jnp.stack([mean - gap, mean + gap]))
     # The guard on the gap must not shift a small eigenvalue.
     values = values.at[0].set(
         jnp.where(gap > mean / 2, (a[0] * a[2] - a[1] ** 2) / values[1], values[0])
     )
-    slow, fast = staged(lambda: wave_kernel(phase * lax.rsqrt(values)) / values)
+    slow, fast = materialized(lambda: wave_kernel(phase * lax.rsqrt(values)) / values)
     even, odd = (fast + slow) / 2, (fast - slow) / (values[1] - values[0])
     return jnp.stack([even + odd * half, odd * a[1], even - odd * half])
 
@@ -76,7 +76,7 @@ def _at_points(
             edges[:-1] + length * node[:, None],
             np.pi - edges[1:] + length * rest[:, None],
         )
-        across, along = staged(
+        across, along = materialized(
             lambda: (jnp.cos(angle), jnp.maximum(jnp.sin(jnp.minimum(angle, back)), 1e-100))
         )
         a = entries_along(tensor, -sin * across - cos * along, cos * across - sin * along)
@@ -101,7 +101,9 @@ def _green(
     green, status = map_chunks(partial(_at_points, tensor, wavenumber, tolerance), (flat,), 256)
     green = jnp.where(is_source[:, None, None], jnp.nan, green).reshape(*x.shape, 2)
     is_elliptic = has_definite_acoustic_tensor(tensor)
-    status = worst(unless(is_source, status), unless(is_elliptic, Status.INADMISSIBLE))
+    status = worst_status(
+        fail_unless(is_source, status), fail_unless(is_elliptic, Status.INADMISSIBLE)
+    )
     return green, status.reshape(*x.shape[:-1], 1, 1)
 
 
@@ -152,7 +154,7 @@ def continuum_green(
         harmonic = lambda k: _green(tensor, k, np.float64(tolerance), x)  # noqa: E731
         found = lax.cond(omega == 0, static, harmonic, jnp.where(omega == 0, 1.0, wavenumber))
     advice = "x is too many wavelengths away, or the continuum too near its loss of ellipticity"
-    return conclude(found[0], found[1], "the Green's function", advice)
+    return checked_result(found[0], found[1], "the Green's function", advice)
 
 
 def continuum_response(

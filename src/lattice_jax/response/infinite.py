@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from lattice_jax.assembly.layers import layer, strip_response
 from lattice_jax.buckling.critical import first_bifurcation
-from lattice_jax.elements.element import Members
+from lattice_jax.elements.members import Members
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, loaded
 from lattice_jax.model.unknowns import PLANE
@@ -24,7 +24,14 @@ from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.quadrature import PANELS_AT_ONCE, adapt_panels, kronrod
-from lattice_jax.solvers.status import CONVERGED, Status, conclude, unless, void, worst
+from lattice_jax.solvers.status import (
+    CONVERGED,
+    Status,
+    checked_result,
+    fail_unless,
+    nan_if_failed,
+    worst_status,
+)
 from lattice_jax.solvers.tolerances import SAME_LOAD
 from lattice_jax.waves.dispersion import checked_frequency
 
@@ -69,7 +76,9 @@ def _transform(
     matrices = members.matrices(omega**2)
     wanted, place = np.divmod(rows, cells)
     on_layers = on_layers.reshape(*on_layers.shape[:3], -1)
-    moved = void(*strip_response(members.topology, matrices, phase, on_layers, wanted - first))
+    moved = nan_if_failed(
+        *strip_response(members.topology, matrices, phase, on_layers, wanted - first)
+    )
     if cells == 1:
         return moved
     return moved.reshape(*moved.shape[:3], cells, -1)[:, :, np.arange(len(rows)), place]
@@ -180,13 +189,13 @@ def _stability(lattice: Lattice, load: Any) -> Any:
     if is_known and (load * np.asarray(lattice.preload) >= 0).all():
         return CONVERGED
     found, status = first_bifurcation(lax.stop_gradient(loaded(lattice, load)), 64, False)
-    critical = conclude(found.multiplier, status, "the search for the critical load")
+    critical = checked_result(found.multiplier, status, "the search for the critical load")
     if is_concrete(critical, load) and critical <= 1 + SAME_LOAD:
         raise InputError(
             f"the lattice buckles at load {float(critical) * load:.6g}, so at {load:.6g} the "
             "infinite lattice has no decaying response; use a smaller load, or a finite patch"
         )
-    return unless(critical > 1 + SAME_LOAD, Status.INADMISSIBLE)
+    return fail_unless(critical > 1 + SAME_LOAD, Status.INADMISSIBLE)
 
 
 def forced_response(
@@ -232,24 +241,24 @@ def forced_response(
             (abs(cells) <= reach).all(axis=-1),
         )
     check_output("the response", 8 * source.force[0].size * len(rows) * (len(columns) + 400))
-    status = worst(status, _stability(lattice, state.load))
+    status = worst_status(status, _stability(lattice, state.load))
     is_damped = is_concrete(damping) and damping > 10 * _VANISHING
     sources = tuple(map(tuple, source.cells.tolist()))
     window = _Window(
         tuple(rows.tolist()), tuple(columns.tolist()), sources, not (is_static or is_damped)
     )
     (table, error), resolution = _solve(window, state, source.force, omega, damping)
-    table = conclude(table, resolution, "the response")
-    status = worst(
+    table = checked_result(table, resolution, "the response")
+    status = worst_status(
         status,
-        unless(error <= ACCEPTED_ERROR, Status.STEP_LIMIT),
-        unless(valid & inside, Status.INADMISSIBLE)[..., None, None],
+        fail_unless(error <= ACCEPTED_ERROR, Status.STEP_LIMIT),
+        fail_unless(valid & inside, Status.INADMISSIBLE)[..., None, None],
     )
     advice = (
         f"its estimated error is above {ACCEPTED_ERROR:g}. The frequency is at a band's edge or a "
         "flat band, or the load is too near the critical one; add some damping"
     )
-    moved = conclude(table[index], status, "the response", advice)
+    moved = checked_result(table[index], status, "the response", advice)
     return ForcedResponse(
         moved.real if is_static and not jnp.iscomplexobj(source.force) else moved, error
     )

@@ -21,7 +21,7 @@ from lattice_jax.response.sources import as_source
 from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.status import Status, conclude, unless
+from lattice_jax.solvers.status import Status, checked_result, fail_unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 from lattice_jax.waves.dispersion import checked_frequency
 
@@ -119,7 +119,7 @@ def patch_response(
     check_output("the patch's factorization", count * unknowns * (100 + 30 * np.log2(count)))
     frequency = omega * (1 + 1j * damping) if omega * damping else omega
     matrices, units, status = jax.device_get(_scaled_matrices(state, frequency))
-    conclude(matrices, status, "the patch")
+    checked_result(matrices, status, "the patch")
     place = _dissection(topology, *cells.shape[:2])
     matrix, where = _assemble(topology, matrices, place), PLANE.unknowns_of(place)
     lever = np.where(PLANE.is_translation, 1.0, units.length)
@@ -140,5 +140,7 @@ def patch_response(
         "it is at one of its own resonances or buckling loads; change its size, the load or the "
         "frequency slightly, or add damping"
     )
-    conclude(error, unless(error < MOST_ROUNDING, Status.NOT_FINITE), "the patch", advice)
+    checked_result(
+        error, fail_unless(error < MOST_ROUNDING, Status.NOT_FINITE), "the patch", advice
+    )
     return Patch(cells, solution[where] * units.length / lever, float(error))

@@ -77,7 +77,7 @@ def solve(matrix: Array, sides: Array) -> Array:
     return solver(matrix.astype(kind))(jnp.asarray(sides, kind))
 
 
-def one_by_one(search: Callable[..., Any]) -> Callable[..., Any]:
+def sequential_on_cpu(search: Callable[..., Any]) -> Callable[..., Any]:
     """On CPU a `vmap` of this is a loop, in which no lattice waits for the slowest."""
 
     @wraps(search)

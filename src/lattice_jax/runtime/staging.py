@@ -10,7 +10,7 @@ from jax import lax
 T = TypeVar("T")
 
 
-def staged(function: Callable[[], T]) -> T:
+def materialized(function: Callable[[], T]) -> T:
     """`function()`, with its inputs and results really stored.
 
     On CPU an `optimization_barrier` is dropped before fusion, which then copied the factorization

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from lattice_jax.runtime.lapack import cholesky, eigh, solve_factorized, solve_lower
 from lattice_jax.runtime.products import product
-from lattice_jax.solvers.status import Status, unless
+from lattice_jax.solvers.status import Status, fail_unless
 from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
 
 ROUNDING_RISE = 1e-5  # an upper bound that rises by less has met its rounding, and is the root
@@ -21,7 +21,7 @@ _POLE_ROUNDING = 1e-7
 _MOST_STEPS = 80
 
 
-def pencil(numerator: Array, metric: Array) -> tuple[Array, Array]:
+def generalized_eigh(numerator: Array, metric: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and metric-orthonormal vectors of a definite Hermitian pencil."""
     lower = cholesky(metric)
     inverse = solve_lower(lower, jnp.eye(len(metric), dtype=metric.dtype))
@@ -30,12 +30,12 @@ def pencil(numerator: Array, metric: Array) -> tuple[Array, Array]:
     return values, product(inverse.conj().T, vectors)
 
 
-def reciprocal(softness: Array) -> Array:
+def load_from_inverse(inverse_load: Array) -> Array:
     """The load for a pencil eigenvalue 1 / load; infinite if the mode only stiffens."""
-    return jnp.where(softness <= 0, jnp.inf, 1 / softness)
+    return jnp.where(inverse_load <= 0, jnp.inf, 1 / inverse_load)
 
 
-def relaxation(matrix: Array, inner: int) -> Array:
+def static_condensation(matrix: Array, inner: int) -> Array:
     """All unknowns in terms of the last ones, when the first `inner` are free of force."""
     identity = jnp.eye(len(matrix) - inner)
     if not inner:
@@ -100,4 +100,4 @@ def first_zero(
         lambda state: ~state.done & (state.steps < _MOST_STEPS) & (state.trial > 0), step, first
     )
     failure = jnp.where(last.trial > POLE_GAP * start, Status.STEP_LIMIT, Status.NOT_FINITE)
-    return Root(last.root, last.carried, unless(last.done, failure))
+    return Root(last.root, last.carried, fail_unless(last.done, failure))

@@ -12,7 +12,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def underived(search: Callable[P, T]) -> Callable[P, T]:
+def not_differentiated(search: Callable[P, T]) -> Callable[P, T]:
     """A search that derivatives do not enter. Jitted inside this, it is also traced only once."""
 
     @wraps(search)
@@ -23,7 +23,7 @@ def underived(search: Callable[P, T]) -> Callable[P, T]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def frozen(function: Callable[..., Any], *arguments: Any) -> Any:
+def call_as_constant(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, as a constant of a first derivative.
 
     A second derivative would need its variation, so that is refused instead of coming out wrong.
@@ -31,7 +31,7 @@ def frozen(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
-@frozen.defjvp
+@call_as_constant.defjvp
 def _refuse(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     raise NotImplementedError(
         "mode shapes have no derivatives, so buckling loads and frequencies have first "
@@ -48,7 +48,7 @@ def root_tangent(
     return drift * jnp.where(slope == 0, 0.0, -1 / slope)
 
 
-def linearised(
+def linearize_reverse(
     function: Callable[[Any, Array], Array], data: Any, x: Array, change: Any, along: Any = None
 ) -> tuple[Array, Array, Array]:
     """`function(data, x)`, its slope by the scalar x, and its drift for a `change` of the data.
@@ -69,17 +69,17 @@ def linearised(
     return value, slope.reshape(shape), jnp.reshape(sum(jax.tree.leaves(parts)), shape)
 
 
-def few_root_tangents(
+def root_tangent_reverse(
     residual: Callable[[Any, Array], Array], data: Any, root: Array, change: Any
 ) -> Array:
     """`root_tangent` for a few equations that hold at one `root`."""
-    _, slope, drift = linearised(residual, data, root, change)
+    _, slope, drift = linearize_reverse(residual, data, root, change)
     return drift * jnp.where(slope == 0, 0.0, -1 / slope)
 
 
-def held(anchor: Any, value: T) -> T:
+def as_constant(anchor: Any, value: T) -> T:
     """`value` as a constant of a first derivative by `anchor`, which refuses a second."""
-    return frozen(lambda _, value: value, anchor, value)
+    return call_as_constant(lambda _, value: value, anchor, value)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -91,17 +91,17 @@ def stationary(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @stationary.defjvp
 def _no_change(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    value = frozen(function, *primals)
+    value = call_as_constant(function, *primals)
     return value, jax.tree.map(jnp.zeros_like, value)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def following_root(residual: Callable[[Any, Array], Array], data: Any, root: Array) -> Array:
+def implicit_root(residual: Callable[[Any, Array], Array], data: Any, root: Array) -> Array:
     """Known roots, element by element, with the derivatives that keep `residual` at zero."""
     return root
 
 
-@following_root.defjvp
+@implicit_root.defjvp
 def _root_change(residual: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root = following_root(residual, *primals)
+    root = implicit_root(residual, *primals)
     return root, root_tangent(residual, primals[0], root, tangents[0])

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lattice_jax.runtime.staging import staged
+from lattice_jax.runtime.staging import materialized
 
 UNROLLED_SIZE = 9  # XLA stops fusing the unrolled factorization soon after this
 
@@ -63,7 +63,7 @@ def _packed_inertia(entries: Entries, size: int) -> Array:
 
 def unrolled_inertia(entries: Callable[[], Entries], size: int) -> tuple[Array, Array]:
     """The number of negative eigenvalues and |det|, from a maker of the upper triangle."""
-    packed = staged(lambda: _packed_inertia(entries(), size))
+    packed = materialized(lambda: _packed_inertia(entries(), size))
     return (packed & 15).astype(float), jnp.abs(lax.bitcast_convert_type(packed, float))
 
 
@@ -74,7 +74,7 @@ def looped_inertia(real: Array, imaginary: Array) -> tuple[Array, Array]:
         real, imaginary, pivots = state
         u, v = real[k], imaginary[k]
         pivot = _guard(u[k])
-        x, y, u, v = staged(lambda: (u / pivot, v / pivot, u, v))
+        x, y, u, v = materialized(lambda: (u / pivot, v / pivot, u, v))
         x, y = x[:, None], y[:, None]
         return real - (x * u + y * v), imaginary - (x * v - y * u), pivots.at[k].set(pivot)
 

@@ -32,8 +32,8 @@ def eigh3(matrix: Array) -> tuple[Array, Array]:
     return (values[:, None] * order).sum(axis=0), product(vectors, order)
 
 
-def pencil3(numerator: Array, metric: Array) -> tuple[Array, Array]:
-    """As `pencil`; NaN unless the metric is definite."""
+def generalized_eigh3(numerator: Array, metric: Array) -> tuple[Array, Array]:
+    """As `generalized_eigh`; NaN unless the metric is definite."""
     rows: list[Array] = []
     for row in jnp.eye(3):
         for earlier in rows:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lattice_jax.solvers.concave import ROUNDING_RISE, SHORT_OF_POLE, Root
-from lattice_jax.solvers.status import Status, unless
+from lattice_jax.solvers.status import Status, fail_unless
 from lattice_jax.solvers.tolerances import NEWTON_STEP
 
 _CLOSED = 1e-12  # a bracket in which only rounding decides
@@ -68,4 +68,4 @@ def first_crossing(
     first = _Stage(trial, jnp.zeros(()), jnp.full((), jnp.inf, float), root, jnp.array(0), carried)
     most = _SPARE_STEPS + jnp.isfinite(stops).sum()
     last = lax.while_loop(lambda stage: jnp.isnan(stage.root) & (stage.steps < most), step, first)
-    return Root(last.root, last.carried, unless(~jnp.isnan(last.root), Status.STEP_LIMIT))
+    return Root(last.root, last.carried, fail_unless(~jnp.isnan(last.root), Status.STEP_LIMIT))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from lattice_jax.solvers.status import Status, unless, worst
+from lattice_jax.solvers.status import Status, fail_unless, worst_status
 
 PANELS_AT_ONCE = 4
 _BLOCK, _BLOCKS, _REACH = 16, 1024, 3.2
@@ -55,12 +55,14 @@ def adapt_panels(
         (start, width, error, _, used), sums = state
         # The first panels are evaluated in turn; after that the worst are halved.
         is_split = used >= first
-        worst = lax.top_k(error, halved)[1]
+        worst_status = lax.top_k(error, halved)[1]
         new = used + np.arange(PANELS_AT_ONCE)
-        chosen = jnp.where(is_split, jnp.concatenate([worst, new[:halved]]), new)
-        half = width[worst] / 2
+        chosen = jnp.where(is_split, jnp.concatenate([worst_status, new[:halved]]), new)
+        half = width[worst_status] / 2
         a = jnp.where(
-            is_split, jnp.concatenate([start[worst], start[worst] + half]), new * end / first
+            is_split,
+            jnp.concatenate([start[worst_status], start[worst_status] + half]),
+            new * end / first,
         )
         h = jnp.where(is_split, jnp.tile(half, 2), end / first)
         values = integrand((a[:, None] + h[:, None] * nodes).ravel()).reshape(
@@ -128,4 +130,6 @@ def tanh_sinh(
     start = zero, zero, jnp.zeros(shape.shape[1:], bool)
     _, estimate, settled = lax.scan(step, start, (_tanh_sinh(), np.arange(1, _BLOCKS + 1)))[0]
     is_finite = ~jnp.isnan(estimate).any(axis=0)
-    return estimate, worst(unless(settled, Status.STEP_LIMIT), unless(is_finite, Status.NOT_FINITE))
+    return estimate, worst_status(
+        fail_unless(settled, Status.STEP_LIMIT), fail_unless(is_finite, Status.NOT_FINITE)
+    )

@@ -44,7 +44,7 @@ _REASONS = {
 }
 
 
-def unless(condition: Any, status: Any) -> Array:
+def fail_unless(condition: Any, status: Any) -> Array:
     """`status` where the condition fails."""
     return namespace(condition, status).where(condition, CONVERGED, status).astype(np.int8)
 
@@ -52,10 +52,12 @@ def unless(condition: Any, status: Any) -> Array:
 def not_nan(*values: Any) -> Array:
     leaves = jax.tree.leaves(values)
     xp = namespace(leaves)
-    return unless(~xp.stack([xp.isnan(leaf).any() for leaf in leaves]).any(), Status.NOT_FINITE)
+    return fail_unless(
+        ~xp.stack([xp.isnan(leaf).any() for leaf in leaves]).any(), Status.NOT_FINITE
+    )
 
 
-def worst(*statuses: Any) -> Array:
+def worst_status(*statuses: Any) -> Array:
     """Element by element."""
     return functools.reduce(namespace(statuses).maximum, statuses)
 
@@ -64,7 +66,7 @@ def reason(status: Any) -> str:
     return _REASONS[Status(int(np.max(status)))]
 
 
-def void(value: T, status: Any) -> T:
+def nan_if_failed(value: T, status: Any) -> T:
     """NaN where the status is a failure. It is a product, so that derivatives are NaN too."""
     factor = jnp.where(status == CONVERGED, 1.0, jnp.nan)
     return jax.tree.map(
@@ -72,16 +74,16 @@ def void(value: T, status: Any) -> T:
     )
 
 
-def conclude(value: T, status: Any, what: str, advice: str = "") -> T:
+def checked_result(value: T, status: Any, what: str, advice: str = "") -> T:
     """The value of a solver that converged. A failure raises, or in compiled code gives NaN."""
     if not is_concrete(status):
-        return void(value, status)
+        return nan_if_failed(value, status)
     if np.asarray(status).any():
         raise ConvergenceError(f"{what} did not converge: {advice or reason(np.asarray(status))}")
     return value
 
 
-def caution(*notes: str) -> None:
+def warn(*notes: str) -> None:
     """Warn of results that stand, but may not be what the user has in mind."""
     for note in notes:
         warnings.warn(note, LatticeWarning, stacklevel=3)

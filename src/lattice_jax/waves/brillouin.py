@@ -76,8 +76,10 @@ def special_points_in_space(basis: np.ndarray) -> tuple[str, dict[str, np.ndarra
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of lattices on the edge between two conventions
         found = seekpath.get_path_orig_cell((unit, [[0, 0, 0]], [1]), symprec=_ROUNDING)
-    reciprocal = 2 * np.pi * np.linalg.inv(basis).T
-    points = {name: x @ reciprocal for name, x in found["point_coords"].items() if name != "GAMMA"}
+    load_from_inverse = 2 * np.pi * np.linalg.inv(basis).T
+    points = {
+        name: x @ load_from_inverse for name, x in found["point_coords"].items() if name != "GAMMA"
+    }
     path = [found["path"][0][0]]
     for start, end in found["path"]:
         path += [end] if start == path[-1] else ["|", start, end]

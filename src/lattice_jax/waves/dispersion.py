@@ -10,35 +10,35 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.bloch import Wave, wrap
-from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_table
 from lattice_jax.assembly.null_vectors import (
     iterated_null_vectors,
     null_vector,
     null_vectors,
     wave_energy,
 )
-from lattice_jax.elements.element import Members
+from lattice_jax.assembly.root_counts import count_roots, lanes_per_block, phase_table
 from lattice_jax.elements.joints import free_joints
+from lattice_jax.elements.members import Members
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host, optional
-from lattice_jax.paths.admission import dimension_of
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
+from lattice_jax.paths.validation import dimension_of
 from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar, whole_number
 from lattice_jax.runtime.chunks import map_chunks, redo_rows
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.threads import across_cores
-from lattice_jax.solvers.counting import counted_roots
-from lattice_jax.solvers.implicit import frozen, root_tangent
-from lattice_jax.solvers.status import Status, conclude, unless, worst
+from lattice_jax.solvers.implicit import call_as_constant, root_tangent
+from lattice_jax.solvers.status import Status, checked_result, fail_unless, worst_status
+from lattice_jax.solvers.wittrick_williams import counted_roots
 from lattice_jax.waves.large_cells import is_large, lowest_eigenvalues, reduce_cell
 
 LANES = 32_768  # roots sought together
 MOST_BANDS = 2000
 _ZERO = 1e-20  # of the highest frequency sought; far below any wave that a phase can resolve
 _CLEAR = 1.0012345  # keeps the rungs off the rods' own frequencies
-_RUNGS = 16  # per band
+_TRIALS_PER_BAND = 16  # per band
 _OFF_POLE = 1.05  # in ω²; a mode this far below the rods' own needs no rods cut in two
 
 Search = Callable[[Array, Array], tuple[Array, Array]]
@@ -72,21 +72,21 @@ def checked_count(lattice: Lattice, count: int) -> int:
 
 def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Array, Array]:
     topology, (lowest, highest) = members.topology, members.eigenvalue_bounds(count)
-    tally, floor = members.tally(lowest, _CLEAR**2 * highest), _ZERO * jnp.sqrt(highest)
+    count_terms, floor = members.count_terms(lowest, _CLEAR**2 * highest), _ZERO * jnp.sqrt(highest)
     # The first trial, next to zero, tells stable waves from unstable ones.
     unstable = jnp.stack([-jnp.sqrt(-lowest) - 10 * floor, -floor])
     # A fine ladder repays its cost when every root that it passes is wanted.
     is_even = index.shape[1] == count
-    rungs = np.linspace(0, 1, (_RUNGS if is_even else 4) * index.shape[1] + 5)[1:]
-    rungs = rungs if is_even else rungs**1.6
-    ladder = jnp.concatenate([unstable, _CLEAR * jnp.sqrt(highest) * rungs])
+    trials = np.linspace(0, 1, (_TRIALS_PER_BAND if is_even else 4) * index.shape[1] + 5)[1:]
+    trials = trials if is_even else trials**1.6
+    trial_grid = jnp.concatenate([unstable, _CLEAR * jnp.sqrt(highest) * trials])
 
     def solve(eta: Array, index: Array) -> tuple[Array, Array]:
         return counted_roots(
-            lambda omega, table: count_roots(topology, tally(squared(omega)), table),
+            lambda omega, table: count_roots(topology, count_terms(squared(omega)), table),
             phase_table(topology, eta),
             index,
-            ladder,
+            trial_grid,
             floor,
             lanes_per_block(topology),
             is_even,
@@ -109,7 +109,7 @@ def frequency_search(members: Members, count: int) -> Search:
             found = jnp.sign(omega2) * jnp.sqrt(jnp.abs(omega2)), jnp.zeros(index.shape, np.int8)
             width, count_all = lanes_per_block(members.topology), partial(_counted, members, count)
             omega, status = redo_rows(count_all, (eta, index), ~is_proved, found, width)
-        return omega, worst(status, members.resolution(omega.max() ** 2))
+        return omega, worst_status(status, members.resolution(omega.max() ** 2))
 
     return search
 
@@ -136,17 +136,17 @@ def _frequency_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return root_tangent(residual, (members, eta), omega2, (tangents[0], d_eta))
 
     def on_pieces(omega2: Array, eta: Array, index: Array, d_eta: Array) -> Array:
-        waves = frozen(solve, members.split(), omega2, eta, index)
+        waves = call_as_constant(solve, members.split(), omega2, eta, index)
         return jax.vmap(partial(tangent, True))(omega2, waves, eta, d_eta)
 
     def on_whole_rods(omega2: Array, eta: Array, _: Array, d_eta: Array) -> Array:
-        waves = frozen(iterated_null_vectors, members, omega2, eta)
+        waves = call_as_constant(iterated_null_vectors, members, omega2, eta)
         return jax.vmap(partial(tangent, False))(omega2, waves, eta, d_eta)
 
     rows = squared(omega), eta, index.ravel(), d_eta
     if is_large(members.topology, 1):
         highest = lax.stop_gradient(_OFF_POLE * rows[0].max())
-        clamped = lax.stop_gradient(members).tally(highest)(highest[None]).clamped[0]
+        clamped = lax.stop_gradient(members).count_terms(highest)(highest[None]).clamped[0]
         change = lax.cond(clamped == 0, on_whole_rods, on_pieces, *rows)
     else:
         change = on_pieces(*rows)
@@ -192,7 +192,7 @@ def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
     if is_concrete(eta):
         check_output("the bands", 4 * eta.size * count)
     omega, found = across_cores(bands_of, state, eta, count, nodes=len(lattice.nodes))
-    return conclude(omega, worst(status, found), "the search for frequencies")
+    return checked_result(omega, worst_status(status, found), "the search for frequencies")
 
 
 @program(2)
@@ -201,7 +201,9 @@ def _group_velocity(state: State, eta: Array, count: int) -> tuple[Array, Array]
         return bands_of(state, eta + state.geometry.basis @ k, count)
 
     velocity, status = jax.jacfwd(omega, has_aux=True)(jnp.zeros(state.lattice.space.dimension))
-    return velocity, worst(status[..., None], unless(~jnp.isnan(velocity), Status.NOT_FINITE))
+    return velocity, worst_status(
+        status[..., None], fail_unless(~jnp.isnan(velocity), Status.NOT_FINITE)
+    )
 
 
 def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
@@ -212,7 +214,7 @@ def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) 
     """
     eta, (state, status) = real_array("eta", eta, dimension_of(lattice)), state_at(lattice, load)
     velocity, found = _group_velocity(state, eta, checked_count(lattice, count))
-    return conclude(velocity, worst(status, found), "the search for frequencies")
+    return checked_result(velocity, worst_status(status, found), "the search for frequencies")
 
 
 def checked_frequency(omega: Any, damping: Any) -> tuple[Any, Any]:

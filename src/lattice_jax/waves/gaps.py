@@ -10,22 +10,22 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.condensation import to_eta
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.admission import dimension_of
 from lattice_jax.paths.path import known_state
 from lattice_jax.paths.state import State, in_own_units
+from lattice_jax.paths.validation import dimension_of
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.domains import (
+from lattice_jax.solvers.global_search import (
     HalfZone,
+    Minima,
     Seeds,
-    Valleys,
     checked_grid,
     could_undercut,
-    deepest_valleys,
     grid_minima,
+    lowest_minima,
     with_guesses,
 )
-from lattice_jax.solvers.simplex import simplex_descent
-from lattice_jax.solvers.status import conclude, worst
+from lattice_jax.solvers.nelder_mead import nelder_mead
+from lattice_jax.solvers.status import checked_result, worst_status
 from lattice_jax.waves.dispersion import bands_of, checked_count, frequencies, frequency_search
 
 NARROWEST = 1e-6  # relative width; bands that come nearer are taken to touch
@@ -85,9 +85,9 @@ def band_edges(
             eta = wrap(to_eta(topology, phase))
             return sense * search(eta, index)[0][:, 0]
 
-        def refine(starts: Array, _: Array) -> Valleys:
-            least, *found = simplex_descent(signed, starts, 2 * np.pi / grid, *accuracy)
-            return Valleys(least, tuple(found))
+        def refine(starts: Array, _: Array) -> Minima:
+            least, *found = nelder_mead(signed, starts, 2 * np.pi / grid, *accuracy)
+            return Minima(least, tuple(found))
 
         def could_win(seeds: Seeds, best: Array) -> Array:
             return could_undercut(seeds, best, _FLAT) & (seeds.rise > _FLAT * jnp.abs(best))
@@ -96,8 +96,8 @@ def band_edges(
             guess, grid_minima(HalfZone(grid, space.dimension), sense * coarse[:, band + side])
         )
         blank = jnp.zeros((_EXTREMES, space.dimension)), jnp.zeros(_EXTREMES, np.int8)
-        none = Valleys(jnp.full(_EXTREMES, jnp.inf, float), blank)
-        floor, (phase, status) = deepest_valleys(seeds, refine, none, could_win, _EXTREMES)
+        none = Minima(jnp.full(_EXTREMES, jnp.inf, float), blank)
+        floor, (phase, status) = lowest_minima(seeds, refine, none, could_win, _EXTREMES)
         # If the bands touch, the other edge is at the same place.
         return phase[:1], (jnp.where(jnp.isinf(floor)[:, None], phase[0], phase), status)
 
@@ -105,17 +105,17 @@ def band_edges(
     # An extreme is stationary in its wave vector, which can therefore stay fixed.
     eta, index = wrap(to_eta(topology, phase)), jnp.repeat(band + jnp.arange(2), _EXTREMES)
     omega, found = frequencies(members, search, eta.reshape(len(index), -1), index[:, None])
-    return omega.reshape(2, -1) * units.frequency, eta, worst(status.max(), found.max())
+    return omega.reshape(2, -1) * units.frequency, eta, worst_status(status.max(), found.max())
 
 
 def coarse_bands(state: State, count: int, grid: int) -> np.ndarray:
-    return np.asarray(conclude(*zone_bands(state, count, grid), "the search for frequencies"))
+    return np.asarray(checked_result(*zone_bands(state, count, grid), "the search for frequencies"))
 
 
 def gap_edges(state: State, coarse: np.ndarray, grid: int, above_band: int) -> Gap:
     """The top of one band and the bottom of the next, whether or not they overlap."""
     omega, eta, status = jax.device_get(band_edges(state, coarse, above_band - 1, grid, FINE))
-    lower, upper = conclude(omega[:, 0].tolist(), status, "the search for a band's edge")
+    lower, upper = checked_result(omega[:, 0].tolist(), status, "the search for a band's edge")
     return Gap(above_band, lower, upper, tuple(eta[0, 0].tolist()), tuple(eta[1, 0].tolist()))
 
 

@@ -17,19 +17,19 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import phase_less_one, phase_parts
 from lattice_jax.assembly.condensation import (
     Layout,
+    cell_layout,
     fourier_terms,
     free_cell,
-    layout,
     masks_for,
     mixed_inertia,
 )
-from lattice_jax.elements.element import Members
+from lattice_jax.elements.members import Members
 from lattice_jax.elements.polynomials import values_at
 from lattice_jax.model.lattice import Topology
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.lapack import cholesky, solve_lower
 from lattice_jax.runtime.products import product
-from lattice_jax.solvers.concave import pencil
+from lattice_jax.solvers.concave import generalized_eigh
 from lattice_jax.solvers.inertia import batch_width
 
 _TERMS = 14
@@ -50,14 +50,14 @@ def _kept_modes(count: int) -> int:
 
 
 def is_large(topology: Topology, count: int) -> bool:
-    return layout(topology).interior >= 2 * _kept_modes(max(count, 6))
+    return cell_layout(topology).interior >= 2 * _kept_modes(max(count, 6))
 
 
 class Reduced(NamedTuple):
     """The matrix on the modes and the sites is static + z Σ T_k(2 z - 1) series[k]."""
 
     unit: Array  # of z: a bound above the bands
-    plan: Layout
+    layout: Layout
     series: Array  # [site · k, site]
     terms: Any  # Fourier terms of the static matrix, and then of the series
     is_valid: Array
@@ -66,16 +66,16 @@ class Reduced(NamedTuple):
 def reduce_cell(members: Members, count: int) -> Reduced:
     space = members.topology.space
     topology, kept = members.topology, _kept_modes(count)
-    plan, zero = layout(topology), jnp.zeros(())
-    inner = plan.interior
+    layout, zero = cell_layout(topology), jnp.zeros(())
+    inner = layout.interior
     stiffness, mass = free_cell(
         topology, jnp.stack(jax.jvp(members.matrices, (zero,), (-jnp.ones(()),)))
     )[:, :inner, :inner]
-    softness, modes = pencil(mass, stiffness)
+    inverse_omega2, modes = generalized_eigh(mass, stiffness)
     # Holding the border raises every band, and so do these static shapes.
-    unit, spring = 1 / softness[-count], jnp.sqrt(_TIE / softness[-kept])
-    held = mass @ modes[:, -kept:] / jnp.sqrt(softness[-kept:])
-    ties, own = spring * held, jnp.pad(jnp.full(kept, spring**2), (0, len(plan.spread)))
+    unit, spring = 1 / inverse_omega2[-count], jnp.sqrt(_TIE / inverse_omega2[-kept])
+    held = mass @ modes[:, -kept:] / jnp.sqrt(inverse_omega2[-kept:])
+    ties, own = spring * held, jnp.pad(jnp.full(kept, spring**2), (0, len(layout.spread)))
 
     def condensed(z: Array) -> Array:
         free = free_cell(topology, members.matrices(unit * z))
@@ -88,19 +88,19 @@ def reduce_cell(members: Members, count: int) -> Reduced:
     series = jnp.tensordot(_FIT / places, samples[1:] - samples[0], 1)
     # The modes' unknowns are relative to the cell's translation, like all others.
     carried = -held.T @ space.rigid_translation(inner // space.unknowns)
-    spread = jax.scipy.linalg.block_diag(np.eye(kept), plan.spread)
-    site_cell = np.pad(plan.site_cell, [(kept, 0), (0, 0)])
-    plan = dataclasses.replace(
-        plan,
+    spread = jax.scipy.linalg.block_diag(np.eye(kept), layout.spread)
+    site_cell = np.pad(layout.site_cell, [(kept, 0), (0, 0)])
+    layout = dataclasses.replace(
+        layout,
         site_cell=site_cell,
         spread=spread.at[:kept, -carried.shape[1] :].set(carried),
-        masks=masks_for(site_cell, plan.offsets),
+        masks=masks_for(site_cell, layout.offsets),
     )
-    terms = fourier_terms(plan, jnp.vstack([samples[:1], series]), np.arange(1 + _TERMS) == 0)
+    terms = fourier_terms(layout, jnp.vstack([samples[:1], series]), np.arange(1 + _TERMS) == 0)
     scale = jnp.sqrt(jnp.abs(jnp.diag(series[0])))
     is_valid = (jnp.abs(series[-1]) <= _TAIL * jnp.outer(scale, scale)).all()
-    is_valid &= members.tally(unit)(unit[None]).clamped[0] == 0
-    return Reduced(unit, plan, series.swapaxes(0, 1).reshape(-1, len(scale)), terms, is_valid)
+    is_valid &= members.count_terms(unit)(unit[None]).clamped[0] == 0
+    return Reduced(unit, layout, series.swapaxes(0, 1).reshape(-1, len(scale)), terms, is_valid)
 
 
 def _chebyshev(z: Array) -> tuple[Array, Array]:
@@ -115,18 +115,18 @@ def _chebyshev(z: Array) -> tuple[Array, Array]:
 
 def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array, Array]:
     """z of the lowest bands at one wave vector, and whether they have settled."""
-    plan, size = cell.plan, count + _GUARDS
-    less_one, sin = (part[:, None, None] for part in phase_parts(plan.offsets, phase))
+    layout, size = cell.layout, count + _GUARDS
+    less_one, sin = (part[:, None, None] for part in phase_parts(layout.offsets, phase))
     static, mass = lax.complex(linear[0] + (linear[1] * less_one).sum(1), (linear[2] * sin).sum(1))
-    softness, basis = pencil(mass, static + mass)
-    softness, basis = softness[::-1], basis[:, ::-1]
-    rest, factor = basis[:, size:], 1 + phase_less_one(plan.site_cell, phase)[:, None]
+    inverse_omega2, basis = generalized_eigh(mass, static + mass)
+    inverse_omega2, basis = inverse_omega2[::-1], basis[:, ::-1]
+    rest, factor = basis[:, size:], 1 + phase_less_one(layout.site_cell, phase)[:, None]
     State = tuple[Array, Array, Array, Array, Array]
 
     def step(state: State) -> State:
         vectors, z, before, _, steps = state
         # Ritz's method on each vector continued into the interior at its own z.
-        (values, slopes), on_sites = _chebyshev(z), factor * product(plan.spread, vectors)
+        (values, slopes), on_sites = _chebyshev(z), factor * product(layout.spread, vectors)
         pushes, forces = (
             product(cell.series, on_sites).reshape(len(factor), -1),
             product(static, vectors),
@@ -137,35 +137,35 @@ def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array
         inertia = -(work * values[:, :, None]).sum(axis=0) - spread * z
         found = jnp.sort((jnp.diag(stiffness).real / jnp.diag(inertia).real)[:count])
         found = jnp.where((phase == 0).all() & (jnp.abs(found) < _RIGID), 0.0, found)
-        own, mix = pencil(inertia, stiffness + inertia)
+        own, mix = generalized_eigh(inertia, stiffness + inertia)
         z, mix = jnp.clip(1 / own[::-1] - 1, _UNSTABLE, 1.0), mix[:, ::-1]
         pushed = product(pushes, (_chebyshev(z)[0][:, None] * mix).reshape(-1, size))
-        excess = product(forces, mix) + z * product(plan.spread.T, factor.conj() * pushed)
-        excess = product(rest.conj().T, excess) / (1 - jnp.outer(softness[size:], 1 + z))
+        excess = product(forces, mix) + z * product(layout.spread.T, factor.conj() * pushed)
+        excess = product(rest.conj().T, excess) / (1 - jnp.outer(inverse_omega2[size:], 1 + z))
         vectors = product(vectors, mix) - product(rest, excess)
         return vectors, z, found, (abs(found - before) <= _SETTLED * abs(found)).all(), steps + 1
 
-    z = jnp.clip(1 / softness[:size] - 1, _UNSTABLE, 1.0)
+    z = jnp.clip(1 / inverse_omega2[:size] - 1, _UNSTABLE, 1.0)
     start = basis[:, :size], z, jnp.full(count, jnp.inf, float), jnp.array(False), jnp.array(0)
     return lax.while_loop(lambda x: ~x[3] & (x[4] < _MOST_STEPS), step, start)[2:4]
 
 
 def lowest_eigenvalues(cell: Reduced, count: int, eta: Array) -> tuple[Array, Array]:
     """ω² [batch, band] at wrapped `eta`, and which of the rows are proved."""
-    phase = eta @ cell.plan.to_phase
+    phase = eta @ cell.layout.to_phase
     mix = np.zeros((2, 1 + _TERMS))  # the static matrix, and the mass at a middling frequency
     mix[0, 0], mix[1, 1:] = 1, -values_at(np.array(-0.5), _TERMS)
     linear = [jnp.tensordot(mix, terms, 1) for terms in cell.terms]
 
     def count_below(z: Array, phase: Array) -> Array:
         weights = jnp.vstack([jnp.ones_like(z), z * values_at(2 * z - 1, _TERMS).T])
-        return mixed_inertia(cell.plan, cell.terms, weights.T, phase)[0]
+        return mixed_inertia(cell.layout, cell.terms, weights.T, phase)[0]
 
     def search() -> tuple[Array, Array]:
         z, is_settled = lax.map(lambda one: _lowest(cell, linear, count, one), phase)
         # Ritz values lie above the true ones, so no fewer roots can be there than were found.
         trial = z[:, -1] * (1 - _BELOW)
-        below = map_chunks(count_below, (trial, phase), batch_width(cell.plan.spread.shape[1]))
+        below = map_chunks(count_below, (trial, phase), batch_width(cell.layout.spread.shape[1]))
         is_complete = below <= (z < trial[:, None] * (1 + _SAME)).sum(axis=1)
         return z, is_settled & is_complete & (z[:, 0] > _UNSTABLE) & (trial > 0) & (trial < 1)
 

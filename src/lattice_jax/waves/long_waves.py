@@ -23,7 +23,7 @@ from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 from lattice_jax.runtime.lapack import solver
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.status import conclude
+from lattice_jax.solvers.status import checked_result
 from lattice_jax.waves.dispersion import checked_count
 
 _EQUAL_SPEEDS = 1e-9  # the later terms divide by the difference
@@ -106,7 +106,7 @@ def long_wave_series(
     state, status = state_at(lattice, load)
     require_plane(lattice, "long_wave_series")
     checked_count(lattice, 2)
-    series = conclude(_series(state, angle, order), status, "the long-wave series")
+    series = checked_result(_series(state, angle, order), status, "the long-wave series")
     if is_concrete(series) and not np.isfinite(series).all():
         raise InputError(
             f"there is no such series along {direction_deg}°: the two speeds are equal there, or "

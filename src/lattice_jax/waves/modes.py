@@ -9,16 +9,16 @@ from jax import Array, lax
 
 from lattice_jax.assembly.bloch import end_motions, wrap
 from lattice_jax.assembly.null_vectors import null_vector
-from lattice_jax.elements.element import GOLDEN
+from lattice_jax.elements.members import GOLDEN
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.admission import dimension_of
 from lattice_jax.paths.path import state_at
 from lattice_jax.paths.state import State, in_own_units
+from lattice_jax.paths.validation import dimension_of
 from lattice_jax.runtime.arguments import real_array, whole_number
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.implicit import frozen
-from lattice_jax.solvers.status import conclude, not_nan, worst
+from lattice_jax.solvers.implicit import call_as_constant
+from lattice_jax.solvers.status import checked_result, not_nan, worst_status
 from lattice_jax.waves.dispersion import bands_of, checked_count, squared
 
 _REPEATED = 1e-7  # frequencies on a rod's pole are known to a tenth of this
@@ -68,7 +68,7 @@ def _wave_modes(count: int, points: int, state: State, eta: Array) -> tuple[Mode
     shapes = lax.map(
         lambda x: mode_shape(state, count, x[0], wrap(eta), x[1], points, False), (shared, index)
     )
-    return ModeShape(omega, state.load, eta, *shapes), worst(status.max(), not_nan(shapes))
+    return ModeShape(omega, state.load, eta, *shapes), worst_status(status.max(), not_nan(shapes))
 
 
 def one_wave_vector(lattice: Lattice, eta: Any) -> Array:
@@ -89,5 +89,7 @@ def wave_modes(
     count, points = checked_count(lattice, count), whole_number("points", points, 2, 1000)
 
     state, status = state_at(lattice, load)
-    modes, found = frozen(partial(_wave_modes, count, points), state, one_wave_vector(lattice, eta))
-    return conclude(modes, worst(status, found), "the search for wave modes")
+    modes, found = call_as_constant(
+        partial(_wave_modes, count, points), state, one_wave_vector(lattice, eta)
+    )
+    return checked_result(modes, worst_status(status, found), "the search for wave modes")

@@ -8,7 +8,7 @@ from contourpy import contour_generator
 from jax import Array
 
 from lattice_jax.assembly.bloch import wrap
-from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_table
+from lattice_jax.assembly.root_counts import count_roots, lanes_per_block, phase_table
 from lattice_jax.continuum.homogenization import acoustic, continuum_of
 from lattice_jax.model.lattice import Lattice, require_plane
 from lattice_jax.paths.path import known_state
@@ -16,7 +16,7 @@ from lattice_jax.paths.shapes import present_cell
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.programs import program
-from lattice_jax.solvers.status import conclude, not_nan, worst
+from lattice_jax.solvers.status import checked_result, not_nan, worst_status
 from lattice_jax.waves.brillouin import wave_vector
 from lattice_jax.waves.dispersion import checked_frequency
 
@@ -34,10 +34,10 @@ def _counts(state: State, omega: Array, eta: Array) -> tuple[tuple[Array, Array]
     state, units = in_own_units(state)
     omega2, topology = (omega / units.frequency) ** 2, state.lattice.topology
     members = state.members()
-    tally = members.tally(omega2)(omega2[None])
+    count_terms = members.count_terms(omega2)(omega2[None])
 
     def count(eta: Array) -> tuple[Array, Array]:
-        return count_roots(topology, tally, phase_table(topology, eta))
+        return count_roots(topology, count_terms, phase_table(topology, eta))
 
     return map_chunks(count, (wrap(eta),), lanes_per_block(topology)), members.resolution(omega2)
 
@@ -71,7 +71,7 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
     k = radius[:, None, None] * normal
     eta = k @ np.asarray(lattice.basis).T
     found, status = _counts(state, omega, eta.reshape(-1, 2))
-    conclude(found, worst(status, not_nan(found)), "the count of waves")
+    checked_result(found, worst_status(status, not_nan(found)), "the count of waves")
     below, size = (np.asarray(x).reshape(k.shape[:2]) for x in found)
     size = np.exp(np.clip(size - np.median(size), -300, 300))
     size[np.abs(eta).max(axis=-1) > 1.02 * np.pi] = np.nan  # only repeats of the zone

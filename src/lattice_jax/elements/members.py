@@ -27,7 +27,7 @@ class Blocks(NamedTuple):
     on_end: Block
 
 
-class Tally(NamedTuple):
+class CountTerms(NamedTuple):
     """What a count of roots needs, for a batch on the last axis."""
 
     blocks: Callable[[int | None], Blocks]  # of one member, or of all along a first axis
@@ -51,7 +51,7 @@ class Members(Protocol):
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
         """For any lattice of these rods: a bound below all ω², and one above the lowest `count`."""
 
-    def tally(self, *extremes: Array) -> Callable[[Array], Tally]:
+    def count_terms(self, *extremes: Array) -> Callable[[Array], CountTerms]:
         """A function of ω² [batch], valid from zero to each of the `extremes`."""
 
     def resolution(self, omega2: Array) -> Any:
@@ -68,7 +68,9 @@ class Members(Protocol):
         """[..., *rod.shape, 2]: motion at `share` of each `rod`, for `ends` [..., member, 6]."""
 
 
-def dense_tally(matrices: Array, carried: Array | None, poles: Array, clamped: Any) -> Tally:
+def dense_count_terms(
+    matrices: Array, carried: Array | None, poles: Array, clamped: Any
+) -> CountTerms:
     """From `matrices` [member, 6, 6, batch], and in dynamics their `inertia_forces`."""
 
     axes = 0 if carried is None else carried.shape[2]
@@ -85,4 +87,4 @@ def dense_tally(matrices: Array, carried: Array | None, poles: Array, clamped: A
         corners = (block(matrices, *corner, n) for corner in ((0, 0), (0, n), (n, n)))
         return Blocks(*corners, *(block(carried, row, 0, axes or n) for row in (0, n)))
 
-    return Tally(blocks, poles, clamped)
+    return CountTerms(blocks, poles, clamped)

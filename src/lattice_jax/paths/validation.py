@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.rounding import (
-    is_harmless,
+    has_low_contrast,
     member_stiffnesses,
     relative_rounding,
     softest_motion,
@@ -18,10 +18,10 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_numbers
 from lattice_jax.model.lattice import NODE_NUMBERS, Lattice, is_physical, numbers_of, on_host
 from lattice_jax.runtime.arguments import is_concrete, require_float64
-from lattice_jax.solvers.status import CONVERGED, Status, unless
+from lattice_jax.solvers.status import CONVERGED, Status, fail_unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 
-_ADMITTED: weakref.WeakSet[Lattice] = weakref.WeakSet()  # a lattice never changes
+_VALIDATED: weakref.WeakSet[Lattice] = weakref.WeakSet()  # a lattice never changes
 _NOTABLE = 1e-3  # in a motion of unit size
 _RIGID_ENOUGH = 1e7  # contrast
 
@@ -83,8 +83,8 @@ def _mechanism(lattice: Lattice) -> InputError:
 
 @jax.jit
 def _traced_status(lattice: Lattice) -> Array:
-    rounding = lax.cond(is_harmless(lattice), lambda _: 0.0, relative_rounding, lattice)
-    return unless(is_physical(lattice) & (rounding <= MOST_ROUNDING), Status.INADMISSIBLE)
+    rounding = lax.cond(has_low_contrast(lattice), lambda _: 0.0, relative_rounding, lattice)
+    return fail_unless(is_physical(lattice) & (rounding <= MOST_ROUNDING), Status.INADMISSIBLE)
 
 
 def dimension_of(lattice: Lattice) -> int:
@@ -93,10 +93,10 @@ def dimension_of(lattice: Lattice) -> int:
     return lattice.space.dimension
 
 
-def admit(lattice: Lattice) -> Any:
+def validate_lattice(lattice: Lattice) -> Any:
     """Refuse a known lattice that cannot be analysed; a traced one gets a status."""
     require_float64()
-    if isinstance(lattice, Lattice) and lattice in _ADMITTED:
+    if isinstance(lattice, Lattice) and lattice in _VALIDATED:
         return CONVERGED
     _check_shapes(lattice)
     if not is_concrete(lattice):
@@ -105,7 +105,7 @@ def admit(lattice: Lattice) -> Any:
     with np.errstate(all="ignore"):
         if not is_physical(host):
             check_numbers(host, host.topology.describe)
-        is_sound = is_harmless(host)
+        is_sound = has_low_contrast(host)
     # Evaluated now even inside jit, so that the error can name the rod.
     with jax.ensure_compile_time_eval():
         if not (is_sound or relative_rounding(host) <= MOST_ROUNDING):
@@ -113,5 +113,5 @@ def admit(lattice: Lattice) -> Any:
             if host.has_hinges and relative_rounding(rigid) <= MOST_ROUNDING:
                 raise _mechanism(host)
             raise _lost_digits(host)
-    _ADMITTED.add(lattice)
+    _VALIDATED.add(lattice)
     return CONVERGED

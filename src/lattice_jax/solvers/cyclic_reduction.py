@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.runtime.lapack import solve
-from lattice_jax.solvers.status import Status, unless
+from lattice_jax.solvers.status import Status, fail_unless
 
 _MOST_HALVINGS = 48
 _NEGLIGIBLE = 1e-10  # coupling that is left; its effect is its square
@@ -50,7 +50,7 @@ def half_chains(behind: Array, own: Array, ahead: Array) -> tuple[Surfaces, Arra
         return lax.cond(is_done(state), lambda state: state, halve, state), None
 
     last = lax.scan(step, (behind, ahead, Surfaces(own, own)), length=_MOST_HALVINGS)[0]
-    return last[2], unless(is_done(last), Status.STEP_LIMIT)
+    return last[2], fail_unless(is_done(last), Status.STEP_LIMIT)
 
 
 def _walk(step: Callable[[Array], Array], start: Array, count: int) -> tuple[Array, Array]:

@@ -90,7 +90,7 @@ class Seeds(NamedTuple):
     rise: Array  # to the highest neighbour; the floor lies less than this below the seed
 
 
-class Valleys(NamedTuple):
+class Minima(NamedTuple):
     """The deepest found, in order. Unused places have an infinite floor."""
 
     floor: Array
@@ -118,20 +118,20 @@ def could_undercut(seeds: Seeds, best: Array, noise: float) -> Array:
     return seeds.value - seeds.rise < best - noise * jnp.abs(best)
 
 
-def deepest_valleys(
+def lowest_minima(
     seeds: Seeds,
-    refine: Callable[[Array, Array], Valleys],
-    kept: Valleys,
+    refine: Callable[[Array, Array], Minima],
+    kept: Minima,
     could_win: Callable[[Seeds, Array], Array],
     width: int = 1,
     at_least: Any = None,
-) -> Valleys:
+) -> Minima:
     """`kept`, with its places filled by the deepest valleys.
 
     `refine(points, lowest floor so far)` follows `width` points at a time. Seeds are taken lowest
     first: `at_least` so many, or as many as there are places, and then those that `could_win`.
     """
-    State = tuple[Array, Array, Valleys]  # values of seeds that wait, how many were taken, the best
+    State = tuple[Array, Array, Minima]  # values of seeds that wait, how many were taken, the best
 
     def step(state: State) -> State:
         waiting, taken, kept = state

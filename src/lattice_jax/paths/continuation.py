@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.rounding import contrast
-from lattice_jax.elements.bent import plan_of
+from lattice_jax.elements.deformed import rod_layout
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.equilibrium import Settled, Shape, at_rest, bent_members, settle
 from lattice_jax.paths.margins import MODES, SINGULAR, STRAINED, Outlook, look_ahead
-from lattice_jax.runtime.lapack import one_by_one
+from lattice_jax.runtime.lapack import sequential_on_cpu
 from lattice_jax.runtime.pytrees import choose, take
-from lattice_jax.solvers.implicit import underived
-from lattice_jax.solvers.status import Status, unless, worst
+from lattice_jax.solvers.implicit import not_differentiated
+from lattice_jax.solvers.status import Status, fail_unless, worst_status
 from lattice_jax.solvers.tolerances import EPSILON, TIE
 
 KNOTS = 256
@@ -100,7 +100,7 @@ def _longest_step(lattice: Lattice, rate: Shape) -> Array:
     is_turn = np.tile(~space.is_translation, len(lattice.nodes))[space.dimension :]
     turns = jnp.append(
         rate.cell[: -space.strains][is_turn],
-        rate.inner.at[:, plan_of(space).bubbles : plan_of(space).inner].set(0),
+        rate.inner.at[:, rod_layout(space).bubbles : rod_layout(space).inner].set(0),
     )
     strain = (
         jnp.minimum(_MOST_STRAIN, lattice.max_strain) / jnp.abs(rate.strain(lattice.space)).max()
@@ -145,8 +145,8 @@ def _ending(lattice: Lattice, walk: _Walk) -> tuple[Outlook, Array]:
     return walk.outlook._replace(distances=distances), ending
 
 
-@underived
-@one_by_one
+@not_differentiated
+@sequential_on_cpu
 @jax.jit
 def track(lattice: Lattice, until: Any) -> Track:
     """For a lattice in its own units, and no further than the multiplier `until`."""
@@ -187,10 +187,10 @@ def track(lattice: Lattice, until: Any) -> Track:
         goes_on, attempt, (start, jnp.full(KNOTS, never), table, jnp.array(0))
     )
     outlook, ending = _ending(lattice, walk)
-    status = worst(
-        unless(walk.arrived | (ending != Ending.OPEN), Status.STEP_LIMIT),
-        unless(outlook.truncation <= _MOST_TRUNCATION, Status.UNRESOLVED),
-        unless(walk.last >= 0, Status.MECHANISM),
+    status = worst_status(
+        fail_unless(walk.arrived | (ending != Ending.OPEN), Status.STEP_LIMIT),
+        fail_unless(outlook.truncation <= _MOST_TRUNCATION, Status.UNRESOLVED),
+        fail_unless(walk.last >= 0, Status.MECHANISM),
     )
     loads = loads.at[0].set(0.0).at[-1].set(jnp.where(walk.last < 0, never, loads[-1]))
     return Track(loads, shapes, jnp.maximum(walk.last, 0), outlook, ending, walk.bend, status)

@@ -13,7 +13,9 @@ from lattice_jax.solvers.jacobi import eigh3
 _DEGENERATE = 1e-12  # modes this close do not repel each other
 
 
-def expansion(loss: Array, metric: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
+def eigenvalue_derivatives(
+    loss: Array, metric: Array, values: Array, vectors: Array
+) -> tuple[Array, Array]:
     """The gradient and the curvature for a step, from the pencil's eigenpairs.
 
     `loss` and `metric` are the matrices' derivatives: the first, then the second's upper triangle.
@@ -33,7 +35,7 @@ def expansion(loss: Array, metric: Array, values: Array, vectors: Array) -> tupl
     return gradient, jnp.outer(gradient, gradient) * jnp.where(top > 0, 2 / top, 0.0) - hessian
 
 
-def bounded_step(gradient: Array, curvature: Array, radius: Array) -> Array:
+def trust_region_step(gradient: Array, curvature: Array, radius: Array) -> Array:
     """No longer than `radius` along each principal axis."""
     if len(gradient) == 2:
         angle = 0.5 * jnp.arctan2(2 * curvature[0, 1], curvature[0, 0] - curvature[1, 1])

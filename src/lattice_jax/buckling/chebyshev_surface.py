@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.condensation import condense, layout, mixed_inertia, to_phase
+from lattice_jax.assembly.condensation import cell_layout, condense, mixed_inertia, to_phase
 from lattice_jax.elements.polynomials import values_at
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.unknowns import Space
 from lattice_jax.paths.path import DeformingPath, LoadPath
 from lattice_jax.runtime.chunks import map_chunks, redo_rows
-from lattice_jax.solvers.counting import counted_roots
-from lattice_jax.solvers.implicit import underived
+from lattice_jax.solvers.implicit import not_differentiated
 from lattice_jax.solvers.inertia import batch_width
 from lattice_jax.solvers.march import next_stop
-from lattice_jax.solvers.status import CONVERGED, Status, unless, worst
+from lattice_jax.solvers.status import CONVERGED, Status, fail_unless, worst_status
 from lattice_jax.solvers.tolerances import POLE_GAP
+from lattice_jax.solvers.wittrick_williams import counted_roots
 
 _NODES = -np.cos(np.linspace(0, np.pi, 13))
 _FIT = np.linalg.inv(values_at(_NODES, len(_NODES)))
-_LADDER = np.array([0, 0.2137, 0.4731, 0.7597, 1])
+_TRIAL_GRID = np.array([0, 0.2137, 0.4731, 0.7597, 1])
 _TAIL, _ROUNDING = 1e-9, 1e-13  # the last term, beside the least stiffness and the greatest
 _SHIFT = 1e-12  # or else the change of load that the last term stands for
 _TOWARD_POLE = 0.57  # of the distance; the polynomials then converge
@@ -48,12 +48,12 @@ class _Progress(NamedTuple):
     pieces: Array
 
 
-@underived
-def piecewise_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
+@not_differentiated
+def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     """For wrapped, non-zero eta [batch, 2]; infinite for a wave that outlasts the path."""
     topology, never = path.lattice.topology, jnp.full((), jnp.inf, float)
-    plan, phase = layout(topology), to_phase(topology, eta)
-    width = batch_width(plan.spread.shape[1])
+    layout, phase = cell_layout(topology), to_phase(topology, eta)
+    width = batch_width(layout.spread.shape[1])
     if isinstance(path, DeformingPath):
         stops, pole, status = path.track.loads, never, path.track.status
     else:
@@ -71,12 +71,12 @@ def piecewise_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
         )
 
         def count(share: Array, phase: Array) -> tuple[Array, Array]:
-            return mixed_inertia(plan, series, values_at(2 * share - 1, len(_NODES)), phase.T)
+            return mixed_inertia(layout, series, values_at(2 * share - 1, len(_NODES)), phase.T)
 
         def roots(phase: Array) -> tuple[Array, Array]:
             index, floor = jnp.zeros((len(phase), 1)), _ROUNDING * now.high / span
             share, status = counted_roots(
-                count, phase.T, index, jnp.asarray(_LADDER), floor, width, is_capped=True
+                count, phase.T, index, jnp.asarray(_TRIAL_GRID), floor, width, is_capped=True
             )
             return now.low + span * share[:, 0], status[:, 0]
 
@@ -89,7 +89,7 @@ def piecewise_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
         end = terms_at(now.high)
         is_past = jnp.isnan(end[1]).any()
         below = map_chunks(
-            lambda x: mixed_inertia(plan, end, jnp.ones((1, 1)), x)[0], (phase,), width
+            lambda x: mixed_inertia(layout, end, jnp.ones((1, 1)), x)[0], (phase,), width
         )
         is_new = jnp.isinf(now.loads) & (below > 0) & ~is_past
         is_sound, found = lax.cond(
@@ -108,5 +108,5 @@ def piecewise_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     last = lax.while_loop(lambda now: goes_on(now) & (now.pieces < _MOST_PIECES), piece, first)
     # A path has no such pole, unless one of its equilibria was lost.
     is_done = ~goes_on(last) & (jnp.isinf(last.pole) | (not path.lattice.deforms))
-    status = worst(last.status, unless(is_done, Status.STEP_LIMIT))
+    status = worst_status(last.status, fail_unless(is_done, Status.STEP_LIMIT))
     return jnp.minimum(last.loads, last.pole), status

@@ -17,7 +17,7 @@ _HARMLESS, _HARMFUL = 0.012, 0.05
 _SURE_GAIN, _MOST_GAIN = 3.0, 1e6
 
 
-def frozen_doubts(
+def frozen_model_warnings(
     lattice: Lattice, critical: float, periodic: float, real: Callable[[], float] | None = None
 ) -> list[str]:
     """Where the linear response cannot tell, `real` is asked for the deforming cell's load."""
@@ -38,7 +38,7 @@ def frozen_doubts(
     ]
 
 
-def model_doubts(
+def validity_warnings(
     lattice: Lattice, critical: float, axial_strain: float = 0.0, bend: float = np.inf
 ) -> list[str]:
     """`axial_strain` and `bend` come from the path of a cell that deforms."""

@@ -14,29 +14,31 @@ REACH = 8  # rungs on each side of a root that its estimate uses
 _ITERATIONS = 7
 
 
-class Ascent(NamedTuple):
+class GridCounts(NamedTuple):
     below: Array  # [rung, problem]: roots below the rung
     size: Array  # [rung, problem]: log |determinant|
     passed: Array  # [root, problem]: rungs below the root
 
 
-def climb(evaluate: Evaluate, data: Array, index: Array, rungs: Array, beyond: int) -> Ascent:
-    """Up the `rungs`, until `beyond` of them lie above all the roots `index` [root, problem]."""
+def count_on_grid(
+    evaluate: Evaluate, data: Array, index: Array, trials: Array, beyond: int
+) -> GridCounts:
+    """Up the `trials`, until `beyond` of them lie above all the roots `index` [root, problem]."""
 
-    def step(state: tuple[Array, Array, Ascent]) -> tuple[Array, Array, Ascent]:
+    def step(state: tuple[Array, Array, GridCounts]) -> tuple[Array, Array, GridCounts]:
         rung, cleared, (below, size, passed) = state
-        count, found = evaluate(rungs[rung][None], data)
+        count, found = evaluate(trials[rung][None], data)
         cleared = jnp.where((count > highest).all(), cleared + 1, 0)
-        ascent = Ascent(
+        ascent = GridCounts(
             below.at[rung].set(count), size.at[rung].set(found), passed + (count <= index)
         )
         return rung + 1, cleared, ascent
 
-    highest, unseen = index.max(axis=0), jnp.full((len(rungs), index.shape[1]), jnp.nan)
+    highest, unseen = index.max(axis=0), jnp.full((len(trials), index.shape[1]), jnp.nan)
     return lax.while_loop(
-        lambda state: (state[0] < len(rungs)) & (state[1] < beyond),
+        lambda state: (state[0] < len(trials)) & (state[1] < beyond),
         step,
-        (jnp.array(0), jnp.array(0), Ascent(unseen, unseen, jnp.zeros(index.shape, int))),
+        (jnp.array(0), jnp.array(0), GridCounts(unseen, unseen, jnp.zeros(index.shape, int))),
     )[2]
 
 
@@ -52,7 +54,7 @@ def _power_series() -> np.ndarray:
     )
 
 
-def estimate(ascent: Ascent, from_above: Array) -> Array:
+def estimate(ascent: GridCounts, from_above: Array) -> Array:
     """For each root, where the lowest root between its two rungs lies, or the highest if
     `from_above`, as a share of that interval. It may be NaN or wrong.
 

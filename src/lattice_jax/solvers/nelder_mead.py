@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.runtime.pytrees import choose
-from lattice_jax.solvers.status import Status, unless, worst
+from lattice_jax.solvers.status import Status, fail_unless, worst_status
 
 _CORNERS = np.array(
     [[0.5, 0.1, 0.07], [-0.1, 0.5, 0.13], [0.04, -0.15, 0.5]]
@@ -63,7 +63,7 @@ def _advance(old: _Simplex, trials: Array, f: Array, accuracy: float, gain: floa
     return choose(old.done, old, new)
 
 
-def simplex_descent(
+def nelder_mead(
     function: Callable[[Array], Array], starts: Array, size: float, accuracy: float, gain: float
 ) -> tuple[Array, Array, Array]:
     """Least values, their places and statuses, from `starts` [start, axis].
@@ -90,7 +90,7 @@ def simplex_descent(
         lambda state: ~state[0].done.all() & (state[1] < _MOST_STEPS), step, (first, jnp.array(0))
     )
     least = last.values[:, 0]
-    status = worst(
-        unless(last.done, Status.STEP_LIMIT), unless(~jnp.isnan(least), Status.NOT_FINITE)
+    status = worst_status(
+        fail_unless(last.done, Status.STEP_LIMIT), fail_unless(~jnp.isnan(least), Status.NOT_FINITE)
     )
     return least, last.points[:, 0], status

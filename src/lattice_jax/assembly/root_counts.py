@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.assembly.bloch import phase_parts
-from lattice_jax.elements.element import Blocks, Tally
+from lattice_jax.elements.members import Blocks, CountTerms
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.solvers.inertia import (
@@ -75,13 +75,13 @@ def _positions(topology: Topology) -> np.ndarray:
     return np.hstack([ends, whole])
 
 
-def _small_entries(topology: Topology, tally: Tally, table: Array) -> Entries:
+def _small_entries(topology: Topology, count_terms: CountTerms, table: Array) -> Entries:
     (cells, which), total = _distinct_cells(topology), Entries()
     for member, positions in enumerate(_positions(topology).tolist()):
         cell = which[member]
         phase = (table[cell], table[len(cells) + cell]) if cells[cell].any() else (ZERO, ZERO)
         for (i, j), (real, imaginary) in _member_entries(
-            topology.space, tally.blocks(member), *phase
+            topology.space, count_terms.blocks(member), *phase
         ).items():
             row, column = positions[i], positions[j]
             if row > column:
@@ -94,11 +94,13 @@ def _small_entries(topology: Topology, tally: Tally, table: Array) -> Entries:
     return total
 
 
-def _general_inertia(topology: Topology, tally: Tally, table: Array) -> tuple[Array, Array]:
+def _general_inertia(
+    topology: Topology, count_terms: CountTerms, table: Array
+) -> tuple[Array, Array]:
     size, (cells, which) = topology.space.unknowns * len(topology.names), _distinct_cells(topology)
     less_one = table[which]
     entries = _member_entries(
-        topology.space, tally.blocks(None), less_one, table[len(cells) + which]
+        topology.space, count_terms.blocks(None), less_one, table[len(cells) + which]
     )
     positions = _positions(topology)
     parts = []
@@ -115,13 +117,15 @@ def _general_inertia(topology: Topology, tally: Tally, table: Array) -> tuple[Ar
     return (looped_inertia if topology.space is PLANE else inertia)(*parts)
 
 
-def count_roots(topology: Topology, tally: Tally, table: Array) -> tuple[Array, Array]:
+def count_roots(topology: Topology, count_terms: CountTerms, table: Array) -> tuple[Array, Array]:
     """Roots below each trial, by Wittrick and Williams's rule, and log |det| without its poles."""
     unknowns = topology.space.unknowns * len(topology.names)
     # In space a member alone has too many entries to unroll.
     is_small = unknowns <= UNROLLED_SIZE and topology.space is PLANE
     if is_small and len(topology.links) <= _MOST_UNROLLED_MEMBERS:
-        negative, size = unrolled_inertia(lambda: _small_entries(topology, tally, table), unknowns)
-        return tally.clamped + negative, jnp.log(size * jnp.abs(math.prod(tally.poles)))
-    negative, size = _general_inertia(topology, tally, table)
-    return tally.clamped + negative, size + jnp.log(jnp.abs(tally.poles)).sum(axis=0)
+        negative, size = unrolled_inertia(
+            lambda: _small_entries(topology, count_terms, table), unknowns
+        )
+        return count_terms.clamped + negative, jnp.log(size * jnp.abs(math.prod(count_terms.poles)))
+    negative, size = _general_inertia(topology, count_terms, table)
+    return count_terms.clamped + negative, size + jnp.log(jnp.abs(count_terms.poles)).sum(axis=0)

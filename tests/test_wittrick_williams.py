@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lattice_jax.solvers.counting import counted_roots
-from lattice_jax.solvers.shared_trials import climb, estimate
 from lattice_jax.solvers.status import Status
+from lattice_jax.solvers.trial_grid import count_on_grid, estimate
+from lattice_jax.solvers.wittrick_williams import counted_roots
 
-RUNGS = jnp.linspace(0, 12, 121) * 1.00123
+TRIALS = jnp.linspace(0, 12, 121) * 1.00123
 INDEX = np.tile(np.arange(4), (5, 1))
 ROOTS = np.array(
     [
@@ -26,9 +26,9 @@ def evaluate(x, roots):
 
 
 def test_the_ladder_alone_places_single_and_paired_roots():
-    ascent = climb(evaluate, ROOTS[:2].T, INDEX[:2].T, RUNGS, 8)
+    ascent = count_on_grid(evaluate, ROOTS[:2].T, INDEX[:2].T, TRIALS, 8)
     share = estimate(ascent, np.array([[0, 0, 0, 0], [0, 1, 0, 1]], dtype=bool).T)
-    np.testing.assert_allclose((ascent.passed - 1 + share).T * RUNGS[1], ROOTS[:2], rtol=1e-10)
+    np.testing.assert_allclose((ascent.passed - 1 + share).T * TRIALS[1], ROOTS[:2], rtol=1e-10)
     assert np.isnan(ascent.size[70:]).all()  # the climb stops once it has passed the roots
 
 
@@ -39,17 +39,19 @@ def test_a_misleading_determinant_loses_no_root(is_even, noise):
         below, size = evaluate(x, roots)
         return below, size + noise * jnp.sin(1e3 * x)
 
-    ladder = jnp.concatenate([-jnp.ones(1), RUNGS, jnp.array([13.0])])
+    trial_grid = jnp.concatenate([-jnp.ones(1), TRIALS, jnp.array([13.0])])
     found, status = counted_roots(
-        misleading, jnp.array(ROOTS.T), jnp.array(INDEX), ladder, 1e-20, 8, is_even
+        misleading, jnp.array(ROOTS.T), jnp.array(INDEX), trial_grid, 1e-20, 8, is_even
     )
     np.testing.assert_allclose(found, ROOTS, rtol=1e-9)
     assert not status.any()
 
 
 def test_a_root_beyond_the_ladder_is_a_failure_and_not_its_end():
-    ladder = jnp.array([0.05, 1.0, 3.0, 12.0])
-    found, status = counted_roots(evaluate, jnp.array(ROOTS.T), jnp.array(INDEX), ladder, 1e-20, 8)
+    trial_grid = jnp.array([0.05, 1.0, 3.0, 12.0])
+    found, status = counted_roots(
+        evaluate, jnp.array(ROOTS.T), jnp.array(INDEX), trial_grid, 1e-20, 8
+    )
     outside = (ROOTS < 0.05) | (ROOTS > 12)
     np.testing.assert_array_equal(status, np.where(outside, Status.OUT_OF_BRACKET, 0))
     np.testing.assert_allclose(found, np.where(outside, np.nan, ROOTS), rtol=1e-9)

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.pytrees import choose
-from lattice_jax.solvers.shared_trials import REACH, Evaluate, climb, estimate
-from lattice_jax.solvers.status import Status, unless, void, worst
+from lattice_jax.solvers.status import Status, fail_unless, nan_if_failed, worst_status
+from lattice_jax.solvers.trial_grid import REACH, Evaluate, count_on_grid, estimate
 
 _SIMPLE, _REPEATED = 1e-9, 1e-11  # final brackets; interpolation squares a simple root's
 _FIRST_STEPS, _LATER_STEPS, _MOST_ROUNDS = 5, 2, 150
@@ -67,25 +67,25 @@ def _advance(old: _Bracket, a: _Point, index: Array, floor: Array) -> _Bracket:
 
 
 def _first_brackets(
-    evaluate: Evaluate, data: Array, index: Array, ladder: Array, floor: Array, is_even: bool
+    evaluate: Evaluate, data: Array, index: Array, trial_grid: Array, floor: Array, is_even: bool
 ) -> _Bracket:
     """All problems share the ladder's trials, which makes them cheap, and all roots their counts.
 
     Problems are on the first axis of `data`, `index` and the result.
     """
     index = index.T
-    ascent = climb(evaluate, data.T, index, ladder[1:-1], REACH if is_even else 1)
+    ascent = count_on_grid(evaluate, data.T, index, trial_grid[1:-1], REACH if is_even else 1)
     below, size, passed = ascent
 
     def point(rung: Array) -> _Point:
         rung = jnp.maximum(rung, 0)
         is_end, inner = (
-            (rung == 0) | (rung == len(ladder) - 1),
-            jnp.clip(rung - 1, 0, len(ladder) - 3),
+            (rung == 0) | (rung == len(trial_grid) - 1),
+            jnp.clip(rung - 1, 0, len(trial_grid) - 3),
         )
         count = jnp.where(is_end, index + (rung > 0), jnp.take_along_axis(below, inner, axis=0))
         known = jnp.where(is_end, jnp.nan, jnp.take_along_axis(size, inner, axis=0))
-        return _Point(ladder[rung], count, known)
+        return _Point(trial_grid[rung], count, known)
 
     lower, upper = point(passed), point(passed + 1)
     bracket = _propose(lower, upper, point(passed - 1), floor)
@@ -110,7 +110,7 @@ def counted_roots(
     evaluate: Evaluate,
     data: Array,
     index: Array,
-    ladder: Array,
+    trial_grid: Array,
     floor: Array,
     width: int,
     is_even: bool = False,
@@ -119,7 +119,7 @@ def counted_roots(
     """Roots number `index` [problem, root], counted from 0, and the status of each.
 
     `evaluate(x, data[:, problems])` gives the count of roots below x and log |determinant|, for
-    `width` problems at a time. The `ladder` ascends; its ends bound the roots, and its other values
+    `width` problems at a time. The `trial_grid` ascends; its ends bound the roots, and its other values
     are the first trials. `floor` is the absolute tolerance. If `is_even`, the determinant is even
     in x and those trials are evenly spaced from zero, so that they already locate most roots.
 
@@ -128,7 +128,7 @@ def counted_roots(
     """
     shape, lanes = index.shape, index.size
     first = map_chunks(
-        lambda data, index: _first_brackets(evaluate, data, index, ladder, floor, is_even),
+        lambda data, index: _first_brackets(evaluate, data, index, trial_grid, floor, is_even),
         (data.T, index),
         width,
     )
@@ -173,11 +173,13 @@ def counted_roots(
     bracket = jax.tree.unflatten(layout, table.T)
     a, b = bracket.newest.x, bracket.opposite.x
     share = jnp.nan_to_num(1 / (1 + _relative_size(bracket.opposite, bracket)), nan=0.5)
-    is_outside = (jnp.minimum(a, b) <= ladder[0]) & (jnp.abs(ladder[0]) > _NEAR_ZERO * floor)
-    is_outside |= (jnp.maximum(a, b) >= ladder[-1]) & (not is_capped)
-    status = worst(
-        unless(~is_open(table), Status.STEP_LIMIT),
-        unless(~is_outside, Status.OUT_OF_BRACKET),
-        unless(~jnp.isnan(a + b), Status.NOT_FINITE),
+    is_outside = (jnp.minimum(a, b) <= trial_grid[0]) & (
+        jnp.abs(trial_grid[0]) > _NEAR_ZERO * floor
     )
-    return void(a + share * (b - a), status).reshape(shape), status.reshape(shape)
+    is_outside |= (jnp.maximum(a, b) >= trial_grid[-1]) & (not is_capped)
+    status = worst_status(
+        fail_unless(~is_open(table), Status.STEP_LIMIT),
+        fail_unless(~is_outside, Status.OUT_OF_BRACKET),
+        fail_unless(~jnp.isnan(a + b), Status.NOT_FINITE),
+    )
+    return nan_if_failed(a + share * (b - a), status).reshape(shape), status.reshape(shape)

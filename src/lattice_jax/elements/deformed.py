@@ -15,7 +15,7 @@ from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.pytrees import pytree
-from lattice_jax.solvers.elimination import Swept, sweep_out
+from lattice_jax.solvers.elimination import Eliminated, eliminate_inner
 
 _NEAR_POLE = 1e3  # in B / l
 _SAMPLES = np.linspace(-1, 1, 129)  # ends included; a peak between two is missed by under 1e-3
@@ -30,17 +30,17 @@ def rod_measures(lattice: Lattice) -> Array:
     return jnp.concatenate([gap @ space.gap, *turns], axis=1)
 
 
-def plan_of(space: Space) -> cosserat.Fields:
+def rod_layout(space: Space) -> cosserat.Fields:
     return cosserat.fields(space.dimension)
 
 
-def ends_of(space: Space) -> slice:
+def end_block(space: Space) -> slice:
     """Of a swept matrix, whether or not it has hinges."""
     return slice(-space.dimension - 2 * space.rotations, None)
 
 
 def inner_size(lattice: Lattice) -> int:
-    return plan_of(lattice.space).inner + 2 * lattice.has_hinges
+    return rod_layout(lattice.space).inner + 2 * lattice.has_hinges
 
 
 def bending_shares(lattice: Lattice, moments: Array) -> Array:
@@ -60,7 +60,7 @@ def energy_units(lattice: Lattice) -> Array:
 
 
 @pytree
-class BentMembers:
+class DeformedMembers:
     """`ends` [member, 6] are measured from rest; the rods' `inner` unknowns are free of units."""
 
     lattice: Lattice
@@ -81,9 +81,9 @@ class BentMembers:
             compliance, jnp.stack(stiffnesses, 1) / lattice.bending[:, None], self.grading
         )
         if lattice.has_hinges:
-            angles = self.inner[:, plan_of(space).inner :] * self._hinges()[0]
+            angles = self.inner[:, rod_layout(space).inner :] * self._hinges()[0]
             measures += jnp.pad(angles, [(0, 0), (space.dimension, 0)])
-        return rods, jnp.concatenate([self.inner[:, : plan_of(space).inner], measures], axis=1)
+        return rods, jnp.concatenate([self.inner[:, : rod_layout(space).inner], measures], axis=1)
 
     def _hinges(self) -> tuple[Array, Array]:
         """Which ends have one, and its stiffness; a rigid end keeps an idle unknown."""
@@ -108,24 +108,24 @@ class BentMembers:
         total = (self.lattice.spring_stiffness * self._springs()[2] ** 2).sum() / 2
         if self.lattice.has_hinges:
             rods += (
-                self._hinges()[1] * self.inner[:, plan_of(self.lattice.space).inner :] ** 2
+                self._hinges()[1] * self.inner[:, rod_layout(self.lattice.space).inner :] ** 2
             ).sum(axis=1) / 2
             total += (end_conditions(self.lattice).grounding * self.ends**2).sum() / 2
         return total + (energy_units(self.lattice) * rods).sum()
 
-    def condensed(self) -> Swept:
+    def condensed(self) -> Eliminated:
         """A rod is stable between clamped ends if only its force gives negative pivots."""
         space = self.lattice.space
         matrices, inner = jax.vmap(cosserat.hessian)(*self.own()), self.inner.shape[1]
         if self.lattice.has_hinges:
             # A hinge's angle acts on the rod as its end's turn does.
-            rows = np.arange(plan_of(space).ends.stop)
-            rows = np.insert(rows, plan_of(space).inner, rows[-2:])
-            sides = [(0, 0), (plan_of(space).inner, len(rows) - inner)]
+            rows = np.arange(rod_layout(space).ends.stop)
+            rows = np.insert(rows, rod_layout(space).inner, rows[-2:])
+            sides = [(0, 0), (rod_layout(space).inner, len(rows) - inner)]
             acts = jnp.pad(self._hinges()[0], sides, constant_values=1)
             matrices = matrices[:, rows][:, :, rows] * acts[:, None] * acts[:, :, None]
             matrices += jnp.pad(self._hinges()[1], sides)[:, None] * np.eye(len(rows))
-        return sweep_out(matrices, inner)
+        return eliminate_inner(matrices, inner)
 
     def spring_matrices(self) -> Array:
         space = self.lattice.space
@@ -136,12 +136,12 @@ class BentMembers:
             1, 2
         ) @ space.gap
 
-    def matrices(self, swept: Swept) -> Array:
+    def matrices(self, swept: Eliminated) -> Array:
         space = self.lattice.space
         measures = rod_measures(self.lattice)
         own = (
             energy_units(self.lattice)[:, None, None]
-            * swept.matrix[:, ends_of(space), ends_of(space)]
+            * swept.matrix[:, end_block(space), end_block(space)]
         )
         whole = jnp.concatenate([measures.swapaxes(1, 2) @ own @ measures, self.spring_matrices()])
         if self.lattice.has_hinges:
@@ -184,11 +184,11 @@ class BentMembers:
         return rod_lengths(self.lattice)[:, None, None] * own @ axes
 
 
-def truncation(space: Space, swept: Swept, grading: Array) -> Array:
+def truncation(space: Space, swept: Eliminated, grading: Array) -> Array:
     """The share of any rod's end stiffness that its two highest bubbles still take away."""
     diagonal, top = jnp.abs(jnp.diagonal(swept.matrix, axis1=1, axis2=2)), 2 * space.rotations
-    taken = (swept.matrix[:, :top, ends_of(space)] ** 2 / diagonal[:, :top, None]).sum(axis=1)
-    ends = diagonal[:, ends_of(space)]
+    taken = (swept.matrix[:, :top, end_block(space)] ** 2 / diagonal[:, :top, None]).sum(axis=1)
+    ends = diagonal[:, end_block(space)]
     # Next to a pole, a tiny error in its place is a large one in every stiffness that it touches.
     pole = jnp.maximum(ends, ends[:, -top:].max(axis=1, keepdims=True))
     shares = (taken / ((1 + ends) * (1 + pole / _NEAR_POLE))).max(axis=1)

@@ -9,37 +9,42 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.bloch import Wave, end_motions, wrap
-from lattice_jax.assembly.counts import count_roots, lanes_per_block, phase_table
 from lattice_jax.assembly.null_vectors import (
     null_vector,
     null_vectors,
     static_null_vector,
     wave_energy,
 )
+from lattice_jax.assembly.root_counts import count_roots, lanes_per_block, phase_table
 from lattice_jax.buckling.cell_periodic import periodic_load
-from lattice_jax.buckling.ellipticity import first_band, search_onset
-from lattice_jax.buckling.piecewise import piecewise_loads
-from lattice_jax.elements.frozen import static_tally
+from lattice_jax.buckling.chebyshev_surface import interpolated_loads
+from lattice_jax.buckling.ellipticity import first_band, search_long_waves
+from lattice_jax.elements.frozen import static_count_terms
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.admission import admit, dimension_of
 from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath, follow, state_of
+from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_array
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.runtime.threads import across_cores
-from lattice_jax.solvers.counting import counted_roots
-from lattice_jax.solvers.implicit import few_root_tangents, frozen, root_tangent, underived
-from lattice_jax.solvers.status import CONVERGED, conclude, worst
+from lattice_jax.solvers.implicit import (
+    call_as_constant,
+    not_differentiated,
+    root_tangent,
+    root_tangent_reverse,
+)
+from lattice_jax.solvers.status import CONVERGED, checked_result, worst_status
 from lattice_jax.solvers.tolerances import EPSILON
+from lattice_jax.solvers.wittrick_williams import counted_roots
 from lattice_jax.waves.dispersion import LANES
 
 _LARGE_CELL = 36  # unknowns
-_LADDER = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])  # shares of the clamped load
+_TRIAL_GRID = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])  # shares of the clamped load
 
 
-@underived
+@not_differentiated
 def _first_loads(path: FrozenPath, eta: Array) -> tuple[Array, Array]:
     """For wrapped, non-zero eta [batch, 2]."""
     lattice, topology = path.lattice, path.lattice.topology
@@ -50,10 +55,10 @@ def _first_loads(path: FrozenPath, eta: Array) -> tuple[Array, Array]:
 
     def solve(eta: Array) -> tuple[Array, Array]:
         return counted_roots(
-            lambda load, table: count_roots(topology, static_tally(lattice, load), table),
+            lambda load, table: count_roots(topology, static_count_terms(lattice, load), table),
             phase_table(topology, eta),
             jnp.zeros((len(eta), 1)),
-            clamped * _LADDER,
+            clamped * _TRIAL_GRID,
             EPSILON / 2 * clamped,
             lanes_per_block(topology),
             is_capped=True,
@@ -70,14 +75,14 @@ def _changes_on_path(path: DeformingPath, eta: Array, loads: Array, tangents: An
     def change(row: tuple[Array, Array, Array]) -> Array:
         load, eta, d_eta = row
         state = state_of(path, load)
-        wave = frozen(
+        wave = call_as_constant(
             partial(static_null_vector, topology), state(path.lattice, load).stiffness(), eta
         )
 
         def energy(data: tuple[Lattice, Array], load: Array) -> Array:
             return state(data[0], load).energy(end_motions(topology, wave, data[1]))
 
-        return few_root_tangents(energy, (path.lattice, eta), load, (tangents[0].lattice, d_eta))
+        return root_tangent_reverse(energy, (path.lattice, eta), load, (tangents[0].lattice, d_eta))
 
     return lax.map(change, (loads, eta, tangents[1]))
 
@@ -107,7 +112,9 @@ def _load_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         return root_tangent(residual, (path, eta), load, (tangents[0], d_eta))
 
-    return loads, exists * jax.vmap(tangent)(at, frozen(solve, path, at, eta), eta, tangents[1])
+    return loads, exists * jax.vmap(tangent)(
+        at, call_as_constant(solve, path, at, eta), eta, tangents[1]
+    )
 
 
 def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
@@ -118,7 +125,7 @@ def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     is_origin = (flat == 0).all(axis=1)
     flat = jnp.where(is_origin[:, None], np.pi / 2, flat)
     is_dear = path.lattice.deforms or len(path.lattice.nodes) * space.unknowns >= _LARGE_CELL
-    search: Any = piecewise_loads if is_dear else _first_loads
+    search: Any = interpolated_loads if is_dear else _first_loads
     loads, status = search(path, flat)
     loads = jnp.where(is_origin, 0.0, _following_loads(path, flat, loads))
     return loads.reshape(shape), status.reshape(shape)
@@ -132,9 +139,12 @@ def surface_at(lattice: Lattice, eta: Array) -> tuple[Array, Array]:
 @program()
 def origin_load(lattice: Lattice) -> tuple[Array, Array]:
     path = follow(lattice)
-    onset = search_onset(path)
-    macro, periodic = first_band(path, onset).multiplier, periodic_load(path, onset.periodic)
-    return jnp.where(jnp.isinf(macro), periodic, macro), onset.status
+    long_waves = search_long_waves(path)
+    macro, periodic = (
+        first_band(path, long_waves).multiplier,
+        periodic_load(path, long_waves.periodic),
+    )
+    return jnp.where(jnp.isinf(macro), periodic, macro), long_waves.status
 
 
 def buckling_surface(lattice: Lattice, eta: Any) -> Array:
@@ -147,7 +157,7 @@ def buckling_surface(lattice: Lattice, eta: Any) -> Array:
     >>> print(f"{lj.buckling_surface(lj.rhombic_grid(), [np.pi, np.pi]):.4f}")  # Euler's π²
     9.8696
     """
-    eta, status = real_array("eta", eta, dimension_of(lattice)), admit(lattice)
+    eta, status = real_array("eta", eta, dimension_of(lattice)), validate_lattice(lattice)
     if not eta.size:
         return jnp.zeros(eta.shape[:-1])
     loads, found = across_cores(surface_at, lattice, eta, nodes=len(lattice.nodes))
@@ -158,4 +168,4 @@ def buckling_surface(lattice: Lattice, eta: Any) -> Array:
         loads, found = choose(is_origin, origin, (loads, found))
     elif is_origin.any():
         loads, found = choose(is_origin, origin_load(lattice), (loads, found))
-    return conclude(loads, worst(status, found), "the buckling surface")
+    return checked_result(loads, worst_status(status, found), "the buckling surface")
