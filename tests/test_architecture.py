@@ -1,6 +1,7 @@
 """Imports point down the layers, and the export list is whole."""
 
 import ast
+import re
 
 from support import ROOT
 
@@ -37,6 +38,14 @@ def test_imports_point_down():
                     path,
                     node.module,
                 )
+
+
+def test_the_searches_do_not_ask_which_model_they_have():
+    """Only the report and its warnings differ by model, and the curve is for one model alone."""
+    for path in (ROOT / "src" / "lattice_jax" / "buckling").glob("*.py"):
+        if path.stem not in ("report", "validity", "curve"):
+            text = path.read_text(encoding="utf-8")
+            assert not re.search(r"isinstance|\.deforms|(Frozen|Deform\w+)(Path|State)", text), path
 
 
 def test_every_export_is_documented():

@@ -1,6 +1,7 @@
 """A checkpoint replays its own problem only, and files are written whole or not at all."""
 
 import csv
+import dataclasses
 import errno
 import io
 import shutil
@@ -14,7 +15,10 @@ import released
 from support import quietly
 
 import lattice_jax as lj
-from lattice_jax.files.output import as_table, as_text, write_files
+from lattice_jax.files.checkpoint import fingerprint
+from lattice_jax.files.output import as_table, as_text, json_text, write_files
+from lattice_jax.model.lattice import on_host
+from lattice_jax.paths.loading import with_preloads_rounded
 
 
 def design(folder, goal, resume, **options):
@@ -73,6 +77,40 @@ def test_nor_is_a_released_checkpoint_replayed_for_another_problem(tmp_path):
             lj.Checkpoint(folder / "sweep", True),
             lambda x: cell.build({"kappa": min(x["kappa"], 0.03)}),
         )
+
+
+@pytest.mark.parametrize("stored_by", ["today", "compiled", "interpreted"])
+def test_a_deforming_cell_is_recognised_however_its_preloads_were_rounded(stored_by, tmp_path):
+    lattice = on_host(lj.read_cell(lj.example_path("reentrant")))
+    with lj.Checkpoint(tmp_path) as journal:
+        journal.begin(("scan", lattice))
+        journal.step(lambda: (np.ones(1),))
+    if stored_by != "today":  # Released digests include the preloads.
+        old = fingerprint(("scan", with_preloads_rounded(lattice, stored_by == "interpreted")))
+        (tmp_path / "problem.json").write_text(json_text({"problem": old}))
+    journal = lj.Checkpoint(tmp_path, resume=True)
+    journal.begin(("scan", dataclasses.replace(lattice, preload=lattice.preload * (1 + 1e-15))))
+    assert journal.step(pytest.fail)[0] == 1
+    with pytest.raises(lj.InputError, match="another problem"):
+        journal.begin(("scan", on_host(lattice.replace(stress=2 * lattice.stress))))
+
+
+def test_a_sweep_of_deforming_cells_resumes_but_for_another_stress(tmp_path):
+    cell = lj.open_cell(lj.example_path("leaning"))
+
+    def sweep(**factors):
+        def build(values):
+            lattice = cell.build(values)
+            changed = {name: x * getattr(lattice, name) for name, x in factors.items()}
+            return dataclasses.replace(lattice, **changed)
+
+        with lj.Checkpoint(tmp_path, True) as journal:
+            lj.sweep(build, {"lean": [0.05, 0.6]}, journal=journal)
+        return journal.replayed
+
+    assert [quietly(sweep), quietly(sweep, preload=1 + 1e-15)] == [0, 1]
+    with pytest.raises(lj.InputError, match="another problem"):
+        sweep(stress=2.0)
 
 
 def test_damage_to_any_byte_is_named_or_harmless(tmp_path):

@@ -255,9 +255,9 @@ def test_a_rod_in_space_bends_as_in_the_plane_and_twists():
     def stiffness(rod, bubbles, force, ends):
         unknowns = np.concatenate([np.ravel(bubbles), force, ends])
         plan = cosserat.fields(len(force))
-        swept = eliminate_inner(cosserat.hessian(rod, unknowns)[None], plan.inner)
-        assert swept.negative == len(force)
-        return np.asarray(swept.matrix[0, plan.ends, plan.ends])
+        eliminated = eliminate_inner(cosserat.hessian(rod, unknowns)[None], plan.inner)
+        assert eliminated.negative == len(force)
+        return np.asarray(eliminated.matrix[0, plan.ends, plan.ends])
 
     bubbles, grading = 0.3 ** np.arange(cosserat.DEGREE - 1, 0, -1), np.array(1e-4)
     plane = cosserat.Rod(np.array([1e-3, 2e-3]), np.ones(1), grading)

@@ -24,6 +24,7 @@ from lattice_jax.continuum.homogenization import continuum_of
 from lattice_jax.elements.exact_rod import Rods, clamped_count, dynamic_stiffness
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.state import FrozenState
+from lattice_jax.runtime.quick_start import quick_start
 
 ETAS = np.array([[0.7, -1.9], [np.pi, np.pi], [0.05, 0.02]])
 
@@ -189,7 +190,8 @@ def test_a_mechanism_is_named(tmp_path):
 def test_solid_joints(entry):
     cell = reference_file(entry)
     entry_of_solid = cell.entry.model_copy(update={"joints": "solid"})
-    lattice = quietly(dataclasses.replace(cell, entry=entry_of_solid, is_one_off=True).build, {})
+    with quick_start():
+        lattice = quietly(dataclasses.replace(cell, entry=entry_of_solid).build, {})
     is_light, unloaded = entry["density"] <= 0.2, tensor_at(lattice, 0.0)
     critical = instabilities.interpreted(lattice, 16).critical.multiplier
     assert critical == pytest.approx(entry["critical"], rel=0.03 if is_light else 0.05)

@@ -7,12 +7,16 @@ import stat
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import pytest
 from support import finished, free_address, process
 
 import lattice_jax as lj
 from lattice_jax.runtime import cache, hosts
+from lattice_jax.runtime.quick_start import is_quick_start, quick_start
+from lattice_jax.runtime.threads import in_threads
 
 JOB = "homogenize", lj.example_path("triangular")
 
@@ -54,6 +58,25 @@ def test_a_cache_that_others_can_write_is_not_used_nor_is_one_of_jax(tmp_path):
     assert "other users can write" in run(LATTICE_JAX_CACHE_DIR=tmp_path, **own)
     assert run(LATTICE_JAX_NO_CACHE=1, **own) == ""
     assert not list(tmp_path.iterdir())
+
+
+def test_overlapping_compilations_both_stay_out_of_the_cache_of_jax():
+    def threshold():
+        return jax.config.jax_persistent_cache_min_compile_time_secs
+
+    usual, second = threshold(), cache.bypassed()
+    with ThreadPoolExecutor(1) as other_thread:
+        with cache.bypassed():
+            other_thread.submit(second.__enter__).result()
+        meanwhile = threshold()
+        other_thread.submit(second.__exit__, None, None, None).result()
+    assert (meanwhile, threshold()) == (float("inf"), usual)
+
+
+def test_a_quick_start_reaches_worker_threads_and_ends_with_its_block():
+    with quick_start():
+        assert in_threads(lambda _: is_quick_start(), range(4)) == [True] * 4
+    assert in_threads(lambda _: is_quick_start(), range(4)) == [False] * 4
 
 
 def test_no_home_folder_means_no_cache(monkeypatch):

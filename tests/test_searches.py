@@ -1,4 +1,4 @@
-"""Searches over a domain lose no valley, and one that stops short says so."""
+"""Searches over a domain lose no local minimum, and one that stops short says so."""
 
 from functools import partial
 
@@ -9,16 +9,17 @@ import pytest
 from support import quietly
 
 import lattice_jax as lj
-from lattice_jax.buckling import ellipticity, local_minimum
+from lattice_jax.buckling import local_minimum
 from lattice_jax.continuum import acoustic
 from lattice_jax.design import descent
 from lattice_jax.design.trial import Audit
+from lattice_jax.paths.frozen import FrozenPath
 from lattice_jax.runtime import cache
 from lattice_jax.solvers import global_search, nelder_mead
 from lattice_jax.solvers.status import Status
 
 
-def test_the_deepest_valley_wins_though_twenty_look_deeper_on_the_grid():
+def test_the_least_minimum_wins_though_twenty_look_lower_on_the_grid():
     zone = global_search.HalfZone(64)
     centre = zone.points.reshape(*zone.shape, 2)[9, 21] + 0.049
 
@@ -37,7 +38,7 @@ def test_the_deepest_valley_wins_though_twenty_look_deeper_on_the_grid():
     found = global_search.lowest_minima(
         seeds, refine, none, partial(global_search.could_undercut, noise=0), 2
     )
-    np.testing.assert_allclose(found.found[0], centre, atol=1e-6)
+    np.testing.assert_allclose(found.details[0], centre, atol=1e-6)
 
 
 @pytest.fixture
@@ -80,14 +81,15 @@ def test_a_status_passes_through_jit_and_vmap(patched):
 
 
 def test_a_failed_search_for_the_next_band_is_no_single_band(patched):
-    audit, search = Audit(GRID, None, 16), ellipticity.first_zero
+    audit, search = Audit(GRID, None, 16), FrozenPath.first_root
     assert len(audit.stability.macro.bands) == 1
 
-    def failing(probe, carried, *rest):
-        root = search(probe, carried, *rest)
-        return root._replace(status=jnp.int8(Status.STEP_LIMIT)) if len(carried) == 2 else root
+    def failing(path, probe, findings, end, start=None):
+        """Only the search for a later band is given a start."""
+        root = search(path, probe, findings, end, start)
+        return root if start is None else root._replace(status=jnp.int8(Status.STEP_LIMIT))
 
-    patched(ellipticity, "first_zero", failing)
+    patched(FrozenPath, "first_root", failing)
     with pytest.raises(lj.ConvergenceError, match="next band"):
         lj.single_band().check(audit)
 

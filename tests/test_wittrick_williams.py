@@ -13,10 +13,10 @@ INDEX = np.tile(np.arange(4), (5, 1))
 ROOTS = np.array(
     [
         [0.93, 2.17, 3.41, 5.66],
-        [0.02, 0.07, 3.41, 3.47],  # pairs between the same two rungs
+        [0.02, 0.07, 3.41, 3.47],  # pairs between the same two trials
         [1e-7, 2.17, 2.17, 11.99],
         [4.01, 4.02, 4.03, 4.04],
-        [1.55, 1.55 + 1e-8, 1.55 + 2e-8, 12.5],  # the last lies above every rung
+        [1.55, 1.55 + 1e-8, 1.55 + 2e-8, 12.5],  # the last lies above every trial
     ]
 )
 
@@ -25,11 +25,11 @@ def evaluate(x, roots):
     return (roots < x).sum(axis=0).astype(float), jnp.log(jnp.abs(x**2 - roots**2)).sum(axis=0)
 
 
-def test_the_ladder_alone_places_single_and_paired_roots():
-    ascent = count_on_grid(evaluate, ROOTS[:2].T, INDEX[:2].T, TRIALS, 8)
-    share = estimate(ascent, np.array([[0, 0, 0, 0], [0, 1, 0, 1]], dtype=bool).T)
-    np.testing.assert_allclose((ascent.passed - 1 + share).T * TRIALS[1], ROOTS[:2], rtol=1e-10)
-    assert np.isnan(ascent.size[70:]).all()  # the climb stops once it has passed the roots
+def test_the_trial_grid_alone_places_single_and_paired_roots():
+    counts = count_on_grid(evaluate, ROOTS[:2].T, INDEX[:2].T, TRIALS, 8)
+    share = estimate(counts, np.array([[0, 0, 0, 0], [0, 1, 0, 1]], dtype=bool).T)
+    np.testing.assert_allclose((counts.passed - 1 + share).T * TRIALS[1], ROOTS[:2], rtol=1e-10)
+    assert np.isnan(counts.log_det[70:]).all()  # The count stops once it has passed the roots
 
 
 @pytest.mark.parametrize("is_even", [False, True])
@@ -47,7 +47,7 @@ def test_a_misleading_determinant_loses_no_root(is_even, noise):
     assert not status.any()
 
 
-def test_a_root_beyond_the_ladder_is_a_failure_and_not_its_end():
+def test_a_root_beyond_the_trial_grid_is_a_failure_and_not_its_end():
     trial_grid = jnp.array([0.05, 1.0, 3.0, 12.0])
     found, status = counted_roots(
         evaluate, jnp.array(ROOTS.T), jnp.array(INDEX), trial_grid, 1e-20, 8

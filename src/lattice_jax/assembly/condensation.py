@@ -19,8 +19,8 @@ from lattice_jax.model.graph import Cut, compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import SPACES
 from lattice_jax.runtime.pytrees import pytree, static
-from lattice_jax.solvers.concave import static_condensation
 from lattice_jax.solvers.inertia import inertia
+from lattice_jax.solvers.linear import static_condensation
 
 
 @pytree

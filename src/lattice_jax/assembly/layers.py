@@ -14,9 +14,9 @@ from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.lapack import solve
 from lattice_jax.solvers.cyclic_reduction import (
     Surfaces,
-    carried,
     half_chains,
     product,
+    propagate,
     solve_chain,
 )
 
@@ -96,7 +96,7 @@ def strip_response(
     loaded, parts = len(passed), []
     if len(steps := -1 - layers[layers < 0]):
         parts.append(
-            carried(product(near, chain.backward) + far, chain.backward, chain.loaded[0], steps)
+            propagate(product(near, chain.backward) + far, chain.backward, chain.loaded[0], steps)
         )
     if len(inside := layers[(layers >= 0) & (layers < loaded)]):
         sides = jnp.concatenate([chain.loaded[inside], chain.loaded[inside + 1]], axis=-1)
@@ -108,6 +108,6 @@ def strip_response(
         )
     if len(steps := layers[layers >= loaded] - loaded):
         parts.append(
-            carried(near + product(far, chain.onward), chain.onward, chain.loaded[-1], steps)
+            propagate(near + product(far, chain.onward), chain.onward, chain.loaded[-1], steps)
         )
     return jnp.concatenate(parts, axis=-2), status

@@ -7,7 +7,8 @@ from jax import Array
 from lattice_jax.model.lattice import Lattice, Topology, cell_volume, member_vectors
 from lattice_jax.model.unknowns import SPACES, Space
 from lattice_jax.runtime.arguments import namespace
-from lattice_jax.solvers.concave import static_condensation
+from lattice_jax.runtime.lapack import eigh
+from lattice_jax.solvers.linear import static_condensation
 
 
 def scatter(matrices: Array, unknowns: np.ndarray, size: int) -> Array:
@@ -98,3 +99,13 @@ def strained_motions(lattice: Lattice, vector: Array) -> Array:
     return (
         unpinned(space, vector[: -space.strains]).ravel()[end_unknowns(lattice.topology)] + affine
     )
+
+
+def fictitious_pressure(tensor: Array, least: Array) -> tuple[Array, Array]:
+    """A pressure, and the moduli that it takes away, against which to rank a tensor's soft modes.
+
+    It is no less than `least`, and large enough that the tensor plus those moduli is definite.
+    """
+    count = len(tensor) ** 2
+    pressure = least + 2 * jnp.maximum(-eigh(tensor.reshape(count, count))[0][0], 0.0)
+    return pressure, pressure * np.eye(count).reshape(tensor.shape)

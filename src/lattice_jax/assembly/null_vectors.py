@@ -14,7 +14,7 @@ from lattice_jax.elements.members import Members
 from lattice_jax.model.lattice import Topology
 from lattice_jax.runtime.chunks import map_matrices
 from lattice_jax.runtime.lapack import solver
-from lattice_jax.solvers.concave import generalized_eigh
+from lattice_jax.solvers.eigenproblems import generalized_eigh
 
 _BESIDE_ROOT = 1e-9  # where the matrix is not quite singular
 _MASSLESS = 1e-10  # an unknown with so small a share of the mass makes it no metric
@@ -88,12 +88,12 @@ def static_null_vector(topology: Topology, matrices: Array, eta: Array) -> Wave:
 def iterated_null_vectors(members: Members, omega2: Array, eta: Array) -> Wave:
     """By inverse iteration, for a batch of roots that are clear of the rods' own poles."""
 
-    def one(row: tuple[Array, Array]) -> Wave:
+    def one(root: Array, eta: Array) -> Wave:
         def matrix(omega2: Array) -> Array:
             forces = members.inertia_forces(omega2)
-            return relative_matrix(members.topology, members.matrices(omega2), forces, row[1])
+            return relative_matrix(members.topology, members.matrices(omega2), forces, eta)
 
-        beside = jnp.where(row[0] == 0, omega2.max(), row[0]) * (1 + _BESIDE_ROOT)
+        beside = jnp.where(root == 0, omega2.max(), root) * (1 + _BESIDE_ROOT)
         stiffness, mass = jax.jvp(matrix, (beside,), (-jnp.ones(()),))
         invert = solver(stiffness)
         vector = jnp.asarray(np.random.default_rng(0).normal(size=len(mass)), complex)
@@ -102,4 +102,4 @@ def iterated_null_vectors(members: Members, omega2: Array, eta: Array) -> Wave:
             vector /= jnp.abs(vector).max()
         return as_wave(members.topology.space, vector)
 
-    return lax.map(one, (omega2, eta))
+    return lax.map(lambda row: one(*row), (omega2, eta))

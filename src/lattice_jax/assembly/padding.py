@@ -15,17 +15,18 @@ import numpy as np
 from lattice_jax.assembly.condensation import Layout, layout_of
 from lattice_jax.model.graph import compact_cut, rods_are_rigid
 from lattice_jax.model.lattice import (
-    NODE_NUMBERS,
     Lattice,
     Topology,
     member_vectors,
     on_host,
     with_rods_of,
+    without_inert_numbers,
 )
 from lattice_jax.model.unknowns import PLANE, Space
-from lattice_jax.runtime.cache import wants_quick_start
+from lattice_jax.runtime.cache import is_configured
 from lattice_jax.runtime.programs import Program
 from lattice_jax.runtime.pytrees import pytree, static
+from lattice_jax.runtime.quick_start import is_quick_start
 from lattice_jax.runtime.threads import serial_blas
 
 T = TypeVar("T")
@@ -107,10 +108,7 @@ def _padded_topology(topology: Topology) -> PaddedTopology | None:
 
 def padded(lattice: Lattice) -> Lattice:
     """A known lattice at a standard size; or at its own, if none fits. Its own rods come first."""
-    unused: dict[str, Any] = dict.fromkeys(
-        (*NODE_NUMBERS, "thickness", "yield_force", "yield_moment", "yield_moment_depth", "moment")
-    )
-    lattice = dataclasses.replace(on_host(lattice), **unused)
+    lattice = without_inert_numbers(on_host(lattice))
     # A rod that dangles from a pinned joint would be a mechanism.
     if lattice.has_hinges or (topology := _padded_topology(lattice.topology)) is None:
         return lattice
@@ -128,18 +126,16 @@ def padded(lattice: Lattice) -> Lattice:
     return dataclasses.replace(grown, preload=_grown(np.asarray(lattice.preload), size.rods))
 
 
-def run_with_least_compiling(
-    program: Program[T], lattice: Lattice, *rest: Any, is_one_off: bool = True
-) -> T:
-    """`program(lattice, *rest)` on the host, for a known lattice, with the least compilation.
+def run_with_least_compiling(program: Program[T], lattice: Lattice, *rest: Any) -> T:
+    """`program(lattice, *rest)` on the host, for a known lattice, padded if that saves compiling.
 
-    Unless it `is_one_off`, it gives the same bits whatever has been compiled before.
+    In a `quick_start`, a small cell may be interpreted instead.
     """
     shared = padded(lattice)
     size = len(shared.nodes) * shared.space.unknowns // PLANE.unknowns
     if size > _SIZES[-1].nodes:
         return jax.device_get(program(shared, *rest))
-    may_interpret = is_one_off and wants_quick_start() and size <= _SIZES[1].nodes
+    may_interpret = is_quick_start() and is_configured() and size <= _SIZES[1].nodes
     # The searches in space take so many steps that compiling soon wins.
     may_interpret &= lattice.space is PLANE or (not lattice.deforms and len(lattice.nodes) <= 4)
     with serial_blas():

@@ -10,7 +10,7 @@ from lattice_jax.batch.journal import NoJournal, Progress
 from lattice_jax.batch.sweep import survey
 from lattice_jax.buckling.validity import FROZEN_ADVICE, SHARP_BEND
 from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.model.lattice import Lattice, numbers_of, on_host
+from lattice_jax.model.lattice import LOAD_NUMBERS, Lattice, numbers_of, on_host
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import shaped, whole_number
 from lattice_jax.solvers.global_search import checked_grid
@@ -18,7 +18,7 @@ from lattice_jax.solvers.status import warn
 
 _LINEAR = 1e-8  # preloads from a stress are solved for, and carry that rounding
 _CANCELLED = 1e-11  # a rod that the two loads leave free must not be compressed by rounding
-_LOADS = ("preload", "stress", "frozen_stress")
+_LOADS = (*LOAD_NUMBERS, "frozen_stress")
 _RAY_WARNINGS = {
     FROZEN_ADVICE: f"the real cell may fail at another load than this frozen one; {FROZEN_ADVICE}",
     SHARP_BEND: f"{SHARP_BEND} before the boundary; `curve` shows where",

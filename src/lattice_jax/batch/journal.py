@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice, without
 
 Arrays = tuple[np.ndarray, ...]
 Progress = Callable[[int, int], None]  # work done, and all work
@@ -27,6 +28,23 @@ class NoJournal:
 
     def step(self, compute: Callable[[], Arrays]) -> Arrays:
         return compute()
+
+
+def map_deforming(function: Callable[[Lattice], Lattice], tree: Any) -> Any:
+    """The pytree, with `function` applied to each cell in it that deforms."""
+
+    def is_deforming(node: Any) -> bool:
+        return isinstance(node, Lattice) and node.deforms
+
+    return jax.tree.map(lambda x: function(x) if is_deforming(x) else x, tree, is_leaf=is_deforming)
+
+
+def identifying(problem: Any) -> Any:
+    """What a problem is recognised by: all but the preloads of cells that deform.
+
+    Those follow from the other numbers, and their last bits depend on what has been compiled.
+    """
+    return map_deforming(lambda x: without(x, "preload"), problem)
 
 
 def digest(*inputs: Any) -> np.ndarray:

@@ -12,7 +12,8 @@ from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress, in_s
 from lattice_jax.buckling.surface import origin_load, surface_at
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.path import known_state
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import real_scalar, whole_number
 from lattice_jax.runtime.memory import check_output
@@ -38,6 +39,14 @@ class Scan(WithExtras, _Scan):  # type: ignore[misc]
 
     def __new__(cls, axis: np.ndarray, values: np.ndarray, *, dimension: int = 2) -> "Scan":
         return super().__new__(cls, axis, values)._with(dimension=dimension)
+
+
+def figure_grid(lattice: Lattice) -> int:
+    """An even number of points a side, for a map of the buckling surface that is quick to draw."""
+    points = 2 * (200 // len(lattice.nodes))
+    if lattice.space is PLANE:
+        return int(np.clip(points, 12, 64))
+    return int(np.clip(points // 8 * 2, 6, 16))
 
 
 def _kernel(count: int | None, shared: Any, eta: Array) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,16 @@ from lattice_jax.batch.sweep import summarised, survey
 from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.model.build import with_joints
 from lattice_jax.model.checks import check_number
-from lattice_jax.model.lattice import ABSENT, Lattice, on_host, optional, rod_lengths, rod_numbers
+from lattice_jax.model.lattice import (
+    FIELDS,
+    ROD_NUMBERS,
+    Lattice,
+    on_host,
+    rod_lengths,
+    without,
+)
 from lattice_jax.model.solid import without_solid_joints
-from lattice_jax.model.transform import supercell
-from lattice_jax.model.unknowns import PLANE
+from lattice_jax.model.transform import resized, supercell
 from lattice_jax.paths.loading import apply_stress
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
@@ -59,26 +64,14 @@ def statistics(found: Scatter) -> tuple[list[str], list[tuple[str, float, str]]]
     return ["", "critical", "of the perfect"], rows
 
 
-def _resized(lattice: Lattice, factor: np.ndarray) -> Lattice:
-    """A strip in the plane changes in thickness alone, and any other section in both ways."""
-    is_strip = (optional(lattice, "thickness") == 0) & (lattice.space is PLANE)
-    area = np.where(is_strip, factor, factor**2)
-    growth = dict.fromkeys(("axial", "shear", "mass"), area) | {"thickness": factor}
-    inertias = "bending", "bending_depth", "torsion", "rotary", "rotary_depth"
-    growth |= dict.fromkeys(inertias, area * factor**2)
-    numbers = rod_numbers(lattice)
-    return dataclasses.replace(
-        lattice, **{n: numbers[n] * growth[n] for n in growth.keys() & numbers.keys()}
-    )
-
-
 def flawed_blocks(
     lattice: Lattice, size: float, move: float, cells: int, seed: int
 ) -> Callable[[int], Lattice]:
     """From a sample's number to its lattice; 0 is the perfect one."""
     stress = lattice.stress if lattice.deforms else lattice.frozen_stress
-    unused: dict[str, Any] = dict.fromkeys(name for name in ABSENT if "yield" in name)
-    rods = dataclasses.replace(on_host(lattice), **unused, moment=None, frozen_stress=None)
+    # The thickness stays, since it tells round rods from strips, and so do the point masses.
+    unused = (name for name in ROD_NUMBERS if not FIELDS[name].affects_buckling)
+    rods = without(on_host(lattice), "frozen_stress", *(x for x in unused if x != "thickness"))
     joints = "rigid" if rods.in_joint is None else "solid"
     rods = rods if rods.in_joint is None else without_solid_joints(rods)
     if move and stress is None:
@@ -98,7 +91,7 @@ def flawed_blocks(
             for x in (block.axial, block.nodes)
         )
         own = dataclasses.replace(block, nodes=block.nodes + move * places)
-        own = with_joints(_resized(own, 1 + size * sizes), joints, block)
+        own = with_joints(resized(own, 1 + size * sizes), joints, block)
         if stress is None:
             return own
         return apply_stress(own, stress, lattice.deforms, lattice.max_strain)

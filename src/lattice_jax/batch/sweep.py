@@ -18,6 +18,7 @@ from lattice_jax.batch.journal import (
     Progress,
     another_problem,
     digest,
+    identifying,
     in_steps,
     recorded,
 )
@@ -35,6 +36,7 @@ from lattice_jax.solvers.status import reason, warn
 from lattice_jax.solvers.tolerances import TIE
 
 _STEP = 64
+_DIGEST_VERSION = np.array(2)
 # Three loads, two angles, the kind, eta, in space the normal, the cell-periodic load, and a path's
 # axial strain and bend.
 _COLUMNS = {2: 11, 3: 15}
@@ -67,7 +69,7 @@ class Sweep(WithExtras, _Sweep):  # type: ignore[misc]
 def _kernel(grid: int, _: None, lattices: Lattice) -> tuple[Array, Array]:
     def row(lattice: Lattice) -> tuple[Array, Array]:
         found = instabilities(lattice, grid)
-        critical, macro, short = found[:3]
+        critical, macro, short = found.critical, found.macro, found.short_wave
         loads = critical.multiplier, macro.multiplier, short.multiplier
         angles = macro.normal_deg, macro.mode_deg
         own, normal = found.deformation, () if lattice.space is PLANE else macro.normal
@@ -119,13 +121,16 @@ def _analyse(points: list[_Point], grid: int, width: int) -> Arrays:
 
 def _step(points: list[_Point], grid: int, width: int, journal: Journal) -> Arrays:
     """A replayed step must be that of these very lattices."""
-    identity = digest([(p.lattice, p.lattice and p.lattice.topology.links) for p in points])
+    lattices = [point.lattice for point in points]
+    identity = digest(identifying([(x, x and x.topology.links) for x in lattices]))
     (table, errors, *stored), replayed = recorded(
-        journal, lambda: (*_analyse(points, grid, width), identity)
+        journal, lambda: (*_analyse(points, grid, width), identity, _DIGEST_VERSION)
     )
-    is_same = not stored or stored[0] == identity
-    if replayed and not stored:
-        # The first release stored no digest, so a few of its points are computed again.
+    is_same = bool(stored) and stored[0] == identity
+    # The first release stored no digest. The second stored one without a version, which for a cell
+    # that deforms hangs on rounding. Such steps are recognised by computing a few points again.
+    is_unsure = not stored or (len(stored) == 1 and any(x and x.deforms for x in lattices))
+    if replayed and is_unsure and not is_same:
         rows = np.linspace(0, len(points) - 1, 4).astype(int)
         again = _analyse([points[row] for row in rows], grid, width)[0]
         is_same = np.allclose(again[:, :3], table[rows, :3], rtol=TIE, atol=0, equal_nan=True)

@@ -12,14 +12,14 @@ from jax import Array, lax
 
 from lattice_jax.assembly.condensation import cell_layout, condense, mixed_inertia, to_phase
 from lattice_jax.elements.polynomials import values_at
-from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.unknowns import Space
-from lattice_jax.paths.path import DeformingPath, LoadPath
+from lattice_jax.paths.load_path import LoadPath
 from lattice_jax.runtime.chunks import map_chunks, redo_rows
+from lattice_jax.runtime.loops import iterate
 from lattice_jax.solvers.implicit import not_differentiated
 from lattice_jax.solvers.inertia import batch_width
-from lattice_jax.solvers.march import next_stop
-from lattice_jax.solvers.status import CONVERGED, Status, fail_unless, worst_status
+from lattice_jax.solvers.load_search import next_stop
+from lattice_jax.solvers.status import Status, fail_unless, worst_status
 from lattice_jax.solvers.tolerances import POLE_GAP
 from lattice_jax.solvers.wittrick_williams import counted_roots
 
@@ -29,7 +29,7 @@ _TRIAL_GRID = np.array([0, 0.2137, 0.4731, 0.7597, 1])
 _TAIL, _ROUNDING = 1e-9, 1e-13  # the last term, beside the least stiffness and the greatest
 _SHIFT = 1e-12  # or else the change of load that the last term stands for
 _TOWARD_POLE = 0.57  # of the distance; the polynomials then converge
-_MOST_PIECES = 2000
+_MOST_INTERVALS = 2000
 
 
 def _is_resolved(space: Space, series: Any, span: Array) -> Array:
@@ -45,7 +45,6 @@ class _Progress(NamedTuple):
     pole: Array  # a load at which the cell has buckled with its border held
     loads: Array
     status: Array
-    pieces: Array
 
 
 @not_differentiated
@@ -54,10 +53,7 @@ def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     topology, never = path.lattice.topology, jnp.full((), jnp.inf, float)
     layout, phase = cell_layout(topology), to_phase(topology, eta)
     width = batch_width(layout.spread.shape[1])
-    if isinstance(path, DeformingPath):
-        stops, pole, status = path.track.loads, never, path.track.status
-    else:
-        stops, pole, status = never[None], clamped_loads(path.lattice).min(), jnp.array(CONVERGED)
+    stops, pole = path.breakpoints, path.first_pole
 
     def terms_at(load: Array) -> Any:
         return condense(topology, path.at(load).stiffness()[None])[:3]
@@ -80,12 +76,14 @@ def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
             )
             return now.low + span * share[:, 0], status[:, 0]
 
-        return is_sound, redo_rows(roots, (phase,), is_new & is_sound, now[3:5], width)
+        return is_sound, redo_rows(
+            roots, (phase,), is_new & is_sound, (now.loads, now.status), width
+        )
 
-    def next_piece(low: Array, pole: Array) -> Array:
+    def next_end(low: Array, pole: Array) -> Array:
         return jnp.minimum(next_stop(stops, low), low + _TOWARD_POLE * (pole - low))
 
-    def piece(now: _Progress) -> _Progress:
+    def advance(now: _Progress) -> _Progress:
         end = terms_at(now.high)
         is_past = jnp.isnan(end[1]).any()
         below = map_chunks(
@@ -93,20 +91,20 @@ def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
         )
         is_new = jnp.isinf(now.loads) & (below > 0) & ~is_past
         is_sound, found = lax.cond(
-            is_new.any(), solve, lambda *_: (~is_past, now[3:5]), now, is_new
+            is_new.any(), solve, lambda *_: (~is_past, (now.loads, now.status)), now, is_new
         )
         low, pole = jnp.where(is_sound, now.high, now.low), jnp.where(is_past, now.high, now.pole)
-        high = jnp.where(is_sound, next_piece(low, pole), (low + now.high) / 2)
-        return _Progress(low, high, pole, found[0], found[1], now.pieces + 1)
+        high = jnp.where(is_sound, next_end(low, pole), (low + now.high) / 2)
+        return _Progress(low, high, pole, *found)
 
     def goes_on(now: _Progress) -> Array:
         has_room = jnp.isfinite(now.high) & (now.pole - now.low > POLE_GAP / 10 * now.low)
         return has_room & jnp.isinf(now.loads).any()
 
-    zero, waiting = jnp.zeros(()), (jnp.full(len(eta), never), jnp.full(len(eta), status))
-    first = _Progress(zero, next_piece(zero, pole), pole, *waiting, jnp.array(0))
-    last = lax.while_loop(lambda now: goes_on(now) & (now.pieces < _MOST_PIECES), piece, first)
+    zero, waiting = jnp.zeros(()), (jnp.full(len(eta), never), jnp.full(len(eta), path.status))
+    first = _Progress(zero, next_end(zero, pole), pole, *waiting)
+    last = iterate(advance, first, goes_on, _MOST_INTERVALS)
     # A path has no such pole, unless one of its equilibria was lost.
-    is_done = ~goes_on(last) & (jnp.isinf(last.pole) | (not path.lattice.deforms))
+    is_done = ~goes_on(last) & (jnp.isinf(last.pole) | jnp.isfinite(pole))
     status = worst_status(last.status, fail_unless(is_done, Status.STEP_LIMIT))
     return jnp.minimum(last.loads, last.pole), status

@@ -9,12 +9,6 @@ from jax import Array, lax
 
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.rounding import load_rounding
-from lattice_jax.buckling.cell_periodic import (
-    ends_periodic,
-    following_mode,
-    last_load,
-    periodic_load,
-)
 from lattice_jax.buckling.ellipticity import (
     EllipticityLoss,
     LongWaveSearch,
@@ -26,7 +20,8 @@ from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
 from lattice_jax.continuum.acoustic import BandCandidates
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.path import DeformingPath, LoadPath, follow
+from lattice_jax.paths.follow import follow
+from lattice_jax.paths.load_path import Deformation, LoadPath, load_of_mode
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.programs import program
@@ -59,7 +54,7 @@ def _tidy(eta: Array) -> Array:
 
 
 def _first_wave(path: LoadPath, zone: ZoneSearch) -> Array:
-    return following_mode(path, zone.root, zone.at, zone.ends[0, 0])
+    return load_of_mode(path, zone.root, zone.at, zone.ends[0, 0])
 
 
 def bifurcation(
@@ -70,10 +65,10 @@ def bifurcation(
     band: EllipticityLoss | None,
 ) -> Bifurcation:
     """The first of the zone's, the cell-periodic and, if given, the macro mode."""
-    periodic = (periodic_load if band is None else last_load)(path, long_waves.periodic)
+    periodic = (path.periodic_load if band is None else path.end_load)(long_waves.end)
     is_wave = ~(zone.root >= periodic)
     load = jnp.where(is_wave, wave, periodic)
-    tied = jnp.where(is_wave, zone.load[0, 1] < load * (1 + TIE), long_waves.periodic.repeated)
+    tied = jnp.where(is_wave, zone.load[0, 1] < load * (1 + TIE), long_waves.end.repeated)
     is_macro = jnp.array(False)
     if band is not None:
         is_macro = jnp.isfinite(load) & (
@@ -87,7 +82,7 @@ def bifurcation(
     tied |= ((zone.load[:, 0] < load * (1 + TIE)) & (apart > _OTHER_WAVE)).any()
     tied |= (is_wave | is_macro) & (periodic < load * (1 + TIE))
     buckles = jnp.isfinite(load)
-    has_mode = buckles & (is_wave | is_macro | ends_periodic(path))
+    has_mode = buckles & (is_wave | is_macro | path.ends_in_bifurcation)
     return Bifurcation(load, jnp.where(has_mode, eta, jnp.nan), is_macro, tied & buckles)
 
 
@@ -139,15 +134,6 @@ def search_both(path: LoadPath, long_waves: LongWaveSearch, effort: Effort) -> Z
     )
 
 
-class Deformation(NamedTuple):
-    """Of a cell that deforms, at its critical load."""
-
-    stretch: Array
-    axial_strains: Array
-    ending: Array
-    bend: Array
-
-
 KINDS = ("micro", "macro", "limit", "strain")
 
 
@@ -165,17 +151,9 @@ class Instabilities(NamedTuple):
     macro: EllipticityLoss
     short_wave: Bifurcation
     periodic: Array
-    peaks: BandCandidates  # angles in degrees, or unit vectors
+    bands: BandCandidates  # angles in degrees, or unit vectors
     status: Array
     deformation: Deformation | None
-
-
-def _deformation(path: LoadPath, load: Array) -> Deformation | None:
-    if not isinstance(path, DeformingPath):
-        return None
-    fixed, load = lax.stop_gradient((path, load))
-    state = fixed.at(load)
-    return Deformation(state.stretch, state.axial_strains(), path.track.ending, path.track.bend)
 
 
 @program(1)
@@ -185,15 +163,15 @@ def instabilities(lattice: Lattice, grid: int) -> Instabilities:
     band, both = first_band(path, long_waves), search_both(path, long_waves, Effort(grid))
     every, short, waves = take(both, 0), take(both, 1), lax.map(partial(_first_wave, path), both)
     critical = bifurcation(path, long_waves, every, waves[0], band)
-    peaks = long_waves.peaks
+    bands = long_waves.bands
     if lattice.space is PLANE:
-        peaks = peaks._replace(normal=degrees(peaks.normal), mode=degrees(peaks.mode))
+        bands = bands._replace(normal=degrees(bands.normal), mode=degrees(bands.mode))
     return Instabilities(
         critical,
         band,
         bifurcation(path, long_waves, short, waves[1], None),
-        periodic_load(path, long_waves.periodic),
-        peaks,
+        path.periodic_load(long_waves.end),
+        bands,
         worst_status(every.status, short.status),
-        _deformation(path, critical.multiplier),
+        path.deformation(critical.multiplier),
     )

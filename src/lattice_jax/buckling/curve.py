@@ -9,7 +9,7 @@ from jax import Array, lax
 from lattice_jax.buckling.report import Stability, stability
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.path import DeformingPath, follow_deforming
+from lattice_jax.paths.deforming import DeformingPath, follow_deforming
 from lattice_jax.paths.shapes import Equilibrium, describe, require_deforming
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.programs import program
@@ -53,12 +53,12 @@ def load_curve(lattice: Lattice, points: int = 60, grid: int | None = None) -> C
     if report.critical.kind == "none":
         raise InputError("the stress is zero, so the cell has no path to follow")
     path = _follow(lattice)
-    track = jax.device_get(path.track)
-    knots, cells = track.loads[: track.last + 1], track.shapes.cell[: track.last + 1]
+    steps = jax.device_get(path.steps)
+    stepped, cells = steps.loads[: steps.last + 1], steps.configurations.free[: steps.last + 1]
     moved = np.linalg.norm(np.diff(cells, axis=0), axis=1)
-    arc = np.append(0, np.cumsum(np.hypot(np.diff(knots) / knots[-1], moved / moved.sum())))
-    loads = np.interp(np.linspace(0, arc[-1], points), arc, knots)
-    loads[-1] = track.ends.min()
+    arc = np.append(0, np.cumsum(np.hypot(np.diff(stepped) / stepped[-1], moved / moved.sum())))
+    loads = np.interp(np.linspace(0, arc[-1], points), arc, stepped)
+    loads[-1] = steps.ends.min()
     for mark in (report.macro.multiplier, report.critical.multiplier):
         if mark < loads[-1]:
             loads[1 + np.abs(loads[1:-1] - mark).argmin()] = mark

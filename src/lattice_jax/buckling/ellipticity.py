@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.matrices import relaxed_under_gradient
-from lattice_jax.buckling.cell_periodic import Periodic, search_periodic
-from lattice_jax.buckling.deformed import deformed_peaks, march
 from lattice_jax.continuum import band_changes, sphere
 from lattice_jax.continuum.acoustic import (
     BANDS,
@@ -22,18 +20,17 @@ from lattice_jax.continuum.acoustic import (
     softest_directions,
 )
 from lattice_jax.continuum.band_changes import Band
-from lattice_jax.continuum.homogenization import stable_tensor
+from lattice_jax.continuum.homogenization import stable_tensor, unloaded_tensor
 from lattice_jax.model.graph import rods_are_rigid
-from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.lattice import Lattice, may_buckle
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.path import DeformingPath, LoadPath, follow, state_of
-from lattice_jax.paths.state import DeformedState
+from lattice_jax.paths.follow import follow
+from lattice_jax.paths.load_path import LoadPath, PathEnd
 from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.lapack import sequential_on_cpu
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.runtime.records import WithExtras
-from lattice_jax.solvers.concave import Root, first_zero
 from lattice_jax.solvers.implicit import linearize_reverse, not_differentiated
 from lattice_jax.solvers.status import (
     CONVERGED,
@@ -43,7 +40,7 @@ from lattice_jax.solvers.status import (
     nan_if_failed,
     worst_status,
 )
-from lattice_jax.solvers.tolerances import POLE_GAP, TIE
+from lattice_jax.solvers.tolerances import TIE
 
 RIVALS = {2: 3, 3: 6}  # by dimension, bands that a design's steps see; its check follows all
 _EXACT_TIE = 1e-10  # bands that symmetry ties, and only rounding parts
@@ -79,30 +76,34 @@ class EllipticityLoss(WithExtras, _Loss):  # type: ignore[misc]
 class LongWaveSearch(NamedTuple):
     """What the searches at eta = 0 find. It carries no derivatives."""
 
-    periodic: Periodic
-    macro: Array
-    peaks: BandCandidates  # the first band first; loads of later bands are estimates
-    basis: Array  # at the load of the peaks
+    end: PathEnd
+    macro: Array  # The load at loss of ellipticity.
+    bands: BandCandidates  # The first band comes first. The loads of the others are estimates.
+    basis: Array  # The lattice vectors at the load at which the bands were found.
     status: Array
 
 
-def _peaks_at(path: LoadPath, load: Array) -> tuple[BandCandidates, Array]:
-    """And the basis that their normals belong to."""
+class _Probed(NamedTuple):
+    bands: BandCandidates
+    basis: Array
+
+
+def _bands_at(path: LoadPath, load: Array) -> _Probed:
+    """The softest normals at a trial load, ordered by the loads at which they would form bands."""
     state, matrices = path.tangent(load, periodic=True)
     geometry = state.geometry
     tensor, slope = relaxed_under_gradient(geometry, matrices)[0]
-    if isinstance(state, DeformedState):
-        return deformed_peaks(state, tensor, slope), geometry.basis
-    return softest_directions(tensor, -slope, load), geometry.basis
-
-
-def _first_band_load(
-    path: LoadPath, periodic: Periodic, probe: Any, carried: Any, start: Array | None = None
-) -> Root:
-    if isinstance(path, DeformingPath):
-        return march(path, probe, carried, periodic.load, start)
-    start = periodic.load / 3 if start is None else start
-    return first_zero(probe, carried, start, periodic.load * (1 - POLE_GAP), periodic.load)
+    moduli, origin = path.geometric_moduli(state, tensor, slope)
+    bands = softest_directions(tensor, -moduli, origin)
+    dyads = as_vectors(bands.mode)[:, :, None] * as_vectors(bands.normal)[:, None]
+    geometric, rate = (
+        (dyads[..., None, None] * x * dyads[:, None, None]).sum(axis=(1, 2, 3, 4))
+        for x in (moduli, slope)
+    )
+    loads = path.estimate_loads(load, bands.load, geometric * (origin - bands.load), rate)
+    softest = jnp.argmin(bands.load)
+    spread = path.load_spread(load, bands.spread, geometric[softest], rate[softest])
+    return _Probed(ordered(bands._replace(load=loads, spread=spread), loads), geometry.basis)
 
 
 def degrees(angle: Any) -> Any:
@@ -115,46 +116,48 @@ def degrees(angle: Any) -> Any:
 @sequential_on_cpu
 @jax.jit
 def search_long_waves(path: LoadPath) -> LongWaveSearch:
-    periodic, lattice = search_periodic(path), path.lattice
-    status = periodic.status
-    if not (lattice.deforms or rods_are_rigid(lattice.topology)):
-        is_stiff = has_definite_acoustic_tensor(stable_tensor(path.at(0.0)))
+    """Find the end of the path, and the loss of ellipticity below it."""
+    end, lattice = path.find_end(), path.lattice
+    status = end.status
+    if not rods_are_rigid(lattice.topology):
+        is_stiff = has_definite_acoustic_tensor(unloaded_tensor(lattice))
         status = worst_status(status, fail_unless(is_stiff, Status.MECHANISM))
-    periodic = periodic._replace(load=nan_if_failed(periodic.load, status))
+    end = end._replace(load=nan_if_failed(end.load, status))
 
-    def probe(load: Array, _: Any) -> tuple[Array, tuple[BandCandidates, Array]]:
-        found = _peaks_at(path, load)
-        return found[0].load[0], found
+    def probe(load: Array, _: _Probed) -> tuple[Array, _Probed]:
+        found = _bands_at(path, load)
+        return found.bands.load[0], found
 
     zeros = jnp.zeros(BANDS if lattice.space is PLANE else (sphere.BANDS, 3))
     blank = BandCandidates(jnp.zeros(len(zeros)), zeros, zeros, jnp.zeros(()), jnp.array(CONVERGED))
-    macro, (peaks, basis), found = _first_band_load(path, periodic, probe, (blank, lattice.basis))
-    never = (lattice.preload >= 0).all() & (not lattice.deforms)
-    status = worst_status(
-        status, fail_unless(never, worst_status(found, fail_unless(jnp.isinf(macro), peaks.status)))
+    macro, (bands, basis), found = path.first_root(probe, _Probed(blank, lattice.basis), end)
+    found, never = (
+        worst_status(found, fail_unless(jnp.isinf(macro), bands.status)),
+        ~may_buckle(lattice),
     )
-    peaks = _first_of_ties(peaks, macro)
-    return LongWaveSearch(periodic, jnp.where(never, jnp.inf, macro), peaks, basis, status)
+    status = worst_status(status, fail_unless(never, found))
+    bands = _first_of_ties(bands, macro)
+    return LongWaveSearch(end, jnp.where(never, jnp.inf, macro), bands, basis, status)
 
 
-def _first_of_ties(peaks: BandCandidates, macro: Array) -> BandCandidates:
-    """Exact ties are ordered by direction, so that rounding does not choose the first band."""
-    rank = degrees(peaks.normal) if peaks.normal.ndim == 1 else -peaks.normal @ _RANKING
-    return ordered(peaks, jnp.where(peaks.load <= macro * (1 + _EXACT_TIE), rank - 360, peaks.load))
+def _first_of_ties(bands: BandCandidates, macro: Array) -> BandCandidates:
+    """Order exact ties by direction, so that rounding does not choose the first band."""
+    rank = degrees(bands.normal) if bands.normal.ndim == 1 else -bands.normal @ _RANKING
+    return ordered(bands, jnp.where(bands.load <= macro * (1 + _EXACT_TIE), rank - 360, bands.load))
 
 
 @jax.custom_jvp
-def _following_band(path: LoadPath, band: Band) -> Band:
+def _implicit_band(path: LoadPath, band: Band) -> Band:
     """`band` = (load, normal, mode), with the derivatives that keep det A = 0 at a minimum."""
     return band
 
 
-@_following_band.defjvp
-def _band_tangent(primals: Any, tangents: Any) -> tuple[Band, Band]:
+@_implicit_band.defjvp
+def _band_changes(primals: Any, tangents: Any) -> tuple[Band, Band]:
     path = primals[0]
-    band = _following_band(*primals)
+    band = _implicit_band(*primals)
     load = band[0]
-    state = state_of(path, load)
+    state = path.state_near(load)
     # A band feels only the stress of its own motion, which takes far fewer backward passes.
     dyad = jnp.outer(*as_vectors(jnp.stack([band[2], band[1]])))
     along = np.eye(dyad.size).reshape(-1, *dyad.shape, 1, 1) * dyad
@@ -169,23 +172,28 @@ def _band_tangent(primals: Any, tangents: Any) -> tuple[Band, Band]:
 def band_of(path: LoadPath, load: Array, normal: Array, mode: Array) -> tuple[Array, Array, Array]:
     """A band found by a search, made differentiable. Angles are in radians."""
     exists = jnp.isfinite(load)
-    band = _following_band(path, choose(exists, (load, normal, mode), (0.0, 0.0, 0.0)))
+    band = _implicit_band(path, choose(exists, (load, normal, mode), (0.0, 0.0, 0.0)))
     return jnp.where(exists, band[0], load), band[1], band[2]
 
 
 def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
-    peaks, exists = long_waves.peaks, jnp.isfinite(long_waves.macro)
-    load, normal, mode = band_of(path, long_waves.macro, peaks.normal[0], peaks.mode[0])
+    bands, exists = long_waves.bands, jnp.isfinite(long_waves.macro)
+    load, normal, mode = band_of(path, long_waves.macro, bands.normal[0], bands.mode[0])
     angles, vectors = jnp.full(3, jnp.nan), jnp.stack([normal, mode])
     if path.lattice.space is PLANE:
         angles = jnp.where(exists, degrees(jnp.stack([normal, mode, normal + np.pi / 2])), jnp.nan)
         vectors = jnp.radians(degrees(vectors))
     normal, mode = jnp.where(exists, as_vectors(vectors), jnp.nan)
-    isotropic = exists & (peaks.spread < TIE)
-    tied = isotropic | (exists & (peaks.load[1] <= long_waves.macro * (1 + TIE)))
+    isotropic = exists & (bands.spread < TIE)
+    tied = isotropic | (exists & (bands.load[1] <= long_waves.macro * (1 + TIE)))
     return EllipticityLoss(
         load, angles[0], angles[1], angles[2], tied, isotropic, normal=normal, mode=mode
     )
+
+
+class _Rival(NamedTuple):
+    directions: Array  # Its normal and its mode.
+    status: Array
 
 
 @not_differentiated
@@ -193,28 +201,32 @@ def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
 def _search_rivals(
     path: LoadPath, long_waves: LongWaveSearch, *, count: int
 ) -> tuple[Array, Array, Array]:
-    def probe(load: Array, carried: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        peaks = _peaks_at(path, load)[0]
-        away = apart(peaks.normal, carried[0][:1])[:, 0] + 10 * jnp.isinf(peaks.load)
+    """Follow each later band from the macro load up to the load at which it would form itself."""
+    macro, candidates = long_waves.macro, long_waves.bands
+
+    def probe(load: Array, last: _Rival) -> tuple[Array, _Rival]:
+        bands = _bands_at(path, load).bands
+        away = apart(bands.normal, last.directions[:1])[:, 0] + 10 * jnp.isinf(bands.load)
         nearest = jnp.argmin(away)
-        angles = jnp.stack([peaks.normal[nearest], peaks.mode[nearest]])
-        return peaks.load[nearest], (angles, peaks.status)
+        directions = jnp.stack([bands.normal[nearest], bands.mode[nearest]])
+        return bands.load[nearest], _Rival(directions, bands.status)
 
-    def follow_band(peak: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        exists = jnp.isfinite(peak[0] + long_waves.macro)
-        start = jnp.where(exists, long_waves.macro, 0.0)  # zero skips the search
-        load, (angles, found), status = _first_band_load(
-            path, long_waves.periodic, probe, (peak[1], jnp.array(CONVERGED)), start
-        )
-        status = fail_unless(~exists, worst_status(status, fail_unless(jnp.isinf(load), found)))
-        return jnp.where(exists, load, jnp.inf), angles, status
+    def follow_band(estimate: Array, directions: Array) -> tuple[Array, Array, Array]:
+        exists = jnp.isfinite(estimate + macro)
+        start = jnp.where(exists, macro, 0.0)  # A start of zero skips the search.
+        first = _Rival(directions, jnp.array(CONVERGED))
+        load, last, status = path.first_root(probe, first, long_waves.end, start)
+        status = worst_status(status, fail_unless(jnp.isinf(load), last.status))
+        return jnp.where(exists, load, jnp.inf), last.directions, fail_unless(~exists, status)
 
-    angles = jnp.stack([long_waves.peaks.normal, long_waves.peaks.mode], axis=1)
-    loads, later, status = lax.map(follow_band, (long_waves.peaks.load[1:count], angles[1:count]))
-    loads, angles = jnp.append(long_waves.macro, loads), jnp.concatenate([angles[:1], later])
-    same = apart(angles[:, 0], angles[:, 0]) < _SAME_RIVAL
+    directions = jnp.stack([candidates.normal, candidates.mode], axis=1)
+    rivals = candidates.load[1:count], directions[1:count]
+    loads, later, status = lax.map(lambda rival: follow_band(*rival), rivals)
+    loads, directions = jnp.append(macro, loads), jnp.concatenate([directions[:1], later])
+    same = apart(directions[:, 0], directions[:, 0]) < _SAME_RIVAL
     merged = jnp.tril(same & jnp.isfinite(loads), -1).any(axis=1)
-    return jnp.where(merged, jnp.inf, loads), angles, worst_status(long_waves.status, status.max())
+    status = worst_status(long_waves.status, status.max())
+    return jnp.where(merged, jnp.inf, loads), directions, status
 
 
 def rival_bands(

@@ -5,9 +5,7 @@ and a step that sees only two lets the third through. Their loads here are Newto
 the critical state, so none lies below the critical load.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,45 +13,44 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.bloch import as_wave, end_motions, relative_matrix, wrap
-from lattice_jax.buckling.deformed import fictitious_slopes
 from lattice_jax.buckling.ellipticity import LongWaveSearch
 from lattice_jax.buckling.zone import ZoneSearch
-from lattice_jax.elements.straight import clamped_loads
-from lattice_jax.paths.path import DeformingPath, LoadPath, state_of
-from lattice_jax.paths.state import DeformedState, State
+from lattice_jax.model.lattice import may_buckle
+from lattice_jax.paths.load_path import LoadPath, implicit_loads
+from lattice_jax.paths.state import State
 from lattice_jax.runtime.lapack import sequential_on_cpu
 from lattice_jax.runtime.products import product
-from lattice_jax.solvers.concave import generalized_eigh, load_from_inverse
-from lattice_jax.solvers.implicit import as_constant, not_differentiated, root_tangent_reverse
-from lattice_jax.solvers.tolerances import POLE_GAP
+from lattice_jax.solvers.eigenproblems import generalized_eigh
+from lattice_jax.solvers.implicit import not_differentiated
 
 # The nearest modes count one by one, and farther ones by the mean of a group, since each branch
 # costs a backward pass.
 _GROUPS = np.repeat([1, 2, 4, 8, 16], [28, 6, 6, 4, 4])
-_VALLEYS = 4  # beside the corners of the zone, where symmetry ties modes
+_MINIMA = 4  # beside the corners of the zone, where symmetry ties modes
 _SAME_WAVE = 0.05  # in eta
 _RODS = 24  # that may buckle between joints that stay still
 
 
-def _wave_vectors(valleys: Array) -> tuple[Array, Array]:
+def _wave_vectors(minima: Array) -> tuple[Array, Array]:
     """The corners and the deepest other valleys, and which of them repeat an earlier one."""
-    corners = np.pi * np.array(list(np.ndindex((2,) * valleys.shape[1])))
-    eta = jnp.concatenate([corners, valleys])
+    corners = np.pi * np.array(list(np.ndindex((2,) * minima.shape[1])))
+    eta = jnp.concatenate([corners, minima])
     apart = jnp.minimum(*(jnp.abs(wrap(eta[:, None] + s * eta)).max(axis=2) for s in (1, -1)))
     repeats = jnp.tril(apart < _SAME_WAVE, -1).any(axis=1)
-    chosen = jnp.argsort(repeats, stable=True)[: len(corners) + _VALLEYS]
+    chosen = jnp.argsort(repeats, stable=True)[: len(corners) + _MINIMA]
     return eta[chosen], repeats[chosen]
 
 
 @not_differentiated
 @sequential_on_cpu
 @jax.jit
-def _search(path: LoadPath, load: Array, valleys: Array) -> tuple[Array, Array]:
+def _search(path: LoadPath, load: Array, minima: Array) -> tuple[Array, Array]:
     """Each group's load, and the weights [group, member, 6, 6] whose product with the member
     matrices falls by one for each unit of load."""
     topology, space = path.lattice.topology, path.lattice.space
     state, both = path.tangent(load)
-    loss = -(fictitious_slopes(state) if isinstance(state, DeformedState) else load * both[1])
+    geometric, origin = path.geometric_stiffness(state, both[1])
+    loss = -origin * geometric
     massless = jnp.zeros((*both.shape[1:3], space.dimension))
 
     def modes(eta: Array) -> tuple[Array, Array, Array]:
@@ -68,7 +65,7 @@ def _search(path: LoadPath, load: Array, valleys: Array) -> tuple[Array, Array]:
         )
         return jnp.where(rate < 0, load - jnp.maximum(energy, 0) / rate, jnp.inf), rate, vectors.T
 
-    eta, repeats = _wave_vectors(valleys)
+    eta, repeats = _wave_vectors(minima)
     loads, rates, vectors = lax.map(modes, eta)
     loads = jnp.where(repeats[:, None], jnp.inf, loads)
     wave, mode = jnp.unravel_index(jnp.argsort(loads.ravel())[: _GROUPS.sum()], loads.shape)
@@ -84,52 +81,17 @@ def _search(path: LoadPath, load: Array, valleys: Array) -> tuple[Array, Array]:
     return jnp.where(members.any(axis=1), share @ jnp.where(exists, loads, 0.0), jnp.inf), weights
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _following(
-    margins: Callable[[Any, Array], Array], path: LoadPath, loads: Array, at: Array, which: Array
-) -> Array:
-    return loads
-
-
-@_following.defjvp
-def _load_changes(margins: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    path, loads, at, which = primals
-    state, which = state_of(path, at), as_constant(path, which)
-    change = root_tangent_reverse(
-        lambda lattice, load: margins(state(lattice, load), which),
-        path.lattice,
-        at,
-        tangents[0].lattice,
-    )
-    return loads, jnp.where(jnp.isfinite(loads), change, 0.0)
-
-
 def _energies(state: State, weights: Array) -> Array:
     return jnp.tensordot(weights, state.stiffness(), 3)
 
 
-def _rod_sizes(state: DeformedState, rods: Any) -> Array:
-    return state.bent().condensed().log_size[rods]
-
-
-def _rod_loads(path: LoadPath, at: Array) -> Array:
-    count = min(_RODS, len(path.lattice.axial))
-    if not isinstance(path, DeformingPath):
-        loads = clamped_loads(path.lattice)
-        return loads[jnp.argsort(loads)[:count]]
-    fixed = lax.stop_gradient(path)
-    growth = jax.jvp(lambda x: _rod_sizes(fixed.at(x), slice(None)), (at,), (jnp.ones(()),))[1]
-    rods = jnp.argsort(growth)[:count]
-    return _following(_rod_sizes, path, at + load_from_inverse(-growth[rods]), at, rods)
-
-
 def near_loads(path: LoadPath, long_waves: LongWaveSearch, zone: ZoneSearch) -> Array:
     """Differentiable loads of the modes next to the critical one; infinite where there is none."""
-    end = long_waves.periodic.load * (1 if isinstance(path, DeformingPath) else 1 - POLE_GAP)
-    first = jnp.minimum(zone.root, long_waves.macro)
-    at = jnp.minimum(first, end)
+    lattice, first = path.lattice, jnp.minimum(zone.root, long_waves.macro)
+    at = jnp.minimum(first, path.search_limit(long_waves.end))
     loads, weights = _search(path, at, zone.eta)
-    loads = _following(_energies, path, loads, at, weights)
-    if path.lattice.has_hinges:
-        loads = jnp.concatenate([loads, _rod_loads(path, at)])
-    return jnp.where(path.lattice.deforms | (path.lattice.preload < 0).any(), loads, jnp.inf)
+    loads = implicit_loads(_energies, path, loads, at, weights)
+    if lattice.has_hinges:
+        rods = path.rod_buckling_loads(at, min(_RODS, len(lattice.axial)))
+        loads = jnp.concatenate([loads, rods])
+    return jnp.where(may_buckle(lattice), loads, jnp.inf)

@@ -13,7 +13,6 @@ from lattice_jax.assembly.padding import run_with_least_compiling
 from lattice_jax.buckling.critical import (
     KINDS,
     Bifurcation,
-    Deformation,
     Instabilities,
     instabilities,
     kind_code,
@@ -23,11 +22,12 @@ from lattice_jax.buckling.validity import frozen_model_warnings, validity_warnin
 from lattice_jax.buckling.yielding import first_yield
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.load_path import Deformation
 from lattice_jax.paths.loading import apply_stress, as_frozen
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.runtime.notebook import html_table
+from lattice_jax.runtime.quick_start import quick_start
 from lattice_jax.runtime.threads import in_threads
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import checked_result
@@ -152,9 +152,9 @@ def _macro(found: Instabilities) -> Macro:
     load, isotropic = float(found.macro.multiplier), bool(found.macro.every_direction)
     if isinf(load):
         return Macro(load, False, ())
-    peaks = found.peaks
-    tied = [0] if isotropic else np.flatnonzero(peaks.load <= load * (1 + TIE)).tolist()
-    return Macro(load, isotropic, tuple(_band(peaks.normal[i], peaks.mode[i]) for i in tied))
+    bands = found.bands
+    tied = [0] if isotropic else np.flatnonzero(bands.load <= load * (1 + TIE)).tolist()
+    return Macro(load, isotropic, tuple(_band(bands.normal[i], bands.mode[i]) for i in tied))
 
 
 def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
@@ -165,7 +165,7 @@ def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
             "the macro load all but equals a cell-periodic one, so rounding in the cell may be "
             "what makes the band"
         ]
-    if found.peaks.spread < _NEAR_TIE:
+    if found.bands.spread < _NEAR_TIE:
         # A mode within the cell that is about to buckle softens all directions at once.
         if abs(found.short_wave.multiplier / macro.multiplier - 1) < _NEAR_TIE:
             return ["short waves buckle at all but the macro load, so a part may show no band"]
@@ -175,7 +175,7 @@ def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
     near = [
         f"another band, with normal {direction_text(normal)}, needs only "
         f"{load / macro.multiplier - 1:.1e} more load, relatively"
-        for load, normal in zip(found.peaks.load, found.peaks.normal, strict=True)
+        for load, normal in zip(found.bands.load, found.bands.normal, strict=True)
         if TIE < load / macro.multiplier - 1 < _NEAR_TIE
     ]
     return near[:1]
@@ -195,13 +195,15 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
     if not is_concrete(lattice):
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
     validate_lattice(lattice)
-    analyse = partial(
-        stability_report, grid=checked_grid(grid, dimension_of(lattice)), is_one_off=True
-    )
-    if not lattice.deforms:
-        return analyse(lattice)
-    report, frozen = in_threads(analyse, [lattice, as_frozen(lattice)])
-    return dataclasses.replace(report, frozen=frozen.critical)
+    grid = checked_grid(grid, dimension := dimension_of(lattice))
+    with quick_start(grid**dimension <= _QUICK_GRID):
+        if lattice.deforms:
+            both = [lattice, as_frozen(lattice)]
+            report, frozen = in_threads(partial(stability_report, grid=grid), both)
+            return dataclasses.replace(report, frozen=frozen.critical)
+        # In space, following the deforming cell would take ten times as long as the answer.
+        check = partial(_deforming_load, lattice, grid) if dimension == 2 else None
+        return stability_report(lattice, grid, check)
 
 
 def _yield(lattice: Lattice) -> Yield | None:
@@ -216,27 +218,25 @@ def _deforming_load(lattice: Lattice, grid: int) -> float:
     try:
         deforming = apply_stress(lattice, lattice.frozen_stress, deform=True)
         deforming = dataclasses.replace(deforming, yield_force=None)
-        return stability_report(deforming, grid, True).critical.multiplier
+        return stability_report(deforming, grid).critical.multiplier
     except ConvergenceError:
         return np.nan
 
 
-def stability_report(lattice: Lattice, grid: int, is_one_off: bool = False) -> Stability:
-    """`stability`, without the comparison with the frozen model. Unless it `is_one_off`, it gives
-    the same bits whatever has been compiled."""
+def stability_report(
+    lattice: Lattice, grid: int, deforming_load: Callable[[], float] | None = None
+) -> Stability:
+    """`stability`, without the comparison of the two models unless `deforming_load` is given."""
     validate_lattice(lattice)
-    space = lattice.space
-    is_quick = checked_grid(grid, space.dimension) ** space.dimension <= _QUICK_GRID and is_one_off
-    found = run_with_least_compiling(instabilities, lattice, grid, is_one_off=is_quick)
-    # In space that check would take ten times as long as the answer.
-    real = partial(_deforming_load, lattice, grid) if is_one_off and space is PLANE else None
-    return report_of(lattice, found, real)
+    grid = checked_grid(grid, lattice.space.dimension)
+    found = run_with_least_compiling(instabilities, lattice, grid)
+    return report_of(lattice, found, deforming_load)
 
 
 def report_of(
-    lattice: Lattice, found: Instabilities, real: Callable[[], float] | None = None
+    lattice: Lattice, found: Instabilities, deforming_load: Callable[[], float] | None = None
 ) -> Stability:
-    """From what was `found`, on the host. `real` is as for `frozen_model_warnings`."""
+    """From what was `found`, on the host. `deforming_load` is as for `frozen_model_warnings`."""
     checked_result(found, found.status, "the search for the critical load")
     critical, macro, own = (
         _mode(found.critical, found.deformation),
@@ -246,7 +246,7 @@ def report_of(
     path = (float(own.axial_strains.max()), float(own.bend)) if own else ()
     notes = validity_warnings(on_host(lattice), critical.multiplier, *path)
     notes += frozen_model_warnings(
-        on_host(lattice), critical.multiplier, float(found.periodic), real
+        on_host(lattice), critical.multiplier, float(found.periodic), deforming_load
     )
     notes += _direction_notes(found, macro)
     short, periodic = _mode(found.short_wave), float(found.periodic)

@@ -39,7 +39,7 @@ class Sensitivity(NamedTuple):
 def _by_lattice(lattice: Lattice, grid: int) -> tuple[Lattice, tuple[Array, ...]]:
     def quantities(lattice: Lattice) -> tuple[Array, tuple[Array, ...]]:
         found = instabilities(lattice, grid)
-        critical, macro, short = found[:3]
+        critical, macro, short = found.critical, found.macro, found.short_wave
         loads = critical.multiplier, macro.multiplier, short.multiplier
         band = (macro.normal_deg, macro.mode_deg) if lattice.space is PLANE else macro.normal
         values = jnp.stack([*loads, *band])

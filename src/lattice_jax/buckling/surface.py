@@ -1,6 +1,5 @@
 """The buckling surface: the first bifurcation load at each wave vector."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,21 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.bloch import Wave, end_motions, wrap
-from lattice_jax.assembly.null_vectors import (
-    null_vector,
-    null_vectors,
-    static_null_vector,
-    wave_energy,
-)
+from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.root_counts import count_roots, lanes_per_block, phase_table
-from lattice_jax.buckling.cell_periodic import periodic_load
 from lattice_jax.buckling.chebyshev_surface import interpolated_loads
 from lattice_jax.buckling.ellipticity import first_band, search_long_waves
 from lattice_jax.elements.frozen import static_count_terms
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.path import DeformingPath, FrozenPath, LoadPath, follow, state_of
+from lattice_jax.paths.follow import follow
+from lattice_jax.paths.load_path import LoadPath
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_array
 from lattice_jax.runtime.chunks import map_chunks
@@ -30,10 +23,7 @@ from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.runtime.threads import across_cores
 from lattice_jax.solvers.implicit import (
-    call_as_constant,
     not_differentiated,
-    root_tangent,
-    root_tangent_reverse,
 )
 from lattice_jax.solvers.status import CONVERGED, checked_result, worst_status
 from lattice_jax.solvers.tolerances import EPSILON
@@ -45,7 +35,7 @@ _TRIAL_GRID = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])  # shares
 
 
 @not_differentiated
-def _first_loads(path: FrozenPath, eta: Array) -> tuple[Array, Array]:
+def _counted_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     """For wrapped, non-zero eta [batch, 2]."""
     lattice, topology = path.lattice, path.lattice.topology
     # A stand-in keeps the solver's input valid where its answer is not used.
@@ -68,53 +58,18 @@ def _first_loads(path: FrozenPath, eta: Array) -> tuple[Array, Array]:
     return jnp.where(compressed, loads[:, 0], jnp.inf), status[:, 0]
 
 
-def _changes_on_path(path: DeformingPath, eta: Array, loads: Array, tangents: Any) -> Array:
-    """The changes of finite `loads` for `tangents` of the path and of `eta`."""
-    topology = path.lattice.topology
-
-    def change(row: tuple[Array, Array, Array]) -> Array:
-        load, eta, d_eta = row
-        state = state_of(path, load)
-        wave = call_as_constant(
-            partial(static_null_vector, topology), state(path.lattice, load).stiffness(), eta
-        )
-
-        def energy(data: tuple[Lattice, Array], load: Array) -> Array:
-            return state(data[0], load).energy(end_motions(topology, wave, data[1]))
-
-        return root_tangent_reverse(energy, (path.lattice, eta), load, (tangents[0].lattice, d_eta))
-
-    return lax.map(change, (loads, eta, tangents[1]))
-
-
 @jax.custom_jvp
-def _following_loads(path: LoadPath, eta: Array, loads: Array) -> Array:
+def _implicit_loads(path: LoadPath, eta: Array, loads: Array) -> Array:
+    """Return `loads`, with the derivatives that keep the energy of each wave at zero."""
     return loads
 
 
-@_following_loads.defjvp
-def _load_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    path, eta, loads = primals
+@_implicit_loads.defjvp
+def _load_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (path, eta, loads), (d_path, d_eta, _) = primals, tangents
     exists = jnp.isfinite(loads)
     at = jnp.where(exists, loads, 0.0)
-    if isinstance(path, DeformingPath):
-        return loads, exists * _changes_on_path(path, eta, at, tangents)
-
-    def solve(path: LoadPath, *rows: Array) -> Wave:
-        def one(load: Array, eta: Array) -> Wave:
-            return null_vector(path.at(load).members().split(), jnp.zeros(()), eta, jnp.array(0))
-
-        return null_vectors(one, path.lattice.topology, *rows)
-
-    def tangent(load: Array, wave: Wave, eta: Array, d_eta: Array) -> Array:
-        def residual(data: tuple[LoadPath, Array], load: Array) -> Array:
-            return wave_energy(data[0].at(load).members().split(), wave, data[1])
-
-        return root_tangent(residual, (path, eta), load, (tangents[0], d_eta))
-
-    return loads, exists * jax.vmap(tangent)(
-        at, call_as_constant(solve, path, at, eta), eta, tangents[1]
-    )
+    return loads, exists * path.wave_load_changes(eta, at, d_path.lattice, d_eta)
 
 
 def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
@@ -124,10 +79,10 @@ def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     flat, shape = wrap(eta.reshape(-1, space.dimension)), eta.shape[:-1]
     is_origin = (flat == 0).all(axis=1)
     flat = jnp.where(is_origin[:, None], np.pi / 2, flat)
-    is_dear = path.lattice.deforms or len(path.lattice.nodes) * space.unknowns >= _LARGE_CELL
-    search: Any = interpolated_loads if is_dear else _first_loads
+    is_cheap = path.is_explicit and len(path.lattice.nodes) * space.unknowns < _LARGE_CELL
+    search: Any = _counted_loads if is_cheap else interpolated_loads
     loads, status = search(path, flat)
-    loads = jnp.where(is_origin, 0.0, _following_loads(path, flat, loads))
+    loads = jnp.where(is_origin, 0.0, _implicit_loads(path, flat, loads))
     return loads.reshape(shape), status.reshape(shape)
 
 
@@ -142,7 +97,7 @@ def origin_load(lattice: Lattice) -> tuple[Array, Array]:
     long_waves = search_long_waves(path)
     macro, periodic = (
         first_band(path, long_waves).multiplier,
-        periodic_load(path, long_waves.periodic),
+        path.periodic_load(long_waves.end),
     )
     return jnp.where(jnp.isinf(macro), periodic, macro), long_waves.status
 

@@ -18,9 +18,12 @@ _SURE_GAIN, _MOST_GAIN = 3.0, 1e6
 
 
 def frozen_model_warnings(
-    lattice: Lattice, critical: float, periodic: float, real: Callable[[], float] | None = None
+    lattice: Lattice,
+    critical: float,
+    periodic: float,
+    deforming_load: Callable[[], float] | None = None,
 ) -> list[str]:
-    """Where the linear response cannot tell, `real` is asked for the deforming cell's load."""
+    """Where the linear response cannot tell, `deforming_load` is asked for the deforming cell's load."""
     if not can_deform(lattice) or not np.any(lattice.frozen_stress):
         return []
     if np.isinf(critical):
@@ -29,7 +32,11 @@ def frozen_model_warnings(
     gain = 1 / max(1 - critical / periodic, 1 / _MOST_GAIN)
     if change * gain < _HARMLESS:
         return []
-    if real and change * min(gain, _SURE_GAIN) < _HARMFUL and not np.isnan(load := real()):
+    if (
+        deforming_load
+        and change * min(gain, _SURE_GAIN) < _HARMFUL
+        and not np.isnan(load := deforming_load())
+    ):
         note = f"the geometry is frozen; the real cell has the critical multiplier {load:.4g}"
         return [f"{note}: {FROZEN_ADVICE}"] * bool(abs(critical - load) > NOTABLE_ERROR * load)
     return [

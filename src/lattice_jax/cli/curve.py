@@ -6,14 +6,14 @@ import numpy as np
 import typer
 
 import lattice_jax as lj
-from lattice_jax.cli.run import Grid, Report, Run, command, table
+from lattice_jax.cli.run import Grid, Report, Run, quick_command, table
 from lattice_jax.cli.statics import stability_lines
 from lattice_jax.files.output import as_arrays, as_table
 
 _LISTED = 12
 
 
-@command
+@quick_command
 def curve(
     run: Run,
     points: Annotated[int, typer.Option(help="Multipliers along the path.")] = 60,

@@ -19,6 +19,7 @@ from lattice_jax.cli.run import (
     zone_text,
 )
 from lattice_jax.cli.statics import stability_lines
+from lattice_jax.design.options import SearchOptions
 from lattice_jax.errors import located
 from lattice_jax.files.output import Writer, as_arrays, as_table, as_text
 
@@ -189,10 +190,12 @@ def _front_report(problem: "DesignProblem", front: "Front") -> Report:
 @command
 def design(
     run: Run,
-    starts: Annotated[int, typer.Option(help="Starts per round.")] = 8,
-    steps: Annotated[int, typer.Option(help="Optimizer steps per round.")] = 60,
-    rounds: Annotated[int, typer.Option(help="Most rounds of fresh starts.")] = 4,
-    seed: Annotated[int, typer.Option(help="Seed of the starts.")] = 0,
+    starts: Annotated[int, typer.Option(help="Starts per round.")] = SearchOptions.starts,
+    steps: Annotated[int, typer.Option(help="Optimizer steps per round.")] = SearchOptions.steps,
+    rounds: Annotated[
+        int, typer.Option(help="Most rounds of fresh starts.")
+    ] = SearchOptions.rounds,
+    seed: Annotated[int, typer.Option(help="Seed of the starts.")] = SearchOptions.seed,
     grid: Annotated[
         int | None,
         typer.Option(help="Zone grid of the search: 24, or 8 in space; the check's is finer."),

@@ -13,10 +13,10 @@ import lattice_jax as lj
 from lattice_jax.cli.run import (
     Report,
     Run,
-    command,
     complain,
     figure_files,
     number,
+    quick_command,
     reporting,
     table,
 )
@@ -140,7 +140,7 @@ def import_drawing(
         print(result if json else text, end="")
 
 
-@command
+@quick_command
 def export(
     run: Run,
     to: Annotated[
@@ -178,7 +178,7 @@ def export(
     return Report(facts | {"path": str(to)}, summary, figures if part.shape else {})
 
 
-@command
+@quick_command
 def explore(
     run: Run,
     port: Annotated[int, typer.Option(help="On loopback; by default a free one.")] = 0,

@@ -10,7 +10,7 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import status
-from lattice_jax.cli.run import Report, Run, command, number
+from lattice_jax.cli.run import Report, Run, number, quick_command
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays
 
@@ -62,7 +62,7 @@ def _multiplier(load: float | None, fraction: float | None, critical: float) -> 
     return fraction * critical
 
 
-@command
+@quick_command
 def response(
     run: Run,
     source: Annotated[

@@ -29,6 +29,7 @@ from lattice_jax.runtime.cache import no_cache, use_cache
 from lattice_jax.runtime.compiler import check_device, choose_device, prepare_xla
 from lattice_jax.runtime.hosts import join_hosts
 from lattice_jax.runtime.lazy import jax
+from lattice_jax.runtime.quick_start import quick_start
 
 if TYPE_CHECKING:
     from lattice_jax.files.cell import CellFile
@@ -92,7 +93,6 @@ class Run:
     def __post_init__(self) -> None:
         self.cleanup = contextlib.ExitStack()
         self._checkpoint: Any = None
-        self.is_one_off = False
 
     @functools.cached_property
     def cell(self) -> "CellFile":
@@ -105,7 +105,6 @@ class Run:
                 raise InputError(f"--set {setting}: write NAME=VALUE")
             values[name.strip()] = constant(value.strip().strip("\"'"), f"--set {name.strip()}")
         cell = lj.open_cell(self.file).at(values)
-        cell = dataclasses.replace(cell, is_one_off=self.is_one_off)
         return cell.deforming() if self.deform else cell
 
     def start(self) -> None:
@@ -193,15 +192,14 @@ def figure_files(figures: Mapping[str, Callable[[], Any]]) -> dict[str, Writer]:
     }
 
 
-def command(function: Callable[..., Report]) -> Callable[..., None]:
+def command(function: Callable[..., Report], is_quick: bool = False) -> Callable[..., None]:
     """Turn `function(run, own options)` into a command that also takes the options of `Run`."""
     shared = inspect.signature(Run).parameters
     own = list(inspect.signature(function).parameters.values())[1:]
 
     def execute(**options: Any) -> None:
         run = Run(**{name: options.pop(name) for name in shared})
-        run.is_one_off = "resume" not in options
-        with reporting() as notes, run.cleanup:
+        with reporting() as notes, run.cleanup, quick_start(is_quick):
             run.start()
             report = function(run, **options)
             notes += [note for note in report.notes if note not in notes]
@@ -213,6 +211,11 @@ def command(function: Callable[..., Report]) -> Callable[..., None]:
     execute.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     execute.__name__, execute.__doc__ = function.__name__, function.__doc__
     return execute
+
+
+def quick_command(function: Callable[..., Report]) -> Callable[..., None]:
+    """A command that writes no checkpoint, and so may give its answer by a `quick_start`."""
+    return command(function, is_quick=True)
 
 
 def number(value: float, digits: int = 6) -> str:

@@ -6,7 +6,16 @@ import numpy as np
 import typer
 
 import lattice_jax as lj
-from lattice_jax.cli.run import Grid, Load, Report, Run, command, number, numbered, table
+from lattice_jax.cli.run import (
+    Grid,
+    Load,
+    Report,
+    Run,
+    number,
+    numbered,
+    quick_command,
+    table,
+)
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
 from lattice_jax.runtime.lazy import jax
@@ -27,7 +36,7 @@ def _stress_share(run: Run) -> tuple[dict[str, float], list[str]]:
     ]
 
 
-@command
+@quick_command
 def show(run: Run) -> Report:
     """Check the cell and draw it."""
     from lattice_jax.model.lattice import density, numbers_of, on_host, rod_lengths
@@ -79,7 +88,7 @@ def show(run: Run) -> Report:
     return Report(data | share, summary, figures, files, stockiness_notes(lattice))
 
 
-@command
+@quick_command
 def homogenize(run: Run, load: Load = 1.0) -> Report:
     """The equivalent prestressed continuum."""
     lattice = run.cell.lattice
@@ -211,7 +220,7 @@ def _add_modes(result: Report, lattice: "lj.Lattice", critical: "Mode", count: i
         result.figures = {**result.figures, "modes": lambda: lj.plot.mode_gallery(lattice, found)}
 
 
-@command
+@quick_command
 def stability(
     run: Run,
     grid: Grid = None,
@@ -226,11 +235,9 @@ def stability(
         report.to_dict() | share, stability_lines(report) + share_lines, notes=report.notes
     )
     if run.out and report.critical.kind != "none":
-        points = 2 * (200 // len(lattice.nodes))
-        points = (
-            np.clip(points, 12, 64) if len(lattice.basis) == 2 else np.clip(points // 8 * 2, 6, 16)
-        )
-        surface = lj.scan(lattice, int(points), "buckling")
+        from lattice_jax.batch.scan import figure_grid
+
+        surface = lj.scan(lattice, figure_grid(lattice), "buckling")
         result.files = {"surface.npz": as_arrays(eta_axis=surface.axis, multiplier=surface.values)}
         result.figures = {"stability": lambda: lj.plot.stability_summary(lattice, report, surface)}
     if modes:
@@ -238,7 +245,7 @@ def stability(
     return result
 
 
-@command
+@quick_command
 def sensitivity(run: Run, grid: Grid = None) -> Report:
     """Derivatives of the loads and the band's angles by every parameter."""
     cell = run.cell

@@ -17,6 +17,7 @@ from lattice_jax.cli.run import (
     command,
     number,
     numbered,
+    quick_command,
     spaced_values,
     table,
     zone_text,
@@ -103,7 +104,7 @@ def sweep(
     )
 
 
-@command
+@quick_command
 def domain(
     run: Run,
     x: Annotated[

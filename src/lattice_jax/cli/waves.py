@@ -19,6 +19,7 @@ from lattice_jax.cli.run import (
     command,
     number,
     numbered,
+    quick_command,
     table,
     zone_text,
 )
@@ -52,7 +53,7 @@ def _stops(path: str, dimension: int) -> list[Any]:
     return stops
 
 
-@command
+@quick_command
 def bands(
     run: Run,
     count: Count = 6,
@@ -120,6 +121,7 @@ def scan(
 ) -> Report:
     """Dispersion surfaces and complete gaps, or the buckling surface, over the whole zone."""
     from lattice_jax.buckling.report import direction_text
+    from lattice_jax.waves.gaps import gap_grid
 
     lattice, is_bands = run.cell.lattice, quantity == "bands"
     if hertz and not is_bands:
@@ -145,8 +147,7 @@ def scan(
         )
     }
     if is_bands:
-        coarse = np.clip(grid, 16, 64) if len(zone) == 2 else np.clip(grid, 8, 16)
-        data["gaps"] = gaps = lj.band_gaps(lattice, count, load, int(coarse))
+        data["gaps"] = gaps = lj.band_gaps(lattice, count, load, gap_grid(grid, len(zone)))
         summary = [f"{title} ({unit}) on {on_grid}, at load {load:g}:"]
         summary += table(
             ["band", "least", "greatest"],

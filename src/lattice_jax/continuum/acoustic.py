@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.assembly.matrices import fictitious_pressure
 from lattice_jax.continuum import sphere
-from lattice_jax.runtime.lapack import eigh
+from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
-from lattice_jax.solvers.concave import load_from_inverse
+from lattice_jax.solvers.eigenproblems import load_from_inverse
 from lattice_jax.solvers.global_search import (
     Circle,
     Minima,
@@ -29,7 +30,7 @@ from lattice_jax.solvers.tolerances import EPSILON
 BANDS = 4  # candidates kept
 _CIRCLE = Circle(240)
 _SAME_BAND = 1e-4  # radians
-_SETTLED = 1e-9  # radians; Newton's last step, unless rounding stops it sooner
+_LAST_STEP = 1e-9  # radians; Newton's last step, unless rounding stops it sooner
 _FLAT = 1e-9  # a change of the load that is within its rounding
 _CANNOT_WIN = 1.05  # a peak this far above the least need not have settled
 _SLIGHT = 1e-6  # a pressure beside the largest modulus
@@ -100,20 +101,28 @@ def _determinants(tensor: Array) -> Array:
     return mixed(a, a)
 
 
-class _Climb(NamedTuple):
+class _Newton(NamedTuple):
+    """The best normal so far from each start, and the next one to try."""
+
     normal: Array
     mode: Array
     inverse_load: Array
     trial: Array
-    radius: Array
+    radius: Array  # Of the trust region, which shrinks after a step that fails.
     done: Array
 
 
-def _climb(tensor: Array, loss: Array, load: Array, start: Array) -> Minima:
-    """Newton steps on the determinant from each `start`, within a radius that failures shrink."""
+class _Refined(NamedTuple):
+    normal: Array
+    mode: Array
+    done: Array
 
-    def step(state: tuple[_Climb, Array]) -> tuple[_Climb, Array]:
-        old, trial = state[0], state[0].trial
+
+def _refine_angles(tensor: Array, loss: Array, load: Array, start: Array) -> Minima:
+    """Minimize the singular load from each `start`, by Newton's method on the determinant."""
+
+    def advance(old: _Newton) -> _Newton:
+        trial = old.trial
         stiff, soft = ([entries(t, trial, order) for order in range(3)] for t in (tensor, loss))
         new = _inverse_load(stiff[0], soft[0], load)
         a, da, dda = (new * x - (1 - new * load) * y for x, y in zip(stiff, soft, strict=True))
@@ -123,19 +132,16 @@ def _climb(tensor: Array, loss: Array, load: Array, start: Array) -> Minima:
         better = new >= old.inverse_load - noise
         radius = jnp.where(better, old.radius, jnp.abs(trial - old.normal) / 2)
         step = jnp.clip(step, -radius, radius)
-        # A step that gained nothing is the last: at the top, or on a profile that is flat.
-        done = (jnp.abs(step) < _SETTLED) | (better & (new <= old.inverse_load + _FLAT * noise))
-        ahead = _Climb(trial, null_angle(a), new, trial + step, radius, done)
-        back = old._replace(trial=(old.normal + trial) / 2, radius=radius, done=radius < _SETTLED)
-        return choose(old.done, old, choose(better, ahead, back)), state[1] + 1
+        # A step that gains nothing is the last. Either it has arrived, or the lattice is isotropic.
+        done = (jnp.abs(step) < _LAST_STEP) | (better & (new <= old.inverse_load + _FLAT * noise))
+        ahead = _Newton(trial, null_angle(a), new, trial + step, radius, done)
+        back = old._replace(trial=(old.normal + trial) / 2, radius=radius, done=radius < _LAST_STEP)
+        return choose(old.done, old, choose(better, ahead, back))
 
     ones = jnp.ones(len(start))
-    radius = ones * np.pi / _CIRCLE.samples
-    first = _Climb(start, 0 * ones, -1e300 * ones, start, radius, ones < 0)
-    last, _ = lax.while_loop(
-        lambda state: ~state[0].done.all() & (state[1] < _MOST_STEPS), step, (first, jnp.array(0))
-    )
-    return Minima(-last.inverse_load, (last.normal, last.mode, last.done))
+    first = _Newton(start, 0 * ones, -1e300 * ones, start, ones * np.pi / _CIRCLE.samples, ones < 0)
+    last = iterate(advance, first, lambda now: ~now.done.all(), _MOST_STEPS)
+    return Minima(-last.inverse_load, _Refined(last.normal, last.mode, last.done))
 
 
 def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...]:
@@ -146,20 +152,20 @@ def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...
     # zero, as it is nowhere else.
     dips = grid_minima(_CIRCLE, _determinants(tensor))
     is_alone = jnp.isinf(_CIRCLE.around(seeds.value, jnp.minimum))
-    is_sliver = is_alone & (jnp.abs(dips.value) < dips.rise)
+    is_narrow = is_alone & (jnp.abs(dips.value) < dips.rise)
     seeds = seeds._replace(
-        value=jnp.where(is_sliver, -profile, seeds.value),
-        rise=jnp.where(is_sliver, jnp.inf, seeds.rise),
+        value=jnp.where(is_narrow, -profile, seeds.value),
+        rise=jnp.where(is_narrow, jnp.inf, seeds.rise),
     )
     zeros = jnp.zeros(BANDS)
-    floor, (normal, mode, done) = lowest_minima(
+    least, (normal, mode, done) = lowest_minima(
         seeds,
-        lambda start, _: _climb(tensor, loss, load, start),
-        Minima(zeros + jnp.inf, (zeros, zeros, zeros == 0)),
+        lambda start, _: _refine_angles(tensor, loss, load, start),
+        Minima(zeros + jnp.inf, _Refined(zeros, zeros, zeros == 0)),
         partial(could_undercut, noise=_FLAT),
         BANDS,
     )
-    return -floor, normal, mode, done, profile
+    return -least, normal, mode, done, profile
 
 
 def as_vectors(directions: Array) -> Array:
@@ -178,10 +184,10 @@ def apart(first: Array, second: Array) -> Array:
     return jnp.minimum(*(jnp.linalg.norm(first[:, None] - s * second, axis=-1) for s in (1, -1)))
 
 
-def ordered(peaks: BandCandidates, key: Array) -> BandCandidates:
+def ordered(bands: BandCandidates, key: Array) -> BandCandidates:
     order = jnp.argsort(key)
-    return peaks._replace(
-        load=peaks.load[order], normal=peaks.normal[order], mode=peaks.mode[order]
+    return bands._replace(
+        load=bands.load[order], normal=bands.normal[order], mode=bands.mode[order]
     )
 
 
@@ -196,16 +202,7 @@ def softest_directions(tensor: Array, loss: Array, load: Array) -> BandCandidate
     loads = jnp.where(repeats, jnp.inf, load_from_inverse(inverse_load))
     status = fail_unless((done | (loads >= _CANNOT_WIN * loads.min())).all(), Status.STEP_LIMIT)
     loads = jnp.where(jnp.isnan(profile).any(), jnp.nan, loads)
-    return ordered(
-        BandCandidates(loads, normal, mode, 1 - profile.min() * loads.min(), status), loads
-    )
-
-
-def isotropic_loss(tensor: Array, size: Array) -> tuple[Array, Array]:
-    """A pressure of at least `size`, and its loss, with which the pencil at load 1 is definite."""
-    count = len(tensor) ** 2
-    size += 2 * jnp.maximum(-eigh(tensor.reshape(count, count))[0][0], 0.0)
-    return size, size * np.eye(count).reshape(tensor.shape)
+    return BandCandidates(loads, normal, mode, 1 - profile.min() * loads.min(), status)
 
 
 def weakest_normals(tensor: Array) -> Array:
@@ -226,8 +223,8 @@ def weakest_normals(tensor: Array) -> Array:
 
     seeds = grid_minima(_CIRCLE, _determinants(tensor))
     none = Minima(jnp.full(2, jnp.inf, float), jnp.zeros(2))
-    floor, angle = lowest_minima(seeds, refine, none, partial(could_undercut, noise=_FLAT), 2)
-    return jnp.where(jnp.isinf(floor), angle[0], angle)
+    least, angle = lowest_minima(seeds, refine, none, partial(could_undercut, noise=_FLAT), 2)
+    return jnp.where(jnp.isinf(least), angle[0], angle)
 
 
 @program()
@@ -235,8 +232,8 @@ def has_definite_acoustic_tensor(tensor: Array) -> Array:
     """Whether the acoustic tensor is positive definite, beyond rounding, for every normal."""
     tensor = lax.stop_gradient(tensor)
     if len(tensor) == 3:
-        size, loss = isotropic_loss(tensor, _SLIGHT * jnp.abs(tensor).max())
-        least = size * (softest_directions(tensor, loss, jnp.ones(())).load[0] - 1)
+        size, loss = fictitious_pressure(tensor, _SLIGHT * jnp.abs(tensor).max())
+        least = size * (softest_directions(tensor, loss, jnp.ones(())).load.min() - 1)
         return least > _DEFINITE * jnp.abs(tensor).max()
     a = entries(tensor, weakest_normals(tensor))
     return ((a[0] > 0) & (mixed(a, a) > _DEFINITE * (a[0] + a[2]) * jnp.abs(tensor).max())).all()

@@ -21,7 +21,7 @@ from lattice_jax.model.lattice import (
     require_plane,
 )
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.path import state_at
+from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import FrozenState, State, in_own_units
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import (
@@ -83,6 +83,11 @@ class SpaceModuli(NamedTuple):
 def stable_tensor(state: State) -> Array:
     """The tensor below the first cell-periodic bifurcation; NaN beyond."""
     return relaxed_under_gradient(state.geometry, state.stiffness(periodic=True))[0]
+
+
+def unloaded_tensor(lattice: Lattice) -> Array:
+    """The tensor at rest, which is the same in the frozen and the deforming model."""
+    return stable_tensor(FrozenState(lattice, 0.0, past_clamped=False))
 
 
 @program()
@@ -171,9 +176,7 @@ def acoustic_tensor(
 @program()
 def _moduli(lattice: Lattice) -> Any:
     space = lattice.space
-    s = solve(
-        voigt_stiffness(stable_tensor(FrozenState(lattice, 0.0, False))), jnp.eye(space.strains)
-    )
+    s = solve(voigt_stiffness(unloaded_tensor(lattice)), jnp.eye(space.strains))
     bulk, own = 1 / s[: space.dimension, : space.dimension].sum(), 1 / jnp.diag(s)
     pairs = lattice.space.shears[::-1]
     ratios = (-s[b, a] * own[a] for i, j in pairs for a, b in ((i, j), (j, i)))

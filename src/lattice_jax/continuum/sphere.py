@@ -13,14 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.eigenvalue_ascent import eigenvalue_derivatives, trust_region_step
 from lattice_jax.solvers.jacobi import generalized_eigh3
 
 BANDS = 24  # as many as the symmetry of a cube can tie
-_SAMPLES, _TURNS = 128, 2
+_SAMPLES, _ALTERNATIONS = 128, 2
 _APART = np.cos(0.12)  # seeds nearer than this are one
-_SETTLED, _FLAT = 1e-9, 1e-13  # Newton's last step, and a gain that is only rounding
+_LAST_STEP, _FLAT = 1e-9, 1e-13  # Newton's last step, and a gain that is only rounding
 _MOST_STEPS = 80
 
 
@@ -55,7 +56,7 @@ def signed(vector: Array) -> Array:
     return vector * jnp.sign(weights.sum(axis=-1, keepdims=True))
 
 
-def _turn(pair: Array, normal: Array) -> tuple[Array, Array]:
+def _softest_partner(pair: Array, normal: Array) -> tuple[Array, Array]:
     """The softest mode for a normal; or, for the tensors transposed, the reverse."""
     values, vectors = generalized_eigh3(*(between(tensor, normal, normal) for tensor in pair))
     return _unit(vectors[:, -1]), values[-1]
@@ -63,9 +64,9 @@ def _turn(pair: Array, normal: Array) -> tuple[Array, Array]:
 
 def _seeds(pair: Array) -> tuple[Array, Array]:
     """The softest normals that lie apart, and the softness at the samples."""
-    both = jnp.stack([pair, pair.transpose(0, 2, 1, 4, 3)] * _TURNS)
+    both = jnp.stack([pair, pair.transpose(0, 2, 1, 4, 3)] * _ALTERNATIONS)
     normals, inverse_load = lax.scan(
-        lambda vectors, pair: jax.vmap(partial(_turn, pair))(vectors),
+        lambda vectors, pair: jax.vmap(partial(_softest_partner, pair))(vectors),
         jnp.asarray(_hemisphere()),
         both,
     )
@@ -77,7 +78,7 @@ def _seeds(pair: Array) -> tuple[Array, Array]:
     return lax.scan(pick, inverse_load[-1], length=BANDS)[1], inverse_load[0]
 
 
-class _Climb(NamedTuple):
+class _Newton(NamedTuple):
     normal: Array
     mode: Array
     inverse_load: Array
@@ -88,7 +89,7 @@ class _Climb(NamedTuple):
     done: Array
 
 
-def _advance(pair: Array, old: _Climb) -> _Climb:
+def _advance(pair: Array, old: _Newton) -> _Newton:
     normal, (s, t) = old.trial, tangents(old.trial)
     sides = jnp.stack(
         [jnp.stack(x) for x in ((normal, s, t, s, s, t), (normal, normal, normal, s, t, t))]
@@ -102,21 +103,22 @@ def _advance(pair: Array, old: _Climb) -> _Climb:
         *eigenvalue_derivatives(2 * loss[1:], 2 * metric[1:], values, vectors),
     )
     is_better = values[-1] >= old.inverse_load - _FLAT * jnp.abs(old.inverse_load)
+    kept = old.normal, old.mode, old.inverse_load, old.gradient, old.curvature
     moved = jnp.linalg.norm(normal - old.normal)
     radius = jnp.where(
         is_better, jnp.clip(2 * moved, old.radius, 0.3), jnp.minimum(moved, old.radius) / 4
     )
-    normal, mode, inverse_load, gradient, curvature = choose(is_better, new, old[:5])
+    normal, mode, inverse_load, gradient, curvature = choose(is_better, new, kept)
     step = trust_region_step(gradient, curvature, radius)
     # On a ring of tied bands the steps stay long, and gain nothing.
     gain = (gradient - curvature @ step / 2) @ step
     is_level = jnp.maximum(jnp.abs(gain), inverse_load - old.inverse_load) <= _FLAT * jnp.abs(
         inverse_load
     )
-    done = ~(jnp.abs(step).max() >= _SETTLED) | is_level
+    done = ~(jnp.abs(step).max() >= _LAST_STEP) | is_level
     trial = _unit(normal + step @ tangents(normal))
     return choose(
-        old.done, old, _Climb(normal, mode, inverse_load, gradient, curvature, trial, radius, done)
+        old.done, old, _Newton(normal, mode, inverse_load, gradient, curvature, trial, radius, done)
     )
 
 
@@ -126,19 +128,16 @@ def softest_normals(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...
     pair = jnp.stack([loss, tensor + load * loss])
     seeds, profile = _seeds(pair)
     ones = jnp.ones(BANDS)
-    start = _Climb(
-        seeds,
-        seeds,
-        -1e300 * ones,
-        seeds[:, :2],
-        jnp.zeros((BANDS, 2, 2)),
-        seeds,
-        0.1 * ones,
-        ones < 0,
+    start = _Newton(
+        normal=seeds,
+        mode=seeds,
+        inverse_load=-1e300 * ones,
+        gradient=seeds[:, :2],
+        curvature=jnp.zeros((BANDS, 2, 2)),
+        trial=seeds,
+        radius=0.1 * ones,
+        done=ones < 0,
     )
-    last, _ = lax.while_loop(
-        lambda state: ~state[0].done.all() & (state[1] < _MOST_STEPS),
-        lambda state: (jax.vmap(partial(_advance, pair))(state[0]), state[1] + 1),
-        (start, jnp.array(0)),
-    )
+    advance = jax.vmap(partial(_advance, pair))
+    last = iterate(advance, start, lambda now: ~now.done.all(), _MOST_STEPS)
     return last.inverse_load, signed(last.normal), signed(last.mode), last.done, profile

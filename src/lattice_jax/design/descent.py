@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,14 @@ def _loss(problem: Problem, terms: Array) -> Array:
     return loss
 
 
+class _Foothold(NamedTuple):
+    """Where each start was when its lattice could last be analysed."""
+
+    points: np.ndarray
+    optimizer_state: Any
+    at: Evaluation
+
+
 def _has_fallen(problem: Problem, before: Evaluation, now: Evaluation) -> np.ndarray:
     """Where a band ceases to exist, or the analysis fails, no slope leads back. Such a step is
     taken again, shorter."""
@@ -83,21 +91,20 @@ def descend(
         return jnp.clip(jnp.where(jnp.isfinite(step), point + step, point), 0, 1), state
 
     state = jax.jit(jax.vmap(optimizer.init))(points)
-    # Where each start last had a foothold: its point, the optimizer's state and the terms there.
-    held: Any = None
-    reach = np.ones((len(points), 1))
+    last: _Foothold | None = None
+    reach = np.ones((len(points), 1))  # The share of the optimizer's step that each start takes.
     for number in range(steps):
         at = evaluate(labels, points)
         if not (kept := [labels.index(label) for label in going_on(number, labels)]):
             break
-        here = points, jax.device_get(state), at
-        if held and not problem.is_first_release:
-            has_fallen = _has_fallen(problem, held[2], at)
-            here = jax.tree.map(partial(_by_row, has_fallen), held, here)
+        here = _Foothold(points, jax.device_get(state), at)
+        if last and not problem.is_first_release:
+            has_fallen = _has_fallen(problem, last.at, at)
+            here = jax.tree.map(partial(_by_row, has_fallen), last, here)
             reach = np.where(has_fallen[:, None], reach / 3, np.minimum(1.25 * reach, 1))
         moved, state = jax.device_get(update(*here))
-        points = np.where(reach < 1, here[0] + reach * (moved - here[0]), moved)
-        points, state, held, reach = take((points, state, here, reach), np.array(kept))
+        points = np.where(reach < 1, here.points + reach * (moved - here.points), moved)
+        points, state, last, reach = take((points, state, here, reach), np.array(kept))
         labels = [labels[place] for place in kept]
 
 

@@ -3,14 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from lattice_jax.design.family import Over
 from lattice_jax.design.goals import TOLERANCE, Goal, Objective, Outcome, QuantityLike, Requirement
+from lattice_jax.design.options import SearchOptions
 from lattice_jax.design.quantities import Custom, as_quantity
-from lattice_jax.design.study import Design, Study, optimize
+from lattice_jax.design.study import Design, Study
 from lattice_jax.design.waves import WaveSpeed
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
@@ -37,6 +38,12 @@ class Front:
     def _repr_html_(self) -> str:
         rows = zip(self.bounds, self.values, self.objectives, strict=True)
         return html_table(["lower bound", self.quantity, self.objective], rows)
+
+
+class _Searched(NamedTuple):
+    design: Design
+    point: np.ndarray
+    level: int  # The number of the lower bound that it was searched for.
 
 
 def _restated(design: Design, place: int, goal: Requirement) -> Design:
@@ -76,8 +83,8 @@ def front(
     levels = real_array("the lower bounds", lower_bounds)
     if levels.ndim != 1 or not 0 < len(levels) <= MOST_POINTS:
         raise InputError(f"a front needs a list of 1 to {MOST_POINTS} lower bounds")
-    options = (optimize.__kwdefaults__ or {}) | options
-    study, levels = Study(build, start, bounds, goals, **options), np.unique(levels)
+    levels = np.unique(levels)
+    study = Study(build, start, bounds, goals, SearchOptions(**options), identity=(levels,))
     aims = [n for n, goal in enumerate(study.goals) if isinstance(goal, Objective)]
     if len(aims) != 1:
         raise InputError("a front needs one objective to trade: give maximize or minimize")
@@ -86,38 +93,41 @@ def front(
     if traded.name == objective.quantity.name and not isinstance(traded, Custom | WaveSpeed):
         raise InputError(f"{traded.name} is the objective; trade it against another quantity")
     required = [Requirement(traded, np.asarray(level), None) for level in levels]
-    found: list[tuple[Design, np.ndarray, int]] = []
+    found: list[_Searched] = []
 
-    def search(number: int, near: np.ndarray | None, rounds: int | None) -> bool:
-        goals = [*study.goals, required[number]]
-        found.append((*study.solve(goals, near, rounds, (levels,)), number))
-        return found[-1][0].interrupted
+    def search(level: int, near: np.ndarray | None, rounds: int | None) -> bool:
+        """Add the design for one bound to `found`, and tell whether Ctrl-C interrupted it."""
+        design, point = study.solve([*study.goals, required[level]], near, rounds)
+        found.append(_Searched(design, point, level))
+        return design.interrupted
 
-    def best(number: int) -> tuple[Design, np.ndarray, int]:
-        def rank(entry: tuple[Design, np.ndarray, int]) -> tuple[Any, ...]:
-            design, is_own = entry[0], entry[2] == number
+    def best(level: int) -> _Searched:
+        """The best of all designs found that meets this bound, or else the bound's own."""
+
+        def rank(entry: _Searched) -> tuple[Any, ...]:
+            design, is_own = entry.design, entry.level == level
             value = design.outcomes[place].value
-            if not (design.met and (is_own or required[number].outcome(value).met)):
+            if not (design.met and (is_own or required[level].outcome(value).met)):
                 return 1, not is_own
             return 0, objective.shortfall(design.outcomes[aims[0]]), -value, not is_own
 
         return min(found, key=rank)
 
     interrupted = False
-    for number in range(len(levels)):
+    for level in range(len(levels)):
         # Once fresh starts have failed at one bound, they are not spent on the higher ones.
-        near, was_met = (found[-1][1], found[-1][0].met) if found else (None, True)
-        if interrupted := search(number, near, None if was_met else 1):
+        near, was_met = (found[-1].point, found[-1].design.met) if found else (None, True)
+        if interrupted := search(level, near, None if was_met else 1):
             break
     count = len(found)
-    for number in reversed(range(count)):
-        (own, *_), (other, point, _) = found[number], best(number)
+    for level in reversed(range(count)):
+        own, (other, point, _) = found[level].design, best(level)
         new, old = (x.outcomes[aims[0]].value for x in (other, own))
         is_beaten = other.met and not (own.met and math.isclose(new, old, rel_tol=TOLERANCE))
-        interrupted = interrupted or (is_beaten and search(number, point, 1))
+        interrupted = interrupted or (is_beaten and search(level, point, 1))
     designs = tuple(
-        design if own == number else _restated(design, place, required[number])
-        for number, (design, _, own) in enumerate(map(best, range(count)))
+        entry.design if entry.level == level else _restated(entry.design, place, required[level])
+        for level, entry in enumerate(map(best, range(count)))
     )
     met = np.array([design.met for design in designs])
     values, objectives = (

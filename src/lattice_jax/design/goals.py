@@ -267,7 +267,8 @@ class First(Goal):
         lead = jnp.log1p(self.margin) + INSIDE
         # The path of a cell that deforms must not end first.
         ends = _log_ratio(
-            _least(waves) if self.kind == "micro" else bands[0], trial.ends_without_mode
+            _least(waves) if self.kind == "micro" else bands[0],
+            trial.path.rival_ends(bifurcations=False),
         )
         ends += TOLERANCE
         if self.kind == "micro":
@@ -321,7 +322,7 @@ class SingleBand(Goal):
 
     def terms(self, trial: Trial) -> list[Array]:
         loads = trial.bands[0]
-        lag = jnp.where(trial.long_waves.peaks.spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
+        lag = jnp.where(trial.long_waves.bands.spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
         return [lag + jnp.log1p(self.margin) + INSIDE]
 
     def shortfall(self, outcome: Outcome) -> float:

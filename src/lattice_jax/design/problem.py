@@ -23,15 +23,22 @@ _SAME_POINT = 1e-6  # on the unit box; other devices round an optimizer's step d
 _SAME_TERMS = 1e-3  # a gap's edges are placed only roughly during the search
 
 
+class _Analysis(NamedTuple):
+    grid: int
+    is_large: bool
+
+
 def _groups(
-    options: tuple[int, bool], goals: Sequence[Goal], lattice: Lattice, parameters: Any
+    options: _Analysis, goals: Sequence[Goal], lattice: Lattice, parameters: Any
 ) -> list[list[Array]]:
     loads = {name.replace("strength", "critical") for goal in goals for name in goal.loads}
-    trial = Trial(lattice, parameters, options[0], {"critical", "short_wave"} <= loads, options[1])
+    trial = Trial(
+        lattice, parameters, options.grid, {"critical", "short_wave"} <= loads, options.is_large
+    )
     return [goal.terms(trial) for goal in goals]
 
 
-def _kernel(options: tuple[int, bool], goals: Sequence[Goal], rows: Any) -> tuple[Array, ...]:
+def _kernel(options: _Analysis, goals: Sequence[Goal], rows: Any) -> tuple[Array, ...]:
     """Terms, their Jacobian by all the numbers of (lattice, parameters), and each term's group."""
 
     def evaluate(row: Any) -> tuple[Array, ...]:
@@ -87,7 +94,7 @@ class Problem:
     def _compute(self, points: np.ndarray) -> Arrays:
         rows, chained = self.family.rows(points)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-        options, cases = (self.grid, self.is_large), len(self.family.cases)
+        options, cases = _Analysis(self.grid, self.is_large), len(self.family.cases)
         with serial_blas():
             terms, jacobian, labels = map_rows(_kernel, options, tuple(self.goals), stacked, 1)
         with np.errstate(invalid="ignore"):

@@ -53,7 +53,7 @@ class Load(Quantity):
             return jnp.concatenate([Load("critical").branches(trial), trial.yields])
         macro = [] if self.name == "short_wave" else [trial.bands[0]]
         waves = [] if self.name == "macro" else [trial.waves(self.name == "short_wave")]
-        others = [trial.ends, trial.near_modes] if self.name == "critical" else []
+        others = [trial.path.rival_ends(), trial.near_modes] if self.name == "critical" else []
         return jnp.concatenate(macro + waves + others)
 
     def value(self, audit: Audit) -> float:

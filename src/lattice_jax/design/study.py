@@ -1,9 +1,7 @@
 """Inverse design: from a user's statement of it to the checked answer."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,16 +15,19 @@ from lattice_jax.design.descent import default_optimizer
 from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
 from lattice_jax.design.goals import Goal, Outcome
 from lattice_jax.design.linear_programs import Restraint, restraints
+from lattice_jax.design.options import SearchOptions
 from lattice_jax.design.problem import Problem
 from lattice_jax.design.search import History, Search, spread
 from lattice_jax.design.shape import shape_goals
+from lattice_jax.design.trial import Audit
 from lattice_jax.design.verdict import (
     Case,
     Verdict,
+    audits_at,
     deforming,
     deforming_warnings,
     model_notes,
-    verify_design,
+    verdict_on,
 )
 from lattice_jax.errors import ConvergenceError, InputError, collected_warnings, located
 from lattice_jax.model.lattice import Lattice, on_host
@@ -38,10 +39,8 @@ from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
 
 _SEARCH_GRIDS, CHECK_GRIDS = (24, 8), (96, 24)  # in the plane, and in space
-_MANY_VARIABLES, _MANY_UNKNOWNS = (
-    10,
-    60,
-)  # beyond either a design is large; the second over all rods
+# A design counts as large beyond this many variables, or this many unknowns summed over the rods.
+_MANY_VARIABLES, _MANY_UNKNOWNS = 10, 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,17 +98,8 @@ class Study:
         start: Any,
         bounds: Any,
         goals: Any,
-        *,
-        optimizer: optax.GradientTransformation | None,
-        starts: int,
-        steps: int,
-        rounds: int,
-        seed: int,
-        polish: bool,
-        grid: int | None,
-        verify_grid: int | None,
-        progress: Callable[[str, int, float], None] | None,
-        journal: Journal | None,
+        options: SearchOptions,
+        identity: tuple[Any, ...] = (),
     ) -> None:
         given = list(goals) if isinstance(goals, Iterable) else [goals]
         self.goals = [goal for goal in given if not isinstance(goal, Over)]
@@ -117,28 +107,29 @@ class Study:
             raise InputError(
                 "goals must come from require, maximize, minimize, first or single_band"
             )
-        self.starts = whole_number("starts", starts, 1, 10_000)
-        self.steps = whole_number("steps", steps, 1, 10**7)
-        self.rounds = whole_number("rounds", rounds, 1, 1000)
-        self.seed = whole_number("seed", seed, 0, 2**63)
+        self.starts = whole_number("starts", options.starts, 1, 10_000)
+        self.steps = whole_number("steps", options.steps, 1, 10**7)
+        self.rounds = whole_number("rounds", options.rounds, 1, 1000)
+        self.seed = whole_number("seed", options.seed, 0, 2**63)
         box, cases = Box(start, bounds), cases_of([x for x in given if isinstance(x, Over)])
-        self.family, self.journal = Family(build, box, cases), journal or NoJournal()
+        self.family, self.journal = Family(build, box, cases), options.journal or NoJournal()
         with collected_warnings():  # those of the answer are given later
             validate_lattice(first := on_host(build(start)))
             for case in filter(None, cases):
                 with located(f"at {case_text(case)}"):
                     validate_lattice(build(self.family.parameters(box.start, case)))
-        self.first, self.polish, self.progress = first, polish, progress
-        self.grid, self.verify_grid = design_grids(first, grid, verify_grid)
-        self.optimizer = optimizer or default_optimizer(self.steps, len(box.free))
+        self.first, self.polish, self.progress = first, options.polish, options.progress
+        self.grid, self.verify_grid = design_grids(first, options.grid, options.verify_grid)
+        self.optimizer = options.optimizer or default_optimizer(self.steps, len(box.free))
         self.random = np.random.default_rng(self.seed)
         self.is_large = (
             len(box.free) > _MANY_VARIABLES
             or len(first.axial) * first.space.unknowns > _MANY_UNKNOWNS
         )
+        self._identity = identity
         self._shape: list[Goal] | None = None
 
-    def _begin(self, goals: list[Goal], also: tuple[Any, ...]) -> list[Goal]:
+    def _begin(self, goals: list[Goal]) -> list[Goal]:
         box, cases = self.family.box, self.family.cases
         points = spread(np.random.default_rng(0), 16, box.start)
         samples = self.family.samples(points)
@@ -146,7 +137,8 @@ class Study:
         names = [(type(goal).__name__, *goal.loads) for goal in goals]
         known_by = samples, box.low, box.high, box.given, names, jax.tree.leaves(goals)
         grids = self.grid, self.verify_grid
-        self.journal.begin(("design", *known_by, (*settings, *grids), *filter(None, cases), *also))
+        others = *filter(None, cases), *self._identity
+        self.journal.begin(("design", *known_by, (*settings, *grids), *others))
         return shape_goals(self.first, samples)
 
     def solve(
@@ -154,7 +146,6 @@ class Study:
         goals: list[Goal],
         near: np.ndarray | None = None,
         rounds: int | None = None,
-        also: tuple[Any, ...] = (),
     ) -> tuple[Design, np.ndarray]:
         """The design and its point. The first round starts only from `near`, if that is given.
         `also` is whatever else a checkpoint is to be known by."""
@@ -162,7 +153,7 @@ class Study:
         search, interrupted = Search(problem, self.verify_grid, self.progress), False
         try:
             if self._shape is None:
-                self._shape = self._begin(goals, also)
+                self._shape = self._begin(goals)
             problem.goals = goals + self._shape
             for number in range(rounds or self.rounds):
                 count = self.starts if near is None or number else 1
@@ -199,13 +190,17 @@ class Study:
     def _as_it_deforms(
         self, design: Design, point: np.ndarray, goals: list[Goal], frozen: Verdict
     ) -> Design:
-        check = partial(verify_design, self.family, point, grid=self.verify_grid, changed=deforming)
+        audits: list[Audit] = []
         try:
-            real = check(goals)
+            # The cell's own warnings are already among the design's notes.
+            with collected_warnings():
+                audits = audits_at(self.family, point, self.verify_grid, deforming)
+                real = verdict_on(self.family, audits, goals)
         except (InputError, ConvergenceError) as error:
             note = f"the goals could not be checked on the cell as it deforms: {error}"
-            with contextlib.suppress(InputError, ConvergenceError):
-                design = dataclasses.replace(design, deformed=check([]).weakest.verified)
+            if audits:
+                weakest = verdict_on(self.family, audits, []).weakest
+                design = dataclasses.replace(design, deformed=weakest.verified)
             return dataclasses.replace(design, notes=(*design.notes, note))
         # The estimate that the frozen model may be off gives way to the fact.
         notes = [note for note in design.notes if FROZEN_ADVICE not in note]
@@ -224,11 +219,11 @@ def optimize(
     goals: Sequence[Goal | Over],
     *,
     optimizer: optax.GradientTransformation | None = None,
-    starts: int = 8,
-    steps: int = 60,
-    rounds: int = 4,
-    seed: int = 0,
-    polish: bool = True,
+    starts: int = SearchOptions.starts,
+    steps: int = SearchOptions.steps,
+    rounds: int = SearchOptions.rounds,
+    seed: int = SearchOptions.seed,
+    polish: bool = SearchOptions.polish,
     grid: int | None = None,
     verify_grid: int | None = None,
     progress: Callable[[str, int, float], None] | None = None,
@@ -248,20 +243,8 @@ def optimize(
     >>> print(result.met, f"{result.parameters['kappa']:.3f}")
     True 0.480
     """
-    study = Study(
-        build,
-        start,
-        bounds,
-        goals,
-        optimizer=optimizer,
-        starts=starts,
-        steps=steps,
-        rounds=rounds,
-        seed=seed,
-        polish=polish,
-        grid=grid,
-        verify_grid=verify_grid,
-        progress=progress,
-        journal=journal,
+    options = SearchOptions(
+        optimizer, starts, steps, rounds, seed, polish, grid, verify_grid, progress, journal
     )
+    study = Study(build, start, bounds, goals, options)
     return study.solve(study.goals)[0]

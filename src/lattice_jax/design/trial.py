@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lattice_jax.buckling.cell_periodic import ends_periodic, following_mode, periodic_load
 from lattice_jax.buckling.critical import search_both
 from lattice_jax.buckling.ellipticity import RIVALS, LongWaveSearch, rival_bands, search_long_waves
 from lattice_jax.buckling.near_modes import near_loads
@@ -15,8 +14,8 @@ from lattice_jax.buckling.report import Stability, stability_report
 from lattice_jax.buckling.yielding import rod_yield_loads
 from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.margins import SINGULAR
-from lattice_jax.paths.path import DeformingPath, LoadPath, follow
+from lattice_jax.paths.follow import follow
+from lattice_jax.paths.load_path import LoadPath, load_of_mode
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.solvers.status import checked_result, nan_if_failed
@@ -55,25 +54,12 @@ class Trial:
         )
 
     @cached_property
-    def ends(self) -> Array:
-        """Loads at which a cell that deforms turns singular, or reaches its greatest strain."""
-        if not isinstance(self.path, DeformingPath):
-            return jnp.zeros(0)
-        return nan_if_failed(self.path.ends, self.path.track.status)
-
-    @property
-    def ends_without_mode(self) -> Array:
-        if not isinstance(self.path, DeformingPath):
-            return self.ends
-        return jnp.where(ends_periodic(self.path), self.ends.at[SINGULAR].set(jnp.inf), self.ends)
-
-    @cached_property
     def yields(self) -> Array:
         return nan_if_failed(*rod_yield_loads(self.path))
 
     def _branches(self, zone: ZoneSearch) -> Array:
         ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
-        follow_each = jax.vmap(following_mode, (None, 0, None, 0))
+        follow_each = jax.vmap(load_of_mode, (None, 0, None, 0))
         return nan_if_failed(follow_each(self.path, zone.load.ravel(), zone.at, ends), zone.status)
 
     def _zone(self, short: bool) -> tuple[ZoneSearch, Array]:
@@ -89,7 +75,7 @@ class Trial:
 
     def waves(self, short: bool) -> Array:
         """Loads of the modes that are not macro."""
-        return jnp.append(self._zone(short)[1], periodic_load(self.path, self.long_waves.periodic))
+        return jnp.append(self._zone(short)[1], self.path.periodic_load(self.long_waves.end))
 
     @cached_property
     def near_modes(self) -> Array:
@@ -103,7 +89,7 @@ class Trial:
 def _band_loads(lattice: Lattice) -> tuple[Array, Array]:
     path = follow(lattice)
     long_waves = search_long_waves(path)
-    (loads, _, _), status = rival_bands(path, long_waves, len(long_waves.peaks.load))
+    (loads, _, _), status = rival_bands(path, long_waves, len(long_waves.bands.load))
     return loads, status
 
 

@@ -30,7 +30,7 @@ class Case(NamedTuple):
 class Verdict(NamedTuple):
     cases: tuple[Case, ...]
     governing: tuple[tuple[int, ...], ...]  # by goal: its worst case, then those that tie with it
-    warned: list[str]
+    warned: tuple[str, ...] = ()
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
@@ -54,23 +54,35 @@ def _governing(goal: Goal, outcomes: list[Outcome]) -> tuple[int, ...]:
     return order[0], *ties
 
 
-def verify_design(
+def audits_at(
     family: Family,
     point: np.ndarray,
-    goals: Sequence[Goal],
     grid: int,
     changed: Callable[[Lattice], Lattice] = lambda lattice: lattice,
-) -> Verdict:
-    cases, warned = [], []
-    for values in family.cases:
-        parameters = family.parameters(point, values)
-        with collected_warnings() as notes:
-            audit = Audit(changed(family.build(parameters)), parameters, grid)
-            outcomes = tuple(goal.check(audit) for goal in goals)
-            cases.append(Case(values, audit.lattice, audit.stability, outcomes))
-        warned += [note for note in notes if note not in warned]
+) -> list[Audit]:
+    """One for each case, with its stability analysed, so that a lattice that fails raises here."""
+    audits = []
+    for case in family.cases:
+        parameters = family.parameters(point, case)
+        audits.append(Audit(changed(family.build(parameters)), parameters, grid))
+        audits[-1].stability  # noqa: B018
+    return audits
+
+
+def verdict_on(family: Family, audits: Sequence[Audit], goals: Sequence[Goal]) -> Verdict:
+    cases = tuple(
+        Case(values, audit.lattice, audit.stability, tuple(goal.check(audit) for goal in goals))
+        for values, audit in zip(family.cases, audits, strict=True)
+    )
     governing = (_governing(goal, [c.outcomes[n] for c in cases]) for n, goal in enumerate(goals))
-    return Verdict(tuple(cases), tuple(governing), warned)
+    return Verdict(cases, tuple(governing))
+
+
+def verify_design(family: Family, point: np.ndarray, goals: Sequence[Goal], grid: int) -> Verdict:
+    """Check every goal in every case, and keep the warnings that arise meanwhile."""
+    with collected_warnings() as warned:
+        verdict = verdict_on(family, audits_at(family, point, grid), goals)
+    return verdict._replace(warned=tuple(warned))
 
 
 def model_notes(verdict: Verdict) -> list[str]:

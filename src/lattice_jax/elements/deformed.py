@@ -127,6 +127,14 @@ class DeformedMembers:
             matrices += jnp.pad(self._hinges()[1], sides)[:, None] * np.eye(len(rows))
         return eliminate_inner(matrices, inner)
 
+    def are_stable(self, eliminated: Eliminated) -> Array:
+        """Whether every rod is stable between clamped ends.
+
+        The energy is a saddle in the rod's force, which gives one negative pivot for each axis. Any
+        further one is a buckling mode.
+        """
+        return (eliminated.negative == self.lattice.space.dimension).all()
+
     def spring_matrices(self) -> Array:
         space = self.lattice.space
         along, length, extension = self._springs()
@@ -136,12 +144,12 @@ class DeformedMembers:
             1, 2
         ) @ space.gap
 
-    def matrices(self, swept: Eliminated) -> Array:
+    def matrices(self, eliminated: Eliminated) -> Array:
         space = self.lattice.space
         measures = rod_measures(self.lattice)
         own = (
             energy_units(self.lattice)[:, None, None]
-            * swept.matrix[:, end_block(space), end_block(space)]
+            * eliminated.matrix[:, end_block(space), end_block(space)]
         )
         whole = jnp.concatenate([measures.swapaxes(1, 2) @ own @ measures, self.spring_matrices()])
         if self.lattice.has_hinges:
@@ -184,10 +192,12 @@ class DeformedMembers:
         return rod_lengths(self.lattice)[:, None, None] * own @ axes
 
 
-def truncation(space: Space, swept: Eliminated, grading: Array) -> Array:
+def truncation(space: Space, eliminated: Eliminated, grading: Array) -> Array:
     """The share of any rod's end stiffness that its two highest bubbles still take away."""
-    diagonal, top = jnp.abs(jnp.diagonal(swept.matrix, axis1=1, axis2=2)), 2 * space.rotations
-    taken = (swept.matrix[:, :top, end_block(space)] ** 2 / diagonal[:, :top, None]).sum(axis=1)
+    diagonal, top = jnp.abs(jnp.diagonal(eliminated.matrix, axis1=1, axis2=2)), 2 * space.rotations
+    taken = (eliminated.matrix[:, :top, end_block(space)] ** 2 / diagonal[:, :top, None]).sum(
+        axis=1
+    )
     ends = diagonal[:, end_block(space)]
     # Next to a pole, a tiny error in its place is a large one in every stiffness that it touches.
     pole = jnp.maximum(ends, ends[:, -top:].max(axis=1, keepdims=True))

@@ -25,7 +25,7 @@ from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import SPACES
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.pytrees import pytree, static, take
-from lattice_jax.solvers.concave import load_from_inverse
+from lattice_jax.solvers.eigenproblems import load_from_inverse
 from lattice_jax.solvers.elimination import eliminate_inner
 from lattice_jax.solvers.implicit import stationary
 from lattice_jax.solvers.status import Status, fail_unless
@@ -69,10 +69,10 @@ def _piece(
     psi, rate, force = cosserat.split_fields(rod, cosserat.values_along(rod, unknowns, xi))
     lengths = lengths_at(xi, rod.grading, weights, span[1] - span[0])
     values = jnp.concatenate([psi, rate * (high - low) / 2, force], axis=1)
-    swept = eliminate_inner(
+    eliminated = eliminate_inner(
         cosserat.second_variation(rod, values, lengths, layout)[None], layout.inner
     )
-    matrix, at = swept.matrix[0], values_at(nodes, degree + 1)
+    matrix, at = eliminated.matrix[0], values_at(nodes, degree + 1)
     # The higher terms of the force are conjugate to the bubbles of the centre line.
     bubbles = np.kron(at @ hierarchy(degree)[2], np.eye(space.dimension)).reshape(
         len(at), space.dimension, -1

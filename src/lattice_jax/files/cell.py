@@ -33,9 +33,9 @@ from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.presets import PRESETS
 from lattice_jax.paths.loading import (
     MAX_STRAIN,
+    apply_stress,
     checked_max_strain,
     checked_stress,
-    under_stress,
 )
 from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
@@ -55,7 +55,6 @@ class CellFile:
     text: str
     entry: CellEntry
     parameters: dict[str, float]
-    is_one_off: bool = False  # see `under_stress`
 
     def _values(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
         values: dict[str, Any] = dict(self.parameters)
@@ -103,7 +102,7 @@ class CellFile:
         if load and load.max_strain is not None:
             with located("load"):
                 limit = checked_max_strain(evaluate(load.max_strain, values, "max_strain"))
-        return under_stress(lattice, stress, bool(load and load.deform), limit, self.is_one_off)
+        return apply_stress(lattice, stress, bool(load and load.deform), limit)
 
     def deforming(self) -> "CellFile":
         """The same file with `deform = true` in its `[load]`."""

@@ -10,17 +10,19 @@ import shutil
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from lattice_jax.batch.journal import Arrays, identifying, map_deforming
 from lattice_jax.errors import InputError, LatticeWarning
 from lattice_jax.files.output import FORMAT, as_arrays, as_text, json_text, write_files
+from lattice_jax.paths.loading import with_preloads_rounded
 
 _SECONDS_BETWEEN_WRITES = 1.0
-Arrays = tuple[np.ndarray, ...]
 
 
 def fingerprint(problem: Any) -> str:
@@ -30,6 +32,18 @@ def fingerprint(problem: Any) -> str:
     for leaf in map(np.asarray, leaves):
         digest.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
     return digest.hexdigest()
+
+
+def _accepted_digests(problem: Any) -> Iterator[str]:
+    """The problem's digest, and then those that a release up to 5294430 may have stored for it.
+
+    Those releases included the preloads of a cell that deforms, however they had been rounded.
+    """
+    yield fingerprint(identifying(problem))
+    yield fingerprint(problem)
+    for is_interpreted in (False, True):
+        rounded = partial(with_preloads_rounded, is_interpreted=is_interpreted)
+        yield fingerprint(map_deforming(rounded, problem))
 
 
 class Checkpoint:
@@ -51,9 +65,9 @@ class Checkpoint:
         return sorted(self.folder.glob("steps-*.npz"))
 
     def begin(self, problem: Any) -> None:
-        record, digest = self.folder / "problem.json", fingerprint(problem)
+        record, digest = self.folder / "problem.json", fingerprint(identifying(problem))
         if self.resume and record.exists():
-            self._check(record, digest)
+            self._check(record, problem)
             paths = self._segment_paths()
             self._stored, self._segments = self._read(paths), len(paths)
         elif self._writes:
@@ -65,15 +79,15 @@ class Checkpoint:
                 warnings.warn(message, LatticeWarning, stacklevel=2)
             write_files(self.folder, {record.name: as_text(json_text({"problem": digest}))})
 
-    def _check(self, record: Path, digest: str) -> None:
+    def _check(self, record: Path, problem: Any) -> None:
         try:
             stored = json.loads(record.read_text())
-            version, problem = stored["format"], stored["problem"]
+            version, digest = stored["format"], stored["problem"]
         except (OSError, ValueError, KeyError, TypeError, RecursionError):
             raise InputError(f"the checkpoint {record} is damaged; run without resuming") from None
         if version != FORMAT:
             raise InputError(f"the checkpoint in {self.folder} has format {version}, not {FORMAT}")
-        if problem != digest:
+        if digest not in _accepted_digests(problem):
             raise InputError(
                 f"the checkpoint in {self.folder} belongs to another problem: the cell, its "
                 "parameters or the options differ. Restore them, or run without resuming"

@@ -15,12 +15,13 @@ from lattice_jax.model.geometry import cell_size, crossing, nearby_pairs, neares
 from lattice_jax.model.lattice import (
     ABSENT,
     HINGES,
-    IN_SPACE,
     NODE_NUMBERS,
+    ROD_NUMBERS,
     Lattice,
     Link,
     Topology,
     converted,
+    declared_shape,
     member_vectors,
     numbers_of,
     on_host,
@@ -234,28 +235,24 @@ def as_drawn(
     for number, rod in enumerate(rods, 1):
         with located(f"rod {number}"):
             extras.append(_rod_numbers(rod, joints, space))
-    sections = {
-        field: stack(field, [own[field] for own in extras], len(rods), *[3] * (field == "up"))
-        for field in (*Section._fields, *IN_SPACE * (space is SPACE))
+    numbers = {
+        "basis": basis,
+        "nodes": list(nodes.values()),
+        "preload": [rod.preload for rod in rods],
+        "spring_stiffness": [spring.stiffness for spring in springs],
     }
+    for name in ROD_NUMBERS:
+        given = [own.get(name) for own in extras]
+        if name in Section._fields or any(value is not None for value in given):
+            numbers[name] = [ABSENT.get(name, ()) if x is None else x for x in given]
+    stacked = {name: stack(name, x, *declared_shape(topology, name)) for name, x in numbers.items()}
     if masses:
         for name in (name for name in masses if name not in index):
             raise InputError(f"masses: there is no node '{name}'; {suggestion(str(name), index)}")
         pairs = [masses.get(name, 0.0) for name in nodes]
         pairs = [pair if isinstance(pair, Sequence) else (pair, 0.0) for pair in pairs]
-        sections |= dict(zip(NODE_NUMBERS, stack("masses", pairs, len(nodes), 2).T, strict=True))
-    for field, absent in ABSENT.items():
-        given = [own.get(field) for own in extras]
-        if any(value is not None for value in given):
-            sections[field] = stack(field, [absent if x is None else x for x in given], len(rods))
-    return Lattice(
-        topology,
-        stack("basis", basis, space.dimension, space.dimension),
-        stack("nodes", list(nodes.values()), len(nodes), space.dimension),
-        preload=stack("preload", [rod.preload for rod in rods], len(rods)),
-        spring_stiffness=stack("stiffness", [s.stiffness for s in springs], len(springs)),
-        **sections,
-    )
+        stacked |= dict(zip(NODE_NUMBERS, stack("masses", pairs, len(nodes), 2).T, strict=True))
+    return Lattice(topology, **stacked)
 
 
 class Joints(NamedTuple):

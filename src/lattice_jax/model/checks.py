@@ -10,8 +10,8 @@ from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, off_l
 from lattice_jax.model.graph import connectivity
 from lattice_jax.model.lattice import (
     ABSENT,
+    FIELDS,
     NODE_NUMBERS,
-    SIGNS,
     Lattice,
     Topology,
     cell_volume,
@@ -69,15 +69,15 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
     for field, values in rod_numbers(lattice).items():
         for rod, value in enumerate(np.asarray(values)):
             for number in np.ravel(value)[np.ravel(value) != ABSENT.get(field)]:
-                check_number(f"{describe(rod)}: {field}", number, SIGNS.get(field, ""))
+                check_number(f"{describe(rod)}: {field}", number, FIELDS[field].sign)
     for field in NODE_NUMBERS:
         for name, value in zip(lattice.node_names, optional(lattice, field), strict=True):
-            check_number(f"node '{name}': {field.removeprefix('node_')}", value, SIGNS[field])
+            check_number(f"node '{name}': {field.removeprefix('node_')}", value, FIELDS[field].sign)
     if lattice.deforms:
-        check_number("max_strain", float(lattice.max_strain), "positive")
+        check_number("max_strain", float(lattice.max_strain), FIELDS["max_strain"].sign)
         check_number("stress", float(np.abs(lattice.stress).max()))
     for member, value in enumerate(np.asarray(lattice.spring_stiffness), len(lattice.axial)):
-        check_number(f"{describe(member)}: stiffness", value, "zero or positive")
+        check_number(f"{describe(member)}: stiffness", value, FIELDS["spring_stiffness"].sign)
     lengths = np.linalg.norm(member_vectors(lattice), axis=1)
     for member in np.flatnonzero(
         lengths <= DEGENERATE * cell_size(np.asarray(lattice.basis))

@@ -1,8 +1,9 @@
 """The lattice: a static topology, and numbers that JAX may trace."""
 
 import dataclasses
+import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,15 @@ from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Float
 
 from lattice_jax.errors import InputError, suggestion
+from lattice_jax.model.fields import (
+    ANY_SIGN,
+    NOT_NEGATIVE,
+    POSITIVE,
+    Growth,
+    Unit,
+    declared_fields,
+    number,
+)
 from lattice_jax.model.unknowns import PLANE, SPACES, Space
 from lattice_jax.runtime.arguments import is_concrete, namespace, real_array
 from lattice_jax.runtime.notebook import picture
@@ -62,48 +72,92 @@ class Topology:
         return f"{kind} ({self.names[start]} to {self.names[end]}{image})"
 
 
+_LENGTH, _FORCE, _MOMENT = Unit(length=1), Unit(force=1), Unit(force=1, length=1)
+_RIGIDITY, _ROTARY = Unit(force=1, length=2), Unit(mass=1, length=2)
+_AREA, _MODULUS, _INERTIA = Growth(area=1), Growth(1, thickness=1), Growth(1, thickness=2)
+_optional = partial(number, default=None)
+_yield_limit = partial(_optional, "rod", sign=POSITIVE, absent=np.inf, affects_buckling=False)
+_point_mass = partial(_optional, "node", sign=NOT_NEGATIVE, absent=0.0, affects_buckling=False)
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Lattice:
-    """A periodic plane or space lattice of preloaded rods and springs; an immutable pytree.
+    """A periodic plane or space lattice of preloaded rods and springs, as an immutable pytree.
 
     Build one with `make_lattice`, `read_cell` or a preset. The gradient of a function of a lattice
     is again a `Lattice`, whose fields hold the derivatives. Fields that are None are not in use.
+    Unless said otherwise, a field has one number for each rod.
+
+    Attributes:
+        topology: Which nodes the rods and springs join. It is static under `jit`.
+        basis: The lattice vectors, as rows.
+        nodes: The coordinates of the nodes, [node, axis].
+        axial: The axial stiffness EA.
+        bending: The bending stiffness EI; in space, that across the thickness.
+        mass: The mass per length.
+        rotary: The rotary inertia per length that goes with `bending`.
+        preload: The axial force at multiplier 1, positive in tension. In a cell that deforms, it
+            is only the linear response to `stress`.
+        spring_stiffness: The stiffness of each spring.
+        shear: The shear stiffness κGA, infinite for a rod that does not deform in shear.
+        torsion: The torsional stiffness GJ, in space.
+        bending_depth: The bending stiffness across the depth, in space.
+        rotary_depth: The rotary inertia per length that goes with `bending_depth`.
+        up: The direction of each rod's depth, [rod, axis]. Zero stands for z, or for x if the rod
+            lies along z.
+        hinge_from: The rotational stiffness between a rod's start and its joint. It is zero for a
+            pin, and infinite for a rigid end.
+        hinge_to: The same at the rod's end.
+        yield_force: The axial force that alone brings the rod to its yield stress.
+        yield_moment: The bending moment that alone does so.
+        yield_moment_depth: The same for bending across the depth.
+        moment: The greatest bending moment at multiplier 1, in a frozen cell that can yield.
+        thickness: The thickness as drawn. Zero stands for √(12 `bending` / `axial`).
+        in_joint: With solid joints, 1 for a spoke and 2 for a ring of the frames that model them.
+        node_mass: The point mass at each node.
+        node_rotary: The rotary inertia at each node.
+        stress: The mean stress at multiplier 1 of a cell that deforms, [axis, axis].
+        max_strain: The mean strain at which the path of a cell that deforms ends.
+        frozen_stress: The stress that a frozen cell's preloads came from. It serves only for
+            warnings, and is not a leaf of the pytree.
     """
 
+    # Each number is declared here alone. Its checks, scaling and copying follow from these lines.
     topology: Topology
-    basis: Float[Array, "2 2"]
-    nodes: Float[Array, "node 2"]
-    axial: Float[Array, " rod"]
-    bending: Float[Array, " rod"]
-    mass: Float[Array, " rod"]
-    rotary: Float[Array, " rod"]
-    preload: Float[Array, " rod"]
-    spring_stiffness: Float[Array, " spring"]
-    shear: Any = None  # [rod]; infinite for a rod that loses nothing to shear
-    torsion: Any = None  # [rod], in space; `bending` and `rotary` are then across the thickness
-    bending_depth: Any = None
-    rotary_depth: Any = None
-    up: Any = None  # [rod, 3]; zero stands for z, or for x if the rod is along z
-    hinge_from: Any = None  # [rod]: rotational stiffness; infinite for a rigid end
-    hinge_to: Any = None
-    yield_force: Any = None  # [rod]: what alone brings a fibre to its yield stress
-    yield_moment: Any = None
-    yield_moment_depth: Any = None
-    moment: Any = None  # [rod]: the greatest at multiplier 1, kept for a frozen cell that can yield
-    thickness: Any = None  # [rod]: as drawn; 0 stands for √(12 B / A)
-    in_joint: Any = None  # [rod]: 1 for a spoke and 2 for a ring of the frames of solid joints
-    node_mass: Any = None
-    node_rotary: Any = None
-    stress: Any = None  # of a cell that deforms, whose `preload` is then only its linear response
-    max_strain: Any = None
-    # What frozen preloads came from. It serves warnings only, and is no leaf.
+    basis: Array = number("axis axis", _LENGTH, ANY_SIGN)
+    nodes: Array = number("node axis", _LENGTH, ANY_SIGN)
+    axial: Array = number("rod", _FORCE, POSITIVE, growth=_AREA)
+    bending: Array = number("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
+    mass: Array = number("rod", Unit(mass=1), NOT_NEGATIVE, growth=_AREA)
+    rotary: Array = number("rod", _ROTARY, NOT_NEGATIVE, growth=_INERTIA)
+    preload: Array = number("rod", _FORCE, ANY_SIGN, is_load=True)
+    spring_stiffness: Array = number("spring", Unit(force=1, length=-1), NOT_NEGATIVE)
+    shear: Any = _optional("rod", _FORCE, POSITIVE, absent=np.inf, growth=_AREA)
+    torsion: Any = _optional("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
+    bending_depth: Any = _optional("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
+    rotary_depth: Any = _optional("rod", _ROTARY, NOT_NEGATIVE, growth=_INERTIA)
+    up: Any = _optional("rod axis", Unit(), ANY_SIGN)
+    hinge_from: Any = _optional("rod", _MOMENT, NOT_NEGATIVE, absent=np.inf)
+    hinge_to: Any = _optional("rod", _MOMENT, NOT_NEGATIVE, absent=np.inf)
+    yield_force: Any = _yield_limit(_FORCE, growth=_AREA)
+    yield_moment: Any = _yield_limit(_MOMENT, growth=_MODULUS)
+    yield_moment_depth: Any = _yield_limit(_MOMENT, growth=_MODULUS)
+    moment: Any = _optional("rod", _MOMENT, NOT_NEGATIVE, absent=0.0, affects_buckling=False)
+    thickness: Any = _optional(
+        "rod", _LENGTH, NOT_NEGATIVE, absent=0.0, growth=Growth(thickness=1), affects_buckling=False
+    )
+    in_joint: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.0)
+    node_mass: Any = _point_mass(Unit(mass=1, length=1))
+    node_rotary: Any = _point_mass(Unit(mass=1, length=3))
+    stress: Any = _optional("axis axis", Unit(force=1, face=-1), ANY_SIGN, is_load=True)
+    max_strain: Any = _optional("", Unit(), POSITIVE)
     frozen_stress: Any = dataclasses.field(default=None, repr=False)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         # Unused fields leave no trace, since checkpoints know a lattice by its structure.
         used = [name for name in OPTIONAL if getattr(self, name) is not None]
-        leaves = [(GetAttrKey(name), getattr(self, name)) for name in (*NUMBERS, *used)]
+        leaves = [(GetAttrKey(name), getattr(self, name)) for name in (*REQUIRED, *used)]
         if not isinstance(self.topology, Topology):  # padded, and so an input like the numbers
             return [*leaves, (GetAttrKey("topology"), self.topology)], (None, *used, "topology")
         return leaves, (self.topology, *used)
@@ -111,7 +165,7 @@ class Lattice:
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Lattice":
         return cls(
-            **{"topology": static[0], **dict(zip(NUMBERS + static[1:], leaves, strict=True))}
+            **{"topology": static[0], **dict(zip(REQUIRED + static[1:], leaves, strict=True))}
         )
 
     @property
@@ -139,14 +193,14 @@ class Lattice:
     def replace(self, **numbers: Any) -> "Lattice":
         """A copy with other numbers, broadcast to the old shapes. Analyses check them."""
         shapes = {name: np.shape(value) for name, value in numbers_of(self).items()}
-        shapes = dict.fromkeys(ABSENT, np.shape(self.axial)) | shapes
-        shapes = dict.fromkeys(NODE_NUMBERS, np.shape(self.nodes)[:-1]) | shapes
+        counts = {"rod": np.shape(self.axial), "node": np.shape(self.nodes)[:-1]}
+        shapes = {name: counts[FIELDS[name].per] for name in ABSENT} | shapes
         if "preload" in numbers and self.deforms:
             raise InputError("a cell that deforms takes its forces from `stress`, not `preload`")
         for name, value in numbers.items():
             if name not in shapes:
                 raise InputError(f"a lattice has no numbers '{name}'; {suggestion(name, shapes)}")
-            array = real_array(name, value, may_be_infinite=name in ABSENT)
+            array = real_array(name, value, may_be_infinite=ABSENT.get(name) == np.inf)
             try:
                 numbers[name] = jnp.asarray(namespace(array).broadcast_to(array, shapes[name]))
             except ValueError:
@@ -156,44 +210,50 @@ class Lattice:
         return dataclasses.replace(self, **numbers)
 
 
-ROD_NUMBERS = ("axial", "bending", "mass", "rotary", "preload")
-NUMBERS = ("basis", "nodes", *ROD_NUMBERS, "spring_stiffness")
-HINGES, NODE_NUMBERS = ("hinge_from", "hinge_to"), ("node_mass", "node_rotary")
-# Optional numbers of rods, and what a rod without one has.
-ABSENT = dict.fromkeys(
-    ("shear", *HINGES, "yield_force", "yield_moment", "yield_moment_depth"), np.inf
-)
-ABSENT |= dict.fromkeys(("moment", "thickness", "in_joint"), 0.0)
-IN_SPACE = ("torsion", "bending_depth", "rotary_depth", "up")
-OPTIONAL = (*ABSENT, *IN_SPACE, *NODE_NUMBERS, "stress", "max_strain")
-SIGNS = dict.fromkeys(
-    ("axial", "bending", "torsion", "bending_depth", "shear", "yield_force", "yield_moment"),
-    "positive",
-)
-SIGNS |= dict.fromkeys(
-    ("mass", "rotary", "rotary_depth", *HINGES, *NODE_NUMBERS), "zero or positive"
-)
-SIGNS |= {"spring_stiffness": "zero or positive", "max_strain": "positive"}
+FIELDS = declared_fields(Lattice)
+REQUIRED = tuple(name for name, field in FIELDS.items() if not field.is_optional)
+OPTIONAL = tuple(name for name, field in FIELDS.items() if field.is_optional)
+ABSENT = {name: field.absent for name, field in FIELDS.items() if field.absent is not None}
+ROD_NUMBERS = tuple(name for name, field in FIELDS.items() if field.per == "rod")
+NODE_NUMBERS = tuple(name for name in OPTIONAL if FIELDS[name].per == "node")
+LOAD_NUMBERS = tuple(name for name, field in FIELDS.items() if field.is_load)
+HINGES = ("hinge_from", "hinge_to")  # In the order of a rod's two ends.
 
 
 def numbers_of(lattice: Lattice) -> dict[str, Any]:
-    named = ((name, getattr(lattice, name)) for name in NUMBERS + OPTIONAL)
-    return {name: value for name, value in named if value is not None}
+    """The numbers that are in use, by name."""
+    return {name: value for name in FIELDS if (value := getattr(lattice, name)) is not None}
 
 
 def rod_numbers(lattice: Lattice) -> dict[str, Any]:
-    return {n: v for n, v in numbers_of(lattice).items() if n in (*ROD_NUMBERS, *ABSENT, *IN_SPACE)}
+    return {name: value for name, value in numbers_of(lattice).items() if name in ROD_NUMBERS}
+
+
+def declared_shape(topology: Topology, name: str) -> tuple[int, ...]:
+    sizes = {
+        "rod": len(topology.rods),
+        "node": len(topology.names),
+        "spring": len(topology.springs),
+        "axis": topology.space.dimension,
+    }
+    return tuple(sizes[axis] for axis in FIELDS[name].axes)
 
 
 def optional(lattice: Lattice, name: str) -> Any:
-    """Optional numbers of the rods or nodes, or what stands for them if they are not in use."""
+    """An optional number of the rods or nodes, or what stands for it if it is not in use."""
     if (numbers := getattr(lattice, name)) is not None:
         return numbers
-    return (
-        np.full(len(lattice.axial), ABSENT[name])
-        if name in ABSENT
-        else np.zeros(len(lattice.nodes))
-    )
+    return np.full(len(lattice.axial if name in ROD_NUMBERS else lattice.nodes), ABSENT[name])
+
+
+def without(lattice: Lattice, *names: str) -> Lattice:
+    """The lattice with these optional numbers out of use."""
+    return dataclasses.replace(lattice, **dict.fromkeys(names))  # type: ignore[arg-type]
+
+
+def without_inert_numbers(lattice: Lattice) -> Lattice:
+    """The lattice without the optional numbers that cannot change an elastic buckling load."""
+    return without(lattice, *(name for name in OPTIONAL if not FIELDS[name].affects_buckling))
 
 
 def converted(lattice: Lattice, convert: Callable[[Any], Any]) -> Lattice:
@@ -205,7 +265,7 @@ def on_host(lattice: Lattice) -> Lattice:
     return converted(lattice, np.asarray)
 
 
-def member_vectors(lattice: Lattice) -> Float[Array, "member 2"]:
+def member_vectors(lattice: Lattice) -> Float[Array, "member axis"]:
     topology = lattice.topology
     reach = topology.cell.astype(float) @ lattice.basis
     return lattice.nodes[topology.end] - lattice.nodes[topology.start] + reach
@@ -234,6 +294,11 @@ def require_plane(lattice: Lattice, what: str) -> None:
         raise InputError(f"{what} is for plane cells only, and this is a space cell")
 
 
+def may_buckle(lattice: Lattice) -> Any:
+    """False if the lattice is frozen and no rod is compressed, so that nothing can happen."""
+    return np.True_ if lattice.deforms else (lattice.preload < 0).any()
+
+
 def density(lattice: Lattice) -> Array:
     mass = (lattice.mass * rod_lengths(lattice)).sum()
     return (mass if lattice.node_mass is None else mass + lattice.node_mass.sum()) / cell_volume(
@@ -246,8 +311,8 @@ def is_physical(lattice: Lattice) -> Array:
     xp, facts = namespace(lattice), [(rod_lengths(lattice) > 0).all(), cell_volume(lattice) > 0]
     for name, numbers in numbers_of(lattice).items():
         is_sound = xp.isfinite(numbers) | (numbers == ABSENT.get(name, 0.0))
-        if name in SIGNS:
-            is_sound &= numbers > 0 if SIGNS[name] == "positive" else numbers >= 0
+        if sign := FIELDS[name].sign:
+            is_sound &= numbers > 0 if sign == POSITIVE else numbers >= 0
         facts.append(is_sound.all())
     return xp.stack(facts).all()
 
@@ -268,30 +333,25 @@ def nondimensional(lattice: Lattice) -> tuple[Lattice, Units]:
         mass += lattice.node_mass.sum() / (length * len(lattice.axial))
     typical = length, abs(lattice.axial).mean(), jnp.where(mass > 0, mass, 1.0)
     length, force, mass = jax.lax.stop_gradient(typical)
-    units = {
-        "basis nodes thickness": length,
-        "axial preload shear yield_force": force,
-        "hinge_from hinge_to yield_moment yield_moment_depth moment": force * length,
-        "bending bending_depth torsion": force * length**2,
-        "spring_stiffness": force / length,
-        "stress": force / length ** (lattice.space.dimension - 1),
-        "mass": mass,
-        "node_mass": mass * length,
-        "rotary rotary_depth": mass * length**2,
-        "node_rotary": mass * length**3,
-    }
-    given = numbers_of(lattice)
+
+    @cache
+    def size_of(unit: Unit) -> Any:
+        power = unit.length + unit.face * (lattice.space.dimension - 1)
+        size = math.prod([force] * unit.force + [mass] * unit.mass)
+        return size * length**power if power >= 0 else size / length**-power
+
     scaled = {
-        n: given[n] / unit for names, unit in units.items() for n in names.split() if n in given
+        name: value / size_of(unit)
+        for name, value in numbers_of(lattice).items()
+        if any(unit := FIELDS[name].unit)
     }
-    return dataclasses.replace(lattice, **scaled), Units(
-        length, force, jnp.sqrt(force / mass) / length
-    )
+    units = Units(length, force, jnp.sqrt(force / mass) / length)
+    return dataclasses.replace(lattice, **scaled), units
 
 
 def loaded(lattice: Lattice, load: Any) -> Lattice:
     """The lattice whose multiplier 1 is this one's `load`."""
-    loads = {n: load * v for n, v in numbers_of(lattice).items() if n in ("preload", "stress")}
+    loads = {n: load * v for n, v in numbers_of(lattice).items() if n in LOAD_NUMBERS}
     return dataclasses.replace(lattice, frozen_stress=None, **loads)
 
 

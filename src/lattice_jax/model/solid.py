@@ -17,6 +17,7 @@ from lattice_jax.model.checks import check_size
 from lattice_jax.model.junction import Arms
 from lattice_jax.model.junction_frame import Frame, fitted_frame
 from lattice_jax.model.lattice import (
+    ABSENT,
     Lattice,
     Topology,
     member_vectors,
@@ -118,7 +119,7 @@ def with_solid_joints(lattice: Lattice, junctions: Junctions) -> Lattice:
         "in_joint": (none + 1, none + 2),
     }
     numbers = {
-        name: xp.concatenate([values, *in_frames.get(name, [none + np.inf] * 2)])
+        name: xp.concatenate([values, *in_frames.get(name, [none + ABSENT.get(name, np.nan)] * 2)])
         for name, values in own.items()
     }
     source = np.append(np.arange(len(lattice.nodes)), np.full(len(ends), -1))

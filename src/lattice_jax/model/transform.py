@@ -1,5 +1,6 @@
-"""Other cells of the same lattice: more nodes along the rods, or several cells as one."""
+"""Lattices made from another: with more nodes on the rods, more cells, or other sizes of rod."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from itertools import product
@@ -10,14 +11,18 @@ import numpy as np
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import MOST_NODES, check_size
 from lattice_jax.model.lattice import (
+    FIELDS,
     Lattice,
     Link,
     Topology,
     in_pieces,
     member_vectors,
+    optional,
+    rod_numbers,
     with_nodes_of,
     with_rods_of,
 )
+from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
 
 
@@ -83,3 +88,18 @@ def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
         spring_stiffness=jnp.tile(lattice.spring_stiffness, total),
         **with_nodes_of(lattice, np.tile(np.arange(count), total)),
     )
+
+
+def resized(lattice: Lattice, factor: np.ndarray) -> Lattice:
+    """The lattice with each rod's section scaled by its `factor`; for a lattice on the host.
+
+    A strip in the plane changes in thickness alone, and any other section in both directions.
+    """
+    is_strip = (optional(lattice, "thickness") == 0) & (lattice.space is PLANE)
+    area = np.where(is_strip, factor, factor**2)
+    grown = {
+        name: value * (area**growth.area * factor**growth.thickness)
+        for name, value in rod_numbers(lattice).items()
+        if any(growth := FIELDS[name].growth)
+    }
+    return dataclasses.replace(lattice, **grown)

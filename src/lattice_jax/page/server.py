@@ -1,7 +1,6 @@
 """The page's server. It listens on loopback, answers only its own page, and writes no file."""
 
 import contextlib
-import dataclasses
 import json
 import threading
 import webbrowser
@@ -34,7 +33,7 @@ class Page(ThreadingHTTPServer):
         own, plotly = resources.files(__package__), resources.files(extra("plotly", "the page"))
         self.files = {f"/{name}": own / name for name in ("page.js", "page.css")}
         self.files |= {"/": own / "page.html", "/plotly.js": plotly / "package_data/plotly.min.js"}
-        self.cell = dataclasses.replace(cell, is_one_off=False)
+        self.cell = self._shown = cell
         self._busy = threading.Lock()  # warnings are gathered for the whole process
         self.sliders = views.sliders(cell)
         try:
@@ -55,9 +54,12 @@ class Page(ThreadingHTTPServer):
         with self._busy, collected_warnings():
             cell = self.cell.at(given)
             if question == "/state":
+                self._shown = cell
                 with serial_blas():
                     return views.state(cell) | {"parameters": cell.parameters}
-            lattice = cell.lattice  # a cell that is not valid is not saved either
+            if cell.parameters == self._shown.parameters:
+                cell = self._shown  # Its lattice is already built.
+            lattice = cell.lattice  # This refuses a cell that is not valid, so none is saved.
         # A chart does not hold up the next move of a slider.
         if question == "/surface":
             return views.surface(lattice, request.get("eta"))

@@ -16,9 +16,12 @@ from lattice_jax.files.expressions import folded, names_in, resolve
 from lattice_jax.model.lattice import Lattice, rod_lengths
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.model.validity import thicknesses
+from lattice_jax.paths.follow import state_from
+from lattice_jax.paths.load_path import Deformation
+from lattice_jax.paths.shapes import shape_of
 from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.plot.cells import legible_across, square_of
-from lattice_jax.plot.drawing import drawing
+from lattice_jax.plot.drawing import Drawing, drawing, wave_motion
 from lattice_jax.plot.space import legible_rods, placed, plane_in_box
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.waves.brillouin import band_path
@@ -63,11 +66,12 @@ def sliders(cell: CellFile) -> list[dict[str, Any]]:
     return found
 
 
-def _scene(lattice: Lattice, report: Stability) -> dict[str, Any]:
+def _scene(lattice: Lattice, report: Stability, deformation: Deformation | None) -> dict[str, Any]:
     """Rods about the origin, in units of the view's half width."""
     critical, dimension = report.critical, lattice.space.dimension
     load = critical.multiplier if np.isfinite(critical.multiplier) else 0.0
-    drawn = drawing(lattice, load)
+    state = state_from(lattice, load, deformation)
+    drawn = Drawing(*shape_of(state))
     if dimension == 2:
         cells, centre, half = square_of(drawn.lattice, legible_across(drawn.lattice, 6))
         count = len(drawn.rods)
@@ -82,15 +86,9 @@ def _scene(lattice: Lattice, report: Stability) -> dict[str, Any]:
         centre, half = limits.mean(axis=1), 0.55 * np.linalg.norm(np.ptp(limits, axis=1))
     moved = lines
     if critical.eta is not None:
-        mode = critical_shape(lattice, report)
-        motion = (
-            np.asarray(mode.rods)[rods] * np.exp(1j * cells @ np.asarray(mode.eta))[:, None, None]
-        )
-        motion = max(motion.real, motion.imag, key=lambda part: np.abs(part).max())
-        moved = (
-            lines
-            + 0.18 * np.mean(rod_lengths(drawn.lattice)) / (np.abs(motion).max() or 1.0) * motion
-        )
+        mode = critical_shape(state, report)
+        size = 0.18 * np.mean(rod_lengths(drawn.lattice))
+        moved = lines + size * wave_motion(mode.rods, mode.eta, cells, rods)
     elif load:
         lines = placed(drawing(lattice), cells, rods)
     tied = (
@@ -119,9 +117,9 @@ def state(cell: CellFile) -> dict[str, Any]:
         # Not `stability`: a program of the cell's own size is several times quicker, and the
         # further checks might stop to compile while a slider moves.
         validate_lattice(lattice)
-        found = instabilities(lattice, checked_grid(None, lattice.space.dimension))
-        report = report_of(lattice, jax.device_get(found))
-        scene = _scene(lattice, report)
+        found = jax.device_get(instabilities(lattice, checked_grid(None, lattice.space.dimension)))
+        report = report_of(lattice, found)
+        scene = _scene(lattice, report, found.deformation)
     return {
         "multiplier": report.critical.multiplier,
         "kind": report.critical.kind,

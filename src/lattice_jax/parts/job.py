@@ -4,7 +4,6 @@ A rod that leaves the block ends on a copy of a node inside it. Equations tie th
 the mean strain, whose components are the unknowns of further nodes that carry the stress.
 """
 
-import dataclasses
 import itertools
 import math
 from typing import Any
@@ -13,16 +12,17 @@ import numpy as np
 
 from lattice_jax.buckling.report import stability_report
 from lattice_jax.drawings.cards import STUBS, as_beam, noted_lines
-from lattice_jax.errors import InputError
+from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.files.output import plain
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.geometry import cell_size
-from lattice_jax.model.lattice import rod_lengths
+from lattice_jax.model.lattice import rod_lengths, without_inert_numbers
 from lattice_jax.model.materials import Section
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.block import Block
-from lattice_jax.paths.loading import axial_forces
+from lattice_jax.paths.loading import apply_stress, axial_forces
 from lattice_jax.paths.state import axial_stress
+from lattice_jax.runtime.quick_start import quick_start
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
 
@@ -137,16 +137,13 @@ def _stub_lines(mesh: _Mesh, block: Block, first: int) -> list[str]:
 
 def _load_scale(block: Block) -> tuple[float, float]:
     """Our critical multiplier for this model, and a power of ten that puts it among `_FACTORS`."""
-    stress = block.cell.stress()
-    frozen = (
-        block.rods
-        if stress is None
-        else block.rods.replace(preload=axial_forces(block.rods, stress))
-    )
-    frozen = dataclasses.replace(frozen, yield_force=None)
-    critical = stability_report(
-        frozen, checked_grid(None, len(block.basis)), True
-    ).critical.multiplier
+    stress, frozen = block.cell.stress(), without_inert_numbers(block.rods)
+    # The cell's own warnings were given when it was read.
+    with quick_start(), collected_warnings():
+        frozen = frozen if stress is None else apply_stress(frozen, stress)
+        critical = stability_report(
+            frozen, checked_grid(None, len(block.basis))
+        ).critical.multiplier
     if np.isinf(critical):
         raise InputError("no rod is compressed, so there is nothing for a job to buckle")
     is_found = _FACTORS[0] <= critical <= _FACTORS[1]

@@ -1,8 +1,9 @@
-"""The equilibria of a cell from rest to the end of its path, by steps in the load.
+"""The equilibrium path of a cell, from rest to its first critical point, by continuation.
 
-A step stops short of where any margin is due to vanish, and counts only if Newton's method stays
-among stable shapes and lands where the rates at both ends say that it can. So the steps close in on
-a bifurcation or a fold, and shrink to pass through a sharp bend.
+The load is the parameter. Each step has a tangent predictor and a Newton corrector (Allgower and
+Georg, 1990). It stops short of where any stability margin is due to vanish. It is accepted only if
+Newton's method stays among stable configurations, and moves no further than the rates at both ends
+allow. So the steps close in on a bifurcation or a limit point, and shrink to pass a sharp bend.
 """
 
 import enum
@@ -11,47 +12,65 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from lattice_jax.assembly.constraints import mean_strain
 from lattice_jax.assembly.rounding import contrast
 from lattice_jax.elements.deformed import rod_layout
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.equilibrium import Settled, Shape, at_rest, bent_members, settle
-from lattice_jax.paths.margins import MODES, SINGULAR, STRAINED, Outlook, look_ahead
+from lattice_jax.paths.equilibrium import (
+    Configuration,
+    EquilibriumPoint,
+    newton_equilibrium,
+    periodic_cell,
+)
+from lattice_jax.paths.margins import MODES, SINGULAR, STRAINED, Forecast, forecast
 from lattice_jax.runtime.lapack import sequential_on_cpu
+from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.pytrees import choose, take
 from lattice_jax.solvers.implicit import not_differentiated
 from lattice_jax.solvers.status import Status, fail_unless, worst_status
 from lattice_jax.solvers.tolerances import EPSILON, TIE
 
-KNOTS = 256
-_MOST_ATTEMPTS = 4 * KNOTS
-_APPROACH = 0.9  # of the distance to a singular shape
-_MOST_TURN, _MOST_STRAIN, _MOST_GROWTH = 0.15, 0.05, 4.0  # in one step
-_MOST_LEAP = 1.5  # a step's length over those limits, and over what its two rates allow
-# Distances at which the rest is extrapolated. A shape changes as the root of that to a fold.
-_AT_BIFURCATION, _AT_FOLD, _AT_STRAIN = 1e-6, 1e-10, 1e-7
-_STUCK, _ALL_BUT_THERE = 1e-13, 1e-4  # a step that is no step, and a distance that then serves
-_FOLDING = 1.4  # the distance falls as fast as the load rises before a bifurcation; twice at a fold
-_STRAINED_MODE = 1e-4  # share of mean strain from which a mode is the cell's snap
-_SHARP, _PASSED = 5.0, 0.6  # a bend: tangent over secant rate peaks above this, then falls so far
+_MOST_STEPS = 256
+_MOST_ATTEMPTS = 4 * _MOST_STEPS
+_APPROACH = 0.9  # A step covers at most this share of the way to a singular stiffness.
+_MOST_ROTATION, _MOST_STRAIN = 0.15, 0.05  # These limit the predictor of one step.
+_MOST_GROWTH = 4.0  # A step is at most this many times as long as the last.
+_MOST_LEAP = 1.5  # The corrector may exceed those limits, and what the rates allow, by this factor.
+# The continuation ends this near to a critical point, relatively, and the rest is extrapolated. It
+# goes nearer to a limit point, where the configuration varies as the square root of the distance.
+_AT_BIFURCATION, _AT_LIMIT_POINT, _AT_STRAIN = 1e-6, 1e-10, 1e-7
+_SHORTEST_STEP = 1e-13  # Below this share of the load, the continuation is stuck.
+_NEAR_ENOUGH = 1e-4  # If it is stuck this near to a critical point, that point is the path's end.
+# The forecast distance to a singular stiffness falls by some amount for each unit of load. That
+# `approach_rate` is 1 before a bifurcation and 2 before a limit point, and this tells them apart.
+_LIMIT_POINT_RATE = 1.4
+_STRAINED_MODE = 1e-4  # A critical mode with this share of mean strain is a snap of the whole cell.
+# The path has a sharp bend where the tangent compliance over the secant one peaks above the first
+# number, and then falls to the second's share of that peak.
+_SHARP, _PASSED = 5.0, 0.6
 _MOST_TRUNCATION = 1e-4
 
 
 class Ending(enum.IntEnum):
-    OPEN = 0  # there is no load, or the path was not followed to its end
-    PERIODIC = 1
-    LIMIT = 2
-    STRAIN = 3
+    """Why the path ends."""
+
+    OPEN = 0  # There is no load, or the path was not followed to its end.
+    PERIODIC = 1  # The cell bifurcates with its own period.
+    LIMIT = 2  # The cell reaches a limit point, and snaps.
+    STRAIN = 3  # The mean strain reaches `max_strain`.
 
 
-class Track(NamedTuple):
-    loads: Array  # [knot], ascending; infinite where unused
-    shapes: Shape  # [knot, ...]
-    last: Array
-    outlook: Outlook  # from the last knot
+class Continuation(NamedTuple):
+    """The accepted steps along the path, and how it ends."""
+
+    loads: Array  # [step], ascending. Unused places are infinite.
+    configurations: Configuration  # With a first axis of steps.
+    last: Array  # The number of the last step.
+    forecast: Forecast  # From the last step.
     ending: Array
-    bend: Array  # the load of the first sharp bend, or infinity
+    bend: Array  # The load at the first sharp bend, or infinity.
     status: Array
 
     @property
@@ -61,136 +80,164 @@ class Track(NamedTuple):
     @property
     def ends(self) -> Array:
         """The load at which each margin vanishes. Only the least is exact."""
-        return self.reached + self.outlook.distances
+        return self.reached + self.forecast.distances
 
     @property
     def is_tied(self) -> Array:
         ends = jnp.sort(self.ends)
         return ends[1] < ends[0] * (1 + TIE)
 
-    def guess(self, load: Array) -> Shape:
-        """On the chord between two knots, which unlike a spline cannot overshoot in a bend."""
+    def guess(self, load: Array) -> Configuration:
+        """Interpolate between two steps, linearly, since a spline could overshoot in a bend."""
         after = jnp.clip((self.loads < load).sum(), 0, self.last)
         before = jnp.maximum(after - 1, 0)
         low, high = self.loads[before], self.loads[after]
         share = jnp.where(high > low, (load - low) / (high - low), 0.0)
-        return jax.tree.map(lambda x: x[before] + share * (x[after] - x[before]), self.shapes)
+        return jax.tree.map(
+            lambda x: x[before] + share * (x[after] - x[before]), self.configurations
+        )
 
 
-class _Walk(NamedTuple):
-    """At the last knot that was accepted."""
+class _BendDetector(NamedTuple):
+    peak: Array  # The greatest tangent compliance over the secant one so far.
+    peak_load: Array
+    bend: Array  # The load at the first sharp bend, or infinity.
 
+    def updated(self, load: Array, point: EquilibriumPoint) -> "_BendDetector":
+        ratio = load * jnp.linalg.norm(point.rate.free) / jnp.linalg.norm(point.configuration.free)
+        has_bent = (self.peak > _SHARP) & (ratio < _PASSED * self.peak) & jnp.isinf(self.bend)
+        peak, peak_load = choose(ratio > self.peak, (ratio, load), (self.peak, self.peak_load))
+        return _BendDetector(peak, peak_load, jnp.where(has_bent, self.peak_load, self.bend))
+
+
+class _Step(NamedTuple):
+    """The last step that was accepted, and the load to try next."""
+
+    number: Array
     load: Array
-    settled: Settled
-    outlook: Outlook
-    last: Array
+    point: EquilibriumPoint
+    forecast: Forecast
+    approach_rate: Array
+    bends: _BendDetector
     trial: Array
-    pace: Array  # how fast the distance to a singular shape falls with the load
-    peak: Array  # the greatest tangent over secant rate so far, and its load
-    bend: Array
     arrived: Array
 
 
-def _to_singular(outlook: Outlook) -> Array:
-    return outlook.distances[SINGULAR].min()
+class _Progress(NamedTuple):
+    step: _Step
+    loads: Array
+    configurations: Configuration
+    has_started: Array
 
 
-def _longest_step(lattice: Lattice, rate: Shape) -> Array:
-    space = lattice.space
-    is_turn = np.tile(~space.is_translation, len(lattice.nodes))[space.dimension :]
-    turns = jnp.append(
-        rate.cell[: -space.strains][is_turn],
-        rate.inner.at[:, rod_layout(space).bubbles : rod_layout(space).inner].set(0),
+def _longest_step(lattice: Lattice, rate: Configuration) -> Array:
+    """The step in load at which the predictor reaches its limit of rotation or of strain."""
+    space, rod = lattice.space, rod_layout(lattice.space)
+    is_rotation = np.tile(~space.is_translation, len(lattice.nodes))[space.dimension :]
+    rotations = jnp.append(
+        rate.free[: -space.strains][is_rotation], rate.inner.at[:, rod.bubbles : rod.inner].set(0)
     )
-    strain = (
-        jnp.minimum(_MOST_STRAIN, lattice.max_strain) / jnp.abs(rate.strain(lattice.space)).max()
+    strain = jnp.abs(mean_strain(space, rate.free)).max()
+    return jnp.minimum(
+        _MOST_ROTATION / jnp.abs(rotations).max(),
+        jnp.minimum(_MOST_STRAIN, lattice.max_strain) / strain,
     )
-    return jnp.minimum(_MOST_TURN / jnp.abs(turns).max(), strain)
 
 
-def _advanced(lattice: Lattice, old: _Walk, new: Settled, outlook: Outlook, until: Any) -> _Walk:
-    load, step = old.trial, old.trial - old.load
-    singular, to_strain = _to_singular(outlook), outlook.distances[STRAINED].min()
-    pace = jnp.nan_to_num((_to_singular(old.outlook) - singular) / step, nan=1, posinf=1, neginf=1)
-    # Very unequal stiffnesses leave a small eigenvalue fewer digits.
-    near = jnp.clip(100 * EPSILON * contrast(lattice), _AT_BIFURCATION, _ALL_BUT_THERE)
-    near *= jnp.where(pace > _FOLDING, _AT_FOLD / _AT_BIFURCATION, 1.0)
+def _accepted(
+    lattice: Lattice, old: _Step, point: EquilibriumPoint, ahead: Forecast, until: Any
+) -> _Step:
+    """The step to the equilibrium at `old.trial`, with the next trial."""
+    load, length = old.trial, old.trial - old.load
+    to_singular, to_strain = ahead.distances[SINGULAR].min(), ahead.distances[STRAINED].min()
+    rate = (old.forecast.distances[SINGULAR].min() - to_singular) / length
+    rate = jnp.nan_to_num(rate, nan=1, posinf=1, neginf=1)
+    # Very unequal stiffnesses leave a small eigenvalue fewer digits, so the path ends sooner.
+    near = jnp.clip(100 * EPSILON * contrast(lattice), _AT_BIFURCATION, _NEAR_ENOUGH)
+    near *= jnp.where(rate > _LIMIT_POINT_RATE, _AT_LIMIT_POINT / _AT_BIFURCATION, 1.0)
     is_within = to_strain >= -_AT_STRAIN * load
-    arrived = is_within & ((singular < near * load) | (to_strain < _AT_STRAIN * load))
-    ahead = jnp.minimum(_APPROACH * singular / jnp.clip(pace, 1, 2), to_strain)
-    ahead = jnp.minimum(ahead, _longest_step(lattice, new.rate))
-    ahead = jnp.minimum(ahead, jnp.where(step > 0, _MOST_GROWTH * step, jnp.inf))
-    trial = jnp.minimum(load + jnp.maximum(ahead, -_APPROACH * jnp.abs(step)), until)
+    arrived = is_within & ((to_singular < near * load) | (to_strain < _AT_STRAIN * load))
+    advance = jnp.minimum(_APPROACH * to_singular / jnp.clip(rate, 1, 2), to_strain)
+    advance = jnp.minimum(advance, _longest_step(lattice, point.rate))
+    advance = jnp.minimum(advance, jnp.where(length > 0, _MOST_GROWTH * length, jnp.inf))
+    trial = jnp.minimum(load + jnp.maximum(advance, -_APPROACH * jnp.abs(length)), until)
     arrived |= (is_within & (load >= until)) | jnp.isinf(trial)
-    haste = load * jnp.linalg.norm(new.rate.cell) / jnp.linalg.norm(new.shape.cell)
-    has_bent = (old.peak[0] > _SHARP) & (haste < _PASSED * old.peak[0]) & jnp.isinf(old.bend)
-    peak = jnp.where(haste > old.peak[0], jnp.stack([haste, load]), old.peak)
-    bend = jnp.where(has_bent, old.peak[1], old.bend)
-    # A step back from beyond the greatest strain replaces its knot.
-    last = old.last + (step >= 0)
-    return _Walk(load, new, outlook, last, trial, pace, peak, bend, arrived)
+    # A step back, after one that overshot `max_strain`, replaces that one.
+    number = old.number + (length >= 0)
+    return _Step(number, load, point, ahead, rate, old.bends.updated(load, point), trial, arrived)
 
 
-def _ending(lattice: Lattice, walk: _Walk) -> tuple[Outlook, Array]:
-    distances = walk.outlook.distances
-    # Before a double root of a rod's determinant the pace is a half.
-    distances = distances.at[SINGULAR].divide(jnp.clip(walk.pace, 0.5, 2))
-    first, strained = jnp.argmin(distances), walk.outlook.watch.modes[-lattice.space.strains :, 0]
-    snaps = (first < MODES) & ((walk.pace > _FOLDING) | (abs(strained).max() > _STRAINED_MODE))
+def _attempt(lattice: Lattice, old: _Step, until: Any) -> _Step:
+    """Try the next load. If that fails, keep the old step and halve the way to the trial."""
+    problem, (before, rate), length = periodic_cell(lattice), old.point, old.trial - old.load
+    guess = before.plus(rate, length)
+    guess = guess._replace(grading=problem.members(old.trial, guess).needed_grading())
+    point = newton_equilibrium(problem, old.trial, guess)
+    ahead, change = forecast(lattice, point), point.configuration.plus(before, -1.0)
+    # A longer move than the rates at both ends explain is a jump to another branch.
+    fastest = jnp.maximum(*(jnp.linalg.norm(x.free) for x in (rate, point.rate)))
+    allowed = _MOST_LEAP * jnp.abs(length) * fastest + _AT_LIMIT_POINT
+    is_continuous = jnp.linalg.norm(change.free) <= allowed
+    is_continuous &= _longest_step(lattice, change) >= 1 / _MOST_LEAP
+    return choose(
+        ahead.is_stable & is_continuous,
+        _accepted(lattice, old, point, ahead, until),
+        old._replace(trial=old.load + length / 2),
+    )
+
+
+def _ending(lattice: Lattice, step: _Step) -> tuple[Forecast, Array]:
+    """The last forecast, corrected by the rate of approach, and the kind of the path's end."""
+    # The rate is as low as one half where a rod is about to buckle in two planes at once, since
+    # its determinant then has a double root.
+    distances = step.forecast.distances.at[SINGULAR].divide(jnp.clip(step.approach_rate, 0.5, 2))
+    first, strain = jnp.argmin(distances), step.forecast.watched.modes[-lattice.space.strains :, 0]
+    is_limit = (step.approach_rate > _LIMIT_POINT_RATE) | (abs(strain).max() > _STRAINED_MODE)
     ending = jnp.select(
-        [~(distances[first] < _ALL_BUT_THERE * walk.load), first > MODES, snaps],
+        [~(distances[first] < _NEAR_ENOUGH * step.load), first > MODES, (first < MODES) & is_limit],
         [Ending.OPEN, Ending.STRAIN, Ending.LIMIT],
         Ending.PERIODIC,
     )
-    return walk.outlook._replace(distances=distances), ending
+    return step.forecast._replace(distances=distances), ending
 
 
 @not_differentiated
 @sequential_on_cpu
 @jax.jit
-def track(lattice: Lattice, until: Any) -> Track:
-    """For a lattice in its own units, and no further than the multiplier `until`."""
-    State = tuple[_Walk, Array, Shape, Array]
+def continue_from_rest(lattice: Lattice, until: Any) -> Continuation:
+    """Follow a lattice, in its own units, to the end of its path or to the multiplier `until`."""
 
-    def attempt(state: State) -> State:
-        walk, loads, shapes, attempts = state
-        (shape, rate), step = walk.settled, walk.trial - walk.load
-        guess = shape.plus(rate, step)
-        guess = guess._replace(grading=bent_members(lattice, guess).needed_grading())
-        new = settle(lattice, walk.trial, guess)
-        outlook = look_ahead(lattice, new)
-        fastest = jnp.maximum(*(jnp.linalg.norm(x.cell) for x in (rate, new.rate)))
-        moved = jnp.linalg.norm(new.shape.cell - shape.cell)
-        is_continuous = moved <= _MOST_LEAP * jnp.abs(step) * fastest + _AT_FOLD
-        is_continuous &= _longest_step(lattice, new.shape.plus(shape, -1.0)) >= 1 / _MOST_LEAP
-        walk = choose(
-            outlook.is_stable & is_continuous,
-            _advanced(lattice, walk, new, outlook, until),
-            walk._replace(trial=walk.load + step / 2),
+    def advance(now: _Progress) -> _Progress:
+        step = _attempt(lattice, now.step, until)
+        loads, configurations = jax.tree.map(
+            lambda table, row: table.at[step.number].set(row),
+            (now.loads, now.configurations),
+            (step.load, step.point.configuration),
         )
-        shapes = jax.tree.map(lambda a, b: a.at[walk.last].set(b), shapes, walk.settled.shape)
-        return walk, loads.at[walk.last].set(walk.load), shapes, attempts + 1
+        return _Progress(step, loads, configurations, jnp.array(True))
 
-    def goes_on(state: State) -> Array:
-        walk, attempts = state[0], state[3]
-        can_move = (attempts == 0) | (jnp.abs(walk.trial - walk.load) > _STUCK * walk.load)
-        return ~walk.arrived & can_move & (walk.last < KNOTS - 1) & (attempts < _MOST_ATTEMPTS)
+    def goes_on(now: _Progress) -> Array:
+        step = now.step
+        can_move = ~now.has_started | (jnp.abs(step.trial - step.load) > _SHORTEST_STEP * step.load)
+        return ~step.arrived & can_move & (step.number < _MOST_STEPS - 1)
 
-    rest, zero, never = at_rest(lattice), jnp.zeros(()), jnp.full((), jnp.inf, float)
-    settled = Settled(rest, rest)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(look_ahead, lattice, settled))
-    start = _Walk(
-        zero, settled, blank, jnp.array(-1), zero, zero, jnp.zeros(2), never, jnp.array(False)
+    # The first attempt is at zero load, and finds the rate and the forecast there.
+    rest, zero, no = periodic_cell(lattice).at_rest(), jnp.zeros(()), jnp.array(False)
+    point, never = EquilibriumPoint(rest, rest), jnp.full((), jnp.inf, float)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(forecast, lattice, point))
+    start = _Step(
+        jnp.array(-1), zero, point, blank, zero, _BendDetector(zero, zero, never), zero, no
     )
-    table = take(jax.tree.map(lambda x: x[None], rest), np.zeros(KNOTS, int))
-    walk, loads, shapes, _ = lax.while_loop(
-        goes_on, attempt, (start, jnp.full(KNOTS, never), table, jnp.array(0))
-    )
-    outlook, ending = _ending(lattice, walk)
+    table = take(jax.tree.map(lambda x: x[None], rest), np.zeros(_MOST_STEPS, int))
+    first = _Progress(start, jnp.full(_MOST_STEPS, never), table, no)
+    step, loads, configurations, _ = iterate(advance, first, goes_on, _MOST_ATTEMPTS)
+    ahead, ending = _ending(lattice, step)
     status = worst_status(
-        fail_unless(walk.arrived | (ending != Ending.OPEN), Status.STEP_LIMIT),
-        fail_unless(outlook.truncation <= _MOST_TRUNCATION, Status.UNRESOLVED),
-        fail_unless(walk.last >= 0, Status.MECHANISM),
+        fail_unless(step.arrived | (ending != Ending.OPEN), Status.STEP_LIMIT),
+        fail_unless(ahead.truncation <= _MOST_TRUNCATION, Status.UNRESOLVED),
+        fail_unless(step.number >= 0, Status.MECHANISM),
     )
-    loads = loads.at[0].set(0.0).at[-1].set(jnp.where(walk.last < 0, never, loads[-1]))
-    return Track(loads, shapes, jnp.maximum(walk.last, 0), outlook, ending, walk.bend, status)
+    # If even the first attempt failed, its number of -1 has written into the last place.
+    loads = loads.at[0].set(0.0).at[-1].set(jnp.where(step.number < 0, never, loads[-1]))
+    last = jnp.maximum(step.number, 0)
+    return Continuation(loads, configurations, last, ahead, ending, step.bends.bend, status)

@@ -1,13 +1,17 @@
-"""Equilibrium of a cell that deforms, by Newton's method. Lattices here are in their own units."""
+"""The equilibrium of deformed rods: the residual, the tangent stiffness, and Newton's method.
 
-from functools import partial
+Nothing here knows how the joints are held and loaded, which is up to the `Constraints`, nor how a
+linear system is solved, which is up to a `Factorization`. Lattices are in their own units.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lattice_jax.assembly.matrices import strain_matrix, strained_motions
+from lattice_jax.assembly.constraints import Constraints, PeriodicStretch
 from lattice_jax.elements.deformed import (
     DeformedMembers,
     end_block,
@@ -16,122 +20,151 @@ from lattice_jax.elements.deformed import (
     rod_layout,
     rod_measures,
 )
-from lattice_jax.model.lattice import Lattice, cell_volume
-from lattice_jax.model.unknowns import Space
-from lattice_jax.runtime.lapack import cholesky, solve_factorized
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.runtime.loops import iterate
+from lattice_jax.runtime.pytrees import pytree, static
+from lattice_jax.solvers.linear import Factorization, dense_cholesky
 from lattice_jax.solvers.tolerances import NEWTON_STEP
 
 _MOST_STEPS = 12
-_FORCE_WEIGHT = 1e-2  # a force is found from a small stretch, and has fewer digits than a turn
+# A rod's force follows from its small stretch, so it has fewer digits than a rotation, and counts
+# less in the test of convergence.
+_FORCE_WEIGHT = 1e-2
 
 
-class Shape(NamedTuple):
-    """Free of units. `cell` holds the unknowns of `strain_matrix`, in mean rod lengths."""
+class Configuration(NamedTuple):
+    """All unknowns of a deformed lattice, free of units. Forces and rates take this form too."""
 
-    cell: Array
-    inner: Array  # [rod, unknown]
-    grading: Array  # [rod]; it belongs to the discretization, so nothing is solved for it
+    free: Array  # The free unknowns of the constraints.
+    inner: Array  # [rod, unknown]: those inside each rod.
+    grading: Array  # [rod]: how its points crowd toward the ends. It is chosen, not solved for.
 
-    def strain(self, space: Space) -> Array:
-        """U - I"""
-        return (space.voigt @ self.cell[-space.strains :]).reshape(space.dimension, -1)
-
-    def plus(self, change: "Shape", factor: Any = 1.0) -> "Shape":
+    def plus(self, change: "Configuration", factor: Any = 1.0) -> "Configuration":
         return jax.tree.map(lambda a, b: a + factor * b, self, change)
 
 
-def at_rest(lattice: Lattice) -> Shape:
-    space = lattice.space
-    rods, size = (
-        len(lattice.axial),
-        space.unknowns * len(lattice.nodes) - space.dimension + space.strains,
-    )
-    return Shape(jnp.zeros(size), jnp.zeros((rods, inner_size(lattice))), jnp.zeros(rods))
+@pytree
+class EquilibriumProblem:
+    """The members of a lattice under constraints, and the linear solver to use for them."""
+
+    lattice: Lattice
+    constraints: Constraints
+    factorize: Callable[[Any], Factorization] = static(default=dense_cholesky)
+
+    def at_rest(self) -> Configuration:
+        lattice, rods = self.lattice, len(self.lattice.axial)
+        free = jnp.zeros(self.constraints.size(lattice))
+        return Configuration(free, jnp.zeros((rods, inner_size(lattice))), jnp.zeros(rods))
+
+    def members(self, load: Any, at: Configuration) -> DeformedMembers:
+        lattice, constraints = self.lattice, self.constraints
+        ends = constraints.end_motions(lattice, at.free)
+        ends += constraints.prescribed_motions(lattice, load)
+        return DeformedMembers(lattice, ends, at.inner, lax.stop_gradient(at.grading))
+
+    def potential(self, load: Array, at: Configuration) -> Array:
+        """The members' energy, less the work of the applied forces."""
+        work = self.constraints.work(self.lattice, load, at.free)
+        return self.members(load, at).potential() - work
 
 
-def bent_members(lattice: Lattice, shape: Shape) -> DeformedMembers:
-    ends = strained_motions(lattice, shape.cell)
-    return DeformedMembers(lattice, ends, shape.inner, lax.stop_gradient(shape.grading))
-
-
-def _work(lattice: Lattice, shape: Shape) -> Array:
-    return cell_volume(lattice) * (lattice.stress * shape.strain(lattice.space)).sum()
+def periodic_cell(lattice: Lattice) -> EquilibriumProblem:
+    """One cell of the infinite lattice, under its mean stress."""
+    return EquilibriumProblem(lattice, PeriodicStretch())
 
 
 @jax.jit
-def _imbalance(lattice: Lattice, load: Array, shape: Shape) -> Shape:
-    return jax.grad(lambda x: bent_members(lattice, x).potential() - load * _work(lattice, x))(
-        shape
-    )
+def residual(problem: EquilibriumProblem, load: Array, at: Configuration) -> Configuration:
+    """The forces that are out of balance: the gradient of the potential."""
+    return jax.grad(problem.potential, argnums=1)(load, at)
 
 
-class _Factors(NamedTuple):
-    matrix: Array
-    lower: Array  # Cholesky's, of the cell; NaN unless the cell and every rod are stable
-    rods: Array  # their inner rows, swept
+class Tangent(NamedTuple):
+    """The tangent stiffness, with the inside of each rod statically condensed."""
+
+    members: Array  # [member, end unknown, end unknown]; NaN if a rod has buckled between its ends.
+    inner: Array  # [rod, inner unknown, unknown]: the inner rows of `Eliminated.matrix`.
 
 
 @jax.jit
-def _factorize(lattice: Lattice, shape: Shape) -> _Factors:
-    members = bent_members(lattice, shape)
-    swept = members.condensed()
-    matrix = strain_matrix(lattice, members.matrices(swept))
-    matrix = jnp.where((swept.negative == lattice.space.dimension).all(), matrix, jnp.nan)
-    return _Factors(matrix, cholesky(matrix), swept.matrix[:, : inner_size(lattice)])
+def tangent(problem: EquilibriumProblem, load: Array, at: Configuration) -> Tangent:
+    members = problem.members(load, at)
+    eliminated = members.condensed()
+    matrices = jnp.where(members.are_stable(eliminated), members.matrices(eliminated), jnp.nan)
+    return Tangent(matrices, eliminated.matrix[:, : inner_size(problem.lattice)])
 
 
-def _solve(lattice: Lattice, factors: _Factors, *forces: Shape) -> list[Shape]:
-    """The change of shape that each of the further `forces` brings."""
-    measures, coupling = rod_measures(lattice), factors.rods[:, :, end_block(lattice.space)]
-    on_cell, on_rods = (jnp.stack([force[part] for force in forces]) for part in range(2))
+@jax.jit
+def displacements(
+    problem: EquilibriumProblem, stiffness: Tangent, *forces: Configuration
+) -> list[Configuration]:
+    """The linear response to each of the `forces`. It is NaN if the configuration is unstable."""
+    lattice, constraints = problem.lattice, problem.constraints
+    measures, coupling = rod_measures(lattice), stiffness.inner[:, :, end_block(lattice.space)]
+    on_joints = jnp.stack([force.free for force in forces])
+    on_rods = jnp.stack([force.inner for force in forces])
 
     @jax.vmap
-    def follows(cell: Array) -> Array:
-        ends = strained_motions(lattice, cell)[: len(measures), None]
+    def inner_motions(free: Array) -> Array:
+        ends = constraints.end_motions(lattice, free)[: len(measures), None]
         return -(coupling * (measures * ends).sum(axis=2)[:, None]).sum(axis=2)
 
-    on_cell += jax.linear_transpose(follows, on_cell)(on_rods)[0]
-    cell = solve_factorized(factors.matrix, factors.lower, on_cell.T).T
-    clamped = -(factors.rods[:, :, : inner_size(lattice)] * on_rods[:, :, None]).sum(axis=3)
-    inner = clamped / energy_units(lattice)[:, None] + follows(cell)
-    return [Shape(cell[k], inner[k], jnp.zeros(len(measures))) for k in range(len(forces))]
+    # By reciprocity, the transpose carries the forces inside the rods to the joints.
+    on_joints += jax.linear_transpose(inner_motions, on_joints)(on_rods)[0]
+    factors = problem.factorize(constraints.assemble(lattice, stiffness.members))
+    free = factors.solve(on_joints.T).T
+    clamped = -(stiffness.inner[:, :, : inner_size(lattice)] * on_rods[:, :, None]).sum(axis=3)
+    inner = clamped / energy_units(lattice)[:, None] + inner_motions(free)
+    return [Configuration(free[k], inner[k], jnp.zeros(len(measures))) for k in range(len(forces))]
 
 
-class Settled(NamedTuple):
-    shape: Shape  # NaN if Newton's method failed, or left the stable shapes on its way
-    rate: Shape  # by the load
+class EquilibriumPoint(NamedTuple):
+    """A point of the equilibrium path, and the path's direction there."""
+
+    configuration: Configuration
+    rate: Configuration  # The derivative of the configuration by the load.
+
+
+class _Iterate(NamedTuple):
+    point: EquilibriumPoint
+    correction: Array  # The size of the last step.
 
 
 @jax.jit
-def settle(lattice: Lattice, load: Array, guess: Shape) -> Settled:
-    push = jax.grad(partial(_work, lattice))(guess)
+def newton_equilibrium(
+    problem: EquilibriumProblem, load: Array, guess: Configuration
+) -> EquilibriumPoint:
+    """The equilibrium near `guess`, by the Newton-Raphson method.
 
-    def step(state: tuple[Settled, Array, Array]) -> tuple[Settled, Array, Array]:
-        shape = state[0].shape
-        factors = _factorize(lattice, shape)
-        excess, rate = _solve(lattice, factors, _imbalance(lattice, load, shape), push)
-        turns, force = jnp.split(jnp.abs(excess.inner), [rod_layout(lattice.space).bubbles], axis=1)
-        force *= _FORCE_WEIGHT / (1 + jnp.abs(shape.inner).max(axis=1, keepdims=True))
-        size = jnp.abs(excess.cell).max() + turns.max() + force.max()
-        return Settled(shape.plus(excess, -1.0), rate), size, state[2] + 1
+    It is NaN if the iteration does not converge, or passes through an unstable configuration.
+    """
+    bubbles = rod_layout(problem.lattice.space).bubbles
 
-    found, size, _ = lax.while_loop(
-        lambda state: (state[1] > NEWTON_STEP) & (state[2] < _MOST_STEPS),
-        step,
-        (Settled(guess, guess), jnp.full((), jnp.inf, float), jnp.array(0)),
-    )
-    return jax.tree.map(lambda x: jnp.where(size <= NEWTON_STEP, x, jnp.nan), found)
+    def step(now: _Iterate) -> _Iterate:
+        at = now.point.configuration
+        forces = jax.jvp(lambda x: residual(problem, x, at), (load,), (-jnp.ones_like(load),))
+        excess, rate = displacements(problem, tangent(problem, load, at), *forces)
+        rotations, force = jnp.split(jnp.abs(excess.inner), [bubbles], axis=1)
+        force *= _FORCE_WEIGHT / (1 + jnp.abs(at.inner).max(axis=1, keepdims=True))
+        size = jnp.abs(excess.free).max() + rotations.max() + force.max()
+        return _Iterate(EquilibriumPoint(at.plus(excess, -1.0), rate), size)
+
+    first = _Iterate(EquilibriumPoint(guess, guess), jnp.full((), jnp.inf, float))
+    last = iterate(step, first, lambda now: now.correction > NEWTON_STEP, _MOST_STEPS)
+    return jax.tree.map(lambda x: jnp.where(last.correction <= NEWTON_STEP, x, jnp.nan), last.point)
 
 
 @jax.custom_jvp
-def following_equilibrium(lattice: Lattice, load: Array, shape: Shape) -> Shape:
-    """`shape`, with the derivatives that keep it in equilibrium."""
-    return shape
+def implicit_equilibrium(
+    problem: EquilibriumProblem, load: Array, solved: Configuration
+) -> Configuration:
+    """Return a `solved` configuration, with the derivatives that keep its residual at zero."""
+    return solved
 
 
-@following_equilibrium.defjvp
-def _shape_tangent(primals: Any, tangents: Any) -> tuple[Shape, Shape]:
-    lattice, shape = primals[0], following_equilibrium(*primals)
-    excess = jax.jvp(lambda *data: _imbalance(*data, shape), primals[:2], tangents[:2])[1]
-    (change,) = _solve(lattice, _factorize(lattice, shape), excess)
-    return shape, jax.tree.map(jnp.negative, change)
+@implicit_equilibrium.defjvp
+def _configuration_change(primals: Any, tangents: Any) -> tuple[Configuration, Configuration]:
+    (problem, load, _), solved = primals, implicit_equilibrium(*primals)
+    _, excess = jax.jvp(lambda *data: residual(*data, solved), (problem, load), tangents[:2])
+    (change,) = displacements(problem, tangent(problem, load, solved), excess)
+    return solved, jax.tree.map(jnp.negative, change)

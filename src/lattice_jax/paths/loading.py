@@ -1,5 +1,6 @@
 """Rod forces from a mean stress."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -17,7 +18,7 @@ from lattice_jax.elements.deformed import bending_shares
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.errors import InputError
 from lattice_jax.model.axes import rod_axes
-from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths
+from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths, without
 from lattice_jax.model.unknowns import PLANE, SPACE
 from lattice_jax.paths.state import axial_stress
 from lattice_jax.paths.validation import dimension_of, validate_lattice
@@ -30,7 +31,8 @@ from lattice_jax.runtime.arguments import (
     real_scalar,
 )
 from lattice_jax.runtime.lapack import eigh, solve
-from lattice_jax.runtime.programs import program
+from lattice_jax.runtime.programs import Program, program
+from lattice_jax.runtime.quick_start import is_quick_start, quick_start
 from lattice_jax.solvers.status import warn
 
 NOTABLE_SHARE = 0.1
@@ -117,16 +119,17 @@ def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
     return limit * bending_shares(lattice, own[..., space.dimension :]).max(axis=1)
 
 
+def _quick_response(lattice: Lattice, stress: Any) -> tuple[Any, float]:
+    """`_forces_and_change` of a known lattice, by whichever way gives it soonest."""
+    with quick_start():
+        forces, change = run_with_least_compiling(_forces_and_change, lattice, np.asarray(stress))
+    return forces[: len(lattice.axial)], float(change)
+
+
 def change_of_shape(lattice: Lattice, stress: Any) -> float:
-    """The greatest mean strain, turn of a rod, or turn of a joint against it, in linear theory."""
-    return float(run_with_least_compiling(_forces_and_change, lattice, np.asarray(stress))[1])
-
-
-def _shared_forces(lattice: Lattice, stress: Any) -> Any:
-    """`axial_forces` but for rounding, from the program that all small cells share."""
-    return run_with_least_compiling(_forces_and_change, lattice, np.asarray(stress))[0][
-        : len(lattice.axial)
-    ]
+    """The greatest mean strain, rotation of a rod, or rotation of a joint against its rod, that
+    the stress gives in linear theory."""
+    return _quick_response(lattice, stress)[1]
 
 
 def uncarried_share(lattice: Lattice, stress: Any) -> Array:
@@ -162,21 +165,17 @@ def apply_stress(
     >>> print(lj.apply_stress(lj.rhombic_grid(), [[-2, 0], [0, 1]]).preload.round(9))
     [-2. -2.  1.  1.]
     """
-    return under_stress(lattice, stress, deform, max_strain, False)
-
-
-def under_stress(
-    lattice: Lattice, stress: Any, deform: bool, max_strain: Any, is_one_off: bool
-) -> Lattice:
-    """A known lattice that `is_one_off` goes into no checkpoint, so its last bits are free."""
     stress = checked_stress(stress, dimension_of(lattice))
     lattice = dataclasses.replace(
         lattice, stress=None, max_strain=None, moment=None, frozen_stress=None
     )
     if is_concrete(lattice):  # a traced one is judged by the analysis that it goes to
         validate_lattice(lattice)
-    is_free = (is_one_off or deform) and is_untraced(lattice, stress)
-    forces = (_shared_forces if is_free else axial_forces)(lattice, stress)
+    # No result of a cell that deforms depends on its preloads, so their last bits never matter.
+    if (deform or is_quick_start()) and is_untraced(lattice, stress):
+        forces, _ = _quick_response(lattice, stress)
+    else:
+        forces = axial_forces(lattice, stress)
     lattice = dataclasses.replace(lattice, preload=put(forces))
     if is_concrete(lattice) and not np.isfinite(lattice.preload).all():
         raise InputError("the unloaded lattice is a mechanism, and cannot carry a stress")
@@ -214,4 +213,14 @@ def can_deform(lattice: Lattice) -> bool:
 def as_frozen(lattice: Lattice) -> Lattice:
     """A cell that deforms, under the same stress with its geometry frozen, and never yielding."""
     rest = dataclasses.replace(lattice, stress=None, max_strain=None, yield_force=None)
-    return dataclasses.replace(rest, preload=_shared_forces(rest, lattice.stress))
+    return dataclasses.replace(rest, preload=_quick_response(rest, lattice.stress)[0])
+
+
+def with_preloads_rounded(lattice: Lattice, is_interpreted: bool) -> Lattice:
+    """A known cell that deforms, with its preloads from one of the two ways of a quick start."""
+    rest, stress = without(on_host(lattice), "stress", "max_strain"), np.asarray(lattice.stress)
+    with quick_start(False), contextlib.suppress(NotImplementedError):
+        run = Program.interpreted if is_interpreted else run_with_least_compiling
+        forces, _ = run(_forces_and_change, rest, stress)
+        return dataclasses.replace(lattice, preload=forces[: len(lattice.axial)])
+    return lattice

@@ -9,8 +9,8 @@ from jax import Array
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.path import known_state, state_at
-from lattice_jax.paths.state import DeformedState, State
+from lattice_jax.paths.follow import known_state, state_at
+from lattice_jax.paths.state import DeformedState, FrozenState, State
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import pytree
@@ -34,7 +34,7 @@ class Equilibrium:
 def describe(state: DeformedState, points: int) -> Equilibrium:
     geometry, lines = state.geometry, state.centre_lines(np.linspace(0, 1, points))
     forces, turns = (
-        state.bent().forces()[: len(lines)],
+        state.static_members().forces()[: len(lines)],
         state.nodal[:, state.lattice.space.dimension :],
     )
     turns = turns[:, 0] if turns.shape[1] == 1 else turns
@@ -67,17 +67,27 @@ def equilibrium(lattice: Lattice, load: Any = 1.0, points: int = 21) -> Equilibr
     )
 
 
-def present_cell(state: State) -> Lattice:
-    """`geometry` of a known state, on the host."""
+def shape_of(state: State, points: int = 21) -> tuple[Lattice, np.ndarray]:
+    """The `geometry` of a known state on the host, and its centre lines [rod, point, axis]."""
+    lattice = on_host(state.lattice)
     if not isinstance(state, DeformedState):
-        return on_host(state.lattice)
-    shape = jax.device_get(describe(state, 21))
+        return lattice, np.asarray(
+            FrozenState(lattice, 0.0).centre_lines(np.linspace(0, 1, points))
+        )
+    shape = jax.device_get(describe(state, points))
     chords = shape.rods[:, -1] - shape.rods[:, 0]
     pull = (shape.forces * chords).sum(axis=1) / np.linalg.norm(chords, axis=1)
     moved = {"basis": shape.basis, "nodes": shape.nodes, "preload": pull}
-    return dataclasses.replace(on_host(state.lattice), stress=None, max_strain=None, **moved)
+    return dataclasses.replace(lattice, stress=None, max_strain=None, **moved), shape.rods
+
+
+def present_cell(state: State) -> Lattice:
+    """The cell as it is in a known state, on the host."""
+    return shape_of(state)[0]
 
 
 def cell_at(lattice: Lattice, load: Any) -> Lattice:
     """`present_cell` at a multiplier."""
-    return present_cell(known_state(lattice, load, "this")) if lattice.deforms else on_host(lattice)
+    if not lattice.deforms:
+        return on_host(lattice)
+    return present_cell(known_state(lattice, load, "the shape of a loaded cell"))

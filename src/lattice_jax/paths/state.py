@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lattice_jax.assembly.constraints import mean_strain
 from lattice_jax.assembly.matrices import unpinned
 from lattice_jax.elements.deformed import DeformedMembers
 from lattice_jax.elements.frozen import straight_members
@@ -23,7 +24,7 @@ from lattice_jax.model.lattice import (
     nondimensional,
     rod_lengths,
 )
-from lattice_jax.paths.equilibrium import Shape, bent_members
+from lattice_jax.paths.equilibrium import Configuration, periodic_cell
 from lattice_jax.runtime.pytrees import pytree, static
 
 
@@ -77,26 +78,28 @@ class DeformedState:
 
     lattice: Lattice
     load: Any
-    shape: Shape
+    configuration: Configuration
 
-    def _cell(self) -> Array:
+    def _free_unknowns(self) -> Array:
         space = self.lattice.space
         is_length = np.tile(space.is_translation, len(self.lattice.nodes))[space.dimension :]
         unit = lax.stop_gradient(rod_lengths(self.lattice).mean())
-        return self.shape.cell * jnp.where(np.pad(is_length, (0, space.strains)), unit, 1.0)
+        return self.configuration.free * jnp.where(np.pad(is_length, (0, space.strains)), unit, 1.0)
 
-    def bent(self) -> DeformedMembers:
-        return bent_members(self.lattice, self.shape._replace(cell=self._cell()))
+    def static_members(self) -> DeformedMembers:
+        at = self.configuration._replace(free=self._free_unknowns())
+        return periodic_cell(self.lattice).members(self.load, at)
 
     @property
     def stretch(self) -> Array:
-        return self.shape.strain(self.lattice.space) + np.eye(self.lattice.space.dimension)
+        space = self.lattice.space
+        return mean_strain(space, self.configuration.free) + np.eye(space.dimension)
 
     @property
     def nodal(self) -> Array:
         """[node, 3]: the nodes' motion beyond the mean stretch."""
         space = self.lattice.space
-        return unpinned(space, self._cell()[: -space.strains])
+        return unpinned(space, self._free_unknowns()[: -space.strains])
 
     @property
     def geometry(self) -> Lattice:
@@ -104,25 +107,25 @@ class DeformedState:
         lattice, rods = self.lattice, len(self.lattice.axial)
         nodes = lattice.nodes @ self.stretch + self.nodal[:, : self.lattice.space.dimension]
         moved = dataclasses.replace(lattice, basis=lattice.basis @ self.stretch, nodes=nodes)
-        pull = (self.bent().forces() * member_vectors(moved)).sum(axis=1)[:rods]
+        pull = (self.static_members().forces() * member_vectors(moved)).sum(axis=1)[:rods]
         preload = pull / rod_lengths(moved)
         return dataclasses.replace(moved, preload=preload, stress=None, max_strain=None)
 
     def stiffness(self, *, periodic: bool = False) -> Array:
-        bent = self.bent()
-        return bent.matrices(bent.condensed())
+        members = self.static_members()
+        return members.matrices(members.condensed())
 
     def energy(self, ends: Array) -> Array:
         return (ends.conj()[:, :, None] * self.stiffness() * ends[:, None]).real.sum()
 
     def members(self, bands: int = 0) -> Members:
-        rods = vibrating(self.bent(), degree_for(bands, len(self.lattice.axial)))
+        rods = vibrating(self.static_members(), degree_for(bands, len(self.lattice.axial)))
         return joined(rods, self.lattice)
 
     def prestress(self) -> Array:
         """Cauchy's."""
         geometry = self.geometry
-        return self.bent().forces().T @ member_vectors(geometry) / cell_volume(geometry)
+        return self.static_members().forces().T @ member_vectors(geometry) / cell_volume(geometry)
 
     def rods_are_stable(self) -> Array:
         return jnp.array(True)  # or the path would have ended
@@ -130,11 +133,14 @@ class DeformedState:
     def centre_lines(self, share: np.ndarray) -> Array:
         starts = self.geometry.nodes[self.lattice.topology.start[: len(self.lattice.axial)], None]
         drawn = FrozenState(self.lattice, 0.0).centre_lines(share)
-        return starts + drawn - drawn[:, :1] + self.bent().deflections(share)
+        return starts + drawn - drawn[:, :1] + self.static_members().deflections(share)
 
     def axial_strains(self) -> Array:
         """The greatest in each rod."""
-        lattice, force = self.lattice, jnp.abs(self.bent().section_forces()[..., 0]).max(axis=1)
+        lattice, force = (
+            self.lattice,
+            jnp.abs(self.static_members().section_forces()[..., 0]).max(axis=1),
+        )
         return force * lattice.bending / (lattice.axial * rod_lengths(lattice) ** 2)
 
 

@@ -16,7 +16,7 @@ from lattice_jax.assembly.rounding import (
 )
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_numbers
-from lattice_jax.model.lattice import NODE_NUMBERS, Lattice, is_physical, numbers_of, on_host
+from lattice_jax.model.lattice import Lattice, declared_shape, is_physical, numbers_of, on_host
 from lattice_jax.runtime.arguments import is_concrete, require_float64
 from lattice_jax.solvers.status import CONVERGED, Status, fail_unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
@@ -27,18 +27,9 @@ _RIGID_ENOUGH = 1e7  # contrast
 
 
 def _check_shapes(lattice: Lattice) -> None:
-    dimension, topology = dimension_of(lattice), lattice.topology
-    shapes = {
-        "basis": (dimension, dimension),
-        "nodes": (len(topology.names), dimension),
-        "spring_stiffness": (len(topology.springs),),
-        "stress": (dimension, dimension),
-        "max_strain": (),
-        "up": (len(topology.rods), 3),
-        **dict.fromkeys(NODE_NUMBERS, (len(topology.names),)),
-    }
+    dimension_of(lattice)
     for name, value in numbers_of(lattice).items():
-        wanted, shape = shapes.get(name, (len(topology.rods),)), np.shape(value)
+        wanted, shape = declared_shape(lattice.topology, name), np.shape(value)
         if shape != wanted:
             raise InputError(
                 f"the lattice's {name} has shape {list(shape)}, not {list(wanted)}; use jax.vmap "

@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.model.lattice import Lattice, member_vectors, on_host
+from lattice_jax.model.lattice import Lattice, member_vectors
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.shapes import cell_at, equilibrium
+from lattice_jax.paths.follow import known_state
+from lattice_jax.paths.shapes import shape_of
+from lattice_jax.paths.state import FrozenState
 from lattice_jax.plot.style import axes_for
 
 
@@ -29,14 +31,20 @@ class Drawing(NamedTuple):
 
 
 def drawing(lattice: Lattice, load: Any = 0.0, points: int = 21) -> Drawing:
-    if lattice.deforms and load:
-        rods = equilibrium(lattice, load, points).rods
-        return Drawing(cell_at(lattice, load), np.asarray(rods))
-    lattice = on_host(lattice)
-    return Drawing(
-        lattice,
-        straight_lines(lattice, np.zeros((1, len(lattice.basis))), points)[0, : len(lattice.axial)],
-    )
+    """A frozen cell as drawn, or a cell that deforms as it is at the multiplier `load`."""
+    is_moved = lattice.deforms and load
+    state = known_state(lattice, load, "a figure") if is_moved else FrozenState(lattice, 0.0)
+    return Drawing(*shape_of(state, points))
+
+
+def wave_motion(motion: Any, eta: Any, cells: np.ndarray, rods: np.ndarray) -> np.ndarray:
+    """A Bloch wave's real motion [shown rod, point, axis], scaled so that its peak is 1.
+
+    `motion` is that of the first cell's rods. Of its real and imaginary part, the larger is taken.
+    """
+    moved = np.asarray(motion)[rods] * np.exp(1j * cells @ np.asarray(eta))[:, None, None]
+    moved = max(moved.real, moved.imag, key=lambda part: np.abs(part).max())
+    return moved / (np.abs(moved).max() or 1.0)
 
 
 def axes_of(ax: Any, lattice: Lattice) -> Any:

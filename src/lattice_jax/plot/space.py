@@ -17,7 +17,7 @@ from lattice_jax.model.geometry import reduced
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.validity import thicknesses
 from lattice_jax.paths.validation import dimension_of
-from lattice_jax.plot.drawing import Drawing, straight_lines
+from lattice_jax.plot.drawing import Drawing, straight_lines, wave_motion
 from lattice_jax.plot.style import (
     BLUE,
     GREEN,
@@ -187,9 +187,7 @@ def bands(ax: Any, drawn: Drawing, report: Stability) -> None:
 
 def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
     cells, rods, side = _block(ax, drawn)
-    moved = motion[rods] * np.exp(1j * cells @ eta)[:, None, None]
-    moved = max(moved.real, moved.imag, key=lambda part: np.abs(part).max())
-    size = 0.16 * np.mean(rod_lengths(drawn.lattice)) / (np.abs(moved).max() or 1.0)
+    moved, size = wave_motion(motion, eta, cells, rods), 0.16 * np.mean(rod_lengths(drawn.lattice))
     lines = placed(drawn, cells, rods)
     _add(ax, lines, colors=PALE, linewidths=0.7)
     # Among so many rods the eye needs to be told which ones move.

@@ -12,6 +12,7 @@ from lattice_jax.buckling.report import Band, Stability, stability_report
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.validation import dimension_of
 from lattice_jax.plot.cells import buckled, deformed, over_rest, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence
@@ -49,7 +50,8 @@ def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     title = f"{critical.kind} mode at multiplier {critical.multiplier:.5g}"
     if critical.kind == "macro":
         title += f"\n(drawn at a wavelength of {MACRO_CELLS[lattice.space.dimension]} cells)"
-    ax = buckled(lattice, critical_shape(lattice, report), ax, across=MACRO_CELLS[2])
+    mode = critical_shape(known_state(lattice, critical.multiplier, "a figure"), report)
+    ax = buckled(lattice, mode, ax, across=MACRO_CELLS[2])
     ax.set_title(title)
     return ax
 

@@ -11,7 +11,7 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.path import known_state, state_at
+from lattice_jax.paths.follow import known_state, state_at
 from lattice_jax.paths.shapes import cell_at, present_cell
 from lattice_jax.response.green import continuum_response
 from lattice_jax.response.infinite import ACCEPTED_ERROR, forced_response

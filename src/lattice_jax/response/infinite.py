@@ -17,7 +17,7 @@ from lattice_jax.elements.members import Members
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, loaded
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.path import state_at
+from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.response.sources import as_source, whole_cells
 from lattice_jax.runtime.arguments import is_concrete, whole_number
@@ -56,6 +56,11 @@ class _Window(NamedTuple):
     columns: tuple[int, ...]
     sources: tuple[tuple[int, int], ...]
     extrapolate: bool
+
+
+class _Totals(NamedTuple):
+    sums: Array  # In the form that `_inverse_transform` returns.
+    drift: Array  # How much the vanishing damping changes the motion at the probes.
 
 
 def _transform(
@@ -129,7 +134,7 @@ def _integrate(window: _Window, members: Members, force: Array, omegas: Array) -
     )
     watched = np.abs(rows[:, None] - probes[0]).argmin(axis=0)
 
-    def add(totals: tuple[Array, Array], start: Array, width: Array) -> tuple[Array, Array]:
+    def add(totals: _Totals, start: Array, width: Array) -> _Totals:
         # An unused place repeats the first panel, with no weight.
         phase = start[:, None] + width[:, None] * nodes
         phase, weight = (
@@ -141,17 +146,15 @@ def _integrate(window: _Window, members: Members, force: Array, omegas: Array) -
         )
         change = moved[0] - moved[-1]
         drift = weight @ _at_probes(lax.stop_gradient(change[:, :, watched]), probes[1], phase)
-        return totals[0] + _inverse_transform(moved[0] + change, distances, phase, weight), totals[
-            1
-        ] + drift
+        sums = _inverse_transform(moved[0] + change, distances, phase, weight)
+        return _Totals(totals.sums + sums, totals.drift + drift)
 
     @jax.checkpoint
-    def step(
-        totals: tuple[Array, Array], group: tuple[Array, Array]
-    ) -> tuple[tuple[Array, Array], None]:
-        return lax.cond(group[1][0] > 0, add, lambda totals, *_: totals, totals, *group), None
+    def step(totals: _Totals, group: tuple[Array, Array]) -> tuple[_Totals, None]:
+        start, width = group
+        return lax.cond(width[0] > 0, add, lambda totals, *_: totals, totals, start, width), None
 
-    zeros = (
+    zeros = _Totals(
         jnp.zeros((2, len(distances), 2, len(rows), force.shape[1])),
         jnp.zeros(9 * force.shape[1], complex),
     )

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, Topology, Units
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.path import known_state
+from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.response.sources import as_source
 from lattice_jax.runtime.arguments import is_concrete, whole_number

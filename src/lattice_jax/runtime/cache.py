@@ -24,6 +24,7 @@ from lattice_jax.runtime.lazy import jax
 
 CACHE_BYTES = 512 * 2**20  # for whole programs, and again for JAX's own entries
 _WORTH_KEEPING = 0.02  # seconds of compilation
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _in_use: list[Path | None] = []  # empty until a user has chosen
 _own = threading.local()
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
@@ -83,7 +84,8 @@ def no_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", None)
 
 
-def wants_quick_start() -> bool:
+def is_configured() -> bool:
+    """Whether `use_cache` or `no_cache` has been called, as the command line always does."""
     return bool(_in_use)
 
 
@@ -100,20 +102,43 @@ def _listen_for_hits() -> None:
     jax.monitoring.register_event_listener(listener)
 
 
+class _Bypass:
+    """JAX's threshold for storing an entry is global. So it is raised by the first thread that
+    enters, and restored by the last one that leaves."""
+
+    def __init__(self) -> None:
+        self._lock, self._threads, self._usual = threading.Lock(), 0, _WORTH_KEEPING
+
+    def __enter__(self) -> None:
+        with self._lock:
+            _listen_for_hits()
+            if not self._threads:
+                self._usual = getattr(jax.config, _THRESHOLD)
+                jax.config.update(_THRESHOLD, float("inf"))
+            self._threads += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._threads -= 1
+            if not self._threads:
+                jax.config.update(_THRESHOLD, self._usual)
+
+
+_BYPASS = _Bypass()
+
+
 @contextlib.contextmanager
 def bypassed() -> Iterator[list[str]]:
-    """Keep what is compiled meanwhile out of JAX's own entries, as far as other threads allow.
+    """Keep whatever is compiled meanwhile out of JAX's own cache.
 
-    The list grows if this thread reads one of them.
+    It yields a list, which grows if this thread reads an entry that was already there.
     """
-    _listen_for_hits()
     _own.hits = []
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", float("inf"))
     try:
-        yield _own.hits
+        with _BYPASS:
+            yield _own.hits
     finally:
         del _own.hits
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
 
 
 def use_cache() -> None:
@@ -147,5 +172,5 @@ def use_cache() -> None:
         _replace_unreadable_entries(folder)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
+        jax.config.update(_THRESHOLD, _WORTH_KEEPING)
         _in_use[:] = [folder]

@@ -1,5 +1,6 @@
 """All CPU cores for kernels that XLA runs on one: a compiled call releases the interpreter."""
 
+import contextvars
 import functools
 import os
 from collections.abc import Callable, Sequence
@@ -38,9 +39,12 @@ def serial_blas() -> Any:
 
 
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Map `function` over the `items`, with the settings that hold in the caller's thread."""
+    context = contextvars.copy_context()
+
     def call(item: Any) -> T:
-        with jax.enable_x64(True):  # the caller's setting may be local to its own thread
-            return jax.block_until_ready(function(item))
+        with jax.enable_x64(True):
+            return jax.block_until_ready(context.copy().run(function, item))
 
     if min(threads(), len(items)) == 1:
         return [function(item) for item in items]

@@ -1,1 +1,1 @@
-"""Roots, inertia, searches and quadrature. Nothing here knows about rods."""
+"""Root finding, linear algebra, global search and quadrature. Nothing here knows about rods."""

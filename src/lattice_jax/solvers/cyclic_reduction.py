@@ -1,4 +1,7 @@
-"""An infinite chain of equal blocks: behind u[m - 1] + own u[m] + ahead u[m + 1] = f[m]."""
+"""An infinite block-tridiagonal system, solved by cyclic reduction.
+
+It describes a chain of equal blocks: behind u[m - 1] + own u[m] + ahead u[m + 1] = f[m].
+"""
 
 import math
 from collections.abc import Callable
@@ -12,7 +15,7 @@ from lattice_jax.runtime.lapack import solve
 from lattice_jax.solvers.status import Status, fail_unless
 
 _MOST_HALVINGS = 48
-_NEGLIGIBLE = 1e-10  # coupling that is left; its effect is its square
+_NEGLIGIBLE = 1e-10  # The reduction stops at this relative coupling. The error is its square.
 
 
 class Surfaces(NamedTuple):
@@ -23,47 +26,64 @@ class Surfaces(NamedTuple):
 
 
 def product(a: Array, b: Array) -> Array:
-    """a @ b for batches; XLA calls a library once per matrix, which small ones do not repay."""
+    """`a @ b` for batches. Small matrices are multiplied entry by entry, since XLA would call a
+    library once for each."""
     if a.shape[-1] > 12:
         return a @ b
     return sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))  # type: ignore[return-value]
 
 
+class _Reduction(NamedTuple):
+    """The chain after some halvings: the coupling between the blocks that are left."""
+
+    behind: Array
+    ahead: Array
+    surfaces: Surfaces
+
+
 def half_chains(behind: Array, own: Array, ahead: Array) -> tuple[Surfaces, Array]:
-    """By cyclic reduction: each step removes every other block. It fails if nothing decays."""
+    """The stiffness of the two half chains, and a status, which fails if waves do not decay.
+
+    Each step eliminates every other block (López Sancho, López Sancho and Rubio, 1985).
+    """
     size, scale = own.shape[-1], jnp.abs(own).max()
-    State = tuple[Array, Array, Surfaces]
 
-    def is_done(state: State) -> Array:
-        return jnp.maximum(jnp.abs(state[0]).max(), jnp.abs(state[1]).max()) < _NEGLIGIBLE * scale
+    def is_done(now: _Reduction) -> Array:
+        coupling = jnp.maximum(jnp.abs(now.behind).max(), jnp.abs(now.ahead).max())
+        return coupling < _NEGLIGIBLE * scale
 
-    def halve(state: State) -> State:
-        behind, ahead, surfaces = state
+    def halve(now: _Reduction) -> _Reduction:
+        behind, ahead, surfaces = now
         solved = solve(surfaces.ahead + surfaces.behind - own, jnp.concatenate([behind, ahead], -1))
         both = product(jnp.concatenate([behind, ahead], -2), solved)
         surfaces = Surfaces(
             surfaces.ahead - both[..., size:, :size], surfaces.behind - both[..., :size, size:]
         )
-        return -both[..., :size, :size], -both[..., size:, size:], surfaces
+        return _Reduction(-both[..., :size, :size], -both[..., size:, size:], surfaces)
 
-    def step(state: State, _: None) -> tuple[State, None]:
-        return lax.cond(is_done(state), lambda state: state, halve, state), None
+    def step(now: _Reduction, _: None) -> tuple[_Reduction, None]:
+        return lax.cond(is_done(now), lambda now: now, halve, now), None
 
-    last = lax.scan(step, (behind, ahead, Surfaces(own, own)), length=_MOST_HALVINGS)[0]
-    return last[2], fail_unless(is_done(last), Status.STEP_LIMIT)
+    # This is a scan that skips its tail, since a while loop has no reverse derivative.
+    last, _ = lax.scan(step, _Reduction(behind, ahead, Surfaces(own, own)), length=_MOST_HALVINGS)
+    return last.surfaces, fail_unless(is_done(last), Status.STEP_LIMIT)
 
 
-def _walk(step: Callable[[Array], Array], start: Array, count: int) -> tuple[Array, Array]:
+def _repeat(step: Callable[[Array], Array], start: Array, count: int) -> tuple[Array, Array]:
     """The state after `count` steps, and the states before each."""
     return lax.scan(lambda state, _: (step(state), state), start, length=count)
 
 
-def carried(readout: Array, transfer: Array, state: Array, steps: np.ndarray) -> Array:
-    """[..., step, m]: readout · transfer^step · state, from two tables of about √steps entries."""
+def propagate(readout: Array, transfer: Array, state: Array, steps: np.ndarray) -> Array:
+    """readout · transfer^step · state for each of the `steps`, as [..., step, row].
+
+    Each step is split into long and short strides, so that two tables of about √steps entries
+    suffice.
+    """
     stride = math.isqrt(int(steps.max())) + 1
     identity = jnp.broadcast_to(jnp.eye(transfer.shape[-1], dtype=transfer.dtype), transfer.shape)
-    leap, powers = _walk(lambda power: product(power, transfer), identity, stride)
-    states = _walk(lambda state: product(leap, state), state[..., None], stride)[1][..., 0]
+    leap, powers = _repeat(lambda power: product(power, transfer), identity, stride)
+    states = _repeat(lambda state: product(leap, state), state[..., None], stride)[1][..., 0]
     (leaps, which), (hops, rest) = (
         np.unique(x, return_inverse=True) for x in np.divmod(steps, stride)
     )
@@ -78,8 +98,8 @@ def carried(readout: Array, transfer: Array, state: Array, steps: np.ndarray) ->
 
 
 class Chain(NamedTuple):
-    """The loaded blocks' solution [block, ..., n], and what carries it on to the next beyond
-    them."""
+    """The solution on the loaded blocks, [block, ..., unknown], and the transfer matrices that
+    carry it to the next block ahead and behind."""
 
     loaded: Array
     onward: Array
@@ -87,7 +107,7 @@ class Chain(NamedTuple):
 
 
 def solve_chain(behind: Array, own: Array, ahead: Array, surfaces: Surfaces, force: Array) -> Chain:
-    """For `force` [block, ..., n] on consecutive blocks."""
+    """The chain's response to a `force` [block, ..., unknown] on consecutive blocks."""
     direct = solve(surfaces.ahead + surfaces.behind - own, jnp.moveaxis(force, 0, -1))
     direct = jnp.moveaxis(direct, -1, 0)[..., None]
     transfers = -solve(jnp.stack(surfaces), jnp.stack([behind, ahead]))

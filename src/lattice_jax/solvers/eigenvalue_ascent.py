@@ -1,6 +1,7 @@
-"""Newton's steps toward the greatest top eigenvalue of a pencil that depends on a few parameters.
+"""Newton's steps that maximize the greatest eigenvalue of a problem with two or three parameters.
 
-That eigenvalue is a softness, 1 / load. Perturbation theory gives its gradient and Hessian.
+That eigenvalue is 1 / load, so the steps minimize a buckling load. Perturbation theory gives its
+gradient and Hessian (Lancaster, 1964).
 """
 
 import jax.numpy as jnp
@@ -10,15 +11,17 @@ from jax import Array
 from lattice_jax.runtime.products import product
 from lattice_jax.solvers.jacobi import eigh3
 
-_DEGENERATE = 1e-12  # modes this close do not repel each other
+_DEGENERATE = 1e-12  # Modes this close are left out of the perturbation series.
 
 
 def eigenvalue_derivatives(
     loss: Array, metric: Array, values: Array, vectors: Array
 ) -> tuple[Array, Array]:
-    """The gradient and the curvature for a step, from the pencil's eigenpairs.
+    """The gradient of the greatest eigenvalue, and the curvature to use in a Newton step.
 
-    `loss` and `metric` are the matrices' derivatives: the first, then the second's upper triangle.
+    `values` and `vectors` solve loss x = μ metric x. The arguments `loss` and `metric` hold the
+    derivatives of those matrices by the parameters: the first ones, and then the upper triangle of
+    the second ones.
     """
     count = 2 if len(loss) == 5 else 3
     top, vector = values[-1], vectors[:, -1]
@@ -31,12 +34,16 @@ def eigenvalue_derivatives(
     place[np.triu_indices(count)] = np.arange(count, len(loss))
     hessian = coupling[np.maximum(place, place.T), -1].real - drift - drift.T
     hessian += product(repulsion, coupling[:count].conj().T).real
-    # Newton on the load itself: across a narrow valley that is a parabola, the softness is not.
+    # The curvature is that of the load itself. Across a narrow minimum the load is close to a
+    # parabola, and its inverse is not.
     return gradient, jnp.outer(gradient, gradient) * jnp.where(top > 0, 2 / top, 0.0) - hessian
 
 
 def trust_region_step(gradient: Array, curvature: Array, radius: Array) -> Array:
-    """No longer than `radius` along each principal axis."""
+    """Newton's step, cut to `radius` along each principal axis of the curvature.
+
+    This is a simple trust region (Nocedal and Wright, 2006).
+    """
     if len(gradient) == 2:
         angle = 0.5 * jnp.arctan2(2 * curvature[0, 1], curvature[0, 0] - curvature[1, 1])
         cos, sin = jnp.cos(angle), jnp.sin(angle)

@@ -10,26 +10,32 @@ from jax import Array, lax
 
 
 class Eliminated(NamedTuple):
-    """For [[A, B], [Bᵀ, C]], `matrix` is [[-A⁻¹, A⁻¹B], [BᵀA⁻¹, C - BᵀA⁻¹B]]."""
+    """The result of `eliminate_inner` for [[A, B], [Bᵀ, C]].
+
+    Its `matrix` is [[-A⁻¹, A⁻¹B], [BᵀA⁻¹, C - BᵀA⁻¹B]], whose last block is the Schur complement.
+    """
 
     matrix: Array
-    negative: Array  # eigenvalues of A
-    log_size: Array  # log |det A|
+    negative: Array  # The number of negative eigenvalues of A.
+    log_det: Array  # log |det A|
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def eliminate_inner(matrices: Array, inner: int) -> Eliminated:
-    """Gauss and Jordan's steps on the first `inner` unknowns of [batch, n, n], without pivoting."""
+    """Eliminate the first `inner` unknowns of each matrix in [batch, row, column].
 
-    def step(k: Array, swept: Eliminated) -> Eliminated:
+    This is the sweep operator (Goodnight, 1979), a symmetric Gauss-Jordan step without pivoting.
+    """
+
+    def step(k: Array, eliminated: Eliminated) -> Eliminated:
         is_own = np.arange(matrices.shape[-1]) == k
-        row = swept.matrix[:, k]
+        row = eliminated.matrix[:, k]
         pivot, row = row[:, k], jnp.where(is_own, -1.0, row)
-        rest = jnp.where(is_own[:, None] | is_own, 0.0, swept.matrix)
+        rest = jnp.where(is_own[:, None] | is_own, 0.0, eliminated.matrix)
         return Eliminated(
             rest - (row / pivot[:, None])[:, :, None] * row[:, None],
-            swept.negative + (pivot < 0),
-            swept.log_size + jnp.log(jnp.abs(pivot)),
+            eliminated.negative + (pivot < 0),
+            eliminated.log_det + jnp.log(jnp.abs(pivot)),
         )
 
     zeros = jnp.zeros(len(matrices))
@@ -38,10 +44,10 @@ def eliminate_inner(matrices: Array, inner: int) -> Eliminated:
 
 @eliminate_inner.defjvp
 def _elimination_tangent(inner: int, primals: Any, tangents: Any) -> tuple[Eliminated, Eliminated]:
-    swept, (change,) = eliminate_inner(primals[0], inner), tangents
+    eliminated, (change,) = eliminate_inner(primals[0], inner), tangents
     size = change.shape[-1]
-    spread = jnp.where(np.arange(size)[:, None] < inner, -swept.matrix, np.eye(size))
+    spread = jnp.where(np.arange(size)[:, None] < inner, -eliminated.matrix, np.eye(size))
     growth = (spread * change)[:, :inner, :inner].sum(axis=(1, 2))
-    return swept, Eliminated(
+    return eliminated, Eliminated(
         spread.swapaxes(1, 2) @ change @ spread, jnp.zeros(len(change)), growth
     )

@@ -1,7 +1,7 @@
-"""The least value of a function over a zone or a circle.
+"""The global minimum of a function over the Brillouin zone, or over the directions of the plane.
 
-A grid shows the valleys. The lowest few are refined off it, and then every other that could still
-win, however many there are.
+This is a multistart search. The function is sampled on a grid, whose local minima are the seeds. A
+local search refines the lowest few seeds, and then every other one that could still win.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from lattice_jax.runtime.arguments import require_float64, whole_number
 from lattice_jax.runtime.pytrees import take
 
 _FINEST = {2: 1024, 3: 128}
-_LEVEL = 1e-13  # neighbours this close, relatively, are both minima
+_LEVEL = 1e-13  # Neighbours whose values agree to this, relatively, both count as minima.
 
 
 class Domain(Protocol):
@@ -25,10 +25,10 @@ class Domain(Protocol):
 
     @property
     def is_distinct(self) -> Any:
-        """False for a point that repeats another."""
+        """Whether each point is new. It is false for the mirror image of another."""
 
     def around(self, values: Array, pick: Callable[[Array, Array], Array]) -> Array:
-        """`pick` over each point and its neighbours."""
+        """The least or greatest value, as `pick` chooses, among each point and its neighbours."""
 
 
 class Circle(NamedTuple):
@@ -49,7 +49,7 @@ class Circle(NamedTuple):
 
 
 class HalfZone(NamedTuple):
-    """The half of a zone of `grid` points a side that suffices for an even function."""
+    """Half of a Brillouin zone of `grid` points a side, which suffices for an even function."""
 
     grid: int
     dimension: int = 2
@@ -85,16 +85,18 @@ class HalfZone(NamedTuple):
 
 
 class Seeds(NamedTuple):
+    """Starting points for local searches."""
+
     point: Array
-    value: Array  # infinite for a point that is no seed
-    rise: Array  # to the highest neighbour; the floor lies less than this below the seed
+    value: Array  # Infinite for a point that is no seed.
+    rise: Array  # Up to the highest neighbour. The local minimum lies less than this below.
 
 
 class Minima(NamedTuple):
-    """The deepest found, in order. Unused places have an infinite floor."""
+    """Local minima, least first. Unused places have an infinite value."""
 
-    floor: Array
-    found: Any  # whatever the refinement gives
+    value: Array
+    details: Any  # Whatever else the local search returns, such as the place of the minimum.
 
 
 def grid_minima(domain: Domain, values: Array) -> Seeds:
@@ -106,7 +108,7 @@ def grid_minima(domain: Domain, values: Array) -> Seeds:
 
 
 def with_guesses(guesses: Array, seeds: Seeds, rank: float = -np.inf) -> Seeds:
-    """The `guesses` come first, with `rank` for a value; NaN marks one that is not to be."""
+    """Put further seeds in front, with `rank` for their value. A guess that is NaN is ignored."""
     is_missing = jnp.isnan(guesses).reshape(len(guesses), -1).any(axis=1)
     value = jnp.where(is_missing, jnp.inf, rank)
     first = Seeds(guesses, value, jnp.full(len(guesses), jnp.inf))
@@ -114,8 +116,14 @@ def with_guesses(guesses: Array, seeds: Seeds, rank: float = -np.inf) -> Seeds:
 
 
 def could_undercut(seeds: Seeds, best: Array, noise: float) -> Array:
-    """For a smooth or conical valley, whose floor is in the units of the grid's values."""
+    """Whether the minimum near each seed could lie below `best`, if it is smooth or conical."""
     return seeds.value - seeds.rise < best - noise * jnp.abs(best)
+
+
+class _Progress(NamedTuple):
+    waiting: Array  # The values of the seeds still to be refined, and infinity for all others.
+    taken: Array
+    kept: Minima
 
 
 def lowest_minima(
@@ -126,36 +134,36 @@ def lowest_minima(
     width: int = 1,
     at_least: Any = None,
 ) -> Minima:
-    """`kept`, with its places filled by the deepest valleys.
+    """Fill the places of `kept` with the lowest local minima that the `seeds` lead to.
 
-    `refine(points, lowest floor so far)` follows `width` points at a time. Seeds are taken lowest
-    first: `at_least` so many, or as many as there are places, and then those that `could_win`.
+    `refine(points, least value so far)` runs the local search from `width` points at a time. Seeds
+    are taken lowest first. The first `at_least` of them are always refined, by default as many as
+    there are places. After that only those are refined that `could_win`.
     """
-    State = tuple[Array, Array, Minima]  # values of seeds that wait, how many were taken, the best
 
-    def step(state: State) -> State:
-        waiting, taken, kept = state
-        # Not top_k for one, since it sorts the whole array in float64.
+    def step(now: _Progress) -> _Progress:
+        waiting, taken, kept = now
+        # For one seed argmin is quicker than top_k, which sorts the whole array in float64.
         chosen = jnp.argmin(waiting)[None] if width == 1 else lax.top_k(-waiting, width)[1]
         is_seed = waiting[chosen] < jnp.inf
-        new = refine(seeds.point[jnp.where(is_seed, chosen, chosen[0])], kept.floor[0])
-        new = new._replace(floor=jnp.where(is_seed, new.floor, jnp.inf))
+        new = refine(seeds.point[jnp.where(is_seed, chosen, chosen[0])], kept.value[0])
+        new = new._replace(value=jnp.where(is_seed, new.value, jnp.inf))
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), kept, new)
-        # A failed refinement goes first, so that it cannot be dropped.
-        order = jnp.argsort(jnp.where(jnp.isnan(both.floor), -jnp.inf, both.floor))
+        # A failed local search goes first, so that it cannot be dropped unnoticed.
+        order = jnp.argsort(jnp.where(jnp.isnan(both.value), -jnp.inf, both.value))
         kept, taken = take(both, order[:places]), taken + width
-        is_due = (taken < (places if at_least is None else at_least)) | could_win(
-            seeds, kept.floor[0]
-        )
-        return jnp.where(is_due, waiting, jnp.inf).at[chosen].set(jnp.inf), taken, kept
+        is_due = (taken < always) | could_win(seeds, kept.value[0])
+        return _Progress(jnp.where(is_due, waiting, jnp.inf).at[chosen].set(jnp.inf), taken, kept)
 
-    places = len(kept.floor)
-    start = seeds.value, jnp.array(0), kept
-    return lax.while_loop(lambda state: (state[0] < jnp.inf).any(), step, start)[2]
+    places = len(kept.value)
+    always = places if at_least is None else at_least
+    start = _Progress(seeds.value, jnp.array(0), kept)
+    return lax.while_loop(lambda now: (now.waiting < jnp.inf).any(), step, start).kept
 
 
 def checked_grid(grid: int | None, dimension: int, usual: tuple[int, int] = (64, 16)) -> int:
-    """None stands for what is `usual` in the plane, or in space."""
+    """The number of points along each side of the zone. None stands for the `usual` number, which
+    is given for the plane and for space."""
     require_float64()
     return whole_number(
         "grid", usual[dimension - 2] if grid is None else grid, 4, _FINEST[dimension]

@@ -1,4 +1,7 @@
-"""Derivatives of a root from its converged equation, never from the iterations."""
+"""Implicit differentiation: a root's derivative comes from its converged equation.
+
+The iterations that found the root are never differentiated (Blondel et al., 2022).
+"""
 
 from collections.abc import Callable
 from functools import partial, wraps
@@ -13,7 +16,8 @@ T = TypeVar("T")
 
 
 def not_differentiated(search: Callable[P, T]) -> Callable[P, T]:
-    """A search that derivatives do not enter. Jitted inside this, it is also traced only once."""
+    """Keep derivatives out of a search. If the search is jitted inside this, it is traced only
+    once."""
 
     @wraps(search)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
@@ -24,9 +28,10 @@ def not_differentiated(search: Callable[P, T]) -> Callable[P, T]:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def call_as_constant(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, as a constant of a first derivative.
+    """`function(*arguments)`, treated as a constant inside the rule for a first derivative.
 
-    A second derivative would need its variation, so that is refused instead of coming out wrong.
+    A second derivative would need the change of that value, so it is refused instead of coming out
+    wrong.
     """
     return function(*arguments)
 
@@ -51,11 +56,11 @@ def root_tangent(
 def linearize_reverse(
     function: Callable[[Any, Array], Array], data: Any, x: Array, change: Any, along: Any = None
 ) -> tuple[Array, Array, Array]:
-    """`function(data, x)`, its slope by the scalar x, and its drift for a `change` of the data.
-    Given the arrays `along`, the last two are only their products with each of those.
+    """`function(data, x)`, its slope by the scalar x, and its change for a `change` of the data.
 
-    For a function with few values, one backward pass gives all this, and leaves only a product for
-    JAX to transpose. That compiles several times faster than two forward passes.
+    If arrays `along` are given, the slope and the change are returned only as their products with
+    each of those. For a function with few values, one backward pass gives all this and leaves JAX
+    only a product to transpose. That compiles several times faster than two forward passes.
     """
     value, pull = jax.vjp(function, data, x)
     units = jnp.eye(value.size).reshape(-1, *value.shape) if along is None else along
@@ -72,20 +77,23 @@ def linearize_reverse(
 def root_tangent_reverse(
     residual: Callable[[Any, Array], Array], data: Any, root: Array, change: Any
 ) -> Array:
-    """`root_tangent` for a few equations that hold at one `root`."""
+    """`root_tangent` by a backward pass, for a few equations that all hold at one `root`."""
     _, slope, drift = linearize_reverse(residual, data, root, change)
     return drift * jnp.where(slope == 0, 0.0, -1 / slope)
 
 
 def as_constant(anchor: Any, value: T) -> T:
-    """`value` as a constant of a first derivative by `anchor`, which refuses a second."""
+    """`value`, as a constant inside the rule for a first derivative by `anchor`. A second
+    derivative is refused."""
     return call_as_constant(lambda _, value: value, anchor, value)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def stationary(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, for a value in which its user is stationary. So its derivative may
-    be taken as zero; a second derivative is refused."""
+    """`function(*arguments)`, for a value that only enters an expression that is stationary in it.
+
+    Its first derivative may then be taken as zero. A second derivative is refused.
+    """
     return function(*arguments)
 
 
@@ -97,7 +105,8 @@ def _no_change(function: Callable[..., Any], primals: Any, tangents: Any) -> Any
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit_root(residual: Callable[[Any, Array], Array], data: Any, root: Array) -> Array:
-    """Known roots, element by element, with the derivatives that keep `residual` at zero."""
+    """Return roots that are already known, with the derivatives that keep each `residual` at
+    zero."""
     return root
 
 

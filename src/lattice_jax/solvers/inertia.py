@@ -1,18 +1,20 @@
-"""Negative pivots and determinants of many Hermitian matrices at once, by LDLᴴ.
+"""The number of negative eigenvalues and the determinant of many Hermitian matrices at once.
 
-The batch is the last axis, and real and imaginary parts are separate arrays, so each operation is
-one vector loop. LAPACK's per-matrix overhead is a hundred times the work at these sizes.
+By Sylvester's law of inertia, that number is the number of negative pivots of the LDLᴴ
+factorization (Golub and Van Loan, 2013). The batch is the last axis, and real and imaginary parts
+are separate arrays, so each operation is one vector loop. At these sizes, LAPACK's overhead for
+each matrix would be a hundred times the work.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lattice_jax.runtime.staging import materialized
 
-UNROLLED_SIZE = 9  # XLA stops fusing the unrolled factorization soon after this
+UNROLLED_SIZE = 9  # XLA stops fusing the unrolled factorization soon after this size.
 
 
 class _Zero:
@@ -39,7 +41,7 @@ Entries = dict[tuple[int, int], tuple[Any, Any]]  # (row ≤ column) → (real, 
 
 
 def _guard(pivot: Array) -> Array:
-    # A pivot that cancels is either of rounding size or exactly zero; only zero does harm.
+    # A pivot that cancels is either tiny or exactly zero, and only zero does harm.
     return jnp.where(pivot == 0, 1e-100, pivot)
 
 
@@ -57,33 +59,41 @@ def _packed_inertia(entries: Entries, size: int) -> Array:
             for j in range(i, size):
                 (u, v), (real, imaginary) = a[k, j], a[i, j]
                 a[i, j] = real - (x * u + y * v), ZERO if i == j else imaginary - (x * v - y * u)
-    # One output makes one fused loop, so the count rides in the determinant's last four bits.
+    # XLA makes one fused loop for each output, so the count is packed into the last four bits of
+    # the determinant.
     return lax.bitcast_convert_type(determinant, jnp.int64) & ~15 | negative
 
 
 def unrolled_inertia(entries: Callable[[], Entries], size: int) -> tuple[Array, Array]:
-    """The number of negative eigenvalues and |det|, from a maker of the upper triangle."""
+    """The count and |det| of small matrices, whose upper triangle `entries()` builds."""
     packed = materialized(lambda: _packed_inertia(entries(), size))
     return (packed & 15).astype(float), jnp.abs(lax.bitcast_convert_type(packed, float))
 
 
-def looped_inertia(real: Array, imaginary: Array) -> tuple[Array, Array]:
-    """The count and log |det| for full matrices [n, n, batch]; compile time grows only as log n."""
+class _Elimination(NamedTuple):
+    real: Array
+    imaginary: Array
+    pivots: Array
 
-    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        real, imaginary, pivots = state
+
+def looped_inertia(real: Array, imaginary: Array) -> tuple[Array, Array]:
+    """The count and log |det| for full matrices [row, column, batch] of any size."""
+
+    def eliminate(k: Array, now: _Elimination) -> _Elimination:
+        real, imaginary, pivots = now
         u, v = real[k], imaginary[k]
         pivot = _guard(u[k])
         x, y, u, v = materialized(lambda: (u / pivot, v / pivot, u, v))
         x, y = x[:, None], y[:, None]
-        return real - (x * u + y * v), imaginary - (x * v - y * u), pivots.at[k].set(pivot)
+        pivots = pivots.at[k].set(pivot)
+        return _Elimination(real - (x * u + y * v), imaginary - (x * v - y * u), pivots)
 
     found = []
     while size := len(real):
         # Eliminated rows are dropped in stages, which saves half the work.
         steps = size if size <= 8 else size // 3
-        pivots = jnp.zeros((steps, real.shape[-1]))
-        real, imaginary, pivots = lax.fori_loop(0, steps, eliminate, (real, imaginary, pivots))
+        start = _Elimination(real, imaginary, jnp.zeros((steps, real.shape[-1])))
+        real, imaginary, pivots = lax.fori_loop(0, steps, eliminate, start)
         real, imaginary = real[steps:, steps:], imaginary[steps:, steps:]
         found.append(pivots)
     pivots = jnp.concatenate(found)
@@ -91,7 +101,7 @@ def looped_inertia(real: Array, imaginary: Array) -> tuple[Array, Array]:
 
 
 def inertia(real: Array, imaginary: Array) -> tuple[Array, Array]:
-    """The count and log |det| by the faster of the two, for full matrices [n, n, batch]."""
+    """The count and log |det| for full matrices [row, column, batch], by the faster method."""
     size = len(real)
     if size > UNROLLED_SIZE:
         return looped_inertia(real, imaginary)

@@ -1,24 +1,25 @@
-"""Nelder and Mead's descent, for many starts in step.
+"""The simplex method of Nelder and Mead (1965), from many starts at once.
 
-It needs no gradient on a cone, and follows a narrow ridge. All candidates of a step are evaluated
-together, since a batch costs little more than one point.
+It needs no gradient, so it copes with the cones where bands touch. All candidate points of a step
+are evaluated together, since a batch costs little more than one point.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.status import Status, fail_unless, worst_status
 
-_CORNERS = np.array(
-    [[0.5, 0.1, 0.07], [-0.1, 0.5, 0.13], [0.04, -0.15, 0.5]]
-)  # off the axes, which are often ridges
-_REACHES = np.array([1.0, 2.0, 0.5, -0.5])  # reflection, expansion, and both contractions
+# A fresh simplex avoids the coordinate axes, along which symmetry often makes a ridge.
+_CORNERS = np.array([[0.5, 0.1, 0.07], [-0.1, 0.5, 0.13], [0.04, -0.15, 0.5]])
+_REACHES = np.array([1.0, 2.0, 0.5, -0.5])  # Reflection, expansion, and both contractions.
 _RESTART_SIZE = 1e-2
 _MOST_STEPS = 2000
 
@@ -26,8 +27,8 @@ _MOST_STEPS = 2000
 class _Simplex(NamedTuple):
     points: Array  # [corner, axis], best first
     values: Array
-    fresh_size: Array  # not zero if the simplex is to be laid out anew
-    before: Array  # the best value when it last collapsed
+    fresh_size: Array  # If this is not zero, the simplex restarts with this size.
+    before: Array  # The best value when the simplex last collapsed.
     done: Array
 
 
@@ -55,7 +56,7 @@ def _advance(old: _Simplex, trials: Array, f: Array, accuracy: float, gain: floa
     )
     order = jnp.argsort(values)
     points, values = points[order], jnp.where(jnp.isnan(f).any(), jnp.nan, values[order])
-    # A simplex can collapse short of the end, so it starts afresh until that gains nothing.
+    # A simplex can collapse before it reaches the minimum, so it restarts until that gains nothing.
     collapsed = jnp.abs(points - points[0]).max() <= accuracy
     done = jnp.isnan(values[0]) | (collapsed & ~(old.before - values[0] > gain * abs(values[0])))
     before = jnp.where(collapsed, values[0], old.before)
@@ -66,18 +67,18 @@ def _advance(old: _Simplex, trials: Array, f: Array, accuracy: float, gain: floa
 def nelder_mead(
     function: Callable[[Array], Array], starts: Array, size: float, accuracy: float, gain: float
 ) -> tuple[Array, Array, Array]:
-    """Least values, their places and statuses, from `starts` [start, axis].
+    """The least values, their places and their statuses, from `starts` [start, axis].
 
-    A simplex of `size` shrinks to `accuracy`, and again while that gains over `gain`, relatively.
+    A simplex of `size` shrinks down to `accuracy`. It restarts for as long as that lowers the value
+    by more than the share `gain`.
     """
 
     count, dimension = starts.shape
 
-    def step(state: tuple[_Simplex, Array]) -> tuple[_Simplex, Array]:
-        trials = jax.vmap(_trials)(state[0])
+    def step(simplex: _Simplex) -> _Simplex:
+        trials = jax.vmap(_trials)(simplex)
         values = function(trials.reshape(-1, dimension)).reshape(trials.shape[:2])
-        advance = jax.vmap(lambda *own: _advance(*own, accuracy, gain))  # type: ignore[call-arg]
-        return advance(state[0], trials, values), state[1] + 1
+        return jax.vmap(partial(_advance, accuracy=accuracy, gain=gain))(simplex, trials, values)
 
     first = _Simplex(
         jnp.repeat(starts[:, None], dimension + 1, axis=1),
@@ -86,9 +87,7 @@ def nelder_mead(
         jnp.full(count, jnp.inf, float),
         jnp.zeros(count, bool),
     )
-    last, _ = lax.while_loop(
-        lambda state: ~state[0].done.all() & (state[1] < _MOST_STEPS), step, (first, jnp.array(0))
-    )
+    last = iterate(step, first, lambda simplex: ~simplex.done.all(), _MOST_STEPS)
     least = last.values[:, 0]
     status = worst_status(
         fail_unless(last.done, Status.STEP_LIMIT), fail_unless(~jnp.isnan(least), Status.NOT_FINITE)

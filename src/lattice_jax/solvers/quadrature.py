@@ -1,4 +1,4 @@
-"""Integration rules for integrands with singular or sharply peaked places."""
+"""Integration rules for integrands that are singular or sharply peaked."""
 
 from collections.abc import Callable
 from functools import cache
@@ -18,8 +18,8 @@ _BLOCK, _BLOCKS, _REACH = 16, 1024, 3.2
 
 @cache
 def kronrod(order: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes on [0, 1], Kronrod's weights, and their excess over those of the embedded Gauss
-    rule."""
+    """The Gauss-Kronrod rule on [0, 1]: its nodes, its weights, and their excess over the weights
+    of the embedded Gauss rule."""
     x, w = legendre.leggauss(2 * order + 2)
     p = legendre.legvander(x, order + 1)
     # The added nodes are the roots of the polynomial orthogonal to P_order times all lower degrees.
@@ -33,35 +33,42 @@ def kronrod(order: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 class Panels(NamedTuple):
     start: Array
-    width: Array  # zero in unused places
+    width: Array  # Zero in unused places.
     error: Array
-    size: Array  # of the integral
+    size: Array  # The size of the integral so far.
     used: Array
+
+
+class _Refinement(NamedTuple):
+    panels: Panels
+    sums: Array  # [panel, component]
 
 
 def adapt_panels(
     integrand: Callable[[Array], Array], end: float, first: int, most: int, tolerance: float
 ) -> Panels:
-    """Panels on [0, end] on which Kronrod's rule meets the relative tolerance, if `most` suffice.
+    """Divide [0, end] into panels on which the Gauss-Kronrod rule meets the relative `tolerance`.
 
-    `integrand` maps nodes [node] to values [node, component].
+    Starting from `first` equal panels, those with the greatest error are halved, up to `most`
+    panels in all (Piessens et al., 1983). `integrand` maps nodes [node] to values [node,
+    component].
     """
     nodes, weights, excess = kronrod()
     first, most = (PANELS_AT_ONCE * -(-n // PANELS_AT_ONCE) for n in (first, most))
     halved = PANELS_AT_ONCE // 2
     components = jax.eval_shape(integrand, nodes).shape[1]
 
-    def refine(state: tuple[Panels, Array]) -> tuple[Panels, Array]:
-        (start, width, error, _, used), sums = state
+    def refine(now: _Refinement) -> _Refinement:
+        (start, width, error, _, used), sums = now
         # The first panels are evaluated in turn; after that the worst are halved.
         is_split = used >= first
-        worst_status = lax.top_k(error, halved)[1]
+        roughest = lax.top_k(error, halved)[1]
         new = used + np.arange(PANELS_AT_ONCE)
-        chosen = jnp.where(is_split, jnp.concatenate([worst_status, new[:halved]]), new)
-        half = width[worst_status] / 2
+        chosen = jnp.where(is_split, jnp.concatenate([roughest, new[:halved]]), new)
+        half = width[roughest] / 2
         a = jnp.where(
             is_split,
-            jnp.concatenate([start[worst_status], start[worst_status] + half]),
+            jnp.concatenate([start[roughest], start[roughest] + half]),
             new * end / first,
         )
         h = jnp.where(is_split, jnp.tile(half, 2), end / first)
@@ -72,22 +79,27 @@ def adapt_panels(
         error = error.at[chosen].set(h * jnp.abs(excess @ values).max(axis=1))
         used += jnp.where(is_split, halved, PANELS_AT_ONCE)
         size = jnp.abs(sums.sum(axis=0)).max()
-        return Panels(start.at[chosen].set(a), width.at[chosen].set(h), error, size, used), sums
+        panels = Panels(start.at[chosen].set(a), width.at[chosen].set(h), error, size, used)
+        return _Refinement(panels, sums)
 
-    def is_coarse(state: tuple[Panels, Array]) -> Array:
-        panels = state[0]
+    def is_coarse(now: _Refinement) -> Array:
+        panels = now.panels
         return (panels.used < first) | (
             (panels.error.sum() > tolerance * panels.size) & (panels.used < most)
         )
 
     blank = jnp.zeros(most)
     empty = Panels(blank, blank, blank, jnp.zeros(()), jnp.array(0))
-    return lax.while_loop(is_coarse, refine, (empty, jnp.zeros((most, components), complex)))[0]
+    start = _Refinement(empty, jnp.zeros((most, components), complex))
+    return lax.while_loop(is_coarse, refine, start).panels
 
 
 @cache
 def _tanh_sinh() -> np.ndarray:
-    """[block, (node, 1 - node, weight), place], ordered so that each doubling completes a rule."""
+    """The nodes, their distances from 1 and the weights, as [block, 3, place].
+
+    They are ordered so that the first 2ⁿ blocks always form a complete rule.
+    """
     count = _BLOCK * _BLOCKS
     bits = count.bit_length() - 1
     order = sum(((np.arange(count) >> bit) & 1) << (bits - 1 - bit) for bit in range(bits))
@@ -97,39 +109,41 @@ def _tanh_sinh() -> np.ndarray:
     return np.stack([node, rest, weight]).reshape(3, _BLOCKS, _BLOCK).swapaxes(0, 1)
 
 
+class _Sum(NamedTuple):
+    total: Array
+    estimate: Array  # From the last complete rule.
+    converged: Array
+
+
 def tanh_sinh(
     weighted_sum: Callable[[Array, Array, Array], Array], tolerance: Array
 ) -> tuple[Array, Array]:
-    """Integrals [component, batch] over [0, 1], which may be singular at the ends, and statuses.
+    """Integrals [component, batch] over [0, 1] by the tanh-sinh rule, and their statuses.
 
-    `weighted_sum(node, 1 - node, weight)` adds up one block of nodes. The rule is doubled until no
-    integral moves. It is a scan that skips its tail, since a while loop has no reverse derivative.
+    The rule (Takahasi and Mori, 1974) allows singularities at both ends, and is doubled until no
+    integral changes. `weighted_sum(node, 1 - node, weight)` adds up one block of nodes. The loop is
+    a scan that skips its tail, since a while loop has no reverse derivative.
     """
 
-    def add(
-        state: tuple[Array, Array, Array], block: Array, done: Array
-    ) -> tuple[Array, Array, Array]:
-        total, estimate, settled = state
-        total += weighted_sum(*block)
+    def add(now: _Sum, block: Array, done: Array) -> _Sum:
+        total = now.total + weighted_sum(*block)
         new, is_rule = total / (_BLOCK * done), (done & (done - 1)) == 0
-        close = ~(jnp.abs(new - estimate).max(axis=0) > tolerance * jnp.abs(new).max(axis=0))
-        return (
+        close = ~(jnp.abs(new - now.estimate).max(axis=0) > tolerance * jnp.abs(new).max(axis=0))
+        return _Sum(
             total,
-            jnp.where(is_rule, new, estimate),
-            jnp.where(is_rule & (done > 2), close, settled),
+            jnp.where(is_rule, new, now.estimate),
+            jnp.where(is_rule & (done > 2), close, now.converged),
         )
 
     @jax.checkpoint
-    def step(
-        state: tuple[Array, Array, Array], item: tuple[Array, Array]
-    ) -> tuple[tuple[Array, ...], None]:
-        return lax.cond(state[2].all(), lambda state, *_: state, add, state, *item), None
+    def step(now: _Sum, item: tuple[Array, Array]) -> tuple[_Sum, None]:
+        return lax.cond(now.converged.all(), lambda now, *_: now, add, now, *item), None
 
     shape = jax.eval_shape(weighted_sum, *_tanh_sinh()[0])
     zero = jnp.zeros(shape.shape, shape.dtype)
-    start = zero, zero, jnp.zeros(shape.shape[1:], bool)
-    _, estimate, settled = lax.scan(step, start, (_tanh_sinh(), np.arange(1, _BLOCKS + 1)))[0]
-    is_finite = ~jnp.isnan(estimate).any(axis=0)
-    return estimate, worst_status(
-        fail_unless(settled, Status.STEP_LIMIT), fail_unless(is_finite, Status.NOT_FINITE)
+    start = _Sum(zero, zero, jnp.zeros(shape.shape[1:], bool))
+    last, _ = lax.scan(step, start, (_tanh_sinh(), np.arange(1, _BLOCKS + 1)))
+    is_finite = ~jnp.isnan(last.estimate).any(axis=0)
+    return last.estimate, worst_status(
+        fail_unless(last.converged, Status.STEP_LIMIT), fail_unless(is_finite, Status.NOT_FINITE)
     )

@@ -20,7 +20,8 @@ T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
-    """In rising order of depth: of several, the greatest is the cause of the others."""
+    """Why a solver stopped. Where several failures meet, the greatest is the cause of the
+    others."""
 
     CONVERGED = 0
     STEP_LIMIT = 1
@@ -35,17 +36,19 @@ class Status(enum.IntEnum):
 CONVERGED = np.int8(Status.CONVERGED)
 _REASONS = {
     Status.STEP_LIMIT: "it reached its limit of steps",
-    Status.OUT_OF_BRACKET: "a root lies outside the bounds that should hold it",
+    Status.OUT_OF_BRACKET: "a buckling load or frequency lies outside the bounds of its search",
     Status.NOT_FINITE: "it met a singular matrix; is the unloaded lattice a mechanism?",
-    Status.UNRESOLVED: "a rod bends or vibrates too sharply for its polynomials; `subdivide` it",
-    Status.PAST_THE_END: "the load lies past the end of the cell's path",
+    Status.UNRESOLVED: "a rod bends or vibrates too sharply for one element; "
+    "split it at a new node, or with `subdivide`",
+    Status.PAST_THE_END: "the load lies past the end of the cell's equilibrium path",
     Status.MECHANISM: "the unloaded lattice is a mechanism",
-    Status.INADMISSIBLE: "the lattice's numbers are not physical, or too unequal for float64",
+    Status.INADMISSIBLE: "the lattice's numbers are not physical, or its stiffnesses differ too "
+    "much for float64",
 }
 
 
 def fail_unless(condition: Any, status: Any) -> Array:
-    """`status` where the condition fails."""
+    """`CONVERGED` where the condition holds, and `status` elsewhere."""
     return namespace(condition, status).where(condition, CONVERGED, status).astype(np.int8)
 
 
@@ -58,7 +61,7 @@ def not_nan(*values: Any) -> Array:
 
 
 def worst_status(*statuses: Any) -> Array:
-    """Element by element."""
+    """The greatest of several statuses, element by element."""
     return functools.reduce(namespace(statuses).maximum, statuses)
 
 
@@ -67,7 +70,8 @@ def reason(status: Any) -> str:
 
 
 def nan_if_failed(value: T, status: Any) -> T:
-    """NaN where the status is a failure. It is a product, so that derivatives are NaN too."""
+    """The value, or NaN where the status is a failure. It multiplies, so derivatives are NaN
+    too."""
     factor = jnp.where(status == CONVERGED, 1.0, jnp.nan)
     return jax.tree.map(
         lambda x: x * factor if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, value
@@ -75,7 +79,11 @@ def nan_if_failed(value: T, status: Any) -> T:
 
 
 def checked_result(value: T, status: Any, what: str, advice: str = "") -> T:
-    """The value of a solver that converged. A failure raises, or in compiled code gives NaN."""
+    """The value of a solver that converged.
+
+    A failure raises an error that names `what` was sought. Compiled code cannot raise, and gives
+    NaN.
+    """
     if not is_concrete(status):
         return nan_if_failed(value, status)
     if np.asarray(status).any():

@@ -1,4 +1,5 @@
-"""Trial values that many root searches share, and what their results say of each root."""
+"""A grid of trial values that many root searches share, and the estimates of roots that it
+gives."""
 
 from collections.abc import Callable
 from math import factorial
@@ -10,40 +11,51 @@ from jax import Array, lax
 
 Evaluate = Callable[[Array, Array], tuple[Array, Array]]
 
-REACH = 8  # rungs on each side of a root that its estimate uses
+REACH = 8  # A root's estimate uses this many trials on each side of it.
 _ITERATIONS = 7
 
 
 class GridCounts(NamedTuple):
-    below: Array  # [rung, problem]: roots below the rung
-    size: Array  # [rung, problem]: log |determinant|
-    passed: Array  # [root, problem]: rungs below the root
+    """The results on the trial grid. Trials that were not needed hold NaN."""
+
+    below: Array  # [trial, problem]: the number of roots below the trial.
+    log_det: Array  # [trial, problem]
+    passed: Array  # [root, problem]: the number of trials below the root.
+
+
+class _Progress(NamedTuple):
+    place: Array  # The next trial.
+    cleared: Array  # The number of trials in a row that lay above all wanted roots.
+    counts: GridCounts
 
 
 def count_on_grid(
     evaluate: Evaluate, data: Array, index: Array, trials: Array, beyond: int
 ) -> GridCounts:
-    """Up the `trials`, until `beyond` of them lie above all the roots `index` [root, problem]."""
+    """Evaluate the `trials` in ascending order, until `beyond` of them lie above all the roots
+    whose numbers are in `index` [root, problem]."""
 
-    def step(state: tuple[Array, Array, GridCounts]) -> tuple[Array, Array, GridCounts]:
-        rung, cleared, (below, size, passed) = state
-        count, found = evaluate(trials[rung][None], data)
-        cleared = jnp.where((count > highest).all(), cleared + 1, 0)
-        ascent = GridCounts(
-            below.at[rung].set(count), size.at[rung].set(found), passed + (count <= index)
+    def step(now: _Progress) -> _Progress:
+        place, (below, log_det, passed) = now.place, now.counts
+        count, found = evaluate(trials[place][None], data)
+        cleared = jnp.where((count > highest).all(), now.cleared + 1, 0)
+        counts = GridCounts(
+            below.at[place].set(count), log_det.at[place].set(found), passed + (count <= index)
         )
-        return rung + 1, cleared, ascent
+        return _Progress(place + 1, cleared, counts)
 
     highest, unseen = index.max(axis=0), jnp.full((len(trials), index.shape[1]), jnp.nan)
+    none = GridCounts(unseen, unseen, jnp.zeros(index.shape, int))
     return lax.while_loop(
-        lambda state: (state[0] < len(trials)) & (state[1] < beyond),
+        lambda now: (now.place < len(trials)) & (now.cleared < beyond),
         step,
-        (jnp.array(0), jnp.array(0), GridCounts(unseen, unseen, jnp.zeros(index.shape, int))),
-    )[2]
+        _Progress(jnp.array(0), jnp.array(0), none),
+    ).counts
 
 
 def _power_series() -> np.ndarray:
-    """[power, rung]: from values at 1 - REACH … REACH to their polynomial in (x - 1/2)."""
+    """The matrix [power, trial] from values at 1 - REACH … REACH to the coefficients of their
+    interpolating polynomial in x - 1/2."""
     nodes = np.arange(2 * REACH) - REACH + 0.5
     return np.transpose(
         [
@@ -54,16 +66,17 @@ def _power_series() -> np.ndarray:
     )
 
 
-def estimate(ascent: GridCounts, from_above: Array) -> Array:
-    """For each root, where the lowest root between its two rungs lies, or the highest if
-    `from_above`, as a share of that interval. It may be NaN or wrong.
+def estimate(counts: GridCounts, from_above: Array) -> Array:
+    """Where each root lies between its two trials, as a share of their distance.
 
-    The rungs are evenly spaced from zero, and the determinant is an even, entire function, so a
-    polynomial through its neighbouring values usually has the root to ten digits.
+    If several roots lie between them, it is the lowest, or the highest if `from_above`. The trials
+    are evenly spaced from zero, and the determinant is an even, entire function, so a polynomial
+    through the neighbouring values usually gives ten digits. The estimate may still be wrong or
+    NaN, and only the count confirms it.
     """
-    below, size, passed = ascent
-    signed = jnp.where(below.astype(int) & 1, -1.0, 1.0) * jnp.exp(size - size[1])
-    around = jnp.abs(passed + np.arange(-REACH, REACH)[:, None, None]).reshape(-1, size.shape[1])
+    below, log_det, passed = counts
+    signed = jnp.where(below.astype(int) & 1, -1.0, 1.0) * jnp.exp(log_det - log_det[1])
+    around = jnp.abs(passed + np.arange(-REACH, REACH)[:, None, None]).reshape(-1, log_det.shape[1])
     values = jnp.take_along_axis(signed, around, axis=0, mode="clip").reshape(2 * REACH, -1)
     series, from_above = _power_series() @ values, from_above.ravel()
     way = jnp.sign(jnp.where(from_above, -values[REACH], values[REACH - 1]))
@@ -72,7 +85,8 @@ def estimate(ascent: GridCounts, from_above: Array) -> Array:
         value, slope, curve = series[-1], jnp.zeros(()), jnp.zeros(())
         for power in reversed(range(2 * REACH - 1)):
             value, slope, curve = value * x + series[power], slope * x + value, curve * x + slope
-        # Ostrowski's step never passes a root, so it tells two close ones apart.
+        # The square-root iteration (Ostrowski, 1973) never passes a root, so it tells two close
+        # ones apart.
         return x + way * value * lax.rsqrt(slope**2 - 2 * value * curve)
 
     start = jnp.where(from_above, 0.5, -0.5)

@@ -1,4 +1,5 @@
-"""The plane-wave kernel of a time-harmonic Green's function."""
+"""The kernel of the plane-wave expansion of a time-harmonic Green's function (Bigoni and Capuani,
+2005)."""
 
 from math import factorial
 
@@ -24,7 +25,8 @@ def wave_kernel(z: Array) -> Array:
     near2, cos, sin = near * near, jnp.cos(z), jnp.sin(z)
     ci = np.euler_gamma + jnp.log(near) + near2 * horner(_COSINE, near2)
     series = 1j * np.pi * cos - 2 * (cos * ci + sin * near * horner(_SINE, near2))
-    # Far out it is iπ exp(iz) + 2 ∫ u exp(-u) / (z² + u²) du; the last nodes weigh nothing.
+    # For large z it is iπ exp(iz) + 2 ∫ u exp(-u) / (z² + u²) du. The Gauss-Laguerre rule gives
+    # that integral, and its last nodes are negligible.
     nodes, weights = (column[:16].tolist() for column in laggauss(24))
     tail = sum(w * u / (far2 + u * u) for u, w in zip(nodes, weights, strict=True))
     wave = jnp.exp(1j * z) if jnp.iscomplexobj(z) else cos + 1j * sin

@@ -1,8 +1,9 @@
-"""Many roots at once, each found by counting the roots below a trial value.
+"""Eigenvalues of a transcendental eigenproblem, by the algorithm of Wittrick and Williams (1971).
 
-The count alone keeps the bracket, so no root is missed and no pole is taken for one. The
-determinant only proposes trials: from the shared ladder, then by Chandrupatla's safeguarded
-interpolation.
+The number of roots below any trial value can be counted. That count alone keeps each bracket, so no
+root is missed, and no pole is taken for a root. The determinant only proposes the next trial: first
+from a grid that all problems share, and then by the safeguarded inverse quadratic interpolation of
+Chandrupatla (1997).
 """
 
 from typing import NamedTuple
@@ -16,16 +17,18 @@ from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.status import Status, fail_unless, nan_if_failed, worst_status
 from lattice_jax.solvers.trial_grid import REACH, Evaluate, count_on_grid, estimate
 
-_SIMPLE, _REPEATED = 1e-9, 1e-11  # final brackets; interpolation squares a simple root's
+# These are the relative widths of the last bracket, for a simple and a repeated root. A final
+# interpolation squares the error of a simple one.
+_SIMPLE, _REPEATED = 1e-9, 1e-11
 _FIRST_STEPS, _LATER_STEPS, _MOST_ROUNDS = 5, 2, 150
-_NEAR_ZERO = 100  # times the absolute tolerance
-_SPLIT = 0.4987654321  # not one half, which would land on a rod's pole at simple ratios
+_NEAR_ZERO = 100  # A bound within this many tolerances of zero counts as zero.
+_SPLIT = 0.4987654321  # Bisection avoids one half, which would hit a rod's pole at simple ratios.
 
 
 class _Point(NamedTuple):
     x: Array
-    below: Array  # roots below x
-    size: Array  # log |determinant|
+    below: Array  # The number of roots below x.
+    log_det: Array
 
 
 class _Bracket(NamedTuple):
@@ -34,64 +37,78 @@ class _Bracket(NamedTuple):
     trial: Array
 
 
-def _slack(bracket: _Bracket, floor: Array) -> Array:
-    """The tolerance as a share of the bracket; at least 1 once converged."""
+class _Rounds(NamedTuple):
+    table: Array  # [root, field]: all brackets in one array, which is quicker to gather from.
+    rounds: Array
+
+
+def _convergence(bracket: _Bracket, tolerance: Array) -> Array:
+    """The tolerance over the bracket's width. It reaches 1 when the root has converged."""
     a, b = bracket.newest, bracket.opposite
-    is_simple = (jnp.abs(a.below - b.below) == 1) & jnp.isfinite(a.size + b.size)
-    return (jnp.where(is_simple, _SIMPLE, _REPEATED) * jnp.abs(a.x) + floor) / jnp.abs(b.x - a.x)
+    is_simple = (jnp.abs(a.below - b.below) == 1) & jnp.isfinite(a.log_det + b.log_det)
+    return (jnp.where(is_simple, _SIMPLE, _REPEATED) * jnp.abs(a.x) + tolerance) / jnp.abs(
+        b.x - a.x
+    )
 
 
-def _relative_size(point: _Point, bracket: _Bracket) -> Array:
-    # The m-th root makes a root of multiplicity m simple.
+def _relative_det(point: _Point, bracket: _Bracket) -> Array:
+    # The m-th root of the determinant has a simple zero where m roots coincide.
     a, b = bracket.newest, bracket.opposite
-    return jnp.exp((point.size - a.size) / jnp.abs(a.below - b.below))
+    return jnp.exp((point.log_det - a.log_det) / jnp.abs(a.below - b.below))
 
 
-def _propose(a: _Point, b: _Point, c: _Point, floor: Array) -> _Bracket:
-    """The root lies between a and b, and c lies beyond a."""
+def _propose(a: _Point, b: _Point, c: _Point, tolerance: Array) -> _Bracket:
+    """Chandrupatla's next trial, for a root between a and b. The point c lies beyond a."""
     new = _Bracket(a, b, a.x)
-    fb, fc = -_relative_size(b, new), _relative_size(c, new)
+    fb, fc = -_relative_det(b, new), _relative_det(c, new)
     xi, phi = (a.x - b.x) / (c.x - b.x), (1 - fb) / (fc - fb)
     step = (fc / (1 - fb) + (c.x - a.x) / (b.x - a.x) * fb / (fc - 1)) / (fc - fb)
     step = jnp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), step, _SPLIT)
-    margin = jnp.minimum(0.45 * _slack(new, floor), 0.5)
+    margin = jnp.minimum(0.45 * _convergence(new, tolerance), 0.5)
     return new._replace(trial=a.x + jnp.clip(step, margin, 1 - margin) * (b.x - a.x))
 
 
-def _advance(old: _Bracket, a: _Point, index: Array, floor: Array) -> _Bracket:
+def _advance(old: _Bracket, a: _Point, index: Array, tolerance: Array) -> _Bracket:
     same_side = (a.below > index) == (old.newest.below > index)
     b = choose(same_side, old.opposite, old.newest)
-    new = _propose(a, b, choose(same_side, old.newest, old.opposite), floor)
-    # A converged lane is left alone, so its root does not depend on its neighbours.
-    return choose(_slack(old, floor) >= 1, old, new)
+    new = _propose(a, b, choose(same_side, old.newest, old.opposite), tolerance)
+    # A converged bracket is left alone, so that its root does not depend on the other problems.
+    return choose(_convergence(old, tolerance) >= 1, old, new)
 
 
 def _first_brackets(
-    evaluate: Evaluate, data: Array, index: Array, trial_grid: Array, floor: Array, is_even: bool
+    evaluate: Evaluate,
+    data: Array,
+    index: Array,
+    trial_grid: Array,
+    tolerance: Array,
+    is_even: bool,
 ) -> _Bracket:
-    """All problems share the ladder's trials, which makes them cheap, and all roots their counts.
+    """Bracket every root on the trial grid.
 
-    Problems are on the first axis of `data`, `index` and the result.
+    All problems share the trials, so the rods' matrices are computed once for each. Problems are on
+    the first axis of `data`, `index` and the result.
     """
     index = index.T
-    ascent = count_on_grid(evaluate, data.T, index, trial_grid[1:-1], REACH if is_even else 1)
-    below, size, passed = ascent
+    counts = count_on_grid(evaluate, data.T, index, trial_grid[1:-1], REACH if is_even else 1)
+    below, log_det, passed = counts
 
-    def point(rung: Array) -> _Point:
-        rung = jnp.maximum(rung, 0)
+    def point(place: Array) -> _Point:
+        place = jnp.maximum(place, 0)
         is_end, inner = (
-            (rung == 0) | (rung == len(trial_grid) - 1),
-            jnp.clip(rung - 1, 0, len(trial_grid) - 3),
+            (place == 0) | (place == len(trial_grid) - 1),
+            jnp.clip(place - 1, 0, len(trial_grid) - 3),
         )
-        count = jnp.where(is_end, index + (rung > 0), jnp.take_along_axis(below, inner, axis=0))
-        known = jnp.where(is_end, jnp.nan, jnp.take_along_axis(size, inner, axis=0))
-        return _Point(trial_grid[rung], count, known)
+        count = jnp.where(is_end, index + (place > 0), jnp.take_along_axis(below, inner, axis=0))
+        known = jnp.where(is_end, jnp.nan, jnp.take_along_axis(log_det, inner, axis=0))
+        return _Point(trial_grid[place], count, known)
 
     lower, upper = point(passed), point(passed + 1)
-    bracket = _propose(lower, upper, point(passed - 1), floor)
+    bracket = _propose(lower, upper, point(passed - 1), tolerance)
     if is_even:
-        guess = lower.x + estimate(ascent, lower.below < index) * (upper.x - lower.x)
-        # Just off the root, which may be a pole too, where the count has no digits.
+        guess = lower.x + estimate(counts, lower.below < index) * (upper.x - lower.x)
+        # The trial stays just off the root, since that may be a pole too, where the count is
+        # unreliable.
         guess *= 1 - 0.1 * _SIMPLE
         is_outermost = (lower.below == index) | (upper.below == index + 1)
         is_sound = is_outermost & (lower.x < guess) & (guess < upper.x) & (passed > 0)
@@ -99,10 +116,11 @@ def _first_brackets(
     return jax.tree.map(jnp.transpose, bracket)
 
 
-def _beside(bracket: _Bracket, floor: Array) -> _Bracket:
-    """The trial that closes the bracket if its newest end is all but the root."""
+def _closing_trial(bracket: _Bracket, tolerance: Array) -> _Bracket:
+    """The trial that closes the bracket, if its newest end is already within tolerance of the
+    root."""
     a, b = bracket.newest.x, bracket.opposite.x
-    step = jnp.minimum(0.9 * (_SIMPLE * jnp.abs(a) + floor), jnp.abs(b - a) / 2)
+    step = jnp.minimum(0.9 * (_SIMPLE * jnp.abs(a) + tolerance), jnp.abs(b - a) / 2)
     return bracket._replace(trial=a + jnp.sign(b - a) * step)
 
 
@@ -111,24 +129,28 @@ def counted_roots(
     data: Array,
     index: Array,
     trial_grid: Array,
-    floor: Array,
+    tolerance: Array,
     width: int,
     is_even: bool = False,
     is_capped: bool = False,
 ) -> tuple[Array, Array]:
-    """Roots number `index` [problem, root], counted from 0, and the status of each.
+    """The roots whose numbers, from 0, are in `index` [problem, root], and the status of each.
 
-    `evaluate(x, data[:, problems])` gives the count of roots below x and log |determinant|, for
-    `width` problems at a time. The `trial_grid` ascends; its ends bound the roots, and its other values
-    are the first trials. `floor` is the absolute tolerance. If `is_even`, the determinant is even
-    in x and those trials are evenly spaced from zero, so that they already locate most roots.
-
-    The ends are never evaluated, so a search that runs into one has failed, unless that end is
-    zero, or is the top and `is_capped` says that a root may lie exactly there.
+    Args:
+        evaluate: Maps x and `data[:, problems]` to the count of roots below x, and log |det|.
+        data: What tells the problems apart, one to a column.
+        index: Which roots are wanted.
+        trial_grid: Ascending values. The two ends bound the roots, and are never evaluated. A
+            search that runs into one has failed, unless that end is zero.
+        tolerance: The absolute tolerance on a root.
+        width: How many problems are evaluated at a time.
+        is_even: Whether the determinant is even in x, and the trials are evenly spaced from zero.
+            They then locate most roots at once.
+        is_capped: Whether a root may lie exactly on the upper end.
     """
     shape, lanes = index.shape, index.size
     first = map_chunks(
-        lambda data, index: _first_brackets(evaluate, data, index, trial_grid, floor, is_even),
+        lambda data, index: _first_brackets(evaluate, data, index, trial_grid, tolerance, is_even),
         (data.T, index),
         width,
     )
@@ -136,11 +158,11 @@ def counted_roots(
     width, index = min(width, lanes), index.ravel().astype(float)
 
     def is_open(table: Array) -> Array:
-        return _slack(jax.tree.unflatten(layout, table.T), floor) < 1
+        return _convergence(jax.tree.unflatten(layout, table.T), tolerance) < 1
 
-    def sweep(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # Open lanes are packed into blocks, so a few slow roots do not hold up the rest.
-        table, rounds = state
+    def refine_all(now: _Rounds) -> _Rounds:
+        # The open brackets are packed into blocks, so that a few slow roots hold up no others.
+        table, rounds = now
         waiting = is_open(table)
         slot = jnp.where(waiting, jnp.cumsum(waiting) - 1, lanes + width)
         queue = jnp.full(lanes + width, lanes).at[slot].set(jnp.arange(lanes), mode="drop")
@@ -151,30 +173,30 @@ def counted_roots(
             own_data, own_index = data[:, safe // shape[1]], index[safe]
 
             def step(taken: Array, bracket: _Bracket) -> _Bracket:
-                below, size = evaluate(bracket.trial, own_data)
-                x = jnp.where(jnp.isnan(size), jnp.nan, bracket.trial)
-                bracket = _advance(bracket, _Point(x, below, size), own_index, floor)
+                below, log_det = evaluate(bracket.trial, own_data)
+                x = jnp.where(jnp.isnan(log_det), jnp.nan, bracket.trial)
+                bracket = _advance(bracket, _Point(x, below, log_det), own_index, tolerance)
                 is_estimate = is_even & (rounds == 0) & (taken == 0)
-                return bracket._replace(
-                    trial=jnp.where(is_estimate, _beside(bracket, floor).trial, bracket.trial)
-                )
+                closing = _closing_trial(bracket, tolerance).trial
+                return bracket._replace(trial=jnp.where(is_estimate, closing, bracket.trial))
 
             steps = _LATER_STEPS if is_even else jnp.where(rounds == 0, _FIRST_STEPS, _LATER_STEPS)
             bracket = lax.fori_loop(0, steps, step, jax.tree.unflatten(layout, table[safe].T))
             return table.at[chosen].set(jnp.stack(jax.tree.leaves(bracket), 1), mode="drop")
 
-        return lax.fori_loop(0, (waiting.sum() + width - 1) // width, block, table), rounds + 1
+        blocks = (waiting.sum() + width - 1) // width
+        return _Rounds(lax.fori_loop(0, blocks, block, table), rounds + 1)
 
-    table, _ = lax.while_loop(
-        lambda state: is_open(state[0]).any() & (state[1] < _MOST_ROUNDS),
-        sweep,
-        (jnp.stack(leaves, 1), jnp.array(0)),
-    )
+    table = lax.while_loop(
+        lambda now: is_open(now.table).any() & (now.rounds < _MOST_ROUNDS),
+        refine_all,
+        _Rounds(jnp.stack(leaves, 1), jnp.array(0)),
+    ).table
     bracket = jax.tree.unflatten(layout, table.T)
     a, b = bracket.newest.x, bracket.opposite.x
-    share = jnp.nan_to_num(1 / (1 + _relative_size(bracket.opposite, bracket)), nan=0.5)
+    share = jnp.nan_to_num(1 / (1 + _relative_det(bracket.opposite, bracket)), nan=0.5)
     is_outside = (jnp.minimum(a, b) <= trial_grid[0]) & (
-        jnp.abs(trial_grid[0]) > _NEAR_ZERO * floor
+        jnp.abs(trial_grid[0]) > _NEAR_ZERO * tolerance
     )
     is_outside |= (jnp.maximum(a, b) >= trial_grid[-1]) & (not is_capped)
     status = worst_status(

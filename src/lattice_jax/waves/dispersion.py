@@ -21,7 +21,7 @@ from lattice_jax.elements.joints import free_joints
 from lattice_jax.elements.members import Members
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host, optional
-from lattice_jax.paths.path import state_at
+from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.paths.validation import dimension_of
 from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar, whole_number
@@ -72,9 +72,12 @@ def checked_count(lattice: Lattice, count: int) -> int:
 
 def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Array, Array]:
     topology, (lowest, highest) = members.topology, members.eigenvalue_bounds(count)
-    count_terms, floor = members.count_terms(lowest, _CLEAR**2 * highest), _ZERO * jnp.sqrt(highest)
+    count_terms, tolerance = (
+        members.count_terms(lowest, _CLEAR**2 * highest),
+        _ZERO * jnp.sqrt(highest),
+    )
     # The first trial, next to zero, tells stable waves from unstable ones.
-    unstable = jnp.stack([-jnp.sqrt(-lowest) - 10 * floor, -floor])
+    unstable = jnp.stack([-jnp.sqrt(-lowest) - 10 * tolerance, -tolerance])
     # A fine ladder repays its cost when every root that it passes is wanted.
     is_even = index.shape[1] == count
     trials = np.linspace(0, 1, (_TRIALS_PER_BAND if is_even else 4) * index.shape[1] + 5)[1:]
@@ -87,13 +90,13 @@ def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Ar
             phase_table(topology, eta),
             index,
             trial_grid,
-            floor,
+            tolerance,
             lanes_per_block(topology),
             is_even,
         )
 
     omega, status = map_chunks(solve, (eta, index), max(1, LANES // index.shape[1]))
-    return jnp.where(jnp.abs(omega) <= 2 * floor, 0.0, omega), status
+    return jnp.where(jnp.abs(omega) <= 2 * tolerance, 0.0, omega), status
 
 
 def frequency_search(members: Members, count: int) -> Search:
@@ -115,13 +118,13 @@ def frequency_search(members: Members, count: int) -> Search:
 
 
 @jax.custom_jvp
-def _following_waves(members: Members, eta: Array, index: Array, omega: Array) -> Array:
+def _implicit_frequencies(members: Members, eta: Array, index: Array, omega: Array) -> Array:
     """`omega`, with the derivatives that keep each wave's energy at zero."""
     return omega
 
 
-@_following_waves.defjvp
-def _frequency_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+@_implicit_frequencies.defjvp
+def _frequency_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
     members, eta, index, table = primals
     omega = table.ravel()
     eta, d_eta = (jnp.repeat(x, table.shape[1], axis=0) for x in (eta, tangents[1]))
@@ -158,7 +161,7 @@ def _frequency_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def frequencies(members: Members, search: Search, eta: Array, index: Array) -> tuple[Array, Array]:
     """The results of a `frequency_search` of these members held fixed, made differentiable."""
     omega, status = search(lax.stop_gradient(eta), index)
-    return _following_waves(members, eta, index, omega), status
+    return _implicit_frequencies(members, eta, index, omega), status
 
 
 @program(2)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.condensation import to_eta
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.path import known_state
+from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.paths.validation import dimension_of
 from lattice_jax.runtime.programs import program
@@ -97,9 +97,9 @@ def band_edges(
         )
         blank = jnp.zeros((_EXTREMES, space.dimension)), jnp.zeros(_EXTREMES, np.int8)
         none = Minima(jnp.full(_EXTREMES, jnp.inf, float), blank)
-        floor, (phase, status) = lowest_minima(seeds, refine, none, could_win, _EXTREMES)
+        least, (phase, status) = lowest_minima(seeds, refine, none, could_win, _EXTREMES)
         # If the bands touch, the other edge is at the same place.
-        return phase[:1], (jnp.where(jnp.isinf(floor)[:, None], phase[0], phase), status)
+        return phase[:1], (jnp.where(jnp.isinf(least)[:, None], phase[0], phase), status)
 
     phase, status = lax.scan(edge, jnp.full((1, space.dimension), jnp.nan, float), jnp.arange(2))[1]
     # An extreme is stationary in its wave vector, which can therefore stay fixed.
@@ -117,6 +117,11 @@ def gap_edges(state: State, coarse: np.ndarray, grid: int, above_band: int) -> G
     omega, eta, status = jax.device_get(band_edges(state, coarse, above_band - 1, grid, FINE))
     lower, upper = checked_result(omega[:, 0].tolist(), status, "the search for a band's edge")
     return Gap(above_band, lower, upper, tuple(eta[0, 0].tolist()), tuple(eta[1, 0].tolist()))
+
+
+def gap_grid(scan_grid: int, dimension: int) -> int:
+    """The grid for `band_gaps` that goes with a scan. Edges are refined, so it need not be fine."""
+    return int(np.clip(scan_grid, *((16, 64) if dimension == 2 else (8, 16))))
 
 
 def band_gaps(

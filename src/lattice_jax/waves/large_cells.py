@@ -28,8 +28,9 @@ from lattice_jax.elements.polynomials import values_at
 from lattice_jax.model.lattice import Topology
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.lapack import cholesky, solve_lower
+from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.products import product
-from lattice_jax.solvers.concave import generalized_eigh
+from lattice_jax.solvers.eigenproblems import generalized_eigh
 from lattice_jax.solvers.inertia import batch_width
 
 _TERMS = 14
@@ -38,7 +39,7 @@ _FIT = np.linalg.inv(values_at(_NODES, _TERMS))
 _TAIL = 1e-9  # of the series, beside its first term
 _TIE = 30.0  # the springs, over the highest mode that they hold
 _GUARDS = 3  # Ritz vectors beyond those wanted
-_SETTLED = 1e-8  # a step's change; the next would be a thousandth of it
+_LAST_STEP = 1e-8  # a step's change; the next would be a thousandth of it
 _MOST_STEPS = 12
 _UNSTABLE = -0.01  # how far below zero the series still holds, of its range
 _BELOW, _SAME = 1e-7, 1e-9  # where the count is taken, and roots that rounding may put either side
@@ -113,6 +114,13 @@ def _chebyshev(z: Array) -> tuple[Array, Array]:
     return jnp.stack(values), jnp.stack(slopes)
 
 
+class _Ritz(NamedTuple):
+    vectors: Array
+    z: Array  # The Ritz value of each vector, at which it is continued into the interior.
+    found: Array  # The Rayleigh quotients of the wanted bands.
+    converged: Array
+
+
 def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array, Array]:
     """z of the lowest bands at one wave vector, and whether they have settled."""
     layout, size = cell.layout, count + _GUARDS
@@ -121,10 +129,9 @@ def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array
     inverse_omega2, basis = generalized_eigh(mass, static + mass)
     inverse_omega2, basis = inverse_omega2[::-1], basis[:, ::-1]
     rest, factor = basis[:, size:], 1 + phase_less_one(layout.site_cell, phase)[:, None]
-    State = tuple[Array, Array, Array, Array, Array]
 
-    def step(state: State) -> State:
-        vectors, z, before, _, steps = state
+    def step(now: _Ritz) -> _Ritz:
+        vectors, z, before, _ = now
         # Ritz's method on each vector continued into the interior at its own z.
         (values, slopes), on_sites = _chebyshev(z), factor * product(layout.spread, vectors)
         pushes, forces = (
@@ -143,11 +150,12 @@ def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array
         excess = product(forces, mix) + z * product(layout.spread.T, factor.conj() * pushed)
         excess = product(rest.conj().T, excess) / (1 - jnp.outer(inverse_omega2[size:], 1 + z))
         vectors = product(vectors, mix) - product(rest, excess)
-        return vectors, z, found, (abs(found - before) <= _SETTLED * abs(found)).all(), steps + 1
+        return _Ritz(vectors, z, found, (abs(found - before) <= _LAST_STEP * abs(found)).all())
 
     z = jnp.clip(1 / inverse_omega2[:size] - 1, _UNSTABLE, 1.0)
-    start = basis[:, :size], z, jnp.full(count, jnp.inf, float), jnp.array(False), jnp.array(0)
-    return lax.while_loop(lambda x: ~x[3] & (x[4] < _MOST_STEPS), step, start)[2:4]
+    start = _Ritz(basis[:, :size], z, jnp.full(count, jnp.inf, float), jnp.array(False))
+    last = iterate(step, start, lambda now: ~now.converged, _MOST_STEPS)
+    return last.found, last.converged
 
 
 def lowest_eigenvalues(cell: Reduced, count: int, eta: Array) -> tuple[Array, Array]:
@@ -162,12 +170,12 @@ def lowest_eigenvalues(cell: Reduced, count: int, eta: Array) -> tuple[Array, Ar
         return mixed_inertia(cell.layout, cell.terms, weights.T, phase)[0]
 
     def search() -> tuple[Array, Array]:
-        z, is_settled = lax.map(lambda one: _lowest(cell, linear, count, one), phase)
+        z, has_converged = lax.map(lambda one: _lowest(cell, linear, count, one), phase)
         # Ritz values lie above the true ones, so no fewer roots can be there than were found.
         trial = z[:, -1] * (1 - _BELOW)
         below = map_chunks(count_below, (trial, phase), batch_width(cell.layout.spread.shape[1]))
         is_complete = below <= (z < trial[:, None] * (1 + _SAME)).sum(axis=1)
-        return z, is_settled & is_complete & (z[:, 0] > _UNSTABLE) & (trial > 0) & (trial < 1)
+        return z, has_converged & is_complete & (z[:, 0] > _UNSTABLE) & (trial > 0) & (trial < 1)
 
     nothing = jnp.zeros((len(eta), count)), jnp.zeros(len(eta), bool)
     z, is_proved = lax.cond(cell.is_valid, search, lambda: nothing)

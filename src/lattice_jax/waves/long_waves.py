@@ -18,7 +18,7 @@ from lattice_jax.assembly.matrices import end_unknowns, scatter
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, member_vectors, require_plane
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.path import state_at
+from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
 from lattice_jax.runtime.lapack import solver

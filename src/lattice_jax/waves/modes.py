@@ -12,7 +12,7 @@ from lattice_jax.assembly.null_vectors import null_vector
 from lattice_jax.elements.members import GOLDEN
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.path import state_at
+from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.paths.validation import dimension_of
 from lattice_jax.runtime.arguments import real_array, whole_number

@@ -11,7 +11,7 @@ from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.root_counts import count_roots, lanes_per_block, phase_table
 from lattice_jax.continuum.homogenization import acoustic, continuum_of
 from lattice_jax.model.lattice import Lattice, require_plane
-from lattice_jax.paths.path import known_state
+from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.shapes import present_cell
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.runtime.chunks import map_chunks

@@ -1,0 +1,90 @@
+"""From a lattice to its load path, or to its state at one multiplier. Only here is a model chosen."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import Lattice, loaded, nondimensional
+from lattice_jax.paths.continuation import Ending
+from lattice_jax.paths.deforming import follow_deforming, with_differentiable_ends
+from lattice_jax.paths.equilibrium import Configuration
+from lattice_jax.paths.frozen import FrozenPath
+from lattice_jax.paths.load_path import Deformation, LoadPath
+from lattice_jax.paths.state import DeformedState, FrozenState, State
+from lattice_jax.paths.validation import validate_lattice
+from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.runtime.programs import program
+from lattice_jax.solvers.status import (
+    Status,
+    checked_result,
+    fail_unless,
+    nan_if_failed,
+    worst_status,
+)
+from lattice_jax.solvers.tolerances import NEWTON_STEP
+
+_WHY = {
+    Ending.PERIODIC: "the cell buckles with its own period",
+    Ending.LIMIT: "the cell snaps at a limit point",
+    Ending.STRAIN: "the strain reaches max_strain = {:g}",
+}
+
+
+def follow(lattice: Lattice) -> LoadPath:
+    """The lattice's load path, in the model that it asks for."""
+    if lattice.deforms:
+        return with_differentiable_ends(follow_deforming(lattice))
+    return FrozenPath(nondimensional(lattice)[0])
+
+
+class _Reached(NamedTuple):
+    configuration: Configuration
+    status: Array
+    end: Array  # Where the path ends, as a share of the load that was asked for.
+    ending: Array
+
+
+@program()
+def _follow_to(lattice: Lattice, load: Array) -> _Reached:
+    path = follow_deforming(loaded(lattice, load), 1.0)
+    end, ending = path.greatest_load, path.steps.ending
+    is_on_path = (ending == Ending.OPEN) | (end >= 1 - NEWTON_STEP)
+    status = worst_status(path.status, fail_unless(is_on_path, Status.PAST_THE_END))
+    configuration = path.at(1.0, path.last_solved()).configuration
+    return _Reached(nan_if_failed(configuration, status), status, end, ending)
+
+
+def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
+    """The state at a user's multiplier, and a status.
+
+    Known numbers raise an error instead, so the status can only fail under tracing.
+    """
+    status, load = validate_lattice(lattice), real_scalar("load", load)
+    if not lattice.deforms:
+        return FrozenState(lattice, load), status
+    found = _follow_to(lattice, load)
+    if is_concrete(found.status) and found.status == Status.PAST_THE_END:
+        why = _WHY[Ending(int(found.ending))].format(float(lattice.max_strain))
+        raise InputError(
+            f"load {float(load):g} lies past the end of the cell's equilibrium path: at multiplier "
+            f"{float(found.end * load):.6g} {why}"
+        )
+    configuration = checked_result(found.configuration, found.status, "the path from rest")
+    return DeformedState(lattice, load, configuration), worst_status(status, found.status)
+
+
+def known_state(lattice: Lattice, load: Any, user: str) -> State:
+    """`state_at`, for an analysis named `user` that cannot be traced."""
+    state, status = state_at(lattice, load)
+    if not is_concrete(state, status):
+        raise InputError(f"{user} cannot be traced by jit, vmap or grad")
+    return state
+
+
+def state_from(lattice: Lattice, load: Any, deformation: Deformation | None) -> State:
+    """The state that a search has already solved for. The lattice must not have been padded."""
+    load = real_scalar("load", load)
+    if deformation is None:
+        return FrozenState(lattice, load)
+    return DeformedState(lattice, load, deformation.configuration)

@@ -1,0 +1,131 @@
+"""The first load at which a stiffness matrix stops being positive definite.
+
+Both searches here call a `probe` at a trial load. It linearizes the matrix there, and returns the
+load at which the linear model turns singular. They differ in what can be assumed of the matrix.
+
+If it is concave in the load, its tangent lies above it. Every estimate is then an upper bound, and
+`concave_root` follows the estimates down. This is the method of successive linear problems
+(Ruhe, 1973), which converges quadratically.
+
+Otherwise stability may be lost and regained, so `marching_root` advances from zero in steps, with
+Newton's method safeguarded by bisection.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lattice_jax.runtime.loops import iterate
+from lattice_jax.solvers.status import Status, fail_unless
+from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
+
+# A probe maps the trial load, and its own findings at the last trial, to an estimate and findings.
+Probe = Callable[[Array, Any], tuple[Array, Any]]
+
+_ROUNDING = 1e-5  # An estimate that should not move, and moves by less than this, has converged.
+_SHORT_OF_POLE = 1e-3  # The last step must be shorter than this share of the way to a pole.
+_POLE_ROUNDING = 1e-7  # The matrix may fail to factorize this near to a pole, relatively.
+_CLOSED = 1e-12  # Within a bracket this narrow, only rounding decides what is stable.
+_MOST_STEPS = 80
+_SPARE_STEPS = 200  # The march may take these in addition to one for each stop.
+
+
+class Root(NamedTuple):
+    load: Array  # Infinite if the matrix stays definite up to the limit of the search.
+    findings: Any  # What the last probe found.
+    status: Array
+
+
+def _has_converged(load: Array, estimate: Array, pole: Array) -> Array:
+    # Near a pole the steps are short although the root is far, hence the second bound.
+    tolerance = jnp.minimum(NEWTON_STEP * load, _SHORT_OF_POLE * (pole - load))
+    return jnp.abs(estimate - load) <= tolerance
+
+
+class _Descent(NamedTuple):
+    trial: Array
+    limit: Array
+    is_bound: Array  # Whether the trial is known to lie at or above the root.
+    root: Array
+    done: Array
+    findings: Any
+
+
+def concave_root(probe: Probe, findings: Any, start: Array, limit: Array, pole: Array) -> Root:
+    """The first root below `limit`, of a matrix that is finite and concave below `pole`.
+
+    The first trial is `start`, and its probe gets the given `findings`.
+    """
+
+    def step(now: _Descent) -> _Descent:
+        load, limit, room = now.trial, now.limit, pole - now.trial
+        estimate, findings = probe(load, now.findings)
+        found = _has_converged(load, estimate, pole)
+        found |= now.is_bound & (estimate >= load) & (estimate < load * (1 + _ROUNDING))
+        none = ~found & (estimate > load) & (load >= limit)
+        ahead = jnp.minimum(pole - 0.03 * room, limit)
+        retreat = jnp.maximum(pole - 10 * room, load / 2)
+        trial = jnp.where(jnp.isnan(estimate), retreat, jnp.minimum(estimate, ahead))
+        # The pole itself is only known to rounding, and the matrix can fail just short of it.
+        reachable = jnp.where(jnp.isnan(estimate) & (room < _POLE_ROUNDING * pole), retreat, limit)
+        best = jnp.minimum(estimate, jnp.where(now.is_bound, load, limit))
+        root = jnp.where(found, best, jnp.where(none, jnp.inf, jnp.nan))
+        return _Descent(trial, reachable, estimate <= ahead, root, found | none, findings)
+
+    no = jnp.array(False)
+    first = _Descent(jnp.minimum(start, limit), limit, no, jnp.array(jnp.nan), no, findings)
+    last = iterate(step, first, lambda now: ~now.done & (now.trial > 0), _MOST_STEPS)
+    failure = jnp.where(last.trial > POLE_GAP * start, Status.STEP_LIMIT, Status.NOT_FINITE)
+    return Root(last.root, last.findings, fail_unless(last.done, failure))
+
+
+def newton_load(load: Array, margin: Array, slope: Array) -> Array:
+    """The load at which a margin of stability would vanish, if it kept its `slope`.
+
+    The result lies above `load` exactly if the margin is positive, even if that does not fall.
+    """
+    return jnp.where(slope < 0, load - margin / slope, jnp.where(margin > 0, jnp.inf, -jnp.inf))
+
+
+def next_stop(stops: Array, load: Any) -> Array:
+    return jnp.where(stops > load, stops, jnp.inf).min()
+
+
+class _March(NamedTuple):
+    trial: Array
+    stable: Array  # The greatest load known to be stable.
+    unstable: Array  # The least load known to be unstable.
+    root: Array  # NaN until it is known.
+    findings: Any
+
+
+def marching_root(
+    probe: Probe, findings: Any, start: Array, limit: Array, pole: Array, stops: Array
+) -> Root:
+    """The first root from `start` to `limit`, for a probe that returns the least `newton_load`.
+
+    The march visits each of the `stops`, and never passes Newton's estimate, so it also sees a
+    margin that dips below zero between two stops. Slopes may grow without bound at `pole`.
+    """
+
+    def step(now: _March) -> _March:
+        load = now.trial
+        estimate, findings = probe(load, now.findings)
+        is_stable = estimate > load
+        low = jnp.where(is_stable, load, now.stable)
+        high = jnp.where(is_stable, now.unstable, load)
+        found = _has_converged(load, estimate, pole)
+        found |= (high - low < _CLOSED * load) & (jnp.abs(estimate - load) < _ROUNDING * load)
+        root = jnp.where(found, estimate, jnp.where(is_stable & (load >= limit), jnp.inf, jnp.nan))
+        ahead = jnp.minimum(estimate, jnp.minimum(next_stop(stops, load), limit))
+        within = jnp.where((low < estimate) & (estimate < high), estimate, (low + high) / 2)
+        return _March(jnp.where(jnp.isinf(high), ahead, within), low, high, root, findings)
+
+    trial = jnp.minimum(start, limit)
+    root = jnp.where(trial > 0, jnp.nan, jnp.inf).astype(float)
+    first = _March(trial, jnp.zeros(()), jnp.full((), jnp.inf, float), root, findings)
+    most = _SPARE_STEPS + jnp.isfinite(stops).sum()
+    last = iterate(step, first, lambda now: jnp.isnan(now.root), most)
+    return Root(last.root, last.findings, fail_unless(~jnp.isnan(last.root), Status.STEP_LIMIT))
