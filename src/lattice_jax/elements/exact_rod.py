@@ -48,13 +48,13 @@ class Rods(NamedTuple):
 
 class Stiffness(NamedTuple):
     stretch: Any
-    bow: Any = ZERO
+    single_curvature: Any = ZERO
     sway: Any = ZERO
-    sway_twist: Any = ZERO
-    twist: Any = ZERO
+    sway_coupling: Any = ZERO
+    double_curvature: Any = ZERO
     drift: Any = ZERO
     heave: Any = ZERO
-    heave_bow: Any = ZERO
+    heave_coupling: Any = ZERO
 
 
 def _shear_terms(rods: Rods) -> tuple[Array, Array]:
@@ -89,16 +89,16 @@ def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffnes
     sinh = jnp.where(small, horner(_SINH, near), ratio / root)
     excess = jnp.where(small, horner(_EXCESS, near), (1 - sinh) / far)
     unit = rods.bending / length
-    yielding = excess if rods.compliance is None else excess + c * sinh
-    twist = unit * sinh / yielding
+    flexibility = excess if rods.compliance is None else excess + c * sinh
+    double_curvature = unit * sinh / flexibility
     stiffness = Stiffness(
         stretch=rods.axial / length,
-        bow=unit * (1 + z * excess / sinh),
-        sway=rods.force / length + 4 * twist / length**2,
-        sway_twist=-2 * twist / length,
-        twist=twist,
+        single_curvature=unit * (1 + z * excess / sinh),
+        sway=rods.force / length + 4 * double_curvature / length**2,
+        sway_coupling=-2 * double_curvature / length,
+        double_curvature=double_curvature,
     )
-    return stiffness, jnp.where(z < 0, 3 * sinh * yielding, 1.0)
+    return stiffness, jnp.where(z < 0, 3 * sinh * flexibility, 1.0)
 
 
 def _arguments(rods: Rods, omega2: Array) -> tuple[Array, Array, Array]:
@@ -135,24 +135,24 @@ def dynamic_stiffness(
     # Beyond the series' reach the answer would be wrong, so there is none.
     in_range = _size(x, a, b) <= 1.01 * SERIES_RADIUS * 4.0**doublings
     unit = jnp.where(in_range, rods.bending / rods.length, jnp.nan)
-    bowing, twisting, turning = even, odd, ss
+    symmetric_det, antisymmetric_det, turning = even, odd, ss
     if rods.compliance is not None:
         (c, g), f = _shear_terms(rods), _below_cut_off(rods, omega2)
         b = omega2 * (rods.mass * half**4 / rods.bending)
-        bowing, twisting = g * even - c * b * odd, f * odd + c * even
+        symmetric_det, antisymmetric_det = g * even - c * b * odd, f * odd + c * even
         cc, ss, turning = g * cc, g * ss, f * ss
-    symmetric, antisymmetric = unit / bowing, unit / twisting
+    symmetric, antisymmetric = unit / symmetric_det, unit / antisymmetric_det
     stiffness = Stiffness(
         drift=bar * x * sinh / cosh,
         stretch=bar * cosh / sinh,
         heave=-b * ss * symmetric / half**2,
-        heave_bow=b * odd * symmetric / half,
-        bow=cc * symmetric,
+        heave_coupling=b * odd * symmetric / half,
+        single_curvature=cc * symmetric,
         sway=cc * antisymmetric / half**2,
-        sway_twist=-even * antisymmetric / half,
-        twist=turning * antisymmetric,
+        sway_coupling=-even * antisymmetric / half,
+        double_curvature=turning * antisymmetric,
     )
-    return stiffness, cosh * sinh * bowing * twisting
+    return stiffness, cosh * sinh * symmetric_det * antisymmetric_det
 
 
 def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
@@ -171,7 +171,9 @@ def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
     if rods.compliance is not None:
         # Above the cut-off there is a second spectrum, which starts with the unison mode.
         pinned = jnp.where(_below_cut_off(rods, omega2) < 0, first + second + 1, pinned)
-    released = jnp.where(stiffness.bow < 0, 1.0, 0.0) + jnp.where(stiffness.twist < 0, 1.0, 0.0)
+    released = jnp.where(stiffness.single_curvature < 0, 1.0, 0.0) + jnp.where(
+        stiffness.double_curvature < 0, 1.0, 0.0
+    )
     return half_waves(-x) + pinned - released
 
 

@@ -104,8 +104,10 @@ class SpaceMembers:
     def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
         k = self._stiffness(omega2)
         if periodic and not self.lattice.has_hinges:  # as in the plane
-            is_loop = (self.topology.start == self.topology.end)[: len(k.bow), None, None]
-            k = k._replace(bow=jnp.where(is_loop, 0.0, k.bow))
+            is_loop = (self.topology.start == self.topology.end)[
+                : len(k.single_curvature), None, None
+            ]
+            k = k._replace(single_curvature=jnp.where(is_loop, 0.0, k.single_curvature))
         return self._dense(k)[0][..., 0]
 
     def inertia_forces(self, omega2: Array) -> Array:

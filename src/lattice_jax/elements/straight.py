@@ -57,9 +57,11 @@ def _buckling_argument(lattice: Lattice) -> Any:
     def determinant(data: Any, u: Array) -> Array:
         """Of the two ends' turns, cleared of its pole."""
         (a, b), sin, cos = data[0], jnp.sin(u), jnp.cos(u)
-        twist = sin / ((sin - u * cos) / u**2 + data[1] * sin)
+        double_curvature = sin / ((sin - u * cos) / u**2 + data[1] * sin)
         mixed = a * (1 - b) + b * (1 - a)
-        return u * cos * (4 * twist * a * b + mixed) + sin * (twist * mixed + (1 - a) * (1 - b))
+        return u * cos * (4 * double_curvature * a * b + mixed) + sin * (
+            double_curvature * mixed + (1 - a) * (1 - b)
+        )
 
     def halve(level: Array, u: Array) -> Array:
         return u + jnp.sign(determinant(fixed, u)) * (np.pi / 4) * 0.5**level
@@ -126,14 +128,22 @@ def _blocks(k: Stiffness, cos: Array, sin: Array) -> Blocks:
     uu, vv, vr, rr = (
         k.drift + k.stretch,
         k.heave + k.sway,
-        k.heave_bow + k.sway_twist,
-        k.bow + k.twist,
+        k.heave_coupling + k.sway_coupling,
+        k.single_curvature + k.double_curvature,
     )
-    mixed = k.heave_bow - k.sway_twist
-    carried = _rotated(cos, sin, 2 * k.drift, 2 * k.heave, ZERO, -2 * k.heave_bow, ZERO)
+    mixed = k.heave_coupling - k.sway_coupling
+    carried = _rotated(cos, sin, 2 * k.drift, 2 * k.heave, ZERO, -2 * k.heave_coupling, ZERO)
     return Blocks(
         _rotated(cos, sin, uu, vv, -vr, -vr, rr),
-        _rotated(cos, sin, k.drift - k.stretch, k.heave - k.sway, mixed, -mixed, k.twist - k.bow),
+        _rotated(
+            cos,
+            sin,
+            k.drift - k.stretch,
+            k.heave - k.sway,
+            mixed,
+            -mixed,
+            k.double_curvature - k.single_curvature,
+        ),
         _rotated(cos, sin, uu, vv, vr, vr, rr),
         carried,
         [carried[0], carried[1], [-entry for entry in carried[2]]],
@@ -166,13 +176,13 @@ def paired(u_sum: Any, u_gap: Any, v_sum: Any, v_gap: Any, r_sum: Any, r_gap: An
     """The two measures of motion that each coefficient multiplies."""
     return Stiffness(
         stretch=(u_gap, u_gap),
-        bow=(r_gap, r_gap),
+        single_curvature=(r_gap, r_gap),
         sway=(v_gap, v_gap),
-        sway_twist=(v_gap, r_sum),
-        twist=(r_sum, r_sum),
+        sway_coupling=(v_gap, r_sum),
+        double_curvature=(r_sum, r_sum),
         drift=(u_sum, u_sum),
         heave=(v_sum, v_sum),
-        heave_bow=(v_sum, r_gap),
+        heave_coupling=(v_sum, r_gap),
     )
 
 
@@ -247,7 +257,7 @@ class StraightMembers:
             if self.lattice.has_hinges:
                 is_rigid = jnp.isinf(end_conditions(self.lattice).hinges).all(axis=1)
                 is_loop &= jnp.pad(is_rigid, (0, len(is_loop) - len(is_rigid)))
-            k = k._replace(bow=jnp.where(is_loop, 0.0, k.bow))
+            k = k._replace(single_curvature=jnp.where(is_loop, 0.0, k.single_curvature))
         return member_matrices(k, *directions(self.lattice))
 
     def inertia_forces(self, omega2: Array) -> Array:
