@@ -1,7 +1,8 @@
-"""The Bloch reduction: a member's far end moves as its node does, times exp(i eta·cell).
+"""The Floquet-Bloch reduction: a member's far end moves as its node does, times exp(i eta·cell).
 
-One node's translation is replaced by a translation of the whole cell, and the other unknowns are
-relative to it. Its entries then hold exp(i eta·cell) - 1, and keep their digits for long waves.
+The first node's translation is replaced by a translation of the whole cell, and the other unknowns
+are measured relative to it. The entries for that translation then hold exp(i eta·cell) - 1, which
+is computed without cancellation, so long waves keep their digits.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +15,14 @@ from lattice_jax.assembly.matrices import end_unknowns, scatter, unpinned
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import Space
 
-ORIGIN = 1e-13  # a wave vector this short is the origin, give or take the rounding of 2π
+# A shorter wave vector is taken to be the origin, since a multiple of 2π is rounded.
+ORIGIN = 1e-13
 
 
 class Wave(NamedTuple):
-    """The motion of cell (0, 0)."""
+    """The motion of the cell at the origin."""
 
-    relative: Array  # [node, 3]; the first node's translation is zero
+    relative: Array  # [node, unknown]. The first node's translation is zero.
     translation: Array
 
     @property
@@ -37,7 +39,7 @@ def wrap(eta: Array) -> Array:
 
 
 def phase_parts(cells: np.ndarray, eta: Any) -> tuple[Array, Array]:
-    """cos - 1 and sin of eta·cell, [cell, ...] each, for `eta` [..., 2]."""
+    """cos - 1 and sin of eta·cell, each [cell, ...], for `eta` [..., axis]."""
     columns = cells.T.astype(float).reshape(cells.shape[1], -1, *[1] * (eta.ndim - 1))
     half = sum(column * eta[..., axis] for axis, column in enumerate(columns)) / 2
     return -2 * jnp.sin(half) ** 2, jnp.sin(2 * half)
@@ -48,7 +50,7 @@ def phase_less_one(cells: np.ndarray, eta: Any) -> Array:
 
 
 def with_phases(topology: Topology, matrices: Array, eta: Array) -> Array:
-    """Member matrices on the unknowns of their nodes in cell (0, 0), for `eta` [..., 2]."""
+    """The member matrices on the unknowns of the cell at the origin, for `eta` [..., axis]."""
     phases = (
         1
         + jnp.moveaxis(phase_less_one(topology.cell, eta), 0, -1)[..., None] * topology.space.is_far
@@ -57,14 +59,16 @@ def with_phases(topology: Topology, matrices: Array, eta: Array) -> Array:
 
 
 def bloch_matrix(topology: Topology, matrices: Array, eta: Array) -> Array:
-    """The paper's ZᴴAZ at one wave vector."""
+    """The Bloch matrix at one wave vector, which is ZᴴAZ in the notation of Bordiga et al."""
     size = topology.space.unknowns * len(topology.names)
     return scatter(with_phases(topology, matrices, eta), end_unknowns(topology), size)
 
 
 def _reduction(topology: Topology, eta: Array) -> Array:
-    """[member, 6, 8]: the ends' motion beyond the cell's translation, from their nodes' relative
-    unknowns and that translation."""
+    """For each member, the matrix that gives its end motions relative to the cell's translation.
+
+    Its columns are the relative unknowns of the member's two nodes, and then that translation.
+    """
     space = topology.space
     lag = phase_less_one(topology.cell, eta)[:, None, None] * space.is_far[:, None]
     return jnp.concatenate(
@@ -73,7 +77,7 @@ def _reduction(topology: Topology, eta: Array) -> Array:
 
 
 def end_motions(topology: Topology, wave: Wave, eta: Array) -> Array:
-    """[member, 6], beyond the wave's translation."""
+    """The end motions [member, end unknown], relative to the wave's translation."""
     own = wave.relative.ravel()[end_unknowns(topology)]
     whole = jnp.broadcast_to(wave.translation, (len(own), topology.space.dimension))
     return (_reduction(topology, eta) * jnp.hstack([own, whole])[:, None]).sum(axis=2)

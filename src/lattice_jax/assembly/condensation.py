@@ -1,9 +1,11 @@
-"""The static Bloch matrix at one load, reduced to the nodes on the cell's border.
+"""The static Bloch matrix at one load, condensed onto the nodes on the cell's border.
 
-The interior does not see the wave vector, so it is eliminated once, in real arithmetic. What
-remains is a short Fourier series of small matrices, in the phases of the compact cut.
+The interior nodes do not depend on the wave vector, so their Schur complement is taken once, in
+real arithmetic (Guyan 1965). What remains is a short Fourier series of small matrices, in the
+phases of the `compact_cut`.
 
-As in `bloch`, the last unknowns are a translation of the whole cell, and the others relative to it.
+As in `bloch`, the last unknowns are a translation of the whole cell, and the others are relative to
+it.
 """
 
 from functools import lru_cache
@@ -25,15 +27,30 @@ from lattice_jax.solvers.linear import static_condensation
 
 @pytree
 class Layout:
-    """One cell cut free: its interior nodes, then sites, which are images of border nodes."""
+    """The numbering of one cell that is cut free from its neighbours.
 
-    interior: int = static()  # unknowns
-    ends: np.ndarray  # [member, 6], unknowns of the free cell
-    site_cell: np.ndarray  # [site unknown, 2]
-    spread: np.ndarray  # [site unknown, reduced unknown], before phases
-    offsets: np.ndarray  # [offset, 2]: cell differences, one of each ± pair
-    masks: np.ndarray  # [1 + offset, site unknown, site unknown]; the first is all ones
-    to_phase: np.ndarray  # from eta, on the right
+    Its interior nodes come first. The sites follow, which are the images of border nodes that its
+    members reach.
+
+    Attributes:
+        interior: The number of interior unknowns.
+        ends: The free cell's unknowns [member, end unknown] at the ends of each member.
+        site_cell: The cell [site unknown, axis] in which each site lies.
+        spread: The matrix [site unknown, reduced unknown] that copies border motions to the sites.
+        offsets: The differences [offset, axis] between the sites' cells, one of each ± pair.
+        masks: Which pairs of site unknowns have each offset. A first mask of all ones precedes
+            them.
+        to_phase: The matrix, applied on the right, from `eta` to the phases of the compact cut.
+        to_eta: Its inverse.
+    """
+
+    interior: int = static()
+    ends: np.ndarray
+    site_cell: np.ndarray
+    spread: np.ndarray
+    offsets: np.ndarray
+    masks: np.ndarray
+    to_phase: np.ndarray
     to_eta: np.ndarray
 
 
@@ -47,7 +64,7 @@ def _cell_layout(topology: Topology) -> Layout:
 
 
 def to_eta(topology: Topology, phase: Any) -> Any:
-    """From the phases of the compact cut."""
+    """The wave vector `eta` for phases of the compact cut."""
     return phase @ cell_layout(topology).to_eta
 
 
@@ -115,7 +132,10 @@ def free_cell(topology: Topology, matrices: Array) -> Array:
 def fourier_terms(
     layout: Layout, on_sites: Array, is_static: Any = True
 ) -> tuple[Array, Array, Array]:
-    """The first fields of `Condensed`. A static matrix must not resist translation at all."""
+    """The `constant`, `even` and `odd` terms of `Condensed`, from a matrix on the sites.
+
+    A static matrix has no stiffness against translation, so its rounding there is set to zero.
+    """
     terms = layout.spread.T @ jnp.where(layout.masks, on_sites[:, None], 0.0) @ layout.spread
     size = layout.spread.shape[1]
     strained = np.arange(size) < size - layout.offsets.shape[1]
@@ -125,7 +145,7 @@ def fourier_terms(
 
 
 def condense(topology: Topology, matrices: Array) -> Condensed:
-    """For member `matrices` [2, member, 6, 6]: a stiffness, and its slope."""
+    """Condense the member `matrices`, whose first axis holds a stiffness and its slope by load."""
     layout, free = cell_layout(topology), free_cell(topology, matrices)
     relaxed = static_condensation(free[0], layout.interior)
     return Condensed(*fourier_terms(layout, relaxed.T @ free @ relaxed), relaxed)
@@ -142,8 +162,11 @@ def mixed_inertia(layout: Layout, terms: Any, weights: Array, phase: Array) -> t
 
 
 def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Array:
-    """[2, derivative, m, m]: K* and its slope, with their derivatives by the phases: the first,
-    then the upper triangle of the second."""
+    """The condensed matrix and its slope by the load, with their derivatives by the phases.
+
+    The result is [2, derivative, m, m]. Its second axis holds the value, the first derivatives, and
+    the upper triangle of the second derivatives.
+    """
     first = cell_layout(topology).offsets.T.astype(float)
     less_one, sin = phase_parts(cell_layout(topology).offsets, phase)
     rows, columns = np.triu_indices(len(first))
@@ -155,7 +178,7 @@ def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Arr
 
 
 def condensed_motions(topology: Topology, cell: Condensed, vector: Array, phase: Array) -> Array:
-    """The members' end motions [member, 6] for a vector of reduced unknowns."""
+    """The members' end motions [member, end unknown] for a vector of reduced unknowns."""
     layout = cell_layout(topology)
     on_sites = (layout.spread @ vector) * (1 + phase_less_one(layout.site_cell, phase))
     return (cell.relaxed @ on_sites)[layout.ends]

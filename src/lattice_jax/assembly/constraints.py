@@ -13,8 +13,8 @@ from lattice_jax.runtime.pytrees import pytree
 class Constraints(Protocol):
     """The supports and the loading of a lattice's joints, as a pytree.
 
-    The members' end motions are T x + q(load), where x holds the free unknowns. Loads may be applied
-    as forces, through `work`, or as displacements, through `prescribed_motions`.
+    The members' end motions are T x + q(load), where x holds the free unknowns. Loads may be
+    applied as forces, through `work`, or as displacements, through `prescribed_motions`.
     """
 
     def size(self, lattice: Lattice) -> int:
@@ -30,15 +30,15 @@ class Constraints(Protocol):
         """The work of the applied forces, which must be linear in `free`."""
 
     def assemble(self, lattice: Lattice, matrices: Array) -> Any:
-        """Tᵀ K T for the members' stiffness `matrices`, in the form that the linear solver takes."""
+        """Tᵀ K T for the members' stiffness `matrices`, in the form that the solver takes."""
 
 
 @pytree
 class PeriodicStretch:
-    """`Constraints` of a periodic cell under the mean stress `lattice.stress`.
+    """The `Constraints` of a periodic cell under the mean stress `lattice.stress`.
 
-    The free unknowns are the nodes' motions relative to a mean stretch U, and then the components of
-    U - I. The first node's translation is held, since a rigid translation changes nothing.
+    The free unknowns are the nodes' motions relative to a mean stretch U, and then the components
+    of U - I. The first node's translation is held, since a rigid translation changes nothing.
     """
 
     def size(self, lattice: Lattice) -> int:

@@ -22,14 +22,17 @@ from lattice_jax.solvers.cyclic_reduction import (
 
 
 class Layer(NamedTuple):
-    """Enough cells that members reach only the next layer. Its unknowns are ordered as interior,
-    interface (which the previous layer touches), and the next layer's interface."""
+    """A strip of cells that is wide enough for its members to reach only the next strip.
+
+    Its unknowns are ordered as the interior, the interface that the previous layer touches, and the
+    next layer's interface.
+    """
 
     cells: int
     interior: int
     interface: int
     ends: np.ndarray  # [cells · member, 6]
-    order: np.ndarray  # the layer's unknowns, cell by cell, in that order
+    order: np.ndarray  # The layer's unknowns, numbered cell by cell, in the order above.
 
 
 @lru_cache(maxsize=256)

@@ -32,7 +32,7 @@ def periodic_matrix(topology: Topology, matrices: Array) -> Array:
 
 
 def unpinned(space: Space, vector: Array) -> Array:
-    """The unknowns of `periodic_matrix` as nodal motions [node, 3]."""
+    """The unknowns of `periodic_matrix` as nodal motions [node, unknown]."""
     return jnp.pad(vector, (space.dimension, 0)).reshape(-1, space.unknowns)
 
 
@@ -68,8 +68,11 @@ def voigt_stiffness(tensor: Array) -> Array:
 
 
 def relaxed_under_gradient(lattice: Lattice, matrices: Array) -> tuple[Array, Array]:
-    """The tensor of a cell that is stable with its own period, else NaN, and the cell's unknowns
-    per unit gradient. Further member matrices on a first axis give their share of that tensor."""
+    """The homogenized tensor, and the cell's relaxed unknowns for each unit mean gradient.
+
+    The tensor is NaN if the cell is unstable with its own period. If `matrices` has a further first
+    axis, its first entry sets the relaxation, and each entry gives its own share of the tensor.
+    """
     matrix = gradient_matrix(lattice, matrices)
     relaxed = static_condensation(
         matrix if matrix.ndim == 2 else matrix[0], matrix.shape[-1] - lattice.space.gradient
@@ -90,7 +93,7 @@ def strain_matrix(lattice: Lattice, matrices: Array) -> Array:
 
 
 def strained_motions(lattice: Lattice, vector: Array) -> Array:
-    """The members' end motions [member, 6] for the unknowns of `strain_matrix`."""
+    """The members' end motions [member, end unknown] for the unknowns of `strain_matrix`."""
     space = lattice.space
     gradient = (space.voigt @ vector[-space.strains :]).reshape(space.dimension, space.dimension)
     affine = jnp.pad(
@@ -102,9 +105,10 @@ def strained_motions(lattice: Lattice, vector: Array) -> Array:
 
 
 def fictitious_pressure(tensor: Array, least: Array) -> tuple[Array, Array]:
-    """A pressure, and the moduli that it takes away, against which to rank a tensor's soft modes.
+    """A pressure and its moduli, which give a definite norm in which to rank a tensor's soft modes.
 
-    It is no less than `least`, and large enough that the tensor plus those moduli is definite.
+    The pressure is at least `least`, and so large that the tensor plus the moduli is positive
+    definite.
     """
     count = len(tensor) ** 2
     pressure = least + 2 * jnp.maximum(-eigh(tensor.reshape(count, count))[0][0], 0.0)

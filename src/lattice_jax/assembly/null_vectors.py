@@ -16,13 +16,16 @@ from lattice_jax.runtime.chunks import map_matrices
 from lattice_jax.runtime.lapack import solver
 from lattice_jax.solvers.eigenproblems import generalized_eigh
 
-_BESIDE_ROOT = 1e-9  # where the matrix is not quite singular
-_MASSLESS = 1e-10  # an unknown with so small a share of the mass makes it no metric
-_LONG_WAVE = 0.1  # in eta; below it, the acoustic modes are too close for the mass to part them
+# Inverse iteration is shifted by this share, so that its matrix is not exactly singular.
+_BESIDE_ROOT = 1e-9
+# If an unknown has a smaller share of the mass than this, the mass matrix cannot serve as a metric.
+_MASSLESS = 1e-10
+# Below this size of eta, the acoustic modes are too close together for the mass to separate them.
+_LONG_WAVE = 0.1
 
 
 def _own_scales(topology: Topology, sizes: Array, mass: Array, eta: Array) -> Array:
-    """The size of each diagonal entry of `relative_matrix`, were nothing in it to cancel."""
+    """The size that each diagonal entry of `relative_matrix` would have without cancellation."""
     space = topology.space
     diagonal = jnp.diagonal(sizes, axis1=1, axis2=2).reshape(-1, 2, space.unknowns)
     stretch = diagonal[..., : space.dimension].sum(axis=-1, keepdims=True)
@@ -51,8 +54,9 @@ def null_vector(
     if pinned:
         is_whole = np.arange(len(mass)) >= len(mass) - space.dimension
         stiffness += jnp.diag(jnp.where((length == 0) & is_whole, 1.0, 0.0))
-    # Any metric keeps the modes' order. The mass makes repeated modes orthogonal; scaling each
-    # unknown by its own stiffness keeps the digits of a wave of any length.
+    # Any definite metric keeps the order of the modes. The mass matrix makes repeated modes
+    # orthogonal. Scaling each unknown by its own stiffness instead keeps the digits of a very long
+    # wave.
     sizes = jnp.abs(members) + jnp.abs(omega2 * masses)
     scales = _own_scales(topology, sizes, jnp.abs(omega2 * mass[-1, -1]), eta)
     own = jnp.diag(mass).real
@@ -70,12 +74,12 @@ def null_vectors(solve: Callable[..., Wave], topology: Topology, *rows: Array) -
 
 
 def wave_energy(pieces: Members, wave: Wave, eta: Array, omega2: Any = None) -> Array:
-    """Zero at a root, and stationary in the wave there."""
+    """The wave's energy, which vanishes at a root and is stationary in the wave there."""
     return pieces.energy(end_motions(pieces.topology, wave, eta), omega2, wave.translation)
 
 
 def static_null_vector(topology: Topology, matrices: Array, eta: Array) -> Wave:
-    """The softest wave, of members that are all short of their clamped loads."""
+    """The wave of least energy, for members that are all below their clamped buckling loads."""
     space = topology.space
     none = jnp.zeros((*matrices.shape[:2], space.dimension))
     metric = jnp.diag(_own_scales(topology, jnp.abs(matrices), jnp.zeros(()), eta))
@@ -86,7 +90,7 @@ def static_null_vector(topology: Topology, matrices: Array, eta: Array) -> Wave:
 
 
 def iterated_null_vectors(members: Members, omega2: Array, eta: Array) -> Wave:
-    """By inverse iteration, for a batch of roots that are clear of the rods' own poles."""
+    """Null vectors by inverse iteration, for a batch of roots that are clear of the rods' poles."""
 
     def one(root: Array, eta: Array) -> Wave:
         def matrix(omega2: Array) -> Array:

@@ -1,7 +1,8 @@
 """Cells padded to a few standard sizes, so that one compiled program serves many topologies.
 
-The padding is real: unloaded rods that dangle from the first node, and springs without stiffness.
-They change no static result, so the engine needs no masks. Only the index arrays become inputs.
+The padding consists of actual members: unloaded rods that dangle from the first node, and springs
+without stiffness. They change no static result, so the engine needs no masks. The index arrays of
+the topology become inputs of the program, instead of constants.
 """
 
 import contextlib
@@ -36,7 +37,7 @@ class Size(NamedTuple):
     nodes: int
     rods: int
     springs: int
-    border: int  # nodes
+    border: int  # The number of nodes on the border.
     sites: int
     offsets: int
 
@@ -50,7 +51,7 @@ class PaddedTopology:
 
     links: Any
     layout: Layout
-    is_real: Any  # by member
+    is_real: Any  # For each member 1, or 0 if it is padding.
     size: Size = static()
 
     start, end, cell = Topology.start, Topology.end, Topology.cell
@@ -107,13 +108,13 @@ def _padded_topology(topology: Topology) -> PaddedTopology | None:
 
 
 def padded(lattice: Lattice) -> Lattice:
-    """A known lattice at a standard size; or at its own, if none fits. Its own rods come first."""
+    """A known lattice padded to a standard size, if one fits. Its own rods come first."""
     lattice = without_inert_numbers(on_host(lattice))
     # A rod that dangles from a pinned joint would be a mechanism.
     if lattice.has_hinges or (topology := _padded_topology(lattice.topology)) is None:
         return lattice
     size, rods = topology.size, len(lattice.axial)
-    # Like the softest rod, so as to add no rounding.
+    # The added rods copy the softest one, so that they add no rounding.
     model = int(np.argmin(lattice.bending))
     tip = lattice.nodes[0] + member_vectors(lattice)[model]
     grown = with_rods_of(
@@ -136,7 +137,7 @@ def run_with_least_compiling(program: Program[T], lattice: Lattice, *rest: Any) 
     if size > _SIZES[-1].nodes:
         return jax.device_get(program(shared, *rest))
     may_interpret = is_quick_start() and is_configured() and size <= _SIZES[1].nodes
-    # The searches in space take so many steps that compiling soon wins.
+    # The searches in space take so many steps that compiling is quicker for all but tiny cells.
     may_interpret &= lattice.space is PLANE or (not lattice.deforms and len(lattice.nodes) <= 4)
     with serial_blas():
         if may_interpret and not program.repays_compiling(shared, *rest):

@@ -25,7 +25,7 @@ from lattice_jax.solvers.inertia import (
     unrolled_inertia,
 )
 
-_MOST_UNROLLED_MEMBERS = 16  # more take too long to compile
+_MOST_UNROLLED_MEMBERS = 16  # Unrolling more members than this takes too long to compile.
 
 
 def lanes_per_block(topology: Topology) -> int:
@@ -38,7 +38,7 @@ def _distinct_cells(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
 
 
 def phase_table(topology: Topology, eta: Array) -> Array:
-    """cos - 1, then sin, of each distinct cell's phase: [2 · cell, batch] for eta [batch, 2]."""
+    """cos - 1 and then sin of each distinct cell's phase, as [2 cell, batch]."""
     return jnp.concatenate(phase_parts(_distinct_cells(topology)[0], eta))
 
 
@@ -64,7 +64,7 @@ def _member_entries(space: Space, blocks: Blocks, less_one: Any, sine: Any) -> E
 
 
 def _positions(topology: Topology) -> np.ndarray:
-    """[member, 8]: where a member's unknowns go; -1 for the first node's translation."""
+    """Where each member's unknowns go in the matrix; -1 stands for the first node's translation."""
     space = topology.space
     size = space.unknowns * len(topology.names)
     # The first node goes last: it is usually the best connected, so this limits fill.
@@ -106,7 +106,7 @@ def _general_inertia(
     parts = []
     for part, sign in enumerate((1, -1)):
         present = {key: value[part] for key, value in entries.items() if value[part] is not ZERO}
-        # Half the diagonal, since the transpose is added.
+        # The diagonal is halved, since the transpose is added below.
         values = [value / 2 if i == j else value for (i, j), value in present.items()]
         rows, columns = positions.T[np.array(list(present)).T].reshape(2, -1)
         flat = np.where((rows < 0) | (columns < 0), size * size, rows * size + columns)
@@ -118,9 +118,13 @@ def _general_inertia(
 
 
 def count_roots(topology: Topology, count_terms: CountTerms, table: Array) -> tuple[Array, Array]:
-    """Roots below each trial, by Wittrick and Williams's rule, and log |det| without its poles."""
+    """The number of roots below each trial value, and log |det| without its poles.
+
+    The count is that of Wittrick and Williams (1971): the negative pivots of the dynamic stiffness,
+    plus the modes that the rods have below the trial value with their ends clamped.
+    """
     unknowns = topology.space.unknowns * len(topology.names)
-    # In space a member alone has too many entries to unroll.
+    # In space, even one member has too many entries to unroll.
     is_small = unknowns <= UNROLLED_SIZE and topology.space is PLANE
     if is_small and len(topology.links) <= _MOST_UNROLLED_MEMBERS:
         negative, size = unrolled_inertia(

@@ -1,7 +1,8 @@
 """How many digits a cell's matrices keep.
 
-A stiff member that moves almost rigidly leaves only rounding of the soft ones beside it. A large
-contrast of stiffness is needed for that but is not enough, so it only prompts the real measure.
+When a very stiff member moves almost rigidly, its rounding error can swamp the energy of the soft
+members beside it. That needs a large contrast of stiffness, but a large contrast is often harmless.
+So the contrast only decides whether the loss is measured.
 """
 
 import itertools
@@ -24,7 +25,7 @@ from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.tolerances import EPSILON, MOST_ROUNDING, SAME_LOAD
 
 _LOW_CONTRAST = 1e7
-_FREE = 1e-12  # an eigenvalue beside the greatest
+_FREE = 1e-12  # An eigenvalue below this share of the greatest one belongs to a mechanism.
 
 
 def member_stiffnesses(lattice: Lattice) -> tuple[Any, Any]:
@@ -52,7 +53,7 @@ def has_low_contrast(lattice: Lattice) -> Any:
 
 
 def load_rounding(lattice: Lattice) -> Array:
-    """How far apart, relatively, two searches may put one load."""
+    """The relative difference that rounding can cause between two searches for one load."""
     return jnp.clip(4 * EPSILON * contrast(lax.stop_gradient(lattice)), SAME_LOAD, MOST_ROUNDING)
 
 
@@ -68,7 +69,10 @@ def _amplification(matrix: Array, sizes: Array) -> Array:
 
 @program()
 def relative_rounding(lattice: Lattice) -> Array:
-    """Of the unloaded cell's stiffness: under a mean strain, and at the corners of the zone."""
+    """The relative rounding error of the unloaded cell's stiffness.
+
+    It is measured under a mean strain, and at the corners of the Brillouin zone.
+    """
     lattice, topology = nondimensional(lattice)[0], lattice.topology
     matrices = straight_members(lattice, 0.0, False).matrices()
     sizes = matrices * np.eye(2 * lattice.space.unknowns)
@@ -82,7 +86,7 @@ def relative_rounding(lattice: Lattice) -> Array:
 
 @jax.jit
 def softest_motion(lattice: Lattice) -> tuple[Array, Array, Array]:
-    """Among those that `relative_rounding` tries: its mean strain, its nodes' motion, and eta."""
+    """The softest motion that `relative_rounding` tries: its mean strain, nodal motion and eta."""
     space = lattice.space
     lattice, topology = nondimensional(lattice)[0], lattice.topology
     matrices = straight_members(lattice, 0.0, False).matrices()

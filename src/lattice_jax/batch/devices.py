@@ -12,9 +12,8 @@ from lattice_jax.batch.journal import Arrays
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.threads import in_threads
 
-Kernel = Callable[
-    [Any, Any, Any], tuple[Any, ...]
-]  # (static options, shared, rows) → results by row
+# A kernel takes static options, shared data and a batch of rows, and gives results for each row.
+Kernel = Callable[[Any, Any, Any], tuple[Any, ...]]
 
 
 def _mesh() -> Mesh:

@@ -16,28 +16,47 @@ from lattice_jax.runtime.arguments import shaped, whole_number
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
 
-_LINEAR = 1e-8  # preloads from a stress are solved for, and carry that rounding
-_CANCELLED = 1e-11  # a rod that the two loads leave free must not be compressed by rounding
+# Loads count as linear within this share, since preloads from a stress carry its rounding.
+_LINEAR = 1e-8
+# Loads that cancel to this share leave a rod free, so that rounding cannot compress it.
+_CANCELLED = 1e-11
 _LOADS = (*LOAD_NUMBERS, "frozen_stress")
 _RAY_WARNINGS = {
-    FROZEN_ADVICE: f"the real cell may fail at another load than this frozen one; {FROZEN_ADVICE}",
-    SHARP_BEND: f"{SHARP_BEND} before the boundary; `curve` shows where",
+    FROZEN_ADVICE: (
+        f"a real cell may fail at another load, because the geometry is frozen. {FROZEN_ADVICE}"
+    ),
+    SHARP_BEND: f"{SHARP_BEND} before the cell becomes unstable; `curve` shows where",
 }
 
 
 class Domain(NamedTuple):
-    """One entry per ray from the origin. Boundaries are NaN along a ray that is unbounded."""
+    """The stability domain, with one entry for each ray from the origin of the load plane.
 
-    direction: np.ndarray  # [ray, 2]: the load at multiplier 1
-    first_bifurcation: np.ndarray  # [ray, 2]
-    ellipticity: np.ndarray  # [ray, 2]
+    A boundary is NaN along a ray on which it is never reached.
+
+    Attributes:
+        direction: The load (x, y) at multiplier 1.
+        first_bifurcation: The load (x, y) at the first instability.
+        ellipticity: The load (x, y) at the loss of ellipticity.
+        critical: The multiplier at the first instability.
+        macro: The multiplier at the loss of ellipticity.
+        kind: The kind of the first instability, as in `Mode`.
+        eta: The wave vector of its mode.
+        band_normal_deg: The direction of the first band's normal.
+        band_mode_deg: The direction of its motion.
+        axial_strain: The greatest axial strain of any rod at the first instability.
+    """
+
+    direction: np.ndarray
+    first_bifurcation: np.ndarray
+    ellipticity: np.ndarray
     critical: np.ndarray
     macro: np.ndarray
     kind: np.ndarray
     eta: np.ndarray
     band_normal_deg: np.ndarray
     band_mode_deg: np.ndarray
-    axial_strain: np.ndarray  # the largest in any rod, at the first bifurcation
+    axial_strain: np.ndarray
 
 
 def _rays(
@@ -84,15 +103,26 @@ def stability_domain(
     scale: Sequence[float] = (1.0, 1.0),
     progress: Progress | None = None,
 ) -> Domain:
-    """The first-bifurcation and strong-ellipticity boundaries for the loads (x, y) of a lattice.
+    """The stability domain, or buckling envelope, in the plane of two loads.
 
-    It is `build(x, y)`. Rays are spread evenly over (x / scale[0], y / scale[1]).
+    Args:
+        build: A function of the two loads (x, y) that gives the `Lattice`. It must be linear in
+            them, and change nothing else.
+        rays: The number of load directions.
+        grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
+            space.
+        scale: Typical sizes of x and y. The rays are spread evenly over (x / scale[0], y /
+            scale[1]).
+        progress: A function that is called with the work done so far, and the total.
+
+    Returns:
+        The `Domain`.
 
     >>> lj.stability_domain(lambda x, y: lj.rhombic_grid(p1=x, p2=y), rays=4).kind.tolist()
     ['none', 'none', 'macro', 'macro']
     """
     angle = np.arange(whole_number("rays", rays, 3, 100_000)) * (2 * np.pi / rays)
-    # Rounded, so that a ray along an axis has exactly no load along the other.
+    # The directions are rounded, so that a ray along one axis has exactly no load along the other.
     unit = np.round(np.column_stack([np.cos(angle), np.sin(angle)]), 15) + 0.0
     sizes = shaped("scale", scale, 2)
     if not sizes.all():
@@ -119,7 +149,7 @@ def stability_domain(
             strain[ray] *= found.critical[ray] if np.isfinite(found.critical[ray]) else np.nan
     for word, warning in _RAY_WARNINGS.items():
         if count := sum(any(word in note for note in own) for own in notes.values()):
-            warn(f"along {count} of {rays} rays {warning}")
+            warn(f"along {count} of {rays} load directions, {warning}")
     return Domain(
         direction, first, elliptic, found.critical, found.macro, found.kind, found.eta,
         found.band_normal_deg, found.band_mode_deg, strain,

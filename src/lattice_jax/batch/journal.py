@@ -11,12 +11,12 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, without
 
 Arrays = tuple[np.ndarray, ...]
-Progress = Callable[[int, int], None]  # work done, and all work
+Progress = Callable[[int, int], None]  # It is called with the work done so far, and the total.
 
 
 class Journal(Protocol):
     def begin(self, problem: Any) -> None:
-        """Take note of what the problem is known by. Steps carry what this cannot show."""
+        """Record the data that identify the problem. The steps must check anything else."""
 
     def step(self, compute: Callable[[], Arrays]) -> Arrays:
         """The next step's result: replayed, or else computed."""
@@ -48,7 +48,7 @@ def identifying(problem: Any) -> Any:
 
 
 def digest(*inputs: Any) -> np.ndarray:
-    """Of a pytree of arrays, numbers and text; of its structure only what is plain data."""
+    """A digest of the leaves of a pytree of arrays, numbers and text."""
     total = hashlib.sha256()
     for leaf in map(np.asarray, jax.tree.leaves(inputs)):
         total.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())

@@ -32,8 +32,14 @@ class _Scan(NamedTuple):
 
 
 class Scan(WithExtras, _Scan):  # type: ignore[misc]
-    """`values[i, j]` belongs to eta = (axis[i], axis[j]), and likewise for a `dimension` of 3;
-    bands, as angular frequencies, have a further axis."""
+    """Values on a grid over the Brillouin zone.
+
+    Attributes:
+        axis: The phases along each axis of the grid.
+        values: `values[i, j]` belongs to eta = (axis[i], axis[j]), with a third index in space.
+            Bands are angular frequencies, and have one more axis.
+        dimension: 2 or 3.
+    """
 
     dimension: int
 
@@ -63,10 +69,22 @@ def scan(
     journal: Journal | None = None,
     progress: Progress | None = None,
 ) -> Scan:
-    """The lowest `count` "bands", or the "buckling" surface, at `grid` points a side of the zone:
-    by default 64 in the plane, and 16 in space.
+    """The bands or the buckling loads on a grid over the whole Brillouin zone.
 
-    Half the zone is computed, in chunks of fixed shape shared among all devices, and mirrored.
+    Half of the zone is computed, in chunks that are shared among all devices, and then mirrored.
+
+    Args:
+        lattice: The unit cell, with its load.
+        grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
+            space.
+        quantity: "bands" or "buckling".
+        count: The number of bands, from the lowest up.
+        load: The load multiplier at which the bands are taken.
+        journal: A `Checkpoint`, in which the finished steps are kept.
+        progress: A function that is called with the work done so far, and the total.
+
+    Returns:
+        The `Scan`.
 
     >>> print(f"{lj.scan(lj.rhombic_grid(), 64, 'buckling').values.min():.3f}")
     5.434

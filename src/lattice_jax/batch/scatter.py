@@ -28,18 +28,28 @@ from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
 
 QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
-_CUT = 3.0  # standard deviations
-_MOST_SIZE, _MOST_MOVE = 0.3, 0.15  # so that no rod vanishes; the second of the shortest rod
-_STEP = 8  # samples; a block of cells is dear, so its checkpoints are frequent
-_COARSEST = (16, 6)  # zone grids, in the plane and in space
+_CUT = 3.0  # Flaws are cut off at this many standard deviations.
+# These limits keep every rod from vanishing. The second is a share of the shortest rod.
+_MOST_SIZE, _MOST_MOVE = 0.3, 0.15
+_STEP = 8  # A checkpoint is written after this many samples, since each block of cells is costly.
+_COARSEST = (16, 6)  # The coarsest zone grids, in the plane and in space.
 
 
 @dataclasses.dataclass(frozen=True)
 class Scatter:
-    """`critical`, `kind` and `bend` are by sample, and the statistics are those of `critical`.
+    """The critical loads of randomly flawed samples.
 
-    `bend` is where the path of a cell that deforms bends sharply before that load, else infinite.
-    A sample that could not be analysed is NaN, has its reason in `errors`, and is not counted.
+    Attributes:
+        perfect: The critical multiplier without flaws.
+        mean: Its mean over the samples.
+        std: Its standard deviation.
+        quantiles: Its quantiles, by probability.
+        critical: The critical multiplier of each sample. It is NaN for one that could not be
+            analysed, which the statistics leave out.
+        kind: The kind of each sample's instability.
+        bend: The multiplier at which a deforming sample's path bends sharply before `critical`, or
+            infinity.
+        errors: Why samples could not be analysed, by their index.
     """
 
     perfect: float
@@ -67,7 +77,7 @@ def statistics(found: Scatter) -> tuple[list[str], list[tuple[str, float, str]]]
 def flawed_blocks(
     lattice: Lattice, size: float, move: float, cells: int, seed: int
 ) -> Callable[[int], Lattice]:
-    """From a sample's number to its lattice; 0 is the perfect one."""
+    """A function from a sample's number to its lattice, in which 0 is the perfect one."""
     stress = lattice.stress if lattice.deforms else lattice.frozen_stress
     # The thickness stays, since it tells round rods from strips, and so do the point masses.
     unused = (name for name in ROD_NUMBERS if not FIELDS[name].affects_buckling)
@@ -111,11 +121,25 @@ def scatter(
     journal: Journal | None = None,
     progress: Progress | None = None,
 ) -> Scatter:
-    """The critical load of `samples` blocks of `cells` a side, each flawed at random and repeated.
+    """Imperfection sensitivity: the critical loads of samples with random flaws.
 
-    Every rod's thickness or radius is off by the share `size`, and every node's coordinates by
-    `move`. Both are standard deviations of independent normal errors, cut off at three. `grid` is
-    over the block's zone; by default it is as fine as the usual one over the cell's.
+    Each sample is a block of cells that is flawed and then repeated without end. The flaws are
+    independent normal errors, cut off at three standard deviations.
+
+    Args:
+        lattice: The unit cell, with its load.
+        size: The standard deviation of each rod's thickness or radius, as a share of it.
+        move: The standard deviation of each coordinate of each node, as a length.
+        cells: The number of cells along each side of the block.
+        samples: The number of samples.
+        seed: The seed of the random numbers.
+        grid: Points along each axis of the block's zone. By default they are as dense as the usual
+            ones in the cell's zone.
+        journal: A `Checkpoint`, in which the finished steps are kept.
+        progress: A function that is called with the work done so far, and the total.
+
+    Returns:
+        The `Scatter`.
 
     >>> found = lj.scatter(lj.rhombic_grid(), size=0.05, cells=1, samples=20, grid=64)
     >>> print(f"{found.perfect:.3f}", found.quantiles[0.05] < found.mean < found.quantiles[0.95])
@@ -154,7 +178,7 @@ def scatter(
         which = "the perfect block" if 0 in errors else "the flawed blocks"
         raise ConvergenceError(f"{which} could not be analysed: {next(iter(errors.values()))}")
     if np.isinf(found.critical).any():
-        raise InputError("no rod is compressed, so there is no critical load to scatter")
+        raise InputError("no rod is compressed, so there is no critical load for flaws to change")
     warn(*summarised({n: own for n, own in notes.items() if n}, numbers))
     for number, why in list(errors.items())[:1]:
         warn(f"{len(errors)} of {samples} samples are left out; at sample {number}, {why}")

@@ -37,8 +37,9 @@ from lattice_jax.solvers.tolerances import TIE
 
 _STEP = 64
 _DIGEST_VERSION = np.array(2)
-# Three loads, two angles, the kind, eta, in space the normal, the cell-periodic load, and a path's
-# axial strain and bend.
+# The width of a stored row, by dimension. Its columns are three loads, two angles, the kind, eta,
+# in space the band's normal, the cell-periodic load, and the axial strain and bend of a deforming
+# cell.
 _COLUMNS = {2: 11, 3: 15}
 
 
@@ -55,9 +56,19 @@ class _Sweep(NamedTuple):
 
 
 class Sweep(WithExtras, _Sweep):  # type: ignore[misc]
-    """Arrays over the points. Where `kind` is "invalid" they are NaN, and `errors` says why.
+    """The stability at each point of a sweep, as arrays with one axis for each parameter.
 
-    Space cells have the unit vectors `band_normal`, and NaN for the angles.
+    Attributes:
+        parameters: The value of each parameter, by name.
+        critical: The critical multiplier.
+        kind: The kind of instability, as in `Mode`. Where it is "invalid", the numbers are NaN.
+        eta: The wave vector of the critical mode.
+        macro: The multiplier at the loss of ellipticity.
+        short_wave: The first multiplier among short waves.
+        band_normal_deg: The direction of the first band's normal, which is NaN in space.
+        band_mode_deg: The direction of its motion, which is NaN in space.
+        errors: Why each invalid point is so, by its index.
+        band_normal: The first band's normal as a unit vector, for space cells only.
     """
 
     band_normal: np.ndarray | None
@@ -85,12 +96,12 @@ def _kernel(grid: int, _: None, lattices: Lattice) -> tuple[Array, Array]:
         ]
         return jnp.array(row), found.status
 
-    # Not vmap, under which every point would wait for the slowest in each loop.
+    # This is a loop, because under `vmap` every point would wait for the slowest.
     return lax.map(row, lattices)
 
 
 class _Point(NamedTuple):
-    lattice: Lattice | None  # on the host
+    lattice: Lattice | None  # The lattice with NumPy leaves, or None if it is invalid.
     error: str
     notes: list[str]
 
@@ -120,7 +131,7 @@ def _analyse(points: list[_Point], grid: int, width: int) -> Arrays:
 
 
 def _step(points: list[_Point], grid: int, width: int, journal: Journal) -> Arrays:
-    """A replayed step must be that of these very lattices."""
+    """Analyse one step's points, or replay them if the checkpoint holds these very lattices."""
     lattices = [point.lattice for point in points]
     identity = digest(identifying([(x, x and x.topology.links) for x in lattices]))
     (table, errors, *stored), replayed = recorded(
@@ -128,7 +139,7 @@ def _step(points: list[_Point], grid: int, width: int, journal: Journal) -> Arra
     )
     is_same = bool(stored) and stored[0] == identity
     # The first release stored no digest. The second stored one without a version, which for a cell
-    # that deforms hangs on rounding. Such steps are recognised by computing a few points again.
+    # that deforms depends on rounding. Such steps are recognised by computing a few points again.
     is_unsure = not stored or (len(stored) == 1 and any(x and x.deforms for x in lattices))
     if replayed and is_unsure and not is_same:
         rows = np.linspace(0, len(points) - 1, 4).astype(int)
@@ -141,8 +152,8 @@ def _step(points: list[_Point], grid: int, width: int, journal: Journal) -> Arra
 
 class Surveyed(NamedTuple):
     sweep: Sweep
-    notes: dict[int, list[str]]  # on each point's validity
-    axial_strain: np.ndarray  # of a cell that deforms
+    notes: dict[int, list[str]]  # The warnings about each point's validity.
+    axial_strain: np.ndarray  # This and `bend` are those of a cell that deforms.
     bend: np.ndarray
 
 
@@ -184,7 +195,7 @@ def survey(
 
 
 def summarised(notes: dict[int, list[str]], parameters: dict[str, np.ndarray]) -> list[str]:
-    """One line for each kind of note; a kind is what is left without the names and numbers."""
+    """One line for each kind of warning. Two are of a kind if only names and numbers differ."""
     kinds: dict[str, dict[int, str]] = {}
     for row, own in notes.items():
         for note in own:
@@ -198,7 +209,7 @@ def summarised(notes: dict[int, list[str]], parameters: dict[str, np.ndarray]) -
 
 
 def _sample(build: Callable[[dict[str, float]], Lattice], parameters: dict[str, np.ndarray]) -> Any:
-    """The first valid lattice, by which a checkpoint is known before its steps are looked at."""
+    """The first valid lattice, which identifies a checkpoint before its steps are read."""
     failure = ""
     for row in range(next(iter(parameters.values())).size):
         point = _build(
@@ -218,10 +229,21 @@ def sweep(
     journal: Journal | None = None,
     progress: Progress | None = None,
 ) -> Sweep:
-    """Stability of `build(parameters)` at every combination of `values`, one axis per parameter.
+    """The stability of a lattice at every combination of some parameter values.
 
-    A point at which the lattice is invalid, or the search fails, is marked; the rest go on. Each
-    kind of doubt about the model's validity is warned of once, with the number of points.
+    A point at which the lattice is invalid, or the search fails, is marked, and the others go on.
+    Each kind of warning is given once, with the number of points that it concerns.
+
+    Args:
+        build: A function from a dictionary of parameters to a `Lattice`.
+        values: A list of values for each parameter, by name.
+        grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
+            space.
+        journal: A `Checkpoint`, in which the finished steps are kept.
+        progress: A function that is called with the work done so far, and the total.
+
+    Returns:
+        The `Sweep`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> lj.sweep(build, {"kappa": [0.0, 0.4]}).kind.tolist()

@@ -1,1 +1,1 @@
-"""How a lattice first becomes unstable. `stability` is the name of a function, so not of this."""
+"""How a lattice first becomes unstable: loads, modes, shear bands and their derivatives."""

@@ -1,7 +1,8 @@
-"""The buckling surface where each trial load is dear: for a large cell, or one that deforms.
+"""The buckling surface of a large cell, or of one that deforms, by Chebyshev interpolation.
 
-The loads are taken piece by piece. On each piece the matrix on the cell's border is a polynomial in
-the load, so all the waves that buckle there share a few condensations.
+For these cells each trial load is expensive. So the range of loads is cut into intervals, and on
+each the matrix on the cell's border is interpolated as a polynomial in the load (Trefethen 2013).
+All the waves that buckle within one interval then share a few condensations.
 """
 
 from typing import Any, NamedTuple
@@ -26,14 +27,17 @@ from lattice_jax.solvers.wittrick_williams import counted_roots
 _NODES = -np.cos(np.linspace(0, np.pi, 13))
 _FIT = np.linalg.inv(values_at(_NODES, len(_NODES)))
 _TRIAL_GRID = np.array([0, 0.2137, 0.4731, 0.7597, 1])
-_TAIL, _ROUNDING = 1e-9, 1e-13  # the last term, beside the least stiffness and the greatest
-_SHIFT = 1e-12  # or else the change of load that the last term stands for
-_TOWARD_POLE = 0.57  # of the distance; the polynomials then converge
+# An interval is resolved if the series' last term is below these shares of the least and the
+# greatest stiffness.
+_TAIL, _ROUNDING = 1e-9, 1e-13
+_SHIFT = 1e-12  # It is also resolved if that term would shift the load by less than this share.
+# An interval covers at most this share of the distance to a pole, so that the series converges.
+_TOWARD_POLE = 0.57
 _MOST_INTERVALS = 2000
 
 
 def _is_resolved(space: Space, series: Any, span: Array) -> Array:
-    """For a piece whose `span` is relative to its load."""
+    """Whether the `series` has converged, on an interval whose `span` is relative to its load."""
     first, slope, tail = (jnp.stack([abs(x[k]).max() for x in series]).max() for k in (0, 1, -1))
     least = jnp.abs(jnp.diagonal(series[0][0])[: -space.dimension]).min()
     return (tail <= _TAIL * least + _ROUNDING * first) | (tail * span <= _SHIFT * slope)
@@ -42,14 +46,14 @@ def _is_resolved(space: Space, series: Any, span: Array) -> Array:
 class _Progress(NamedTuple):
     low: Array
     high: Array
-    pole: Array  # a load at which the cell has buckled with its border held
+    pole: Array  # A load at which the cell has already buckled with its border held.
     loads: Array
     status: Array
 
 
 @not_differentiated
 def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
-    """For wrapped, non-zero eta [batch, 2]; infinite for a wave that outlasts the path."""
+    """The first load of each wrapped, non-zero `eta`, or infinity if the path ends before it."""
     topology, never = path.lattice.topology, jnp.full((), jnp.inf, float)
     layout, phase = cell_layout(topology), to_phase(topology, eta)
     width = batch_width(layout.spread.shape[1])
@@ -104,7 +108,8 @@ def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     zero, waiting = jnp.zeros(()), (jnp.full(len(eta), never), jnp.full(len(eta), path.status))
     first = _Progress(zero, next_end(zero, pole), pole, *waiting)
     last = iterate(advance, first, goes_on, _MOST_INTERVALS)
-    # A path has no such pole, unless one of its equilibria was lost.
+    # A path without poles can meet one only if Newton's method lost an equilibrium, which is a
+    # failure.
     is_done = ~goes_on(last) & (jnp.isinf(last.pole) | jnp.isfinite(pole))
     status = worst_status(last.status, fail_unless(is_done, Status.STEP_LIMIT))
     return jnp.minimum(last.loads, last.pole), status

@@ -30,14 +30,22 @@ from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import checked_result, worst_status
 from lattice_jax.solvers.tolerances import TIE
 
-_ON_LINE = 1e-6  # in eta; the search's accuracy
-_OTHER_WAVE = 0.05  # in eta; nearer valleys are one, reached from two seeds
+_ON_LINE = 1e-6  # The accuracy of the search in eta.
+# Minima that are nearer than this in eta are the same one, reached from two seeds.
+_OTHER_WAVE = 0.05
 
 
 class Bifurcation(NamedTuple):
-    """`eta` is zero for a macro or cell-periodic mode, and NaN if there is no mode: the
-    multiplier is infinite, or is that of a limit or of `max_strain`. It carries no derivative.
-    `tied` says that another mode shares the load; derivatives are then those of one of them."""
+    """The first instability among a set of waves.
+
+    Attributes:
+        multiplier: The load multiplier, which is infinite if nothing buckles.
+        eta: The wave vector of the mode, which has no derivative. It is zero for a macro or
+            cell-periodic mode. It is NaN if there is no mode, because nothing buckles, or the cell
+            snaps, or it reaches `max_strain`.
+        is_macro: Whether the instability is a loss of ellipticity.
+        tied: Whether another mode shares the load. The derivatives are then those of one of them.
+    """
 
     multiplier: Array
     eta: Array
@@ -96,12 +104,19 @@ def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> tuple[Bifurca
 
 
 def critical_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
-    """The least multiplier at which the infinite lattice bifurcates, over all wave vectors.
+    """The load at which the infinite lattice first becomes unstable, over all wavelengths.
 
-    Valleys of the buckling surface are sought on `grid` points a side of the zone, by default 64
-    in the plane and 16 in space, and refined off them. The long-wave limit and cell-periodic modes
-    are included. Infinite if nothing is compressed. A cell that deforms may instead snap, or reach
-    its `max_strain`.
+    The local minima of the buckling surface are located on a grid, and then refined between its
+    points. The long-wave limit and the cell-periodic modes are included. A cell that deforms may
+    instead snap, or reach its `max_strain`.
+
+    Args:
+        lattice: The unit cell, with its load.
+        grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
+            space.
+
+    Returns:
+        The `Bifurcation`.
 
     >>> found = lj.critical_load(lj.rhombic_grid(kappa=0.4))
     >>> print(f"{found.multiplier:.2f}", found.eta.round(4), found.is_macro)
@@ -115,7 +130,18 @@ def critical_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
 
 
 def short_wave_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
-    """As `critical_load`, over max(|eta1|, |eta2|) ≥ π/2 and the cell-periodic modes only.
+    """The first buckling load among short waves and cell-periodic modes.
+
+    A wave is short if some component of `eta` is at least π/2 in size, so that it repeats within
+    four cells. The result therefore depends on the choice of the unit cell.
+
+    Args:
+        lattice: The unit cell, with its load.
+        grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
+            space.
+
+    Returns:
+        The `Bifurcation`.
 
     >>> print(f"{lj.short_wave_load(lj.rhombic_grid()).multiplier:.3f}")
     7.133
@@ -138,7 +164,7 @@ KINDS = ("micro", "macro", "limit", "strain")
 
 
 def kind_code(found: Bifurcation, deformation: Deformation | None) -> Any:
-    """The place in `KINDS` of a finite load."""
+    """The index into `KINDS` of the instability, if its load is finite."""
     xp = namespace(found)
     code = 1 * found.is_macro
     return (
@@ -151,7 +177,7 @@ class Instabilities(NamedTuple):
     macro: EllipticityLoss
     short_wave: Bifurcation
     periodic: Array
-    bands: BandCandidates  # angles in degrees, or unit vectors
+    bands: BandCandidates  # Their directions are angles in degrees, or unit vectors in space.
     status: Array
     deformation: Deformation | None
 

@@ -20,13 +20,24 @@ _POINTS_ON_A_ROD = 21
 
 @dataclasses.dataclass(frozen=True)
 class Curve:
-    """From rest to the end of the path. Beyond `stability.critical` it is no longer stable."""
+    """The stress-strain curve of a cell that deforms, from rest to the end of its path.
+
+    Beyond `stability.critical` the infinite lattice is no longer stable on this path.
+
+    Attributes:
+        multiplier: The load multiplier at each point.
+        stretch: The mean stretch U, [point, axis, axis].
+        stress: The multiplier times the norm of the lattice's `stress`.
+        strain: The strain along the load, stress : (U - I) / ‖stress‖.
+        shapes: The `Equilibrium` at all points, along a first axis.
+        stability: The `Stability` report.
+    """
 
     multiplier: np.ndarray
-    stretch: np.ndarray  # [point, 2, 2]
-    stress: np.ndarray  # multiplier × ‖stress‖
-    strain: np.ndarray  # along the load: stress : (U - I) / ‖stress‖
-    shapes: Equilibrium  # with a first axis of points
+    stretch: np.ndarray
+    stress: np.ndarray
+    strain: np.ndarray
+    shapes: Equilibrium
     stability: Stability
 
 
@@ -42,7 +53,17 @@ _follow = program()(follow_deforming)
 
 
 def load_curve(lattice: Lattice, points: int = 60, grid: int | None = None) -> Curve:
-    """The path at `points` multipliers, which crowd where it bends and include the critical one.
+    """The stress-strain curve of a cell that deforms.
+
+    Args:
+        lattice: A cell that deforms.
+        points: The number of points. They crowd where the curve bends, and include the critical
+            load.
+        grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
+            space.
+
+    Returns:
+        The `Curve`.
 
     >>> curve = lj.load_curve(lj.read_cell(lj.example_path("leaning")))
     >>> print(f"{curve.stability.critical.multiplier:.4f} {curve.multiplier[-1]:.4f}")

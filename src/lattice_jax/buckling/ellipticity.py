@@ -42,11 +42,15 @@ from lattice_jax.solvers.status import (
 )
 from lattice_jax.solvers.tolerances import TIE
 
-RIVALS = {2: 3, 3: 6}  # by dimension, bands that a design's steps see; its check follows all
-_EXACT_TIE = 1e-10  # bands that symmetry ties, and only rounding parts
-_SAME_RIVAL = 1e-3  # radians
-_RANKING = np.array([0.013, 0.17, 1.0])  # of tied normals in space, the nearest to z comes first
-ANGLE_ROUNDING, _EXACT_ANGLE = 1e-7, 1e-10  # degrees short of 180, and past 0, that read as 0
+# By dimension, the number of bands that a design's steps follow. Its final check follows them all.
+RIVALS = {2: 3, 3: 6}
+# Bands whose loads are this close are tied by symmetry, and differ only by rounding.
+_EXACT_TIE = 1e-10
+_SAME_RIVAL = 1e-3  # Two rival bands whose normals are nearer than this, in radians, are the same.
+# Of tied normals in space, the one nearest to this direction, about z, comes first.
+_RANKING = np.array([0.013, 0.17, 1.0])
+# An angle within the first of these below 180°, or within the second above 0°, is reported as 0°.
+ANGLE_ROUNDING, _EXACT_ANGLE = 1e-7, 1e-10
 
 
 class _Loss(NamedTuple):
@@ -60,9 +64,22 @@ class _Loss(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class EllipticityLoss(WithExtras, _Loss):  # type: ignore[misc]
-    """The first band; of tied bands, the one with the least normal angle. Its `normal` and `mode`
-    are also given as unit vectors, which is all that a space cell has. Directions are NaN if the
-    multiplier is infinite. At a tie, derivatives are those of this band."""
+    """The first loss of ellipticity, and the band of localized strain that it allows.
+
+    Of several tied bands, it describes the one with the least normal angle, and the derivatives are
+    that band's. Directions are NaN if the multiplier is infinite, and in space the angles always
+    are.
+
+    Attributes:
+        multiplier: The load multiplier, or infinity.
+        normal_deg: The direction of the band's normal, in degrees from x.
+        mode_deg: The direction in which the material on one side moves against the other.
+        inclination_deg: The direction of the band itself, at right angles to its normal.
+        tied: Whether another band shares the load.
+        every_direction: Whether bands of all directions do, as in an isotropic lattice.
+        normal: The normal as a unit vector.
+        mode: The direction of motion as a unit vector.
+    """
 
     normal: Any
     mode: Any
@@ -158,7 +175,8 @@ def _band_changes(primals: Any, tangents: Any) -> tuple[Band, Band]:
     band = _implicit_band(*primals)
     load = band[0]
     state = path.state_near(load)
-    # A band feels only the stress of its own motion, which takes far fewer backward passes.
+    # The derivative of a band needs only the stress of its own motion, which takes far fewer
+    # backward passes than the whole tensor.
     dyad = jnp.outer(*as_vectors(jnp.stack([band[2], band[1]])))
     along = np.eye(dyad.size).reshape(-1, *dyad.shape, 1, 1) * dyad
     tensor, *stresses = linearize_reverse(
@@ -248,10 +266,16 @@ def _ellipticity_loss(lattice: Lattice) -> tuple[EllipticityLoss, Array]:
 
 
 def ellipticity_loss(lattice: Lattice) -> EllipticityLoss:
-    """The least multiplier at which the acoustic tensor turns singular, and the band that forms.
+    """The load at which the equivalent continuum loses ellipticity, and the band that can form.
 
-    It is sought below the first cell-periodic bifurcation, or for a cell that deforms, until its
-    path ends. It is infinite if there is none.
+    That is the least multiplier at which the acoustic tensor turns singular. It is sought below the
+    first cell-periodic bifurcation, or for a cell that deforms, until its path ends.
+
+    Args:
+        lattice: The unit cell, with its load.
+
+    Returns:
+        The `EllipticityLoss`.
 
     >>> band = lj.ellipticity_loss(lj.rhombic_grid(60, 7, 15))
     >>> print(f"{band.multiplier:.3f} {band.normal_deg:.1f}")

@@ -61,7 +61,15 @@ def _validate_compressed(lattice: Lattice) -> Any:
 
 
 def buckling_mode(lattice: Lattice, eta: Any, points: int = 21) -> ModeShape:
-    """The first buckling mode at one wave vector; at eta = 0, the first cell-periodic mode.
+    """The first buckling mode at one wave vector.
+
+    Args:
+        lattice: The unit cell, with its load.
+        eta: One wave vector, as phases per cell. Zero gives the first cell-periodic mode.
+        points: The number of points along each rod.
+
+    Returns:
+        The `ModeShape`, with its buckling multiplier as `load`.
 
     >>> mode = lj.buckling_mode(lj.rhombic_grid(), [np.pi, np.pi])
     >>> print(f"{mode.load:.4f}", mode.rods.shape)
@@ -141,10 +149,18 @@ def _buckling_modes(
 
 
 def buckling_modes(lattice: Lattice, eta: Any, count: int = 4, points: int = 21) -> ModeShape:
-    """The lowest `count` buckling loads at one wave vector, with their shapes on a first axis.
+    """The lowest buckling loads and modes at one wave vector.
 
-    At eta = 0 they are the cell-periodic ones. For a cell that deforms, a load beyond the end of
-    its path is infinite, and its shape zero.
+    For a cell that deforms, a load beyond the end of its path is infinite, and its shape is zero.
+
+    Args:
+        lattice: The unit cell, with its load.
+        eta: One wave vector, as phases per cell. Zero gives the cell-periodic modes.
+        count: The number of modes.
+        points: The number of points along each rod.
+
+    Returns:
+        A `ModeShape` whose first axis is the mode.
 
     >>> print((lj.buckling_modes(lj.rhombic_grid(), [np.pi, np.pi], 2).load / np.pi**2).round(4))
     [1. 4.]

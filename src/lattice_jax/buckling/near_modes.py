@@ -1,8 +1,9 @@
 """All the modes that are about to buckle, for a design in which many of them tie.
 
-The searches keep two modes of each valley. An optimum with many variables has dozens at one load,
-and a step that sees only two lets the third through. Their loads here are Newton's estimates from
-the critical state, so none lies below the critical load.
+The search of the zone keeps two modes at each local minimum. But an optimum with many variables has
+dozens of modes at one load, and a step that raises only two of them lowers a third. So their loads
+are estimated here by one Newton step from the critical state. No estimate lies below the critical
+load.
 """
 
 from functools import partial
@@ -23,16 +24,17 @@ from lattice_jax.runtime.products import product
 from lattice_jax.solvers.eigenproblems import generalized_eigh
 from lattice_jax.solvers.implicit import not_differentiated
 
-# The nearest modes count one by one, and farther ones by the mean of a group, since each branch
-# costs a backward pass.
+# The sizes of the groups of modes. The nearest count one by one, and farther ones by the mean of a
+# group, since each load costs a backward pass.
 _GROUPS = np.repeat([1, 2, 4, 8, 16], [28, 6, 6, 4, 4])
-_MINIMA = 4  # beside the corners of the zone, where symmetry ties modes
-_SAME_WAVE = 0.05  # in eta
-_RODS = 24  # that may buckle between joints that stay still
+# This many local minima are examined, besides the corners of the zone, where symmetry ties modes.
+_MINIMA = 4
+_SAME_WAVE = 0.05  # Wave vectors that are nearer than this are the same.
+_RODS = 24  # This many single rods are watched for buckling between joints that stay still.
 
 
 def _wave_vectors(minima: Array) -> tuple[Array, Array]:
-    """The corners and the deepest other valleys, and which of them repeat an earlier one."""
+    """The zone's corners and the lowest other minima, and which of them repeat an earlier one."""
     corners = np.pi * np.array(list(np.ndindex((2,) * minima.shape[1])))
     eta = jnp.concatenate([corners, minima])
     apart = jnp.minimum(*(jnp.abs(wrap(eta[:, None] + s * eta)).max(axis=2) for s in (1, -1)))
@@ -45,8 +47,11 @@ def _wave_vectors(minima: Array) -> tuple[Array, Array]:
 @sequential_on_cpu
 @jax.jit
 def _search(path: LoadPath, load: Array, minima: Array) -> tuple[Array, Array]:
-    """Each group's load, and the weights [group, member, 6, 6] whose product with the member
-    matrices falls by one for each unit of load."""
+    """The load of each group of modes, and weights for its derivative.
+
+    The weights are [group, member, end unknown, end unknown]. Their product with the member
+    matrices falls by one for each unit of load.
+    """
     topology, space = path.lattice.topology, path.lattice.space
     state, both = path.tangent(load)
     geometric, origin = path.geometric_stiffness(state, both[1])

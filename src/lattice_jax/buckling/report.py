@@ -34,54 +34,102 @@ from lattice_jax.solvers.status import checked_result
 from lattice_jax.solvers.tolerances import TIE
 
 _IF_USED = ("stretch", "frozen", "yielding")
-_QUICK_GRID = 128**2  # points; a finer one repays compiling
-PURE_MODE_DEG = 0.1  # a mode this near to the band's line or normal is pure shear or compaction
-_NEAR_PERIODIC, _NEAR_TIE = 1e-4, 1e-3  # differences that four-digit coordinates can make
+_QUICK_GRID = 128**2  # For a grid of more points than this, compiling is quicker than interpreting.
+# A mode within this many degrees of the band's line is pure shear, and of its normal compaction.
+PURE_MODE_DEG = 0.1
+# Coordinates of four digits can change loads by these shares.
+_NEAR_PERIODIC, _NEAR_TIE = 1e-4, 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
 class Band:
+    """A band of localized strain, at its onset.
+
+    Attributes:
+        normal_deg: The direction of its normal, in degrees from x. In space the angles are NaN.
+        inclination_deg: The direction of the band itself.
+        mode_deg: The direction in which the material on one side moves against the other.
+        type: "shear", "compaction" or "mixed".
+        normal: The normal as a unit vector.
+        mode: The direction of motion as a unit vector.
+    """
+
     normal_deg: float
     inclination_deg: float
     mode_deg: float
     type: str  # shear, compaction or mixed
-    normal: tuple[float, ...] = ()  # unit vectors; in space the angles are NaN
+    normal: tuple[float, ...] = ()
     mode: tuple[float, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
 class Macro:
+    """The macroscopic instability, which is the loss of ellipticity.
+
+    Attributes:
+        multiplier: Its load multiplier, or infinity.
+        every_direction: Whether bands of all directions share that load.
+        bands: Every `Band` that forms at that load, or one example if `every_direction`.
+    """
+
     multiplier: float
     every_direction: bool
-    bands: tuple[Band, ...]  # all tied bands; one example if `every_direction`
+    bands: tuple[Band, ...]
 
 
 @dataclasses.dataclass(frozen=True)
 class Mode:
+    """An instability.
+
+    Attributes:
+        multiplier: Its load multiplier, or infinity.
+        kind: "macro", "micro" or "none"; for a cell that deforms, also "limit" or "strain".
+        eta: The wave vector of the mode, if there is one.
+        tied: Whether another mode shares the load.
+        stretch: The mean stretch at the critical load, for a cell that deforms.
+    """
+
     multiplier: float
-    kind: str  # macro, micro or none; for a cell that deforms, also limit or strain
+    kind: str
     eta: tuple[float, ...] | None
     tied: bool
-    stretch: tuple[tuple[float, ...], ...] | None = None  # at the critical load, if it deforms
+    stretch: tuple[tuple[float, ...], ...] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Yield:
+    """The first yield.
+
+    Attributes:
+        multiplier: Its load multiplier, or infinity.
+        rod: The rod that yields, counted from 1.
+    """
+
     multiplier: float
-    rod: int | None  # counted from 1
+    rod: int | None
 
 
 @dataclasses.dataclass(frozen=True)
 class Stability:
-    """The result of `stability`, in plain Python numbers."""
+    """The result of `stability`, in plain Python numbers.
+
+    Attributes:
+        critical: The first instability of any kind, as a `Mode`.
+        macro: The loss of ellipticity, as a `Macro`.
+        short_wave: The first instability among short waves, as from `short_wave_load`.
+        cell_periodic: The multiplier of the first bifurcation with the cell's own period.
+        notes: Warnings about the validity of the result.
+        frozen: For a cell that deforms, the `critical` that a frozen geometry would give.
+        yielding: The first `Yield`, if a section has a yield stress.
+    """
 
     critical: Mode
     macro: Macro
     short_wave: Mode
     cell_periodic: float
     notes: tuple[str, ...]
-    frozen: Mode | None = None  # for a cell that deforms, what freezing its geometry would give
-    yielding: Yield | None = None  # if a section has a yield stress
+    frozen: Mode | None = None
+    yielding: Yield | None = None
 
     @property
     def strength(self) -> float:
@@ -92,6 +140,8 @@ class Stability:
         return html_table(["load", "multiplier", ""], load_rows(self), self.notes)
 
     def to_dict(self) -> dict[str, Any]:
+        """The report as nested dictionaries, in the form of the command's JSON."""
+
         def used(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             kept = (pair for pair in pairs if pair[1] is not None or pair[0] not in _IF_USED)
             return {"yield" if name == "yielding" else name: value for name, value in kept}
@@ -116,7 +166,7 @@ def load_rows(report: Stability) -> list[tuple[str, float, str]]:
             "bands in every direction" if report.macro.every_direction else bands,
         )
     )
-    rows += [row("critical, were it frozen", report.frozen)] if report.frozen else []
+    rows += [row("critical, with frozen geometry", report.frozen)] if report.frozen else []
     if first := report.yielding:
         rows.append(("yield", first.multiplier, f"rod {first.rod}" * bool(first.rod)))
     return rows
@@ -162,19 +212,23 @@ def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
         return []
     if found.periodic < macro.multiplier * (1 + _NEAR_PERIODIC):
         return [
-            "the macro load all but equals a cell-periodic one, so rounding in the cell may be "
-            "what makes the band"
+            "a mode with the cell's own period buckles at almost the same load as the band forms. "
+            "The band may come only from rounding in the cell's coordinates"
         ]
     if found.bands.spread < _NEAR_TIE:
         # A mode within the cell that is about to buckle softens all directions at once.
         if abs(found.short_wave.multiplier / macro.multiplier - 1) < _NEAR_TIE:
-            return ["short waves buckle at all but the macro load, so a part may show no band"]
+            return [
+                "a short-wave mode buckles at almost the same load as the band forms, so a real "
+                "part may buckle cell by cell and show no band"
+            ]
         return [
-            "the lattice is nearly isotropic, so rounding in the cell decides the band's direction"
+            "bands of all directions form at almost the same load, so small errors in the cell's "
+            "numbers decide the direction that is reported"
         ]
     near = [
-        f"another band, with normal {direction_text(normal)}, needs only "
-        f"{load / macro.multiplier - 1:.1e} more load, relatively"
+        f"another band, with normal {direction_text(normal)}, forms at a load that is "
+        f"only {100 * (load / macro.multiplier - 1):.2g} % higher"
         for load, normal in zip(found.bands.load, found.bands.normal, strict=True)
         if TIE < load / macro.multiplier - 1 < _NEAR_TIE
     ]
@@ -182,11 +236,18 @@ def _direction_notes(found: Instabilities, macro: Macro) -> list[str]:
 
 
 def stability(lattice: Lattice, grid: int | None = None) -> Stability:
-    """Critical, macro and short-wave loads, all tied bands, and notes on the model's validity.
+    """Report how a lattice first becomes unstable, with warnings about the model's validity.
 
-    This is a report, so it cannot be traced; `critical_load`, `ellipticity_loss` and
-    `short_wave_load` give the same numbers under `jit`, `vmap` and `grad`. For a cell that
-    deforms it also gives the stretch at the critical load, and the frozen model's answer.
+    The report cannot be traced. Under `jit`, `vmap` and `grad`, use `critical_load`,
+    `ellipticity_loss` and `short_wave_load`, which give the same numbers.
+
+    Args:
+        lattice: The unit cell, with its load.
+        grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
+            space.
+
+    Returns:
+        The `Stability` report.
 
     >>> report = lj.stability(lj.rhombic_grid(60))
     >>> report.critical.kind, [round(band.normal_deg, 1) for band in report.macro.bands]
@@ -236,7 +297,7 @@ def stability_report(
 def report_of(
     lattice: Lattice, found: Instabilities, deforming_load: Callable[[], float] | None = None
 ) -> Stability:
-    """From what was `found`, on the host. `deforming_load` is as for `frozen_model_warnings`."""
+    """The report on what was `found`. `deforming_load` is as for `frozen_model_warnings`."""
     checked_result(found, found.status, "the search for the critical load")
     critical, macro, own = (
         _mode(found.critical, found.deformation),

@@ -20,13 +20,19 @@ from lattice_jax.solvers.status import checked_result
 
 LOADS = ("critical", "macro", "short_wave")
 ANGLES = ("band_normal_deg", "band_mode_deg")
-COMPONENTS = ("band_normal_x", "band_normal_y", "band_normal_z")  # in space
+# In space, these take the place of the angles.
+COMPONENTS = ("band_normal_x", "band_normal_y", "band_normal_z")
 
 
 class Sensitivity(NamedTuple):
-    """By quantity, then by parameter. Entries of a quantity that does not exist are NaN.
+    """Derivatives of loads and band directions. Those of a quantity that does not exist are NaN.
 
-    The elasticity is p ∂q/∂p / q for a load; for an angle, whose zero is arbitrary, it is p ∂q/∂p.
+    Attributes:
+        values: The value of each quantity q.
+        derivatives: ∂q/∂p, by quantity and then by parameter p.
+        elasticities: (p / q) ∂q/∂p for a load. For a direction, whose zero is arbitrary, it is p
+            ∂q/∂p.
+        tied: For each quantity, whether two modes share it, so that it has a kink at this point.
     """
 
     values: dict[str, float]
@@ -54,14 +60,25 @@ def sensitivity(
     parameters: Mapping[str, float],
     grid: int | None = None,
 ) -> Sensitivity:
-    """Derivatives of the loads and band angles of `build(parameters)` by each named parameter.
+    """The derivatives of the buckling loads and the band's direction by named parameters.
+
+    Args:
+        build: A function from a dictionary of parameters to a `Lattice`, which JAX can
+            differentiate.
+        parameters: The values of the parameters, by name.
+        grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
+            space.
+
+    Returns:
+        The `Sensitivity`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> print(f"{lj.sensitivity(build, {'p1': -1.0, 'p2': 0.0}).elasticities['macro']['p1']:.3f}")
     -1.000
     """
     point = {name: np.float64(real_scalar(name, value)) for name, value in parameters.items()}
-    # Two stages, so that the costly one is compiled once per topology.
+    # The chain rule is taken in two stages, so that the costly one is compiled once for each
+    # topology.
     validate_lattice(lattice := build(point))
     gradients, (values, tied, status) = jax.device_get(
         _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))

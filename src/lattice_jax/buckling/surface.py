@@ -30,15 +30,17 @@ from lattice_jax.solvers.tolerances import EPSILON
 from lattice_jax.solvers.wittrick_williams import counted_roots
 from lattice_jax.waves.dispersion import LANES
 
-_LARGE_CELL = 36  # unknowns
-_TRIAL_GRID = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])  # shares of the clamped load
+# From this many unknowns on, interpolation is quicker than assembling every trial.
+_LARGE_CELL = 36
+# The first trials, as shares of the clamped rod's load.
+_TRIAL_GRID = np.array([0, 0.0137, 0.0731, 0.1597, 0.2893, 0.5171, 1])
 
 
 @not_differentiated
 def _counted_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
-    """For wrapped, non-zero eta [batch, 2]."""
+    """The first load of each wrapped, non-zero `eta`, by the Wittrick-Williams count."""
     lattice, topology = path.lattice, path.lattice.topology
-    # A stand-in keeps the solver's input valid where its answer is not used.
+    # If nothing is compressed the answer is infinite, and a made-up preload keeps the search valid.
     compressed = (lattice.preload < 0).any()
     lattice = lattice.replace(preload=jnp.where(compressed, lattice.preload, -lattice.bending))
     clamped = clamped_loads(lattice).min()
@@ -73,8 +75,10 @@ def _load_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
-    """The surface and its statuses, but zero at the origin: that is another search, compiled only
-    where needed."""
+    """The surface and its statuses, with zero in place of the value at the origin.
+
+    The origin takes another search, which is compiled only if it is needed.
+    """
     space = path.lattice.space
     flat, shape = wrap(eta.reshape(-1, space.dimension)), eta.shape[:-1]
     is_origin = (flat == 0).all(axis=1)
@@ -103,11 +107,19 @@ def origin_load(lattice: Lattice) -> tuple[Array, Array]:
 
 
 def buckling_surface(lattice: Lattice, eta: Any) -> Array:
-    """The first bifurcation multiplier at each wave vector `eta` [..., 2].
+    """The first buckling load at each wave vector.
 
-    At eta = 0 the surface depends on the direction of approach; its least limit is returned, which
-    is the macro load if there is one, else the first cell-periodic load. For a cell that deforms it
-    is infinite where the path ends first.
+    At eta = 0 the surface depends on the direction of approach. Its least limit is returned there,
+    which is the macro load if there is one, and else the first cell-periodic load.
+
+    Args:
+        lattice: The unit cell, with its load.
+        eta: Wave vectors as phases per cell, (k·a1, k·a2) or (k·a1, k·a2, k·a3), of shape [...,
+            axis].
+
+    Returns:
+        The multipliers, of shape [...]. For a cell that deforms, they are infinite where its path
+        ends first.
 
     >>> print(f"{lj.buckling_surface(lj.rhombic_grid(), [np.pi, np.pi]):.4f}")  # Euler's π²
     9.8696

@@ -15,7 +15,7 @@ from lattice_jax.solvers.status import checked_result, worst_status
 
 
 def rod_yield_loads(path: LoadPath) -> tuple[Array, Any]:
-    """By rod, and a status. On a path only the least is exact, and only if the path reaches it."""
+    """Each rod's yield load, and a status. If the cell deforms, only the least need be exact."""
     lattice = path.lattice
     if lattice.yield_force is None or lattice.yield_moment is None:
         raise InputError("no section has a `yield_stress`, so the lattice has no yield load")
@@ -31,10 +31,17 @@ def first_yield(lattice: Lattice) -> tuple[Array, Array, Any]:
 
 
 def yield_load(lattice: Lattice) -> Array:
-    """The least multiplier at which |force| / area + |moment| / modulus is a `yield_stress`.
+    """The load at which a rod first yields.
 
-    A frozen cell has the moments of its linear response, and one with `preload` has none. For a
-    cell that deforms it is infinite if the path ends first.
+    That is where |force| / area + |moment| / section modulus reaches the section's `yield_stress`.
+    A frozen cell under a stress has the moments of its linear response, and one with given preloads
+    has none.
+
+    Args:
+        lattice: A unit cell in which some section has a `yield_stress`.
+
+    Returns:
+        The multiplier. For a cell that deforms, it is infinite if the path ends first.
 
     >>> wall = lj.rectangle(young=1000.0, thickness=0.1, yield_stress=20.0)
     >>> rods = [lj.Rod("A", "A", wall, cell) for cell in [(1, 0), (0, 1)]]

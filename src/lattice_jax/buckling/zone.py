@@ -1,7 +1,7 @@
 """The least buckling load over all Floquet-Bloch waves of the Brillouin zone.
 
 A periodic solid is stable only if it is so against waves of every length (Geymonat, Müller and
-Triantafyllidis, 1993). At a trial load, one factorization for each point of a grid shows where the
+Triantafyllidis 1993). At a trial load, one factorization for each point of a grid shows where the
 buckling surface has its local minima. Newton's method refines them off the grid, and the load path
 moves the trial load to the lowest.
 
@@ -89,7 +89,7 @@ class _Survey(NamedTuple):
 
 
 def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) -> Seeds:
-    """Grid points nearest to instability, by log |det|."""
+    """The local minima of log |det| on the grid, which are the points nearest to instability."""
     space = topology.space
     zone, offsets = HalfZone(grid, space.dimension), cell_layout(topology).offsets.astype(float)
     xp, phases, factor = namespace(offsets), zone.points, jnp.ones((len(offsets), 1))
@@ -106,7 +106,8 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) ->
         return inertia(real, jnp.einsum("oij,bo->ijb", cell.odd[0], factor.imag))
 
     negative, log_det = map_chunks(test, (factor.T,), batch_width(size))
-    # The determinant vanishes as a power of a long wave's phase; that is no valley.
+    # The determinant vanishes as a power of a long wave's phase. That factor is divided out, so
+    # that the origin does not look like a minimum.
     distance = (np.sin(phases / 2) ** 2).sum(axis=1)
     log_det -= space.dimension * np.log(np.where(distance > 0, distance, 1.0))
     key = jnp.where(negative > 0, -_UNSTABLE * negative - log_det, log_det)
@@ -117,17 +118,18 @@ def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) ->
 
 
 def _could_win(load: Array, seeds: Seeds, least: Array) -> Array:
-    """A determinant that vanishes between grid points at least doubles toward some neighbour.
+    """Which seeds could lead to a wave that buckles below the trial `load`.
 
-    Once a valley is well below the `load`, that falls anyway, and the next pass looks again.
+    A determinant that vanishes between grid points at least doubles toward some neighbour. Once a
+    minimum lies well below the trial load, no more seeds are needed: the trial load will fall
+    anyway, and the next pass searches again.
     """
     could = (seeds.rise > np.log(2)) & (seeds.value > -_UNSTABLE / 2) | (seeds.value == _GUESS)
     return (seeds.value == -jnp.inf) | (could & ~(least * load < -_WELL_BELOW))
 
 
 def _band_seeds(topology: Topology, long_waves: LongWaveSearch, short: Array) -> Array:
-    """Along the softest normals: a slender lattice has valleys there that fit between grid
-    points."""
+    """Seeds along the softest normals, where minima may be narrower than the grid."""
     bands, normal = long_waves.bands, long_waves.bands.normal[:2]
     eta = as_vectors(normal) @ long_waves.basis.T
     phase = to_phase(topology, eta)

@@ -72,10 +72,10 @@ def _restraint_lines(result: "Design") -> list[str]:
         others, more = " and ".join(f"'{x}'" for x in conflicts), len(bounds) - _MOST_NAMED
         named = ", ".join(bounds[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
         causes = [f"{'is limited by' if result.met else 'conflicts with'} {others}"] * bool(others)
-        causes += [f"is held back by the bound{'s' * (len(bounds) > 1)} {named}"] * bool(bounds)
+        causes += [f"is limited by the bound{'s' * (len(bounds) > 1)} {named}"] * bool(bounds)
         if causes or not result.met:
             lines.append(
-                f"'{goal}' {', and '.join(causes) or 'gets no nearer by any small change'}."
+                f"'{goal}' {', and '.join(causes) or 'cannot be improved by any small change'}."
             )
     return ["", *lines] if lines else []
 
@@ -103,7 +103,8 @@ def _data(result: "Design") -> dict[str, Any]:
 
 def _cell_text(problem: "DesignProblem", result: "Design") -> Writer:
     found = problem.cell_at(result.parameters)
-    found.lattice  # noqa: B018  (read as a user would read it, for its warnings)
+    # The file is read as a user would read it, so that its warnings are given now.
+    found.lattice  # noqa: B018
     return as_text(found.to_toml())
 
 
@@ -190,15 +191,22 @@ def _front_report(problem: "DesignProblem", front: "Front") -> Report:
 @command
 def design(
     run: Run,
-    starts: Annotated[int, typer.Option(help="Starts per round.")] = SearchOptions.starts,
-    steps: Annotated[int, typer.Option(help="Optimizer steps per round.")] = SearchOptions.steps,
+    starts: Annotated[
+        int, typer.Option(help="Starting points in each round of the search.")
+    ] = SearchOptions.starts,
+    steps: Annotated[
+        int, typer.Option(help="Optimizer steps from each start.")
+    ] = SearchOptions.steps,
     rounds: Annotated[
-        int, typer.Option(help="Most rounds of fresh starts.")
+        int, typer.Option(help="Rounds of fresh starts to try until the goals are met.")
     ] = SearchOptions.rounds,
-    seed: Annotated[int, typer.Option(help="Seed of the starts.")] = SearchOptions.seed,
+    seed: Annotated[int, typer.Option(help="Seed of the random starts.")] = SearchOptions.seed,
     grid: Annotated[
         int | None,
-        typer.Option(help="Zone grid of the search: 24, or 8 in space; the check's is finer."),
+        typer.Option(
+            help="Wave vectors along each axis of the zone during the search: by default 24, or 8 "
+            "in space. The final check uses more."
+        ),
     ] = None,
     resume: Resume = False,
     front: Annotated[
@@ -209,7 +217,7 @@ def design(
         ),
     ] = None,
 ) -> Report:
-    """Find sizes, places or parameters that meet the goals of the file's design table."""
+    """Find sizes, node positions or parameters that meet the goals in the file's [design]."""
     from lattice_jax.design.study import grids_from
 
     problem, (grid, fine) = lj.design_problem(run.cell), grids_from(run.cell.lattice, grid)

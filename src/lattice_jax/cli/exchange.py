@@ -25,7 +25,7 @@ from lattice_jax.files.output import as_text, json_text, write_files
 
 
 def _numbers(option: str, text: str | None) -> list[float] | None:
-    """Separated by commas or semicolons, in brackets or not; or else by spaces or an x."""
+    """A list of numbers, separated by commas, semicolons, spaces or an x, in brackets or not."""
     from lattice_jax.files.schema import constant
 
     if text is None:
@@ -52,7 +52,8 @@ def _number(help: str) -> Any:
 Sizes = Annotated[
     list[str] | None,
     typer.Option(
-        metavar="[LAYER=]SIZE", help="Of all rods, or of one layer or colour; repeat for more."
+        metavar="[LAYER=]SIZE",
+        help="The size of all rods, or of those of one layer or colour. Repeat it for more layers.",
     ),
 ]
 
@@ -69,23 +70,33 @@ def import_drawing(
     radius: Sizes = None,
     basis: Annotated[
         str | None,
-        typer.Option(help='Its rows, as in "1,0; 0.5,0.866". By default the bounding box.'),
+        typer.Option(
+            help='The lattice vectors, as in "1,0; 0.5,0.866". By default, the bounding box.'
+        ),
     ] = None,
-    young: Annotated[float | None, _number("Young's modulus: 1, or an .inp file's own.")] = None,
+    young: Annotated[
+        float | None, _number("Young's modulus; by default 1, or an .inp file's own.")
+    ] = None,
     poisson: Annotated[float | None, _number("Poisson's ratio; rods then deform in shear.")] = None,
-    depth: Annotated[float | None, _number("Of a rectangle: 1, or in space its thickness.")] = None,
-    density: Annotated[float | None, _number("Of the material: 1.")] = None,
+    depth: Annotated[
+        float | None,
+        _number("Depth of rectangular rods; by default 1, or in space their thickness."),
+    ] = None,
+    density: Annotated[float | None, _number("Density of the material; by default 1.")] = None,
     stress: Annotated[
-        str | None, typer.Option(help='Its rows, or its diagonal. By default "0,-1" or "0,0,-1".')
+        str | None,
+        typer.Option(help='The mean stress, or its diagonal; by default "0,-1" or "0,0,-1".'),
     ] = None,
     deform: Annotated[
         bool, typer.Option("--deform", help="Set deform = true in the load.")
     ] = False,
     tolerance: Annotated[
-        float | None, _number("How near rods follow a curve: 0.001 of the cell's size.")
+        float | None,
+        _number("How closely rods follow a curve; by default 0.001 of the cell's size."),
     ] = None,
     snap: Annotated[
-        float | None, _number("Ends this near are joined: up to 0.005 of the cell's size.")
+        float | None,
+        _number("Line ends this near are joined; by default up to 0.005 of the cell's size."),
     ] = None,
     join: Annotated[bool, typer.Option(help="Join rods that cross, or end on another.")] = True,
     ignore: Annotated[
@@ -135,7 +146,7 @@ def import_drawing(
             write_files(out, files)
         for step in [*found.steps, *([f"written to {out}: {', '.join(files)}"] if out else [])]:
             complain("import", step)
-        if isinstance(sys.stdout, io.TextIOWrapper):  # a cell file is UTF-8 on any system
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A cell file is UTF-8 on any system.
             sys.stdout.reconfigure(encoding="utf-8")
         print(result if json else text, end="")
 
@@ -146,7 +157,7 @@ def export(
     to: Annotated[
         Path | None, typer.Option(metavar="PATH", help="Ends in .stl, .3mf, .dxf, .svg or .inp.")
     ] = None,
-    cells: Annotated[str, typer.Option(help="Along each vector of the basis, as in 6x4.")] = "1",
+    cells: Annotated[str, typer.Option(help="Cells along each lattice vector, as in 6x4.")] = "1",
     plates: Annotated[
         float, typer.Option(metavar="THICKNESS", help="Add plates on the loaded faces.")
     ] = 0.0,
@@ -154,9 +165,9 @@ def export(
     origin: Annotated[
         str | None, typer.Option(help='The corner of the block: "0,0" by default.')
     ] = None,
-    elements: Annotated[int, typer.Option(help="For each rod of a job.")] = 10,
+    elements: Annotated[int, typer.Option(help="Beam elements for each rod of an .inp job.")] = 10,
 ) -> Report:
-    """A block of cells as a solid, an outline for a cutter, or a buckling job."""
+    """Write a block of cells as a solid, an outline for a cutter, or a buckling job."""
     if to is None:
         raise InputError("say where to write by --to PATH, as in --to part.stl")
     counts = _numbers("--cells", cells) or []
@@ -181,10 +192,10 @@ def export(
 @quick_command
 def explore(
     run: Run,
-    port: Annotated[int, typer.Option(help="On loopback; by default a free one.")] = 0,
+    port: Annotated[int, typer.Option(help="Local port of the page; by default a free one.")] = 0,
     browser: Annotated[bool, typer.Option(help="Open the page.")] = True,
 ) -> Report:
-    """A local page with a slider for each parameter."""
+    """Open a local web page with a slider for each parameter."""
     if run.out:
         raise InputError("explore writes nothing to --out; the page's button saves the cell file")
     with contextlib.suppress(KeyboardInterrupt), lj.explore(run.cell, port, browser) as page:

@@ -66,7 +66,8 @@ def _multiplier(load: float | None, fraction: float | None, critical: float) -> 
 def response(
     run: Run,
     source: Annotated[
-        Literal["force", "dipole", "quadrupole"], typer.Option(help="Made of unit forces.")
+        Literal["force", "dipole", "quadrupole"],
+        typer.Option(help="The kind of source. Its forces have unit size."),
     ] = "dipole",
     omega: Annotated[float, typer.Option(help="Angular frequency; 0 is static.")] = 0.0,
     damping: Annotated[float, typer.Option(help="Turns omega into omega (1 + i damping).")] = 0.0,
@@ -83,7 +84,9 @@ def response(
             metavar="NODE|rod:N", help="A node or a rod's midpoint; a quadrupole takes two."
         ),
     ] = None,
-    direction: Annotated[float | None, typer.Option(help="Of the forces, in degrees.")] = None,
+    direction: Annotated[
+        float | None, typer.Option(help="Direction of the forces, in degrees.")
+    ] = None,
     span: Annotated[tuple[int, int], typer.Option(help="The cell of a dipole's second force.")] = (
         1,
         1,
@@ -104,7 +107,7 @@ def response(
         raise InputError("--window must be at least 5")
     lattice, nodes = _sites(run.cell.lattice, at or [run.cell.lattice.node_names[0]])
     place = functools.partial(_source, lattice, source, nodes, direction, span)
-    place(0.0)  # bad options are refused before the long search
+    place(0.0)  # Bad options are refused here, before the long search.
     with status("response: finding the critical load") as show:
         report = lj.stability(run.cell.lattice)
         load = _multiplier(load, fraction, report.critical.multiplier)

@@ -37,7 +37,8 @@ if TYPE_CHECKING:
 NOT_CONVERGED, BAD_INPUT, NOT_MET = 1, 2, 3
 
 Grid = Annotated[
-    int | None, typer.Option(help="Wave vectors along each side of the zone: 64, or 16 in space.")
+    int | None,
+    typer.Option(help="Wave vectors along each axis of the zone; by default 64, or 16 in space."),
 ]
 Load = Annotated[float, typer.Option(help="Multiplier of the file's load.")]
 Count = Annotated[int, typer.Option(help="Number of bands.")]
@@ -59,7 +60,7 @@ class Report:
     files: Mapping[str, Writer] = dataclasses.field(default_factory=dict)
     notes: Sequence[str] = ()
     exit_code: int = 0
-    unfinished: bool = False  # its checkpoint is still needed
+    unfinished: bool = False  # Whether its checkpoint is still needed.
 
 
 @dataclasses.dataclass
@@ -113,13 +114,15 @@ class Run:
         if self.device:
             choose_device(self.device)
         if self.distributed or (self.coordinator, self.processes, self.process_id) != (None,) * 3:
-            # The collectives library greets on standard output, which is kept for the result.
+            # The library that connects the processes prints to standard output, which is reserved
+            # for the result.
             sys.stdout = open(os.dup(1), "w", encoding="utf-8")  # noqa: SIM115
             os.dup2(2, 1)
             join_hosts(self.coordinator, self.processes, self.process_id, _give_up)
         if self.device:
             check_device(self.device)
-        self.cell.lattice  # noqa: B018  (a bad cell is refused before any folder is made)
+        # The cell is built now, so that a bad one is refused before any folder is made.
+        self.cell.lattice  # noqa: B018
         if self.out:
             prepare_folder(self.out)
 
@@ -171,7 +174,7 @@ def reporting() -> Iterator[list[str]]:
     notes = list[str]()
     try:
         with collected_warnings() as notes:
-            # Those of libraries are of no use to someone at a prompt.
+            # The warnings of libraries are of no use to someone at a prompt.
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", LatticeWarning)
             yield notes

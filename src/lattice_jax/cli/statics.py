@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from lattice_jax.buckling.report import Band, Mode, Stability
 
 _MOST_LISTED = 30
-_ROUNDING, _NO_EFFECT = 1e-13, 1e-10  # a modulus and an elasticity that are printed as 0
+# A relative modulus and an elasticity below these are printed as 0.
+_ROUNDING, _NO_EFFECT = 1e-13, 1e-10
 
 
 def _stress_share(run: Run) -> tuple[dict[str, float], list[str]]:
@@ -90,7 +91,7 @@ def show(run: Run) -> Report:
 
 @quick_command
 def homogenize(run: Run, load: Load = 1.0) -> Report:
-    """The equivalent prestressed continuum."""
+    """The equivalent prestressed continuum, and the engineering moduli."""
     lattice = run.cell.lattice
     continuum, moduli = jax.device_get(
         (lj.homogenize(lattice, load), lj.engineering_moduli(lattice))
@@ -154,7 +155,7 @@ def _where(mode: "Mode") -> str:
 
 
 def _load(mode: "Mode") -> str:
-    why = {"limit": ": the cell snaps", "strain": ": max_strain is reached, still stable"}
+    why = {"limit": ": the cell snaps", "strain": ": it reaches max_strain while still stable"}
     kind = f"  ({mode.kind}{why.get(mode.kind, _where(mode))})"
     return number(mode.multiplier) + kind * (mode.kind != "none")
 
@@ -207,10 +208,13 @@ def stability_lines(report: "Stability") -> list[str]:
 
 def _add_modes(result: Report, lattice: "lj.Lattice", critical: "Mode", count: int) -> None:
     if critical.eta is None:
-        result.notes = [*result.notes, f"--modes: there are none, as the kind is {critical.kind}"]
+        result.notes = [
+            *result.notes,
+            f"--modes: a critical load of kind '{critical.kind}' has no modes",
+        ]
         return
     found = jax.device_get(lj.buckling_modes(lattice, critical.eta, count))
-    # A band is the lowest mode of an endless wave, and the cell-periodic ones follow it.
+    # A band is the lowest mode of an infinitely long wave, and the cell-periodic modes follow it.
     loads = ([critical.multiplier] * (critical.kind == "macro") + found.load.tolist())[:count]
     result.data["modes"] = [{"multiplier": load, "eta": critical.eta} for load in loads]
     result.summary += ["\nThe lowest loads at that wave vector:"]
@@ -228,7 +232,7 @@ def stability(
         int, typer.Option(metavar="N", help="Also the N lowest modes at the critical wave vector.")
     ] = 0,
 ) -> Report:
-    """The first bifurcation: its load, kind and wave vector, and the shear bands."""
+    """The first instability: its load, kind and wave vector, and the shear bands."""
     lattice = run.cell.lattice
     report, (share, share_lines) = lj.stability(lattice, grid), _stress_share(run)
     result = Report(
@@ -283,12 +287,15 @@ def sensitivity(run: Run, grid: Grid = None) -> Report:
         *shown(result.elasticities),
     ]
     notes = [
-        f"the derivatives by '{name}' alone belong to no valid cell: {reason}"
+        f"changing '{name}' alone gives no valid cell, so its derivatives may mislead: {reason}"
         for name, value in cell.parameters.items()
         if (reason := cell.inconsistency(name, 1.05 * value))
     ]
     if tied := [quantity for quantity in quantities if result.tied[quantity]]:
-        notes.append(f"modes tie for {', '.join(tied)}: the derivatives are those of one of them")
+        notes.append(
+            f"two or more modes tie for {', '.join(tied)}, so the derivatives hold for only one "
+            "of those modes"
+        )
 
     def chart() -> Any:
         figure, axes = lj.plot.panels(

@@ -110,8 +110,8 @@ def domain(
     x: Annotated[
         str | None, typer.Option(help="A load parameter, or a stress such as stress_xy.")
     ] = None,
-    y: Annotated[str | None, typer.Option(help="The second one.")] = None,
-    rays: Annotated[int, typer.Option(help="Load directions.")] = 180,
+    y: Annotated[str | None, typer.Option(help="The second load.")] = None,
+    rays: Annotated[int, typer.Option(help="Number of load directions.")] = 180,
     grid: Grid = None,
 ) -> Report:
     """The stability domain in the plane of two loads."""
@@ -183,7 +183,7 @@ def scatter(
     ] = None,
     resume: Resume = False,
 ) -> Report:
-    """The spread of the critical load when sizes and nodes are off at random."""
+    """Imperfection sensitivity: the critical load with random errors in sizes and nodes."""
     from lattice_jax.batch.scatter import statistics
 
     lattice, journal = run.cell.lattice, run.journal(resume)
@@ -207,8 +207,8 @@ def scatter(
     ]
     if bent := int(np.isfinite(result.bend).sum()):
         summary.append(
-            f"\n{bent:,} of them give way earlier, at a sharp bend of their path, though they stay "
-            f"stable: the first at {number(result.bend.min())}."
+            f"\n{bent:,} of them lose much of their stiffness earlier, at a sharp bend of their "
+            f"load path, though they stay stable. The first is at {number(result.bend.min())}."
         )
     columns = {name: getattr(result, name) for name in ("critical", "kind", "bend")}
     rows = zip(range(1, samples + 1), *(x.tolist() for x in columns.values()), strict=True)

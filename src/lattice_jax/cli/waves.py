@@ -64,7 +64,7 @@ def bands(
     points: Annotated[int, typer.Option(help="Wave vectors along the path.")] = 200,
     hertz: Hertz = False,
 ) -> Report:
-    """The band diagram along a path through the zone."""
+    """The band diagram (dispersion curves) along a path through the Brillouin zone."""
     lattice = run.cell.lattice
     along = lj.band_path(
         lattice, None if path is None else _stops(path, len(lattice.basis)), points
@@ -165,7 +165,7 @@ def scan(
         )
         files["gaps.csv"] = as_table(header, rows)
     elif np.isinf(least):
-        why = "The path ends first" if lattice.deforms else "No rod is compressed"
+        why = "The load path ends first" if lattice.deforms else "No rod is compressed"
         summary = [f"{why}: the lattice never buckles."]
     else:
         data["eta"] = eta = result.axis[

@@ -1,7 +1,8 @@
-"""The directions in which the acoustic tensor, made linear in the load, first turns singular.
+"""The directions in which the acoustic tensor, linearized in the load, first turns singular.
 
-A slender lattice is soft only within a sliver of angles, but the determinant of its acoustic tensor
-is a quartic in the normal and has no such sliver. So angles are refined on the determinant.
+A singular acoustic tensor is the condition for strain localization (Rice 1976). A slender lattice
+is soft only within a very narrow range of angles, which sampling can miss. The determinant of the
+acoustic tensor is a smooth quartic in the normal, so the angles are refined on that instead.
 """
 
 from functools import partial
@@ -27,15 +28,18 @@ from lattice_jax.solvers.global_search import (
 from lattice_jax.solvers.status import Status, fail_unless
 from lattice_jax.solvers.tolerances import EPSILON
 
-BANDS = 4  # candidates kept
+BANDS = 4  # The number of candidate bands that are kept.
 _CIRCLE = Circle(240)
-_SAME_BAND = 1e-4  # radians
-_LAST_STEP = 1e-9  # radians; Newton's last step, unless rounding stops it sooner
-_FLAT = 1e-9  # a change of the load that is within its rounding
-_CANNOT_WIN = 1.05  # a peak this far above the least need not have settled
-_SLIGHT = 1e-6  # a pressure beside the largest modulus
+_SAME_BAND = 1e-4  # Normals that are nearer than this, in radians, belong to one band.
+# Newton's method stops at a step of this many radians, unless rounding stops it sooner.
+_LAST_STEP = 1e-9
+_FLAT = 1e-9  # A relative change of the load that is this small is only rounding.
+# The search for a band need not converge if its load is this many times the least.
+_CANNOT_WIN = 1.05
+_SLIGHT = 1e-6  # The least fictitious pressure, relative to the largest modulus.
 _MOST_STEPS = 60
-_DEFINITE = 1e-14  # the lower eigenvalue over the largest modulus
+# The tensor counts as definite if its least eigenvalue exceeds this share of the largest modulus.
+_DEFINITE = 1e-14
 
 
 class BandCandidates(NamedTuple):
@@ -47,7 +51,9 @@ class BandCandidates(NamedTuple):
     load: Array
     normal: Array
     mode: Array
-    spread: Array  # of 1 / load over all normals, relative
+    # The relative spread of the inverse load over all normals, which is zero for an isotropic
+    # lattice.
+    spread: Array
     status: Array
 
 
@@ -57,7 +63,7 @@ def entries(tensor: Array, angle: Array, derivative: int = 0) -> Array:
 
 
 def entries_along(tensor: Array, c: Array, s: Array, derivative: int = 0) -> Array:
-    """The same for the normal (c, s)."""
+    """`entries` for the normal with the cosine `c` and the sine `s`."""
     cs, difference = c * s, c * c - s * s
     weights = [
         (c * c, cs, s * s),
@@ -89,7 +95,8 @@ def angle_between(a: Array, b: Array, period: float = np.pi) -> Array:
 def _inverse_load(stiff: Array, loss: Array, load: Array) -> Array:
     """1 / (load + step), for the step at which stiff - step · loss first turns singular.
 
-    Solving for the step keeps its digits next to a pole, where the loss is huge.
+    Solving for the step, instead of the load, keeps the digits next to a pole, where `loss` is
+    huge.
     """
     a, b, c = mixed(stiff, stiff), mixed(stiff, loss), mixed(loss, loss)
     root = jnp.sqrt(jnp.maximum(b * b - a * c, 0.0))
@@ -148,8 +155,8 @@ def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...
     samples = jnp.asarray(_CIRCLE.points)
     profile = _inverse_load(entries(tensor, samples), entries(loss, samples), load)
     seeds = grid_minima(_CIRCLE, -profile)
-    # A sliver between two samples may leave no peak, but the determinant dips there and is near
-    # zero, as it is nowhere else.
+    # A narrow minimum between two samples may leave no trace in the sampled loads. But the
+    # determinant dips almost to zero there, as it does nowhere else.
     dips = grid_minima(_CIRCLE, _determinants(tensor))
     is_alone = jnp.isinf(_CIRCLE.around(seeds.value, jnp.minimum))
     is_narrow = is_alone & (jnp.abs(dips.value) < dips.rise)
@@ -169,7 +176,7 @@ def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...
 
 
 def as_vectors(directions: Array) -> Array:
-    """[direction, axis], from those of `BandCandidates`."""
+    """The directions of `BandCandidates` as unit vectors [direction, axis]."""
     return (
         directions
         if directions.ndim == 2
@@ -178,7 +185,7 @@ def as_vectors(directions: Array) -> Array:
 
 
 def apart(first: Array, second: Array) -> Array:
-    """[first, second]: about the angles between two lists of directions of `BandCandidates`."""
+    """The approximate angles [first, second] between two lists of `BandCandidates` directions."""
     if first.ndim == 1:
         return jnp.abs(angle_between(first[:, None], second))
     return jnp.minimum(*(jnp.linalg.norm(first[:, None] - s * second, axis=-1) for s in (1, -1)))
@@ -192,7 +199,7 @@ def ordered(bands: BandCandidates, key: Array) -> BandCandidates:
 
 
 def softest_directions(tensor: Array, loss: Array, load: Array) -> BandCandidates:
-    """For the `tensor` at `load`, which falls by `loss` per unit of load."""
+    """The candidate bands of the `tensor` at `load`, which falls by `loss` per unit of load."""
     search = _softest_angles if len(tensor) == 2 else sphere.softest_normals
     inverse_load, normal, mode, done, profile = search(tensor, loss, load)
     is_softer = (inverse_load > inverse_load[:, None]) | (
@@ -208,7 +215,8 @@ def softest_directions(tensor: Array, loss: Array, load: Array) -> BandCandidate
 def weakest_normals(tensor: Array) -> Array:
     """The two angles at which the acoustic tensor's determinant is least; they may coincide.
 
-    It is a quartic, so there are no more. Bisection of its slope needs no test of convergence.
+    The determinant is a quartic, so it has no more minima than that. They are found by bisection on
+    its slope, which needs no test of convergence.
     """
     spacing = np.pi / _CIRCLE.samples
 

@@ -1,6 +1,7 @@
-"""How a band moves when the tensor changes: its load, and its normal and mode.
+"""The derivatives of a band's load, normal and mode when the homogenized tensor changes.
 
-The acoustic tensor stays singular, and the load stays least over the normal.
+They follow from the implicit function theorem and two conditions: the acoustic tensor stays
+singular, and the load stays least over the normal.
 """
 
 import jax
@@ -13,8 +14,9 @@ from lattice_jax.continuum.sphere import tangents
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.solvers.implicit import call_as_constant
 
-_ISOTROPIC = 1e-9  # curvature of the load over the normal, relatively
-_TIED = 1e-6  # the same in space, where a ring of bands or two modes may tie
+# If the load's relative curvature over the normal is below this, no direction is preferred.
+_ISOTROPIC = 1e-9
+_TIED = 1e-6  # The same limit in space, where a whole cone of bands, or two modes, may tie.
 
 Band = tuple[Array, Array, Array]
 
@@ -31,11 +33,11 @@ def in_the_plane(band: Band, tensor: Array, by_load: Array, change: Array) -> Ba
     slope = mixed(a, entries(by_load, normal))
     d_load = mixed(a, entries(change, normal)) * (-1 / jnp.where(slope == 0, jnp.inf, slope))
     change = change + d_load * by_load
-    twist = mixed(a, entries(change, normal, 1)) + mixed(da, entries(change, normal))
+    imbalance = mixed(a, entries(change, normal, 1)) + mixed(da, entries(change, normal))
     curvature = mixed(a, dda) + mixed(da, da)
     # An isotropic lattice prefers no direction, and its normal is left where it is.
     is_sharp = curvature > _ISOTROPIC * jnp.abs(load * slope)
-    d_normal = twist * (-1 / jnp.where(is_sharp & (load > 0), curvature, jnp.inf))
+    d_normal = imbalance * (-1 / jnp.where(is_sharp & (load > 0), curvature, jnp.inf))
     safe = jnp.where(load > 0, a, jnp.array([1.0, 0.0, 0.0]))
     d_mode = jax.jvp(null_angle, (safe,), (entries(change, normal) + da * d_normal,))[1]
     return d_load, d_normal, d_mode
@@ -43,7 +45,7 @@ def in_the_plane(band: Band, tensor: Array, by_load: Array, change: Array) -> Ba
 
 def in_space(band: Band, tensor: Array, by_load: Array, change: Array) -> Band:
     load, *directions = band
-    # Where there is no band its directions are zero, and stand-ins keep NaN out.
+    # Where there is no band its directions are zero. Unit vectors replace them, to keep NaN out.
     normal, mode = (jnp.where(load > 0, x, np.eye(3)[0]) for x in directions)
     along = tangents(normal), tangents(mode)
 
@@ -54,8 +56,8 @@ def in_space(band: Band, tensor: Array, by_load: Array, change: Array) -> Band:
     none = jnp.zeros(4)
     slope = energy(none, by_load)
     d_load = energy(none, change) * (-1 / jnp.where(slope == 0, jnp.inf, slope))
-    twist = jax.grad(energy)(none, change + d_load * by_load)
+    imbalance = jax.grad(energy)(none, change + d_load * by_load)
     values, vectors = call_as_constant(eigh, jax.hessian(energy)(none, tensor))
     is_sharp = (values > _TIED * jnp.abs(load * slope)) & (load > 0)
-    turns = vectors @ (twist @ vectors * (-1 / jnp.where(is_sharp, values, jnp.inf)))
+    turns = vectors @ (imbalance @ vectors * (-1 / jnp.where(is_sharp, values, jnp.inf)))
     return d_load, turns[:2] @ along[0], turns[2:] @ along[1]

@@ -1,4 +1,8 @@
-"""The equivalent prestressed continuum: the k² term of the Bloch matrix for long waves."""
+"""Homogenization: the prestressed continuum that is equivalent to the lattice for long waves.
+
+Its tensor is the energy of a mean gradient once the cell has relaxed periodically. That equals the
+k² term of the Bloch matrix, from which Bordiga et al. identify it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -37,21 +41,28 @@ from lattice_jax.solvers.status import checked_result, not_nan, warn, worst_stat
 
 
 class Continuum(NamedTuple):
-    """`tensor[i, j, k, l]` is the increment of nominal stress S_ij per unit du_k/dx_l.
+    """The prestressed elastic continuum that is equivalent to a lattice.
 
-    `cell_is_stable` is false past the first cell-periodic bifurcation, where the tensor is only a
-    formal continuation.
+    Attributes:
+        tensor: The incremental moduli: `tensor[i, j, k, l]` is the increment of nominal stress S_ij
+            for a unit du_k/dx_l.
+        prestress: The mean stress, [axis, axis].
+        density: The mass per area, or in space per volume.
+        cell_is_stable: False past the first cell-periodic bifurcation, where the tensor has no
+            physical meaning.
     """
 
-    tensor: Float[Array, "2 2 2 2"]
-    prestress: Float[Array, "2 2"]
+    tensor: Float[Array, "axis axis axis axis"]
+    prestress: Float[Array, "axis axis"]
     density: Float[Array, ""]
     cell_is_stable: Any = True
 
 
 class Moduli(NamedTuple):
-    """Plane moduli of the unloaded lattice, as force per length. Stress along x gives a strain
-    along y of -`poisson_xy` times that along x."""
+    """The engineering constants of an unloaded plane lattice. Moduli are forces per length.
+
+    A stress along x gives a strain along y of -`poisson_xy` times the strain along x.
+    """
 
     young_x: Array
     young_y: Array
@@ -62,7 +73,10 @@ class Moduli(NamedTuple):
 
 
 class SpaceModuli(NamedTuple):
-    """The same in space, as force per area. `shear_modulus` is `shear_xy`."""
+    """The engineering constants of an unloaded space lattice. Moduli are forces per area.
+
+    `shear_modulus` is the same as `shear_xy`. Poisson's ratios are defined as in `Moduli`.
+    """
 
     young_x: Array
     young_y: Array
@@ -125,9 +139,17 @@ def continuum_at(lattice: Lattice, load: Any) -> Continuum:
 
 
 def homogenize(lattice: Lattice, load: Any = 1.0) -> Continuum:
-    """The continuum equivalent to the lattice at the multiplier `load`.
+    """The continuum that is equivalent to the lattice for long waves.
 
-    Its energy for a mean gradient is that of the cell, once this has relaxed with its own period.
+    Its energy under a mean gradient is that of the cell, once the cell has relaxed with its own
+    period.
+
+    Args:
+        lattice: The unit cell, with its load.
+        load: The load multiplier at which the lattice is analysed.
+
+    Returns:
+        The `Continuum`.
 
     >>> print(lj.homogenize(lj.rhombic_grid(), load=2.0).prestress.diagonal().round(9))
     [-0.02 -0.02]
@@ -155,10 +177,19 @@ def acoustic_along(tensor: Any, normal: Any) -> Any:
 
 def acoustic_tensor(
     lattice: Lattice, normal_deg: Any = None, load: Any = 1.0, *, normal: Any = None
-) -> Float[Array, "*n 2 2"]:
-    """The acoustic tensor for each normal, given by its angle or as a vector of any length.
+) -> Float[Array, "*n axis axis"]:
+    """The acoustic tensor A_ik = C_ijkl n_j n_l of the equivalent continuum.
 
-    Its eigenvalues over the density are squared speeds.
+    Its eigenvalues, divided by the density, are the squared speeds of long waves.
+
+    Args:
+        lattice: The unit cell, with its load.
+        normal_deg: The angles of the normals n from x, in degrees. For plane cells only.
+        load: The load multiplier at which the lattice is analysed.
+        normal: In place of `normal_deg`, the normals as vectors [..., axis] of any length.
+
+    Returns:
+        An array [..., axis, axis].
 
     >>> print(lj.acoustic_tensor(lj.rhombic_grid(), 0.0, load=0.0).diagonal().round(9))
     [1.   0.06]
@@ -188,6 +219,12 @@ def _moduli(lattice: Lattice) -> Any:
 def engineering_moduli(lattice: Lattice) -> Any:
     """Young's, shear and bulk moduli and Poisson's ratios of the unloaded lattice.
 
+    Args:
+        lattice: The unit cell. Its load is ignored.
+
+    Returns:
+        `Moduli` for a plane cell, and `SpaceModuli` for a space cell.
+
     >>> print(f"{lj.engineering_moduli(lj.rhombic_grid()).shear_modulus:.4f}")  # 6 B / l³
     0.0600
     """
@@ -203,6 +240,12 @@ def checked_tensor(continuum: Continuum) -> Any:
 
 def is_strongly_elliptic(continuum: Continuum) -> Array:
     """Whether the acoustic tensor is positive definite, beyond rounding, for every normal.
+
+    Args:
+        continuum: The equivalent continuum, from `homogenize`.
+
+    Returns:
+        A boolean scalar.
 
     >>> [bool(lj.is_strongly_elliptic(lj.homogenize(lj.rhombic_grid(), x))) for x in (5.0, 6.0)]
     [True, False]

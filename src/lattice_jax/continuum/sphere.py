@@ -1,8 +1,9 @@
-"""The normals in space at which the acoustic tensor, made linear in the load, first turns singular.
+"""The normals in space at which the acoustic tensor, linearized in the load, turns singular.
 
-A slender lattice is soft only within slivers of the sphere, which no grid would find. But the best
-mode for a normal and the best normal for a mode are both eigenproblems, and taking them in turn
-leads into a sliver from far away. Newton's steps then finish.
+A slender lattice is soft only in very narrow regions of the sphere, which no grid would find. But
+the softest mode for a given normal and the softest normal for a given mode are both eigenproblems.
+Solving them in turn leads into such a region from far away (Wang, Qi and Zhang 2009). A
+trust-region Newton method then finishes the search.
 """
 
 from functools import partial
@@ -18,15 +19,16 @@ from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.eigenvalue_ascent import eigenvalue_derivatives, trust_region_step
 from lattice_jax.solvers.jacobi import generalized_eigh3
 
-BANDS = 24  # as many as the symmetry of a cube can tie
+BANDS = 24  # The symmetry of a cube can make this many bands tie.
 _SAMPLES, _ALTERNATIONS = 128, 2
-_APART = np.cos(0.12)  # seeds nearer than this are one
-_LAST_STEP, _FLAT = 1e-9, 1e-13  # Newton's last step, and a gain that is only rounding
+_APART = np.cos(0.12)  # Two starting normals count as one if their cosine is above this.
+# Newton's method stops at a step this short, or at a relative gain this small.
+_LAST_STEP, _FLAT = 1e-9, 1e-13
 _MOST_STEPS = 80
 
 
 def _hemisphere() -> np.ndarray:
-    """Fibonacci's points."""
+    """Evenly spread normals on a Fibonacci spiral."""
     height, angle = (
         (np.arange(_SAMPLES) + 0.5) / _SAMPLES,
         np.arange(_SAMPLES) * np.pi * (3 - 5**0.5),
@@ -45,13 +47,13 @@ def _unit(vector: Array) -> Array:
 
 
 def tangents(normal: Array) -> Array:
-    """[2, 3]: unit vectors at right angles to it and to each other."""
+    """Two unit vectors, as rows, at right angles to the `normal` and to each other."""
     first = _unit(jnp.cross(normal, jnp.eye(3)[jnp.argmin(jnp.abs(normal))]))
     return jnp.stack([first, jnp.cross(normal, first)])
 
 
 def signed(vector: Array) -> Array:
-    """Of ±vector, the one whose last component of some size is positive."""
+    """Choose the sign of a direction so that its last significant component is positive."""
     weights = jnp.where(jnp.abs(vector) > 1e-6, jnp.sign(vector), 0.0) * np.array([1, 2, 4])
     return vector * jnp.sign(weights.sum(axis=-1, keepdims=True))
 
@@ -63,7 +65,7 @@ def _softest_partner(pair: Array, normal: Array) -> tuple[Array, Array]:
 
 
 def _seeds(pair: Array) -> tuple[Array, Array]:
-    """The softest normals that lie apart, and the softness at the samples."""
+    """Distinct starting normals, softest first, and the inverse load at every sample."""
     both = jnp.stack([pair, pair.transpose(0, 2, 1, 4, 3)] * _ALTERNATIONS)
     normals, inverse_load = lax.scan(
         lambda vectors, pair: jax.vmap(partial(_softest_partner, pair))(vectors),
@@ -110,7 +112,7 @@ def _advance(pair: Array, old: _Newton) -> _Newton:
     )
     normal, mode, inverse_load, gradient, curvature = choose(is_better, new, kept)
     step = trust_region_step(gradient, curvature, radius)
-    # On a ring of tied bands the steps stay long, and gain nothing.
+    # Along a cone of tied bands the steps stay long but gain nothing, which also ends the search.
     gain = (gradient - curvature @ step / 2) @ step
     is_level = jnp.maximum(jnp.abs(gain), inverse_load - old.inverse_load) <= _FLAT * jnp.abs(
         inverse_load
@@ -123,8 +125,11 @@ def _advance(pair: Array, old: _Newton) -> _Newton:
 
 
 def softest_normals(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...]:
-    """Softness, normal, mode and whether it has settled, at `BANDS` peaks, some of them the same;
-    and the softness at the samples."""
+    """The `BANDS` softest normals, some of which may coincide.
+
+    It returns their inverse loads, normals and modes, whether each search converged, and the
+    inverse load at every sample.
+    """
     pair = jnp.stack([loss, tensor + load * loss])
     seeds, profile = _seeds(pair)
     ones = jnp.ones(BANDS)

@@ -1,4 +1,4 @@
-"""The two local searches: optax from all starts together, then a polish of the best."""
+"""The two local searches: an optax optimizer from all starts at once, and then SLSQP."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,11 +14,15 @@ from scipy.optimize import minimize
 from lattice_jax.design.problem import Evaluation, Problem
 from lattice_jax.runtime.pytrees import take
 
-PENALTY = 10.0  # of a violation beside the objective, while exploring
-_EXACT_PENALTY = 100.0  # above any Lagrange multiplier of these scaled problems
+PENALTY = 10.0  # The weight of a violated requirement against the objective, in the first search.
+# This weight exceeds any Lagrange multiplier of these scaled problems, so the penalty is exact.
+_EXACT_PENALTY = 100.0
 _SMOOTHING = 0.01
-_CLIFF = 1.5  # a rise of the violation in one step; what does not exist counts 2
-_SETTLED = 1e-10  # change of the scaled cost; two digits above the loads' own rounding
+# A rise of the violation by this much in one step means that a band has ceased to exist, since a
+# missing quantity counts 2.
+_JUMP = 1.5
+# SLSQP stops at this change of the scaled cost, which is two digits above the loads' rounding.
+_COST_TOLERANCE = 1e-10
 
 Evaluate = Callable[[np.ndarray], Evaluation]
 
@@ -28,7 +32,7 @@ class _Exhausted(Exception):
 
 
 def default_optimizer(steps: int, variables: int) -> optax.GradientTransformation:
-    """Adam moves every variable at once, so its steps are shorter when there are many."""
+    """Adam (Kingma and Ba 2015). It moves every variable at once, so many get shorter steps."""
     rate = 0.06 * min(1.0, (6 / variables) ** 0.5)
     return optax.adam(optax.cosine_decay_schedule(rate, max(steps, 1), 0.02), b1=0.7, b2=0.95)
 
@@ -45,7 +49,7 @@ def _loss(problem: Problem, terms: Array) -> Array:
     return loss
 
 
-class _Foothold(NamedTuple):
+class _LastValid(NamedTuple):
     """Where each start was when its lattice could last be analysed."""
 
     points: np.ndarray
@@ -53,10 +57,12 @@ class _Foothold(NamedTuple):
     at: Evaluation
 
 
-def _has_fallen(problem: Problem, before: Evaluation, now: Evaluation) -> np.ndarray:
-    """Where a band ceases to exist, or the analysis fails, no slope leads back. Such a step is
-    taken again, shorter."""
-    return problem.score(now.terms)[1] > problem.score(before.terms)[1] + _CLIFF
+def _has_left_domain(problem: Problem, before: Evaluation, now: Evaluation) -> np.ndarray:
+    """Which starts have stepped to where a band ceases to exist, or the analysis fails.
+
+    No gradient leads back from there, so such a step is taken again, shorter.
+    """
+    return problem.score(now.terms)[1] > problem.score(before.terms)[1] + _JUMP
 
 
 def _by_row(is_first: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -72,15 +78,17 @@ def descend(
     steps: int,
     going_on: Callable[[int, Sequence[int]], Sequence[int]],
 ) -> None:
-    """Projected steps of `optimizer` on the unit box, for all `points` at once. After each step
-    `going_on` says which of their `labels` are still worth following."""
+    """Take projected steps of the `optimizer` on the unit box, from all `points` at once.
+
+    After each step, `going_on` says which of their `labels` are still worth following.
+    """
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
     @jax.vmap
     def update(point: Array, state: Any, at: Evaluation) -> tuple[Array, Any]:
         def model(trial: Array) -> Array:
-            # For line searches: the terms made linear, and a price on leaving their neighbourhood.
+            # A line search uses this model: the linearized terms, plus a price on long steps.
             step = trial - point
             return _loss(problem, at.terms + at.jacobian @ step) + PENALTY * step @ step
 
@@ -91,17 +99,17 @@ def descend(
         return jnp.clip(jnp.where(jnp.isfinite(step), point + step, point), 0, 1), state
 
     state = jax.jit(jax.vmap(optimizer.init))(points)
-    last: _Foothold | None = None
+    last: _LastValid | None = None
     reach = np.ones((len(points), 1))  # The share of the optimizer's step that each start takes.
     for number in range(steps):
         at = evaluate(labels, points)
         if not (kept := [labels.index(label) for label in going_on(number, labels)]):
             break
-        here = _Foothold(points, jax.device_get(state), at)
+        here = _LastValid(points, jax.device_get(state), at)
         if last and not problem.is_first_release:
-            has_fallen = _has_fallen(problem, last.at, at)
-            here = jax.tree.map(partial(_by_row, has_fallen), last, here)
-            reach = np.where(has_fallen[:, None], reach / 3, np.minimum(1.25 * reach, 1))
+            has_left = _has_left_domain(problem, last.at, at)
+            here = jax.tree.map(partial(_by_row, has_left), last, here)
+            reach = np.where(has_left[:, None], reach / 3, np.minimum(1.25 * reach, 1))
         moved, state = jax.device_get(update(*here))
         points = np.where(reach < 1, here.points + reach * (moved - here.points), moved)
         points, state, last, reach = take((points, state, here, reach), np.array(kept))
@@ -109,10 +117,11 @@ def descend(
 
 
 def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:
-    """Sequential quadratic programming, which lands exactly on corners and constraints.
+    """Refine a design by sequential quadratic programming (SLSQP; Kraft 1988).
 
-    Each group of terms gets a variable that bounds it, so the subproblems are always feasible.
-    Returns why it stopped, if that was not at an optimum.
+    Unlike a first-order method, it lands exactly on kinks and constraints. Each group of terms gets
+    a slack variable that bounds it, so the subproblems are always feasible. The result says why it
+    stopped, and is empty at an optimum.
     """
     size, memory = len(point), dict[bytes, Evaluation]()
 
@@ -141,7 +150,7 @@ def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:
             "fun": lambda x: member @ x[size:] - at(x).terms[0],
             "jac": lambda x: np.hstack([-at(x).jacobian[0], member]),
         },
-        options={"maxiter": min(25 + 3 * size, 200), "ftol": _SETTLED},
+        options={"maxiter": min(25 + 3 * size, 200), "ftol": _COST_TOLERANCE},
     )
     try:
         found = solve()

@@ -16,7 +16,9 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.arguments import real_array
 
 MOST_CASES = 256
-_MOST_FORWARD = 128  # variables; beyond, the terms are fewer, and are pulled back through `build`
+# With more variables than this, the goals' terms are fewer, so `build` is differentiated in reverse
+# mode.
+_MOST_FORWARD = 128
 
 
 class Box:
@@ -74,7 +76,7 @@ class Box:
 
 @dataclasses.dataclass(frozen=True)
 class Over:
-    """Stands among the goals; see `over`."""
+    """The cases that `over` puts among the goals."""
 
     values: dict[str, list[float]]
 
@@ -94,8 +96,11 @@ def case_text(case: Mapping[str, float]) -> str:
 
 
 class Family:
-    """The search sees `build` only through its lattices and their tangents. So the costly kernel is
-    compiled once per topology and kind of goals, whatever the numbers."""
+    """The lattices that `build` gives over a box of parameters, and their derivatives.
+
+    The search sees `build` only through these. So the costly analysis is compiled once for each
+    topology and kind of goals, whatever the numbers.
+    """
 
     def __init__(
         self, build: Callable[[Any], Lattice], box: Box, cases: list[dict[str, float]]
@@ -132,13 +137,16 @@ class Family:
         return jax.tree.map(lambda x: x if x.ndim else float(x), tree)
 
     def samples(self, points: np.ndarray) -> list[Lattice]:
-        """Unchecked, and on the host. Checkpoints know them by their bits."""
+        """The unchecked lattices at these points, which identify a checkpoint bit for bit."""
         every = (self._numbers(point, case) for point in points for case in self.cases)
         return [jax.device_get(self._linearised(numbers)[0][0]) for numbers in every]
 
     def rows(self, points: np.ndarray) -> tuple[Sequence[Any], Callable[[np.ndarray], np.ndarray]]:
-        """(lattice, parameters) for each point and case; and the chain rule, from derivatives
-        [row, term, number] by all their numbers to those by the free parameters."""
+        """The (lattice, parameters) of each point and case, and a function for the chain rule.
+
+        That function turns derivatives [row, term, number] by all the numbers of a row into
+        derivatives by the free parameters.
+        """
         every = [self._numbers(point, case) for point in points for case in self.cases]
         if len(self.box.free) > _MOST_FORWARD:
             return jax.device_get(list(map(self._built, every))), lambda jacobian: np.stack(

@@ -1,4 +1,4 @@
-"""The trade-off between an objective and a second quantity."""
+"""The Pareto front of an objective and a second quantity, by the ε-constraint method."""
 
 import dataclasses
 import math
@@ -23,8 +23,18 @@ MOST_POINTS = 200
 
 @dataclasses.dataclass(frozen=True)
 class Front:
-    """By lower bound. `values` are those of the quantity, and `objectives` those of the objective;
-    both are NaN where no design was found that meets the goals."""
+    """A Pareto front, with one entry for each lower bound.
+
+    Attributes:
+        quantity: The name of the quantity that is bounded.
+        objective: The name of the objective.
+        bounds: The lower bounds, ascending.
+        values: The quantity in each design, or NaN where the goals were not met.
+        objectives: The objective in each design, or NaN likewise.
+        met: Whether each design meets its goals.
+        designs: The `Design`s.
+        interrupted: Whether Ctrl-C ended the search early.
+    """
 
     quantity: str
     objective: str
@@ -70,10 +80,22 @@ def front(
     lower_bounds: Any,
     **options: Any,
 ) -> Front:
-    """The best design for each of the `lower_bounds` on `quantity`; `options` are `optimize`'s.
+    """The trade-off, or Pareto front, between an objective and a second quantity.
 
-    The `goals` hold one objective. Each search starts from its neighbour's answer, and a bound for
-    which another's design does better is searched again from there. So no point beats another.
+    Each search starts from its neighbour's answer. If another bound's design does better, the
+    search is repeated from there, so no point of the front dominates another.
+
+    Args:
+        build: As for `optimize`.
+        start: As for `optimize`.
+        bounds: As for `optimize`.
+        goals: The goals, among which there must be exactly one objective.
+        quantity: The second quantity, in any form that `require` takes.
+        lower_bounds: The lower bounds on it. One design is found for each.
+        **options: The keyword arguments of `optimize`.
+
+    Returns:
+        The `Front`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> problem = build, {"kappa": 0.0}, {"kappa": (0, 1)}, [lj.minimize("kappa")]

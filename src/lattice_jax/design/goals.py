@@ -24,16 +24,25 @@ from lattice_jax.solvers.tolerances import SAME_LOAD, TIE
 
 ANGLE_TOLERANCE_DEG = 0.01
 TOLERANCE = 1e-4
-INSIDE = 1e-8  # inequalities are aimed this far inside, so that they hold strictly
-_SYMMETRIC = 1e-11  # loads that differ by rounding alone
-_LEAD = 1e-3  # by which the wanted band should precede the others, where it can
-_FAR = 2.0  # a term's value when what it measures does not exist
+# The search aims this far inside an inequality, so that it holds strictly in the end.
+INSIDE = 1e-8
+_SYMMETRIC = 1e-11  # Loads that are this close are tied by symmetry, and differ only by rounding.
+_LEAD = 1e-3  # The wanted band should precede the others by this share of the load, where it can.
+_FAR = 2.0  # The value of a term if what it measures does not exist.
 
 QuantityLike = str | Quantity | Callable[[Lattice, Any], Any]
 
 
 class Outcome(NamedTuple):
-    """One goal as checked. `miss` is in degrees for an angle, else relative; 0 for an objective."""
+    """The result of checking one goal.
+
+    Attributes:
+        goal: The goal, in words.
+        value: The value that the design reaches.
+        met: Whether the goal is met.
+        miss: By how much it is missed, which is zero for an objective.
+        unit: The unit of `miss`: "degrees" for a direction, and else "relative".
+    """
 
     goal: str
     value: float
@@ -43,6 +52,8 @@ class Outcome(NamedTuple):
 
 
 class Goal:
+    """One goal of a design. A new kind of goal defines `terms` and `check`."""
+
     def terms(self, trial: Trial) -> list[Array]:
         raise NotImplementedError
 
@@ -50,17 +61,19 @@ class Goal:
         raise NotImplementedError
 
     def shortfall(self, outcome: Outcome) -> float:
-        """Greatest in the case that governs; negative for room to spare."""
+        """How badly the goal fares, for finding its worst case. It is negative if met with room."""
         return outcome.miss
 
     def measured(self, terms: np.ndarray) -> tuple["Goal", Any]:
-        """Given its terms [point, term] over a first sample: the goal as it is to be checked, and
-        the factors that free those terms of their units."""
+        """Scale the goal by its `terms` [point, term] over the first random sample.
+
+        It returns the goal as it is to be checked, and factors that make the terms dimensionless.
+        """
         return self, 1.0
 
     @property
     def loads(self) -> tuple[str, ...]:
-        """The quantities it uses, by name."""
+        """The names of the quantities that it uses."""
         return ()
 
 
@@ -186,8 +199,11 @@ class _Sized(Requirement):
 
 
 def _steered(loads: Array, distance: Array, misses: Array) -> list[Array]:
-    """The first band's direction jumps when another takes over. So steer the band that is nearest
-    to the target, and make it the first."""
+    """The terms that steer a band toward a target direction.
+
+    The first band's direction jumps when another band takes over. So the band that is nearest to
+    the target is steered, and is also asked to form first.
+    """
     cost = distance + 0.5 * _log_ratio(loads, loads[0])
     chosen = jnp.argmin(jnp.where(jnp.isinf(loads), jnp.inf, cost))
     lag = _log_ratio(loads[chosen], loads, neither=-_FAR)

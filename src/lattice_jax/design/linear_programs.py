@@ -1,4 +1,4 @@
-"""Linear programs on the goals' terms: the polish of a large design, and what holds one back."""
+"""Linear programs on the goals' terms, to refine a large design and to say what limits one."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,21 +10,24 @@ from lattice_jax.design.descent import PENALTY, Evaluate
 from lattice_jax.design.goals import INSIDE, Objective, Outcome
 from lattice_jax.design.problem import Evaluation, Problem, worst_of_groups
 
-_FIRST_MOVE, _LONGEST_MOVE, _SHORTEST_MOVE = 0.02, 0.1, 1e-7  # on the unit box
+# The move limits, as shares of each parameter's range.
+_FIRST_MOVE, _LONGEST_MOVE, _SHORTEST_MOVE = 0.02, 0.1, 1e-7
+# The search gives up after this many steps, and judges its progress over the last ten.
 _MOST_STEPS, _PATIENCE = 120, 10
-_SETTLED = 3e-4  # gain in that many steps; loads count by their logarithm
-_ACTIVE = 1e-3  # a term this near to its limit is at it
+# It has converged if it gained less than this in those steps. Loads count by their logarithm.
+_LEAST_GAIN = 3e-4
+_ACTIVE = 1e-3  # A term this near to its limit is an active constraint.
 _AT_BOUND, _NOTABLE, _FLAT = 1e-4, 1e-2, 1e-7
 
 
 def _best_step(
     problem: Problem, at: Evaluation, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray | None:
-    """The least of the merit made linear. Each group of terms gets a variable that bounds it."""
+    """The step that minimizes the linearized merit. Each group of terms gets a slack variable."""
     member = 1.0 * (problem.group[:, None] == np.unique(problem.group))
     is_objective, size = problem.is_objective @ member > 0, (high - low).max()
     worst = worst_of_groups(at.terms[0], problem.group)
-    # In units of the step, which may be shorter than the solver's tolerances.
+    # The program is scaled by the step, which may be shorter than the solver's tolerances.
     room = (member @ np.where(is_objective, worst, 0.0) - at.terms[0]) / size
     found = linprog(
         np.concatenate([0 * low, np.where(is_objective, 1.0, PENALTY)]),
@@ -37,10 +40,11 @@ def _best_step(
 
 
 def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:
-    """Sequential linear programming, with a move limit for each variable that shrinks when it
-    turns back. Unlike a quasi-Newton method it has no memory for modes to upset by changing places.
+    """Refine a design by sequential linear programming with move limits (Haftka and Gürdal 1992).
 
-    Returns why it stopped, if that was not at an optimum.
+    A variable's limit shrinks when it reverses direction. Unlike a quasi-Newton method, this has no
+    memory that modes could upset by changing places. The result says why it stopped, and is empty
+    at an optimum.
     """
 
     def merit(at: Evaluation) -> float:
@@ -48,12 +52,12 @@ def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> 
         return float(objective + PENALTY * violation)
 
     at, last, limits = evaluate(point[None]), 0 * point, np.full(len(point), _FIRST_MOVE)
-    merits, is_settled = [merit(at)], False
+    merits, has_converged = [merit(at)], False
     for number in range(_MOST_STEPS + _PATIENCE):
-        is_settled |= limits.max() < _SHORTEST_MOVE or (
-            number >= _PATIENCE and merits[-1 - _PATIENCE] - merits[-1] < _SETTLED
+        has_converged |= limits.max() < _SHORTEST_MOVE or (
+            number >= _PATIENCE and merits[-1 - _PATIENCE] - merits[-1] < _LEAST_GAIN
         )
-        if is_settled or number >= _MOST_STEPS:
+        if has_converged or number >= _MOST_STEPS:
             # Curvature leaves a violation of the square of a step, which shorter ones remove.
             if not (violation := problem.score(at.terms[0])[1]) > INSIDE:
                 break
@@ -69,21 +73,27 @@ def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> 
             limits = np.minimum(limits, np.abs(step).max()) / 2
         limits = np.maximum(limits, _SHORTEST_MOVE / 2)
         merits.append(merit(at))
-    return "" if is_settled else "it reached its limit of steps"
+    return "" if has_converged else "it reached its limit of steps"
 
 
 class Restraint(NamedTuple):
-    """Why a goal that is missed, or an objective, gets no better by any small change."""
+    """Why no small change improves an objective, or a goal that is missed.
+
+    Attributes:
+        goal: The goal, in words.
+        conflicts: The other goals, which would suffer.
+        bounds: The parameters that would have to pass their bounds, each with that bound.
+    """
 
     goal: str
-    conflicts: tuple[str, ...]  # other goals, which would suffer
-    bounds: tuple[str, ...]  # parameters, each with the bound that it is at
+    conflicts: tuple[str, ...]
+    bounds: tuple[str, ...]
 
 
 def restraints(
     problem: Problem, point: np.ndarray, outcomes: Sequence[Outcome]
 ) -> tuple[Restraint, ...]:
-    """From the multipliers of the steepest way to improve one goal at no cost to the others."""
+    """What limits each goal, from the Lagrange multipliers of the steepest way to improve it."""
     is_met = all(outcome.met for outcome in outcomes)
     wanted = [
         number
@@ -106,7 +116,7 @@ def restraints(
             np.zeros(len(rows)),
             bounds=[*zip(is_low - 1.0, 1.0 - is_high, strict=True), (None, None)],
         )
-        if not way.success:  # the search's grid does not see this miss
+        if not way.success:  # The search's coarse grid does not see this miss.
             continue
         pulls = -way.ineqlin.marginals[:, None] * rows
         least, net = max(_NOTABLE * np.abs(pulls[is_own].sum(axis=0)).max(), _FLAT), pulls.sum(0)

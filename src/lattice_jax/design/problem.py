@@ -18,9 +18,11 @@ from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.threads import serial_blas
 from lattice_jax.solvers.status import nan_if_failed
 
-FAILED = 1e3  # every term of a point that cannot be analysed
-_SAME_POINT = 1e-6  # on the unit box; other devices round an optimizer's step differently
-_SAME_TERMS = 1e-3  # a gap's edges are placed only roughly during the search
+FAILED = 1e3  # Every term has this value at a point that cannot be analysed.
+# A replayed point may be this far off, since other devices round an optimizer's step differently.
+_SAME_POINT = 1e-6
+# Replayed terms may differ by this share, since the search places a gap's edges only roughly.
+_SAME_TERMS = 1e-3
 
 
 class _Analysis(NamedTuple):
@@ -49,7 +51,8 @@ def _kernel(options: _Analysis, goals: Sequence[Goal], rows: Any) -> tuple[Array
             flat = nan_if_failed(flat, validate_lattice(row[0]))
             return flat, (flat, jnp.asarray(labels))
 
-        # Not by the raveled row: on one core XLA miscompiles an empty slice of it, as for springs.
+        # The row is not raveled first, because on one core XLA miscompiles an empty slice of it,
+        # such as that of a cell without springs.
         jacobian, (values, labels) = jax.jacrev(terms, has_aux=True)(row)
         columns = [x.reshape(len(values), -1) for x in jax.tree.leaves(jacobian) if x.size]
         return values, jnp.hstack(columns), labels
@@ -78,7 +81,7 @@ def _agree(stored: np.ndarray, terms: np.ndarray, labels: np.ndarray) -> bool:
 
 
 class Problem:
-    """Each term stands once for each case, so that the worst of a group is over the cases too."""
+    """The goals' terms over a family. A group holds the terms of all cases, so the worst governs."""
 
     def __init__(
         self, family: Family, goals: Sequence[Goal], grid: int, is_large: bool, journal: Journal
@@ -86,10 +89,12 @@ class Problem:
         self.family, self.box, self.goals, self.journal = family, family.box, goals, journal
         self.grid, self.is_large = grid, is_large
         self.is_first_release = False
-        self.group = self.owner = np.zeros(0, dtype=int)  # of each term; known after an evaluation
+        # Each term's group and goal, which are known after the first evaluation.
+        self.group = self.owner = np.zeros(0, dtype=int)
         self.scale = np.ones(0)
-        self.checked: list[Goal] = []  # the goals as they are to be checked
-        self.without_slope = 0  # evaluations that had a value but no finite derivative
+        self.checked: list[Goal] = []  # The goals in the form in which they are to be checked.
+        # The number of evaluations that had a value but no finite derivative.
+        self.without_slope = 0
 
     def _compute(self, points: np.ndarray) -> Arrays:
         rows, chained = self.family.rows(points)
@@ -107,11 +112,14 @@ class Problem:
         return by_point(terms), by_point(jacobian), labels[0].repeat(cases, axis=0)
 
     def _step(self, points: np.ndarray) -> Arrays:
-        """Goals and optimizers may be any functions, so a checkpoint is known by what they do:
-        its first step is computed again, and every step must be at the points asked for."""
+        """Evaluate one step of the search, or replay it from the checkpoint.
+
+        Goals and optimizers may be any functions, so a checkpoint is recognised by what they do.
+        Its first step is computed again, and every step must be at the points that are asked for.
+        """
         step, replayed = recorded(self.journal, lambda: (*self._compute(points), points))
         if replayed and not len(self.scale):
-            self.is_first_release = len(step) == 3  # which stored no points
+            self.is_first_release = len(step) == 3  # The first release stored no points.
             self.is_large &= not self.is_first_release
             again = self._compute(points)
             if not np.array_equal(again[2], step[2]) or not _agree(step[0], *again[::2]):
@@ -132,13 +140,14 @@ class Problem:
                 self.scale[self.owner == number] = np.repeat(scale, cases if np.ndim(scale) else 1)
 
     def evaluate(self, points: np.ndarray, is_step: bool = True) -> Evaluation:
-        """Only a step of the search goes into the journal."""
+        """The scaled terms and their Jacobian. Only a step of the search goes into the journal."""
         terms, jacobian, labels = (self._step if is_step else self._compute)(points)
         self.group, self.owner = labels.T
         failed = np.asarray(~np.isfinite(terms).all(axis=1, keepdims=True))
         if not len(self.scale):
             self._measure(terms[~failed[:, 0]])
-        # A term without a slope cannot pull; the result says how often that happened.
+        # A term without a finite derivative cannot guide the search, and the user is told how often
+        # that happened.
         has_slope = np.isfinite(jacobian)
         self.without_slope += int((~has_slope.all(axis=(1, 2)) & ~failed[:, 0]).sum())
         jacobian = np.where(failed[..., None] | ~has_slope, 0.0, jacobian)
@@ -149,7 +158,7 @@ class Problem:
 
     @property
     def is_objective(self) -> np.ndarray:
-        """By term."""
+        """For each term, whether it belongs to an objective."""
         return np.array([isinstance(goal, Objective) for goal in self.goals])[self.owner]
 
     def score(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,7 +22,7 @@ NAMES = (*LOADS, *ANGLES, "band_normal", "density", *SpaceModuli._fields)
 
 
 class Quantity:
-    """The least of some smooth branches."""
+    """A number that is the least of some smooth branches, as a load is of its modes."""
 
     name: str
 
@@ -32,7 +32,7 @@ class Quantity:
 
     @property
     def rounding(self) -> float:
-        """A size that it cannot be told from zero at, where that is known."""
+        """The size below which it cannot be told from zero, where that is known."""
         return MOST_ROUNDING if self.name.startswith("poisson") or self.name == "gap_ratio" else 0.0
 
     def branches(self, trial: Trial) -> Array:

@@ -14,19 +14,32 @@ from lattice_jax.design.problem import FAILED, Evaluation, Problem
 from lattice_jax.design.verdict import Verdict, verify_design
 from lattice_jax.errors import ConvergenceError, InputError
 
-_FEASIBLE = 1e-6  # violation, far inside the tolerances of the check
-_NEAR = 3e-3  # violation from which a polish is sure to finish
-_SCREENED = 12  # random points tried per start
-_HALVINGS = (0.2, 0.4)  # shares of the steps after which a large design drops its worse starts
+# A point is feasible below this violation, which is far inside the tolerances of the check.
+_FEASIBLE = 1e-6
+# From this violation, the final refinement can be relied on to reach a feasible point.
+_NEAR = 3e-3
+_SCREENED = 12  # This many random points are tried for each start.
+# After these shares of the steps, a large design drops the worse half of its starts.
+_HALVINGS = (0.2, 0.4)
 _FINALISTS = 2
 
 
 class History(NamedTuple):
-    """Every evaluation, in order. `parameters` has one column for each of `names`."""
+    """Every evaluation of a design's search, in order.
+
+    Attributes:
+        step: The number of the step.
+        start: The start that it belongs to: 0 is the given one, and -1 the random screening.
+        stage: "screen", "optax" or "polish", which is the final refinement.
+        objective: The scaled objective, which is minimized.
+        violation: The scaled violation of the requirements.
+        parameters: The values of the free parameters, with one column for each of `names`.
+        names: The names of the free parameters.
+    """
 
     step: np.ndarray
-    start: np.ndarray  # 0 is the given start, and -1 a point of the random screening
-    stage: np.ndarray  # screen, optax or polish
+    start: np.ndarray
+    stage: np.ndarray
     objective: np.ndarray
     violation: np.ndarray
     parameters: np.ndarray
@@ -47,15 +60,17 @@ class _Visit(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, ...]:
-        """Feasible points by objective, the given start's first; the others by violation."""
+        """Feasible points rank by objective, with ties for the given start; others by violation."""
         if self.violation > _FEASIBLE:
             return 1, round(self.violation, 9), self.objective, self.step > 1 or self.start != 0
         return 0, round(self.merit, 7), self.start != 0, self.violation
 
 
 def spread(random: np.random.Generator, count: int, start: np.ndarray) -> np.ndarray:
-    """A Latin hypercube. With many variables its far points are rarely sound lattices, so they are
-    drawn toward the start."""
+    """A Latin hypercube sample (McKay, Beckman and Conover 1979) of the unit box.
+
+    With many variables its far points are rarely valid lattices, so they are drawn toward `start`.
+    """
     strata = random.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
     points = (strata + random.random(strata.shape)) / count
     return points if len(start) <= 10 else start + (points - start) * random.random((count, 1))
@@ -70,7 +85,8 @@ class Search:
     verdicts: dict[bytes, Verdict | None] = dataclasses.field(default_factory=dict)
     least_violation: float = np.inf
     failure: Exception | None = None
-    polished: dict[int, str] = dataclasses.field(default_factory=dict)  # why each start stopped
+    # Why the final refinement of each start stopped.
+    polished: dict[int, str] = dataclasses.field(default_factory=dict)
 
     def evaluate(self, stage: str, starts: Sequence[int], points: np.ndarray) -> Evaluation:
         at, step = self.problem.evaluate(points), self.visits[-1].step + 1 if self.visits else 0
@@ -94,7 +110,7 @@ class Search:
         )
 
     def verify(self, point: np.ndarray) -> Verdict | None:
-        """None if the point is no valid lattice."""
+        """Check a point on the finer grid. The result is None if it is no valid lattice."""
         if point.tobytes() not in self.verdicts:
             goals = self.problem.checked or self.problem.goals
             try:
@@ -105,7 +121,7 @@ class Search:
         return self.verdicts[point.tobytes()]
 
     def answer(self) -> tuple[np.ndarray, Verdict]:
-        """The best point that passes the check, of each start's best; else the best valid one."""
+        """The best of the starts' best points that passes the check, or else the best valid one."""
         ranked = sorted(self.visits, key=lambda visit: visit.rank)
         leaders = list({visit.start: visit for visit in reversed(ranked)}.values())
         leaders = sorted(leaders, key=lambda visit: visit.rank)[:8]
@@ -149,7 +165,8 @@ class Search:
         evaluate = partial(self.evaluate, "optax")
         descend(self.problem, evaluate, points, labels, optimizer, steps, going_on)
         leaders = [self.best_of(start) for start in finalists] if polished else []
-        if self.problem.is_large:  # where a polish that cannot succeed is dear
+        # Refining a large design is costly, so only the best are refined.
+        if self.problem.is_large:
             leaders = sorted(leaders, key=lambda visit: visit.merit)[:_FINALISTS]
         for visit in sorted(
             leaders, key=lambda visit: (optimizing or visit.start > 0, visit.merit)
@@ -176,8 +193,8 @@ class Search:
             ]
             if stops and all(stops):
                 notes.append(
-                    f"the polish did not converge ({stops[0]}): the requirements hold, but the "
-                    "objective may be short of a local optimum"
+                    f"the final refinement did not converge ({stops[0]}). The requirements hold, "
+                    "but a slightly better design may lie nearby"
                 )
         return notes
 

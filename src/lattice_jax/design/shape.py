@@ -12,12 +12,12 @@ from lattice_jax.model.geometry import RodPairs, clearance, nearby_pairs
 from lattice_jax.model.lattice import Lattice, determinant, on_host, rod_lengths
 from lattice_jax.runtime.pytrees import pytree, static
 
-SHORTEST = 0.1  # of the shortest rod at the start
-CLEARANCE = 0.02  # between rod axes, of the same
-_SMALLEST_AREA = 0.01  # of the cell at the start
-_MARGIN = 1e-6  # aimed inside the limits, and allowed outside
-_TOUCHING = 1e-3  # as in the check of a drawing
-_WATCHED, _WATCHED_IF_LARGE = 12, 32  # of the tightest places, shown to the optimizer
+SHORTEST = 0.1  # No rod may get shorter than this share of the start's shortest rod.
+CLEARANCE = 0.02  # No two rods' axes may come nearer than this share of the same length.
+_SMALLEST_AREA = 0.01  # The cell keeps this share of the start's area or volume.
+_MARGIN = 1e-6  # The search aims this far inside the limits, and the check allows this far outside.
+_TOUCHING = 1e-3  # Rods this near count as touching, as they do when a cell is read.
+_WATCHED, _WATCHED_IF_LARGE = 12, 32  # The optimizer sees this many of the tightest places.
 
 
 def _keys(pairs: RodPairs) -> list[tuple[int, ...]]:
@@ -27,9 +27,7 @@ def _keys(pairs: RodPairs) -> list[tuple[int, ...]]:
 @pytree
 class SoundShape(Goal):
     pairs: tuple[tuple[int, ...], ...] = static()
-    exempt: frozenset[tuple[int, ...]] = (
-        static()
-    )  # pairs that the user's start already has touching
+    exempt: frozenset[tuple[int, ...]] = static()  # The pairs that already touch at the start.
     length: Any
     area: Any
 
@@ -65,8 +63,7 @@ class SoundShape(Goal):
 
 
 def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
-    """`SoundShape`, watching the pairs that are near in any of the samples; none for fixed
-    geometry."""
+    """A `SoundShape` that watches the rods which are near in any sample, if the geometry varies."""
     if all(
         np.array_equal(start.basis, s.basis) and np.array_equal(start.nodes, s.nodes)
         for s in samples

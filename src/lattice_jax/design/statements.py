@@ -29,12 +29,21 @@ def require(
     min: float | None = None,
     max: float | None = None,
 ) -> Goal:
-    """Require a quantity to equal `value`, or to lie between `min` and `max`.
+    """The goal that a quantity equals a value, or lies between limits.
 
-    A quantity is a name (a load, a band angle, "density", a modulus, or a key of the parameters),
-    `gap_width(...)`, `wave_speed(...)`, or a differentiable `function(lattice, parameters)`.
-    It is met within 1e-4 of the bound, or for a bound of zero, of the quantity's usual size within
-    the parameters' bounds; an angle, or the vector "band_normal", within 0.01 degrees.
+    It is met within 1e-4 of the limit, relatively. For a limit of zero, that is relative to the
+    quantity's usual size within the parameters' bounds. A direction is met within 0.01 degrees.
+
+    Args:
+        quantity: The name of a load, a band direction, "density", a modulus or a parameter; or the
+            result of `gap_width` or `wave_speed`; or a differentiable `function(lattice,
+            parameters)`.
+        value: The value that it must have. For "band_normal" this is a vector.
+        min: In place of `value`, its lower limit.
+        max: In place of `value`, its upper limit.
+
+    Returns:
+        A goal for `optimize`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.require("shear_modulus", min=0.3, max=0.31)]
@@ -67,7 +76,14 @@ def require(
 
 
 def maximize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
-    """Make a quantity as great as the requirements allow. Several objectives add by `weight`.
+    """The goal of making a quantity as great as the requirements allow.
+
+    Args:
+        quantity: As for `require`, but not a direction.
+        weight: Its weight, if there are several objectives.
+
+    Returns:
+        A goal for `optimize`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.maximize("shear_modulus")]
@@ -80,7 +96,14 @@ def maximize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
 
 
 def minimize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
-    """Make a quantity as small as the requirements allow. Several objectives add by `weight`.
+    """The goal of making a quantity as small as the requirements allow.
+
+    Args:
+        quantity: As for `require`, but not a direction.
+        weight: Its weight, if there are several objectives.
+
+    Returns:
+        A goal for `optimize`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.minimize("kappa"), lj.require("shear_modulus", min=0.3)]
@@ -98,7 +121,15 @@ def _margin(margin: float) -> Any:
 
 
 def first(kind: str, margin: float = 0.05) -> Goal:
-    """Require "macro" or "micro" instability to come first by `margin`, or "both" at one load.
+    """The goal that one kind of instability comes first.
+
+    Args:
+        kind: "macro" for a shear band before any short wave buckles, "micro" for the reverse, or
+            "both" for the two at one load.
+        margin: The later kind must need at least (1 + `margin`) times the load of the first.
+
+    Returns:
+        A goal for `optimize`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.first("micro"), lj.minimize("kappa")]
@@ -112,7 +143,13 @@ def first(kind: str, margin: float = 0.05) -> Goal:
 
 
 def single_band(margin: float = 0.05) -> Goal:
-    """Require any other band to need (1 + `margin`) times the load of the first.
+    """The goal that a single shear band forms, instead of several at once.
+
+    Args:
+        margin: Any other band must need at least (1 + `margin`) times the load of the first.
+
+    Returns:
+        A goal for `optimize`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> result = lj.optimize(build, {"p2": -1.0}, {"p2": (-1, 0)}, lj.single_band())
@@ -123,10 +160,16 @@ def single_band(margin: float = 0.05) -> Goal:
 
 
 def over(**cases: Any) -> Over:
-    """Cases that the design does not choose, such as load directions or errors of manufacture.
+    """Load cases or tolerances: values of parameters that the design does not choose.
 
-    It stands among the goals, and gives a list of values for each of some fixed parameters. Every
-    requirement then holds in each combination, and an objective is that of the worst one.
+    Every requirement must then hold in each combination of the values, and an objective is that of
+    the worst combination.
+
+    Args:
+        **cases: A list of values for each of some parameters, which the bounds must fix.
+
+    Returns:
+        An entry for the list of goals.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.require("shear_modulus", min=0.3), lj.minimize("kappa")]

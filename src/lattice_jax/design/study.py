@@ -38,20 +38,30 @@ from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
 
-_SEARCH_GRIDS, CHECK_GRIDS = (24, 8), (96, 24)  # in the plane, and in space
+_SEARCH_GRIDS, CHECK_GRIDS = (24, 8), (96, 24)  # The zone grids, in the plane and in space.
 # A design counts as large beyond this many variables, or this many unknowns summed over the rods.
 _MANY_VARIABLES, _MANY_UNKNOWNS = 10, 60
 
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """The best design found. `met` and `outcomes` come from the check on the finer grid.
+    """The best design found, as checked on the finer grid.
 
-    `notes` are doubts about the search, and about the model's validity for this lattice. A frozen
-    cell under a stress is checked once more as it deforms, in `deformed` and `deformed_outcomes`.
-    With `over`, each outcome is that of its worst case, `governing` lists for each goal the `cases`
-    that are the worst, and `lattice` and `verified` are those of the case that buckles first.
-    `restraints` say which goals and bounds keep the design from doing better.
+    Attributes:
+        met: Whether all requirements hold.
+        parameters: The parameters, in the structure of the start.
+        lattice: The designed `Lattice`; with `over`, that of the case which buckles first.
+        verified: Its `Stability` report.
+        outcomes: The `Outcome` of each goal, in its worst case.
+        history: The `History` of the search.
+        interrupted: Whether Ctrl-C ended the search early.
+        notes: Warnings about the search, and about the model's validity for this lattice.
+        deformed: For a frozen cell under a stress, the report on the same cell as it deforms.
+        deformed_outcomes: The outcomes of the goals on that deforming cell.
+        cases: With `over`, each `Case`.
+        governing: For each goal, the indices of its worst cases.
+        restraints: A `Restraint` for each goal that other goals or the bounds keep from doing
+            better.
     """
 
     met: bool
@@ -89,8 +99,11 @@ def grids_from(lattice: Lattice, grid: int | None) -> tuple[int, int]:
 
 
 class Study:
-    """What searches over one family share, compiled code included. The arguments are those of
-    `optimize`."""
+    """What the searches over one family of lattices share, including their compiled code.
+
+    The arguments are those of `optimize`. `identity` is whatever else a checkpoint is recognised
+    by.
+    """
 
     def __init__(
         self,
@@ -113,7 +126,7 @@ class Study:
         self.seed = whole_number("seed", options.seed, 0, 2**63)
         box, cases = Box(start, bounds), cases_of([x for x in given if isinstance(x, Over)])
         self.family, self.journal = Family(build, box, cases), options.journal or NoJournal()
-        with collected_warnings():  # those of the answer are given later
+        with collected_warnings():  # Only the warnings about the final design are shown.
             validate_lattice(first := on_host(build(start)))
             for case in filter(None, cases):
                 with located(f"at {case_text(case)}"):
@@ -147,8 +160,7 @@ class Study:
         near: np.ndarray | None = None,
         rounds: int | None = None,
     ) -> tuple[Design, np.ndarray]:
-        """The design and its point. The first round starts only from `near`, if that is given.
-        `also` is whatever else a checkpoint is to be known by."""
+        """The design and its point. The first round starts only from `near`, if that is given."""
         problem = Problem(self.family, goals, self.grid, self.is_large, self.journal)
         search, interrupted = Search(problem, self.verify_grid, self.progress), False
         try:
@@ -202,7 +214,7 @@ class Study:
                 weakest = verdict_on(self.family, audits, []).weakest
                 design = dataclasses.replace(design, deformed=weakest.verified)
             return dataclasses.replace(design, notes=(*design.notes, note))
-        # The estimate that the frozen model may be off gives way to the fact.
+        # The deforming cell has now been analysed, so the warning that it might differ is dropped.
         notes = [note for note in design.notes if FROZEN_ADVICE not in note]
         return dataclasses.replace(
             design,
@@ -229,13 +241,30 @@ def optimize(
     progress: Callable[[str, int, float], None] | None = None,
     journal: Journal | None = None,
 ) -> Design:
-    """Parameters within `bounds` for which `build(parameters)` meets the `goals`.
+    """Inverse design: find parameters for which a lattice meets the goals.
 
-    `start` is any pytree of numbers, and `bounds` has its structure with (low, high), or None for a
-    fixed value, at each leaf. The `optimizer` sees each parameter scaled to [0, 1]. It takes
-    `steps` steps from `starts` seeded points; each is then polished, unless `polish` is false. Up
-    to `rounds` sets of starts are tried until the goals are met on the `verify_grid`. `progress` is
-    called with the stage, the step and the least violation so far. Ctrl-C returns the best so far.
+    The search is local, from several starts. Ctrl-C ends it, and returns the best design so far.
+
+    Args:
+        build: A function from the parameters to a `Lattice`, which JAX can differentiate.
+        start: The first parameters, as any pytree of numbers.
+        bounds: A pytree of the same structure, with (low, high) at each leaf, or None to fix it.
+        goals: Goals from `require`, `maximize`, `minimize`, `first`, `single_band` and `over`.
+        optimizer: An optax optimizer, which sees each parameter scaled to [0, 1]. The default is
+            Adam.
+        starts: The number of starting points in each round.
+        steps: The number of optimizer steps from each.
+        rounds: The most rounds of fresh starts that are tried until the goals are met.
+        seed: The seed of the random starts.
+        polish: Whether to refine the optimizer's results by sequential quadratic or linear
+            programming.
+        grid: Points along each axis of the zone during the search; by default 24, or 8 in space.
+        verify_grid: The same for the final check; by default 96, or 24 in space.
+        progress: A function that is called with the stage, the step and the least violation so far.
+        journal: A `Checkpoint`, in which the finished steps are kept.
+
+    Returns:
+        The `Design`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.require("shear_modulus", 0.3)]

@@ -22,9 +22,11 @@ from lattice_jax.solvers.status import checked_result, nan_if_failed
 
 
 class Trial:
-    """A traced lattice during the search. A load is a vector of branches whose least is the load,
-    so that the optimizer sees the next mode coming and does not chatter at a corner. Whatever comes
-    from a search that failed is NaN."""
+    """A traced lattice during the search.
+
+    Each load is a vector of branches, of which the least is the load. So the optimizer sees the
+    next mode coming, and does not oscillate across a kink. The results of a failed search are NaN.
+    """
 
     def __init__(
         self,
@@ -74,7 +76,7 @@ class Trial:
         return self._zones[short]
 
     def waves(self, short: bool) -> Array:
-        """Loads of the modes that are not macro."""
+        """The loads of all modes but the macro one, or only those of the `short` waves."""
         return jnp.append(self._zone(short)[1], self.path.periodic_load(self.long_waves.end))
 
     @cached_property

@@ -15,11 +15,18 @@ from lattice_jax.errors import collected_warnings
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.loading import apply_stress
 
-_TIED = 1e-3  # cases whose values are this near govern together
+_TIED = 1e-3  # Cases whose values are relatively this close govern together.
 
 
 class Case(NamedTuple):
-    """The design under one combination of the values given to `over`."""
+    """The design in one combination of the values given to `over`.
+
+    Attributes:
+        values: The values of the case, by name.
+        lattice: Its `Lattice`.
+        verified: Its `Stability` report.
+        outcomes: The `Outcome` of each goal in this case.
+    """
 
     values: dict[str, float]
     lattice: Lattice
@@ -29,7 +36,8 @@ class Case(NamedTuple):
 
 class Verdict(NamedTuple):
     cases: tuple[Case, ...]
-    governing: tuple[tuple[int, ...], ...]  # by goal: its worst case, then those that tie with it
+    # For each goal, its worst case and then those that tie with it.
+    governing: tuple[tuple[int, ...], ...]
     warned: tuple[str, ...] = ()
 
     @property
@@ -60,7 +68,7 @@ def audits_at(
     grid: int,
     changed: Callable[[Lattice], Lattice] = lambda lattice: lattice,
 ) -> list[Audit]:
-    """One for each case, with its stability analysed, so that a lattice that fails raises here."""
+    """An `Audit` of each case. Its stability is analysed at once, so that a failure raises here."""
     audits = []
     for case in family.cases:
         parameters = family.parameters(point, case)
@@ -86,7 +94,7 @@ def verify_design(family: Family, point: np.ndarray, goals: Sequence[Goal], grid
 
 
 def model_notes(verdict: Verdict) -> list[str]:
-    """A note that only some cases have names the first of them."""
+    """The warnings of all cases. One that only some cases have names the first of them."""
     having: dict[str, list[Case]] = {}
     for case in verdict.cases:
         for note in case.verified.notes:
@@ -107,4 +115,5 @@ def deforming_warnings(frozen: Verdict, real: Verdict) -> list[str]:
     claimed, load = (x.weakest.verified.critical.multiplier for x in (frozen, real))
     if np.isfinite(claimed) and abs(claimed - load) > NOTABLE_ERROR * load:
         faults.append(f"has the critical multiplier {load:.4g}, not {claimed:.4g}")
-    return [f"as it deforms, this design {' and '.join(faults)}; {FROZEN_ADVICE}"] * bool(faults)
+    note = f"the geometry was frozen; as it deforms, this design {' and '.join(faults)}"
+    return [f"{note}. {FROZEN_ADVICE}"] if faults else []

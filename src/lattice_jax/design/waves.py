@@ -41,11 +41,11 @@ class GapWidth(Quantity):
     name: str = static()
     relative: bool = static()
     count: int = static()
-    around: Any  # None for the gap below band `count`
+    around: Any  # The frequency to centre on, or None for the gap below band number `count`.
     load: Any
 
     def _band(self, coarse: Any) -> Any:
-        """The band below the gap, from 0: the gap that leaves most room about the frequency."""
+        """The band below the gap, counted from 0. With `around`, it is the gap with most room."""
         if self.around is None:
             return self.count - 2
         tops, bottoms = coarse.max(axis=0)[:-1], coarse.min(axis=0)[1:]
@@ -79,11 +79,19 @@ def gap_width(
     count: int = 8,
     load: float = 1.0,
 ) -> Quantity:
-    """The width of a complete gap, negative while the bands overlap.
+    """The width of a complete band gap, as a quantity for a design.
 
-    Either the gap above band `above_band` (from 1), or the widest interval centred on the angular
-    frequency `around` that lies between two of the lowest `count` bands. `relative` divides by its
-    centre.
+    It is negative while the bands overlap. Give either `above_band` or `around`.
+
+    Args:
+        above_band: The gap above this band, counted from 1.
+        around: The widest interval without waves that is centred on this angular frequency.
+        relative: Whether to divide the width by the frequency at the gap's centre.
+        count: With `around`, the number of bands among which the gap is sought.
+        load: The load multiplier at which the lattice is analysed.
+
+    Returns:
+        A quantity for `require`, `maximize`, `minimize` or `front`.
 
     >>> goal = lj.maximize(lj.gap_width(above_band=3, relative=True))
     >>> goal.quantity.name
@@ -102,7 +110,15 @@ def gap_width(
 
 
 def wave_speed(direction_deg: float = 0.0, branch: str = "slow", load: float = 1.0) -> Quantity:
-    """The speed of long waves along a direction, on the "slow" or the "fast" acoustic branch.
+    """The speed of long waves in a plane lattice, as a quantity for a design.
+
+    Args:
+        direction_deg: The direction of travel, in degrees from x.
+        branch: The "slow" or the "fast" acoustic branch.
+        load: The load multiplier at which the lattice is analysed.
+
+    Returns:
+        A quantity for `require`, `maximize`, `minimize` or `front`.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.require(lj.wave_speed(0.0, "slow", load=0.0), 0.4)]

@@ -13,17 +13,17 @@ from lattice_jax.model.profiles import USUAL_POISSON, Rectangle
 
 _MARK, _WIDTH = "** lattice_jax ", 60
 _NOTED_FORMAT = 1
-STUBS = "STUBS"  # the element set of a job that is no part of the lattice
+STUBS = "STUBS"  # The name of the element set of a job that is no part of the lattice.
 
 
 class Card(NamedTuple):
-    keyword: str  # in capitals, without spaces
+    keyword: str  # In capitals, and without spaces.
     options: dict[str, str]
-    rows: list[tuple[int, list[str]]]  # with their line numbers
+    rows: list[tuple[int, list[str]]]  # Each row comes with its line number.
     line: int
 
     def numbers(self, row: int) -> list[float]:
-        """None are there if the row is missing, and an empty field is zero."""
+        """The numbers of a data row. A missing row has none, and an empty field is zero."""
         return numbers_in(*self.rows[row]) if row < len(self.rows) else []
 
 
@@ -115,8 +115,8 @@ def as_beam(section: Section, dimension: int) -> Beam:
         depth = (12 * numbers["bending_depth"] / section.axial) ** 0.5
         twist = Rectangle(None, None, thickness, depth).torsion_constant / (thickness * depth)
         poisson = np.clip(section.axial * twist / (2 * numbers["torsion"]) - 1, -0.9, 1)
-    # CalculiX makes each beam of bricks, which Poisson's ratio stiffens: a deep strip as a plate,
-    # and near one half several times over.
+    # CalculiX expands each beam into brick elements, which Poisson's ratio stiffens: a deep strip
+    # acts as a plate, and near 0.5 the bricks lock.
     poisson = min(poisson, USUAL_POISSON) if dimension == 3 else 0.0
     young, density = (x / (thickness * depth) for x in (section.axial, section.mass))
     return Beam(*map(float, (depth, thickness, young, poisson, density)))

@@ -32,7 +32,7 @@ _BINARY = b"AutoCAD Binary DXF"
 
 class _Shape(NamedTuple):
     pieces: list[np.ndarray]
-    layers: tuple[str, ...]  # its own, then those of the blocks that it is in
+    layers: tuple[str, ...]  # Its own layer, and then those of the blocks that it is in.
     is_closed: bool
 
 
@@ -52,13 +52,13 @@ def _document(path: Path) -> Any:
         raise InputError("this is a DWG file; save it as DXF")
     if raw.startswith(_BINARY):
         return ezdxf.readfile(path)
-    if b"\0" in raw[:4]:  # saved again by an editor, as UTF-16
+    if b"\0" in raw[:4]:  # An editor has saved it again as UTF-16.
         raw = decode(raw).encode()
     raw = raw.removeprefix(codecs.BOM_UTF8).lstrip()
     if not re.search(
         rb"(?im)^\s*ENTITIES\s*$", raw := b"\n".join(map(bytes.rstrip, raw.splitlines()))
     ):
-        raise InputError("this is no DXF file: it has no ENTITIES section")
+        raise InputError("this is not a DXF file: it has no ENTITIES section")
     if not re.search(rb"(?im)^\s*EOF\b", raw[-2000:]):
         raise InputError("the DXF file is cut short: it has no EOF mark")
     document, auditor = extra("ezdxf.recover", "reading DXF").read(io.BytesIO(raw))
@@ -72,7 +72,7 @@ def _document(path: Path) -> Any:
 
 
 def _pieces(entity: Any) -> list[np.ndarray] | None:
-    """In the coordinates of its block; None for what is no line."""
+    """The entity's polylines in the coordinates of its block, or None if it is not a line."""
     kind, data = entity.dxftype(), entity.dxf
     if kind == "LINE":
         points = [data.start, data.end]
@@ -96,7 +96,7 @@ def _pieces(entity: Any) -> list[np.ndarray] | None:
 
 
 def _chained(parts: list[np.ndarray]) -> list[np.ndarray]:
-    """A polyline's parts in its own direction, since an arc always runs counter-clockwise."""
+    """A polyline's parts, turned to run its way, since a DXF arc is always counter-clockwise."""
     for number, part in enumerate(parts if len(parts) > 1 else ()):
         others = parts[number - 1][-1:] if number else parts[1][[0, -1]]
         start, end = np.linalg.norm(part[[0, -1], None] - others, axis=-1).min(axis=1)
@@ -160,7 +160,7 @@ class _Reader:
             if self._is_off(layer):
                 self.sketch.ignored["hidden"] += 1
                 continue
-            if layer in self.document.layers:  # whose names match in any letter case
+            if layer in self.document.layers:  # Layer names match in any letter case.
                 layer = self.document.layers.get(layer).dxf.name
             for piece in pieces:
                 self.sketch.add(piece, Kind(layer))

@@ -12,8 +12,10 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_connected
 from lattice_jax.runtime.extras import extra
 
-_SLENDER = 0.06  # 4 area / perimeter², which for a strip is its width over its length
-_NARROW = 1.5  # thicknesses; the walls of a narrower loop would all but fill it
+# A loop is a strip if 4 area / perimeter², which is then its width over its length, is below this.
+_SLENDER = 0.06
+# So is a loop narrower than this many thicknesses, since its walls would almost fill it.
+_NARROW = 1.5
 
 
 def check_loops(loops: Sequence[np.ndarray], length: float, thickness: float) -> None:
@@ -22,7 +24,7 @@ def check_loops(loops: Sequence[np.ndarray], length: float, thickness: float) ->
     for loop in loops:
         loop, size = loop - loop[0], np.ptp(loop, axis=0).max() or 1.0
         around = np.linalg.norm(np.diff(loop, axis=0), axis=1).sum()
-        # Not the signed area, in which the parts of a loop that crosses itself cancel.
+        # The even-odd area is used, because the signed area of a loop that crosses itself cancels.
         area = (
             extra("manifold3d", "reading a drawing").CrossSection.even_odd([loop / size]).area()
             * size**2

@@ -34,17 +34,22 @@ from lattice_jax.paths.loading import checked_stress
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.solvers.status import warn
 
-_TOLERANCE, _FINEST, _SNAP = 1e-3, 1e-4, 5e-3  # of the cell's size
-_EXACT = 1e-8  # for a job that `export` wrote
-_SNAP_SHARE = 0.25  # of a short line
+_TOLERANCE, _FINEST, _SNAP = 1e-3, 1e-4, 5e-3  # These are shares of the cell's size.
+_EXACT = 1e-8  # The snap for a job that `export` wrote, whose nodes are exact.
+_SNAP_SHARE = 0.25  # The snap is at most this share of a short line.
 _READERS = {".dxf": read_dxf, ".svg": read_svg, ".inp": read_inp}
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".lat", ".nodes", ".xyz", "")
 
 
 @dataclasses.dataclass(frozen=True)
 class Imported:
-    """`cell` is what `open_cell` would give for the text `cell.to_toml()`. `steps` say what was
-    done to the drawing, and `lines` are its own, each as an array [point, axis]."""
+    """A cell that was read from a drawing.
+
+    Attributes:
+        cell: The `CellFile`. Save its `to_toml()` to keep it.
+        steps: What was done to the drawing, in words.
+        lines: The drawing's own lines, each as an array [point, axis].
+    """
 
     cell: CellFile
     steps: tuple[str, ...]
@@ -66,7 +71,7 @@ def _read(path: Path, struts: Path | None) -> Sketch:
 
 
 def _tidy(sketch: Sketch, ignore: Sequence[str]) -> None:
-    """Leave the strokes that count, with printable names, in two axes if they are flat."""
+    """Keep only the strokes that count, give them printable names, and drop a flat third axis."""
 
     def printable(name: str) -> str:
         return (
@@ -199,7 +204,7 @@ def _table(net: Net, sections: dict[str, Any], load: dict[str, Any]) -> dict[str
         {name: sections[name] for name in dict.fromkeys(x["section"] for x in rods)}
     )
     nodes = {f"n{number}": place for number, place in enumerate(rounded(net.nodes), 1)}
-    # Its joints are final, so the reader must not merge any more.
+    # The joints are final, so reading the cell file must not merge any more nodes.
     is_tight = (
         np.sort(nearest_images(net.basis, net.nodes)[1], axis=None)[len(nodes) :][:1] < 0.01 * size
     )
@@ -233,13 +238,31 @@ def import_drawing(
     join_crossings: bool = True,
     ignore: Sequence[str] = (),
 ) -> Imported:
-    """The cell whose centre lines are in a DXF, SVG or Abaqus file, or in tables of nodes and
-    `struts`.
+    """Make a unit cell from the centre lines in a drawing.
 
-    `thickness` and `radius` are numbers, or dicts by layer, in which "" stands for all others. The
-    basis is the bounding box unless given, and the load a unit compression along the last axis.
-    Curves are followed within `tolerance`, and ends within `snap` are joined: by default 0.001 and
-    0.005 of the cell's size. The layers in `ignore` are left out.
+    Args:
+        path: A DXF, SVG or Abaqus `.inp` file, or a table of nodes.
+        struts: The table of struts, if it is a file of its own.
+        thickness: The thickness of rectangular rods: a number, or a dictionary by layer, in which
+            "" stands for all other layers.
+        radius: The radius of round rods, in the same form.
+        basis: The lattice vectors as rows, or the sides of a box. By default it is the bounding
+            box.
+        young: Young's modulus; by default 1, or that of an `.inp` file.
+        poisson: Poisson's ratio, with which the rods deform in shear.
+        depth: The depth of rectangles; by default 1, or in space their thickness.
+        density: The mass per volume; by default 1.
+        stress: The mean stress, or its diagonal. By default it is a unit compression along the last
+            axis.
+        deform: Whether the cell deforms under that stress.
+        tolerance: How closely rods follow a curve; by default 0.001 of the cell's size.
+        snap: Line ends that are nearer than this are joined; by default up to 0.005 of the cell's
+            size.
+        join_crossings: Whether to add joints where lines cross, or end on another.
+        ignore: The layers or colours to leave out.
+
+    Returns:
+        The `Imported` cell.
 
     >>> from pathlib import Path
     >>> _ = Path("plus.svg").write_text('<svg><path d="M0 1H2M1 0V2" stroke="red"/></svg>')
@@ -281,7 +304,8 @@ def import_drawing(
             net, sections, load
         )
     cell = cell_from(table, f"Imported from {path.name}.", path.with_suffix(".toml"))
-    cell.joined  # noqa: B018  (so that nothing is given that could not be read again)
+    # Building the cell now makes sure that the file can be read again.
+    cell.joined  # noqa: B018
     warn(*sketch.notes)
     steps = *sketch.steps, f"the cell has {len(net.nodes):,} nodes and {len(net.rods):,} rods"
     return Imported(cell, steps, lines)

@@ -29,8 +29,8 @@ _BEAM = re.compile(r"(B|PIPE)[23][123]|FRAME[23]D|U1$")
 _GENERATED = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "PARAMETER")
 _CONNECTING = ("RELEASE", "MPC", "EQUATION", "TIE", "COUPLING", "RIGIDBODY")
 _WITHOUT_SHEAR = ("B23", "B33", "FRAME")
-_FIRST_AXIS = (0.0, 0.0, -1.0)  # by default
-_SAME = 1e-9  # as numbers that were written with twelve digits
+_FIRST_AXIS = (0.0, 0.0, -1.0)  # Abaqus's default direction for a section's first axis.
+_SAME = 1e-9  # Numbers that were written with twelve digits agree to this.
 
 
 @dataclasses.dataclass
@@ -119,7 +119,7 @@ def _is_turned(axis: Any, flat: int | None) -> bool:
 def _section(
     card: Card, material: dict[str, float], flat: int | None, axis: Any
 ) -> dict[str, Any] | str:
-    """Its table in a cell file, or why there is none. `flat` is the normal of a plane cell."""
+    """The section's table for a cell file, or why it has none. `flat` is a plane cell's normal."""
     shape, sizes = card.options.get("SECTION", "GENERAL").upper(), card.numbers(0)
     is_turned = _is_turned(axis, flat)
     if any(numbers_in(card.line, [card.options.get(f"OFFSET{n}", "")])[0] for n in (1, 2)):
@@ -172,9 +172,8 @@ def _parts(cards: list[Card], sketch: Sketch) -> tuple[list[tuple[_Part, Any]], 
             if (source := card.options.get("PART", "")).upper() not in parts:
                 raise InputError(f"line {card.line}: there is no part '{source}'")
             source_part = parts[source.upper()]
-            part = (
-                source_part if source_part.nodes else _Part()
-            )  # an instance may hold its own mesh
+            # An instance of an empty part holds its own mesh.
+            part = source_part if source_part.nodes else _Part()
             placed.append((part, _placement(card)))
         elif keyword in ("ENDPART", "ENDINSTANCE"):
             part = parts[""]
@@ -196,7 +195,7 @@ def _parts(cards: list[Card], sketch: Sketch) -> tuple[list[tuple[_Part, Any]], 
 
 
 def _points(part: _Part, number: int) -> tuple[np.ndarray, Any]:
-    """Along an element; and its first axis, if a further node gives that."""
+    """The points along an element, and its first axis if a further node gives that."""
     kind, nodes, line = part.elements[number]
     count = 3 if re.match(r"(B|PIPE)[23]2", kind) else 2
     for node in (node for node in nodes if node not in part.nodes):

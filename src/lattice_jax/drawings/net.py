@@ -15,12 +15,14 @@ from lattice_jax.model.crossings import find_crossings, nodes_on_rods
 from lattice_jax.model.geometry import cell_size, off_line, reduced
 from lattice_jax.model.lattice import Lattice, Link, Topology, member_vectors
 
-_IN_LINE, _IN_LINE_AT_EDGE = 1e-6, 2e-4  # of the size; the second allows for four digits
+# A node this near to a line, as a share of the cell's size, is on it. At the cell's edge the limit
+# allows for coordinates of four digits.
+_IN_LINE, _IN_LINE_AT_EDGE = 1e-6, 2e-4
 _MOST_ENDS = 50_000
 
 
 def simplified(points: np.ndarray, tolerance: float) -> np.ndarray:
-    """The fewest of a curve's points that Douglas and Peucker's halving needs to follow it."""
+    """The points that follow a curve within `tolerance`, by Douglas and Peucker's method (1973)."""
     kept, waiting = {0, len(points) - 1}, [(0, len(points) - 1)]
     while waiting:
         first, last = waiting.pop()
@@ -39,7 +41,8 @@ def simplified(points: np.ndarray, tolerance: float) -> np.ndarray:
 class Net:
     basis: np.ndarray
     nodes: np.ndarray
-    slack: np.ndarray  # by node: how far out of line it may be and still be no joint
+    # For each node, how far out of line it may be and still not count as a joint.
+    slack: np.ndarray
     rods: dict[Link, Kind] = dataclasses.field(default_factory=dict)
     repeats: int = 0
     clashes: list[tuple[np.ndarray, str, str]] = dataclasses.field(default_factory=list)
@@ -70,7 +73,7 @@ class Net:
         return [node for node, own in self.arms().items() if len(own) == 1]
 
     def straighten(self) -> int:
-        """Drop the nodes through which one rod merely goes on; their number."""
+        """Drop the nodes through which one straight rod merely goes on, and return their number."""
         count = 0
         while True:
             touched, before = set[int](), count
@@ -101,14 +104,14 @@ class Net:
         self.rods = {(number[a], number[b], *cell): x for (a, b, *cell), x in self.rods.items()}
 
     def lattice(self) -> Lattice:
-        """Of geometry alone, with nodes named by their places."""
+        """The net as a lattice with unit sections, whose nodes are named by their positions."""
         check_size(len(self.nodes), len(self.rods))
         topology = Topology(tuple(map(place_text, self.nodes)), tuple(self.rods))
         ones: Any = np.ones(len(self.rods))
         return Lattice(topology, *cast(Any, (self.basis, self.nodes, *[ones] * 5, ones[:0])))
 
     def join(self, snap: float) -> tuple[int, int]:
-        """Split rods where they cross or a node lies on one: the new nodes, and all the cuts."""
+        """Split rods where they cross or a node lies on one, and count the new nodes and cuts."""
         lattice, ends = self.lattice(), self.free_ends()
         vectors = np.asarray(member_vectors(lattice))
         # An end that stops short of a rod goes to it, and leaves that rod straight.
@@ -125,8 +128,10 @@ class Net:
 
 
 def _clusters(points: np.ndarray, short: np.ndarray, snap: float) -> np.ndarray:
-    """For each point, the first that it is within `snap` of, in any cell. That one alone decides,
-    so a row of near points does not shrink to one."""
+    """For each point, the first point that is within `snap` of it, in any cell.
+
+    Only the distance to that first point counts, so a row of close points does not shrink to one.
+    """
     from scipy.spatial import KDTree
 
     shares = points @ np.linalg.inv(short) % 1

@@ -11,10 +11,11 @@ import numpy as np
 from lattice_jax.errors import InputError
 
 MOST_DRAWING_BYTES = 20 * 2**20
-MOST_STROKES, MOST_POINTS = 100_000, 2_000_000  # with blocks and `use` expanded
+MOST_STROKES, MOST_POINTS = 100_000, 2_000_000  # These count with blocks and `use` expanded.
 MOST_NESTING = 50
-SAMPLES = 256  # of a curve, which is then followed to about 1e-5 of its size, or 1e-4 if a circle
-_FLAT = 1e-6  # of the drawing's size
+# A curve is sampled at this many points, which follow it to about 1e-4 of its size or better.
+SAMPLES = 256
+_FLAT = 1e-6  # A drawing is flat if its extent along one axis is below this share of its size.
 CENTRE_LINES = "Draw each rod as one line along its middle; --thickness gives it its width"
 
 
@@ -33,16 +34,18 @@ class Stroke(NamedTuple):
 @dataclasses.dataclass
 class Sketch:
     strokes: list[Stroke] = dataclasses.field(default_factory=list)
-    loops: list[np.ndarray] = dataclasses.field(default_factory=list)  # closed shapes, whole
-    sections: dict[str, dict[str, Any] | str] = dataclasses.field(
-        default_factory=dict
-    )  # or why not
+    # The closed shapes, each as one array of points.
+    loops: list[np.ndarray] = dataclasses.field(default_factory=list)
+    # Each layer's section, or the reason why it has none.
+    sections: dict[str, dict[str, Any] | str] = dataclasses.field(default_factory=dict)
     ignored: Counter[str] = dataclasses.field(default_factory=Counter)
-    filled: np.ndarray | None = None  # a point of the first filled shape without a line
-    steps: list[str] = dataclasses.field(default_factory=list)  # what was done
-    notes: list[str] = dataclasses.field(default_factory=list)  # what may be wrong
-    is_mesh: bool = False  # its nodes are numbered, so even the nearest are meant to be distinct
-    cell: dict[str, Any] = dataclasses.field(default_factory=dict)  # keys that `export` wrote down
+    filled: np.ndarray | None = None  # A point of the first filled shape that has no stroke.
+    steps: list[str] = dataclasses.field(default_factory=list)  # What was done to the drawing.
+    notes: list[str] = dataclasses.field(default_factory=list)  # Warnings about what may be wrong.
+    # A mesh has numbered nodes, so even the nearest are meant to be distinct.
+    is_mesh: bool = False
+    # The keys of a cell file that `export` noted down in a job.
+    cell: dict[str, Any] = dataclasses.field(default_factory=dict)
     points: int = 0
 
     def add(self, points: Any, kind: Kind) -> None:
@@ -81,14 +84,14 @@ def is_loop(pieces: Sequence[np.ndarray]) -> bool:
 
 @contextlib.contextmanager
 def blamed_on(format: str) -> Iterator[None]:
-    """What a library raises for a damaged file depends on the damage."""
+    """Turn any error of a reading library into an `InputError`, since damage can raise anything."""
     try:
         yield
     except InputError:
         raise
     except Exception as error:
         raise InputError(
-            f"this is no valid {format} file: {str(error) or type(error).__name__}"
+            f"this is not a valid {format} file: {str(error) or type(error).__name__}"
         ) from None
 
 

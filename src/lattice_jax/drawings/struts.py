@@ -15,7 +15,7 @@ from lattice_jax.files.expressions import folded
 from lattice_jax.files.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-# Headings, without case, spaces or units.
+# These patterns match headings from which case, spaces and units have been removed.
 _LABEL = re.compile(r"(node|strut|element|edge|rod|bar|beam)?(id|no|nr|number|index|name|label)?")
 _ENDS = (
     re.compile(r"(node|n)?(from|start|source|a|i|1)(node)?"),
@@ -34,7 +34,7 @@ _SIZES = {
 
 class _Table(NamedTuple):
     name: str
-    header: list[str]  # folded, without units; empty if there is none
+    header: list[str]  # In lower case and without units. It is empty if the table has no header.
     lines: list[int]
     rows: list[list[str]]
 
@@ -44,12 +44,12 @@ class _Table(NamedTuple):
     def number(self, row: int, place: int) -> float:
         text = self.rows[row][place]
         if not _NUMBER.fullmatch(text) or not np.isfinite(value := float(text.replace(",", "."))):
-            raise InputError(f"{self.name}: line {self.lines[row]}: '{text[:40]}' is no number")
+            raise InputError(f"{self.name}: line {self.lines[row]}: '{text[:40]}' is not a number")
         return value
 
 
 def _split(lines: list[str]) -> list[list[str]]:
-    """By the separator that most lines have. A comma is a decimal one beside any other."""
+    """Split lines at the separator that most of them have. Beside any other, a comma is decimal."""
     full = [line for line in lines if re.search(r"\d", line)]
 
     def is_common(pattern: str) -> bool:
@@ -132,7 +132,7 @@ def _counts_rows(column: list[str]) -> bool:
 
 
 def _nodes(table: _Table, cited: set[str]) -> tuple[list[str] | None, np.ndarray]:
-    """Their labels, if they have any, and their places."""
+    """The nodes' labels, if they have any, and their coordinates."""
     width, first = len(table.rows[0]), list(map(_label, table.column(0)))
     axes = [
         n
@@ -163,7 +163,7 @@ def _nodes(table: _Table, cited: set[str]) -> tuple[list[str] | None, np.ndarray
 
 
 def _strut_columns(table: _Table, labels: Collection[str]) -> tuple[list[int], int | None]:
-    """Those of the two ends, and that of a size or a section."""
+    """The columns of a strut's two ends, and that of its size or section."""
     header, width = table.header, len(table.rows[0])
     ends = [n for end in _ENDS for n, word in enumerate(header) if end.fullmatch(word)]
     if len(ends) != 2:

@@ -31,7 +31,8 @@ _LABEL, _MODE = (
 )
 _LAYER = "data-lattice-layer"
 _NO_LINES = ("text", "image", "foreignObject", "script")
-_TEMPLATES = ("symbol", "marker", "mask", "clipPath", "pattern")  # drawn only where they are used
+# These are drawn only where they are used.
+_TEMPLATES = ("symbol", "marker", "mask", "clipPath", "pattern")
 _COLOURS = ("black", "red", "green", "lime", "blue", "yellow", "cyan", "magenta", "orange", "gray")
 _LONGEST_ENTITY = 1000
 
@@ -62,12 +63,12 @@ def _tree(raw: bytes) -> ElementTree.Element:
     guard.Parse(text, True)
     root = ElementTree.fromstring(text)
     if _name(root) != "svg":
-        raise InputError(f"this is no SVG file: its root is <{_name(root)}>")
+        raise InputError(f"this is not an SVG file: its root is <{_name(root)}>")
     return root
 
 
 def _check_size(root: ElementTree.Element) -> None:
-    """With every `use` expanded, but in the time of reading each element once."""
+    """Refuse a drawing that is too large once every `use` is expanded, without expanding any."""
     known, sizes = {x.get("id"): x for x in root.iter()}, dict[int, tuple[int, int]]()
 
     def measured(element: ElementTree.Element, depth: int) -> tuple[int, int]:
@@ -97,7 +98,7 @@ def _check_size(root: ElementTree.Element) -> None:
 
 
 def _prepare(root: ElementTree.Element, sketch: Sketch) -> None:
-    # One unit of the viewport for each of the drawing's own, so that its numbers stay.
+    # The viewport is given the size of the viewBox, so that the drawing keeps its own numbers.
     box = re.split(r"[\s,]+", root.attrib.pop("viewBox", "").strip())
     if len(box) == 4:
         root.attrib |= {"width": box[2], "height": box[3]}
@@ -117,7 +118,7 @@ def _prepare(root: ElementTree.Element, sketch: Sketch) -> None:
                 first.extend([child] * (name in _TEMPLATES))
                 styles += [child] * (name == "style")
     _scale_symbols(root, first)
-    root[:0] = [*styles, first]  # a style applies only to what follows it
+    root[:0] = [*styles, first]  # svgelements applies a style only to what follows it.
 
 
 def _scale_symbols(root: ElementTree.Element, templates: ElementTree.Element) -> None:

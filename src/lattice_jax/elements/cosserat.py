@@ -1,14 +1,20 @@
 """A geometrically exact rod, in the plane or in space, as one element of high degree.
 
-All is in the rod's own axes and units: its length and its first bending stiffness are 1. With the
-sections' rotation R, given by a rotation vector ψ, and the force n as a field of its own, its
-energy is
+The theory is that of Reissner (1972) and Simo (1985). The element is mixed, and its hierarchical
+shape functions are those of the p-version (Szabó and Babuška 1991).
+
+Everything is in the rod's own axes and units, in which its length and its first bending stiffness
+are 1. The sections rotate by R, which is given by a rotation vector ψ. The internal force n is a
+field of its own, and `gap` is the displacement of the end relative to the start. The energy is
 
     n·gap + ∫ ½ κ·Bκ - n·(R e₁ - e₁) - ½ (Rᵀn)·C⁻¹(Rᵀn) ds.
 
-A zero in C⁻¹ is a rod without shear, and nothing locks. In statics n is constant, and the centre
-line has dropped out. The unknowns are ψ's bubbles, highest first, and n, which are the inner ones;
-then the gap between the ends and their two rotations; then, in dynamics, the higher terms of n.
+A zero in the compliance C⁻¹ gives a rod that is rigid in shear, without any locking. In statics n
+is constant, and the centre line drops out. The unknowns come in this order:
+
+1. the inner ones: the bubble functions of ψ, highest degree first, and n;
+2. the gap, and the rotations of the two ends;
+3. in dynamics, the higher terms of n.
 """
 
 from functools import cache, partial
@@ -25,25 +31,45 @@ from lattice_jax.elements.polynomials import gauss, hierarchy, lengths_at, value
 from lattice_jax.runtime.staging import materialized
 from lattice_jax.solvers.hyperbolic import horner
 
-DEGREE = 14  # of ψ in statics; loads then have ten digits, up to the clamped rod's
+# The degree of ψ in statics. It gives buckling loads to ten digits, up to that of a clamped rod.
+DEGREE = 14
 POINTS = DEGREE + 2
-# The rod that is free to sway is singular at Euler's load, where cells often buckle. Mixing the
-# mean of ψ into the unknown force moves that zero pivot away, and changes no result.
+# Without this, a pivot would vanish at the Euler load of a rod that is free to sway, which is where
+# many cells buckle. Mixing the mean of ψ into the unknown force moves that zero elsewhere, and
+# changes no result.
 _MIXING = 23.7
 _RODRIGUES = np.array([[(-1) ** k / factorial(2 * k + n) for n in (1, 2, 3)] for k in range(16)])
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(2, 1, 0)  # (a × b)_i = [i, j, k] b_j a_k
 
 
 class Rod(NamedTuple):
-    compliance: Array  # C⁻¹: along the rod, then across it
-    bending: Array  # B: in space, torsion and then the two bendings
+    """One rod in its own units.
+
+    Attributes:
+        compliance: The diagonal of C⁻¹: along the rod, and then across it.
+        bending: The diagonal of B. In space it holds the torsion, and then the two bendings.
+        grading: How strongly the integration points crowd toward the ends; see `polynomials`.
+    """
+
+    compliance: Array
+    bending: Array
     grading: Array
 
 
 class Fields(NamedTuple):
-    series: np.ndarray  # [term, field, unknown], for the fields ψ, dψ/dξ and n
-    coupling: np.ndarray  # the Hessian of n·gap
-    bubbles: int  # unknowns
+    """How the fields of a rod follow from its unknowns.
+
+    Attributes:
+        series: Chebyshev coefficients [term, field, unknown] of ψ, dψ/dξ and n.
+        coupling: The Hessian of the term n·gap.
+        bubbles: The number of unknowns that belong to bubble functions.
+        inner: The number of inner unknowns.
+        ends: Where the gap and the end rotations are among the unknowns.
+    """
+
+    series: np.ndarray
+    coupling: np.ndarray
+    bubbles: int
     inner: int
     ends: slice
 
@@ -80,8 +106,11 @@ def fields(dimension: int, degree: int = DEGREE, dynamic: bool = False) -> Field
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _rodrigues(order: int, square: Array) -> Array:
-    """sin θ / θ and its two successors, or their derivatives by θ². Differentiating the series
-    term by term, instead of its evaluation, keeps the program short."""
+    """The coefficients of Rodrigues' formula, or their derivatives of this `order` by θ².
+
+    They are sin θ / θ, (1 - cos θ) / θ² and (θ - sin θ) / θ³, as series in the `square` of θ.
+    Differentiating the series itself, instead of its evaluation, keeps the program short.
+    """
     return horner(list(polynomial.polyder(_RODRIGUES, order)), square)
 
 
@@ -98,14 +127,14 @@ def _series_in_cross(psi: Array, vector: Array, first: int) -> Array:
 
 
 def turned_back(psi: Array, vector: Array) -> Array:
-    """Rᵀv - v, with all its digits for a small turn."""
+    """Rᵀv - v, computed without cancellation for a small rotation."""
     if len(vector) == 3:
         return _series_in_cross(psi, vector, 0)
     return jnp.sin(psi) * vector[::-1] * np.array([1, -1]) - 2 * jnp.sin(psi / 2) ** 2 * vector
 
 
 def spin(psi: Array, rate: Array) -> Array:
-    """The rate of turn in the section's axes, for a `rate` of the rotation vector."""
+    """The curvature or angular velocity in the section's axes, for a `rate` of ψ."""
     return rate + _series_in_cross(psi, rate, 1) if len(psi) == 3 else rate
 
 
@@ -115,7 +144,7 @@ def split_fields(rod: Rod, values: Array) -> tuple[Array, Array, Array]:
 
 
 def _density(values: Array, length: Array, rod: Rod) -> Array:
-    """Energy per unit of ξ, which covers `length`."""
+    """The energy per unit of ξ, where `length` is ds/dξ."""
     psi, rate, force = split_fields(rod, values)
     change = turned_back(psi, force)
     bending = (rod.bending * spin(psi, rate) ** 2).sum() / (2 * length)
@@ -123,7 +152,7 @@ def _density(values: Array, length: Array, rod: Rod) -> Array:
 
 
 def values_along(rod: Rod, unknowns: Array, xi: Any) -> Array:
-    """[..., field] of a rod in statics."""
+    """The fields [..., field] of a rod in statics, at the coordinates `xi`."""
     series = fields(len(rod.compliance)).series
     return jnp.tensordot(values_at(xi, DEGREE + 1), series, 1) @ unknowns
 

@@ -17,12 +17,14 @@ from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.elimination import Eliminated, eliminate_inner
 
-_NEAR_POLE = 1e3  # in B / l
-_SAMPLES = np.linspace(-1, 1, 129)  # ends included; a peak between two is missed by under 1e-3
+# An end stiffness above this many times B / l means that the rod is close to a pole.
+_NEAR_POLE = 1e3
+# Stresses are sampled here, ends included. A peak between two samples is missed by under 1e-3.
+_SAMPLES = np.linspace(-1, 1, 129)
 
 
 def rod_measures(lattice: Lattice) -> Array:
-    """[rod, 4, 6]: from a rod's end unknowns to its own gap and end rotations."""
+    """Matrices [rod, measure, end unknown] that give each rod's `gap` and end rotations."""
     space = lattice.space
     axes = rod_axes(lattice)
     gap = axes[:, : space.dimension, : space.dimension] / rod_lengths(lattice)[:, None, None]
@@ -35,7 +37,7 @@ def rod_layout(space: Space) -> cosserat.Fields:
 
 
 def end_block(space: Space) -> slice:
-    """Of a swept matrix, whether or not it has hinges."""
+    """The rows of the gap and the end rotations in a rod's matrix, with or without hinges."""
     return slice(-space.dimension - 2 * space.rotations, None)
 
 
@@ -61,7 +63,14 @@ def energy_units(lattice: Lattice) -> Array:
 
 @pytree
 class DeformedMembers:
-    """`ends` [member, 6] are measured from rest; the rods' `inner` unknowns are free of units."""
+    """The rods and springs of a cell in a deformed configuration.
+
+    Attributes:
+        lattice: The cell at rest.
+        ends: The motions [member, end unknown] of the members' ends, measured from rest.
+        inner: The rods' inner unknowns [rod, unknown], which are dimensionless.
+        grading: How strongly each rod's integration points crowd toward its ends.
+    """
 
     lattice: Lattice
     ends: Array
@@ -69,7 +78,7 @@ class DeformedMembers:
     grading: Array
 
     def own(self) -> tuple[cosserat.Rod, Array]:
-        """The rods in their own terms, and all their unknowns."""
+        """The rods in their own axes and units, and all the unknowns of each."""
         space = self.lattice.space
         lattice, count = self.lattice, len(self.inner)
         across = jnp.zeros(count) if lattice.shear is None else 1 / lattice.shear
@@ -86,14 +95,18 @@ class DeformedMembers:
         return rods, jnp.concatenate([self.inner[:, : rod_layout(space).inner], measures], axis=1)
 
     def _hinges(self) -> tuple[Array, Array]:
-        """Which ends have one, and its stiffness; a rigid end keeps an idle unknown."""
+        """Which rod ends have a hinge, and each hinge's stiffness.
+
+        A rigid end keeps an unknown that is coupled to nothing, so that all rods have the same
+        size.
+        """
         hinges = end_conditions(self.lattice).hinges
         is_hinge = jnp.isfinite(hinges)
         stiffness = jnp.where(is_hinge, hinges, 0.0) / energy_units(self.lattice)[:, None]
         return 1.0 * is_hinge, stiffness + ~is_hinge
 
     def _springs(self) -> tuple[Array, Array, Array]:
-        """Their directions, lengths and extensions."""
+        """The springs' current directions, lengths and extensions."""
         count = len(self.inner)
         rest, gap = (
             member_vectors(self.lattice)[count:],
@@ -114,11 +127,11 @@ class DeformedMembers:
         return total + (energy_units(self.lattice) * rods).sum()
 
     def condensed(self) -> Eliminated:
-        """A rod is stable between clamped ends if only its force gives negative pivots."""
+        """The rods' tangent stiffness matrices, with their inner unknowns condensed out."""
         space = self.lattice.space
         matrices, inner = jax.vmap(cosserat.hessian)(*self.own()), self.inner.shape[1]
         if self.lattice.has_hinges:
-            # A hinge's angle acts on the rod as its end's turn does.
+            # A hinge's angle acts on the rod just as the rotation of that end does.
             rows = np.arange(rod_layout(space).ends.stop)
             rows = np.insert(rows, rod_layout(space).inner, rows[-2:])
             sides = [(0, 0), (rod_layout(space).inner, len(rows) - inner)]
@@ -157,7 +170,7 @@ class DeformedMembers:
         return whole
 
     def forces(self) -> Array:
-        """[member, 2]: what pulls on each member's end, in global axes."""
+        """The force [member, axis] that pulls on each member's end, in global axes."""
         space = self.lattice.space
         lattice, (along, _, extension) = self.lattice, self._springs()
         own = jax.vmap(cosserat.force)(*self.own())
@@ -168,12 +181,12 @@ class DeformedMembers:
         return jnp.concatenate([rods, (lattice.spring_stiffness * extension)[:, None] * along])
 
     def section_forces(self) -> Array:
-        """[rod, point, 2]: the axial force and the shear along each rod, over B / l²."""
+        """The axial force and the shear forces [rod, point, axis], in units of B / l²."""
         nodes = gauss(cosserat.POINTS)[0]
         return jax.vmap(partial(cosserat.section_forces, xi=nodes))(*self.own())
 
     def fibre_shares(self) -> Array:
-        """How near each rod's most stressed fibre is to yielding."""
+        """The stress of each rod's most stressed fibre, as a share of its yield stress."""
         lattice, lengths = self.lattice, rod_lengths(self.lattice)
         force, moment = jax.vmap(partial(cosserat.section_loads, xi=_SAMPLES))(*self.own())
         shares = abs(force) * (1 / lattice.yield_force / lengths)[:, None]
@@ -185,7 +198,7 @@ class DeformedMembers:
         return grading_for(self.section_forces()[..., 0].max(axis=1) / softest)
 
     def deflections(self, share: Any) -> Array:
-        """[rod, point, 2]: the motion of the centre lines beyond that of their starts."""
+        """The displacements [rod, point, axis] of the centre lines, relative to their starts."""
         space = self.lattice.space
         own = jax.vmap(cosserat.deflection)(*self.own(), coordinate(share, self.grading[:, None]))
         axes = rod_axes(self.lattice)[:, : space.dimension, : space.dimension]
@@ -193,14 +206,18 @@ class DeformedMembers:
 
 
 def truncation(space: Space, eliminated: Eliminated, grading: Array) -> Array:
-    """The share of any rod's end stiffness that its two highest bubbles still take away."""
+    """An estimate of the rods' discretization error.
+
+    It is the largest share of an end stiffness that the two highest bubble functions remove.
+    """
     diagonal, top = jnp.abs(jnp.diagonal(eliminated.matrix, axis1=1, axis2=2)), 2 * space.rotations
     taken = (eliminated.matrix[:, :top, end_block(space)] ** 2 / diagonal[:, :top, None]).sum(
         axis=1
     )
     ends = diagonal[:, end_block(space)]
-    # Next to a pole, a tiny error in its place is a large one in every stiffness that it touches.
+    # Close to a pole, a tiny error in the pole's position is a large error in every stiffness that
+    # has it, so those entries count for less.
     pole = jnp.maximum(ends, ends[:, -top:].max(axis=1, keepdims=True))
     shares = (taken / ((1 + ends) * (1 + pole / _NEAR_POLE))).max(axis=1)
-    # The tauter a rod, the less its thin end layers matter beside its tension.
+    # In a taut rod the thin bending layers at the ends matter little beside the tension.
     return (shares * jnp.exp(-2 * grading)).max()

@@ -1,10 +1,15 @@
 """The exact stiffness of a prestressed Rayleigh or Timoshenko rod, static and time-harmonic.
 
+In statics the coefficients are the stability functions of Timoshenko and Gere (1961), and in
+dynamics the dynamic stiffnesses of Howson and Williams (1973). With shear, the axial force acts on
+the slope of the centre line, as in the column of Engesser (1891).
+
 About its middle the rod splits into a symmetric and an antisymmetric half. With u along the rod,
 v across it, U± = u₂ ± u₁, and V±, Θ± likewise, twice the energy is
 
-    drift U₊² + stretch U₋² + (heave V₊² + 2 heave_bow V₊Θ₋ + bow Θ₋²)
-                            + (sway V₋² + 2 sway_twist V₋Θ₊ + twist Θ₊²).
+    drift U₊² + stretch U₋²
+    + heave V₊² + 2 heave_coupling V₊Θ₋ + single_curvature Θ₋²
+    + sway V₋² + 2 sway_coupling V₋Θ₊ + double_curvature Θ₊².
 
 docs/formulation.md derives the coefficients.
 """
@@ -25,10 +30,12 @@ from lattice_jax.solvers.hyperbolic import (
 )
 from lattice_jax.solvers.inertia import ZERO
 
-LIGHTEST = 1e-3  # of the mean mass; stands in for none in the bound on unstable waves
-_SERIES_LIMIT = 10.0  # of |p| / 4; it covers the whole range down to the clamped rod's -4π²
+LIGHTEST = 1e-3  # In the lower bound on ω², a massless rod is given this share of the mean mass.
+# The series in z = P l² / 4B are used up to this size, which includes the clamped rod's -π².
+_SERIES_LIMIT = 10.0
 _SINH = [1 / factorial(2 * k + 1) for k in range(15)]
-_EXCESS = [(2 * k + 2) / factorial(2 * k + 3) for k in range(15)]  # (C - S) / z
+# The series of (cosh √z - sinh √z / √z) / z.
+_EXCESS = [(2 * k + 2) / factorial(2 * k + 3) for k in range(15)]
 
 
 class Rods(NamedTuple):
@@ -38,8 +45,10 @@ class Rods(NamedTuple):
     mass: Array
     rotary: Array
     force: Array
-    compliance: Any = None  # 1 / shear stiffness; None saves its operations
-    axial_mass: Any = None  # where it differs from `mass`, as it does for twist
+    # The inverse of the shear stiffness. None leaves its operations out of the program.
+    compliance: Any = None
+    # The inertia of the axial motion where it is not `mass`, as when it stands for torsion.
+    axial_mass: Any = None
 
     @property
     def carried(self) -> Array:
@@ -47,6 +56,8 @@ class Rods(NamedTuple):
 
 
 class Stiffness(NamedTuple):
+    """The coefficients of the energy in this module's docstring."""
+
     stretch: Any
     single_curvature: Any = ZERO
     sway: Any = ZERO
@@ -64,14 +75,15 @@ def _shear_terms(rods: Rods) -> tuple[Array, Array]:
 
 
 def _below_cut_off(rods: Rods, omega2: Array) -> Array:
-    """Zero at the frequency at which the sections turn in unison against the shear stiffness."""
+    """The factor 1 - ω² ρI / S, which vanishes at the Timoshenko beam's cut-off frequency."""
     return 1 - omega2 * (rods.rotary * rods.compliance)
 
 
 def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffness, Array]:
-    """The stiffness, and a factor that clears its poles from a determinant.
+    """The static stiffness, and a factor that clears its poles from a determinant.
 
-    Searches stay short of the clamped rod's load, and save the tangent with `past_clamped=False`.
+    A search that stays below the clamped rod's buckling load may set `past_clamped=False`, which
+    leaves a tangent function out of the program.
     """
     length = rods.length
     z = rods.force * length**2 / (4 * rods.bending)
@@ -132,7 +144,7 @@ def dynamic_stiffness(
     (cc, ss), (even, odd) = cosh_sinh_pair(a, -4 * b, doublings)
     ss, odd = 2 * ss, 2 * odd
     half, bar = rods.length / 2, rods.axial / rods.length
-    # Beyond the series' reach the answer would be wrong, so there is none.
+    # Beyond the range of the series the answer would be wrong, so it is made NaN.
     in_range = _size(x, a, b) <= 1.01 * SERIES_RADIUS * 4.0**doublings
     unit = jnp.where(in_range, rods.bending / rods.length, jnp.nan)
     symmetric_det, antisymmetric_det, turning = even, odd, ss
@@ -158,7 +170,8 @@ def dynamic_stiffness(
 def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
     """How many eigenvalues below ω² each rod has with both ends clamped.
 
-    Bending takes the pinned rod's count, which is explicit, less the negative end stiffnesses.
+    This is the term J₀ of Wittrick and Williams (1971). For bending it is the count of the pinned
+    rod, which is explicit, less the number of negative rotational end stiffnesses.
     """
     x, a, b = _arguments(rods, omega2)
     spread = jnp.sqrt(jnp.maximum(a * a + 4 * b, 0.0))
@@ -169,11 +182,11 @@ def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
     first, second = half_waves((spread - a) / 2), half_waves((-spread - a) / 2)
     pinned = first - second
     if rods.compliance is not None:
-        # Above the cut-off there is a second spectrum, which starts with the unison mode.
+        # Above the cut-off frequency there is a second spectrum, whose first mode is a uniform
+        # rotation of the sections.
         pinned = jnp.where(_below_cut_off(rods, omega2) < 0, first + second + 1, pinned)
-    released = jnp.where(stiffness.single_curvature < 0, 1.0, 0.0) + jnp.where(
-        stiffness.double_curvature < 0, 1.0, 0.0
-    )
+    single, double = stiffness.single_curvature, stiffness.double_curvature
+    released = jnp.where(single < 0, 1.0, 0.0) + jnp.where(double < 0, 1.0, 0.0)
     return half_waves(-x) + pinned - released
 
 
@@ -184,7 +197,7 @@ def eigenvalue_bounds(rods: Rods, count: int) -> tuple[Array, Array]:
     bent = push if rods.compliance is None else push / _shear_terms(rods)[1]
     mass = jnp.where(rods.mass > 0, rods.mass, LIGHTEST)
     low = -2 * ((bent**2 / rods.bending + 12 * bent / rods.length**2) / mass).max()
-    # Clamping raises every eigenvalue, but by fewer than two places of the pinned rod's.
+    # Clamping raises every eigenvalue, but the nth stays below the pinned rod's (n + 2)th.
     order = jnp.arange(1.0, count + 1)[:, None]
     axial = (order * pi / rods.length) ** 2 * rods.axial / rods.carried
     k2 = ((order + 2) * pi / rods.length) ** 2

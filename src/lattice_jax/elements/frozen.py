@@ -23,6 +23,6 @@ def straight_members(lattice: Lattice, load: Any, past_clamped: bool = True) -> 
 
 
 def static_count_terms(lattice: Lattice, load: Array) -> CountTerms:
-    """For a batch of loads, each below that at which any rod buckles between held joints."""
+    """The terms of a root count for a batch of loads, all below every rod's clamped load."""
     count_terms = _rods(lattice, 0.0, False).static_count_terms(load)
     return joined_count_terms(lattice, count_terms, 0.0) if lattice.has_hinges else count_terms

@@ -1,7 +1,7 @@
-"""Hinges and point masses, laid over any members.
+"""Hinges and point masses, which can be added to any members.
 
-A hinge makes a rod's end turn an unknown of the rod's own, which is condensed like its others. A
-node's mass rides on the first rod that ends there.
+A hinge makes the rotation of a rod's end an inner unknown of that rod, which is then condensed out.
+A node's mass is carried by the first rod that ends at the node.
 """
 
 from collections.abc import Callable
@@ -18,13 +18,24 @@ from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.inertia import ZERO
 
-_FAR_BELOW = 100.0  # times the bound above; massless rods near buckling have no true lower bound
+# Massless rods near buckling give no true lower bound on ω². This many times the upper bound is
+# used instead.
+_FAR_BELOW = 100.0
 
 
 class EndConditions(NamedTuple):
-    hinges: Array  # [rod, 2]
-    grounding: Array  # [member, 6]: holds a joint whose turn nothing resists, and so takes no part
-    inertia: Array  # [member, 6]
+    """What hinges and point masses add to the members.
+
+    Attributes:
+        hinges: The rotational stiffnesses [rod, end], infinite for a rigid end.
+        grounding: Springs to ground [member, end unknown]. They hold the rotation of a joint at
+            which all rods are pinned, which nothing else resists and which affects nothing.
+        inertia: The point masses and rotary inertias [member, end unknown].
+    """
+
+    hinges: Array
+    grounding: Array
+    inertia: Array
 
 
 def free_joints(lattice: Lattice) -> Any:
@@ -57,12 +68,20 @@ def end_conditions(lattice: Lattice) -> EndConditions:
 
 
 class _Released(NamedTuple):
-    """With a batch on the last axis."""
+    """Members with their hinge angles condensed out. Every array has a batch as its last axis.
+
+    Attributes:
+        matrices: The stiffness matrices on the joints' unknowns.
+        carried: The end forces under a rigid translation.
+        pivots: For each hinge angle, its pivot [member, batch] over a typical stiffness.
+        recovery: For each hinge angle, the row that gives it from the end motions and the
+            translation.
+    """
 
     matrices: Array
     carried: Array
-    pivots: list[Array]  # [member, batch], over the hinge's own stiffness and the rod's
-    recovery: list[Array]  # [member, 8, batch]: a hinge's angle, from the ends and the translation
+    pivots: list[Array]
+    recovery: list[Array]
 
 
 def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _Released:
@@ -82,7 +101,7 @@ def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _
         recovery.append(-row * jnp.where(is_rigid, 0.0, 1 / pivot)[:, None])
         pivots.append(jnp.where(is_rigid, 1.0, pivot / (hinge + unit)))
         both += row[:, : 2 * space.unknowns, None] * recovery[-1][:, None]
-        # What a pin passes on is exactly nothing.
+        # This form makes the moment that a pin transmits exactly zero, without cancellation.
         passed = row * (hinge / pivot)[:, None]
         both = both.at[:, turn].set(passed).at[:, :, turn].set(passed[:, : 2 * space.unknowns])
     own = conditions.grounding[..., None] - conditions.inertia[..., None] * omega2
@@ -119,7 +138,7 @@ def joined(rods: Members, lattice: Lattice) -> Members:
 
 @pytree
 class JoinedMembers:
-    rods: Members  # rigidly joined, and without point masses
+    rods: Members  # The same members, rigidly joined and without point masses.
     lattice: Lattice
 
     @property
@@ -144,7 +163,7 @@ class JoinedMembers:
         return self._at(omega2).carried[..., 0]
 
     def _own_ends(self, omega2: Array | None, ends: Array, translation: Any = 0.0) -> Array:
-        """With the rods' turns in place of the joints'."""
+        """The end motions with the rods' own end rotations in place of those of the joints."""
         space = self.topology.space
         for rule, turn in reversed([*zip(self._at(omega2).recovery, space.turns, strict=False)]):
             on_ends, on_whole = jnp.split(rule[..., 0], [2 * space.unknowns], axis=1)
@@ -172,7 +191,7 @@ class JoinedMembers:
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
         space = self.topology.space
         low, high = self.rods.eigenvalue_bounds(count)
-        # With all else held, the point masses have modes whose ω² add up to this.
+        # This is the trace of M⁻¹K for the point masses, which bounds their highest ω² from above.
         diagonal = jnp.abs(jnp.diagonal(self.matrices(), axis1=1, axis2=2))
         ends = space.unknowns * self.topology.links[:, :2, None] + np.arange(space.unknowns)
         stiffness, inertia = (

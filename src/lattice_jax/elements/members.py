@@ -13,7 +13,7 @@ from jax import Array
 from lattice_jax.model.lattice import Topology
 from lattice_jax.solvers.inertia import ZERO
 
-Block = list[list[Any]]  # entry by entry, so that a structural zero costs nothing
+Block = list[list[Any]]  # A block is kept entry by entry, so that a structural zero costs nothing.
 GOLDEN = (3 - 5**0.5) / 2
 
 
@@ -23,16 +23,25 @@ class Blocks(NamedTuple):
     near: Block
     across: Block
     far: Block
-    on_start: Block  # forces under a rigid translation, free of cancellation
+    # `on_start` and `on_end` are the forces under a rigid translation, free of cancellation.
+    on_start: Block
     on_end: Block
 
 
 class CountTerms(NamedTuple):
-    """What a count of roots needs, for a batch on the last axis."""
+    """What the Wittrick-Williams count needs from the members, for a batch on the last axis.
 
-    blocks: Callable[[int | None], Blocks]  # of one member, or of all along a first axis
-    poles: Array  # [rod, batch]: factors that clear the rods' poles from a determinant
-    clamped: Any  # [batch]: the rods' own modes below
+    Attributes:
+        blocks: A function that gives one member's blocks, or for None those of all along a first
+            axis.
+        poles: Factors [rod, batch] that clear the rods' poles from a determinant.
+        clamped: The number [batch] of modes below the trial value that the rods have with clamped
+            ends.
+    """
+
+    blocks: Callable[[int | None], Blocks]
+    poles: Array
+    clamped: Any
 
 
 class Members(Protocol):
@@ -40,13 +49,16 @@ class Members(Protocol):
     def topology(self) -> Topology: ...
 
     def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
-        """[member, 6, 6]. If `periodic`, they need hold only for motions with the cell's period."""
+        """The stiffness matrices [member, end unknown, end unknown].
+
+        If `periodic`, they need hold only for motions with the cell's period.
+        """
 
     def inertia_forces(self, omega2: Array) -> Array:
-        """[member, 6, 2]: end forces under a rigid translation, free of cancellation."""
+        """The end forces [member, end unknown, axis] of a rigid translation."""
 
     def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
-        """qᴴ K q, for end motions q that are `ends` [member, 6] on top of a rigid translation."""
+        """qᴴ K q, where q is a rigid `translation` plus the `ends` [member, end unknown]."""
 
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
         """For any lattice of these rods: a bound below all ω², and one above the lowest `count`."""
@@ -58,20 +70,23 @@ class Members(Protocol):
         """A status: whether these members describe their rods up to this frequency."""
 
     def split(self) -> "Members":
-        """Every rod cut at `GOLDEN` of its length, numbered as by `subdivide`.
+        """The members with each rod cut at `GOLDEN` of its length, numbered as by `subdivide`.
 
-        A mode can sit on a rod's own pole, with all joints still. The pieces have their poles
-        elsewhere, so on them every mode is an ordinary null vector.
+        A mode can coincide with a pole of one rod, so that no joint moves. The pieces have their
+        poles elsewhere, so every mode is then an ordinary null vector.
         """
 
     def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
-        """[..., *rod.shape, 2]: motion at `share` of each `rod`, for `ends` [..., member, 6]."""
+        """The displacement [..., *rod.shape, axis] at `share` of the length of each `rod`.
+
+        The end motions `ends` are [..., member, end unknown].
+        """
 
 
 def dense_count_terms(
     matrices: Array, carried: Array | None, poles: Array, clamped: Any
 ) -> CountTerms:
-    """From `matrices` [member, 6, 6, batch], and in dynamics their `inertia_forces`."""
+    """The terms for dense `matrices` with a batch last, and in dynamics their `inertia_forces`."""
 
     axes = 0 if carried is None else carried.shape[2]
 

@@ -11,7 +11,8 @@ from numpy.polynomial import chebyshev, legendre
 from lattice_jax.runtime.arguments import namespace
 
 _LEAST_GRADING, _MOST_GRADING = 1e-4, 3.6
-_LAYER_RESOLVED = 4.5  # half length over a boundary layer's width, that needs no grading
+# No grading is needed while half the length is below this many widths of a boundary layer.
+_LAYER_RESOLVED = 4.5
 
 
 def values_at(xi: Any, terms: int) -> Any:
@@ -29,8 +30,12 @@ def gauss(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @cache
 def hierarchy(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Series [term, function] of the two linear end functions, of the orthonormal Legendre
-    polynomials from degree - 1 down to 1, and of their integrals, which vanish at both ends."""
+    """The hierarchical shape functions of the p-version (Szabó and Babuška 1991), as series.
+
+    The three results are each [term, function]: the two linear end functions; the orthonormal
+    Legendre polynomials from `degree` - 1 down to 1; and their integrals, the bubble functions,
+    which vanish at both ends.
+    """
     nodes, _, fit = gauss(degree + 1)
     order = np.arange(degree - 1, 0, -1)
     slopes = fit @ (legendre.legvander(nodes, degree)[:, order] * np.sqrt(order + 0.5))
@@ -39,7 +44,10 @@ def hierarchy(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def grading_for(tension: Array) -> Array:
-    """For P l² / B. A taut rod bends only in layers of width √(B / P) at its ends."""
+    """The grading that resolves a rod under the `tension` P l² / B.
+
+    A taut rod bends only in boundary layers of width √(B / P) at its ends.
+    """
     layers2 = jnp.maximum(tension, 0.0) / (2 * _LAYER_RESOLVED) ** 2
     return jnp.clip(0.35 * jnp.log1p(layers2), _LEAST_GRADING, _MOST_GRADING)
 

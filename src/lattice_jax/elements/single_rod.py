@@ -21,7 +21,13 @@ from lattice_jax.runtime.arguments import (
 
 
 class RodMatrices(NamedTuple):
-    """K(ω), M(ω) and K - ω²M, each [..., 6, 6]."""
+    """The exact matrices of one rod, each [..., 6, 6] on the unknowns (u1, v1, θ1, u2, v2, θ2).
+
+    Attributes:
+        stiffness: The stiffness matrix K(ω).
+        mass: The mass matrix M(ω).
+        dynamic: The dynamic stiffness matrix K - ω²M.
+    """
 
     stiffness: Array
     mass: Array
@@ -54,7 +60,16 @@ def _matrices(rod: Rods, omega: Array) -> RodMatrices:
 def rod_matrices(
     section: Section, length: Any, preload: Any = 0.0, omega: Any = 0.0
 ) -> RodMatrices:
-    """The exact matrices of a prestressed rod, at real or complex frequencies `omega`.
+    """The exact stiffness and mass matrices of one prestressed plane rod, in its own axes.
+
+    Args:
+        section: The stiffnesses and inertia of the rod.
+        length: The rod's length.
+        preload: The axial force, positive in tension.
+        omega: Angular frequencies of any shape, real or complex.
+
+    Returns:
+        The `RodMatrices`.
 
     >>> stiffness = lj.rod_matrices(lj.Section(1.0, 1.0), length=1.0).stiffness
     >>> print(stiffness[1].round(9))  # 12 B / l³ and 6 B / l²
@@ -71,7 +86,18 @@ def _shapes(rod: Rods, omega: Array, share: Array) -> Array:
 def rod_shape_functions(
     section: Section, length: Any, share: Any, preload: Any = 0.0, omega: Any = 0.0
 ) -> Array:
-    """[..., 2, 6]: (u, v) per end unknown, at each `share` of the length from 0 to 1.
+    """The exact shape functions of one prestressed plane rod.
+
+    Args:
+        section: The stiffnesses and inertia of the rod.
+        length: The rod's length.
+        share: Positions along the rod, from 0 at its start to 1 at its end.
+        preload: The axial force, positive in tension.
+        omega: Angular frequencies, which are broadcast against `share`.
+
+    Returns:
+        An array [..., 2, 6]: the displacement (u, v) for a unit value of each of the end unknowns
+        (u1, v1, θ1, u2, v2, θ2).
 
     >>> print(lj.rod_shape_functions(lj.Section(1.0, 1.0), 1.0, share=0.5)[1, 1:3].round(9))
     [0.5   0.125]

@@ -1,7 +1,7 @@
-"""Straight, preloaded rods in space, each as two of the exact plane rods.
+"""Straight, preloaded rods in space, each modelled as two exact plane rods.
 
-The first stretches, and bends across the thickness. The second twists as if it stretched, and bends
-across the depth.
+The first carries the stretching, and the bending across the thickness. The second carries the
+bending across the depth, and its axial equation stands for the torsion, which has the same form.
 """
 
 import dataclasses
@@ -39,7 +39,7 @@ _WHOLE = SPACE.rigid_translation(2)
 
 @pytree
 class SpaceMembers:
-    """As `StraightMembers`. Coefficients are [rod, plane, batch]."""
+    """The `Members` of a frozen space lattice. Their coefficients are [rod, plane, batch]."""
 
     lattice: Lattice
     load: Any
@@ -51,7 +51,8 @@ class SpaceMembers:
 
     def _rods(self, load: Any) -> Rods:
         lattice, first = self.lattice, rods_of(self.lattice, load, lambda numbers: numbers[:, None])
-        # Between pins a rod spins freely, which is no mode of the lattice.
+        # A rod between ball joints can spin about its axis. That is no mode of the lattice, so the
+        # spin is given no inertia.
         polar = (lattice.rotary + lattice.rotary_depth) * (not lattice.has_hinges)
         own = {
             "axial": lattice.torsion,
@@ -84,7 +85,8 @@ class SpaceMembers:
 
     def _dense(self, k: Stiffness) -> tuple[Array, Array]:
         """Matrices [member, 12, 12, batch], and their forces under a rigid translation."""
-        if self.lattice.has_hinges:  # the spin is held inside the rod, so the pins pass nothing
+        # The rod's spin is held inside the rod, so that its ball joints transmit no torque.
+        if self.lattice.has_hinges:
             k = k._replace(drift=k.drift + k.stretch * np.array([[0.0], [1.0]]))
         dyads, carried, terms = [], [], []
         for coefficient, (a, b) in zip(k, self._measures(), strict=True):
@@ -103,10 +105,10 @@ class SpaceMembers:
 
     def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
         k = self._stiffness(omega2)
-        if periodic and not self.lattice.has_hinges:  # as in the plane
-            is_loop = (self.topology.start == self.topology.end)[
-                : len(k.single_curvature), None, None
-            ]
+        # A rod from a node to its own image has no single curvature; see `StraightMembers`.
+        if periodic and not self.lattice.has_hinges:
+            rods = len(self.lattice.axial)
+            is_loop = (self.topology.start == self.topology.end)[:rods, None, None]
             k = k._replace(single_curvature=jnp.where(is_loop, 0.0, k.single_curvature))
         return self._dense(k)[0][..., 0]
 

@@ -34,13 +34,14 @@ def _fibre_compliance(lattice: Lattice) -> Array:
 
 
 def rods_of(lattice: Lattice, load: Any, shaped: Callable[[Any], Any] = lambda x: x) -> Rods:
-    """`shaped` adds the axes that a batch of loads needs."""
+    """The rods of a lattice at a load multiplier; `shaped` adds the axes that a batch needs."""
     section = rod_lengths(lattice), lattice.axial, lattice.bending, lattice.mass, lattice.rotary
     compliance = None if lattice.shear is None else shaped(1 / lattice.shear)
     rods = Rods(*map(shaped, section), load * shaped(lattice.preload), compliance)  # type: ignore[call-arg]
     if lattice.in_joint is None:
         return rods
-    # In a solid, the stress along a fibre also works on that fibre's stretch.
+    # In a solid, the axial stress also does work on the second-order stretch of each fibre. That
+    # scales both stiffnesses by 1 + P / A.
     factor = 1 + rods.force * shaped(_fibre_compliance(lattice))
     return rods._replace(axial=factor * rods.axial, bending=factor * rods.bending)
 
@@ -55,7 +56,7 @@ def _buckling_argument(lattice: Lattice) -> Any:
     c = 4 * unit / length * (1 / optional(lattice, "shear"))
 
     def determinant(data: Any, u: Array) -> Array:
-        """Of the two ends' turns, cleared of its pole."""
+        """The determinant of the stiffness on the two end rotations, cleared of its pole."""
         (a, b), sin, cos = data[0], jnp.sin(u), jnp.cos(u)
         double_curvature = sin / ((sin - u * cos) / u**2 + data[1] * sin)
         mixed = a * (1 - b) + b * (1 - a)
@@ -87,7 +88,7 @@ def clamped_loads(lattice: Lattice) -> Array:
         shear, fibre = 1 / optional(lattice, "shear"), _fibre_compliance(lattice)
         total = inverse_force + shear + fibre
         inverse_force = (total + jnp.sqrt(total**2 - 4 * shear * fibre)) / 2
-    elif lattice.shear is not None:  # Engesser's column
+    elif lattice.shear is not None:  # This is the column with shear of Engesser (1891).
         inverse_force += 1 / lattice.shear
     return jnp.where(pushed, 1 / (push * inverse_force), jnp.inf)
 
@@ -229,8 +230,10 @@ def _count_terms(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> 
 
 @pytree
 class StraightMembers:
-    """The `Members` of a frozen lattice. Searches stay below the clamped loads, and save a tangent
-    by saying so in `past_clamped`."""
+    """The `Members` of a frozen plane lattice.
+
+    A search that stays below the clamped loads sets `past_clamped=False`; see `static_stiffness`.
+    """
 
     lattice: Lattice
     load: Any
@@ -251,8 +254,8 @@ class StraightMembers:
     def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
         k = self._stiffness(omega2)
         if periodic:
-            # Both ends of a rod from a node to its own image turn alike. Its bow term cancels, and
-            # near its pole would leave only rounding behind.
+            # In a periodic motion, both ends of a rod from a node to its own image rotate alike.
+            # Its single-curvature term then cancels, and near its pole would leave only rounding.
             is_loop = self.topology.start == self.topology.end
             if self.lattice.has_hinges:
                 is_rigid = jnp.isinf(end_conditions(self.lattice).hinges).all(axis=1)

@@ -1,8 +1,9 @@
 """Small vibrations of bent rods, as `Members`.
 
-Inertia acts at Gauss points. With the static shapes W there, the flexibility F between clamped
-ends and the masses M, a rod's stiffness is K - ω² Wᵀ (M⁻¹ - ω² F)⁻¹ W. In the rod's own clamped
-modes the inverse is diagonal, and they are counted by inspection.
+Inertia is lumped at the Gauss points. Let W be the static shape functions there, F the flexibility
+between clamped ends, and M the masses. The rod's dynamic stiffness is then K - ω² Wᵀ (M⁻¹ - ω² F)⁻¹
+W. In the basis of the rod's clamped modes that inverse is diagonal, so the modes below a frequency
+can be counted directly.
 """
 
 from collections.abc import Callable
@@ -31,37 +32,41 @@ from lattice_jax.solvers.implicit import stationary
 from lattice_jax.solvers.status import Status, fail_unless
 
 _LEAST_DEGREE, _MOST_DEGREE = 24, 128
-_NEARBY = 0.5  # ω² over a clamped mode's, from which that mode's shape must be resolved
-_TAIL = 2e-3  # of such a shape in its two highest terms; frequencies then have about six digits
+_NEARBY = 0.5  # A clamped mode must be well resolved once ω² reaches this share of its own.
+# A mode is well resolved if its two highest terms hold less than this share of it. Frequencies then
+# have about six digits.
+_TAIL = 2e-3
 
 
 def degree_for(bands: int, rods: int) -> int:
-    """Two terms for each half wave, if one rod takes twice its share of the bands."""
+    """The degree for this many bands: two terms a half wave, if one rod takes twice its share."""
     half_waves = min(bands, 4 + 2 * bands // rods)
     return int(np.clip(8 * -(-(12 + 2 * half_waves) // 8), _LEAST_DEGREE, _MOST_DEGREE))
 
 
 class _Inertia(NamedTuple):
-    """Samples are a node's unknowns at each Gauss point, in the rod's axes."""
+    """W, F and M. A sample is a displacement or rotation at a Gauss point, in the rod's axes."""
 
-    shapes: Array  # W: [rod, sample, 6]
+    shapes: Array  # [rod, sample, end unknown].
     flexibility: Array
     masses: Array
 
 
 class _Modes(NamedTuple):
-    shapes: Array  # W and M again, as constants of derivatives
+    shapes: Array  # These are W and M again, held constant in derivatives.
     masses: Array
     inverse_omega2: Array  # [rod, mode]: 1 / ω²
-    excitation: Array  # [rod, mode, 6]
+    excitation: Array  # [rod, mode, end unknown].
     response: Array  # [rod, sample, mode]
 
 
 def _piece(
     degree: int, rod: cosserat.Rod, unknowns: Array, span: Array, length: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Of the part `span` of a rod: its stiffness, the samples per unit of its measures and of
-    force, and the length that each Gauss point stands for."""
+    """The stiffness K, the shapes W and the flexibility F of the part `span` of a rod.
+
+    The fourth result is the length that each Gauss point stands for.
+    """
     space = SPACES[len(rod.compliance)]
     layout, (nodes, weights, _) = cosserat.fields(space.dimension, degree, True), gauss(degree + 1)
     low, high = coordinate(span, rod.grading)
@@ -142,7 +147,7 @@ def vibrating(deformed: DeformedMembers, degree: int, is_split: bool = False) ->
 @pytree
 class VibratingMembers:
     deformed: DeformedMembers
-    stiffness: Array  # static
+    stiffness: Array  # The static tangent stiffness.
     inertia: _Inertia
     modes: _Modes
     topology: Topology = static()
@@ -152,13 +157,17 @@ class VibratingMembers:
         return jnp.pad(of_rods, [(0, len(self.topology.springs))] + [(0, 0)] * (of_rods.ndim - 1))
 
     def _motion(self, omega2: Array, ends: Array) -> Array:
-        """Samples [rod, sample, case], for `ends` [rod, 6, case]."""
+        """The motion [rod, sample, case] for the `ends` [rod, end unknown, case]."""
         modes = self.modes
         gain = (omega2 / (1 - omega2 * modes.inverse_omega2))[:, :, None]
         return modes.shapes @ ends + modes.response @ (gain * (modes.excitation @ ends))
 
     def _dynamic(self, omega2: Array, ends: Array, adjoint: Callable[[Array], Array]) -> Array:
-        """What inertia adds, in a form that is stationary in the motion and in its momentum."""
+        """The part of the dynamic stiffness that inertia adds.
+
+        It is written in a form that is stationary in the motion and the momentum, so the clamped
+        modes need not be differentiated.
+        """
         motion, (shapes, flexibility, masses) = self._motion(omega2, ends), self.inertia
         momentum = self.modes.masses[:, :, None] * motion
         misfit = adjoint(momentum) @ (shapes @ ends - motion + omega2 / 2 * flexibility @ momentum)
@@ -219,7 +228,7 @@ class VibratingMembers:
         return at
 
     def _series(self, samples: Array) -> Array:
-        """[rod, term, 2, case] of the centre lines' motion."""
+        """The Chebyshev series [rod, term, axis, case] of the centre lines' motion."""
         space = self.topology.space
         moved = samples.reshape(len(samples), self.degree + 1, space.unknowns, -1)[
             :, :, : space.dimension

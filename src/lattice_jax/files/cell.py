@@ -49,7 +49,13 @@ def _unit_stresses(dimension: int) -> dict[str, np.ndarray]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CellFile:
-    """A file that has been read. `parameters` are its values, with any overrides applied."""
+    """A cell file that has been read, as from `open_cell`.
+
+    Attributes:
+        path: Where it was read from.
+        text: Its text.
+        parameters: Its parameters by name, with any new values from `at`.
+    """
 
     path: Path
     text: str
@@ -65,14 +71,22 @@ class CellFile:
         return values
 
     def at(self, parameters: Mapping[str, Any]) -> "CellFile":
-        """The same file with other values of its parameters."""
+        """The same file with other values of its parameters.
+
+        Args:
+            parameters: The new values, by name. The others are kept.
+
+        Returns:
+            The new `CellFile`.
+        """
         with located(str(self.path)):
             values = {name: float(value) for name, value in self._values(parameters).items()}
         return dataclasses.replace(self, parameters=values)
 
     @cached_property
     def joints(self) -> Joints:
-        # Evaluated now even inside jit, since the topology cannot depend on traced values.
+        # This is evaluated at once, even inside `jit`, since the topology cannot depend on traced
+        # values.
         with jax.ensure_compile_time_eval():
             drawn = drawn_cell(self.entry, self.parameters)
             return find_joints(drawn, self.entry.merge_tolerance, self.entry.join_crossings)
@@ -120,7 +134,14 @@ class CellFile:
         return dataclasses.replace(self, entry=self.entry.model_copy(update={"load": load}))
 
     def build(self, parameters: Mapping[str, Any]) -> Lattice:
-        """The lattice at other, possibly traced, parameters, with the file's own topology."""
+        """The lattice at other values of the parameters, with the file's own topology.
+
+        Args:
+            parameters: The new values, by name. They may be traced by `jit`, `vmap` or `grad`.
+
+        Returns:
+            The `Lattice`.
+        """
         with located(str(self.path)):
             values = self._values(parameters)
             if self.entry.preset:
@@ -134,7 +155,8 @@ class CellFile:
                 )
             )
             if is_concrete(lattice) and lattice.has_hinges:
-                validate_lattice(lattice)  # a mechanism is a fault of the file
+                # A mechanism is a fault of the file, so it is reported now, with the file's name.
+                validate_lattice(lattice)
             return lattice if stress is None else self._under(lattice, stress, values)
 
     @cached_property
@@ -173,7 +195,7 @@ class CellFile:
         return None
 
     def _preload_parameters(self) -> list[str]:
-        """Those that appear in the rods' preloads."""
+        """The parameters that appear in the rods' preloads."""
         used = {name for rod in self.entry.rods for name in names_in(rod.preload, self.parameters)}
         return [name for name in self.parameters if name in used]
 
@@ -182,8 +204,13 @@ class CellFile:
     ) -> tuple[tuple[str, str], Callable[[float, float], Lattice]]:
         """The names of two loads, and the function of them that `stability_domain` takes.
 
-        Each is a parameter, or a stress such as stress_xy. By default they are the two
-        parameters of the preloads, if there are two, and else the first and last normal stress.
+        Args:
+            x: A parameter, or a stress component such as "stress_xy".
+            y: Another of the same kind. By default `x` and `y` are the two parameters of the
+                preloads, if there are two, and else the first and the last normal stress.
+
+        Returns:
+            The pair of names, and the function.
         """
         units = _unit_stresses(self.lattice.space.dimension)
         if x and y:
@@ -208,8 +235,8 @@ class CellFile:
         )
 
     def to_toml(self) -> str:
-        """The file with its present parameters, comments kept."""
-        import tomlkit  # only needed for writing, and slow to import
+        """The text of the file with its present parameters, and with its comments kept."""
+        import tomlkit  # It is slow to import, and only writing needs it.
 
         if is_json(self.text):
             document = tomlkit.parse(tomlkit.dumps(_without_nulls(json.loads(self.text))))
@@ -265,8 +292,13 @@ def _preset_parameters(entry: CellEntry, preset: str) -> dict[str, float]:
 
 
 def open_cell(path: str | os.PathLike[str] | Mapping[str, Any]) -> CellFile:
-    """Read a TOML or JSON cell file, to build lattices from it at many parameter values. A dict
-    with the structure of such a file serves too.
+    """Read a cell file, in order to build lattices from it at many values of its parameters.
+
+    Args:
+        path: A TOML or JSON file, or a dictionary with the structure of one.
+
+    Returns:
+        The `CellFile`.
 
     >>> lj.open_cell(lj.example_path("grid")).at({"kappa": 0.5}).parameters["kappa"]
     0.5
@@ -305,8 +337,14 @@ def from_text(text: str, path: Path) -> CellFile:
 
 
 def read_cell(path: str | os.PathLike[str], /, **parameters: Any) -> Lattice:
-    """The lattice of a TOML or JSON cell file. Keywords override its parameters, and may be
-    traced.
+    """The lattice of a cell file.
+
+    Args:
+        path: A TOML or JSON file.
+        **parameters: Values in place of the file's `[parameters]`. They may be traced.
+
+    Returns:
+        The `Lattice`.
 
     >>> print(lj.read_cell(lj.example_path("grid"), kappa=0.5).spring_stiffness)
     [0.5 0.5 0.5 0.5]

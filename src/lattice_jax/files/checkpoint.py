@@ -47,10 +47,15 @@ def _accepted_digests(problem: Any) -> Iterator[str]:
 
 
 class Checkpoint:
-    """Pass as `journal` to `scan`, `sweep` or `optimize`, inside a `with` block.
+    """A folder in which a long run keeps its finished steps, so that it can be resumed.
 
-    With `resume`, steps found in `folder` are replayed instead of computed, and a checkpoint of
-    another problem is refused. Without it, an unfinished checkpoint is moved aside.
+    Use it in a `with` block, and pass it as the `journal` of `scan`, `sweep`, `scatter`, `optimize`
+    or `front`.
+
+    Args:
+        folder: The folder.
+        resume: If true, the steps found there are replayed instead of computed, and a checkpoint of
+            another problem is refused. If false, an unfinished checkpoint is moved aside.
     """
 
     def __init__(self, folder: str | os.PathLike[str], resume: bool = False) -> None:
@@ -103,7 +108,8 @@ class Checkpoint:
                     steps = [
                         tuple(stored[f"{i}_{j}"] for j in range(n)) for i, n in enumerate(sizes)
                     ]
-            except Exception:  # what zipfile, zlib and NumPy raise depends on the byte that is hit
+            # What zipfile, zlib and NumPy raise depends on which byte is damaged.
+            except Exception:
                 raise InputError(
                     f"the checkpoint is damaged at {path}; delete this file and the later ones to "
                     "resume from before it"

@@ -17,7 +17,13 @@ def examples() -> dict[str, str]:
 
 
 def example_path(name: str) -> Path:
-    """The file of a packaged example; `lattice-jax example` lists them.
+    """The path of one of the example files that come with the package.
+
+    Args:
+        name: The example's name. `lattice-jax example` lists them.
+
+    Returns:
+        The path.
 
     >>> lj.example_path("grid").name
     'grid.toml'

@@ -181,8 +181,10 @@ def _names(tokens: list[str], known: list[str]) -> list[tuple[int, str]]:
 
 
 def substituted(entry: Any, values: Mapping[str, float], kept: Iterable[str]) -> float | str:
-    """A valid expression with numbers for the names of `values`, but for the `kept` ones; or the
-    number itself, if it uses none of those."""
+    """A valid expression with numbers in place of the names of `values`.
+
+    The names in `kept` stay. If the expression uses none of those, it becomes a number.
+    """
     kept = list(kept)
     if not names_in(entry, [*values, *kept]) & set(kept):
         return float(evaluate(entry, values, ""))

@@ -25,14 +25,14 @@ Bounds = dict[str, tuple[float, float] | None]
 class FreeForm(NamedTuple):
     original: CellFile
     table: Table
-    bounds: Bounds  # of the parameters that it adds
+    bounds: Bounds  # The bounds of the parameters that the free form adds.
 
     @property
     def cell(self) -> CellFile:
         return from_text(json.dumps(self.table), self.original.path)
 
     def found(self, parameters: Mapping[str, float]) -> CellFile:
-        """With numbers in place of those parameters."""
+        """The designed cell, with numbers in place of the added parameters."""
         own = {name: float(parameters[name]) for name in self.original.parameters}
 
         def filled(value: Any) -> Any:

@@ -94,7 +94,7 @@ def _replace_all(folder: Path, partial: Mapping[str, Path]) -> None:
         for name, path in kept.items() if len(partial) > 1 else ():
             try:
                 path.hardlink_to(folder / name)
-            except OSError:  # not every file system has links
+            except OSError:  # Not every file system has hard links.
                 shutil.copy2(folder / name, path)
         for name, path in partial.items():
             path.replace(folder / name)

@@ -16,7 +16,8 @@ from lattice_jax.solvers.status import warn
 
 _WAVES = ("gap_width", "gap_ratio", "wave_speed")
 _RULES = ("first", "single_band", "margin")
-_INSIDE = 1e-3  # where bounds are tried, so that one such as a thickness of zero is allowed
+# Bounds are tried this far inside, so that a bound such as a thickness of zero is allowed.
+_INSIDE = 1e-3
 
 
 class _Problem(NamedTuple):
@@ -27,8 +28,16 @@ class _Problem(NamedTuple):
 
 
 class DesignProblem(WithExtras, _Problem):  # type: ignore[misc]
-    """The first four arguments of `optimize`. `cell_at(parameters)` gives the cell file of a
-    design, and `quantity(name)` a quantity as the file means it, as for `front`."""
+    """A file's design problem. It unpacks as the first four arguments of `optimize`.
+
+    Attributes:
+        build: The function from parameters to a `Lattice`.
+        start: The first parameters.
+        bounds: Their bounds.
+        goals: The goals.
+        cell_at: A function from a design's parameters to its `CellFile`.
+        quantity: A function from a name to that quantity as the file defines it, for `front`.
+    """
 
     cell_at: Callable[[Mapping[str, float]], CellFile]
     quantity: Callable[[str], Any]
@@ -102,7 +111,13 @@ def _requirement(
 
 
 def design_problem(cell: CellFile) -> DesignProblem:
-    """The problem of a file's `[design]` table, ready for `optimize(*problem)`.
+    """The problem that a file's `[design]` table states, ready for `optimize(*problem)`.
+
+    Args:
+        cell: The result of `open_cell`.
+
+    Returns:
+        The `DesignProblem`.
 
     >>> lj.design_problem(lj.open_cell(lj.example_path("band_by_load"))).bounds["p2"]
     (-3.0, 0.0)

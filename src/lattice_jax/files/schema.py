@@ -292,7 +292,7 @@ def _check_dimension(entry: CellEntry) -> None:
 
 def validate_cell(table: dict[str, Any]) -> CellEntry:
     top = {folded(key): value for key, value in table.items()}
-    # First, since a later format may have keys that this one does not know.
+    # The format is checked first, since a later one may have keys that this version does not know.
     if (version := constant(top.get("format", FORMAT), "format")) != FORMAT:
         raise InputError(
             f"format is {version:g}, but this version of lattice_jax reads format {FORMAT}"

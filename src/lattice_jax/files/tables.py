@@ -14,7 +14,8 @@ from lattice_jax.model.build import MERGE_SHARE, join
 from lattice_jax.model.lattice import member_vectors
 
 Table = dict[str, Any]
-_NAMING = ("from", "to", "section", "joints", "material")  # keys whose text is no expression
+# The text of these keys is a name, and not an expression.
+_NAMING = ("from", "to", "section", "joints", "material")
 
 
 def unused_name(name: str, known: Iterable[str]) -> str:
@@ -27,7 +28,7 @@ def _without_parameters(entry: Any, cell: CellFile) -> Any:
 
 
 def linear_sum(terms: Sequence[tuple[float, float | str]]) -> float | str:
-    """Of (factor, number or expression) pairs."""
+    """The sum of (factor, number or expression) pairs, as a number or as an expression."""
     number = float(sum(factor * x for factor, x in terms if not isinstance(x, str)))
     parts = [
         f"{float(factor)!r} * " * bool(factor != 1)
@@ -39,7 +40,7 @@ def linear_sum(terms: Sequence[tuple[float, float | str]]) -> float | str:
 
 
 def _nodes(cell: CellFile) -> dict[str, list[Any]]:
-    """A joint at a crossing keeps its share of the first of its rods as the parameters change."""
+    """The nodes' formulas. A crossing keeps its share of its first rod as the parameters change."""
     entry, lattice, crossings = cell.entry, cell.joined, cell.joints.crossings
     count = len(lattice.nodes) - (len(crossings.pairs.first) if crossings else 0)
     names, basis = (
@@ -108,7 +109,7 @@ def used_parameters(table: Table) -> set[str]:
 
 
 def cell_from(table: Table, comment: str, path: Path) -> CellFile:
-    """With the text that a person would write: one line for each rod, and a `comment` on top."""
+    """A cell file as a person would write it, with one line for each rod and a `comment` on top."""
     import tomlkit
 
     def inline(values: Table) -> Any:

@@ -10,7 +10,7 @@ from lattice_jax.model.unknowns import PLANE
 
 
 def rod_axes(lattice: Lattice) -> Array:
-    """[rod, unknown, unknown]: from a node's unknowns to those in the axes of the rod as drawn."""
+    """Rotations [rod, unknown, unknown] from a node's unknowns to the axes of each rod as drawn."""
     along = member_vectors(lattice)[: len(lattice.axial)] / rod_lengths(lattice)[:, None]
     if lattice.space is PLANE:
         turn, plane = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]]), np.diag([1.0, 1, 0])

@@ -43,12 +43,12 @@ from lattice_jax.runtime.arguments import (
 from lattice_jax.runtime.records import WithExtras
 
 JOINTS = ("rigid", "pinned", "solid")
-MERGE_SHARE = 1e-3  # of the cell's size; enough for coordinates of four digits
-_EXACT_SHARE = 1e-12  # a merge_tolerance of zero still allows for rounding
-_CONTACT_SHARE = 1e-3  # of the shortest rod
+MERGE_SHARE = 1e-3  # A share of the cell's size, which suffices for coordinates of four digits.
+_EXACT_SHARE = 1e-12  # A `merge_tolerance` of zero still allows for this much rounding.
+_CONTACT_SHARE = 1e-3  # A share of the shortest rod's length.
 ONLY_SPRINGS = (
-    "the cell has springs but no rods, and so no mass and nothing to hold its joints' turn. Give "
-    "each as a rod, with `axial` = stiffness × length and a small `bending`"
+    "the cell has springs but no rods, so it has no mass, and its joints rotate freely. Give "
+    "each spring as a rod, with `axial` = stiffness × length and a small `bending`"
 )
 
 
@@ -62,11 +62,19 @@ class _Rod(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Rod(WithExtras, _Rod):  # type: ignore[misc]
-    """A rod from node `start` to the image of node `end` in `cell`; tension is positive.
+    """A rod from node `start` to the periodic image of node `end` in `cell`.
 
-    A hinge is the rotational stiffness between that end and its joint; 0 is a pin. In space a
-    rectangle's depth lies along the part of `up` across the rod: by default z, or x for a rod
-    along z.
+    Args:
+        start: The name of the node at which the rod starts.
+        end: The name of the node at which it ends.
+        section: Its stiffnesses and inertia, as from `Section`, `rectangle` or `tube`.
+        cell: The cell in which the end node lies, in multiples of the basis vectors.
+        preload: The axial force at a load multiplier of 1, positive in tension.
+        hinge_from: The rotational stiffness between the rod's start and its joint. Zero is a pin,
+            and the default is a rigid connection. For plane cells only.
+        hinge_to: The same at the rod's end.
+        up: In space, a vector whose part across the rod is the direction of a rectangle's depth. By
+            default it is z, or x for a rod along z.
     """
 
     hinge_from: Any
@@ -90,7 +98,14 @@ class Rod(WithExtras, _Rod):  # type: ignore[misc]
 
 
 class Spring(NamedTuple):
-    """An axial spring, massless and never preloaded."""
+    """An axial spring, which has no mass and no preload.
+
+    Args:
+        start: The name of the node at which the spring starts.
+        end: The name of the node at which it ends.
+        stiffness: The force per unit of elongation.
+        cell: The cell in which the end node lies, in multiples of the basis vectors.
+    """
 
     start: str
     end: str
@@ -109,15 +124,25 @@ def make_lattice(
     joints: str = "rigid",
     masses: Mapping[str, Any] | None = None,
 ) -> Lattice:
-    """A lattice from its unit cell, checked as far as its numbers are known.
+    """Build a lattice from the nodes, rods and springs of its unit cell, and check it.
 
-    Nodes that differ by a lattice vector become one, within `merge_tolerance` of the cell's size
-    (by default 1e-3, or a twentieth of the shortest rod if that is less). Merging needs known
-    coordinates: when they are traced, list each node once and give the rods their `cell`. So does
-    `join_crossings`, which adds a joint wherever rods cross, or a node lies on a rod.
+    Nodes that differ by a lattice vector are merged into one. Merging and `join_crossings` need
+    known coordinates. So when the coordinates are traced by `jit` or `grad`, list each node once
+    and give the rods their `cell`.
 
-    `joints` are "rigid", "pinned" or "solid"; the last adds a node where each rod leaves a joint.
-    `masses` gives a node a point mass, or a pair of mass and rotary inertia.
+    Args:
+        basis: The lattice vectors as rows: 2×2 for a plane cell, or 3×3 for a space cell.
+        nodes: The coordinates of each node, by name.
+        rods: The cell's `Rod`s.
+        springs: Its `Spring`s.
+        merge_tolerance: The distance within which periodic images merge, as a share of the cell's
+            size. By default it is 1e-3, or a twentieth of the shortest rod if that is less.
+        join_crossings: Whether to add a joint wherever two rods cross, or a node lies on a rod.
+        joints: "rigid", "pinned" or "solid". Solid joints add a node where each rod leaves a joint.
+        masses: By node name, a point mass or a pair of mass and rotary inertia.
+
+    Returns:
+        The `Lattice`.
 
     >>> wall = lj.Section(axial=1.0, bending=0.01)
     >>> rods = [lj.Rod("A", "B", wall), lj.Rod("A", "C", wall)]
@@ -132,7 +157,11 @@ def make_lattice(
 
 
 def with_joints(lattice: Lattice, joints: str, known: Lattice | None = None) -> Lattice:
-    """A lattice whose geometry is traced takes the order of its rods from one that is `known`."""
+    """Make a lattice's joints pinned or solid, or leave them rigid.
+
+    Solid joints depend on the order of the rods around each node. If the geometry is traced, that
+    order is taken from the `known` lattice.
+    """
     if joints == "pinned":
         pins = {name: optional(lattice, name) for name in HINGES}
         where = namespace(pins).where
@@ -184,7 +213,10 @@ def as_drawn(
     masses: Mapping[str, Any] | None = None,
     joints: str = "rigid",
 ) -> Lattice:
-    """The cell exactly as listed: twins not merged, numbers not checked, known leaves in NumPy."""
+    """The cell exactly as it is listed, before periodic images are merged or numbers are checked.
+
+    Leaves whose values are known stay NumPy arrays.
+    """
     require_float64()
     checks.check_size(len(nodes), len(rods) + len(springs))
     if not rods:
@@ -204,7 +236,7 @@ def as_drawn(
                     f"{kind} {number}: there is no node '{name}'; {suggestion(str(name), index)}"
                 )
         cell = real_array(f"{kind} {number}: cell", member.cell)
-        if cell.shape == (2,) and not cell.any():  # the default
+        if cell.shape == (2,) and not cell.any():  # The default of two zeros serves in space too.
             cell = np.zeros(space.dimension)
         if (
             cell.shape != (space.dimension,)
@@ -277,7 +309,10 @@ def join(drawn: Lattice, joints: Joints) -> Lattice:
 
 
 def find_joints(drawn: Lattice, merge_tolerance: float | None, join_crossings: bool) -> Joints:
-    """Merge a drawing's twin nodes, and check all of the result but its equilibrium."""
+    """Find the nodes that are periodic images of each other, and check the merged cell.
+
+    Only the equilibrium of its preloads is left unchecked.
+    """
     count = len(drawn.nodes)
     describe: checks.Describe = drawn.topology.describe
     if not is_concrete(drawn.basis, drawn.nodes):
@@ -286,7 +321,7 @@ def find_joints(drawn: Lattice, merge_tolerance: float | None, join_crossings: b
         checks.check_distinct(drawn.topology, describe)
         checks.check_connected(drawn.topology)
         return Joints(np.arange(count), np.zeros((count, drawn.space.dimension), dtype=int))
-    # Traced stiffnesses cannot be checked; ones stand in for them.
+    # Traced stiffnesses cannot be checked, so they are replaced by ones.
     known = jax.tree.map(lambda x: np.asarray(x) if is_concrete(x) else np.ones(x.shape), drawn)
     checks.check_numbers(known, describe)
     size = cell_size(known.basis)
@@ -324,14 +359,14 @@ def find_joints(drawn: Lattice, merge_tolerance: float | None, join_crossings: b
 
 
 def _as_drawn_rods(drawn: Topology, joints: Joints) -> checks.Describe:
-    """Messages name a piece by the rod that the user drew."""
+    """A way to name the piece of a split rod by the rod that the user drew."""
     parent = joints.crossings.parent if joints.crossings else np.arange(len(drawn.rods))
     members = np.append(parent, np.arange(len(drawn.rods), len(drawn.links)))
     return lambda member: drawn.describe(members[member])
 
 
 def _missing_joint(lattice: Lattice, describe: checks.Describe, tolerance: float) -> str:
-    """The start of a message about a cell that falls apart, if a joint is all that it may lack."""
+    """If a missing joint may be why the cell falls apart, the start of a message that says so."""
     advice = "Set join_crossings = true, or split the rod at a node there. As it stands, "
     for rod, _, node, _ in nodes_on_rods(lattice, np.asarray(lattice.nodes), tolerance):
         name = lattice.node_names[node]
@@ -350,8 +385,9 @@ def _warn_of_near_twins(
     for i, j in np.argwhere((distance <= near) & (twin[:, None] < twin[None]))[:1]:
         share = distance[i, j] / cell_size(np.asarray(drawn.basis))
         warnings.warn(
-            f"nodes '{drawn.node_names[i]}' and '{drawn.node_names[j]}' miss being one node by "
-            f"{share:.2g} of the cell's size and stay apart; raise merge_tolerance to join them",
+            f"nodes '{drawn.node_names[i]}' and '{drawn.node_names[j]}' almost coincide, but "
+            f"are not joined: they are {share:.2g} of the cell's size apart, directly or in "
+            "neighbouring cells. Raise merge_tolerance to join them",
             LatticeWarning,
             stacklevel=4,
         )

@@ -1,4 +1,4 @@
-"""What makes a lattice invalid, said with the cause and the place. All on the host."""
+"""Checks of a lattice whose numbers are known, with errors that name the cause and the place."""
 
 import warnings
 from collections.abc import Callable
@@ -24,9 +24,10 @@ from lattice_jax.model.lattice import (
 MOST_NODES = 1000
 MOST_MEMBERS = 6000
 MOST_CELLS_AWAY = 10_000
-_LARGEST = 1e100  # squares and products of such numbers still fit in float64
-DEGENERATE = 1e-9  # a length, area or force this small beside its peers is meant to be zero
-ALONG = 1e-6  # the sine of an angle at which two directions are meant to be one
+_LARGEST = 1e100  # Squares and products of smaller numbers still fit in float64.
+# A length, area or force that is this small, relative to the others, is taken to be zero.
+DEGENERATE = 1e-9
+ALONG = 1e-6  # Two directions are taken to be parallel if the sine of their angle is below this.
 _ONCE = (
     "A member on the cell's edge or face belongs to one cell only, so it is unclear whether one "
     "or two are meant. Delete one; if each stood for half a wall, give the other the whole section "
@@ -46,7 +47,7 @@ def check_size(nodes: int, members: int) -> None:
 
 
 def check_number(place: str, value: float, sign: str = "") -> None:
-    """`sign` is "positive", "zero or positive", or empty for any finite number."""
+    """Refuse a number that is not finite or has the wrong `sign`, which is empty if any will do."""
     if not abs(value) < _LARGEST:
         raise InputError(f"{place} is {value:g}; it must be finite and below {_LARGEST:g} in size")
     if (sign and value < 0) or (sign == "positive" and value == 0):
@@ -157,7 +158,8 @@ def check_equilibrium(lattice: Lattice) -> None:
     rods = len(lattice.topology.rods)
     lengths, preload = np.asarray(rod_lengths(lattice)), np.asarray(lattice.preload)
     pull = (preload / lengths)[:, None] * np.asarray(member_vectors(lattice))[:rods]
-    # Four digits in the forces, and in the coordinates that give a short rod its direction.
+    # Allow for input of four digits, both in the forces and in the coordinates that give a short
+    # rod its direction.
     rounding = np.minimum(5e-4 + 2e-4 * cell_size(np.asarray(lattice.basis)) / lengths, 5e-3)
     force, allowed = np.zeros(np.shape(lattice.nodes)), np.zeros(len(lattice.nodes))
     for nodes, sign in ((lattice.topology.start[:rods], 1), (lattice.topology.end[:rods], -1)):

@@ -1,6 +1,7 @@
 """Joints where rods cross, or where a node lies on a rod.
 
-They are found once, in known geometry. Their places then follow the rods, and may be traced.
+The joints are found once, while the geometry is known. Their positions are then functions of the
+rods' ends, so they can be traced and differentiated.
 """
 
 from typing import Any, NamedTuple
@@ -29,8 +30,8 @@ from lattice_jax.model.lattice import (
 )
 from lattice_jax.runtime.pytrees import take
 
-_BINS = 500  # across the cell
-_STRAYED = 1e-2  # radians between the two halves of a rod that was straight
+_BINS = 500  # Bins across the cell, for a quick count of the distinct crossing points.
+_STRAYED = 1e-2  # A rod counts as kinked once two of its pieces differ by this angle, in radians.
 
 
 class Contact(NamedTuple):
@@ -43,7 +44,7 @@ class Contact(NamedTuple):
 
 
 def nodes_on_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> list[Contact]:
-    """Every image of the `points` that lies between a rod's ends; for a lattice on the host."""
+    """Every periodic image of the `points` that lies between the ends of a rod."""
     short, reduction = reduced(np.asarray(lattice.basis))
     inverse, found = np.linalg.inv(short), []
     for rod, vector in enumerate(np.asarray(member_vectors(lattice))[: len(lattice.axial)]):
@@ -66,15 +67,16 @@ def _meeting_points(lattice: Lattice, pairs: RodPairs) -> Any:
 
 
 class Crossings(NamedTuple):
-    pairs: RodPairs  # each makes a new node
+    pairs: RodPairs  # Each of these pairs of rods makes a new node.
     topology: Topology
-    parent: np.ndarray  # of each rod; the first piece keeps its parent's number
+    # The rod that each piece was cut from. A rod's first piece keeps its number.
+    parent: np.ndarray
 
     def join(self, lattice: Lattice) -> Lattice:
         return in_pieces(lattice, self.parent, self.topology, _meeting_points(lattice, self.pairs))
 
     def strayed(self, joined: Lattice) -> str | None:
-        """A node at which a rod is no longer straight, in other geometry than it was found in."""
+        """A node at which a rod has become kinked since the crossings were found, if any."""
         tangents = member_vectors(joined)[: len(self.parent)] / rod_lengths(joined)[:, None]
         is_bent = (tangents * tangents[self.parent]).sum(axis=1) < np.cos(_STRAYED)
         for piece in np.flatnonzero(is_bent):
@@ -83,12 +85,13 @@ class Crossings(NamedTuple):
 
 
 def find_crossings(lattice: Lattice, tolerance: float) -> Crossings:
-    """For a lattice on the host."""
+    """Find where the rods of a known lattice cross, and the topology that joins them there."""
     old, pairs = lattice.topology, nearby_pairs(lattice, tolerance)
     pairs = take(pairs, crossing(lattice, pairs, tolerance))
     check_size(len(old.names), len(old.links) + len(pairs.first))
     points = np.concatenate([lattice.nodes, _meeting_points(lattice, pairs)])
-    # Before the costly search for equal points, which can leave no fewer than about this many.
+    # Count the points roughly first, so that a huge drawing is refused before the costly search for
+    # equal points.
     places = np.rint(points @ np.linalg.inv(lattice.basis) % 1 * _BINS)
     if (count := len(np.unique(places, axis=0))) > 2 * MOST_NODES:
         raise InputError(f"rods meet in {count:,} places; the limit is {MOST_NODES:,} nodes")
@@ -103,7 +106,7 @@ def find_crossings(lattice: Lattice, tolerance: float) -> Crossings:
             name += "'"
         names.append(name)
     links, parent = list(old.rods), list(range(len(old.rods)))
-    last = dict(enumerate(parent))  # the piece of each rod that reaches its end
+    last = dict(enumerate(parent))  # For each rod, the piece that reaches its end.
     for rod, _, node, cell in nodes_on_rods(lattice, points, tolerance):
         start, end, *reach = links[last[rod]]
         rest = np.subtract(old.rods[rod][2:], cell)

@@ -1,4 +1,4 @@
-"""Distances within the drawing: twin nodes, and rods that touch or cross."""
+"""Distances within a cell: nodes that are periodic images of each other, and rods that touch."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -9,8 +9,8 @@ from lattice_jax.model.graph import reduce_basis
 from lattice_jax.model.lattice import Lattice, cross, member_vectors
 from lattice_jax.runtime.arguments import namespace
 
-_PARALLEL = 1e-12  # the squared sine of an angle
-_MOST_IMAGES = 6  # cells searched each way for a rod's neighbours
+_PARALLEL = 1e-12  # Two rods are parallel if the squared sine of their angle is below this.
+_MOST_IMAGES = 6  # A rod's neighbours are sought at most this many cells away.
 
 
 def reduced(basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,11 +40,11 @@ def images_within(inverse: np.ndarray, radius: float) -> np.ndarray:
 class RodPairs(NamedTuple):
     first: np.ndarray
     second: np.ndarray
-    cell: np.ndarray  # of the second rod
+    cell: np.ndarray  # The cell in which the second rod lies.
 
 
 def nearby_pairs(lattice: Lattice, reach: float) -> RodPairs:
-    """Pairs of rods, images included, that may come within `reach`; for a lattice on the host."""
+    """The pairs of rods of a known lattice, images included, that may come within `reach`."""
     rods = len(lattice.topology.rods)
     vectors = np.asarray(member_vectors(lattice))[:rods]
     middles = np.asarray(lattice.nodes)[lattice.topology.start[:rods]] + vectors / 2
@@ -106,8 +106,10 @@ def crossing(lattice: Lattice, pairs: RodPairs, tolerance: float) -> np.ndarray:
 
 
 def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
-    """The distance between each pair's axes, shared joints aside; negative where they cross
-    in the plane."""
+    """The distance between the axes of each pair of rods, not counting a joint that they share.
+
+    In the plane it is negative for rods that cross.
+    """
     xp = namespace(lattice)
     a, b, offset = placed(lattice, pairs)
 

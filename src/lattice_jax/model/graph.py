@@ -9,11 +9,16 @@ import numpy as np
 
 from lattice_jax.model.lattice import Topology, determinant
 
-_CLEARLY = 1 + 1e-9  # equal lengths must not be swapped back and forth by rounding
+# A vector must be shorter by this factor, or rounding would swap equal ones for ever.
+_CLEARLY = 1 + 1e-9
 
 
 def reduce_basis(gram: np.ndarray) -> np.ndarray:
-    """The integer matrix U for which the rows of U @ basis are shortest (Gauss; Minkowski)."""
+    """The integer matrix U for which the rows of U @ basis are shortest.
+
+    This is the greedy reduction of Nguyen and Stehlé (2009), which gives a Minkowski basis in two
+    and three dimensions. `gram` is basis @ basis.T.
+    """
     u = np.eye(len(gram), dtype=int)
     while True:
         g = u @ gram @ u.T
@@ -40,9 +45,18 @@ def unimodular_inverse(u: np.ndarray) -> np.ndarray:
 
 
 class Connectivity(NamedTuple):
-    unreached: list[int]  # nodes with no path to the first
-    periods: list[tuple[int, ...]]  # the images of the first node that closed paths lead to
-    nets: int  # separate interwoven nets; 0 if the periods do not span the plane or space
+    """How a periodic graph hangs together.
+
+    Attributes:
+        unreached: The nodes from which no path leads to the first node.
+        periods: The cells of the first node's images that closed paths lead to.
+        nets: The number of separate, interwoven nets; 0 if the periods do not span the plane or
+            space.
+    """
+
+    unreached: list[int]
+    periods: list[tuple[int, ...]]
+    nets: int
 
     @property
     def is_whole(self) -> bool:
@@ -50,6 +64,7 @@ class Connectivity(NamedTuple):
 
 
 def connectivity(nodes: int, links: np.ndarray) -> Connectivity:
+    """A breadth-first search of the quotient graph (Chung, Hahn and Klee 1984)."""
     neighbours: list[list[tuple[int, np.ndarray]]] = [[] for _ in range(nodes)]
     for (start, end), reach in zip(links[:, :2].tolist(), links[:, 2:], strict=True):
         neighbours[start].append((end, reach))
@@ -78,7 +93,8 @@ def _rods_are_whole(topology: Topology) -> bool:
 
 def rods_are_rigid(topology: Topology) -> bool:
     """Rigidly joined rods that reach every node and cell cannot form a mechanism."""
-    return not isinstance(topology, Topology) or _rods_are_whole(topology)  # only such are padded
+    # Only a lattice without mechanisms is ever padded, so a padded topology needs no test.
+    return not isinstance(topology, Topology) or _rods_are_whole(topology)
 
 
 class Cut(NamedTuple):
@@ -88,12 +104,13 @@ class Cut(NamedTuple):
     nothing. Phases per reduced cell are `reduction @ eta`.
     """
 
-    reduction: np.ndarray  # [2, 2]
-    cell: np.ndarray  # [member, 2], in reduced cells
-    border: np.ndarray  # nodes such that every crossing member touches one
+    reduction: np.ndarray  # [axis, axis].
+    cell: np.ndarray  # [member, axis], counted in reduced cells.
+    border: np.ndarray  # Every member that leaves the cell touches one of these nodes.
 
 
 def _cover(topology: Topology, cell: np.ndarray) -> np.ndarray:
+    """A small set of nodes that touches every member leaving the cell, chosen greedily."""
     ends = topology.links[cell.any(axis=1), :2]
     chosen = set(ends[ends[:, 0] == ends[:, 1], 0].tolist())
     while len(ends := ends[~np.isin(ends, list(chosen)).any(axis=1)]):
@@ -107,7 +124,8 @@ def compact_cut(topology: Topology) -> Cut:
     incidence = np.zeros((len(members), len(topology.names)))
     incidence[members, end] += 1
     incidence[members, start] -= 1
-    # Each node at the mean of its neighbours: a drawing that needs no geometry.
+    # Put each node at the mean of its neighbours (Tutte 1963), which draws the graph without using
+    # its geometry.
     free, place = incidence[:, 1:], np.zeros((len(topology.names), topology.space.dimension))
     place[1:] = np.linalg.solve(free.T @ free, -free.T @ topology.cell)
     edges = incidence @ place + topology.cell

@@ -1,8 +1,9 @@
-"""The plane-stress flexibility of a junction of strips, by elements of high degree.
+"""The plane-stress flexibility of a junction of strips, by p-version finite elements.
 
 The junction is the set of points within half a thickness of any of its rods, which is star-shaped
-about the node. So a fan of curved triangles covers it, three to a rod, whatever the angles: the
-mesh only moves with them, and the result is differentiable.
+about the node. So a fan of curved triangles covers it, three to a rod, whatever the angles. The
+mesh only moves with the angles, so the result is differentiable. For the method see Szabó and
+Babuška (1991).
 """
 
 from functools import cache, partial
@@ -17,10 +18,11 @@ from numpy.polynomial import legendre
 from lattice_jax.runtime.lapack import cholesky, solve_factorized
 
 _DEGREES = 3, 6
-_CORNER_RATE = 2.2  # the error that a re-entrant corner leaves falls as this power of the degree
-_STUB = 0.6  # thicknesses of plain rod beyond the junction, over which its stresses even out
-_WIDEST = 0.8 * np.pi  # of a triangle at the node
-_PARALLEL = 1e-6  # keeps the corner between two rods in line finite
+_CORNER_RATE = 2.2  # The error that a re-entrant corner leaves falls as this power of the degree.
+# The mesh includes this many thicknesses of plain rod, over which the stresses even out.
+_STUB = 0.6
+_WIDEST = 0.8 * np.pi  # The largest angle of a triangle at the node.
+_PARALLEL = 1e-6  # This offset keeps the corner between two collinear rods at a finite distance.
 
 
 class Arms(NamedTuple):
@@ -28,15 +30,25 @@ class Arms(NamedTuple):
 
     angle: Array
     thickness: Array
-    modulus: Array  # Young's, times the depth
+    modulus: Array  # Young's modulus times the depth.
     poisson: Array
 
 
 class Junction(NamedTuple):
-    reach: Array  # where each rod has left its neighbours
-    port: Array  # where it is cut and loaded
-    area: Array  # of its share, up to the port
-    flexibility: Array  # [arm · 3]²: for axial force, shear and moment at the ports, if balanced
+    """A solved junction, with one entry for each of its arms.
+
+    Attributes:
+        reach: The distance from the node at which the rod has come clear of its neighbours.
+        port: The distance at which the rod is cut and loaded.
+        area: The arm's share of the junction's area, up to the port.
+        flexibility: The matrix [3 arm, 3 arm] for axial forces, shear forces and moments at the
+            ports. It holds for loads that are in equilibrium.
+    """
+
+    reach: Array
+    port: Array
+    area: Array
+    flexibility: Array
 
 
 @cache
@@ -50,7 +62,10 @@ def _shapes(degree: int) -> tuple[np.ndarray, ...]:
 
 
 def _radius(arms: Arms, angle: Array) -> Array:
-    """Of the outline, which ends in round caps. Along a rod itself it is infinite."""
+    """The distance from the node to the outline at each `angle`.
+
+    Each strip ends in a round cap at the node. Along a rod's own axis the distance is infinite.
+    """
     turn = angle[..., None] - arms.angle
     across = jnp.where(jnp.cos(turn) > 0, jnp.abs(jnp.sin(turn)), 1.0)
     return (arms.thickness / 2 / across).max(axis=-1)
@@ -83,7 +98,7 @@ def _outline(degree: int, arms: Arms) -> tuple[Array, Array, Array]:
         return start[:, None] + nodes * (end - start)[:, None]
 
     def edge(start: Array, end: Array) -> Array:
-        # Another rod's far stretch may lie in the way; that is not this junction's.
+        # Another rod may cross this ray farther out, but that part belongs to another junction.
         straight = chord(start, end)
         size = jnp.clip(
             _radius(arms, jnp.angle(straight)), None, jnp.maximum(abs(start), abs(end))[:, None]
@@ -94,11 +109,15 @@ def _outline(degree: int, arms: Arms) -> tuple[Array, Array, Array]:
 
 
 def _triangle(degree: int, border: Array, modulus: Array, poisson: Array) -> tuple[Array, Array]:
-    """Stiffness on (ray, ring, axis), for rings beyond the node, which is held; and the area."""
+    """The stiffness of one triangle, whose vertex at the node is held, and the triangle's area.
+
+    Its unknowns are ordered as (ray, ring, axis).
+    """
     _, radii, weights, values, slopes = _shapes(degree)
     place, tangent = values @ border, slopes @ border
     jacobian = (place.conj() * tangent).imag
-    # Gradients as complex numbers [point along, point out, ray, ring].
+    # The gradients of the shape functions are complex numbers, indexed [Gauss point along the
+    # border, Gauss point outward, ray, ring].
     outward = np.einsum("si,rj->srij", values, slopes[:, 1:])
     along = np.einsum("si,rj->srij", slopes, values[:, 1:] / radii[:, None])
     per_ray = (
@@ -140,7 +159,7 @@ def _solved(degree: int, arms: Arms) -> Junction:
     forces = forces.at[loaded, np.arange(3 * count).reshape(count, 3, 1, 1)].add(
         _tractions(degree, arms)
     )
-    # A spring against turning carries nothing under balanced loads.
+    # A spring removes the rigid rotation. It carries nothing if the loads are in equilibrium.
     turning = forces[:, 2] * arms.thickness[0]
     stiffness += arms.modulus[0] * jnp.outer(turning, turning)
     flexibility = forces.T @ solve_factorized(stiffness, cholesky(stiffness), forces)
@@ -148,6 +167,7 @@ def _solved(degree: int, arms: Arms) -> Junction:
 
 
 def junction(arms: Arms) -> Junction:
+    """Solve a junction at two degrees, and extrapolate its flexibility (Richardson's method)."""
     coarse, fine = (_solved(degree, arms) for degree in _DEGREES)
     left = (fine.flexibility - coarse.flexibility) / (
         (_DEGREES[1] / _DEGREES[0]) ** _CORNER_RATE - 1

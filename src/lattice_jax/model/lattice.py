@@ -27,7 +27,7 @@ from lattice_jax.runtime.arguments import is_concrete, namespace, real_array
 from lattice_jax.runtime.notebook import picture
 from lattice_jax.runtime.pytrees import take
 
-Link = tuple[int, ...]  # start node, end node, and the cell of the end node
+Link = tuple[int, ...]  # The start node, the end node, and then the cell of the end node.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Topology:
 
     @property
     def is_real(self) -> np.ndarray:
-        """By member; 0 marks padding."""
+        """For each member 1, or 0 if it only pads a cell to a standard size."""
         return np.ones(len(self.links))
 
     def describe(self, member: int) -> str:
@@ -158,7 +158,8 @@ class Lattice:
         # Unused fields leave no trace, since checkpoints know a lattice by its structure.
         used = [name for name in OPTIONAL if getattr(self, name) is not None]
         leaves = [(GetAttrKey(name), getattr(self, name)) for name in (*REQUIRED, *used)]
-        if not isinstance(self.topology, Topology):  # padded, and so an input like the numbers
+        # A padded topology is an input of the compiled program, as the numbers are.
+        if not isinstance(self.topology, Topology):
             return [*leaves, (GetAttrKey("topology"), self.topology)], (None, *used, "topology")
         return leaves, (self.topology, *used)
 
@@ -186,12 +187,20 @@ class Lattice:
         return self.hinge_from is not None or self.hinge_to is not None
 
     def _repr_png_(self) -> bytes | None:
-        """A batch of lattices, or a gradient, is no cell to draw."""
+        """A picture for notebooks, unless this is a batch of lattices or a gradient."""
         is_one = is_concrete(self) and np.ndim(self.basis) == 2
         return picture(self) if is_one and is_physical(on_host(self)) else None
 
     def replace(self, **numbers: Any) -> "Lattice":
-        """A copy with other numbers, broadcast to the old shapes. Analyses check them."""
+        """A copy of the lattice with some fields changed.
+
+        Args:
+            **numbers: New values by field name, which are broadcast to the fields' shapes. They are
+                checked when the copy is analysed.
+
+        Returns:
+            The new `Lattice`.
+        """
         shapes = {name: np.shape(value) for name, value in numbers_of(self).items()}
         counts = {"rod": np.shape(self.axial), "node": np.shape(self.nodes)[:-1]}
         shapes = {name: counts[FIELDS[name].per] for name in ABSENT} | shapes
@@ -285,7 +294,7 @@ def determinant(rows: Any) -> Any:
 
 
 def cell_volume(lattice: Lattice) -> Array:
-    """In the plane, its area."""
+    """The volume of the unit cell, or in the plane its area."""
     return abs(determinant(lattice.basis))
 
 

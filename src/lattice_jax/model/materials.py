@@ -22,11 +22,20 @@ class _Stiffness(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class Section(WithExtras, _Stiffness):  # type: ignore[misc]
-    """Current axial and bending stiffness, and mass and rotary inertia per length.
+    """The stiffnesses and inertia of a rod's cross-section, in its current state.
 
-    It unpacks as those four. `shear` is the shear stiffness; without it none is lost to shear.
-    In space it needs `torsion`, and `bending` may be a pair: across the thickness, then the
-    depth. `profile` is the shape that `rectangle` or `tube` made it from.
+    It unpacks as `axial, bending, mass, rotary`.
+
+    Args:
+        axial: The axial stiffness EA.
+        bending: The bending stiffness EI. In space it may be a pair: across the thickness, and then
+            across the depth.
+        mass: The mass per length.
+        rotary: The rotary inertia per length.
+        shear: The shear stiffness κGA of a Timoshenko beam. By default the rod does not deform in
+            shear.
+        torsion: The torsional stiffness GJ, which a space cell needs.
+        profile: The shape that `rectangle` or `tube` made the section from.
     """
 
     shear: Any
@@ -52,7 +61,13 @@ class Section(WithExtras, _Stiffness):  # type: ignore[misc]
 
 
 class Prestretched(NamedTuple):
-    """A stretched rod: its current section, the force that holds it, and its current length."""
+    """A stretched rod.
+
+    Attributes:
+        section: Its current `Section`.
+        preload: The axial force that holds the stretch.
+        length: Its current length.
+    """
 
     section: Section
     preload: Any
@@ -94,9 +109,19 @@ def rectangle(
     poisson: Any = None,
     yield_stress: Any = None,
 ) -> Section:
-    """A linear elastic rectangle, `thickness` in the plane and `depth` out of it.
+    """A linear elastic rod of rectangular section.
 
-    With `poisson` it also deforms in shear, with Cowper's factor 10 (1 + ν) / (12 + 11 ν).
+    Args:
+        young: Young's modulus.
+        thickness: The side in the plane of the lattice; in space, the side across the rod's `up`.
+        depth: The other side.
+        density: The mass per volume.
+        poisson: Poisson's ratio. With it the rod deforms in shear, as a Timoshenko beam with the
+            shear factor 10 (1 + ν) / (12 + 11 ν) of Cowper (1966).
+        yield_stress: The stress at which the material yields, for `yield_load`.
+
+    Returns:
+        The `Section`.
 
     >>> lj.rectangle(young=100.0, thickness=0.5, depth=3.0).bending
     3.125
@@ -115,7 +140,19 @@ def tube(
     poisson: Any = None,
     yield_stress: Any = None,
 ) -> Section:
-    """A linear elastic tube, or without `inner_radius` a round bar; the rest is as for `rectangle`.
+    """A linear elastic tube or round bar.
+
+    Args:
+        young: Young's modulus.
+        radius: The outer radius.
+        inner_radius: The inner radius, which is zero for a solid bar.
+        density: The mass per volume.
+        poisson: Poisson's ratio. With it the rod deforms in shear, with the factor of Cowper
+            (1966).
+        yield_stress: The stress at which the material yields, for `yield_load`.
+
+    Returns:
+        The `Section`.
 
     >>> print(f"{lj.tube(young=1.0, radius=2.0, inner_radius=1.0).bending / np.pi:.2f}")
     3.75
@@ -164,11 +201,22 @@ def prestretched(
     mass: Any = 1.0,
     rotary: Any = 0.0,
 ) -> Prestretched:
-    """A rod at `stretch` λ, from its energies per unstretched length (the paper's Appendix A).
+    """A hyperelastic rod at a given stretch, from its energies (Bordiga et al., Appendix A).
 
-    With ψ = `axial_energy(stretch)` and φ = `bending_energy(curvature, stretch)`:
-    P = ψ', A = λ ψ'' and B = λ ∂²φ/∂χ² at χ = 0. The curvature is the change of angle per
-    unstretched length. `length`, `mass` and `rotary` are those of the unstretched rod.
+    With the energies ψ and φ, the preload is P = ψ', the axial stiffness is A = λ ψ'', and the
+    bending stiffness is B = λ ∂²φ/∂χ² at χ = 0.
+
+    Args:
+        axial_energy: The function ψ(λ) of the stretch, per unstretched length.
+        bending_energy: The function φ(χ, λ), per unstretched length. The curvature χ is the change
+            of angle per unstretched length.
+        stretch: The stretch λ: the current length over the unstretched one.
+        length: The unstretched length.
+        mass: The mass per unstretched length.
+        rotary: The rotary inertia per unstretched length.
+
+    Returns:
+        A `Prestretched` rod.
 
     >>> rod = lj.prestretched(lambda s: 50 * (s - 1) ** 2, lambda chi, s: chi**2, stretch=0.9)
     >>> print(f"{rod.preload:.1f} {rod.section.axial:.1f} {rod.section.bending:.1f}")
@@ -191,7 +239,18 @@ def mooney_rivlin(
     density: Any = 1.0,
     length: Any = 1.0,
 ) -> Prestretched:
-    """An incompressible Mooney-Rivlin strip in plane strain; `thickness` is the unstretched one.
+    """A prestretched strip of incompressible Mooney-Rivlin rubber, in plane strain.
+
+    Args:
+        shear_modulus: The rubber's shear modulus μ.
+        thickness: The unstretched thickness.
+        stretch: The current length over the unstretched one.
+        depth: The size out of the plane.
+        density: The mass per volume.
+        length: The unstretched length.
+
+    Returns:
+        A `Prestretched` rod.
 
     >>> print(f"{lj.mooney_rivlin(1.0, 0.1, stretch=2.0).preload:.4f}")  # μ t (λ - λ⁻³)
     0.1875

@@ -1,4 +1,7 @@
-"""Ready-made lattices. Rods have length, axial stiffness and mass 1, and p = P l² / B."""
+"""Ready-made lattices, whose rods have length, axial stiffness and mass per length 1.
+
+A rod's slenderness is l √(A / B), and its dimensionless preload is p = P l² / B.
+"""
 
 from collections.abc import Callable, Sequence
 from math import sqrt
@@ -47,9 +50,22 @@ def rhombic_grid(
     p2: Any = -1.0,
     rotary: Any = 0.0,
 ) -> Lattice:
-    """The paper's grid: two families of rods, with springs of stiffness `kappa` between midpoints.
+    """The grid of Bordiga et al.: two families of rods, with springs between their midpoints.
 
-    The springs and midpoints stay at `kappa` = 0, so that its derivative exists there.
+    The rods have length, axial stiffness and mass per length 1. The springs and midpoints are kept
+    even at `kappa` = 0, so that the derivative by `kappa` exists there.
+
+    Args:
+        angle_deg: The angle between the two families.
+        slenderness_1: The slenderness l √(EA / EI) of the rods along x.
+        slenderness_2: That of the inclined rods.
+        kappa: The stiffness of the springs, in units of EA / l.
+        p1: The preload P l² / EI of the rods along x, positive in tension.
+        p2: That of the inclined rods.
+        rotary: The rotary inertia per length.
+
+    Returns:
+        The `Lattice`.
 
     >>> print(f"{lj.critical_load(lj.rhombic_grid(90, 10, 10)).multiplier:.3f}")
     5.434
@@ -78,7 +94,16 @@ def _uniform(
 
 
 def honeycomb(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
-    """Regular hexagons, with one rod along y.
+    """A honeycomb of regular hexagons, with one rod along y.
+
+    Args:
+        slenderness: The slenderness l √(EA / EI) of the rods, whose l, EA and mass per length are
+            1.
+        p: The preload P l² / EI, positive in tension.
+        rotary: The rotary inertia per length.
+
+    Returns:
+        The `Lattice`.
 
     >>> print(lj.honeycomb(slenderness=10).bending)
     [0.01 0.01 0.01]
@@ -88,7 +113,16 @@ def honeycomb(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Latt
 
 
 def triangular(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
-    """Equilateral triangles.
+    """A lattice of equilateral triangles.
+
+    Args:
+        slenderness: The slenderness l √(EA / EI) of the rods, whose l, EA and mass per length are
+            1.
+        p: The preload P l² / EI, positive in tension.
+        rotary: The rotary inertia per length.
+
+    Returns:
+        The `Lattice`.
 
     >>> print(lj.triangular(slenderness=10, p=-2).preload)
     [-0.02 -0.02 -0.02]
@@ -98,7 +132,16 @@ def triangular(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lat
 
 
 def kagome(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
-    """Triangles that meet at their corners, around hexagons.
+    """A kagome lattice: triangles that meet at their corners, around hexagons.
+
+    Args:
+        slenderness: The slenderness l √(EA / EI) of the rods, whose l, EA and mass per length are
+            1.
+        p: The preload P l² / EI, positive in tension.
+        rotary: The rotary inertia per length.
+
+    Returns:
+        The `Lattice`.
 
     >>> lj.kagome().node_names
     ('A', 'B', 'C')

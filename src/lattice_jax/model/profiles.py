@@ -1,4 +1,4 @@
-"""The shapes of cross-sections, with Cowper's shear factors."""
+"""The shapes of cross-sections, with the shear factors of Cowper (1966)."""
 
 from math import pi
 from typing import Any
@@ -9,7 +9,7 @@ from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import pytree
 
 USUAL_POISSON = 0.3
-_ODD_FIFTHS = 1.0045237627951396  # the sum of n⁻⁵ over odd n
+_ODD_FIFTHS = 1.0045237627951396  # The sum of n⁻⁵ over odd n.
 
 
 @pytree
@@ -33,7 +33,7 @@ class Rectangle:
 
     @property
     def torsion_constant(self) -> Any:
-        """Saint-Venant's series, less its limit for a thin strip, so that a few terms suffice."""
+        """Saint-Venant's series. Its limit for a thin strip is split off, for convergence."""
         xp = namespace(self)
         is_deep = self.depth > self.thickness
         short, long = (

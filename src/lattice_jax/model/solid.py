@@ -1,6 +1,6 @@
-"""Solid joints: each junction becomes a small frame of short rods, fitted to its own shape.
+"""Solid joints: each junction is replaced by a small frame of short rods, fitted to its shape.
 
-So the result is an ordinary lattice, for every analysis.
+The result is an ordinary lattice, so every analysis works on it.
 """
 
 import dataclasses
@@ -30,9 +30,12 @@ from lattice_jax.runtime.arguments import is_concrete, namespace
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import warn
 
-_CROWDED = 0.6  # the share of a rod in its two joints, from which it is no rod any more
+# With more than this share of its length inside its two joints, a strut is no longer a rod.
+_CROWDED = 0.6
 
-Junctions = tuple[tuple[int, ...], ...]  # rod ends, counter-clockwise; ends follow all the starts
+# Each junction lists its rod ends counter-clockwise. The rods' starts are numbered first, and then
+# their ends.
+Junctions = tuple[tuple[int, ...], ...]
 
 
 def _outward(lattice: Lattice) -> Any:
@@ -41,7 +44,10 @@ def _outward(lattice: Lattice) -> Any:
 
 
 def find_junctions(lattice: Lattice) -> Junctions:
-    """Their order stays while no rods cross, so other geometry may then be traced."""
+    """The rod ends that meet at each node, in their order around it.
+
+    That order holds until rods cross, so it can be reused when the geometry is traced.
+    """
     if not is_concrete(lattice.basis, lattice.nodes):
         raise InputError('joints = "solid" needs known coordinates; trace a cell file\'s instead')
     places: dict[str, Any] = {
@@ -56,7 +62,7 @@ def find_junctions(lattice: Lattice) -> Junctions:
 
 @program(1)
 def _frames(lattice: Lattice, junctions: Junctions) -> Frame:
-    """By rod end, in the order of `junctions`."""
+    """The fitted frames, with one entry for each rod end in the order of `junctions`."""
     outward, count = _outward(lattice) @ np.array([1, 1j]), len(lattice.axial)
     thickness = jnp.sqrt(12 * lattice.bending / lattice.axial)
     poisson = (5 * lattice.axial / lattice.shear - 12) / 11
@@ -65,7 +71,7 @@ def _frames(lattice: Lattice, junctions: Junctions) -> Frame:
     @jax.checkpoint
     def fit(ends: Array) -> Frame:
         rod, own = ends % count, outward[ends]
-        # In units of the first rod, and in axes along it.
+        # Each junction is solved in the units and the axes of its first rod.
         length, force = lax.stop_gradient((abs(own[0]), lattice.axial[rod[0]]))
         angle = jnp.angle(own / own[0]).at[0].set(0.0) % (2 * np.pi)
         width, unit = thickness[rod] / length, force * length ** np.array([0, 2, 0])
@@ -81,7 +87,7 @@ def _frames(lattice: Lattice, junctions: Junctions) -> Frame:
 
 
 def _framed(topology: Topology, junctions: Junctions) -> Topology:
-    """Each rod keeps its number for its middle; the spokes follow, and then the rings."""
+    """The topology with frames: the rods keep their numbers, and spokes and rings follow them."""
     names, links = list(topology.names), [list(link) for link in topology.rods]
     rings = []
     for ends in junctions:
@@ -98,7 +104,7 @@ def _framed(topology: Topology, junctions: Junctions) -> Topology:
 
 
 def with_solid_joints(lattice: Lattice, junctions: Junctions) -> Lattice:
-    """For rectangles with a shear stiffness, rigidly joined."""
+    """The lattice with a frame at each junction. Its rods must be rigidly joined rectangles."""
     count, ends = len(lattice.axial), np.concatenate(junctions)
     frames, rod, lengths = _frames(lattice, junctions), ends % count, rod_lengths(lattice)
     xp = namespace(lattice, frames)
@@ -133,7 +139,7 @@ def with_solid_joints(lattice: Lattice, junctions: Junctions) -> Lattice:
 
 
 def without_solid_joints(lattice: Lattice) -> Lattice:
-    """The rods that `with_solid_joints` started from; for a known lattice."""
+    """The known lattice that `with_solid_joints` started from."""
     old, role = lattice.topology, np.asarray(lattice.in_joint)
     links, count = old.links[: len(role)], len(old.names) - int((role == 1).sum())
     joint = np.arange(len(old.names))

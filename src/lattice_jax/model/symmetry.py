@@ -19,14 +19,22 @@ from lattice_jax.model.lattice import (
     rod_numbers,
 )
 
-_PLACE = 3e-4  # of the cell's size; enough for coordinates of four digits
-_ALIKE = 1e-6  # numbers of two rods, relatively
-_ROUNDING = 1e-2  # in a rotation that such coordinates give
+_PLACE = 3e-4  # A share of the cell's size, which suffices for coordinates of four digits.
+_ALIKE = 1e-6  # The relative tolerance within which two rods have the same numbers.
+_ROUNDING = 1e-2  # The error that coordinates of four digits leave in a rotation matrix.
 
 
 class Symmetry(NamedTuple):
-    rotation: np.ndarray  # Cartesian, on column vectors
-    nodes: np.ndarray  # where each goes
+    """One symmetry operation of a cell.
+
+    Attributes:
+        rotation: Its Cartesian matrix, which acts on column vectors.
+        nodes: The node that each node is mapped to.
+        rods: The rod that each rod is mapped to.
+    """
+
+    rotation: np.ndarray
+    nodes: np.ndarray
     rods: np.ndarray
 
 
@@ -37,7 +45,10 @@ def identity(lattice: Lattice) -> Symmetry:
 
 
 def _candidates(lattice: Lattice, tolerance: float) -> set[tuple[Any, ...]]:
-    """Those of the nodes alone, in fractions of the basis: a matrix's rows, then a shift."""
+    """The symmetries of the nodes alone, from spglib (Togo, Shinohara and Tanaka 2024).
+
+    Each is in fractions of the basis: the rows of its matrix, and then its translation.
+    """
     import spglib
 
     size, dimension = cell_size(np.asarray(lattice.basis)), len(lattice.basis)
@@ -46,7 +57,8 @@ def _candidates(lattice: Lattice, tolerance: float) -> set[tuple[Any, ...]]:
     basis[:dimension, :dimension] = lattice.basis / size
     places[:, :dimension] = lattice.nodes @ np.linalg.inv(lattice.basis)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # of how it reports a failure
+        # spglib warns that it will change the way in which it reports a failure.
+        warnings.simplefilter("ignore", DeprecationWarning)
         found = spglib.get_symmetry(
             (basis.tolist(), places.tolist(), [1] * len(places)), tolerance / size
         )
@@ -94,7 +106,8 @@ def _verified(lattice: Lattice, turn: np.ndarray, shift: np.ndarray) -> Symmetry
     if lattice.up is not None:
         depth = np.asarray(rod_axes(lattice))[:, 2, :3]
         is_turned = np.abs((depth @ rotation.T * depth[rods]).sum(axis=1)) < 1 - _ROUNDING**2
-        # A square section counts too: it is a rectangle as soon as its thickness varies.
+        # A square section has an orientation too, since it becomes a rectangle as soon as its
+        # thickness varies.
         is_round = (optional(lattice, "thickness") > 0) & (lattice.bending == lattice.bending_depth)
         is_kept &= not (is_turned & ~is_round).any()
     return Symmetry(rotation, nodes, rods) if is_kept else None
@@ -124,7 +137,10 @@ class Move(NamedTuple):
 
 
 def node_moves(group: Sequence[Symmetry]) -> list[Move]:
-    """A basis of those motions. While each stays within ±1, so does every coordinate."""
+    """A basis of the motions of nodes that keep the symmetry.
+
+    It is scaled so that no coordinate moves by more than 1 while each amplitude stays within ±1.
+    """
     images, moves = np.array([symmetry.nodes for symmetry in group]), []
     rotations = np.array([symmetry.rotation for symmetry in group])
     for node in np.unique(images.min(axis=0)).tolist():

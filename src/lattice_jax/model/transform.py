@@ -27,10 +27,17 @@ from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
 
 
 def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0.5) -> Lattice:
-    """The lattice with a new node on each of `rods` (default all), at the share `at` of its length.
+    """The same lattice with a new node on some or all of its rods.
 
-    The new nodes follow the old ones, in the order of `rods`. No result changes; forces can then
-    act there.
+    No result changes, but forces can then act at the new nodes.
+
+    Args:
+        lattice: The unit cell.
+        rods: The indices of the rods to cut, counted from 0. By default all are cut.
+        at: Where to cut, as a share of the length from the rod's start.
+
+    Returns:
+        A `Lattice` in which the new nodes follow the old ones, in the order of `rods`.
 
     >>> print(lj.subdivide(lj.triangular(), [0], at=0.25).nodes[-1])
     [0.25 0.  ]
@@ -56,7 +63,17 @@ def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0
 
 
 def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
-    """The same lattice, with n1 × n2 (× n3) of its cells as one; the last runs fastest.
+    """The same lattice, with a block of its cells as the unit cell.
+
+    Args:
+        lattice: The unit cell.
+        n1: The number of cells along a1.
+        n2: The number along a2.
+        n3: The number along a3, for a space cell.
+
+    Returns:
+        A `Lattice` whose nodes and rods are listed cell by cell, with the last index running
+        fastest.
 
     >>> len(lj.supercell(lj.honeycomb(), 2, 3).nodes)
     12

@@ -25,7 +25,7 @@ class Space:
 
     @property
     def is_far(self) -> np.ndarray:
-        """Of a member's unknowns: 1 for those of its end node."""
+        """For each of a member's unknowns, 1 if it belongs to the end node and 0 otherwise."""
         return np.repeat([0.0, 1.0], self.unknowns)
 
     @property
@@ -40,7 +40,7 @@ class Space:
 
     @cached_property
     def voigt(self) -> np.ndarray:
-        """Rows: the gradient's components. Columns: the normal strains, then twice the shears."""
+        """The matrix from strains in Voigt's notation to the components of a symmetric gradient."""
         axes = np.eye(self.dimension)
         pairs = [(i, i) for i in range(self.dimension)] + self.shears
         dyads = np.stack([np.outer(axes[i], axes[j]) for i, j in pairs], axis=-1)
@@ -52,12 +52,12 @@ class Space:
 
     @property
     def ends(self) -> np.ndarray:
-        """[2, unknown, member unknown]: picks those of a member's start, or of its end."""
+        """Two matrices [unknown, member unknown], which pick the start's and the end's unknowns."""
         return np.eye(2 * self.unknowns).reshape(2, self.unknowns, -1)
 
     @property
     def gap(self) -> np.ndarray:
-        """From a member's unknowns to the motion of its end less that of its start."""
+        """The matrix from a member's unknowns to its end's translation relative to its start."""
         return (self.ends[1] - self.ends[0])[: self.dimension]
 
     @property

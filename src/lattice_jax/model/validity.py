@@ -1,13 +1,13 @@
-"""Where the rod theory stops describing real struts. For lattices on the host."""
+"""Warnings for where rod theory stops describing real struts."""
 
 import numpy as np
 
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.unknowns import PLANE
 
-STOCKY = 5.0  # span over thickness
+STOCKY = 5.0  # A rod is stocky if it spans fewer thicknesses than this.
 LARGE_STRAIN = 0.05
-_AS_LOADED = "geometry and stiffness are taken as those of the loaded state"
+_AS_LOADED = "the frozen model ignores the change of geometry and stiffness that this causes"
 
 
 def _spans(lattice: Lattice) -> np.ndarray:
@@ -30,27 +30,27 @@ def thicknesses(lattice: Lattice) -> np.ndarray:
 
 
 def stockiness_notes(lattice: Lattice) -> list[str]:
-    if lattice.in_joint is not None:  # solid joints have their own warning
+    if lattice.in_joint is not None:  # Solid joints have a warning of their own.
         return []
     ratio = _spans(lattice) / thicknesses(lattice)
     if ratio[rod := int(ratio.argmin())] >= STOCKY:
         return []
     has_shear = lattice.shear is not None and np.isfinite(lattice.shear[rod])
-    missing = "the size of joints" if has_shear else "shear and the size of joints"
-    missing += ' (see joints = "solid")' * (lattice.space is PLANE)
+    missing = "the size of its joints" + ("" if has_shear else " and its shear deformation")
+    missing += ' ; joints = "solid" includes the joints' * (lattice.space is PLANE)
     return [
-        f"{lattice.topology.describe(rod)} is stocky: it spans {ratio[rod]:.2g} times its "
-        f"thickness, and the theory leaves out {missing}"
+        f"{lattice.topology.describe(rod)} is stocky: its length between joints is only "
+        f"{ratio[rod]:.2g} times its thickness, and the model leaves out {missing}"
     ]
 
 
 def ray_strain_notes(strain: np.ndarray, deforms: bool) -> list[str]:
     if not (count := np.count_nonzero(strain > LARGE_STRAIN)):
         return []
-    taken = "the material is taken as linear" if deforms else _AS_LOADED
+    taken = "the material is still taken to be linear" if deforms else _AS_LOADED
     return [
-        f"along {count} of {len(strain)} rays the axial strain at the critical load exceeds "
-        f"{LARGE_STRAIN:.0%}; {taken}"
+        f"along {count} of {len(strain)} load directions, the axial strain at the critical load "
+        f"exceeds {LARGE_STRAIN:.0%}; {taken}"
     ]
 
 

@@ -18,7 +18,7 @@ from lattice_jax.runtime.extras import extra
 from lattice_jax.runtime.threads import serial_blas
 
 _LOOPBACK = "127.0.0.1"
-_MOST_REQUEST = 2**20  # bytes
+_MOST_REQUEST = 2**20  # Bytes.
 _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
 _POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:; "
@@ -27,14 +27,19 @@ _POLICY = (
 
 
 class Page(ThreadingHTTPServer):
-    """A page that is being served at `url`, until `close()` or the end of a `with` block."""
+    """A page that is being served, until `close()` or the end of a `with` block.
+
+    Attributes:
+        url: Its address.
+    """
 
     def __init__(self, cell: CellFile, port: int) -> None:
         own, plotly = resources.files(__package__), resources.files(extra("plotly", "the page"))
         self.files = {f"/{name}": own / name for name in ("page.js", "page.css")}
         self.files |= {"/": own / "page.html", "/plotly.js": plotly / "package_data/plotly.min.js"}
         self.cell = self._shown = cell
-        self._busy = threading.Lock()  # warnings are gathered for the whole process
+        # One analysis runs at a time, because warnings are gathered for the whole process.
+        self._busy = threading.Lock()
         self.sliders = views.sliders(cell)
         try:
             super().__init__((_LOOPBACK, port), _Handler)
@@ -68,10 +73,13 @@ class Page(ThreadingHTTPServer):
         return {"text": cell.to_toml()}
 
     def wait(self) -> None:
+        """Block until the page is closed, or Ctrl-C is pressed."""
         while self._thread.is_alive():
-            self._thread.join(0.5)  # in steps, which Ctrl-C can end on any system
+            # Ctrl-C can end a short wait on any system, but not an endless one.
+            self._thread.join(0.5)
 
     def close(self) -> None:
+        """Stop serving the page."""
         self.shutdown()
         self.server_close()
 
@@ -87,7 +95,7 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
     def _send(self, code: int, body: bytes, kind: str = "application/json") -> None:
-        with contextlib.suppress(ConnectionError):  # the page was closed meanwhile
+        with contextlib.suppress(ConnectionError):  # The page may have been closed meanwhile.
             self.send_response(code)
             self.send_header("Content-Type", f"{kind}; charset=utf-8")
             self.send_header("Content-Length", str(len(body)))
@@ -101,7 +109,11 @@ class _Handler(BaseHTTPRequestHandler):
         self._send(code, json_text({"error": reason}).encode())
 
     def _is_admitted(self) -> bool:
-        """The host is checked too, since another site can give its own name this address."""
+        """Whether a request comes from the page itself; any other is refused.
+
+        The `Host` header is checked too, since another site could point its own name at this
+        address.
+        """
         host, port = self.headers.get("Host"), self.server.server_port
         is_link = self.path == "/" and self.headers.get("Sec-Fetch-Dest") == "document"
         is_own = (
@@ -139,15 +151,23 @@ class _Handler(BaseHTTPRequestHandler):
             answer = self.server.answer(self.path, request)
         except (InputError, ConvergenceError) as error:
             answer = {"error": str(error)}
-        except Exception as error:  # the page is to carry on, and to say what happened
+        except Exception as error:  # The page must carry on, and say what happened.
             return self._refuse(500, f"{type(error).__name__}: {error}")
         return self._send(200, json_text(answer).encode())
 
 
 def explore(cell: CellFile, port: int = 0, browser: bool = True) -> Page:
-    """Serve a page with a slider for each of the cell's parameters, and open it in a `browser`.
+    """Serve a local web page with a slider for each of a cell's parameters.
 
-    It returns at once. The page is on loopback, at a free port unless one is given.
+    This returns at once. The page can be reached only from this machine.
+
+    Args:
+        cell: The result of `open_cell`.
+        port: The port to listen on. Zero chooses a free one.
+        browser: Whether to open the page in a browser.
+
+    Returns:
+        The running `Page`.
 
     >>> with lj.explore(lj.open_cell(lj.example_path("grid")), browser=False) as page:
     ...     page.url.startswith("http://127.0.0.1:")

@@ -27,11 +27,11 @@ from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.waves.brillouin import band_path
 from lattice_jax.waves.dispersion import bands
 
-_POINTS = slice(None, None, 2)  # of a rod's 21
-_WIDEST = 0.04  # of half the view; thicker rods would hide the mode
+_POINTS = slice(None, None, 2)  # Every other one of a rod's 21 points is sent.
+_WIDEST = 0.04  # No rod is drawn wider than this share of half the view, or it would hide the mode.
 _BANDS, _PATH = 6, 80
 _ANGLE_REACH = 45.0
-_NOT_NEGATIVE = ("kappa", "rotary")  # of presets
+_NOT_NEGATIVE = ("kappa", "rotary")  # These parameters of presets cannot be negative.
 
 
 def sliders(cell: CellFile) -> list[dict[str, Any]]:
@@ -114,8 +114,8 @@ def _scene(lattice: Lattice, report: Stability, deformation: Deformation | None)
 def state(cell: CellFile) -> dict[str, Any]:
     with collected_warnings() as notes:
         lattice = cell.lattice
-        # Not `stability`: a program of the cell's own size is several times quicker, and the
-        # further checks might stop to compile while a slider moves.
+        # `stability` is not used, because a program of the cell's own size is several times
+        # quicker, and its further checks might stop to compile while a slider moves.
         validate_lattice(lattice)
         found = jax.device_get(instabilities(lattice, checked_grid(None, lattice.space.dimension)))
         report = report_of(lattice, found)

@@ -20,13 +20,14 @@ from lattice_jax.paths.state import axial_stress
 from lattice_jax.solvers.status import warn
 
 _MOST_RODS = {2: 200_000, 3: 50_000}
-_MOST_AROUND = 8  # times as many, with those outside that may reach into the block
-_LOADED = 0.5  # of the greatest squared traction on any face
+# With the rods outside that may reach into the block, there may be this many times more.
+_MOST_AROUND = 8
+_LOADED = 0.5  # A face is loaded if its squared traction is at least this share of the greatest.
 
 
 @dataclasses.dataclass(frozen=True)
 class Block:
-    """It spans `cells` along each vector of the basis, from `origin`."""
+    """A block that spans `cells` along each vector of the basis, from `origin`."""
 
     cell: CellFile
     cells: np.ndarray
@@ -92,8 +93,10 @@ class Block:
             raise InputError(f"{longest} crosses too many cells to be cut to a block")
 
     def span(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        """The first cell, and the number along each axis, from which a body within `reach` of the
-        hull of `points` may touch the block."""
+        """The first cell, and the counts of cells, whose copy of a body may touch the block.
+
+        The body lies within `reach` of the convex hull of `points`.
+        """
         inverse = np.linalg.inv(self.basis)
         shares, pad = (points - self.origin) @ inverse, reach * np.linalg.norm(inverse, axis=0)
         first = np.ceil(-shares.max(axis=0) - pad).astype(int)
@@ -106,13 +109,13 @@ class Block:
         return (np.indices(counts.tolist()).reshape(len(first), -1).T + first) @ self.basis
 
     def ends(self) -> np.ndarray:
-        """[rod, 2, axis]"""
+        """The two ends of each rod, [rod, end, axis]."""
         count = len(self.rods.axial)
         starts = np.asarray(self.rods.nodes)[self.rods.topology.start[:count]]
         return np.stack([starts, starts + np.asarray(member_vectors(self.rods))[:count]], axis=1)
 
     def box(self, margins: np.ndarray) -> np.ndarray:
-        """[axis, axis + 1]: from the unit cube to the block, grown across each pair of faces."""
+        """The affine map from the unit cube to the block, grown by `margins` across its faces."""
         more = margins * np.linalg.norm(np.linalg.inv(self.basis), axis=0)
         edges = (self.cells + 2 * more)[:, None] * self.basis
         return np.column_stack([edges.T, self.origin - more @ self.basis])

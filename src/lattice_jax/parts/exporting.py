@@ -26,12 +26,20 @@ _SOLIDS, _OUTLINES = (".stl", ".3mf"), (".dxf", ".svg")
 
 @dataclasses.dataclass(frozen=True)
 class Exported:
-    """What was written, in its own units. `volume` and `triangles` belong to a solid, `area` and
-    `outlines` to an outline, and `elements` to a job.
+    """What `export` wrote, in the units of that file. A field that does not apply is None.
 
-    `pieces` counts bodies that hang together.
-    A job's load is `load_scale` times the file's, and under it the endless, frozen lattice buckles
-    at `expected_factor`.
+    Attributes:
+        path: The file.
+        size: The sides of its bounding box.
+        pieces: The number of separate bodies.
+        volume: The volume of a solid.
+        triangles: The number of its triangles.
+        area: The area within an outline.
+        outlines: The number of its closed contours.
+        elements: The number of a job's beam elements.
+        load_scale: The job's load over the cell file's.
+        expected_factor: The factor of the job's load at which the infinite, frozen lattice buckles.
+        shape: The mesh or the contours, for `plot.part`.
     """
 
     path: Path
@@ -44,7 +52,6 @@ class Exported:
     elements: int | None = None
     load_scale: float | None = None
     expected_factor: float | None = None
-    # For its figure: a solid's mesh, or the closed outlines.
     shape: Mesh | list[np.ndarray] | None = dataclasses.field(default=None, repr=False)
 
 
@@ -89,11 +96,20 @@ def export(
     origin: Any = None,
     elements: int = 10,
 ) -> Exported:
-    """Write a block of `cells`, from `origin`: by the ending of `path` its solid (.stl, .3mf), its
-    outline for a cutter (.dxf, .svg), or a buckling job with `elements` for each rod (.inp).
+    """Write a block of cells as a solid, as an outline for a cutter, or as a finite element job.
 
-    `plates` is the thickness of plates on the loaded faces, in the cell's units. One such unit is
-    written as `scale` millimetres.
+    Args:
+        cell: The result of `open_cell`.
+        path: The file to write. Its ending chooses a solid (.stl, .3mf), an outline (.dxf, .svg),
+            or a linear buckling job for CalculiX and Abaqus (.inp).
+        cells: The number of cells along each lattice vector, or one number for all.
+        plates: The thickness of plates on the loaded faces, in the cell's units.
+        scale: The millimetres in one unit of the cell.
+        origin: The corner of the block, in the cell's coordinates.
+        elements: The number of beam elements for each rod of a job.
+
+    Returns:
+        What was `Exported`.
 
     >>> lj.export(lj.open_cell(lj.example_path("octet")), "octet.stl", (2, 2, 2), scale=10).size
     (20.0, 20.0, 20.0)
@@ -153,7 +169,7 @@ def export(
         if len(
             {getattr(profile, "depth", None) for profile in block.profiles} - {None}
         ) != 1 or any(isinstance(x, Tube) for x in block.profiles):
-            warn("an outline has one depth and square edges, so it is not these sections' own")
+            warn("an outline is cut from one flat sheet, so it cannot have these rods' sections")
     write_files(path.parent, {path.name: writer})
     if "pieces" in facts:
         warn(*_part_notes(block, facts["pieces"]))

@@ -10,7 +10,7 @@ from lattice_jax.files.output import Writer, as_text
 from lattice_jax.parts.solids import Mesh
 from lattice_jax.runtime.extras import extra
 
-_HAIRLINE = 0.025  # millimetres; what cutters take for a cut
+_HAIRLINE = 0.025  # Laser cutters take a line this thin, in millimetres, for a cut.
 
 
 def _text(title: str) -> str:

@@ -28,12 +28,14 @@ from lattice_jax.solvers.status import warn
 
 _MOST_ELEMENTS = 500_000
 _MODES = 6
-_STUB = np.array([0.0613, 0.0791, 0.0])  # of the shortest rod, and along no usual one
-_FACTORS = (1.5, 100.0)  # in which CalculiX finds the least one, as it looks for those next to 1
+# A stub's vector, in units of the shortest rod. It is along no usual direction.
+_STUB = np.array([0.0613, 0.0791, 0.0])
+# CalculiX looks for buckling factors next to 1, so it finds the least one only within this range.
+_FACTORS = (1.5, 100.0)
 
 
 def _row(*fields: Any) -> str:
-    """CalculiX reads twenty characters of a field."""
+    """One data line, in twelve digits, since CalculiX reads only twenty characters of a field."""
     return ", ".join(f"{x + 0.0:.12g}" if isinstance(x, float) else str(x) for x in fields)
 
 
@@ -66,9 +68,11 @@ def _stress(block: Block) -> np.ndarray:
 class _Mesh:
     def __init__(self, block: Block, elements: int) -> None:
         self.places: list[np.ndarray] = []
-        self.copies: list[tuple[int, int, np.ndarray]] = []  # node, its original, and the shift
+        # Each is a node, its original, and the shift between them.
+        self.copies: list[tuple[int, int, np.ndarray]] = []
         self._block, self._joints = block, dict[tuple[int, ...], int]()
-        self.rods: list[list[list[int]]] = []  # the nodes of each element of each rod of the cell
+        # For each rod of the cell, the nodes of each of its elements.
+        self.rods: list[list[list[int]]] = []
         shares = np.arange(1, 2 * elements)[:, None] / (2 * elements)
         for (start, end, *reach), ends in zip(block.rods.topology.rods, block.ends(), strict=True):
             self.rods.append([])
@@ -124,8 +128,10 @@ def _section_lines(block: Block) -> tuple[list[str], dict[str, Any]]:
 
 
 def _stub_lines(mesh: _Mesh, block: Block, first: int) -> list[str]:
-    """CalculiX ties the turns of a node only where beams meet at an angle, so each tied node gets
-    a short, free beam. It bears nothing."""
+    """A short, free and unloaded beam at each tied node.
+
+    CalculiX ties the rotations of a node only where beams meet at an angle.
+    """
     stub, lines = _STUB * rod_lengths(block.rods).min(), [f"*ELEMENT, TYPE=B32, ELSET={STUBS}"]
     for number, node in enumerate(sorted({n for copy in mesh.copies for n in copy[:2]}), first):
         ends = (mesh.node(mesh.places[node - 1] + share * stub) for share in (0.5, 1))
@@ -158,7 +164,7 @@ def _equation(terms: list[tuple[int, int, float]]) -> list[str]:
 
 
 def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
-    """And what `Exported` says of it."""
+    """The text of the job, and the fields of `Exported` that describe it."""
     space, stress = block.rods.space, _stress(block)
     if (count := elements * len(block.sections) * math.prod(block.cells.tolist())) > _MOST_ELEMENTS:
         raise InputError(f"the job has {count:,} elements; the limit is {_MOST_ELEMENTS:,}")
@@ -180,7 +186,7 @@ def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
         f"Linear buckling of a periodic block of {'x'.join(map(str, block.cells))} cells",
         f"** The load is {scale:g} times the cell file's, so its multiplier is {scale:g} times a "
         "factor.",
-        f"** The endless lattice buckles at the factor {critical / scale:.6g}, by lattice_jax.",
+        f"** The infinite lattice buckles at the factor {critical / scale:.6g}, by lattice_jax.",
         "** Round sections are given as squares that are as stiff.",
         "** The next lines let the cell be imported again.",
         *noted_lines(plain(cell)),

@@ -14,11 +14,16 @@ from lattice_jax.model.profiles import Rectangle, Tube
 from lattice_jax.parts.block import Block
 from lattice_jax.runtime.extras import extra
 
-_CAP = 64  # sides of a joint in the plane
-_SIDES = 16  # of a round rod, whose polygon has its area, and its stiffness within 0.02 %
-_JOINT_SIDES, _SWELL = 12, 1.06  # a ball just holds the rods' ends, so that nothing meets edge on
-_TWIST = 2.399963  # each rod's polygon is turned by this much more, for the same reason
-_FINEST = 5e-7  # of the part's size: edges that 32-bit numbers could not tell apart
+_CAP = 64  # The number of sides of a joint's disc in the plane.
+# The number of sides of a round rod. The polygon has the circle's area, and its stiffness within
+# 0.02 %.
+_SIDES = 16
+# A joint's ball is slightly wider than its rods, so that no two faces meet exactly edge on.
+_JOINT_SIDES, _SWELL = 12, 1.06
+# For the same reason, each rod's polygon is turned by this angle more than the last.
+_TWIST = 2.399963
+# STL's 32-bit numbers cannot resolve edges shorter than this share of the part's size.
+_FINEST = 5e-7
 
 
 def _library() -> Any:
@@ -26,13 +31,13 @@ def _library() -> Any:
 
 
 def _polygon(radius: float, sides: int, turn: float = 0.0) -> np.ndarray:
-    """With the area of the circle."""
+    """A regular polygon with the area of the circle."""
     angles, step = turn + np.arange(sides) * 2 * np.pi / sides, 2 * np.pi / sides
     return radius * (step / np.sin(step)) ** 0.5 * np.column_stack([np.cos(angles), np.sin(angles)])
 
 
 def _cut(whole: Any, block: Block, plates: float, box: Callable[[np.ndarray], Any]) -> Any:
-    """`whole` within the block, between its plates. The rods reach into those."""
+    """`whole`, cut to the block, with any plates. The rods reach into the plates."""
     if not plates:
         return whole ^ box(np.zeros(len(block.basis)))
     is_loaded = block.loaded_faces()
@@ -60,7 +65,7 @@ def region(block: Block, plates: float, rods: Sequence[int] | None = None) -> An
     def box(margins: np.ndarray) -> Any:
         return library.CrossSection.square((1, 1)).transform(block.box(margins) / size)
 
-    # In the cell's own units, since the library rounds to a fixed number of places.
+    # The shapes are scaled to the cell's size, since Manifold rounds to a fixed number of places.
     whole = library.CrossSection([shape / size for shape in shapes])
     finest = _FINEST * np.abs(block.box(np.zeros(2))).sum(axis=1).max() / size
     return _cut(whole, block, plates, box).simplify(finest).scale((size, size))
@@ -79,7 +84,7 @@ def _frames(block: Block) -> np.ndarray:
 
 
 def _row(body: Any, step: np.ndarray, count: int) -> Any:
-    """By doubling, so that each kind of meeting is worked out only a few times."""
+    """A row of copies, built by doubling, so that each overlap is computed only a few times."""
     if count == 1:
         return body
     half = _row(body, step, count // 2)
@@ -151,15 +156,15 @@ def _extruded(block: Block, plates: float) -> Any:
 
 
 class Mesh(NamedTuple):
-    vertices: np.ndarray  # of 32 bits, as STL has them, and all distinct
+    vertices: np.ndarray  # They are 32-bit numbers, as in STL, and all distinct.
     faces: np.ndarray
     volume: float
     pieces: int
-    is_flat: bool  # of a plane cell
+    is_flat: bool  # Whether it is the solid of a plane cell.
 
 
 def _distinct(vertices: np.ndarray) -> np.ndarray:
-    """STL knows a vertex only by its place, so two that round to one would pinch the surface."""
+    """Move apart vertices that round to one point, which would pinch the surface of an STL."""
     step, random = 4 * np.spacing(np.abs(vertices).max()), np.random.default_rng(0)
     while True:
         keys = np.rint(vertices / step).astype(np.int64)
@@ -170,7 +175,7 @@ def _distinct(vertices: np.ndarray) -> np.ndarray:
 
 
 def _pieces(vertices: np.ndarray, faces: np.ndarray) -> int:
-    """Shells that enclose material; those of voids do not count."""
+    """The number of shells that enclose material, and not a void."""
     edges = faces[:, [0, 0]].ravel(), faces[:, 1:].ravel()
     graph = coo_array((np.ones(len(edges[0]), bool), edges), (len(vertices),) * 2)
     shell = connected_components(graph, directed=False)[1][faces[:, 0]]

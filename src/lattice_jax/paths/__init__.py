@@ -1,1 +1,1 @@
-"""The state of a lattice at a multiplier."""
+"""Load paths: the state of a lattice as its load multiplier rises."""

@@ -1,7 +1,7 @@
 """The equilibrium path of a cell, from rest to its first critical point, by continuation.
 
 The load is the parameter. Each step has a tangent predictor and a Newton corrector (Allgower and
-Georg, 1990). It stops short of where any stability margin is due to vanish. It is accepted only if
+Georg 1990). It stops short of where any stability margin is due to vanish. It is accepted only if
 Newton's method stays among stable configurations, and moves no further than the rates at both ends
 allow. So the steps close in on a bifurcation or a limit point, and shrink to pass a sharp bend.
 """

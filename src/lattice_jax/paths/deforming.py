@@ -133,7 +133,7 @@ class DeformingPath(LoadPath):
         return jnp.pad(ends, (0, count), constant_values=jnp.inf)[:count]
 
     def geometric_stiffness(self, state: DeformedState, slopes: Array) -> tuple[Array, Array]:
-        """That of a state in which every member is pushed by the greatest force of any."""
+        """The geometric stiffness if every member were compressed by the greatest force of any."""
         space, (forces, lengths) = state.lattice.space, _forces_and_lengths(state)
         lengths, is_real = lengths[:, None, None], state.lattice.topology.is_real[:, None, None]
         gap, rotations = space.gap, np.diag(~np.tile(space.is_translation, 2))
@@ -143,7 +143,7 @@ class DeformingPath(LoadPath):
     def geometric_moduli(
         self, state: DeformedState, tensor: Array, slope: Array
     ) -> tuple[Array, Array]:
-        """Those of a pressure that is as large as the members' forces could make it."""
+        """The moduli of a pressure that is as large as the members' forces could make it."""
         forces, lengths = _forces_and_lengths(state)
         _, loss = fictitious_pressure(tensor, forces @ lengths / cell_volume(state.lattice))
         return -loss, jnp.ones(())

@@ -1,4 +1,4 @@
-"""From a lattice to its load path, or to its state at one multiplier. Only here is a model chosen."""
+"""From a lattice to its load path, or to its state at one load. Only here is a model chosen."""
 
 from typing import Any, NamedTuple
 

@@ -122,7 +122,7 @@ class LoadPath(abc.ABC):
 
     @abc.abstractmethod
     def load_bound(self, end: PathEnd, count: int) -> Array:
-        """A load below which lie the first `count` buckling loads of any wave, or the whole path."""
+        """A bound above the first `count` buckling loads of any wave, or else the path's end."""
 
     @abc.abstractmethod
     def loads_at_end(self, count: int) -> Array:

@@ -37,8 +37,9 @@ from lattice_jax.solvers.status import warn
 
 NOTABLE_SHARE = 0.1
 MAX_STRAIN = 0.2
-_ASYMMETRY = 1e-9  # of a stress computed by a rotation
-_STRAIN_ROUNDING, _FORCE_ROUNDING = 1e-13, 1e-12  # of the mean strain, and of the greatest force
+_ASYMMETRY = 1e-9  # A stress that was computed by a rotation may be this far from symmetric.
+# The rounding of a rod's force, relative to the mean strain and to the greatest force.
+_STRAIN_ROUNDING, _FORCE_ROUNDING = 1e-13, 1e-12
 
 
 def checked_stress(stress: Any, dimension: int) -> Any:
@@ -57,7 +58,11 @@ def checked_stress(stress: Any, dimension: int) -> Any:
 
 
 def _linear_response(lattice: Lattice, stress: Array) -> tuple[Array, Array, Array]:
-    """The mean strain, the nodes' motion beyond it, and each member's end less its start."""
+    """The linear response to a stress: the mean gradient, the nodes' motion, and the members' gaps.
+
+    The nodes' motion is relative to the mean gradient. A gap is the displacement of a member's end
+    relative to its start.
+    """
     space = lattice.space
     # Checkpoints know their lattice by its bits, so these operations must stay as they are.
     matrices = straight_members(lattice, jnp.array(0.0), False).matrices(periodic=True)
@@ -88,7 +93,8 @@ def _change_of_shape(lattice: Lattice, gradient: Array, nodal: Array, gap: Array
 def _forces(lattice: Lattice, gradient: Array, _: Array, gap: Array) -> Array:
     vectors, lengths = member_vectors(lattice), rod_lengths(lattice)
     force = lattice.axial * (gap * vectors).sum(axis=1)[: len(lengths)] / lengths**2
-    # A rod that carries nothing must not be compressed by rounding. Its derivative stays.
+    # A rod that carries nothing must not seem compressed because of rounding, so a tiny force is
+    # set to zero. Its derivative is kept.
     rounding = (
         _STRAIN_ROUNDING * lattice.axial * jnp.abs(gradient).max()
         + _FORCE_ROUNDING * jnp.abs(force).max()
@@ -127,15 +133,26 @@ def _quick_response(lattice: Lattice, stress: Any) -> tuple[Any, float]:
 
 
 def change_of_shape(lattice: Lattice, stress: Any) -> float:
-    """The greatest mean strain, rotation of a rod, or rotation of a joint against its rod, that
-    the stress gives in linear theory."""
+    """How far the stress changes the cell's shape, in linear theory.
+
+    It is the greatest of the mean strain, the rotation of any rod, and the rotation of any joint
+    against its rod.
+    """
     return _quick_response(lattice, stress)[1]
 
 
 def uncarried_share(lattice: Lattice, stress: Any) -> Array:
-    """‖stress - the mean stress of the rods' axial forces‖ / ‖stress‖.
+    """The share of a mean stress that the rods' axial forces do not carry.
 
-    Shear forces and springs carry the rest, which the model leaves out of the geometric stiffness.
+    Shear forces and springs carry that share, and the frozen model leaves it out of the geometric
+    stiffness.
+
+    Args:
+        lattice: A frozen lattice, as from `apply_stress`.
+        stress: The mean stress that was applied.
+
+    Returns:
+        ‖stress - the mean stress of the axial forces‖ / ‖stress‖.
 
     >>> lattice = lj.apply_stress(lj.rhombic_grid(), -np.eye(2))
     >>> print(f"{lj.uncarried_share(lattice, -np.eye(2)):.6f}")
@@ -153,14 +170,21 @@ def uncarried_share(lattice: Lattice, stress: Any) -> Array:
 def apply_stress(
     lattice: Lattice, stress: Any, deform: bool = False, max_strain: Any = MAX_STRAIN
 ) -> Lattice:
-    """The lattice under a mean stress, which replaces any load that it had.
+    """Put a lattice under a mean stress, in place of any load that it had.
 
-    `stress` is symmetric: a force per length in the plane, and per area in space.
+    The rods' forces are differentiable, so they follow the geometry during a design.
 
-    By default the geometry is frozen, and
-    preloaded by the axial forces of its linear periodic response. With `deform`, the cell as drawn
-    is free of stress, and every analysis follows it from there, up to a strain of `max_strain`.
-    Either way the forces are differentiable, so they follow the geometry during a design.
+    Args:
+        lattice: The unit cell.
+        stress: A symmetric matrix, positive in tension. It is a force per length in the plane, and
+            a force per area in space.
+        deform: If true, the cell as drawn is free of stress, and every analysis follows its
+            deformation from there. If false, the geometry is frozen, and the preloads are the axial
+            forces of the linear response.
+        max_strain: The mean strain at which the path of a cell that deforms ends.
+
+    Returns:
+        The loaded `Lattice`.
 
     >>> print(lj.apply_stress(lj.rhombic_grid(), [[-2, 0], [0, 1]]).preload.round(9))
     [-2. -2.  1.  1.]
@@ -169,7 +193,7 @@ def apply_stress(
     lattice = dataclasses.replace(
         lattice, stress=None, max_strain=None, moment=None, frozen_stress=None
     )
-    if is_concrete(lattice):  # a traced one is judged by the analysis that it goes to
+    if is_concrete(lattice):  # A traced lattice is checked later, by the analysis that it goes to.
         validate_lattice(lattice)
     # No result of a cell that deforms depends on its preloads, so their last bits never matter.
     if (deform or is_quick_start()) and is_untraced(lattice, stress):
@@ -192,8 +216,8 @@ def apply_stress(
         return lattice
     if (share := uncarried_share(lattice, stress)) > NOTABLE_SHARE:
         warn(
-            f"axial forces do not carry {share:.0%} of the stress; shear forces and springs do, "
-            "and their effect on stability is left out, so buckling loads are approximate"
+            f"{share:.0%} of the stress is carried by shear forces and springs. The frozen model "
+            "leaves out their effect on stability, so its buckling loads are approximate"
         )
     return dataclasses.replace(lattice, frozen_stress=stress)
 
@@ -211,7 +235,7 @@ def can_deform(lattice: Lattice) -> bool:
 
 
 def as_frozen(lattice: Lattice) -> Lattice:
-    """A cell that deforms, under the same stress with its geometry frozen, and never yielding."""
+    """The frozen counterpart of a cell that deforms: under the same stress, and without yield."""
     rest = dataclasses.replace(lattice, stress=None, max_strain=None, yield_force=None)
     return dataclasses.replace(rest, preload=_quick_response(rest, lattice.stress)[0])
 

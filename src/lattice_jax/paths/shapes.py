@@ -19,15 +19,25 @@ from lattice_jax.solvers.status import checked_result
 
 @pytree
 class Equilibrium:
-    """Places are those of cell (0, 0); cell c is the same, moved by c @ `basis`."""
+    """The deformed shape of the cell at the origin. Cell c is the same, moved by c @ `basis`.
+
+    Attributes:
+        load: The load multiplier.
+        stretch: The mean stretch U, which takes the drawn basis to `basis`.
+        basis: The deformed lattice vectors, as rows.
+        nodes: The positions of the nodes, [node, axis].
+        rotations: The rotations of the joints in radians; in space, their rotation vectors.
+        rods: The centre lines [rod, point, axis], at even steps of the unstretched length.
+        forces: The force [rod, axis] with which each rod's end joint pulls on it.
+    """
 
     load: Array
-    stretch: Array  # U, which takes the drawn basis to `basis`
+    stretch: Array
     basis: Array
     nodes: Array
-    rotations: Array  # of the joints, in radians; in space, rotation vectors
-    rods: Array  # [rod, point, 2]: centre lines, at even steps of the unstretched length
-    forces: Array  # [rod, 2]: what each rod's end joint pulls it with
+    rotations: Array
+    rods: Array
+    forces: Array
 
 
 @program(1)
@@ -52,9 +62,17 @@ def require_deforming(lattice: Lattice, user: str) -> None:
 
 
 def equilibrium(lattice: Lattice, load: Any = 1.0, points: int = 21) -> Equilibrium:
-    """The shape of a cell that deforms, at the multiplier `load` on its path from rest.
+    """The shape of a cell that deforms, at one load on its path from rest.
 
-    It makes the rods' energy, less area × load × stress : (U - I), stationary.
+    The shape makes the rods' energy, less the work volume × load × stress : (U - I), stationary.
+
+    Args:
+        lattice: A cell that deforms.
+        load: The load multiplier. It must not lie beyond the end of the path.
+        points: The number of points along each rod.
+
+    Returns:
+        The `Equilibrium`.
 
     >>> cell = lj.read_cell(lj.example_path("leaning"))
     >>> print(f"{lj.equilibrium(cell, 1.0).stretch[0, 0]:.4f}")  # about 1 - 1e-4 / 0.06

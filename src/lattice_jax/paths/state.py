@@ -36,7 +36,7 @@ def axial_stress(lattice: Lattice) -> Array:
 
 @pytree
 class FrozenState:
-    """The preloads are scaled, and nothing else changes."""
+    """A frozen lattice at a multiplier, which scales its preloads and changes nothing else."""
 
     lattice: Lattice
     load: Any
@@ -48,25 +48,25 @@ class FrozenState:
         return self.lattice
 
     def stiffness(self, *, periodic: bool = False) -> Array:
-        """Static member matrices."""
+        """The static stiffness matrices of the members."""
         return self.members().matrices(periodic=periodic)
 
     def energy(self, ends: Array) -> Array:
         return self.members().energy(ends)
 
     def members(self, bands: int = 0) -> Members:
-        """Good for the lowest `bands` frequencies."""
+        """The members, resolved well enough for the lowest `bands` frequencies."""
         return straight_members(self.lattice, self.load, self.past_clamped)
 
     def prestress(self) -> Array:
         return self.load * axial_stress(self.lattice)
 
     def rods_are_stable(self) -> Array:
-        """Between clamped ends."""
+        """Whether every rod is stable between clamped ends."""
         return clamped_loads(loaded(self.lattice, self.load)).min() > 1
 
     def centre_lines(self, share: np.ndarray) -> Array:
-        """[rod, point, 2], at each `share` of the length."""
+        """The points [rod, point, axis] at each `share` of the rods' lengths."""
         lattice, rods = self.lattice, len(self.lattice.axial)
         starts = lattice.nodes[lattice.topology.start[:rods], None]
         return starts + share[:, None] * member_vectors(lattice)[:rods, None]
@@ -74,7 +74,7 @@ class FrozenState:
 
 @pytree
 class DeformedState:
-    """In equilibrium on its path. `lattice` is the cell at rest, in any units."""
+    """A cell in equilibrium on its path. `lattice` is the cell at rest, in any units."""
 
     lattice: Lattice
     load: Any
@@ -97,13 +97,13 @@ class DeformedState:
 
     @property
     def nodal(self) -> Array:
-        """[node, 3]: the nodes' motion beyond the mean stretch."""
+        """The nodes' motion [node, unknown], relative to the mean stretch."""
         space = self.lattice.space
         return unpinned(space, self._free_unknowns()[: -space.strains])
 
     @property
     def geometry(self) -> Lattice:
-        """With straight rods between the present nodes, and the forces along them as preloads."""
+        """A lattice of straight rods between the current nodes, preloaded by their axial forces."""
         lattice, rods = self.lattice, len(self.lattice.axial)
         nodes = lattice.nodes @ self.stretch + self.nodal[:, : self.lattice.space.dimension]
         moved = dataclasses.replace(lattice, basis=lattice.basis @ self.stretch, nodes=nodes)
@@ -123,12 +123,12 @@ class DeformedState:
         return joined(rods, self.lattice)
 
     def prestress(self) -> Array:
-        """Cauchy's."""
+        """The mean Cauchy stress."""
         geometry = self.geometry
         return self.static_members().forces().T @ member_vectors(geometry) / cell_volume(geometry)
 
     def rods_are_stable(self) -> Array:
-        return jnp.array(True)  # or the path would have ended
+        return jnp.array(True)  # The path ends before any rod buckles on its own.
 
     def centre_lines(self, share: np.ndarray) -> Array:
         starts = self.geometry.nodes[self.lattice.topology.start[: len(self.lattice.axial)], None]
@@ -136,7 +136,7 @@ class DeformedState:
         return starts + drawn - drawn[:, :1] + self.static_members().deflections(share)
 
     def axial_strains(self) -> Array:
-        """The greatest in each rod."""
+        """The greatest axial strain in each rod."""
         lattice, force = (
             self.lattice,
             jnp.abs(self.static_members().section_forces()[..., 0]).max(axis=1),

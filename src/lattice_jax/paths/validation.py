@@ -1,4 +1,4 @@
-"""What every analysis asks of its lattice first: physical numbers, and digits to spare."""
+"""The check that starts every analysis: the numbers are physical, and enough digits are left."""
 
 import dataclasses
 import weakref
@@ -21,9 +21,11 @@ from lattice_jax.runtime.arguments import is_concrete, require_float64
 from lattice_jax.solvers.status import CONVERGED, Status, fail_unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 
-_VALIDATED: weakref.WeakSet[Lattice] = weakref.WeakSet()  # a lattice never changes
-_NOTABLE = 1e-3  # in a motion of unit size
-_RIGID_ENOUGH = 1e7  # contrast
+# A lattice never changes, so it need be checked only once.
+_VALIDATED: weakref.WeakSet[Lattice] = weakref.WeakSet()
+# A mechanism of unit size is said to strain the cell if its mean strain exceeds this.
+_NOTABLE = 1e-3
+_RIGID_ENOUGH = 1e7  # At this contrast of stiffness, a member is rigid to about seven digits.
 
 
 def _check_shapes(lattice: Lattice) -> None:
@@ -97,7 +99,7 @@ def validate_lattice(lattice: Lattice) -> Any:
         if not is_physical(host):
             check_numbers(host, host.topology.describe)
         is_sound = has_low_contrast(host)
-    # Evaluated now even inside jit, so that the error can name the rod.
+    # This is evaluated at once, even inside `jit`, so that the error can name the rod.
     with jax.ensure_compile_time_eval():
         if not (is_sound or relative_rounding(host) <= MOST_ROUNDING):
             rigid = dataclasses.replace(host, hinge_from=None, hinge_to=None)

@@ -1,6 +1,7 @@
-"""Figures from results. A function draws on the axes `ax`, or on new ones, and returns them.
+"""Figures from results.
 
-A summary makes a whole figure.
+Most functions draw on the Matplotlib axes `ax`, or on new ones, and return those axes. Empty axes
+of the wrong projection are replaced. The functions named `..._summary` make a whole figure.
 """
 
 from lattice_jax.plot.cells import buckled, cell, deformed, shear_bands

@@ -34,14 +34,14 @@ from lattice_jax.plot.style import (
 from lattice_jax.response.comparison import ResponseMaps, point_loads, rods_near_source
 from lattice_jax.waves.modes import ModeShape
 
-_THINNEST = 0.6  # points
-_MOST_NAMED = 16  # nodes
+_THINNEST = 0.6  # No rod is drawn thinner than this many points.
+_MOST_NAMED = 16  # Nodes are named only if there are no more than this.
 
 
 def _view(ax: Any, centre: np.ndarray, half: float) -> None:
     ax.set(xlim=centre[0] + np.array([-half, half]), ylim=centre[1] + np.array([-half, half]))
     ax.set(aspect="equal", xlabel="$x$", ylabel="$y$")
-    ax.locator_params(nbins=6)  # labels in metres are long
+    ax.locator_params(nbins=6)  # Tick labels in metres are long, so there are few of them.
 
 
 def square_of(lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -66,7 +66,7 @@ def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndar
 
 
 def legible_across(lattice: Lattice, wanted: float) -> float:
-    """Fewer cells when each has many rods."""
+    """The number of cells to show across a figure, which is less if each has many rods."""
     return max(1.8, min(wanted, 24 / np.sum(optional(lattice, "in_joint") == 0) ** 0.5))
 
 
@@ -145,9 +145,15 @@ def _joint_marks(ax: Any, drawn: Drawing, cells: np.ndarray) -> None:
 
 @styled
 def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
-    """The unit cell among its neighbours, with node names and the basis. Rods are to scale.
+    """Draw the unit cell among its neighbours, with its node names and its rods to scale.
 
-    A cell that deforms is drawn as it is at the multiplier `load`.
+    Args:
+        lattice: The unit cell, with its load.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        load: The multiplier at which a cell that deforms is drawn.
+
+    Returns:
+        The axes.
 
     >>> [text.get_text() for text in lj.plot.cell(lj.honeycomb()).texts]
     ['A', 'B']
@@ -159,7 +165,8 @@ def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
     lattice = drawn.lattice
     _members(ax, drawn, _fill(ax, lattice, legible_across(lattice, 3))[0], 0.2, False)
     places = np.asarray(lattice.nodes)
-    if len(places) > _MOST_NAMED:  # as listed, so many rods would be strewn over several cells
+    # The rods of a large cell may be listed in several cells, so they are moved into one.
+    if len(places) > _MOST_NAMED:
 
         def beyond(points: np.ndarray) -> np.ndarray:
             shares = (points - lattice.nodes[0]) @ np.linalg.inv(lattice.basis)
@@ -205,7 +212,15 @@ def band_lines(
 
 @styled
 def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
-    """The lattice with the bands that form at its macro load, and each band's mode as an arrow.
+    """Draw the lattice with the bands that form at its macro load, and their motion as arrows.
+
+    Args:
+        lattice: The unit cell, with its load.
+        report: The result of `stability` for this lattice.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> lattice = lj.rhombic_grid(60, 7, 15)
     >>> lj.plot.shear_bands(lattice, lj.stability(lattice)).get_title()
@@ -282,7 +297,17 @@ def over_rest(
 def buckled(
     lattice: Lattice, mode: ModeShape, ax: Any = None, *, band: int = 0, across: float = 6
 ) -> Any:
-    """A buckling mode, or one `band` of `wave_modes`, over about `across` cells.
+    """Draw a buckling mode or a wave mode over several cells.
+
+    Args:
+        lattice: The unit cell, with its load.
+        mode: The result of `buckling_mode` or `wave_modes`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        band: Which of several modes to draw, counted from 0.
+        across: About how many cells to show across.
+
+    Returns:
+        The axes.
 
     >>> grid = lj.rhombic_grid()
     >>> lj.plot.buckled(grid, lj.buckling_mode(grid, [np.pi, np.pi])).get_title()[:7]
@@ -304,7 +329,15 @@ def buckled(
 
 @styled
 def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
-    """The rods near the source at the time ωt = `phase`, magnified.
+    """Draw the magnified motion of the rods near a source.
+
+    Args:
+        maps: The result of `response_maps`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        phase: The time within a period, as ωt in radians.
+
+    Returns:
+        The axes.
 
     >>> grid = lj.rhombic_grid()
     >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)

@@ -32,10 +32,20 @@ _FLOOR = 1e-12
 def acoustic_polar(
     lattice: Lattice, loads: Sequence[float], ax: Any = None, *, label: str = "", **line: Any
 ) -> Any:
-    """The square root of the acoustic tensor's lower eigenvalue against the normal, at each load.
+    """Draw the square root of the acoustic tensor's least eigenvalue against the normal.
 
-    It touches the centre at a band's normal. In space the angle is that from the x axis, and the
-    least value on that cone of normals is drawn. `ax` must be polar.
+    The curve touches the centre at a band's normal. In space the angle is measured from the x axis,
+    and the least value on that cone of normals is drawn.
+
+    Args:
+        lattice: The unit cell, with its load.
+        loads: The multipliers, each of which gives one curve.
+        ax: Polar axes to draw on. By default a new figure is made.
+        label: A prefix for the legend's entries.
+        **line: Matplotlib's properties of the lines.
+
+    Returns:
+        The axes.
 
     >>> len(lj.plot.acoustic_polar(lj.rhombic_grid(), [0.0, 5.0]).lines)
     2
@@ -65,7 +75,15 @@ def acoustic_polar(
 
 @styled
 def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None) -> Any:
-    """Elasticities of one quantity as bars, largest first.
+    """Draw the elasticities of one quantity as bars, largest first.
+
+    Args:
+        result: The result of `lattice_jax.sensitivity`.
+        quantity: The name of the quantity.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> lj.plot.sensitivity(lj.sensitivity(build, {"p1": -1.0, "p2": 0.0})).get_title()
@@ -97,8 +115,16 @@ def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None)
 
 @styled
 def convergence(history: "History", ax: Any = None) -> Any:
-    """How far each start is from the goals, step by step: its violation of the requirements, plus
-    its objective's distance from the best.
+    """Draw how far each start of a design is from the goals, step by step.
+
+    The distance is the violation of the requirements, plus the objective's distance from the best.
+
+    Args:
+        history: The `history` of a `Design`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.require("shear_modulus", 0.3)]
@@ -130,7 +156,7 @@ def convergence(history: "History", ax: Any = None) -> Any:
             ".",
             color=VERMILION,
             markersize=4,
-            label="polish",
+            label="final refinement",
         )
     ax.plot(
         history.step[usable],

@@ -34,7 +34,14 @@ _FRAMES = 30
 
 @styled
 def load_curve(curve: Curve, ax: Any = None) -> Any:
-    """Stress against strain along the load, with the instabilities and the frozen model's load.
+    """Draw the stress-strain curve, with its instabilities and the frozen model's load.
+
+    Args:
+        curve: The result of `lattice_jax.load_curve`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> curve = lj.load_curve(lj.read_cell(lj.example_path("leaning")))
     >>> lj.plot.load_curve(curve).get_legend_handles_labels()[1][2]
@@ -70,7 +77,14 @@ def _shape(ax: Any, lattice: Lattice, curve: Curve, point: int) -> None:
 
 @styled
 def curve_summary(lattice: Lattice, curve: Curve) -> Figure:
-    """The curve beside the cell at its critical load.
+    """Make a figure of the stress-strain curve, beside the cell at its critical load.
+
+    Args:
+        lattice: The unit cell, with its load.
+        curve: The result of `load_curve`.
+
+    Returns:
+        The figure.
 
     >>> cell = lj.read_cell(lj.example_path("leaning"))
     >>> lj.plot.curve_summary(cell, lj.load_curve(cell)).axes[1].get_title()
@@ -87,7 +101,13 @@ def curve_summary(lattice: Lattice, curve: Curve) -> Figure:
 
 @styled
 def animate_curve(lattice: Lattice, curve: Curve, file: Any, frames: int = _FRAMES) -> None:
-    """A GIF of the cell along its curve, written to a path or a binary file.
+    """Write a GIF of the cell as it deforms along its curve.
+
+    Args:
+        lattice: The unit cell, with its load.
+        curve: The result of `load_curve`.
+        file: A path, or a binary file.
+        frames: The number of frames.
 
     >>> cell = lj.read_cell(lj.example_path("leaning"))
     >>> lj.plot.animate_curve(cell, lj.load_curve(cell), "path.gif", frames=2)

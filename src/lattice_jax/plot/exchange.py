@@ -24,7 +24,14 @@ _MOST_SECTIONS = len(COLOURS)
 
 @styled
 def over_drawing(imported: "Imported", ax: Any = None) -> Any:
-    """The rods and joints of the lattice, by section, wherever they fall on the drawing.
+    """Draw an imported lattice over its drawing, with the rods coloured by section.
+
+    Args:
+        imported: The result of `import_drawing`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> from pathlib import Path
     >>> _ = Path("plus.svg").write_text('<svg><path d="M0 1H2M1 0V2" stroke="red"/></svg>')
@@ -70,7 +77,14 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
 
 @styled
 def part(exported: "Exported", ax: Any = None) -> Any:
-    """What `export` wrote: an outline or a flat solid from above, and any other in perspective.
+    """Draw an exported part: from above if it is flat, and else in perspective.
+
+    Args:
+        exported: The result of `export`, for a solid or an outline.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> octet = lj.export(lj.open_cell(lj.example_path("octet")), "octet.stl")
     >>> lj.plot.part(octet).get_title()

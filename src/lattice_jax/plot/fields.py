@@ -47,9 +47,17 @@ def response_map(
     bands: Sequence[Band] = (),
     phase: float = 0.0,
 ) -> Any:
-    """The size of the real displacement at ωt = `phase`, in the "lattice" or the "continuum".
+    """Draw a map of the size of the displacement. Lattice and continuum share one colour scale.
 
-    Both share one colour scale. `bands` are drawn through the source.
+    Args:
+        maps: The result of `response_maps`.
+        medium: "lattice" or "continuum".
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        bands: `Band`s to draw through the source, as from a `Stability` report's `macro.bands`.
+        phase: The time within a period, as ωt in radians.
+
+    Returns:
+        The axes.
 
     >>> grid = lj.rhombic_grid()
     >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
@@ -98,7 +106,15 @@ def response_map(
 
 @styled
 def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = None) -> Any:
-    """The Fourier transform of the lattice's field, with the slowness contours over it.
+    """Draw the Fourier transform of the lattice's response.
+
+    Args:
+        maps: The result of `response_maps`.
+        contours: The result of `slowness_contours`, to draw over it.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> grid = lj.rhombic_grid()
     >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
@@ -137,7 +153,12 @@ def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = No
 
 @styled
 def animate(maps: ResponseMaps, file: Any, frames: int = 24) -> None:
-    """A GIF of both maps over one period, written to a path or a binary file.
+    """Write a GIF of the response in the lattice and in the continuum, over one period.
+
+    Args:
+        maps: The result of `response_maps`.
+        file: A path, or a binary file.
+        frames: The number of frames.
 
     >>> grid = lj.rhombic_grid()
     >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)

@@ -54,9 +54,17 @@ def domain(
     label: str | None = None,
     color: str = BLUE,
 ) -> Any:
-    """The stable region, its boundary marked macro or micro, and the bands' inclinations.
+    """Draw a stability domain, with its boundary marked as macro or micro, and the bands' angles.
 
-    With a `label`, only the boundaries are drawn, in one `color`, to lay several domains together.
+    Args:
+        result: The result of `stability_domain`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        names: The labels of the two axes.
+        label: With a label only the boundaries are drawn, so that several domains can be overlaid.
+        color: The colour of the boundaries.
+
+    Returns:
+        The axes.
 
     >>> found = lj.stability_domain(lambda x, y: lj.rhombic_grid(p1=x, p2=y), rays=4)
     >>> lj.plot.domain(found, names=("p1", "p2")).get_xlabel()
@@ -86,7 +94,8 @@ def domain(
         far = np.minimum(result.critical, 1e3 * result.critical.min())[:, None] * result.direction
         ax.fill(*far.T, color=SKY, alpha=0.25, linewidth=0, label="stable")
         macro = np.flatnonzero((result.kind == "macro") & (np.abs(first) < reach).all(axis=1))
-        if np.isnan(result.band_normal_deg).all() and len(macro):  # in space a band has no angle
+        # In space a band has no single angle, so a plain mark stands for it.
+        if np.isnan(result.band_normal_deg).all() and len(macro):
             ax.plot(*first[macro].T, "s", color="black", markersize=2.5, label=_NAMES["macro"])
         macro = macro[~np.isnan(result.band_normal_deg[macro])]
         for number, ray in enumerate(macro[:: max(1, len(result.kind) // 45)]):
@@ -107,8 +116,17 @@ def domain(
 
 @styled
 def phase_map(result: Sweep, ax: Any = None) -> Any:
-    """Which instability comes first over two swept parameters, with contours of the critical load;
-    for one parameter, the loads against it. Further parameters are taken at their first value.
+    """Draw which instability comes first over two swept parameters, with contours of its load.
+
+    For one parameter, the loads are drawn against it. Any further parameters are taken at their
+    first values.
+
+    Args:
+        result: The result of `sweep`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> lj.plot.phase_map(lj.sweep(build, {"kappa": [0.0, 0.4]})).get_xlabel()

@@ -31,13 +31,13 @@ from lattice_jax.plot.style import (
     styled,
 )
 
-_MOST_RODS = 80  # more hide one another
+_MOST_RODS = 80  # More rods than this would hide one another.
 _MOST_PLANES = 2
-_POINTS_ACROSS = 170  # about the width of the box on the page
+_POINTS_ACROSS = 170  # The box is about this many points wide on the page.
 
 
 def frame(ax: Any, points: np.ndarray) -> float:
-    """A box around the points; its longest side."""
+    """Fit the axes around the points, and return the longest side of that box."""
     low, high = (pick(points.reshape(-1, 3), axis=0) for pick in (np.min, np.max))
     sides = np.maximum(high - low, 0.3 * (high - low).max())
     limits = (low + high)[:, None] / 2 + sides[:, None] * [-0.52, 0.52]
@@ -58,7 +58,7 @@ def _is_inner(lattice: Lattice) -> np.ndarray:
 def _without_stubs(
     lattice: Lattice, cells: np.ndarray, rods: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of a rod in several pieces, all are shown or none."""
+    """Drop pieces of rods at the edge of the view, so that a rod is shown whole or not at all."""
     while True:
         links = lattice.topology.links[rods]
         ends = np.column_stack([links[:, :2].T.ravel(), np.vstack([cells, cells + links[:, 2:]])])
@@ -79,7 +79,7 @@ def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np
     cells = ((steps[:, None] - home) @ reduction).reshape(-1, 3)
     rods = np.tile(np.arange(len(middles)), len(steps))
     ends = drawn.rods[rods][:, [0, -1]] + (cells @ basis)[:, None] - drawn.lattice.nodes[0]
-    # Cubes about the first node, and from it: the second kind shows an octet as it is known.
+    # The boxes are cubes that start at the first node, which shows an octet in its familiar form.
     size = abs(np.linalg.det(basis)) ** (1 / 3)
     sides = np.maximum(ends, -1e9 * (ends + 0.12 * size)).max(axis=(1, 2))
     # A rod in several pieces hides no more than a whole one.
@@ -93,7 +93,7 @@ def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np
 
 
 def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
-    """Frame those rods; also the frame's side."""
+    """Fit the axes around the legible rods. Return their cells and numbers, and the box's side."""
     cells, rods = legible_rods(drawn, most)
     return cells, rods, frame(ax, placed(drawn, cells, rods))
 
@@ -190,7 +190,7 @@ def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
     moved, size = wave_motion(motion, eta, cells, rods), 0.16 * np.mean(rod_lengths(drawn.lattice))
     lines = placed(drawn, cells, rods)
     _add(ax, lines, colors=PALE, linewidths=0.7)
-    # Among so many rods the eye needs to be told which ones move.
+    # Among so many rods it is hard to see which ones move, so those are drawn darker.
     reach = np.linalg.norm(moved, axis=-1).max(axis=1)
     order, colours = np.argsort(reach), colormaps["Blues"](0.35 + 0.65 * reach / (reach.max() or 1))
     widths = _widths(drawn.lattice, rods, side)
@@ -211,7 +211,14 @@ def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
 
 @styled
 def young_modulus(lattice: Lattice, ax: Any = None) -> Any:
-    """Young's modulus of the unloaded lattice by direction, as the distance from the origin.
+    """Draw Young's modulus of the unloaded lattice by direction, as a distance from the origin.
+
+    Args:
+        lattice: The unit cell, with its load.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> lj.plot.young_modulus(lj.read_cell(lj.example_path("octet"))).get_title()
     "Young's modulus by direction"

@@ -69,13 +69,14 @@ def axes_for(ax: Any, projection: str | None = None) -> Any:
         return add(place, projection=projection)
     if ax is not None:
         return ax
-    from matplotlib import pyplot  # picks a backend, so only when new axes are asked for
+    # Importing pyplot picks a backend, so it is done only when new axes are needed.
+    from matplotlib import pyplot
 
     return pyplot.figure(layout="constrained").add_subplot(projection=projection)
 
 
 def legend_below(ax: Any, columns: int = 3, **options: Any) -> None:
-    """Under the axis label, where it can hide no data."""
+    """Put the legend under the axis label, where it can hide no data."""
     drop = mpl.transforms.ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)
     ax.legend(
         loc="upper center",
@@ -103,8 +104,16 @@ def panels(
     projections: Mapping[int, str] | None = None,
     size: tuple[float, float] = (4.4, 3.9),
 ) -> tuple[Figure, list[Any]]:
-    """A figure that needs no display, and its axes in reading order. `size` is one panel's, in
-    inches, and `projections` maps a panel's number to "polar" or "3d".
+    """Make a figure of several panels, which needs no display.
+
+    Args:
+        rows: The number of rows.
+        columns: The number of columns.
+        projections: "polar" or "3d" for some panels, by their index.
+        size: The width and height of one panel, in inches.
+
+    Returns:
+        The figure, and its axes in reading order.
 
     >>> figure, axes = lj.plot.panels(1, 2, {1: "polar"})
     >>> [ax.name for ax in axes]
@@ -120,7 +129,12 @@ def panels(
 
 @styled
 def save(figure: Figure, file: Any, format: str | None = None) -> None:
-    """Write PNG, SVG or PDF, by the file's ending or by `format`.
+    """Write a figure as PNG, SVG or PDF.
+
+    Args:
+        figure: The Matplotlib figure.
+        file: A path, or a binary file.
+        format: "png", "svg" or "pdf". By default the file's ending decides.
 
     >>> from pathlib import Path
     >>> lj.plot.save(lj.plot.cell(lj.kagome()).figure, "kagome.pdf")

@@ -32,7 +32,15 @@ if TYPE_CHECKING:
 
 @styled
 def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
-    """The lattice in its first instability, of whatever kind `report` found.
+    """Draw the lattice in its first instability, of whatever kind.
+
+    Args:
+        lattice: The unit cell, with its load.
+        report: The result of `stability` for this lattice.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> lattice = lj.rhombic_grid(kappa=0.4)
     >>> lj.plot.critical_mode(lattice, lj.stability(lattice)).get_title()
@@ -58,7 +66,15 @@ def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
 
 @styled
 def stability_summary(lattice: Lattice, report: Stability, surface: Scan) -> Figure:
-    """The critical mode beside the buckling `surface`, which is a "buckling" `scan`.
+    """Make a figure of the critical mode, beside the buckling surface.
+
+    Args:
+        lattice: The unit cell, with its load.
+        report: The result of `stability` for this lattice.
+        surface: The result of `scan` with the quantity "buckling".
+
+    Returns:
+        The figure.
 
     >>> grid = lj.rhombic_grid()
     >>> surface = lj.scan(grid, 64, "buckling")
@@ -77,8 +93,15 @@ def stability_summary(lattice: Lattice, report: Stability, surface: Scan) -> Fig
 
 @styled
 def design_summary(start: Lattice, result: "Design", grid: int | None = None) -> Figure:
-    """The lattice before and after a design with its bands, their acoustic tensors, and the
-    convergence. `start` is analysed on a zone of `grid` points a side.
+    """Make a figure of a design: the lattice before and after, acoustic tensors, and convergence.
+
+    Args:
+        start: The lattice before the design.
+        result: The result of `optimize`.
+        grid: Points along each axis of the zone on which `start` is analysed.
+
+    Returns:
+        The figure.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> goals = [lj.require("shear_modulus", 0.3)]
@@ -86,7 +109,8 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
     >>> len(lj.plot.design_summary(lj.rhombic_grid(), result).axes)
     4
     """
-    from lattice_jax.design.study import CHECK_GRIDS  # optax is slow to import
+    # This is imported late, because optax is slow to import.
+    from lattice_jax.design.study import CHECK_GRIDS
 
     grid = checked_grid(grid, dimension_of(start), CHECK_GRIDS)
     figure, axes = panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
@@ -111,7 +135,14 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
 
 @styled
 def response_summary(maps: ResponseMaps, bands: Sequence[Band] = ()) -> Figure:
-    """Both fields with the predicted `bands`, the transform, and the rods near the source.
+    """Make a figure of a response: both fields, their transform, and the rods near the source.
+
+    Args:
+        maps: The result of `response_maps`.
+        bands: The predicted `Band`s, to draw over the fields.
+
+    Returns:
+        The figure.
 
     >>> grid = lj.rhombic_grid()
     >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
@@ -128,7 +159,14 @@ def response_summary(maps: ResponseMaps, bands: Sequence[Band] = ()) -> Figure:
 
 @styled
 def mode_gallery(lattice: Lattice, modes: ModeShape) -> Figure:
-    """The shapes of `buckling_modes`, side by side.
+    """Make a figure of several buckling modes, side by side.
+
+    Args:
+        lattice: The unit cell, with its load.
+        modes: The result of `buckling_modes`.
+
+    Returns:
+        The figure.
 
     >>> modes = lj.buckling_modes(lj.rhombic_grid(), [np.pi, np.pi], 2)
     >>> lj.plot.mode_gallery(lj.rhombic_grid(), modes).axes[0].get_title()

@@ -14,7 +14,14 @@ if TYPE_CHECKING:
 
 @styled
 def front(result: "Front", ax: Any = None) -> Any:
-    """The objective against the quantity, as each design reaches them; numbers are the bounds'.
+    """Draw a Pareto front, with each design marked by the number of its bound.
+
+    Args:
+        result: The result of `lattice_jax.front`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> build = lambda values: lj.rhombic_grid(**values)
     >>> problem = build, {"kappa": 0.0}, {"kappa": (0, 1)}, [lj.minimize("kappa")]
@@ -39,7 +46,16 @@ def front(result: "Front", ax: Any = None) -> Any:
 
 @styled
 def scatter(result: "Scatter", ax: Any = None, *, label: str = "", color: str = BLUE) -> Any:
-    """A histogram of the flawed blocks' critical loads, beside that of the perfect lattice.
+    """Draw a histogram of flawed samples' critical loads, with that of the perfect lattice.
+
+    Args:
+        result: The result of `lattice_jax.scatter`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        label: A name for the legend, if several results share the axes.
+        color: The colour of the histogram.
+
+    Returns:
+        The axes.
 
     >>> found = lj.scatter(lj.rhombic_grid(), size=0.05, cells=1, samples=20, grid=64)
     >>> lj.plot.scatter(found).get_ylabel()

@@ -72,9 +72,18 @@ def band_diagram(
     *,
     hertz: bool = False,
 ) -> Any:
-    """Bands `omega` along `path`, with the gaps on it shaded and the continuum's slopes.
+    """Draw a band diagram, with its gaps shaded and the continuum's slopes.
 
-    With `hertz`, the angular frequencies `omega` are drawn divided by 2π.
+    Args:
+        lattice: The unit cell, with its load.
+        path: The result of `band_path`.
+        omega: The result of `bands` at `path.eta`.
+        load: The load multiplier at which `omega` was computed.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        hertz: Whether to draw ω / 2π in place of the angular frequency ω.
+
+    Returns:
+        The axes.
 
     >>> grid = lj.rhombic_grid()
     >>> path = lj.band_path(grid)
@@ -144,9 +153,20 @@ def _sampled(scan: Scan, most: int) -> tuple[np.ndarray, np.ndarray]:
 def zone_map(
     scan: Scan, ax: Any = None, *, band: int = 0, mark: Any = None, hertz: bool = False
 ) -> Any:
-    """The buckling surface, or one `band` (from 0), as a map; `mark` is an eta to point out.
+    """Draw the buckling surface, or one band, as a map over the Brillouin zone.
 
-    In space it is the layer of the grid that is nearest to `mark`, or else has the least value.
+    In space one layer of the zone is drawn: that nearest to `mark`, or else that with the least
+    value.
+
+    Args:
+        scan: The result of `scan`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        band: Which band to draw, counted from 0.
+        mark: A wave vector to point out.
+        hertz: Whether to draw ω / 2π in place of the angular frequency ω.
+
+    Returns:
+        The axes.
 
     >>> lj.plot.zone_map(lj.scan(lj.rhombic_grid(), 64, "buckling")).child_axes[0].get_ylabel()
     'first buckling multiplier'
@@ -182,7 +202,16 @@ def zone_map(
 
 @styled
 def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3, hertz: bool = False) -> Any:
-    """The lowest `count` bands, or the buckling surface, in relief. `ax` must be 3d.
+    """Draw the lowest bands, or the buckling surface, as surfaces over the Brillouin zone.
+
+    Args:
+        scan: The result of `scan`.
+        ax: 3D axes to draw on. By default a new figure is made.
+        count: The number of bands, from the lowest up.
+        hertz: Whether to draw ω / 2π in place of the angular frequency ω.
+
+    Returns:
+        The axes.
 
     >>> lj.plot.dispersion_surfaces(lj.scan(lj.rhombic_grid(), 64, "buckling")).get_zlabel()
     'multiplier'
@@ -212,7 +241,8 @@ def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3, hertz: bo
     phase_axes(ax)
     ax.view_init(16, -58)
     ax.set_box_aspect((1, 1, 0.95), zoom=0.88)
-    ax.ticklabel_format(axis="z", scilimits=(-2, 3))  # long numbers would run into the label
+    # Long tick labels would run into the axis label.
+    ax.ticklabel_format(axis="z", scilimits=(-2, 3))
     ax.set_zlabel(label)
     return ax
 
@@ -232,7 +262,14 @@ def contour_reach(contours: Slowness) -> float:
 
 @styled
 def slowness(contours: Slowness, ax: Any = None) -> Any:
-    """Wave vectors of one frequency, in the lattice and in its continuum.
+    """Draw the slowness contours of a lattice and of its continuum.
+
+    Args:
+        contours: The result of `slowness_contours`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
 
     >>> lj.plot.slowness(lj.slowness_contours(lj.rhombic_grid(), 0.01)).get_title()[:17]
     'slowness contours'

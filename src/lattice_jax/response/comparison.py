@@ -19,23 +19,35 @@ from lattice_jax.response.patch import patch_response, window_cells
 from lattice_jax.response.sources import Source, as_source
 from lattice_jax.waves.brillouin import wave_vector
 
-NEAR_FIELD = 10  # cell sizes around the source that are left out of the comparison
+NEAR_FIELD = 10  # The comparison leaves out this many cell sizes around the source.
 
 
 class ResponseMaps(NamedTuple):
-    """`difference` is ‖lattice - continuum‖ / ‖lattice‖ at the first node, outside the near field.
+    """The field of a source in a lattice, and in its equivalent continuum.
 
-    Where the continuum has no Green's function, `continuum` is None and `difference` NaN.
+    Attributes:
+        lattice: The unit cell.
+        source: The `Source`.
+        omega: The complex frequency, with the damping included.
+        load: The load multiplier.
+        cells: The cells of the window, [n1, n2, 2].
+        positions: The position of each cell's first node, [n1, n2, 2].
+        displacement: The lattice's motion (u1, u2, rotation), [n1, n2, node, 3].
+        continuum: The continuum's displacement at the `positions`. It is None if the continuum has
+            lost ellipticity.
+        difference: ‖lattice - continuum‖ / ‖lattice‖ at the first nodes, away from the source; or
+            NaN.
+        error: The estimated error of `displacement`, relative to its greatest value.
     """
 
     lattice: Lattice
     source: Source
-    omega: complex  # damping included
+    omega: complex
     load: float
-    cells: np.ndarray  # [n1, n2, 2]
-    positions: np.ndarray  # [n1, n2, 2], of the first node
-    displacement: np.ndarray  # [n1, n2, node, 3]
-    continuum: np.ndarray | None  # [n1, n2, 2]
+    cells: np.ndarray
+    positions: np.ndarray
+    displacement: np.ndarray
+    continuum: np.ndarray | None
     difference: float
     error: float
 
@@ -64,9 +76,19 @@ def response_maps(
     *,
     patch: bool = False,
 ) -> ResponseMaps:
-    """A source's field in the lattice and in its continuum, on `window` × `window` cells.
+    """The field of a source in a plane lattice and in its continuum, for comparing the two.
 
-    The lattice is infinite, or with `patch` clamped outside the window.
+    Args:
+        lattice: The unit cell, with its load.
+        force: A `Source`, or forces [node, 3] on the cell at the origin. Moments are not allowed.
+        window: The number of cells along each side of the window, or a pair of such numbers.
+        omega: The angular frequency.
+        damping: The damping ratio d, which turns ω into ω (1 + i d).
+        load: The load multiplier at which the lattice is analysed.
+        patch: Whether to clamp the lattice outside the window. By default it is infinite.
+
+    Returns:
+        The `ResponseMaps`.
 
     >>> grid = lj.rhombic_grid()
     >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
@@ -107,9 +129,16 @@ def response_maps(
 
 
 def spectrum(maps: ResponseMaps) -> tuple[np.ndarray, np.ndarray]:
-    """eta [n1, n2, 2] and the size of the Fourier transform of all nodes' displacements.
+    """The spatial Fourier transform of a response.
 
-    A Hann taper keeps the window's edges from streaking it.
+    A Hann window keeps the edges of the map from streaking it.
+
+    Args:
+        maps: The result of `response_maps`.
+
+    Returns:
+        The wave vectors `eta` [n1, n2, 2], and the size [n1, n2] of the transform of all the nodes'
+        displacements.
 
     >>> grid = lj.rhombic_grid()
     >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=5.3)
@@ -127,8 +156,15 @@ def spectrum(maps: ResponseMaps) -> tuple[np.ndarray, np.ndarray]:
 
 
 def measured_normals(maps: ResponseMaps) -> list[float]:
-    """Normals, in degrees, of the bands seen in the lattice's field: the directions in which its
-    long-wave transform peaks, strongest first.
+    """The normals of the shear bands that a response shows.
+
+    They are the directions in which the long-wave part of its Fourier transform peaks.
+
+    Args:
+        maps: The result of `response_maps`.
+
+    Returns:
+        The angles in degrees, with the strongest band first.
 
     >>> grid = lj.rhombic_grid(60, 7, 15)
     >>> maps = lj.response_maps(grid, lj.dipole(grid), 41, load=2.03)  # too small to show 151.4

@@ -1,7 +1,8 @@
 """The Green's function of the equivalent continuum, as an integral over plane waves.
 
-The integrand has a logarithmic singularity where the normal is at right angles to x, and near loss
-of ellipticity sharp peaks at the band normals. The half circle is cut at these three angles.
+The representation is that of Bigoni and Capuani (2005). The integrand has a logarithmic singularity
+where the normal is at right angles to x. Near loss of ellipticity it also has sharp peaks at the
+band normals. So the half circle is cut at these three angles.
 """
 
 from functools import partial
@@ -37,7 +38,9 @@ from lattice_jax.solvers.status import Status, checked_result, fail_unless, wors
 from lattice_jax.solvers.wave_kernel import wave_kernel
 from lattice_jax.waves.dispersion import checked_frequency
 
-_EQUAL_SPEEDS = 1e-14  # keeps the square root's derivative finite; its error is of this size
+# This keeps the derivative of a square root finite at equal speeds, and causes an error of its own
+# size.
+_EQUAL_SPEEDS = 1e-14
 _SAME_OFFSET = 1e-12
 
 
@@ -46,7 +49,7 @@ def _static(a: Array, distance: Array) -> Array:
 
 
 def _harmonic(a: Array, phase: Array) -> Array:
-    """Σ v⊗v kernel(z) / λ, as a function of the matrix, so that equal speeds do no harm."""
+    """Σ v⊗v kernel(z) / λ over the eigenpairs, written so that it also holds for equal speeds."""
     mean, half = (a[0] + a[2]) / 2, (a[0] - a[2]) / 2
     gap = jnp.sqrt(half**2 + a[1] ** 2 + _EQUAL_SPEEDS * mean**2)
     values = materialized(lambda: jnp.stack([mean - gap, mean + gap]))
@@ -110,11 +113,21 @@ def _green(
 def continuum_green(
     continuum: Continuum, x: Any, omega: Any = 0.0, damping: Any = 0.0, *, tolerance: float = 1e-8
 ) -> Array:
-    """G[..., i, j]: displacement i at `x` [..., 2] for a unit force j at the origin; NaN at x = 0.
+    """The infinite-body Green's function of a strongly elliptic plane continuum.
 
-    Real if `omega` is 0, when it is fixed by taking log |x·n| in the unit of `x`. Otherwise
-    complex, with outgoing waves and ω (1 + i damping) for ω. The continuum must be strongly
-    elliptic.
+    At ω = 0 it is real, and its arbitrary constant is fixed by taking log |x·n| in the unit of `x`.
+    At any other frequency it is complex, with outgoing waves.
+
+    Args:
+        continuum: The equivalent continuum, from `homogenize`.
+        x: The points, [..., 2].
+        omega: The angular frequency.
+        damping: The damping ratio d, at most 1, which turns ω into ω (1 + i d).
+        tolerance: The relative tolerance of the quadrature.
+
+    Returns:
+        G[..., i, j], the displacement along i for a unit force along j at the origin. It is NaN at
+        x = 0.
 
     >>> continuum = lj.homogenize(lj.rhombic_grid(), 0.0)
     >>> print(f"{lj.continuum_green(continuum, [3.0, 4.0])[0, 0]:.4f}")
@@ -167,10 +180,21 @@ def continuum_response(
     *,
     tolerance: float = 1e-8,
 ) -> Array:
-    """Displacement [..., 2] at `x` for point `forces` [s, 2] at `positions` [s, 2].
+    """The displacement of a plane continuum under point forces.
 
-    A single force or position may be given as [2]. Two forces make a dipole and four a quadrupole.
-    It is NaN at the forces themselves.
+    Two forces make a dipole, and four a quadrupole.
+
+    Args:
+        continuum: The equivalent continuum, from `homogenize`.
+        x: The points, [..., 2].
+        positions: Where the forces act: [force, 2], or [2] for one.
+        forces: Their vectors, in the same form.
+        omega: The angular frequency.
+        damping: The damping ratio d, which turns ω into ω (1 + i d).
+        tolerance: The relative tolerance of the quadrature.
+
+    Returns:
+        The displacements [..., 2], which are NaN at the forces themselves.
 
     >>> continuum = lj.homogenize(lj.rhombic_grid(), 0.0)
     >>> print(lj.continuum_response(continuum, [3.0, 4.0], [0, 0], [1, 0]).round(4))
@@ -183,7 +207,7 @@ def continuum_response(
     broadcast_shape(x=x.shape, positions=positions.shape, forces=forces.shape)
     offsets = x - positions
     if is_concrete(offsets):
-        # G is even, and on a lattice of points most offsets recur.
+        # G is even, and on a lattice of points most offsets recur, so each is computed only once.
         flat = offsets.reshape(-1, 2)
         keys = np.round(flat * (1 / _SAME_OFFSET / (np.abs(flat).max() or 1.0))) @ [1, 1j]
         keys = np.where((keys.real < 0) | ((keys.real == 0) & (keys.imag < 0)), -keys, keys)
@@ -199,9 +223,20 @@ def continuum_response(
 def continuum_multipole(
     continuum: Continuum, x: Any, moment: Any, omega: Any = 0.0, damping: Any = 0.0
 ) -> Array:
-    """Displacement [..., 2] of an ideal source at the origin: forces f at offsets d that shrink.
+    """The displacement of a plane continuum under an ideal dipole or quadrupole at the origin.
 
-    `moment` is Σ f_j d_k [2, 2] for a dipole, or Σ f_j d_k d_l / 2 [2, 2, 2] for the next order.
+    Such a source is the limit of forces f at offsets d that shrink to zero.
+
+    Args:
+        continuum: The equivalent continuum, from `homogenize`.
+        x: The points, [..., 2].
+        moment: Σ f_j d_k as [2, 2] for a dipole, or Σ f_j d_k d_l / 2 as [2, 2, 2] for the next
+            order.
+        omega: The angular frequency.
+        damping: The damping ratio d, which turns ω into ω (1 + i d).
+
+    Returns:
+        The displacements, [..., 2].
 
     >>> continuum = lj.homogenize(lj.rhombic_grid(), 0.0)
     >>> print(lj.continuum_multipole(continuum, [3.0, 4.0], np.eye(2)).round(4))
@@ -212,7 +247,8 @@ def continuum_multipole(
         raise InputError(f"moment must have shape [2, 2] or [2, 2, 2], not {list(moment.shape)}")
     field = lambda offset: continuum_green(continuum, x - offset, omega, damping)  # noqa: E731
     if is_concrete(checked_tensor(continuum), x):
-        field(np.zeros(2))  # its checks cannot raise under a derivative
+        # This call runs the checks, which cannot raise an error under the derivatives below.
+        field(np.zeros(2))
     for _ in range(moment.ndim - 1):
         field = jax.jacfwd(field)
     moved = jnp.tensordot(field(jnp.zeros(2)), moment, moment.ndim)

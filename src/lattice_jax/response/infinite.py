@@ -35,24 +35,30 @@ from lattice_jax.solvers.status import (
 from lattice_jax.solvers.tolerances import SAME_LOAD
 from lattice_jax.waves.dispersion import checked_frequency
 
-FARTHEST = 2000  # cells from the origin
+FARTHEST = 2000  # Responses are given up to this many cells from the origin.
 ACCEPTED_ERROR = 1e-4
 _TOLERANCE = 1e-8
-_VANISHING = 2e-6  # damping that selects the outgoing waves; its effect is extrapolated away
+# This small damping selects the outgoing waves. Its effect is then removed by extrapolation.
+_VANISHING = 2e-6
 _RADIANS_PER_PANEL = 12.0
 _SPARE_PANELS = 1024
-_BALANCED = 1e-12  # a resultant that is only the rounding of its forces
+_BALANCED = 1e-12  # A resultant below this share of its forces is only their rounding.
 
 
 class ForcedResponse(NamedTuple):
-    """`error` estimates the greatest error, relative to the greatest displacement."""
+    """The response of the infinite lattice.
+
+    Attributes:
+        displacement: The motion (u1, u2, rotation) of the nodes, [..., node, 3].
+        error: An estimate of the greatest error, relative to the greatest displacement.
+    """
 
     displacement: Array
     error: Array
 
 
 class _Window(NamedTuple):
-    rows: tuple[int, ...]  # cells along a1, ascending
+    rows: tuple[int, ...]  # The wanted cells along a1, ascending; `columns` are those along a2.
     columns: tuple[int, ...]
     sources: tuple[tuple[int, int], ...]
     extrapolate: bool
@@ -96,9 +102,10 @@ def _at_probes(moved: Array, columns: np.ndarray, phase: Array) -> Array:
 
 
 def _inverse_transform(moved: Array, distances: np.ndarray, phase: Array, weight: Array) -> Array:
-    """[cosine or sine, distance, real or imaginary, row, unknown].
+    """The quadrature sums, as [cosine or sine, distance, real or imaginary, row, unknown].
 
-    Real products, shared by the columns on either side, cost a quarter of the plain sum.
+    The columns on either side of the source share these real products, which cost a quarter of the
+    plain complex sum.
     """
     both = jnp.stack([moved[0] + moved[1], moved[0] - moved[1]])
     parts = jnp.stack([both.real, both.imag], axis=2)
@@ -108,7 +115,7 @@ def _inverse_transform(moved: Array, distances: np.ndarray, phase: Array, weight
 
 
 def _integrate(window: _Window, members: Members, force: Array, omegas: Array) -> ForcedResponse:
-    """[row, column, unknown]; given two frequencies, extrapolated one step beyond the first."""
+    """The response [row, column, unknown]. Two `omegas` are extrapolated to zero damping."""
     rows, columns, sources = (
         np.array(window.rows),
         np.array(window.columns),
@@ -187,7 +194,7 @@ def _is_balanced(force: Any) -> Any:
 
 
 def _stability(lattice: Lattice, load: Any) -> Any:
-    """A status; a known lattice that has buckled is refused."""
+    """A status that says whether the lattice is stable. A known lattice that is not is refused."""
     is_known = is_concrete(lattice.preload, load) and not lattice.deforms
     if is_known and (load * np.asarray(lattice.preload) >= 0).all():
         return CONVERGED
@@ -211,7 +218,19 @@ def forced_response(
     *,
     reach: int = 32,
 ) -> ForcedResponse:
-    """As `lattice_response`, with the estimated error relative to the greatest displacement.
+    """`lattice_response`, together with an estimate of its error.
+
+    Args:
+        lattice: The unit cell, with its load.
+        force: Forces and moments [node, 3] on the cell at the origin, or a `Source`.
+        cells: The cells at which the response is wanted, as whole numbers [..., 2].
+        omega: The angular frequency.
+        damping: The damping ratio d, which turns ω into ω (1 + i d).
+        load: The load multiplier at which the lattice is analysed.
+        reach: Traced `cells` must lie within this many cells of the origin, or the result is NaN.
+
+    Returns:
+        The `ForcedResponse`.
 
     >>> grid = lj.rhombic_grid()
     >>> print(lj.forced_response(grid, lj.dipole(grid), [3, 4], omega=0.0).error < 1e-6)
@@ -277,11 +296,21 @@ def lattice_response(
     *,
     reach: int = 32,
 ) -> Array:
-    """(u1, u2, rotation) of every node in `cells` [..., 2] of the infinite lattice: [..., node, 3].
+    """The response of an infinite plane lattice to static or time-harmonic nodal forces.
 
-    `force` [node, 3] acts on cell (0, 0); a `Source` loads several cells. Damping turns ω into
-    ω (1 + i damping), and without it the waves are the outgoing ones. At ω = 0 the forces must
-    balance. Traced `cells` must lie within `reach` of the origin, or the result is NaN.
+    Without damping the waves are the outgoing ones. At ω = 0 the forces must have no resultant.
+
+    Args:
+        lattice: The unit cell, with its load.
+        force: Forces and moments [node, 3] on the cell at the origin, or a `Source`.
+        cells: The cells at which the response is wanted, as whole numbers [..., 2].
+        omega: The angular frequency.
+        damping: The damping ratio d, which turns ω into ω (1 + i d).
+        load: The load multiplier at which the lattice is analysed.
+        reach: Traced `cells` must lie within this many cells of the origin, or the result is NaN.
+
+    Returns:
+        The motion (u1, u2, rotation) of every node in those cells, [..., node, 3].
 
     >>> grid = lj.rhombic_grid()
     >>> print(lj.lattice_response(grid, lj.dipole(grid), [3, 4], omega=0.0)[0].round(4))

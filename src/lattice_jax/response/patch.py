@@ -25,13 +25,23 @@ from lattice_jax.solvers.status import Status, checked_result, fail_unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 from lattice_jax.waves.dispersion import checked_frequency
 
-_LEAST_PIVOT = 1e-6  # of its column; pivoting more often would spoil the ordering
+# A diagonal pivot is accepted down to this share of its column. More pivoting would spoil the
+# ordering.
+_LEAST_PIVOT = 1e-6
 
 
 class Patch(NamedTuple):
-    cells: np.ndarray  # [n1, n2, 2]
-    displacement: np.ndarray  # [n1, n2, node, 3]
-    error: float  # the last correction of iterative refinement, relative
+    """The response of a clamped patch.
+
+    Attributes:
+        cells: Its cells, [n1, n2, 2].
+        displacement: The motion (u1, u2, rotation) of their nodes, [n1, n2, node, 3].
+        error: The relative size of the last correction of iterative refinement.
+    """
+
+    cells: np.ndarray
+    displacement: np.ndarray
+    error: float
 
 
 def window_cells(size: Any) -> np.ndarray:
@@ -43,8 +53,9 @@ def window_cells(size: Any) -> np.ndarray:
 
 
 def _dissection(topology: Topology, n1: int, n2: int) -> np.ndarray:
-    """Each node's place [n1, n2, node] in a nested dissection, which keeps the factors sparse."""
-    cuts = []  # per axis: how far members reach, and the nodes at which those that cross end
+    """Each node's rank [n1, n2, node] in a nested dissection (George 1973), for sparse factors."""
+    # For each axis: how far the members reach, and the nodes at which those that cross a cut end.
+    cuts = []
     for reach in topology.cell.T:
         ends = np.where(reach > 0, topology.end, topology.start)[reach != 0]
         cuts.append((np.abs(reach).max(), np.isin(np.arange(len(topology.names)), ends)))
@@ -99,9 +110,22 @@ def _assemble(topology: Topology, matrices: np.ndarray, place: np.ndarray) -> sp
 def patch_response(
     lattice: Lattice, force: Any, size: Any, omega: Any = 0.0, damping: Any = 0.0, load: Any = 1.0
 ) -> Patch:
-    """The response of `size` × `size` cells around the origin, all nodes outside them clamped.
+    """The response of a finite patch of a plane lattice, with all nodes outside it clamped.
 
-    Arguments are those of `lattice_response`; static forces need not balance. It cannot be traced.
+    Unlike the infinite lattice, a patch has a response at and past buckling, and its static forces
+    need not balance. This function cannot be traced.
+
+    Args:
+        lattice: The unit cell, with its load.
+        force: Forces and moments [node, 3] on the cell at the origin, or a `Source`.
+        size: The number of cells along each side, or a pair of such numbers. The patch is centred
+            on the origin.
+        omega: The angular frequency.
+        damping: The damping ratio d, which turns ω into ω (1 + i d).
+        load: The load multiplier at which the lattice is analysed.
+
+    Returns:
+        The `Patch`.
 
     >>> grid = lj.rhombic_grid()
     >>> lj.patch_response(grid, lj.point_force(grid), size=9).displacement.shape
@@ -134,7 +158,7 @@ def patch_response(
         for _ in range(2):
             solution += (correction := factors.solve(right - matrix @ solution))
         error = np.abs(correction).max() / (np.abs(solution).max() or 1.0)
-    except RuntimeError:  # exactly singular
+    except RuntimeError:  # The matrix is exactly singular.
         error = np.inf
     advice = (
         "it is at one of its own resonances or buckling loads; change its size, the load or the "

@@ -19,7 +19,12 @@ from lattice_jax.runtime.arguments import (
 
 
 class Source(NamedTuple):
-    """`force[s, node]` = (f1, f2, moment) acts in `cells[s]`."""
+    """Forces and moments on the nodes of a few cells.
+
+    Args:
+        force: The loads (f1, f2, moment), as an array [source, node, 3].
+        cells: The cell in which each source acts, as whole numbers [source, 2].
+    """
 
     force: Any
     cells: Any
@@ -33,8 +38,11 @@ def whole_cells(name: str, cells: Any) -> Any:
 
 
 def as_source(lattice: Lattice, force: Any) -> Source:
-    """A `Source`, checked; or a force [node, 3] on cell (0, 0); or three numbers on the first
-    node."""
+    """A checked `Source`, from any of the forms that users may give.
+
+    These are a `Source`, loads [node, 3] on the cell at the origin, or three numbers for its first
+    node.
+    """
     require_plane(lattice, "the response")
     force, cells = force if isinstance(force, Source) else ([force], [(0, 0)])
     if not is_concrete(cells):
@@ -82,7 +90,15 @@ def _places(lattice: Lattice, load: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def point_force(lattice: Lattice, direction_deg: float = 90.0, node: str | int = 0) -> Source:
-    """A unit force on one node.
+    """A unit force on one node of the cell at the origin.
+
+    Args:
+        lattice: A plane unit cell.
+        direction_deg: The direction of the force, in degrees from x.
+        node: The node's name or index.
+
+    Returns:
+        The `Source`.
 
     >>> print(lj.point_force(lj.honeycomb(), direction_deg=0.0, node="B").force[0, 1])
     [1. 0. 0.]
@@ -98,9 +114,18 @@ def dipole(
     *,
     load: float = 1.0,
 ) -> Source:
-    """Opposite unit forces on a node and on its image in cell `span`.
+    """A force dipole: opposite unit forces on a node and on one of its periodic images.
 
-    By default they pull apart, along the line between the two at the multiplier `load`.
+    Args:
+        lattice: A plane unit cell.
+        span: The cell in which the image lies.
+        node: The node's name or index.
+        direction_deg: The direction of the force on the image. By default the two are pulled apart
+            along the line between them.
+        load: The multiplier at which that line is taken, if the cell deforms.
+
+    Returns:
+        The `Source`.
 
     >>> lj.dipole(lj.rhombic_grid(), span=(2, 0)).cells.tolist()
     [[0, 0], [2, 0]]
@@ -116,8 +141,16 @@ def dipole(
 def quadrupole(
     lattice: Lattice, node: str | int = 0, other: str | int | None = None, *, load: float = 1.0
 ) -> Source:
-    """Four unit forces about one centre: images of `node` are pulled apart along a1, and images of
-    `other` are pushed together along a2, as these lie at the multiplier `load`.
+    """A force quadrupole: one pair of unit forces pulls along a1, and another pushes along a2.
+
+    Args:
+        lattice: A plane unit cell.
+        node: The name or index of the node whose images are pulled apart.
+        other: That of the node whose images are pushed together. By default it is `node`.
+        load: The multiplier at which a1 and a2 are taken, if the cell deforms.
+
+    Returns:
+        The `Source`.
 
     >>> lj.quadrupole(lj.rhombic_grid()).cells.tolist()
     [[-1, 0], [1, 0], [0, -1], [0, 1]]

@@ -23,7 +23,10 @@ def is_concrete(*trees: Any) -> bool:
 
 
 def is_untraced(*trees: Any) -> bool:
-    """`is_concrete`, and no caller is being compiled either: a result would be known too."""
+    """Whether the values are known now, and no enclosing function is being compiled.
+
+    Inside `jit`, even an operation on known values gives a tracer, which this detects.
+    """
     return is_concrete(trees) and is_concrete(jax.device_put(np.zeros(())))
 
 
@@ -33,7 +36,10 @@ def put(array: Any) -> jax.Array:
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy for known values, since each eager JAX operation costs a compilation."""
+    """The array module for these values: NumPy if they are known, and `jax.numpy` if traced.
+
+    Each eager JAX operation costs a compilation, which NumPy avoids.
+    """
     return np if is_concrete(*trees) else jnp
 
 

@@ -22,10 +22,11 @@ from lattice_jax.errors import LatticeWarning
 from lattice_jax.runtime.compiler import quiet_xla
 from lattice_jax.runtime.lazy import jax
 
-CACHE_BYTES = 512 * 2**20  # for whole programs, and again for JAX's own entries
-_WORTH_KEEPING = 0.02  # seconds of compilation
+# The limit holds once for whole programs, and once more for JAX's own entries.
+CACHE_BYTES = 512 * 2**20
+_WORTH_KEEPING = 0.02  # Seconds of compilation.
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
-_in_use: list[Path | None] = []  # empty until a user has chosen
+_in_use: list[Path | None] = []  # This stays empty until the user has chosen a folder, or none.
 _own = threading.local()
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 
@@ -35,14 +36,14 @@ def _folder() -> Path | None:
         return Path(given)
     try:
         folder = Path(platformdirs.user_cache_dir("lattice_jax"))
-    except (RuntimeError, KeyError):  # there is no home folder
+    except (RuntimeError, KeyError):  # The user has no home folder.
         return None
     return folder if folder.is_absolute() else None
 
 
 def _open_to_others(folder: Path) -> Path | None:
     """The folder, or one above it, through which another user could replace an entry."""
-    if not hasattr(os, "geteuid"):  # Windows keeps a user's cache private by its access lists
+    if not hasattr(os, "geteuid"):  # Windows keeps a user's cache private by its access lists.
         return None
     own = folder.stat()
     if own.st_uid != os.geteuid() or own.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
@@ -55,7 +56,7 @@ def _open_to_others(folder: Path) -> Path | None:
 
 
 def _repair(folder: Path) -> None:
-    """JAX stores nothing more once an entry lacks its time of use."""
+    """Give each entry the file that records its last use, without which JAX stores nothing more."""
     for entry in folder.glob("*-cache"):
         used = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
         if not used.exists():
@@ -63,7 +64,7 @@ def _repair(folder: Path) -> None:
 
 
 def _replace_unreadable_entries(folder: Path) -> None:
-    """JAX warns of a damaged entry and compiles afresh, but never overwrites it."""
+    """Delete a damaged entry when JAX warns of it, since JAX never overwrites one itself."""
     show = warnings.showwarning
 
     def forget(message: Any, *rest: Any, **options: Any) -> None:
@@ -79,7 +80,7 @@ def _replace_unreadable_entries(folder: Path) -> None:
 
 
 def no_cache() -> None:
-    """Not even one that JAX's own variables name."""
+    """Switch caching off, even if JAX's own environment variables name a folder."""
     _in_use[:] = [None]
     jax.config.update("jax_compilation_cache_dir", None)
 
@@ -103,8 +104,11 @@ def _listen_for_hits() -> None:
 
 
 class _Bypass:
-    """JAX's threshold for storing an entry is global. So it is raised by the first thread that
-    enters, and restored by the last one that leaves."""
+    """A context in which JAX stores nothing, and which several threads may be in at once.
+
+    JAX's threshold for storing an entry is global. So it is raised by the first thread that enters,
+    and restored by the last one that leaves.
+    """
 
     def __init__(self) -> None:
         self._lock, self._threads, self._usual = threading.Lock(), 0, _WORTH_KEEPING

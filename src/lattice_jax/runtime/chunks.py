@@ -39,7 +39,12 @@ def map_matrices(function: Callable[..., Any], rows: tuple[Any, ...], work: int,
 
 
 def redo_rows(
-    function: Callable[..., Any], rows: tuple[Any, ...], is_due: Any, results: Any, width: int
+    # Replace the rows of `results` that are due by `function(*rows)`; only those cost time.
+    function: Callable[..., Any],
+    rows: tuple[Any, ...],
+    is_due: Any,
+    results: Any,
+    width: int,
 ) -> Any:
     """`results`, replaced by `function(*rows)` in the rows that are due. Only those cost time."""
     total, width = len(is_due), min(width, len(is_due))

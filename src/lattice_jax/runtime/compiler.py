@@ -10,8 +10,12 @@ _EMITTERS = "xla_cpu_use_fusion_emitters"
 
 
 def compiler_options() -> dict[str, Any]:
-    """The older CPU emitters compile these kernels in half the time, and they run as fast. An
-    unknown flag aborts the process, so only for the release line on which it has been run."""
+    """The options that make XLA's CPU compiler quickest for this package.
+
+    The older CPU emitters compile these kernels in half the time, and the kernels run as fast. An
+    unknown flag aborts the process, so the flag is set only for the release line of jaxlib on which
+    it has been tested.
+    """
     import jaxlib.version
 
     is_chosen = _EMITTERS in os.environ.get("XLA_FLAGS", "")
@@ -20,12 +24,12 @@ def compiler_options() -> dict[str, Any]:
 
 
 def quiet_xla() -> None:
-    """It logs a false alarm about the processor's features on every hit of the cache."""
+    """Silence XLA, which logs a false alarm about the processor on every hit of the cache."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 
 def prepare_xla() -> None:
-    """Call before JAX is imported."""
+    """Put the compiler options into `XLA_FLAGS`. Call this before JAX is imported."""
     quiet_xla()
     flags = os.environ.get("XLA_FLAGS", "").strip()
     names_a_file = flags and not flags.startswith("--")

@@ -16,7 +16,10 @@ _OPEN_MPI = "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOC
 
 
 def _bind_collectives_to(host: str) -> None:
-    """JAX has no setting for this, and would listen on the machine's public address."""
+    """Make the processes talk over `host` alone.
+
+    JAX has no setting for this, and would listen on the machine's public address.
+    """
     from jaxlib import _jax
 
     _jax.make_gloo_tcp_collectives = functools.partial(
@@ -43,7 +46,11 @@ def _loopback_address(coordinator: str) -> str | None:
 def _layout(
     coordinator: str | None, processes: int | None, process_id: int | None
 ) -> dict[str, Any]:
-    """JAX reads Slurm and Open MPI 4 by itself; Open MPI 5 does not tell it where process 0 is."""
+    """The number of processes and this one's rank, as arguments of `jax.distributed.initialize`.
+
+    JAX finds them by itself under Slurm and Open MPI 4. Open MPI 5 does not tell it where process 0
+    is, so there the user gives the coordinator.
+    """
     under_mpi = all(name in os.environ for name in _OPEN_MPI)
     layout: dict[str, Any] = {"num_processes": processes, "process_id": process_id}
     if coordinator and under_mpi and (processes, process_id) == (None, None):
@@ -69,17 +76,22 @@ def join_hosts(
     process_id: int | None,
     give_up: Callable[[str], None],
 ) -> None:
-    """`give_up(reason)` must end the process: a join cannot be cancelled, and JAX's own time limit
-    aborts without a message."""
+    """Join the other processes of a job, or call `give_up(reason)` if they do not come in time.
+
+    `give_up` must end the process, because a join cannot be cancelled, and JAX's own time limit
+    aborts without a message.
+    """
     try:
         layout = _layout(coordinator, processes, process_id)
         seconds = float(os.environ.get("LATTICE_JAX_JOIN_SECONDS", JOIN_SECONDS))
         if coordinator and (address := _loopback_address(coordinator)):
             _bind_collectives_to(address)
-        # That service would swallow the SIGTERM by which a scheduler ends the job.
+        # JAX's preemption service would swallow the SIGTERM by which a scheduler ends the job.
         jax.config.update("jax_enable_preemption_service", False)
         where = f" at {coordinator}" if coordinator else ""
-        late = f"cannot join the other processes{where}: not all came within {seconds:g} s"
+        late = (
+            f"cannot join the other processes{where}: not all of them answered within {seconds:g} s"
+        )
         watch = threading.Timer(seconds, give_up, [late])
         watch.start()
         try:

@@ -1,6 +1,7 @@
-"""A traced program run by NumPy, which for one small question is sooner done than compiling it.
+"""An interpreter that runs a traced JAX program with NumPy.
 
-Whatever it does not know raises `NotImplementedError` before anything has run.
+For one analysis of a small cell, that is quicker than compiling. An operation that it does not know
+raises `NotImplementedError` before anything has run.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +22,10 @@ class _Step(NamedTuple):
 
 
 class _Tape:
-    """Calls are inlined, and what is constant is computed at once. Values are known by number."""
+    """A traced program as a flat list of NumPy calls, which refer to their operands by index.
+
+    Nested calls are inlined, and whatever depends only on constants is computed at once.
+    """
 
     def __init__(self, inputs: int) -> None:
         self.values: list[Any] = [None] * inputs
@@ -56,7 +60,8 @@ class _Tape:
             return self.record(options["branches"][int(known[0])], sources[1:])
         try:
             function = (_CONTROL.get(name) or RULES[name])(eqn, **options)
-        except (KeyError, TypeError) as error:  # another release of JAX
+        # Another release of JAX has other primitives or parameters.
+        except (KeyError, TypeError) as error:
             raise NotImplementedError(name) from error
         is_many = eqn.primitive.multiple_results
         if all(value is not None for value in known):

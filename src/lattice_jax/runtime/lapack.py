@@ -1,6 +1,7 @@
-"""Dense factorizations that a user's `vmap` cannot deadlock; see `map_matrices` for how it would.
+"""Dense factorizations that are safe under `vmap`.
 
-However they are batched, they reach LAPACK in small chunks.
+Large batches of LAPACK calls can deadlock XLA on CPU, as `map_matrices` explains. However these
+routines are batched, they reach LAPACK in small chunks.
 """
 
 from collections.abc import Callable
@@ -15,11 +16,11 @@ from jax.scipy import linalg
 
 from lattice_jax.runtime.chunks import map_matrices
 
-_MOST_ON_GPU = 2**22  # entries in a chunk
+_MOST_ON_GPU = 2**22  # Matrix entries in a chunk.
 
 
 def _chunked(routine: Callable[..., Any], weight: int = 1) -> Callable[..., Any]:
-    """For a routine on single matrices [n, n] and, it may be, right sides."""
+    """Wrap a routine on one matrix and any right sides, so that `vmap` calls it in chunks."""
 
     def batched(*stacks: Array) -> Any:
         size = stacks[0].shape[-1]
@@ -57,7 +58,7 @@ _lu_solve = [_chunked(lambda *x, t=t: linalg.lu_solve(x[:2], x[2], t)) for t in 
 
 
 def solve_factorized(matrix: Array, lower: Array, sides: Array) -> Array:
-    """For a real, definite matrix and its `cholesky` factor."""
+    """Solve a real, positive definite system, given the matrix and its `cholesky` factor."""
     return lax.custom_linear_solve(
         matrix.__matmul__, sides, lambda _, b: _cho_solve(lower, b), symmetric=True
     )
@@ -70,7 +71,7 @@ def solver(matrix: Array) -> Callable[[Array], Array]:
 
 
 def solve(matrix: Array, sides: Array) -> Array:
-    """For [..., n, n] and [..., n, m], or one matrix and one vector."""
+    """Solve a batch of systems [..., n, n] for right sides [..., n, m], or one for a vector."""
     if matrix.ndim > 2:
         return jax.vmap(solve)(matrix, sides)
     kind = jnp.result_type(matrix, sides)
@@ -78,7 +79,7 @@ def solve(matrix: Array, sides: Array) -> Array:
 
 
 def sequential_on_cpu(search: Callable[..., Any]) -> Callable[..., Any]:
-    """On CPU a `vmap` of this is a loop, in which no lattice waits for the slowest."""
+    """Turn a `vmap` of `search` into a loop on CPU, so that no lattice waits for the slowest."""
 
     @wraps(search)
     def call(*arguments: Any, **options: Any) -> Any:

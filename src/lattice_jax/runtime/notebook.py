@@ -24,7 +24,10 @@ def html_table(
 
 
 def picture(lattice: Any) -> bytes:
-    """The one call from below up to `plot`, which is imported only when a notebook asks."""
+    """Draw a lattice as a PNG for a notebook.
+
+    This is the one call from a lower layer up to `plot`, which is imported only when it is needed.
+    """
     figure, (ax,) = lj.plot.panels(size=(3.6, 3.6))
     lj.plot.cell(lattice, ax)
     lj.plot.save(figure, file := io.BytesIO(), "png")

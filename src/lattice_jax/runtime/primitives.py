@@ -141,7 +141,7 @@ def _slice(eqn: Any, start_indices: Any, limit_indices: Any, strides: Any) -> An
 def _pad(eqn: Any, padding_config: Any) -> Any:
     shape, part, kept = [], [], []
     for (low, high, gap), size in zip(padding_config, _result(eqn).shape, strict=True):
-        cut = max(-low, 0)  # negative padding crops
+        cut = max(-low, 0)  # Negative padding crops the array.
         shape.append(size + cut + max(-high, 0))
         part.append(slice(max(low, 0), shape[-1] - max(high, 0), gap + 1))
         kept.append(slice(cut, cut + size))
@@ -155,7 +155,7 @@ def _pad(eqn: Any, padding_config: Any) -> Any:
 
 
 def _window(shape: Any, starts: Any, sizes: Any) -> tuple[slice, ...]:
-    """Moved, if need be, to lie inside."""
+    """The slices of a dynamic window, which XLA shifts until it lies inside the array."""
     starts = [
         max(0, min(int(at), n - size)) for at, n, size in zip(starts, shape, sizes, strict=True)
     ]
@@ -178,8 +178,11 @@ def _dynamic_update_slice(eqn: Any) -> Any:
 
 
 def _locator(shape: Any, taken: Any, window: Any, flat: Any, mapped: Any, *batching: Any) -> Any:
-    """For XLA's gather and scatter: from indices to flat places in the operand, of shape `taken`,
-    and whether each window lies inside. The other arguments are their dimension numbers."""
+    """A function from the indices of XLA's gather or scatter to positions in the flattened operand.
+
+    It returns the positions, of shape `taken`, and whether each window lies inside the operand. The
+    other arguments are the dimension numbers of the gather or scatter.
+    """
     strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], int)
     grids, sizes = np.indices(taken, sparse=True), np.ones(len(shape), int)
     spanned = [axis for axis in range(len(shape)) if axis not in (*flat, *batching[0])]
@@ -265,7 +268,7 @@ def _top_k(eqn: Any, k: int, axis: int) -> Any:
 
 
 def _routine(eqn: Any, real: str, complex_: str = "") -> Any:
-    """LAPACK's, for one matrix. As in JAX, a failure gives NaN."""
+    """The LAPACK routine of this name, for one matrix. As in JAX, a failure gives NaN."""
     matrix = eqn.invars[0].aval
     if matrix.ndim != 2:
         raise NotImplementedError

@@ -28,7 +28,7 @@ from lattice_jax.runtime.arguments import is_untraced
 from lattice_jax.runtime.compiler import compiler_options
 
 T = TypeVar("T")
-_MOST_PUT_OFF = 4  # calls in one process before a program is compiled
+_MOST_PUT_OFF = 4  # A program is compiled once one process has asked for it more often than this.
 _PACKAGE = Path(__file__).parent.parent
 _DIGEST = hashlib.sha256().digest_size
 _PROGRAMS: list["Program[Any]"] = []
@@ -49,7 +49,11 @@ def _origin() -> bytes:
 
 
 def _described(value: Any) -> Any:
-    """Static data as plain data. Users' own code could change unseen, so it is refused."""
+    """Describe static arguments by plain data, for the name of a stored program.
+
+    A user's own function or class raises `TypeError`, since its code could change without our
+    seeing it.
+    """
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, jax.tree_util.PyTreeDef):
@@ -69,7 +73,10 @@ def _described(value: Any) -> Any:
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX does so only while it lowers a factorization, which a stored program skips."""
+    """Register JAX's LAPACK kernels.
+
+    JAX does so only while it lowers a factorization, and loading a stored program skips that step.
+    """
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
 
 
@@ -82,7 +89,7 @@ def _load(path: Path) -> Any:
             return None
         _link_lapack()
         compiled = deserialize_and_load(*pickle.loads(data[_DIGEST:]))
-    except Exception:  # whatever is wrong with it, compiling afresh mends it
+    except Exception:  # Whatever is wrong with the entry, compiling afresh mends it.
         return None
     with contextlib.suppress(OSError):
         path.touch()
@@ -144,7 +151,8 @@ class Program(Generic[T]):
         lowered = self._jitted.lower(*arguments)
         with cache.bypassed() as hits:
             compiled = lowered.compile(compiler_options())
-        if not hits:  # a program that JAX has read back would be stored without its kernels
+        # A program that JAX read back from its own cache would be stored without its kernels.
+        if not hits:
             _save(path, compiled)
         return compiled
 
@@ -159,7 +167,10 @@ class Program(Generic[T]):
         return compiled(*self._dynamic(arguments)) if compiled else self._jitted(*arguments)
 
     def repays_compiling(self, *arguments: Any) -> bool:
-        """Whether it is stored, or was asked for before: often here, or by an earlier process."""
+        """Whether the program is stored, or has been asked for often enough to be worth compiling.
+
+        An earlier process leaves a `.wanted` file to say that it asked.
+        """
         key = self._key(arguments)
         if key not in self._put_off and (path := self._path(key)):
             wanted = path.with_suffix(".wanted")

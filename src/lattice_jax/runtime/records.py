@@ -5,7 +5,10 @@ from typing import Any, ClassVar, Self
 
 
 class WithExtras:
-    """Goes before a named tuple among the bases. Extras are keywords, kept beside it."""
+    """A mixin that gives a named tuple keyword fields, which are kept outside the tuple itself.
+
+    It must come before the named tuple among the bases.
+    """
 
     _fields: ClassVar[tuple[str, ...]]
 

@@ -14,12 +14,13 @@ import numpy as np
 from lattice_jax.runtime.arguments import is_concrete
 
 T = TypeVar("T")
-_FEWEST_ROWS = 2048  # that repay a thread
-_FEWEST_OF_LARGE = 256  # for which each thread must first condense the cell
+_FEWEST_ROWS = 2048  # A thread pays off only for this many wave vectors or more.
+# A large cell needs fewer, but each of its threads must first condense the cell.
+_FEWEST_OF_LARGE = 256
 
 
 def threads() -> int:
-    """One if JAX has a GPU, or already shares work among several devices."""
+    """The number of threads to use: one if JAX has a GPU or several devices, else all cores."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -34,7 +35,7 @@ def _pools() -> Any:
 
 
 def serial_blas() -> Any:
-    """For small matrices BLAS's own threads only get in each other's way, and in ours."""
+    """A context that holds BLAS to one thread, since its threads only slow small matrices down."""
     return _pools().limit(limits=1, user_api="blas")
 
 

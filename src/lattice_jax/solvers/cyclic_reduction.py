@@ -26,8 +26,10 @@ class Surfaces(NamedTuple):
 
 
 def product(a: Array, b: Array) -> Array:
-    """`a @ b` for batches. Small matrices are multiplied entry by entry, since XLA would call a
-    library once for each."""
+    """`a @ b` for batches.
+
+    Small matrices are multiplied entry by entry, since XLA would call a library once for each.
+    """
     if a.shape[-1] > 12:
         return a @ b
     return sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))  # type: ignore[return-value]
@@ -44,7 +46,7 @@ class _Reduction(NamedTuple):
 def half_chains(behind: Array, own: Array, ahead: Array) -> tuple[Surfaces, Array]:
     """The stiffness of the two half chains, and a status, which fails if waves do not decay.
 
-    Each step eliminates every other block (López Sancho, López Sancho and Rubio, 1985).
+    Each step eliminates every other block (López Sancho, López Sancho and Rubio 1985).
     """
     size, scale = own.shape[-1], jnp.abs(own).max()
 
@@ -98,8 +100,10 @@ def propagate(readout: Array, transfer: Array, state: Array, steps: np.ndarray) 
 
 
 class Chain(NamedTuple):
-    """The solution on the loaded blocks, [block, ..., unknown], and the transfer matrices that
-    carry it to the next block ahead and behind."""
+    """The solution [block, ..., unknown] on the loaded blocks, and two transfer matrices.
+
+    These carry it to the next block ahead, and to the next block behind.
+    """
 
     loaded: Array
     onward: Array

@@ -10,7 +10,7 @@ from lattice_jax.runtime.products import product
 def generalized_eigh(matrix: Array, metric: Array) -> tuple[Array, Array]:
     """The ascending eigenvalues, and eigenvectors that are orthonormal in the `metric`.
 
-    The metric's Cholesky factor reduces the problem to a standard one (Golub and Van Loan, 2013).
+    The metric's Cholesky factor reduces the problem to a standard one (Golub and Van Loan 2013).
     The results are NaN if the metric is not positive definite.
     """
     lower = cholesky(metric)

@@ -1,7 +1,7 @@
 """Newton's steps that maximize the greatest eigenvalue of a problem with two or three parameters.
 
 That eigenvalue is 1 / load, so the steps minimize a buckling load. Perturbation theory gives its
-gradient and Hessian (Lancaster, 1964).
+gradient and Hessian (Lancaster 1964).
 """
 
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ def eigenvalue_derivatives(
 def trust_region_step(gradient: Array, curvature: Array, radius: Array) -> Array:
     """Newton's step, cut to `radius` along each principal axis of the curvature.
 
-    This is a simple trust region (Nocedal and Wright, 2006).
+    This is a simple trust region (Nocedal and Wright 2006).
     """
     if len(gradient) == 2:
         angle = 0.5 * jnp.arctan2(2 * curvature[0, 1], curvature[0, 0] - curvature[1, 1])

@@ -24,7 +24,7 @@ class Eliminated(NamedTuple):
 def eliminate_inner(matrices: Array, inner: int) -> Eliminated:
     """Eliminate the first `inner` unknowns of each matrix in [batch, row, column].
 
-    This is the sweep operator (Goodnight, 1979), a symmetric Gauss-Jordan step without pivoting.
+    This is the sweep operator (Goodnight 1979), a symmetric Gauss-Jordan step without pivoting.
     """
 
     def step(k: Array, eliminated: Eliminated) -> Eliminated:

@@ -162,8 +162,10 @@ def lowest_minima(
 
 
 def checked_grid(grid: int | None, dimension: int, usual: tuple[int, int] = (64, 16)) -> int:
-    """The number of points along each side of the zone. None stands for the `usual` number, which
-    is given for the plane and for space."""
+    """The number of points along each side of the zone.
+
+    None stands for the `usual` number, which is given for the plane and for space.
+    """
     require_float64()
     return whole_number(
         "grid", usual[dimension - 2] if grid is None else grid, 4, _FINEST[dimension]

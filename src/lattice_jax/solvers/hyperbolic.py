@@ -1,6 +1,6 @@
 """The entire functions C(z) = cosh √z and S(z) = sinh √z / √z, without square roots or branches.
 
-A Taylor series at z / 4ⁿ is followed by n double-angle steps (Serbin and Blalock, 1980). Those
+A Taylor series at z / 4ⁿ is followed by n double-angle steps (Serbin and Blalock 1980). Those
 formulas are homogeneous, so the results can be rescaled on the way. They then share one unknown
 positive factor, and never overflow.
 """
@@ -27,8 +27,11 @@ class _Doubling(NamedTuple):
 
 
 def horner(coefficients: Sequence[float], z: Array) -> Array:
-    """A polynomial by Horner's rule. Even and odd terms are summed apart, since the processor can
-    run two short chains of operations side by side."""
+    """A polynomial by Horner's rule.
+
+    Even and odd terms are summed apart, since the processor can run two short chains of operations
+    side by side.
+    """
     square, parts = z * z, [jnp.zeros_like(z)] * 2
     for power in reversed(range(len(coefficients))):
         parts[power % 2] = parts[power % 2] * square + coefficients[power]

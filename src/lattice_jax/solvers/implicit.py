@@ -1,6 +1,6 @@
 """Implicit differentiation: a root's derivative comes from its converged equation.
 
-The iterations that found the root are never differentiated (Blondel et al., 2022).
+The iterations that found the root are never differentiated (Blondel et al. 2022).
 """
 
 from collections.abc import Callable
@@ -16,8 +16,10 @@ T = TypeVar("T")
 
 
 def not_differentiated(search: Callable[P, T]) -> Callable[P, T]:
-    """Keep derivatives out of a search. If the search is jitted inside this, it is traced only
-    once."""
+    """Keep derivatives out of a search.
+
+    If the search is jitted inside this, it is traced only once.
+    """
 
     @wraps(search)
     def call(*arguments: P.args, **options: P.kwargs) -> T:
@@ -83,8 +85,10 @@ def root_tangent_reverse(
 
 
 def as_constant(anchor: Any, value: T) -> T:
-    """`value`, as a constant inside the rule for a first derivative by `anchor`. A second
-    derivative is refused."""
+    """`value`, as a constant inside the rule for a first derivative by `anchor`.
+
+    A second derivative is refused.
+    """
     return call_as_constant(lambda _, value: value, anchor, value)
 
 
@@ -105,8 +109,7 @@ def _no_change(function: Callable[..., Any], primals: Any, tangents: Any) -> Any
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit_root(residual: Callable[[Any, Array], Array], data: Any, root: Array) -> Array:
-    """Return roots that are already known, with the derivatives that keep each `residual` at
-    zero."""
+    """Return known roots, with the derivatives that keep each `residual` at zero."""
     return root
 
 

@@ -1,7 +1,7 @@
 """The number of negative eigenvalues and the determinant of many Hermitian matrices at once.
 
 By Sylvester's law of inertia, that number is the number of negative pivots of the LDLᴴ
-factorization (Golub and Van Loan, 2013). The batch is the last axis, and real and imaginary parts
+factorization (Golub and Van Loan 2013). The batch is the last axis, and real and imaginary parts
 are separate arrays, so each operation is one vector loop. At these sizes, LAPACK's overhead for
 each matrix would be a hundred times the work.
 """

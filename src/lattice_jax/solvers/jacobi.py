@@ -1,5 +1,4 @@
-"""Eigenvectors of real symmetric 3 × 3 matrices by the cyclic Jacobi method (Golub and Van Loan,
-2013).
+"""Real symmetric 3 × 3 eigenproblems, by the cyclic Jacobi method (Golub and Van Loan 2013).
 
 Under `vmap` it is a few vector loops, which cost far less than LAPACK's overhead for each matrix.
 """
@@ -45,8 +44,7 @@ def eigh3(matrix: Array) -> tuple[Array, Array]:
 
 
 def generalized_eigh3(matrix: Array, metric: Array) -> tuple[Array, Array]:
-    """`generalized_eigh` for real 3 × 3 matrices. It is NaN unless the metric is positive
-    definite."""
+    """`generalized_eigh` for real 3 × 3 matrices. It is NaN unless the metric is definite."""
     rows: list[Array] = []
     for row in jnp.eye(3):
         for earlier in rows:

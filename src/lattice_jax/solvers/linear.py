@@ -12,8 +12,11 @@ class Factorization(Protocol):
     """What Newton's method needs of a linear solver."""
 
     def solve(self, forces: Array) -> Array:
-        """The displacements [unknown, case] under `forces`, differentiable by both the matrix and
-        the forces. They are NaN if the matrix is not positive definite."""
+        """The displacements [unknown, case] under `forces`.
+
+        They are differentiable by both the matrix and the forces, and NaN if the matrix is not
+        positive definite.
+        """
 
 
 class DenseCholesky(NamedTuple):
@@ -33,7 +36,7 @@ def dense_cholesky(matrix: Array) -> DenseCholesky:
 def static_condensation(matrix: Array, inner: int) -> Array:
     """The matrix T that gives all unknowns from the last ones, if the first `inner` bear no force.
 
-    Tᵀ K T is then the Schur complement of the inner block (Guyan, 1965).
+    Tᵀ K T is then the Schur complement of the inner block (Guyan 1965).
     """
     identity = jnp.eye(len(matrix) - inner)
     if not inner:

@@ -5,7 +5,7 @@ load at which the linear model turns singular. They differ in what can be assume
 
 If it is concave in the load, its tangent lies above it. Every estimate is then an upper bound, and
 `concave_root` follows the estimates down. This is the method of successive linear problems
-(Ruhe, 1973), which converges quadratically.
+(Ruhe 1973), which converges quadratically.
 
 Otherwise stability may be lost and regained, so `marching_root` advances from zero in steps, with
 Newton's method safeguarded by bisection.

@@ -18,8 +18,10 @@ _BLOCK, _BLOCKS, _REACH = 16, 1024, 3.2
 
 @cache
 def kronrod(order: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The Gauss-Kronrod rule on [0, 1]: its nodes, its weights, and their excess over the weights
-    of the embedded Gauss rule."""
+    """The Gauss-Kronrod rule on [0, 1].
+
+    It returns the nodes, the weights, and their excess over the weights of the embedded Gauss rule.
+    """
     x, w = legendre.leggauss(2 * order + 2)
     p = legendre.legvander(x, order + 1)
     # The added nodes are the roots of the polynomial orthogonal to P_order times all lower degrees.
@@ -50,7 +52,7 @@ def adapt_panels(
     """Divide [0, end] into panels on which the Gauss-Kronrod rule meets the relative `tolerance`.
 
     Starting from `first` equal panels, those with the greatest error are halved, up to `most`
-    panels in all (Piessens et al., 1983). `integrand` maps nodes [node] to values [node,
+    panels in all (Piessens et al. 1983). `integrand` maps nodes [node] to values [node,
     component].
     """
     nodes, weights, excess = kronrod()
@@ -120,7 +122,7 @@ def tanh_sinh(
 ) -> tuple[Array, Array]:
     """Integrals [component, batch] over [0, 1] by the tanh-sinh rule, and their statuses.
 
-    The rule (Takahasi and Mori, 1974) allows singularities at both ends, and is doubled until no
+    The rule (Takahasi and Mori 1974) allows singularities at both ends, and is doubled until no
     integral changes. `weighted_sum(node, 1 - node, weight)` adds up one block of nodes. The loop is
     a scan that skips its tail, since a while loop has no reverse derivative.
     """

@@ -20,8 +20,7 @@ T = TypeVar("T")
 
 
 class Status(enum.IntEnum):
-    """Why a solver stopped. Where several failures meet, the greatest is the cause of the
-    others."""
+    """Why a solver stopped. Of several failures, the greatest is the cause of the others."""
 
     CONVERGED = 0
     STEP_LIMIT = 1
@@ -70,8 +69,7 @@ def reason(status: Any) -> str:
 
 
 def nan_if_failed(value: T, status: Any) -> T:
-    """The value, or NaN where the status is a failure. It multiplies, so derivatives are NaN
-    too."""
+    """The value, or NaN where the status is a failure. Its derivatives are then NaN too."""
     factor = jnp.where(status == CONVERGED, 1.0, jnp.nan)
     return jax.tree.map(
         lambda x: x * factor if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, value

@@ -1,5 +1,4 @@
-"""A grid of trial values that many root searches share, and the estimates of roots that it
-gives."""
+"""A grid of trial values that many root searches share, and its estimates of the roots."""
 
 from collections.abc import Callable
 from math import factorial
@@ -32,8 +31,11 @@ class _Progress(NamedTuple):
 def count_on_grid(
     evaluate: Evaluate, data: Array, index: Array, trials: Array, beyond: int
 ) -> GridCounts:
-    """Evaluate the `trials` in ascending order, until `beyond` of them lie above all the roots
-    whose numbers are in `index` [root, problem]."""
+    """Evaluate the `trials` in ascending order, as far as they are needed.
+
+    It stops when `beyond` of them lie above all the roots whose numbers are in `index` [root,
+    problem].
+    """
 
     def step(now: _Progress) -> _Progress:
         place, (below, log_det, passed) = now.place, now.counts
@@ -54,8 +56,10 @@ def count_on_grid(
 
 
 def _power_series() -> np.ndarray:
-    """The matrix [power, trial] from values at 1 - REACH … REACH to the coefficients of their
-    interpolating polynomial in x - 1/2."""
+    """The matrix [power, trial] that interpolates values at 1 - REACH … REACH.
+
+    It gives the coefficients of the polynomial in x - 1/2.
+    """
     nodes = np.arange(2 * REACH) - REACH + 0.5
     return np.transpose(
         [
@@ -85,7 +89,7 @@ def estimate(counts: GridCounts, from_above: Array) -> Array:
         value, slope, curve = series[-1], jnp.zeros(()), jnp.zeros(())
         for power in reversed(range(2 * REACH - 1)):
             value, slope, curve = value * x + series[power], slope * x + value, curve * x + slope
-        # The square-root iteration (Ostrowski, 1973) never passes a root, so it tells two close
+        # The square-root iteration (Ostrowski 1973) never passes a root, so it tells two close
         # ones apart.
         return x + way * value * lax.rsqrt(slope**2 - 2 * value * curve)
 

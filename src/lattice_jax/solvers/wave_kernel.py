@@ -1,5 +1,4 @@
-"""The kernel of the plane-wave expansion of a time-harmonic Green's function (Bigoni and Capuani,
-2005)."""
+"""The kernel of a time-harmonic Green's function in plane waves (Bigoni and Capuani 2005)."""
 
 from math import factorial
 

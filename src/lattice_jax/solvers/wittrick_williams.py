@@ -117,8 +117,7 @@ def _first_brackets(
 
 
 def _closing_trial(bracket: _Bracket, tolerance: Array) -> _Bracket:
-    """The trial that closes the bracket, if its newest end is already within tolerance of the
-    root."""
+    """The trial that closes the bracket, if its newest end is within tolerance of the root."""
     a, b = bracket.newest.x, bracket.opposite.x
     step = jnp.minimum(0.9 * (_SIMPLE * jnp.abs(a) + tolerance), jnp.abs(b - a) / 2)
     return bracket._replace(trial=a + jnp.sign(b - a) * step)

@@ -12,7 +12,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.arguments import shaped, whole_number
 from lattice_jax.runtime.memory import check_output
 
-_ROUNDING = 2e-4  # of lengths and angles that count as equal
+_ROUNDING = 2e-4  # Lengths and angles that agree to this share count as equal.
 _SYSTEMS = {
     "c": "cubic",
     "t": "tetragonal",
@@ -26,9 +26,19 @@ _CENTRINGS |= dict.fromkeys("ACS", "base-centred ")
 
 
 class BandPath(NamedTuple):
-    eta: np.ndarray  # [point, 2]
-    distance: np.ndarray  # [point], Cartesian length along the path
-    corners: np.ndarray  # indices of the labelled points
+    """A path through the Brillouin zone, for a band diagram.
+
+    Attributes:
+        eta: The wave vectors, [point, axis].
+        distance: The Cartesian length along the path, [point].
+        corners: The indices of the labelled points.
+        labels: Their labels.
+        bravais: The name of the Bravais lattice.
+    """
+
+    eta: np.ndarray
+    distance: np.ndarray
+    corners: np.ndarray
     labels: tuple[str, ...]
     bravais: str
 
@@ -69,17 +79,16 @@ def special_points(basis: np.ndarray) -> tuple[str, dict[str, np.ndarray], str]:
 
 
 def special_points_in_space(basis: np.ndarray) -> tuple[str, dict[str, np.ndarray], str]:
-    """The same, in the convention of Hinuma, Pizzi, Kumagai, Oba and Tanaka. A bar is a jump."""
+    """`special_points` in space, from SeeK-path (Hinuma et al. 2017). A "|" marks a jump."""
     import seekpath
 
     unit = basis / abs(np.linalg.det(basis)) ** (1 / 3)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of lattices on the edge between two conventions
+        # SeeK-path warns of lattices on the border between two conventions, and either will do.
+        warnings.simplefilter("ignore")
         found = seekpath.get_path_orig_cell((unit, [[0, 0, 0]], [1]), symprec=_ROUNDING)
-    load_from_inverse = 2 * np.pi * np.linalg.inv(basis).T
-    points = {
-        name: x @ load_from_inverse for name, x in found["point_coords"].items() if name != "GAMMA"
-    }
+    reciprocal = 2 * np.pi * np.linalg.inv(basis).T
+    points = {name: x @ reciprocal for name, x in found["point_coords"].items() if name != "GAMMA"}
     path = [found["path"][0][0]]
     for start, end in found["path"]:
         path += [end] if start == path[-1] else ["|", start, end]
@@ -90,10 +99,17 @@ def special_points_in_space(basis: np.ndarray) -> tuple[str, dict[str, np.ndarra
 def band_path(
     lattice: Lattice, through: Sequence[Any] | None = None, points: int = 200
 ) -> BandPath:
-    """About `points` wave vectors on the Bravais lattice's high-symmetry path, or on one's own.
+    """Wave vectors along a path through the Brillouin zone, for a band diagram.
 
-    Each entry of `through` is the label of a special point ("G" serves for Γ), or an `eta`;
-    "|" jumps to the next one.
+    Args:
+        lattice: The unit cell.
+        through: The corners of the path. Each is the label of a high-symmetry point ("G" serves for
+            Γ), or a wave vector `eta`; "|" jumps to the next corner. The default is the usual path
+            of the cell's Bravais lattice.
+        points: About how many wave vectors to give.
+
+    Returns:
+        The `BandPath`.
 
     >>> lj.band_path(lj.honeycomb()).labels
     ('Γ', 'M', 'K', 'Γ')

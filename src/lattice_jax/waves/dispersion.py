@@ -1,4 +1,4 @@
-"""Bloch waves: frequencies by counting roots, and their derivatives."""
+"""Floquet-Bloch waves: their frequencies, by the Wittrick-Williams count, and derivatives."""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,12 +34,14 @@ from lattice_jax.solvers.status import Status, checked_result, fail_unless, wors
 from lattice_jax.solvers.wittrick_williams import counted_roots
 from lattice_jax.waves.large_cells import is_large, lowest_eigenvalues, reduce_cell
 
-LANES = 32_768  # roots sought together
+LANES = 32_768  # The number of roots that are sought together.
 MOST_BANDS = 2000
-_ZERO = 1e-20  # of the highest frequency sought; far below any wave that a phase can resolve
-_CLEAR = 1.0012345  # keeps the rungs off the rods' own frequencies
-_TRIALS_PER_BAND = 16  # per band
-_OFF_POLE = 1.05  # in ω²; a mode this far below the rods' own needs no rods cut in two
+# A frequency below this share of the highest one sought is zero. No phase resolves so long a wave.
+_ZERO = 1e-20
+_CLEAR = 1.0012345  # This odd factor keeps the trial frequencies off the rods' own frequencies.
+_TRIALS_PER_BAND = 16
+# If ω² is below the rods' clamped modes by this factor, the rods need not be split in two.
+_OFF_POLE = 1.05
 
 Search = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -78,7 +80,7 @@ def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Ar
     )
     # The first trial, next to zero, tells stable waves from unstable ones.
     unstable = jnp.stack([-jnp.sqrt(-lowest) - 10 * tolerance, -tolerance])
-    # A fine ladder repays its cost when every root that it passes is wanted.
+    # A fine, even trial grid repays its cost if every root in its range is wanted.
     is_even = index.shape[1] == count
     trials = np.linspace(0, 1, (_TRIALS_PER_BAND if is_even else 4) * index.shape[1] + 5)[1:]
     trials = trials if is_even else trials**1.6
@@ -100,7 +102,10 @@ def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Ar
 
 
 def frequency_search(members: Members, count: int) -> Search:
-    """From wrapped `eta` and `index` [batch, band] < `count` to frequencies and their statuses."""
+    """A function that gives the frequencies of the bands `index` [batch, band], and statuses.
+
+    It takes wrapped wave vectors, and every index must be below `count`.
+    """
     cell = reduce_cell(members, count) if is_large(members.topology, count) else None
 
     def search(eta: Array, index: Array) -> tuple[Array, Array]:
@@ -179,11 +184,20 @@ def bands_of(state: State, eta: Array, count: int) -> tuple[Array, Array]:
 
 
 def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
-    """The lowest `count` angular frequencies ω at each wave vector `eta` [..., 2]: [..., count].
+    """The dispersion relation: the lowest angular frequencies of Floquet-Bloch waves.
 
-    They ascend, and repeated ones appear as often as they are repeated; divide by 2π for hertz. An
-    unstable wave is reported as -√(-ω²). Where bands touch, derivatives are those of one mode in
-    the shared eigenspace.
+    Divide by 2π for hertz. An unstable wave, with ω² < 0, is reported as -√(-ω²). Where bands
+    touch, the derivatives are those of one mode in the shared eigenspace.
+
+    Args:
+        lattice: The unit cell, with its load.
+        eta: Wave vectors as phases per cell, (k·a1, k·a2) or (k·a1, k·a2, k·a3), of shape [...,
+            axis].
+        count: The number of bands, from the lowest up.
+        load: The load multiplier at which the lattice is analysed.
+
+    Returns:
+        An ascending array [..., count], in which a repeated frequency appears repeatedly.
 
     >>> print(f"{lj.bands(lj.rhombic_grid(), [np.pi, np.pi], load=0.0)[0]:.4f}")  # π² √(B / γ)
     0.9870
@@ -210,7 +224,17 @@ def _group_velocity(state: State, eta: Array, count: int) -> tuple[Array, Array]
 
 
 def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
-    """dω/dk in Cartesian axes: [..., count, 2]. Zero for the acoustic branches at eta = 0.
+    """The group velocity dω/dk of the lowest bands, in Cartesian axes.
+
+    Args:
+        lattice: The unit cell, with its load.
+        eta: Wave vectors as phases per cell, (k·a1, k·a2) or (k·a1, k·a2, k·a3), of shape [...,
+            axis].
+        count: The number of bands, from the lowest up.
+        load: The load multiplier at which the lattice is analysed.
+
+    Returns:
+        An array [..., count, axis]. It is zero for the acoustic branches at eta = 0.
 
     >>> print(lj.group_velocity(lj.rhombic_grid(), [1e-3, 0], 2, load=0.0)[:, 0].round(4))
     [0.1732 0.7071]

@@ -28,15 +28,27 @@ from lattice_jax.solvers.nelder_mead import nelder_mead
 from lattice_jax.solvers.status import checked_result, worst_status
 from lattice_jax.waves.dispersion import bands_of, checked_count, frequencies, frequency_search
 
-NARROWEST = 1e-6  # relative width; bands that come nearer are taken to touch
-_EXTREMES = 4  # kept for each edge, so that a design sees the next one coming
-_FLAT = 1e-7  # a flat band lies on a rod's pole, and is known to about a tenth of this
-FINE = 1e-8, 1e-9  # accuracy of an edge's wave vector, and of its frequency, relatively
-ROUGH = 2e-3, np.inf  # for a design's steps; a smooth edge is then good to 1e-6
+NARROWEST = 1e-6  # Two bands are taken to touch if their gap is relatively narrower than this.
+# This many extremes are kept for each edge, so that a design can anticipate the next one.
+_EXTREMES = 4
+# A flat band lies on a rod's pole, where its frequency is known only to about a tenth of this.
+_FLAT = 1e-7
+# The accuracy of an edge's wave vector, and the relative accuracy of its frequency.
+FINE = 1e-8, 1e-9
+# This is enough for a design's steps. The frequency of a smooth edge is then good to 1e-6.
+ROUGH = 2e-3, np.inf
 
 
 class Gap(NamedTuple):
-    """No wave has an angular frequency between `lower` and `upper`. Bands are counted from 1."""
+    """A complete band gap: a range of frequencies in which no wave propagates.
+
+    Attributes:
+        above_band: The band below the gap, counted from 1.
+        lower: The angular frequency at the gap's lower edge.
+        upper: That at its upper edge.
+        lower_eta: The wave vector at which the band below reaches the lower edge.
+        upper_eta: That at which the band above reaches the upper edge.
+    """
 
     above_band: int
     lower: float
@@ -69,8 +81,11 @@ def zone_bands(state: State, count: int, grid: int) -> tuple[Array, Array]:
 def band_edges(
     state: State, coarse: Array, band: Array, grid: int, accuracy: tuple[float, float]
 ) -> tuple[Array, Array, Array]:
-    """The highest maxima of `band` (from 0) and the lowest minima of the next, from `zone_bands`:
-    frequencies [2, extreme], their wave vectors, and a status."""
+    """The highest maxima of `band`, counted from 0, and the lowest minima of the next band.
+
+    They are refined from the `coarse` values of `zone_bands`. The results are the frequencies
+    [edge, extreme], their wave vectors, and a status.
+    """
     space = state.lattice.space
     (state, units), count = in_own_units(state), coarse.shape[-1]
     members, topology = state.members(count), state.lattice.topology
@@ -78,7 +93,7 @@ def band_edges(
     search = frequency_search(fixed, count)
 
     def edge(guess: Array, side: Array) -> tuple[Array, tuple[Array, Array]]:
-        sense = 2.0 * side - 1  # makes both edges minima
+        sense = 2.0 * side - 1  # With this sign, both edges are minima.
 
         def signed(phase: Array) -> Array:
             index = jnp.full((len(phase), 1), band + side)
@@ -127,7 +142,17 @@ def gap_grid(scan_grid: int, dimension: int) -> int:
 def band_gaps(
     lattice: Lattice, count: int = 6, load: Any = 1.0, grid: int | None = None
 ) -> tuple[Gap, ...]:
-    """The complete gaps between the lowest `count` bands, with edges refined off the grid.
+    """The complete band gaps among the lowest bands, over the whole Brillouin zone.
+
+    Args:
+        lattice: The unit cell, with its load.
+        count: The number of bands, from the lowest up.
+        load: The load multiplier at which the lattice is analysed.
+        grid: Points along each axis of the zone; by default 32 in the plane and 12 in space. The
+            edges of the gaps are then refined between the points.
+
+    Returns:
+        A tuple with one `Gap` for each gap, in ascending order.
 
     >>> [gap.above_band for gap in lj.band_gaps(lj.rhombic_grid(90, 30, 30, kappa=0.5), load=0.0)]
     [3]

@@ -1,9 +1,12 @@
 """The lowest bands of a large cell, from its border and a few modes of its interior.
 
-The interior does not see the wave vector. With its lowest modes tied by stiff springs to unknowns
-of their own, it has no resonance near the bands, and its exact condensation is a short series in
-z = ω². Each wave vector then takes a linear eigenproblem, Ritz steps on the whole series, and one
-count to prove that no root lies below those found.
+This is component mode synthesis (Craig and Bampton 1968), as Krattiger and Hussein (2014) apply it
+to Bloch waves, but with the remaining modes condensed exactly.
+
+The interior does not depend on the wave vector. Its lowest modes are tied by stiff springs to
+unknowns of their own. It then has no resonance near the bands, so its condensed matrix is a short
+Chebyshev series in z = ω². Each wave vector takes a linear eigenproblem, Rayleigh-Ritz steps on the
+whole series, and one Wittrick-Williams count to prove that no root was missed.
 """
 
 import dataclasses
@@ -36,14 +39,17 @@ from lattice_jax.solvers.inertia import batch_width
 _TERMS = 14
 _NODES = -np.cos((np.arange(_TERMS) + 0.5) * np.pi / _TERMS)
 _FIT = np.linalg.inv(values_at(_NODES, _TERMS))
-_TAIL = 1e-9  # of the series, beside its first term
-_TIE = 30.0  # the springs, over the highest mode that they hold
-_GUARDS = 3  # Ritz vectors beyond those wanted
-_LAST_STEP = 1e-8  # a step's change; the next would be a thousandth of it
+_TAIL = 1e-9  # The series has converged if its last term is below this share of its first.
+_TIE = 30.0  # The springs are this many times as stiff as the highest mode that they hold.
+_GUARDS = 3  # This many more Ritz vectors are kept than there are bands.
+# The iteration stops at this relative change, since the next would be a thousand times smaller.
+_LAST_STEP = 1e-8
 _MOST_STEPS = 12
-_UNSTABLE = -0.01  # how far below zero the series still holds, of its range
-_BELOW, _SAME = 1e-7, 1e-9  # where the count is taken, and roots that rounding may put either side
-_RIGID = 1e-12  # of the range: at eta = 0, a translation
+_UNSTABLE = -0.01  # The series still holds this far below zero, as a share of its range.
+# The count is taken this far below the last root, and a root this near to that point may fall on
+# either side of it.
+_BELOW, _SAME = 1e-7, 1e-9
+_RIGID = 1e-12  # At eta = 0, a root below this share of the range is a rigid translation.
 
 
 def _kept_modes(count: int) -> int:
@@ -57,10 +63,10 @@ def is_large(topology: Topology, count: int) -> bool:
 class Reduced(NamedTuple):
     """The matrix on the modes and the sites is static + z Σ T_k(2 z - 1) series[k]."""
 
-    unit: Array  # of z: a bound above the bands
+    unit: Array  # The unit of z, which is a bound above the bands.
     layout: Layout
     series: Array  # [site · k, site]
-    terms: Any  # Fourier terms of the static matrix, and then of the series
+    terms: Any  # The Fourier terms of the static matrix, and then those of the series.
     is_valid: Array
 
 
@@ -73,7 +79,8 @@ def reduce_cell(members: Members, count: int) -> Reduced:
         topology, jnp.stack(jax.jvp(members.matrices, (zero,), (-jnp.ones(()),)))
     )[:, :inner, :inner]
     inverse_omega2, modes = generalized_eigh(mass, stiffness)
-    # Holding the border raises every band, and so do these static shapes.
+    # This is a bound above the bands, since holding the border raises every frequency, and so does
+    # the use of static shape functions.
     unit, spring = 1 / inverse_omega2[-count], jnp.sqrt(_TIE / inverse_omega2[-kept])
     held = mass @ modes[:, -kept:] / jnp.sqrt(inverse_omega2[-kept:])
     ties, own = spring * held, jnp.pad(jnp.full(kept, spring**2), (0, len(layout.spread)))
@@ -122,7 +129,7 @@ class _Ritz(NamedTuple):
 
 
 def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array, Array]:
-    """z of the lowest bands at one wave vector, and whether they have settled."""
+    """The values z of the lowest bands at one wave vector, and whether they have converged."""
     layout, size = cell.layout, count + _GUARDS
     less_one, sin = (part[:, None, None] for part in phase_parts(layout.offsets, phase))
     static, mass = lax.complex(linear[0] + (linear[1] * less_one).sum(1), (linear[2] * sin).sum(1))
@@ -132,7 +139,8 @@ def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array
 
     def step(now: _Ritz) -> _Ritz:
         vectors, z, before, _ = now
-        # Ritz's method on each vector continued into the interior at its own z.
+        # This is a Rayleigh-Ritz step in which each vector is continued into the interior at its
+        # own z.
         (values, slopes), on_sites = _chebyshev(z), factor * product(layout.spread, vectors)
         pushes, forces = (
             product(cell.series, on_sites).reshape(len(factor), -1),
@@ -161,7 +169,8 @@ def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array
 def lowest_eigenvalues(cell: Reduced, count: int, eta: Array) -> tuple[Array, Array]:
     """ω² [batch, band] at wrapped `eta`, and which of the rows are proved."""
     phase = eta @ cell.layout.to_phase
-    mix = np.zeros((2, 1 + _TERMS))  # the static matrix, and the mass at a middling frequency
+    # The rows pick the static matrix, and the mass at a frequency within the range.
+    mix = np.zeros((2, 1 + _TERMS))
     mix[0, 0], mix[1, 1:] = 1, -values_at(np.array(-0.5), _TERMS)
     linear = [jnp.tensordot(mix, terms, 1) for terms in cell.terms]
 

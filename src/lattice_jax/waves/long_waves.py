@@ -1,4 +1,4 @@
-"""The acoustic branches as a series in the wave number (the paper's section 3.2).
+"""The acoustic branches as a series in the wave number (Bordiga et al., section 3.2).
 
 The Bloch matrix is expanded in k along one direction, with the true rod vectors in the phases.
 Order by order the cell's deformation is eliminated, which leaves a 2 × 2 series on its translation;
@@ -26,7 +26,8 @@ from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import checked_result
 from lattice_jax.waves.dispersion import checked_count
 
-_EQUAL_SPEEDS = 1e-9  # the later terms divide by the difference
+# Speeds this close count as equal. The higher terms divide by their difference.
+_EQUAL_SPEEDS = 1e-9
 
 
 def _bloch_terms(state: State, normal: Array, top: int) -> Array:
@@ -93,9 +94,19 @@ def _series(state: State, angle: Array, order: int) -> Array:
 def long_wave_series(
     lattice: Lattice, direction_deg: Any, order: int = 3, load: Any = 1.0
 ) -> Array:
-    """c[branch, j] in ω = c₀ k + c₁ k³ + c₂ k⁵ + ..., up to k^order, for the slow and fast branch.
+    """The two acoustic branches of a plane lattice, as a series in the wave number.
 
-    Even powers vanish. The continuum holds while |c₁| k² is small beside c₀.
+    The series is ω = c₀ k + c₁ k³ + c₂ k⁵ + ..., since even powers vanish. The equivalent continuum
+    is valid while |c₁| k² is small beside c₀.
+
+    Args:
+        lattice: The unit cell, with its load.
+        direction_deg: The direction of the wave vector, in degrees from x.
+        order: The highest power of k: 1, 3, 5 or 7.
+        load: The load multiplier at which the lattice is analysed.
+
+    Returns:
+        The coefficients c[branch, j], for the slow and then the fast branch.
 
     >>> print(lj.long_wave_series(lj.rhombic_grid(), 0.0, load=0.0)[:, 0].round(4))
     [0.1732 0.7071]

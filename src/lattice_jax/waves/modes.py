@@ -21,20 +21,30 @@ from lattice_jax.solvers.implicit import call_as_constant
 from lattice_jax.solvers.status import checked_result, not_nan, worst_status
 from lattice_jax.waves.dispersion import bands_of, checked_count, squared
 
-_REPEATED = 1e-7  # frequencies on a rod's pole are known to a tenth of this
+# Frequencies this close are one, since those on a rod's pole are known only to a tenth of this.
+_REPEATED = 1e-7
 
 
 class ModeShape(NamedTuple):
-    """The complex motion of cell (0, 0); cell c moves by this times exp(i eta·c).
+    """A Floquet-Bloch mode of the cell at the origin. Cell c moves by this times exp(i eta·c).
 
-    The largest displacement component is 1. Shapes have no derivatives.
+    The shape is complex, and its largest displacement component is 1. It has no derivatives. If
+    there are several modes, they are stacked along a first axis.
+
+    Attributes:
+        omega: The angular frequency, which is zero for a buckling mode.
+        load: The load multiplier.
+        eta: The wave vector.
+        nodes: The displacements and then the rotations of the nodes, [..., node, unknown].
+        rods: The displacements [..., rod, point, axis], at even steps from each rod's start to its
+            end.
     """
 
     omega: Array
     load: Array
     eta: Array
-    nodes: Array  # [..., node, 3]: u1, u2 and rotation
-    rods: Array  # [..., rod, point, 2]: u1 and u2 at even steps from start to end
+    nodes: Array
+    rods: Array
 
 
 def mode_shape(
@@ -53,7 +63,7 @@ def mode_shape(
     ends = end_motions(pieces.topology, wave, eta) + space.rigid_translation(2) @ wave.translation
     rods = pieces.along(omega2, ends, piece, np.broadcast_to(local, piece.shape))
     moved = jnp.concatenate([rods.ravel(), nodal[:, : space.dimension].ravel()])
-    # Rounded, so that of equal peaks the same one is always chosen.
+    # The sizes are rounded, so that the same one of several equal peaks is always chosen.
     peak = moved[jnp.argmax(jnp.round(jnp.abs(moved) / jnp.abs(moved).max(), 9))]
     nodal = nodal.at[:, space.dimension :].divide(units.length)
     return nodal[: len(lattice.nodes)] / peak, rods / peak
@@ -81,7 +91,17 @@ def one_wave_vector(lattice: Lattice, eta: Any) -> Array:
 def wave_modes(
     lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0, points: int = 21
 ) -> ModeShape:
-    """The lowest `count` Bloch waves at one wave vector; the leading axis is the band.
+    """The shapes of the lowest Floquet-Bloch waves at one wave vector.
+
+    Args:
+        lattice: The unit cell, with its load.
+        eta: One wave vector, as phases per cell.
+        count: The number of bands, from the lowest up.
+        load: The load multiplier at which the lattice is analysed.
+        points: The number of points along each rod.
+
+    Returns:
+        A `ModeShape` whose first axis is the band.
 
     >>> lj.wave_modes(lj.rhombic_grid(), [1.0, 0.5], count=6).rods.shape
     (6, 4, 21, 2)

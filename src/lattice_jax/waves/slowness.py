@@ -22,11 +22,17 @@ from lattice_jax.waves.dispersion import checked_frequency
 
 
 class Slowness(NamedTuple):
-    """Curves [point, 2] of Cartesian k; divide by `omega` for the slowness itself."""
+    """The wave vectors of all waves of one frequency, as curves [point, 2] of Cartesian k.
+
+    Attributes:
+        omega: The angular frequency. Divide k by it for the slowness itself.
+        lattice: The curves of the lattice.
+        continuum: Those of its continuum. They are NaN in directions in which a branch is unstable.
+    """
 
     omega: float
     lattice: list[np.ndarray]
-    continuum: list[np.ndarray]  # NaN along directions in which a branch is unstable
+    continuum: list[np.ndarray]
 
 
 @program()
@@ -43,10 +49,18 @@ def _counts(state: State, omega: Array, eta: Array) -> tuple[tuple[Array, Array]
 
 
 def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness:
-    """Contours of the lattice, over the whole zone, and of its continuum.
+    """The slowness (isofrequency) contours of a plane lattice and of its continuum.
 
-    They are interpolated on a polar grid, between points where the count of bands below `omega`
-    changes. At `omega` = 0 they bound the unstable waves.
+    They are interpolated on a polar grid, between points at which the number of bands below `omega`
+    differs.
+
+    Args:
+        lattice: The unit cell, with its load.
+        omega: The angular frequency. At zero, the contours enclose the unstable waves.
+        load: The load multiplier at which the lattice is analysed.
+
+    Returns:
+        The `Slowness` contours.
 
     >>> contours = lj.slowness_contours(lj.rhombic_grid(), omega=0.01, load=0.0)
     >>> print(f"{contours.continuum[1][0, 0]:.5f}")  # ω / c of the fast wave along x
@@ -74,7 +88,8 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
     checked_result(found, worst_status(status, not_nan(found)), "the count of waves")
     below, size = (np.asarray(x).reshape(k.shape[:2]) for x in found)
     size = np.exp(np.clip(size - np.median(size), -300, 300))
-    size[np.abs(eta).max(axis=-1) > 1.02 * np.pi] = np.nan  # only repeats of the zone
+    # Points farther out only repeat the zone.
+    size[np.abs(eta).max(axis=-1) > 1.02 * np.pi] = np.nan
     curves: list[np.ndarray] = []
     for band in range(int(below.min()), int(below.max())):
         lines: Any = contour_generator(
