@@ -55,8 +55,16 @@ def test_tilings_against_extrapolated_finite_elements(name):
     """The reference values hold for the tilings only to four digits, so this checks the rest."""
     cell = lj.open_cell(TILINGS[name]).at({"s11": -0.6e-4, "s12": 0.2e-4})
     found = quietly(lambda: lj.stability(cell.lattice)).short_wave
-    eta = found.eta if any(found.eta) else (1e-3, 1e-3)  # The model takes no wave vector of zero.
-    coarse, fine = (Model(cell.lattice, elements).buckling(eta, dense=True) for elements in (8, 16))
+
+    def load(elements):
+        model = Model(cell.lattice, elements)
+        if any(found.eta):
+            return model.buckling(found.eta, dense=True)
+        # The model takes no wave vector of zero, so the load is extrapolated in its square.
+        near, far = (model.buckling((x, x), dense=True) for x in (1e-3, 2e-3))
+        return (4 * near - far) / 3
+
+    coarse, fine = load(8), load(16)
     assert (16 * fine - coarse) / 15 == pytest.approx(found.multiplier, rel=1e-6)
 
 

@@ -81,7 +81,7 @@ def _agree(stored: np.ndarray, terms: np.ndarray, labels: np.ndarray) -> bool:
 
 
 class Problem:
-    """The goals' terms over a family. A group holds the terms of all cases, so the worst governs."""
+    """The goals' terms over a family. Each group holds all cases, so that the worst governs."""
 
     def __init__(
         self, family: Family, goals: Sequence[Goal], grid: int, is_large: bool, journal: Journal

@@ -14,7 +14,7 @@ from lattice_jax.buckling.validity import FROZEN_ADVICE
 from lattice_jax.design.descent import default_optimizer
 from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
 from lattice_jax.design.goals import Goal, Outcome
-from lattice_jax.design.linear_programs import Restraint, restraints
+from lattice_jax.design.linear import Restraint, restraints
 from lattice_jax.design.options import SearchOptions
 from lattice_jax.design.problem import Problem
 from lattice_jax.design.search import History, Search, spread
