@@ -82,6 +82,9 @@ class Corotational:
             for _ in range(40):
                 forces, stiffness = self._elements(state)
                 excess = np.tensordot(forces, self.spread) - load * self.push
+                # At a bifurcation the steps never get small, since they amplify this rounding.
+                if np.abs(excess[2:]).max() < 1e-13 * self.axial.min():
+                    break
                 step = np.linalg.solve(self._cell_matrix(stiffness), excess[2:])
                 state[2:] -= step
                 if np.abs(step).max() < 1e-9:
