@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint wheel paper bench clean
+.PHONY: demo test test-slow lint docs figures wheel paper bench clean
 
 demo: .venv/.ready
 	$(BIN)/lattice-jax design src/lattice_jax/examples/band_inclination.toml --out out/demo
@@ -10,7 +10,13 @@ test: .venv/.ready
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 test-slow: .venv/.ready
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+docs: .venv/.ready
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs out/site
+
+figures: .venv/.ready
+	UPDATE_FIGURES=1 $(BIN)/python -m pytest -n 2 -m slow tests/test_docs.py -k snippets
 
 lint: .venv/.ready
 	$(BIN)/ruff check .

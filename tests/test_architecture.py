@@ -1,11 +1,9 @@
-"""Imports point down the layers, and the export list is whole."""
+"""Imports point down the layers, and the searches for instability serve every model."""
 
 import ast
 import re
 
 from support import ROOT
-
-import lattice_jax as lj
 
 LAYERS = [
     "errors",
@@ -46,10 +44,3 @@ def test_the_searches_do_not_ask_which_model_they_have():
         if path.stem not in ("report", "validity", "curve"):
             text = path.read_text(encoding="utf-8")
             assert not re.search(r"isinstance|\.deforms|(Frozen|Deform\w+)(Path|State)", text), path
-
-
-def test_every_export_is_documented():
-    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
-    for module in (lj, lj.plot):
-        for name in module.__all__:
-            assert getattr(module, name).__doc__ and f"`{name}" in reference, name

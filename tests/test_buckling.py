@@ -38,6 +38,7 @@ def test_rods_that_buckle_between_still_joints():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nodes", [2, 4])
 def test_no_wave_vector_is_below_the_critical_load(nodes):
     axis = np.linspace(-np.pi, np.pi, 61)
@@ -97,7 +98,7 @@ def test_band_types_and_ties():
 
 def test_notes_on_the_limits_of_the_theory():
     notes = " ".join(lj.stability(lj.rhombic_grid()).notes)
-    assert "spans 2.9 times its thickness" in notes and "5.4%" in notes
+    assert "is only 2.9 times its thickness" in notes and "5.4%" in notes
     assert lj.stability(lj.rhombic_grid(60, 40, 50)).notes == ()
 
 

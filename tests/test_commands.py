@@ -91,6 +91,7 @@ def test_bands_on_the_default_path_and_ones_own(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_scan(tmp_path):
     found = cli_json(
         "scan",
@@ -137,7 +138,7 @@ def test_domain_of_the_grid(tmp_path):
     assert found["kind"] == ["none"] * 3 + ["macro", "macro", "micro", "macro", "macro"]
     assert found["first_bifurcation"][5] == pytest.approx([-(np.pi**2)] * 2)
     assert found["axial_strain"][5] == pytest.approx(np.pi**2 / 10**2)  # p / slenderness²
-    assert any("5 of 8 rays the axial strain" in note for note in found["warnings"])
+    assert any("5 of 8 load directions, the axial strain" in note for note in found["warnings"])
     assert found["ellipticity"][4] == pytest.approx([-15.01303830958, 0]) and found["ellipticity"][
         0
     ] == [None, None]

@@ -15,6 +15,7 @@ def solve(name, **settings):
     return lj.optimize(*lj.design_problem(lj.open_cell(lj.example_path(name)).at(settings)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "answer", "critical"),
     [
@@ -150,7 +151,7 @@ def test_moduli_and_wave_speed_as_quantities():
         lj.require("poisson_yx", poisson),
         lj.require(lj.wave_speed(90, "fast", load=0), speed),
     ]
-    with pytest.warns(lj.LatticeWarning, match="do not carry"):
+    with pytest.warns(lj.LatticeWarning, match="carried by shear forces"):
         result = lj.optimize(cell.build, cell.parameters, bounds, goals)
     assert result.met and float(lj.engineering_moduli(result.lattice).poisson_yx) == pytest.approx(
         poisson, rel=1e-4
@@ -177,6 +178,7 @@ def test_opening_a_gap_above_a_critical_load():
     assert result.outcomes[1].value > 0.05
 
 
+@pytest.mark.slow
 def test_a_gap_around_a_frequency():
     lattice = random_cell(0)
     gap = lj.band_gaps(lattice, 8, 0.1, grid=10)[-1]

@@ -1,12 +1,15 @@
 """Every snippet of the manual runs, in the order of its page, and so does every docstring's.
 
-A comment after a `print` or a command is what it must print.
+A comment after a `print` or a command is what it must print. A picture `figures/PAGE/FILE` must be
+a file that the page's snippets write, and `make figures` stores it again.
 """
 
 import doctest
 import inspect
+import os
 import re
 import shlex
+import shutil
 import warnings
 from pathlib import Path
 
@@ -38,6 +41,14 @@ def shell(line):
         Path(words[-1]).write_text(result.stdout, encoding="utf-8")
 
 
+def check_picture(written, stored):
+    assert written.exists(), f"no snippet writes {written}"
+    if os.environ.get("UPDATE_FIGURES"):
+        stored.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(written, stored)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -55,6 +66,8 @@ def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch, capsys):
             for line in code.splitlines():
                 shell(line)
     for target in re.findall(r"\]\(([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
+        if target.startswith("figures/"):
+            check_picture(Path(target.removeprefix(f"figures/{page.stem}/")), page.parent / target)
         assert (page.parent / target).exists(), target
 
 
@@ -66,6 +79,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_every_function_has_an_example_that_holds(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -76,3 +90,22 @@ def test_every_function_has_an_example_that_holds(name, tmp_path, monkeypatch):
     assert any(example.want for example in test.examples)
     assert doctest.DocTestRunner().run(test).failed == 0
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Checkpoint", "Rod", "Section", "Spring"])
+def test_every_parameter_is_documented(name):
+    value = FUNCTIONS.get(name) or getattr(lj, name)
+    section = inspect.getdoc(value).partition("Args:\n")[2].partition("\n\n")[0]
+    documented = re.findall(r"^    \**(\w+): \S", section, re.MULTILINE)
+    assert documented == list(inspect.signature(value).parameters)
+
+
+def test_every_source_that_the_code_cites_is_in_the_references():
+    listed = (ROOT / "docs" / "references.md").read_text(encoding="utf-8").split("\n- ")
+    cited = set()
+    for path in (ROOT / "src").rglob("*.py"):
+        text = " ".join(path.read_text(encoding="utf-8").replace("#", " ").split())
+        cited.update(re.findall(r"([A-Z]\w+)(?: et al\.)? \(?((?:18|19|20)\d\d)\)", text))
+    assert ("Williams", "1971") in cited
+    for author, year in cited:
+        assert any(author in entry and f"({year})" in entry for entry in listed), (author, year)

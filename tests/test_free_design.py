@@ -136,7 +136,7 @@ def test_the_worst_case_governs(tmp_path):
     """The heaviest case bounds the density, and the thinnest sets the stiffness, which is t_y."""
     file = problem_file(tmp_path, over={"etch": [-0.005, 0.0, 0.005]})
     result = cli("design", file, "--starts", 2, "--steps", 10, "--out", tmp_path)
-    assert "etch = -0.005" in result.stdout and "held back by the bound" in result.stdout
+    assert "etch = -0.005" in result.stdout and "is limited by the bound" in result.stdout
     found = cli_json("design", file, "--starts", 2, "--steps", 10)
     assert [x["value"] for x in found["requirements"]] == pytest.approx([0.1, 0.075], rel=1e-6)
     assert found["governing"] == [[0], [2]]
@@ -216,6 +216,7 @@ def test_near_modes_are_the_next_loads_with_their_slopes():
     assert (np.abs(slope * block.bending) > 0.5 * found[0]).sum() == 8
 
 
+@pytest.mark.slow
 def test_near_modes_of_rigid_joints_against_the_exact_loads():
     lattice = random_cell(0, 4)
 

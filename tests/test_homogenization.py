@@ -115,7 +115,7 @@ def test_a_stress_gives_the_statically_determinate_forces():
     lattice = lj.apply_stress(lj.triangular(slenderness=3000.0), stress)
     np.testing.assert_allclose(lj.homogenize(lattice, 1e-6).prestress, 1e-6 * stress, rtol=1e-5)
     assert lj.uncarried_share(lattice, stress) < 1e-5
-    with pytest.warns(lj.LatticeWarning, match="do not carry 100%"):
+    with pytest.warns(lj.LatticeWarning, match="100% of the stress is carried by shear"):
         sheared = lj.apply_stress(lj.rhombic_grid(), [[0, 1e-3], [1e-3, 0]])
     assert not np.any(sheared.preload)
 

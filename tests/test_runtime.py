@@ -96,7 +96,7 @@ def test_flags_in_a_file_are_left_alone(tmp_path):
 def test_a_join_that_times_out_says_so(number):
     layout = "--coordinator", free_address(), "--processes", 2, "--process-id", number
     child = process(*JOB, *layout, env=os.environ | {"LATTICE_JAX_JOIN_SECONDS": "1"})
-    assert "not all came within 1 s" in finished(child, 2)[1]
+    assert "not all of them answered within 1 s" in finished(child, 2)[1]
 
 
 def test_sigterm_ends_a_job_that_joined_under_open_mpi_5(tmp_path):

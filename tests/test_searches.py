@@ -115,14 +115,14 @@ def test_a_design_tells_of_missing_slopes_and_of_an_unfinished_polish(monkeypatc
     cusp = design([lj.minimize(lambda _, x: jnp.sqrt(x["x"]))])
     assert cusp.parameters["x"] == 0 and "no finite derivative" in " ".join(cusp.notes)
     goals = [lj.maximize("young_x")]
-    assert "polish" not in " ".join(design(goals).notes)
+    assert "refinement" not in " ".join(design(goals).notes)
     minimize = descent.minimize
     monkeypatch.setattr(
         descent,
         "minimize",
         lambda *given, **own: minimize(*given, **own | {"options": {"maxiter": 0}}),
     )
-    assert "the polish did not converge" in " ".join(design(goals).notes)
+    assert "the final refinement did not converge" in " ".join(design(goals).notes)
 
 
 def test_sweeps_and_designs_pass_on_doubts_about_validity():

@@ -33,8 +33,8 @@ def first_yield(lattice: Lattice) -> tuple[Array, Array, Any]:
 def yield_load(lattice: Lattice) -> Array:
     """The load at which a rod first yields.
 
-    That is where |force| / area + |moment| / section modulus reaches the section's `yield_stress`.
-    A frozen cell under a stress has the moments of its linear response, and one with given preloads
+    That is where ``|force| / area + |moment| / section modulus`` reaches the `yield_stress`. A
+    frozen cell under a stress has the moments of its linear response, and one with given preloads
     has none.
 
     Args:

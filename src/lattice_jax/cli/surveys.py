@@ -66,7 +66,7 @@ def sweep(
         name: getattr(result, name)
         for name in ("critical", "kind", "macro", "short_wave", "band_normal_deg", "band_mode_deg")
     }
-    if result.band_normal is not None:  # in space
+    if result.band_normal is not None:  # Only space cells have it.
         loads = {name: values for name, values in loads.items() if not name.endswith("_deg")}
         loads |= {f"band_normal_{x}": result.band_normal[..., n] for n, x in enumerate("xyz")}
     header = [*axes, *loads, *numbered("eta", result.eta.shape[-1]), "error"]

@@ -61,7 +61,13 @@ class Continuum(NamedTuple):
 class Moduli(NamedTuple):
     """The engineering constants of an unloaded plane lattice. Moduli are forces per length.
 
-    A stress along x gives a strain along y of -`poisson_xy` times the strain along x.
+    Attributes:
+        young_x: Young's modulus along x.
+        young_y: That along y.
+        shear_modulus: The shear modulus.
+        bulk_modulus: The pressure over the loss of area that it causes.
+        poisson_xy: The contraction along y over the extension along x, for a stress along x.
+        poisson_yx: The same with x and y exchanged.
     """
 
     young_x: Array
@@ -75,7 +81,13 @@ class Moduli(NamedTuple):
 class SpaceModuli(NamedTuple):
     """The engineering constants of an unloaded space lattice. Moduli are forces per area.
 
-    `shear_modulus` is the same as `shear_xy`. Poisson's ratios are defined as in `Moduli`.
+    Attributes:
+        young_x: Young's modulus along x. `young_y` and `young_z` are those along y and z.
+        shear_xy: The shear modulus in the xy plane. `shear_yz` and `shear_xz` are the others.
+        shear_modulus: The same as `shear_xy`.
+        bulk_modulus: The pressure over the loss of volume that it causes.
+        poisson_xy: The contraction along y over the extension along x, for a stress along x. The
+            other five ratios are named likewise.
     """
 
     young_x: Array
@@ -216,7 +228,7 @@ def _moduli(lattice: Lattice) -> Any:
     return SpaceModuli._make([*own, own[-1], bulk, *ratios])
 
 
-def engineering_moduli(lattice: Lattice) -> Any:
+def engineering_moduli(lattice: Lattice) -> Moduli | SpaceModuli:
     """Young's, shear and bulk moduli and Poisson's ratios of the unloaded lattice.
 
     Args:

@@ -32,7 +32,7 @@ class Front:
         values: The quantity in each design, or NaN where the goals were not met.
         objectives: The objective in each design, or NaN likewise.
         met: Whether each design meets its goals.
-        designs: The `Design`s.
+        designs: Each `Design`.
         interrupted: Whether Ctrl-C ended the search early.
     """
 

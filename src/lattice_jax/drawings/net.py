@@ -22,7 +22,7 @@ _MOST_ENDS = 50_000
 
 
 def simplified(points: np.ndarray, tolerance: float) -> np.ndarray:
-    """The points that follow a curve within `tolerance`, by Douglas and Peucker's method (1973)."""
+    """The points that follow a curve within `tolerance`, after Douglas and Peucker (1973)."""
     kept, waiting = {0, len(points) - 1}, [(0, len(points) - 1)]
     while waiting:
         first, last = waiting.pop()

@@ -133,8 +133,8 @@ def make_lattice(
     Args:
         basis: The lattice vectors as rows: 2×2 for a plane cell, or 3×3 for a space cell.
         nodes: The coordinates of each node, by name.
-        rods: The cell's `Rod`s.
-        springs: Its `Spring`s.
+        rods: The cell's rods, as a list of `Rod`.
+        springs: Its springs, as a list of `Spring`.
         merge_tolerance: The distance within which periodic images merge, as a share of the cell's
             size. By default it is 1e-3, or a twentieth of the shortest rod if that is less.
         join_crossings: Whether to add a joint wherever two rods cross, or a node lies on a rod.

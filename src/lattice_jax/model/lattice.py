@@ -171,6 +171,7 @@ class Lattice:
 
     @property
     def node_names(self) -> tuple[str, ...]:
+        """The names of the nodes, in the order of `nodes`."""
         return self.topology.names
 
     @property

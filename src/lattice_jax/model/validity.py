@@ -37,7 +37,7 @@ def stockiness_notes(lattice: Lattice) -> list[str]:
         return []
     has_shear = lattice.shear is not None and np.isfinite(lattice.shear[rod])
     missing = "the size of its joints" + ("" if has_shear else " and its shear deformation")
-    missing += ' ; joints = "solid" includes the joints' * (lattice.space is PLANE)
+    missing += '. To model the joints, set joints = "solid"' * (lattice.space is PLANE)
     return [
         f"{lattice.topology.describe(rod)} is stocky: its length between joints is only "
         f"{ratio[rod]:.2g} times its thickness, and the model leaves out {missing}"

@@ -81,7 +81,7 @@ def curve_summary(lattice: Lattice, curve: Curve) -> Figure:
 
     Args:
         lattice: The unit cell, with its load.
-        curve: The result of `load_curve`.
+        curve: The result of `lattice_jax.load_curve`.
 
     Returns:
         The figure.
@@ -105,7 +105,7 @@ def animate_curve(lattice: Lattice, curve: Curve, file: Any, frames: int = _FRAM
 
     Args:
         lattice: The unit cell, with its load.
-        curve: The result of `load_curve`.
+        curve: The result of `lattice_jax.load_curve`.
         file: A path, or a binary file.
         frames: The number of frames.
 

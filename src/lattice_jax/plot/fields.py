@@ -53,7 +53,7 @@ def response_map(
         maps: The result of `response_maps`.
         medium: "lattice" or "continuum".
         ax: The Matplotlib axes to draw on. By default a new figure is made.
-        bands: `Band`s to draw through the source, as from a `Stability` report's `macro.bands`.
+        bands: Bands to draw through the source, as from a `Stability` report's `macro.bands`.
         phase: The time within a period, as ωt in radians.
 
     Returns:

@@ -139,7 +139,7 @@ def response_summary(maps: ResponseMaps, bands: Sequence[Band] = ()) -> Figure:
 
     Args:
         maps: The result of `response_maps`.
-        bands: The predicted `Band`s, to draw over the fields.
+        bands: The predicted bands, as in `Macro`, to draw over the fields.
 
     Returns:
         The figure.

@@ -115,8 +115,8 @@ def continuum_green(
 ) -> Array:
     """The infinite-body Green's function of a strongly elliptic plane continuum.
 
-    At ω = 0 it is real, and its arbitrary constant is fixed by taking log |x·n| in the unit of `x`.
-    At any other frequency it is complex, with outgoing waves.
+    At ω = 0 it is real, and its arbitrary constant is fixed by taking ``log |x·n|`` in the unit of
+    `x`. At any other frequency it is complex, with outgoing waves.
 
     Args:
         continuum: The equivalent continuum, from `homogenize`.

@@ -97,7 +97,7 @@ def long_wave_series(
     """The two acoustic branches of a plane lattice, as a series in the wave number.
 
     The series is ω = c₀ k + c₁ k³ + c₂ k⁵ + ..., since even powers vanish. The equivalent continuum
-    is valid while |c₁| k² is small beside c₀.
+    is valid while c₁ k² is small beside c₀.
 
     Args:
         lattice: The unit cell, with its load.
