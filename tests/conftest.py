@@ -23,11 +23,13 @@ gc.set_threshold(200_000, 20, 100)
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_cache(tmp_path_factory):
-    """One fresh compilation cache for all workers and their child processes."""
+    """One compilation cache for all workers and their child processes.
+
+    It is fresh, unless `TEST_CACHE_DIR` names one that several runs of pytest are to share.
+    """
     base = tmp_path_factory.getbasetemp()
-    os.environ["LATTICE_JAX_CACHE_DIR"] = str(
-        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
-    )
+    fresh = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    os.environ["LATTICE_JAX_CACHE_DIR"] = os.environ.get("TEST_CACHE_DIR", str(fresh))
     use_cache()
 
 

@@ -31,6 +31,7 @@ def design(folder, goal, resume, **options):
     return journal.replayed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "other"),
     [
@@ -65,6 +66,7 @@ def test_a_sweep_is_known_by_all_its_lattices(tmp_path):
         sweep(2)
 
 
+@pytest.mark.slow
 def test_nor_is_a_released_checkpoint_replayed_for_another_problem(tmp_path):
     folder = shutil.copytree(released.FIRST, tmp_path / "old")
     goals = [lj.require("shear_modulus", max=0.1), lj.minimize("critical")]

@@ -105,6 +105,7 @@ def test_a_frozen_cell_warns_only_if_it_would_change_shape():
     assert warns(lean=0.3, s22=-1e-4) and not warns(lean=0.0, s11=0.0, s22=-1e-4)
 
 
+@pytest.mark.slow
 @reference_cases("deforming_gradients", lambda entry: "leaning" in entry["file"])
 def test_gradients(entry):
     cell = LEANING.at(entry["set"])
@@ -215,6 +216,7 @@ def in_other_units(cell, length=1e-3, force=1e5):
     return cell.replace(**{name: getattr(cell, name) * f for name, f in factors.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [rotated, in_other_units, lambda c: lj.supercell(c, 2, 1), lambda c: lj.subdivide(c, at=0.3)],
@@ -282,6 +284,7 @@ def test_the_surface_and_the_mode_belong_to_the_bands():
         lj.buckling_mode(lattice, [0, 0])
 
 
+@pytest.mark.slow
 def test_the_response_approaches_that_of_the_deformed_continuum():
     lattice = LEANING.build({"lean": 0.3, "s22": -1e-4})
     maps = lj.response_maps(lattice, lj.dipole(lattice, load=0.4), 41, load=0.4, omega=2e-4)
@@ -309,6 +312,7 @@ def test_a_design_with_every_kind_of_goal():
     )
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path):
     file, skew = lj.example_path("leaning"), ("--set", "lean=0.3", "--set", "s22=-1e-4")
     found = cli_json("curve", file, *skew, "--out", tmp_path)

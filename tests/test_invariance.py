@@ -105,6 +105,7 @@ DESCRIPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("description", DESCRIPTIONS)
 @seeded
 @given(seed=seeds)

@@ -148,6 +148,7 @@ def test_an_edited_job_is_imported_as_edited(tmp_path):
     assert lj.import_drawing(path).cell.joined.axial.tolist() == pytest.approx([0.3, 0.3])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed")
 @pytest.mark.parametrize(
     ("cell", "cells"),

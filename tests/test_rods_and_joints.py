@@ -137,6 +137,7 @@ def test_taylor_remainders_by_the_new_numbers():
     assert_taylor(lambda x: both(x)[0], both(point)[1], point)
 
 
+@pytest.mark.slow
 def test_a_hinged_cell_that_deforms():
     stress = np.array([[-1e-4, 0], [0, -1e-4]])
 

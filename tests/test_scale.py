@@ -84,7 +84,8 @@ def killed(job, folder, number=signal.SIGKILL):
     return child, child.communicate(timeout=300)[0]
 
 
-@pytest.mark.parametrize("name", ["scan", "sweep", pytest.param("history", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["scan", "sweep", "history"])
 def test_resume_after_kill(name, design_file, tmp_path):
     job = {
         "scan": ("scan", TRIANGULAR, "--quantity", "buckling", "--grid", 1500),

@@ -41,7 +41,11 @@ def load(lattice):
     return lj.stability(lattice).critical.multiplier
 
 
-@reference_cases("space", lambda entry: not entry["deform"] or entry["kind"] == "micro")
+@reference_cases(
+    "space",
+    lambda entry: not entry["deform"] or entry["kind"] == "micro",
+    slow=lambda entry: entry["deform"],
+)
 def test_reference_loads_and_tensors(entry):
     lattice = reference_cell(entry)
     report = lj.stability(lattice)
@@ -149,6 +153,7 @@ def test_crossing_rods_are_named_or_joined():
     np.testing.assert_allclose(joined.nodes[1], [0.5, 0.5, 0])
 
 
+@pytest.mark.slow
 def test_taylor_remainders():
     def outputs(numbers):
         section = lj.rectangle(1.0, *numbers["sides"], poisson=numbers["poisson"])

@@ -100,6 +100,7 @@ def test_a_supercell_has_the_folded_bands():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_by_every_number():
     weights = np.random.default_rng(0).uniform(1, 2, 6)
     both = jax.jit(jax.value_and_grad(lambda x: lj.bands(*x) @ weights))
@@ -113,6 +114,7 @@ def test_derivatives_by_every_number():
         assert gradient.mass @ square.mass == pytest.approx(-float(value) / 2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_group_velocity():
     eta = np.array([[0.7, -1.9], along(GRID, 25, 1e-9)])
     velocity = np.asarray(lj.group_velocity(GRID, eta, 3))
@@ -173,6 +175,7 @@ def test_gap_edges_are_refined_off_the_grid():
         assert 0 <= 1 - gap.upper / dense[..., gap.above_band].min() + 1e-10 < 1e-3
 
 
+@pytest.mark.slow
 def test_a_cone_between_grid_points_is_no_gap():
     assert lj.band_gaps(lj.honeycomb(), 8, grid=16) == ()
 
@@ -186,6 +189,7 @@ def test_slowness_contours_lie_at_their_frequency():
     assert len(contours.lattice) == 4 and len(contours.continuum) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1e-2, 8e-5, 1e-7, 1e-11])
 def test_band_gradients_of_slender_rods_and_long_waves(length):
     slender, eta = lj.rhombic_grid(60, 3000, 4000), length * np.array([1, 0.25])
