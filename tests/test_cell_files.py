@@ -194,7 +194,7 @@ def test_rounded_coordinates_merge_and_the_tolerance_can_be_set(saved):
     assert len(lj.read_cell(saved(rounded)).nodes) == 3
     off = DRAWN.replace("east = [1, 0.5]", "east = [1.004, 0.5]")
     with (
-        pytest.warns(lj.LatticeWarning, match="'west' and 'east' miss"),
+        pytest.warns(lj.LatticeWarning, match="'west' and 'east' almost coincide"),
         pytest.raises(lj.InputError, match="one direction"),
     ):
         lj.read_cell(saved(off))
