@@ -98,18 +98,13 @@ def test_band_types_and_ties():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("brace", "is_tied"), [(0.318942448, True), (0.25, False)])
-def test_a_band_that_ties_with_a_short_wave_gets_a_warning(brace, is_tied, tmp_path):
+def test_a_band_that_ties_with_a_short_wave_gets_a_warning(brace, is_tied):
     """The README's design ends at such a tie. With thinner braces, the two loads are far apart."""
-    rods = [("A", [0, 1], "wall"), ("A", [1, 0], "wall")]
-    rods += [("B", [x, y], "brace") for x in (-1, 0) for y in (-1, 0)]
-    text = "basis = [[10, 0], [0, 10]]\nnodes = {A = [0, 0], B = [5, 5]}\n"
-    text += "load = {stress = [[0, 0], [0, -1]], deform = true}\n"
-    for name, thickness in (("wall", 0.748947252), ("brace", brace)):
-        text += f"sections.{name} = {{young = 2300, thickness = {thickness}, depth = 10}}\n"
-    for end, cell, section in rods:
-        text += f'[[rods]]\nfrom = "A"\nto = "{end}"\ncell = {cell}\nsection = "{section}"\n'
-    (tmp_path / "cell.toml").write_text(text)
-    report = quietly(lj.stability, quietly(lj.read_cell, tmp_path / "cell.toml"))
+    walls, braces = (lj.rectangle(2300, thickness, depth=10) for thickness in (0.748947252, brace))
+    rods = [lj.Rod("A", "A", walls, cell) for cell in [(0, 1), (1, 0)]]
+    rods += [lj.Rod("A", "B", braces, (x, y)) for x in (-1, 0) for y in (-1, 0)]
+    lattice = quietly(lj.make_lattice, 10 * np.eye(2), {"A": (0, 0), "B": (5, 5)}, rods)
+    report = lj.stability(quietly(lj.apply_stress, lattice, np.diag([0.0, -1.0]), deform=True))
     assert (abs(report.short_wave.multiplier / report.macro.multiplier - 1) < 1e-4) == is_tied
     assert any("buckles at almost the same load" in note for note in report.notes) == is_tied
 
