@@ -17,6 +17,7 @@ LAYERS = [
     "waves",
     "buckling",
     "response",
+    "specimens",
     "batch",
     "design",
     "files",

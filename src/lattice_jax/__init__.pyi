@@ -75,6 +75,8 @@ from .response.sources import dipole as dipole
 from .response.sources import point_force as point_force
 from .response.sources import quadrupole as quadrupole
 from .runtime.cache import use_cache as use_cache
+from .specimens.compress import compress as compress
+from .specimens.specimen import Specimen as Specimen
 from .waves.brillouin import band_path as band_path
 from .waves.dispersion import bands as bands
 from .waves.dispersion import group_velocity as group_velocity

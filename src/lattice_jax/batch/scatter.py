@@ -9,7 +9,7 @@ from lattice_jax.batch.journal import Journal, NoJournal, Progress
 from lattice_jax.batch.sweep import summarised, survey
 from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.model.build import with_joints
-from lattice_jax.model.checks import check_number
+from lattice_jax.model.flaws import check_move, checked_flaws, standard_errors
 from lattice_jax.model.lattice import (
     FIELDS,
     ROD_NUMBERS,
@@ -22,15 +22,12 @@ from lattice_jax.model.solid import without_solid_joints
 from lattice_jax.model.transform import resized, supercell
 from lattice_jax.paths.loading import apply_stress
 from lattice_jax.paths.validation import dimension_of, validate_lattice
-from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
+from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
 
 QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
-_CUT = 3.0  # Flaws are cut off at this many standard deviations.
-# These limits keep every rod from vanishing. The second is a share of the shortest rod.
-_MOST_SIZE, _MOST_MOVE = 0.3, 0.15
 _STEP = 8  # A checkpoint is written after this many samples, since each block of cells is costly.
 _COARSEST = (16, 6)  # The coarsest zone grids, in the plane and in space.
 
@@ -89,17 +86,13 @@ def flawed_blocks(
             "nodes cannot move under given preloads, which would lose their balance; load the "
             "cell by a stress, or leave out `move`"
         )
-    if move > (most := _MOST_MOVE * rod_lengths(rods).min()):
-        raise InputError(f"move is {move:g}; beyond {most:.3g} the shortest rod could vanish")
+    check_move(move, rod_lengths(rods).min())
     with located(f"a block of {cells} cells a side"):
         block = on_host(supercell(rods, *[cells] * lattice.space.dimension))
 
     def flawed(sample: int) -> Lattice:
-        random = np.random.default_rng([seed, sample])
-        sizes, places = (
-            bool(sample) * np.clip(random.standard_normal(x.shape), -_CUT, _CUT)
-            for x in (block.axial, block.nodes)
-        )
+        errors = standard_errors(seed, sample, block.axial.shape, block.nodes.shape)
+        sizes, places = (bool(sample) * x for x in errors)
         own = dataclasses.replace(block, nodes=block.nodes + move * places)
         own = with_joints(resized(own, 1 + size * sizes), joints, block)
         if stress is None:
@@ -149,10 +142,7 @@ def scatter(
     if not is_concrete(lattice):
         raise InputError("scatter cannot be traced by jit, vmap or grad")
     validate_lattice(lattice)
-    size, move = (float(real_scalar(*pair)) for pair in (("size", size), ("move", move)))
-    check_number("move", move, "zero or positive")
-    if not 0 <= size <= _MOST_SIZE:
-        raise InputError(f"size is {size:g}; it is a share, from 0 to {_MOST_SIZE:g}")
+    size, move = checked_flaws(size, move)
     cells, samples = (
         whole_number("cells", cells, 1, 1000),
         whole_number("samples", samples, 2, 10**6),

@@ -27,11 +27,11 @@ _LAST_STEP, _FLAT = 1e-9, 1e-13
 _MOST_STEPS = 80
 
 
-def _hemisphere() -> np.ndarray:
+def hemisphere(count: int = _SAMPLES) -> np.ndarray:
     """Evenly spread normals on a Fibonacci spiral."""
     height, angle = (
-        (np.arange(_SAMPLES) + 0.5) / _SAMPLES,
-        np.arange(_SAMPLES) * np.pi * (3 - 5**0.5),
+        (np.arange(count) + 0.5) / count,
+        np.arange(count) * np.pi * (3 - 5**0.5),
     )
     return np.column_stack([*(np.sqrt(1 - height**2) * [np.cos(angle), np.sin(angle)]), height])
 
@@ -69,7 +69,7 @@ def _seeds(pair: Array) -> tuple[Array, Array]:
     both = jnp.stack([pair, pair.transpose(0, 2, 1, 4, 3)] * _ALTERNATIONS)
     normals, inverse_load = lax.scan(
         lambda vectors, pair: jax.vmap(partial(_softest_partner, pair))(vectors),
-        jnp.asarray(_hemisphere()),
+        jnp.asarray(hemisphere()),
         both,
     )
 

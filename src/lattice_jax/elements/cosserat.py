@@ -143,7 +143,7 @@ def split_fields(rod: Rod, values: Array) -> tuple[Array, Array, Array]:
     return values[..., :turns], values[..., turns : 2 * turns], values[..., 2 * turns :]
 
 
-def _density(values: Array, length: Array, rod: Rod) -> Array:
+def energy_density(values: Array, length: Array, rod: Rod) -> Array:
     """The energy per unit of ξ, where `length` is ds/dξ."""
     psi, rate, force = split_fields(rod, values)
     change = turned_back(psi, force)
@@ -165,7 +165,7 @@ def _static_basis(rod: Rod) -> tuple[np.ndarray, Array]:
 
 def energy(rod: Rod, unknowns: Array) -> Array:
     basis, lengths = _static_basis(rod)
-    density = jax.vmap(_density, (0, 0, None))(basis @ unknowns, lengths, rod)
+    density = jax.vmap(energy_density, (0, 0, None))(basis @ unknowns, lengths, rod)
     coupling = fields(len(rod.compliance)).coupling
     return (gauss(POINTS)[1] * density).sum() + (unknowns * (coupling @ unknowns)).sum() / 2
 
@@ -175,7 +175,7 @@ def second_variation(rod: Rod, values: Array, lengths: Array, layout: Fields) ->
     nodes, weights, _ = gauss(len(values))
     basis = np.tensordot(values_at(nodes, len(layout.series)), layout.series, 1)
     local = materialized(
-        lambda: jax.vmap(jax.hessian(_density), (0, 0, None))(values, lengths, rod)
+        lambda: jax.vmap(jax.hessian(energy_density), (0, 0, None))(values, lengths, rod)
     )
     spread = local @ (weights[:, None, None] * basis)
     return jnp.tensordot(basis, spread, ([0, 1], [0, 1])) + layout.coupling
@@ -204,11 +204,16 @@ def section_loads(rod: Rod, unknowns: Array, xi: Any) -> tuple[Array, Array]:
     return section_forces(rod, unknowns, xi)[:, 0], moments
 
 
+def centre_line_slope(psi: Array, strain: Array) -> Array:
+    """The derivative of the displacement by arc length, for a section's axial and shear strains."""
+    return strain + turned_back(-psi, strain + np.eye(len(strain))[0])
+
+
 def deflection(rod: Rod, unknowns: Array, xi: Array) -> Array:
     """[point, axis]: how far the centre line has moved, beyond its start."""
     nodes, weights, fit = gauss(POINTS)
     psi = split_fields(rod, values_along(rod, unknowns, nodes))[0]
     strain = rod.compliance * section_forces(rod, unknowns, nodes)
-    slope = strain + jax.vmap(turned_back)(-psi, strain + np.eye(len(rod.compliance))[0])
+    slope = jax.vmap(centre_line_slope)(psi, strain)
     slope *= lengths_at(nodes, rod.grading, weights)[:, None]
     return values_at(xi, POINTS + 1) @ (chebyshev.chebint(fit, lbnd=-1) @ slope)

@@ -14,6 +14,7 @@ from lattice_jax.elements.polynomials import coordinate, gauss, grading_for
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.unknowns import PLANE, Space
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.elimination import Eliminated, eliminate_inner
 
@@ -29,7 +30,7 @@ def rod_measures(lattice: Lattice) -> Array:
     axes = rod_axes(lattice)
     gap = axes[:, : space.dimension, : space.dimension] / rod_lengths(lattice)[:, None, None]
     turns = [axes[:, space.dimension :] @ end for end in lattice.space.ends]
-    return jnp.concatenate([gap @ space.gap, *turns], axis=1)
+    return namespace(gap).concatenate([gap @ space.gap, *turns], axis=1)
 
 
 def rod_layout(space: Space) -> cosserat.Fields:
@@ -61,6 +62,24 @@ def energy_units(lattice: Lattice) -> Array:
     return lattice.bending / rod_lengths(lattice)
 
 
+def own_rods(lattice: Lattice, grading: Any) -> cosserat.Rod:
+    """The rods in their own units."""
+    space, lengths = lattice.space, rod_lengths(lattice)
+    xp = namespace(lattice, lengths)
+    across = xp.zeros(len(lengths)) if lattice.shear is None else 1 / lattice.shear
+    compliance = xp.stack([1 / lattice.axial, *[across] * (space.dimension - 1)], axis=1)
+    compliance = compliance * (lattice.bending / lengths**2)[:, None]
+    stiffnesses = [lattice.torsion, lattice.bending_depth, lattice.bending][-space.rotations :]
+    return cosserat.Rod(compliance, xp.stack(stiffnesses, 1) / lattice.bending[:, None], grading)
+
+
+def stretched(rest: Array, gap: Array) -> tuple[Array, Array, Array]:
+    """The directions, lengths and extensions of springs whose vectors `rest` change by `gap`."""
+    before, now = (jnp.sqrt((x**2).sum(axis=-1)) for x in (rest, rest + gap))
+    extension = ((2 * rest + gap) * gap).sum(axis=-1) / (before + now)
+    return (rest + gap) / now[..., None], now, extension
+
+
 @pytree
 class DeformedMembers:
     """The rods and springs of a cell in a deformed configuration.
@@ -81,14 +100,8 @@ class DeformedMembers:
         """The rods in their own axes and units, and all the unknowns of each."""
         space = self.lattice.space
         lattice, count = self.lattice, len(self.inner)
-        across = jnp.zeros(count) if lattice.shear is None else 1 / lattice.shear
-        compliance = jnp.stack([1 / lattice.axial, *[across] * (space.dimension - 1)], axis=1)
-        compliance *= (lattice.bending / rod_lengths(lattice) ** 2)[:, None]
         measures = (rod_measures(lattice) * self.ends[:count, None]).sum(axis=2)
-        stiffnesses = [lattice.torsion, lattice.bending_depth, lattice.bending][-space.rotations :]
-        rods = cosserat.Rod(
-            compliance, jnp.stack(stiffnesses, 1) / lattice.bending[:, None], self.grading
-        )
+        rods = own_rods(lattice, self.grading)
         if lattice.has_hinges:
             angles = self.inner[:, rod_layout(space).inner :] * self._hinges()[0]
             measures += jnp.pad(angles, [(0, 0), (space.dimension, 0)])
@@ -108,13 +121,8 @@ class DeformedMembers:
     def _springs(self) -> tuple[Array, Array, Array]:
         """The springs' current directions, lengths and extensions."""
         count = len(self.inner)
-        rest, gap = (
-            member_vectors(self.lattice)[count:],
-            self.ends[count:] @ self.lattice.space.gap.T,
-        )
-        before, now = (jnp.sqrt((x**2).sum(axis=1)) for x in (rest, rest + gap))
-        extension = ((2 * rest + gap) * gap).sum(axis=1) / (before + now)
-        return (rest + gap) / now[:, None], now, extension
+        gap = self.ends[count:] @ self.lattice.space.gap.T
+        return stretched(member_vectors(self.lattice)[count:], gap)
 
     def potential(self) -> Array:
         rods = jax.vmap(cosserat.energy)(*self.own())

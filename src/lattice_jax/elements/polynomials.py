@@ -29,6 +29,16 @@ def gauss(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @cache
+def lobatto(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for the Gauss-Lobatto rule, whose nodes include both ends."""
+    last = legendre.Legendre.basis(points - 1)
+    nodes = np.concatenate([[-1], last.deriv().roots(), [1]])
+    nodes = (nodes - nodes[::-1]) / 2
+    weights = 2 / (points * (points - 1) * last(nodes) ** 2)
+    return nodes, weights, np.linalg.inv(values_at(nodes, points))
+
+
+@cache
 def hierarchy(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The hierarchical shape functions of the p-version (Szabó and Babuška 1991), as series.
 

@@ -17,6 +17,7 @@ from lattice_jax.errors import InputError, located
 from lattice_jax.files.explicit_cell import drawn_cell, matrix
 from lattice_jax.files.expressions import evaluate, folded, names_in, resolve
 from lattice_jax.files.schema import FORMAT, CellEntry, LoadEntry, constant, validate, validate_cell
+from lattice_jax.files.specimen_table import specimen_of
 from lattice_jax.files.text import is_json, parse, read_text
 from lattice_jax.model.build import (
     MERGE_SHARE,
@@ -39,6 +40,7 @@ from lattice_jax.paths.loading import (
 )
 from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.specimens.specimen import Specimen
 
 
 def _unit_stresses(dimension: int) -> dict[str, np.ndarray]:
@@ -159,6 +161,19 @@ class CellFile:
                 validate_lattice(lattice)
             return lattice if stress is None else self._under(lattice, stress, values)
 
+    def specimen(self, parameters: Mapping[str, Any] | None = None, seed: int = 0) -> Specimen:
+        """The test that the file's `[specimen]` describes.
+
+        Args:
+            parameters: Other values of the parameters, by name. They may be traced.
+            seed: The seed that chooses its flaws.
+
+        Returns:
+            The `Specimen`, for `compress`.
+        """
+        with located(str(self.path)):
+            return specimen_of(self.entry, self._values(parameters or {}), seed)
+
     @cached_property
     def lattice(self) -> Lattice:
         """The checked lattice at the file's parameters."""
@@ -275,6 +290,7 @@ def _preset_parameters(entry: CellEntry, preset: str) -> dict[str, float]:
         "join_crossings",
         "joints",
         "masses",
+        "specimen",
     ):
         if key in entry.model_fields_set:
             raise InputError(

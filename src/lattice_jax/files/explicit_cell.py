@@ -14,8 +14,8 @@ from lattice_jax.runtime.arguments import is_concrete
 
 # Required and optional keys of each way to give a section.
 _DIRECT = ("axial", "bending"), ("mass", "rotary", "shear", "torsion")
-_RECTANGLE = ("young", "thickness"), ("depth", "density", "poisson", "yield_stress")
-_TUBE = ("young", "radius"), ("inner_radius", "density", "poisson", "yield_stress")
+_RECTANGLE = ("young", "thickness"), ("depth", "density", "poisson", "yield_stress", "hardening")
+_TUBE = ("young", "radius"), ("inner_radius", "density", "poisson", "yield_stress", "hardening")
 _RUBBER = ("material", "shear_modulus", "thickness", "stretch"), ("depth", "density")
 
 

@@ -174,6 +174,7 @@ class SectionEntry(Table):
     radius: Number | None = None
     inner_radius: Number | None = None
     yield_stress: Number | None = None
+    hardening: Number | None = None
     depth: Number | None = None
     density: Number | None = None
     material: Keyword | None = None
@@ -190,6 +191,21 @@ class LoadEntry(Table):
     stress: Matrix
     deform: Switch = False
     max_strain: Number | None = None
+
+
+class FlawsEntry(Table):
+    size: Constant = 0.0
+    move: Constant = 0.0
+
+
+class SpecimenEntry(Table):
+    strain: Number
+    size: Vector | None = None
+    origin: Vector | None = None
+    slide: Switch = False
+    walls: Name | None = None
+    cells: Image | None = None
+    flaws: FlawsEntry | None = None
 
 
 class Limits(Table):
@@ -243,6 +259,7 @@ class CellEntry(Table):
     joints: Keyword = "rigid"
     masses: Annotated[dict[Name, MassEntry], Distinct] = {}
     design: DesignEntry | None = None
+    specimen: SpecimenEntry | None = None
 
 
 def _place(location: tuple[int | str, ...]) -> str:
@@ -280,6 +297,9 @@ def _check_dimension(entry: CellEntry) -> None:
         rows += [(f"{kind} {number}: cell", member.cell) for number, member in given]
     if entry.load:
         rows += [("load.stress", row) for row in (entry.load.stress, *entry.load.stress)]
+    for key in ("size", "origin", "cells"):
+        if given_row := getattr(entry.specimen, key, None):
+            rows.append((f"specimen.{key}", given_row))
     for place, row in rows if entry.basis else ():
         if len(row) != (dimension := len(entry.basis or ())):
             hint = "; write decimals with a point, not a comma" * (len(row) > dimension)

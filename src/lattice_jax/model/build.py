@@ -173,7 +173,7 @@ def with_joints(lattice: Lattice, joints: str, known: Lattice | None = None) -> 
     return lattice
 
 
-def _rod_numbers(rod: Rod, joints: str, space: Space) -> dict[str, Any]:
+def numbers_of_rod(rod: Rod, joints: str, space: Space) -> dict[str, Any]:
     section = rod.section
     found = {name: getattr(rod, name, None) for name in HINGES}
     found["shear"], profile = getattr(section, "shear", None), getattr(section, "profile", None)
@@ -196,6 +196,7 @@ def _rod_numbers(rod: Rod, joints: str, space: Space) -> dict[str, Any]:
     if profile and profile.yield_stress is not None:
         found["yield_force"] = profile.yield_stress * profile.area
         found["yield_moment"] = profile.yield_stress * profile.inertia / (profile.thickness / 2)
+        found["hardening"] = profile.hardening
         if space is SPACE:
             found["yield_moment_depth"] = found["yield_moment"] * profile.aspect
     return found
@@ -266,7 +267,7 @@ def as_drawn(
     extras = []
     for number, rod in enumerate(rods, 1):
         with located(f"rod {number}"):
-            extras.append(_rod_numbers(rod, joints, space))
+            extras.append(numbers_of_rod(rod, joints, space))
     numbers = {
         "basis": basis,
         "nodes": list(nodes.values()),

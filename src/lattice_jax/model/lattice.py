@@ -121,6 +121,7 @@ class Lattice:
         max_strain: The mean strain at which the path of a cell that deforms ends.
         frozen_stress: The stress that a frozen cell's preloads came from. It serves only for
             warnings, and is not a leaf of the pytree.
+        hardening: The slope of stress against strain beyond yield, over Young's modulus.
     """
 
     # Each number is declared here alone. Its checks, scaling and copying follow from these lines.
@@ -153,6 +154,7 @@ class Lattice:
     stress: Any = _optional("axis axis", Unit(force=1, face=-1), ANY_SIGN, is_load=True)
     max_strain: Any = _optional("", Unit(), POSITIVE)
     frozen_stress: Any = dataclasses.field(default=None, repr=False)
+    hardening: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.01, affects_buckling=False)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         # Unused fields leave no trace, since checkpoints know a lattice by its structure.

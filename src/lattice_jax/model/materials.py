@@ -80,7 +80,7 @@ def require_positive(**numbers: Any) -> None:
             check_number(name, float(real_scalar(name, value)), "positive")
 
 
-def _check_material(density: Any, poisson: Any, yield_stress: Any) -> None:
+def _check_material(density: Any, poisson: Any, yield_stress: Any, hardening: Any) -> None:
     if is_concrete(density):
         check_number("density", float(real_scalar("density", density)), "zero or positive")
     if (
@@ -91,6 +91,14 @@ def _check_material(density: Any, poisson: Any, yield_stress: Any) -> None:
         raise InputError(f"poisson is {poisson:g}; it must be above -1 and at most 0.5")
     if yield_stress is not None:
         require_positive(yield_stress=yield_stress)
+    if hardening is None:
+        return
+    if yield_stress is None:
+        raise InputError("hardening is the slope beyond yield, so it needs `yield_stress`")
+    if is_concrete(hardening) and not 0 <= real_scalar("hardening", hardening) < 1:
+        raise InputError(
+            f"hardening is {hardening:g}; it is a share of `young`, from 0 to below 1"
+        )
 
 
 def _section(profile: Profile, young: Any, density: Any) -> Section:
@@ -108,6 +116,7 @@ def rectangle(
     *,
     poisson: Any = None,
     yield_stress: Any = None,
+    hardening: Any = None,
 ) -> Section:
     """A linear elastic rod of rectangular section.
 
@@ -118,7 +127,8 @@ def rectangle(
         density: The mass per volume.
         poisson: Poisson's ratio. With it the rod deforms in shear, as a Timoshenko beam with the
             shear factor 10 (1 + ν) / (12 + 11 ν) of Cowper (1966).
-        yield_stress: The stress at which the material yields, for `yield_load`.
+        yield_stress: The stress at which the material yields, for `yield_load` and `compress`.
+        hardening: The slope beyond yield over `young`, for `compress`. By default it is 0.01.
 
     Returns:
         The `Section`.
@@ -127,8 +137,8 @@ def rectangle(
     3.125
     """
     require_positive(young=young, thickness=thickness, depth=depth)
-    _check_material(density, poisson, yield_stress)
-    return _section(Rectangle(poisson, yield_stress, thickness, depth), young, density)
+    _check_material(density, poisson, yield_stress, hardening)
+    return _section(Rectangle(poisson, yield_stress, thickness, depth, hardening), young, density)
 
 
 def tube(
@@ -139,6 +149,7 @@ def tube(
     *,
     poisson: Any = None,
     yield_stress: Any = None,
+    hardening: Any = None,
 ) -> Section:
     """A linear elastic tube or round bar.
 
@@ -149,7 +160,8 @@ def tube(
         density: The mass per volume.
         poisson: Poisson's ratio. With it the rod deforms in shear, with the factor of Cowper
             (1966).
-        yield_stress: The stress at which the material yields, for `yield_load`.
+        yield_stress: The stress at which the material yields, for `yield_load` and `compress`.
+        hardening: The slope beyond yield over `young`, for `compress`. By default it is 0.01.
 
     Returns:
         The `Section`.
@@ -158,13 +170,13 @@ def tube(
     3.75
     """
     require_positive(young=young, radius=radius)
-    _check_material(density, poisson, yield_stress)
+    _check_material(density, poisson, yield_stress, hardening)
     if (
         is_concrete(radius, inner_radius)
         and not 0 <= real_scalar("inner_radius", inner_radius) < radius
     ):
         raise InputError(f"inner_radius is {inner_radius:g}; it must be from 0 to below the radius")
-    return _section(Tube(poisson, yield_stress, radius, inner_radius), young, density)
+    return _section(Tube(poisson, yield_stress, radius, inner_radius, hardening), young, density)
 
 
 def is_pair(value: Any) -> bool:

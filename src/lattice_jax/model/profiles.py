@@ -18,6 +18,7 @@ class Rectangle:
     yield_stress: Any
     thickness: Any
     depth: Any
+    hardening: Any = None
 
     @property
     def area(self) -> Any:
@@ -55,6 +56,7 @@ class Tube:
     yield_stress: Any
     radius: Any
     inner_radius: Any
+    hardening: Any = None
 
     @property
     def thickness(self) -> Any:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from itertools import product
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +24,7 @@ from lattice_jax.model.lattice import (
     with_rods_of,
 )
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.runtime.arguments import is_concrete, real_scalar, whole_number
+from lattice_jax.runtime.arguments import is_concrete, namespace, real_scalar, whole_number
 
 
 def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0.5) -> Lattice:
@@ -107,13 +108,18 @@ def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
     )
 
 
+def is_round(lattice: Lattice) -> Any:
+    """[rod]: whether the section is a bar or a tube. Rods with solid joints are rectangles."""
+    return (optional(lattice, "thickness") > 0) & (lattice.in_joint is None)
+
+
 def resized(lattice: Lattice, factor: np.ndarray) -> Lattice:
-    """The lattice with each rod's section scaled by its `factor`; for a lattice on the host.
+    """The lattice with each rod's section scaled by its `factor`.
 
     A strip in the plane changes in thickness alone, and any other section in both directions.
     """
-    is_strip = (optional(lattice, "thickness") == 0) & (lattice.space is PLANE)
-    area = np.where(is_strip, factor, factor**2)
+    is_strip = ~is_round(lattice) & (lattice.space is PLANE)
+    area = namespace(is_strip).where(is_strip, factor, factor**2)
     grown = {
         name: value * (area**growth.area * factor**growth.thickness)
         for name, value in rod_numbers(lattice).items()

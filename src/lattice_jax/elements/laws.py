@@ -1,0 +1,218 @@
+"""The members of a specimen, each as an energy of its own unknowns and its history.
+
+A rod is that of `cosserat`, integrated at as many Gauss-Lobatto points as its curvature has terms.
+The moment is then in equilibrium at every point, the ends included, as in the force-based element
+of Neuenhofer and Filippou (1998). So a plastic hinge forms at the right load. A rod that can yield
+has one more unknown at each point, its axial strain, and these come first.
+"""
+
+import dataclasses
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from lattice_jax.elements import cosserat
+from lattice_jax.elements.deformed import stretched
+from lattice_jax.elements.fibres import Fibres, fibre_count, plastic_step
+from lattice_jax.elements.polynomials import gauss, lobatto, values_at
+from lattice_jax.model.unknowns import PLANE, SPACES
+from lattice_jax.runtime.staging import materialized
+from lattice_jax.solvers.elimination import eliminate_inner
+
+SAMPLES = 13  # A rod's shape is given at this many points, evenly spaced.
+
+
+class Condensed(NamedTuple):
+    """A member's tangent stiffness, with its inner unknowns eliminated.
+
+    Attributes:
+        matrix: As in `Eliminated`, on all unknowns but the axial strains.
+        is_stable: Whether the member is stable between clamped ends.
+        coupling: For each point of a rod that can yield, how the axial strain falls as the fields
+            there grow.
+        pivots: The stiffness of each axial strain.
+    """
+
+    matrix: Any
+    is_stable: Any
+    coupling: Any = None
+    pivots: Any = None
+
+
+class Law(Protocol):
+    """What the equilibrium of a specimen needs of one kind of member. It must be hashable."""
+
+    @property
+    def inner(self) -> int:
+        """The number of unknowns that belong to the member alone. They come first."""
+
+    def energy(self, numbers: Any, unknowns: Array, history: Array) -> tuple[Array, Array]:
+        """The work done on one member, and its history after this step."""
+
+    def condensed(self, numbers: Any, unknowns: Array, history: Array, shift: Array) -> Condensed:
+        """Its tangent stiffness, to which a rod adds `shift` times its `drag`."""
+
+
+class RodNumbers(NamedTuple):
+    """One rod of a specimen.
+
+    Attributes:
+        rod: Its stiffnesses, in its own units.
+        unit: Its unit of energy, B / l.
+        drag: The tension, in its own units, that a unit shift of the tangent stiffness stands for.
+        fibres: Its fibres, or None if no rod of the specimen can yield.
+    """
+
+    rod: cosserat.Rod
+    unit: Any
+    drag: Any
+    fibres: Fibres | None
+
+
+@dataclasses.dataclass(frozen=True)
+class RodLaw:
+    """The `Law` of a rod, whose outer unknowns are its gap and its end rotations."""
+
+    dimension: int
+    can_yield: bool
+
+    @property
+    def points(self) -> int:
+        # Nine points give the buckling load of a clamped rod to seven digits, and hinges need more.
+        return 13 if self.can_yield and SPACES[self.dimension] is PLANE else 9
+
+    @property
+    def layout(self) -> cosserat.Fields:
+        return cosserat.fields(self.dimension, self.points)
+
+    @property
+    def strains(self) -> int:
+        return self.points * self.can_yield
+
+    @property
+    def inner(self) -> int:
+        return self.strains + self.layout.inner
+
+    @property
+    def forces(self) -> slice:
+        """Where the rod's force is among its unknowns."""
+        return slice(self.inner - self.dimension, self.inner)
+
+    @property
+    def history_shape(self) -> tuple[int, ...]:
+        return (self.points, 2, fibre_count(SPACES[self.dimension])) if self.can_yield else (0,)
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """[point, field, unknown]: the fields of `cosserat` from all but the axial strains."""
+        series = self.layout.series
+        return np.tensordot(values_at(lobatto(self.points)[0], len(series)), series, 1)
+
+    @cached_property
+    def force_mixing(self) -> np.ndarray:
+        """[bubble, axis]: how the force's unknowns follow the bubbles while the force is fixed."""
+        return -self.basis[0, -self.dimension :, : self.layout.bubbles].T
+
+    @cached_property
+    def rotations(self) -> np.ndarray:
+        """[point, axis, unknown]: the sections' rotations, at Gauss points."""
+        series = self.layout.series[:, : SPACES[self.dimension].rotations]
+        return np.tensordot(values_at(gauss(len(series))[0], len(series)), series, 1)
+
+    @cached_property
+    def drag(self) -> np.ndarray:
+        """The matrix of ∫ ψ·ψ ds, which is the geometric stiffness of a unit tension."""
+        weights = gauss(len(self.rotations))[1] / 2
+        return np.einsum("p,pai,paj->ij", weights, self.rotations, self.rotations)
+
+    def _values(self, unknowns: Array) -> Array:
+        """[point, field]: the fields, and after them any axial strain."""
+        values = self.basis @ unknowns[self.strains :]
+        return jnp.column_stack([values, unknowns[: self.strains]]) if self.can_yield else values
+
+    def _density(self, values: Array, numbers: RodNumbers, history: Any) -> tuple[Array, Any]:
+        """The energy per unit of ξ at one point, and the history there."""
+        rod = numbers.rod
+        if numbers.fibres is None:
+            return cosserat.energy_density(values, 0.5, rod), history
+        # The axial strain is an unknown of its own here, and takes the place of the compliance.
+        fields, stretch, is_across = values[:-1], values[-1], np.arange(self.dimension) > 0
+        rigid = cosserat.energy_density(fields, 0.5, rod._replace(compliance=rod.compliance * is_across))
+        psi, rate, force = cosserat.split_fields(rod, fields)
+        tension = (force + cosserat.turned_back(psi, force))[0]
+        change, after = plastic_step(numbers.fibres, stretch, 2 * cosserat.spin(psi, rate), history)
+        return rigid + ((stretch**2 / 2 + change) / rod.compliance[0] - tension * stretch) / 2, after
+
+    def _at_points(self, function: Any, numbers: RodNumbers, unknowns: Array, history: Array) -> Any:
+        axes = 0, None, 0 if self.can_yield else None
+        return jax.vmap(function, axes)(self._values(unknowns), numbers, history)
+
+    def energy(self, numbers: RodNumbers, unknowns: Array, history: Array) -> tuple[Array, Array]:
+        density, after = self._at_points(self._density, numbers, unknowns, history)
+        own = unknowns[self.strains :]
+        total = (lobatto(self.points)[1] * density).sum() + own @ (self.layout.coupling @ own) / 2
+        return numbers.unit * total, after if self.can_yield else history
+
+    def condensed(
+        self, numbers: RodNumbers, unknowns: Array, history: Array, shift: Array
+    ) -> Condensed:
+        second = jax.hessian(lambda *point: self._density(*point)[0])
+        local = materialized(lambda: self._at_points(second, numbers, unknowns, history))
+        local *= lobatto(self.points)[1][:, None, None]
+        coupling = pivots = None
+        if self.can_yield:
+            column, pivots = local[:, :-1, -1], local[:, -1, -1]
+            coupling = column / pivots[:, None]
+            local = local[:, :-1, :-1] - column[:, :, None] * coupling[:, None]
+            pivots *= numbers.unit
+        matrix = jnp.tensordot(self.basis, local @ self.basis, ([0, 1], [0, 1]))
+        matrix += self.layout.coupling + shift * numbers.drag * self.drag
+        found = eliminate_inner(numbers.unit * matrix[None], self.layout.inner)
+        # The energy is a saddle in the force, so one pivot for each axis is rightly negative.
+        return Condensed(found.matrix[0], found.negative[0] == self.dimension, coupling, pivots)
+
+    def shape(self, numbers: RodNumbers, unknowns: Array, history: Array) -> tuple[Array, ...]:
+        """At each sample: the deflection, the axial strain, the curvatures, the plastic strain."""
+        rod, values = numbers.rod, self._values(unknowns)
+        psi, rate, force = cosserat.split_fields(rod, values[:, : self.basis.shape[1]])
+        strain = rod.compliance * (force + jax.vmap(cosserat.turned_back)(psi, force))
+        if self.can_yield:
+            strain = strain.at[:, 0].set(values[:, -1])
+        slope = jax.vmap(cosserat.centre_line_slope)(psi, strain)
+        samples, fit = np.linspace(-1, 1, SAMPLES), lobatto(self.points)[2]
+        integral = values_at(samples, self.points + 1) @ chebyshev.chebint(fit, lbnd=-1) / 2
+        # Strains peak sharply at a hinge, where a polynomial through them would oscillate.
+        nodes = lobatto(self.points)[0]
+        between = np.stack([np.interp(samples, nodes, one) for one in np.eye(self.points)], axis=1)
+        curvature = 2 * jax.vmap(cosserat.spin)(psi, rate)
+        plastic = history[:, 1].max(axis=1) if self.can_yield else jnp.zeros(self.points)
+        return integral @ slope, between @ strain[:, 0], between @ curvature, between @ plastic
+
+
+class SpringNumbers(NamedTuple):
+    """A spring's stiffness, and its vector at rest. A hinge has no vector."""
+
+    stiffness: Any
+    rest: Any = None
+
+
+@dataclasses.dataclass(frozen=True)
+class SpringLaw:
+    """The `Law` of a spring, whose unknowns are its gap; or of a hinge, whose one is its angle."""
+
+    inner: int = 0
+
+    def energy(self, numbers: SpringNumbers, unknowns: Array, history: Array) -> tuple[Array, Array]:
+        extension = unknowns[0] if numbers.rest is None else stretched(numbers.rest, unknowns)[2]
+        return numbers.stiffness * extension**2 / 2, history
+
+    def condensed(
+        self, numbers: SpringNumbers, unknowns: Array, history: Array, shift: Array
+    ) -> Condensed:
+        matrix = jax.hessian(lambda gap: self.energy(numbers, gap, history)[0])(unknowns)
+        return Condensed(matrix, jnp.array(True))

@@ -1,0 +1,134 @@
+"""Derivatives of the states of a quasistatic path by the structure's numbers, by the adjoint method.
+
+An elastic state needs only its own tangent stiffness. A plastic one also depends on the history, so
+its adjoint runs back along the path (Michaleris, Tortorelli and Vidal 1994). The last state before
+an instability has no fixed load: that load moves so that the state stays critical.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lattice_jax.assembly import kernels
+from lattice_jax.assembly.structure import GroupNumbers, History, Structure, Tangent
+from lattice_jax.errors import ConvergenceError
+from lattice_jax.paths.descent import NEUTRAL, lowest_mode, random_motion, shifted_tangent
+from lattice_jax.paths.quasistatic import State
+
+HISTORY_EVERY = 16  # Only one state in so many keeps its history. The others' is replayed.
+_DIFFERENCE = 1e-5  # The turn by which the tangent stiffness is differenced along a mode.
+
+
+class Weights(NamedTuple):
+    """The weights [state] of the states' loads, forces and energies in what is differentiated."""
+
+    load: np.ndarray
+    force: np.ndarray
+    energy: np.ndarray
+
+
+class _Derivative(NamedTuple):
+    """A derivative by each thing that one step starts from."""
+
+    numbers: list[GroupNumbers]
+    configuration: np.ndarray
+    history: History
+
+    def plus(self, other: "_Derivative", factor: float = 1.0) -> "_Derivative":
+        return jax.tree.map(lambda a, b: a + factor * b, self, other)
+
+
+def _partial(
+    structure: Structure,
+    at: np.ndarray,
+    history: History,
+    on_forces: np.ndarray,
+    on_energy: float = 0.0,
+    on_history: History | None = None,
+) -> _Derivative:
+    """The derivative of a weighted sum of the forces, the energy and the new history."""
+    numbers, configuration, by_history = [], np.zeros(structure.size), []
+    for k, group in enumerate(structure.groups):
+        own = np.full(group.count, on_energy), structure.gathered(on_forces, k)
+        after = group.no_history if k or on_history is None else on_history
+        weights = [(*pair, last) for pair, last in zip(kernels.in_chunks(own), after, strict=True)]
+        unknowns = kernels.in_chunks(structure.gathered(at, k))
+        found = group.run(kernels.pulled_back, group.no_history if k else history, unknowns, weights)
+        by_own, by_unknowns, forces = kernels.joined([x[:3] for x in found], group.count)
+        outer = slice(-group.outer, None)
+        measures = by_unknowns[:, outer, None] * at[group.places][:, None]
+        measures += forces[:, outer, None] * on_forces[group.places][:, None]
+        numbers.append(GroupNumbers(by_own, measures))
+        configuration += structure.scattered(by_unknowns, k)
+        by_history = by_history or [np.asarray(x[3]) for x in found]
+    return _Derivative(numbers, configuration, by_history)
+
+
+def _total(partial: _Derivative, tangent: Tangent, at: np.ndarray, history: History) -> _Derivative:
+    """A derivative with the configuration following in equilibrium; only its load stays free."""
+    adjoint = tangent.solve(-partial.configuration)
+    return partial.plus(_partial(tangent.structure, at, history, adjoint))
+
+
+def _criticality(
+    tangent: Tangent, state: State, before: History, after: History, lost: np.ndarray
+) -> _Derivative:
+    """The partial derivative of a function that stays constant while `state` stays critical."""
+    structure, at = tangent.structure, state.configuration
+    if structure.law.can_yield:
+        # If a fibre is about to yield, then that is what ends the stability.
+        masks = []
+        for chunks in zip(before, after, structure.history_after(lost, after), strict=True):
+            old, now, new = (np.asarray(chunk)[:, :, 1:] for chunk in chunks)
+            masks.append(((new > now) & (now == old)) * np.array([[0.0], [1.0]]))
+        if any(mask.any() for mask in masks):
+            return _partial(structure, lost, after, 0 * at, on_history=masks)
+    mode = lowest_mode(tangent, random_motion(structure))[0]
+    if state.has_yielded:
+        # The load is stationary at a limit point, so holding the mode's amplitude keeps it there.
+        return _partial(structure, at, before, 0 * at)._replace(configuration=structure.drag(mode))
+    # The mode's stiffness stays zero. Its derivative is a difference of two of the mode's work.
+    ahead, behind = (_partial(structure, at + x * _DIFFERENCE * mode, before, mode) for x in (1, -1))
+    return ahead.plus(behind, -1.0)
+
+
+def _backward(
+    structure: Structure, states: Sequence[State], last: int
+) -> Iterator[tuple[int, History, History]]:
+    """From state `last` down to 1: its number, and the history before and after its step."""
+    for start in range((last - 1) // HISTORY_EVERY * HISTORY_EVERY, -1, -HISTORY_EVERY):
+        histories, own = [states[start].history], range(start + 1, min(start + HISTORY_EVERY, last) + 1)
+        for state in (states[k] for k in own):
+            replay = structure.history_after if state.has_yielded else lambda _, history: history
+            histories.append(replay(state.configuration, histories[-1]))
+        for k in reversed(own):
+            yield k, histories[k - start - 1], histories[k - start]
+
+
+def derivatives(
+    structure: Structure, states: Sequence[State], weights: Weights
+) -> tuple[list[GroupNumbers], float]:
+    """The derivatives of a weighted sum, by each group's numbers and by the base step's load."""
+    by_numbers: Any = jax.tree.map(np.zeros_like, [group.numbers for group in structure.groups])
+    by_unit, on_history = 0.0, None
+    is_weighted = np.any(weights, axis=0)
+    for k, before, after in _backward(structure, states, np.flatnonzero(is_weighted).max(initial=0)):
+        state, at = states[k], states[k].configuration
+        if not (is_weighted[k] or state.has_yielded):
+            continue
+        if (tangent := shifted_tangent(structure, at, before, NEUTRAL)) is None:
+            raise ConvergenceError("a state of the path has no tangent stiffness")
+        on_forces = weights.force[k] * (np.arange(structure.size) == structure.load)
+        partial = _partial(structure, at, before, on_forces, weights.energy[k], on_history)
+        total = _total(partial, tangent, at, before)
+        by_load = weights.load[k] + total.configuration[structure.load]
+        if k + 1 < len(states) and (lost := states[k + 1].lost) is not None:
+            held = _total(_criticality(tangent, state, before, after, lost), tangent, at, before)
+            total = total.plus(held, -by_load / held.configuration[structure.load])
+        else:
+            by_unit += by_load * state.steps
+        by_numbers = jax.tree.map(np.add, by_numbers, total.numbers)
+        on_history = total.history
+    return by_numbers, by_unit

@@ -1,0 +1,147 @@
+"""The nearest minimum of a structure's energy at a fixed load, by a modified Newton method.
+
+Where the tangent stiffness is not positive definite it is shifted, and a step along its lowest mode
+is added (Moré and Sorensen 1979). That passes bifurcations, tied modes and snaps alike.
+
+The rods' forces are unknowns too, in which the energy is a saddle. So a step is judged by an
+augmented Lagrangian (Nocedal and Wright 2006, chapter 18), whose penalty is as soft as bending.
+The true energy would punish a straight step for stretching the stiff rods that it turns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lattice_jax.assembly.structure import Forces, History, Structure, Tangent
+
+# A neutral mode, such as the direction in which a round bar has buckled, counts as stable.
+NEUTRAL = 1e-8
+_LONGEST_TURN = 0.1  # In radians, for one step.
+_FIRST_PUSH = 0.01  # The first step along an unstable mode turns a section by this much.
+# Newton's method converges quadratically, so after a step this small about 11 digits are right.
+_LAST_WORK, _LAST_TURN = 1e-11, 1e-3
+_ROUNDING = 1e-13  # Energies are compared to this share.
+_PENALTY = 30.0  # In units of B / l³.
+_INVERSE_ITERATIONS = 8
+_FIRST_SHIFT, _MOST_SHIFT = 1e-3, 1e12
+
+
+class Minimum(NamedTuple):
+    """A stable equilibrium, and the tangent stiffness with which it was reached."""
+
+    configuration: np.ndarray
+    tangent: Tangent
+    had_choice: bool  # Whether it left an equilibrium along a mode, which has two signs.
+
+
+class Limits(NamedTuple):
+    """When a descent gives up."""
+
+    steps: int
+    reach: float = np.inf  # How far it may turn any section from where it began.
+    may_be_unstable: bool = True
+
+
+def random_motion(structure: Structure) -> np.ndarray:
+    """A motion without any symmetry, which is the same in every run."""
+    return np.random.default_rng(0).standard_normal(structure.size) * (
+        np.arange(structure.size) >= structure.first_inner
+    )
+
+
+def lowest_mode(
+    tangent: Tangent, start: np.ndarray, iterations: int = _INVERSE_ITERATIONS
+) -> tuple[np.ndarray, float]:
+    """The mode of unit turn whose stiffness is least against its drag, and that ratio."""
+    structure, mode, ratio = tangent.structure, start, 0.0
+    forces = structure.drag(mode)
+    for _ in range(iterations):
+        mode = tangent.solve(forces)
+        work, forces = mode @ forces, structure.drag(mode)
+        ratio = work / (size2 := mode @ forces)
+        forces /= np.sqrt(size2)
+    return mode / structure.turn(mode), ratio - tangent.shift
+
+
+def shifted_tangent(structure: Structure, at: np.ndarray, history: History, shift: float) -> Tangent | None:
+    """The tangent with the least shift, from this one up, that makes it positive definite."""
+    while shift < _MOST_SHIFT:
+        if tangent := structure.tangent(at, history, shift):
+            return tangent
+        shift *= 4
+    return None
+
+
+def _step_length(
+    structure: Structure, at: np.ndarray, step: np.ndarray, history: History
+) -> tuple[float, Forces | None]:
+    """A share of the `step` that lowers the merit function, and the forces after a whole step."""
+    law, unit = structure.law, structure.rod_numbers.unit
+    # The rods take their new forces at once, and only the motion is shortened.
+    motion = step.copy()
+    bubbles = slice(law.strains, law.forces.start)
+    structure.inner(motion)[:, law.forces] = structure.inner(step)[:, bubbles] @ law.force_mixing
+    start = at + step - motion
+
+    def mismatch(forces: Forces) -> float:
+        gaps = structure.inner(forces.gradient)[:, law.forces]
+        return float(((gaps**2).sum(axis=1) * structure.rod_numbers.drag / unit).sum())
+
+    before = structure.forces(start, history)
+    slope, apart = before.gradient @ motion, mismatch(before)
+    # A compressed rod's energy falls as it turns, so the penalty must outweigh that.
+    penalty = max(_PENALTY, 2 * slope / apart if apart else 0.0)
+    slope, merit = slope - penalty * apart, before.energy + penalty * apart / 2
+    share = min(1.0, _LONGEST_TURN / structure.turn(step))
+    for _ in range(30):
+        after = structure.forces(start + share * motion, history)
+        rise = after.energy + penalty * mismatch(after) / 2 - merit
+        if rise <= 1e-4 * share * slope + _ROUNDING * abs(merit):
+            break
+        share *= np.clip(np.nan_to_num(-slope * share / (2 * (rise - slope * share))), 0.1, 0.5)
+    return share, after if share == 1 else None
+
+
+def descend(
+    structure: Structure, guess: np.ndarray, history: History, limits: Limits, side: float = 1.0
+) -> Minimum | None:
+    """The minimum downhill from `guess`, at its load; or None if it is not within the `limits`.
+
+    The sign `side` decides which way to leave an unstable equilibrium.
+    """
+    at, forces, mode, had_choice = guess, None, None, False
+    shift, push = _FIRST_SHIFT, _FIRST_PUSH
+    for _ in range(limits.steps):
+        forces = forces or structure.forces(at, history)
+        tangent = structure.tangent(at, history, NEUTRAL)
+        is_stable = tangent is not None
+        if not is_stable and limits.may_be_unstable:
+            tangent = shifted_tangent(structure, at, history, shift)
+        if tangent is None:
+            return None
+        step = tangent.solve(-forces.gradient)
+        turn = structure.turn(step)
+        if not np.isfinite(turn):
+            return None
+        if is_stable:
+            work = abs(forces.gradient * step).sum()
+            if work <= _LAST_WORK * abs(forces.energy) and turn <= _LAST_TURN:
+                return Minimum(at + step, tangent, had_choice)
+        else:
+            is_first = mode is None
+            start = side * random_motion(structure) if mode is None else mode
+            mode, stiffness = lowest_mode(tangent, start)
+            shift = max(-1.5 * stiffness, tangent.shift / 8, 2 * NEUTRAL)
+            dragged = structure.drag(mode)
+            along = step @ dragged / (mode @ dragged)
+            if is_first and abs(along) < push / 10:
+                had_choice, along = True, 1.0
+            if stiffness < 0:
+                step = step + np.copysign(push, along) * mode
+        share, forces = _step_length(structure, at, step, history)
+        if not is_stable:
+            push = min(2 * push, _LONGEST_TURN / 2) if share == 1 else max(share, 0.25) * push
+        at = at + share * step
+        if limits.reach < np.inf and structure.turn(at - guess) > limits.reach:
+            return None
+    return None

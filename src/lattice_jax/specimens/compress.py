@@ -1,0 +1,189 @@
+"""The test as a JAX function.
+
+Which rods a specimen has, and which steps its path takes, depend on the numbers. So the test runs
+on the host: at once if the numbers are known, and through a callback if they are being compiled.
+"""
+
+import collections
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from lattice_jax.errors import ConvergenceError, InputError, located
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.adjoint import derivatives
+from lattice_jax.paths.validation import dimension_of, validate_lattice
+from lattice_jax.runtime.arguments import is_concrete, is_untraced, whole_number
+from lattice_jax.runtime.threads import serial_blas
+from lattice_jax.solvers.status import warn
+from lattice_jax.specimens.localization import Localization
+from lattice_jax.specimens.readings import readings, state_weights
+from lattice_jax.specimens.record import Record, run_test
+from lattice_jax.specimens.result import (
+    Compression,
+    Point,
+    preload_notes,
+    result_of,
+    validity_notes,
+)
+from lattice_jax.specimens.rig import RigNumbers, make_rig
+from lattice_jax.specimens.specimen import Specimen, checked_specimen
+
+MOST_POINTS = 100_000
+Inputs = tuple[Lattice, Specimen]
+# The paths that await their adjoint, by their inputs. One that has been dropped is followed again.
+_AWAITING: collections.OrderedDict[Any, Record] = collections.OrderedDict()
+_MOST_AWAITING, _AWAITING_BYTES = 16, 2**28
+
+
+def _record(inputs: Inputs, points: int, **options: Any) -> Record:
+    lattice, specimen = inputs
+    validate_lattice(lattice)
+    specimen = checked_specimen(specimen, lattice)
+    with located("specimen"), serial_blas():
+        return run_test(make_rig(lattice, specimen), points, **options)
+
+
+def _kept_record(inputs: Inputs, points: int) -> Record:
+    leaves, structure = jax.tree.flatten(inputs)
+    digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).digest()
+    key = structure, points, digest
+    record = _AWAITING[key] = _AWAITING.pop(key, None) or _record(inputs, points, for_gradient=True)
+    while len(_AWAITING) > 1 and (
+        len(_AWAITING) > _MOST_AWAITING
+        or sum(8 * x.rig.structure.size * len(x.states) for x in _AWAITING.values()) > _AWAITING_BYTES
+    ):
+        _AWAITING.popitem(last=False)
+    return record
+
+
+def _unknown(dimension: int, points: int) -> Compression:
+    """A result of NaN, with the shapes that every traced one has."""
+    curve, vector, nan = np.full(points + 1, np.nan), np.full(dimension, np.nan), np.array(np.nan)
+    band = Localization(vector, nan, nan, vector)
+    return Compression(curve, curve, Point(nan, nan), nan, Point(nan, nan), band, nan)
+
+
+def _on_host(function: Callable[..., Any], failed: Any, *arguments: Any) -> Any:
+    """`function(*arguments)`. Compiled code cannot raise or warn, and gets `failed` for an error."""
+    if is_untraced(arguments):
+        return function(*arguments, tell=warn)
+
+    def quietly(*known: Any) -> Any:
+        try:
+            with jax.enable_x64(True):
+                return function(*known, tell=lambda *notes: None)
+        except (InputError, ConvergenceError):
+            return failed
+
+    return jax.pure_callback(quietly, failed, *arguments, vmap_method="sequential")
+
+
+def _numbers(points: int, for_gradient: bool, inputs: Inputs, tell: Any) -> Compression:
+    record = (_kept_record if for_gradient else _record)(inputs, points)
+    found, unknown = result_of(record, points), _unknown(len(inputs[0].basis), points)
+    if found.stopped:
+        raise ConvergenceError(found.stopped)
+    tell(*validity_notes(record))
+    given = {name: x for name, x in vars(found).items() if x is not None and name != "shapes"}
+    return jax.tree.map(lambda x: np.asarray(x, float), dataclasses.replace(unknown, **given))
+
+
+def _gradient(points: int, inputs: Inputs, weights: Compression, tell: Any) -> Inputs:
+    record, weights = _kept_record(inputs, points), jax.tree.map(np.asarray, weights)
+    if record.stopped:
+        raise ConvergenceError(record.stopped)
+    rig, read = record.rig, readings(record, points)
+    volume = float(rig.numbers.volume)
+    pairs = [(read.peak, weights.peak), (read.first_instability, weights.first_instability)]
+    strains = [(pair[0], own.strain) for pair, own in pairs if pair and own]
+    forces = [(pair[1], own.stress) for pair, own in pairs if pair and own]
+    forces += [*zip(read.forces, weights.stress, strict=True), (read.energy, weights.energy)]
+    forces = [(reading, weight / volume) for reading, weight in forces]
+    with serial_blas():
+        groups, by_unit = derivatives(rig.structure, record.states, state_weights(record, strains + forces))
+    by_volume = -sum(reading.value * weight for reading, weight in forces) / volume
+    by_strain = by_unit / record.count + weights.strain @ np.linspace(0, 1, points + 1)
+    return rig.pulled_back(inputs, RigNumbers(groups, by_volume, by_strain))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _traced(points: int, inputs: Inputs) -> Compression:
+    failed = _unknown(len(inputs[0].basis), points)
+    return _on_host(functools.partial(_numbers, points, False), failed, inputs)
+
+
+def _forward(points: int, inputs: Inputs) -> tuple[Compression, Inputs]:
+    failed = _unknown(len(inputs[0].basis), points)
+    return _on_host(functools.partial(_numbers, points, True), failed, inputs), inputs
+
+
+def _backward(points: int, inputs: Inputs, weights: Compression) -> tuple[Inputs]:
+    failed = jax.tree.map(lambda x: np.full(np.shape(x), np.nan), inputs)
+    return (_on_host(functools.partial(_gradient, points), failed, inputs, weights),)
+
+
+_traced.defvjp(_forward, _backward)
+
+
+def _checked_inputs(lattice: Lattice, specimen: Specimen, points: int) -> Inputs:
+    dimension_of(lattice)
+    whole_number("points", points, 1, MOST_POINTS)
+    if lattice.frozen_stress is not None:
+        lattice = dataclasses.replace(lattice, stress=np.asarray(lattice.frozen_stress))
+    return lattice, checked_specimen(specimen, lattice)
+
+
+def known_test(lattice: Lattice, specimen: Specimen, points: int, **options: Any) -> Compression:
+    """`compress` for known numbers, with the `options` of `run_test`. It warns of all but a stop."""
+    record = _record(_checked_inputs(lattice, specimen, points), points, **options)
+    warn(*preload_notes(lattice), *validity_notes(record))
+    return result_of(record, points)
+
+
+def compress(
+    lattice: Lattice,
+    specimen: Specimen,
+    points: int = 100,
+    *,
+    progress: Callable[[int, int], None] | None = None,
+) -> Compression:
+    """Test a specimen from rest, through buckling, yield and collapse.
+
+    The strain is prescribed, and every state is a local minimum of the energy, as in a stiff and
+    slow testing machine. If the path cannot go on, the curve so far is returned with a warning.
+
+    The curve, the peak, the energy and the first instability have reverse-mode derivatives, by the
+    numbers of the lattice and of the specimen. A test that cannot go on has none: it raises an
+    error under `grad`, and gives NaN in compiled code.
+
+    Args:
+        lattice: The unit cell. A periodic block takes its load from the cell's stress.
+        specimen: The `Specimen`.
+        points: The number of equal steps of strain at which the stress is given.
+        progress: A function that is called with the points done so far, and the total, if the
+            numbers are known.
+
+    Returns:
+        The `Compression`.
+
+    >>> post = lj.Section(axial=1e6, bending=1.0)
+    >>> rods = [lj.Rod("A", "A", post, (1, 0)), lj.Rod("A", "A", post, (0, 1))]
+    >>> grid = lj.make_lattice(np.eye(2), {"A": (0.5, 0)}, rods)
+    >>> column = lj.compress(grid, lj.Specimen(size=[1, 1], strain=0.01))
+    >>> print(f"{column.first_instability.stress / np.pi**2:.3f}")  # Euler's clamped column
+    4.000
+    """
+    if not is_untraced(lattice, specimen):
+        inputs = _checked_inputs(lattice, specimen, points)
+        if is_concrete(inputs[0]):
+            validate_lattice(inputs[0])
+        return _traced(points, jax.tree.map(lambda x: 1.0 * x, inputs))
+    found = known_test(lattice, specimen, points, progress=progress)
+    warn(*[found.stopped] if found.stopped else [])
+    return found

@@ -1,0 +1,128 @@
+"""Whether the deformation of a specimen has gathered in a band, and where.
+
+A rod's part in the deformation is its length times the square of the relative motion of its ends
+over that length. The band is the narrowest slab that holds most of the sum.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from lattice_jax.continuum.sphere import hemisphere
+from lattice_jax.model.lattice import Lattice, optional
+from lattice_jax.specimens.shapes import Shape
+
+_HELD = 0.8  # A band holds this share of the deformation.
+_NARROW = 0.3  # It holds at most this share of the rods' length.
+# It crosses the specimen: the deformation spreads along it at least this share as far as its rods
+# do, and they spread this share as far as all rods do in their narrowest direction.
+_ACROSS = 0.6
+_BINS = 2000
+_GREATEST_INDEX = 3  # A band in a periodic block has Miller indices up to this.
+
+
+class Localization(NamedTuple):
+    """A band of localized deformation, in the coordinates of the specimen at rest.
+
+    Attributes:
+        normal: Its unit normal.
+        width: Its width along that normal.
+        inclination_deg: In the plane, the band's own direction from x, from 0 to 180. In space NaN.
+        centre: The centre of the deformation in it.
+    """
+
+    normal: Any
+    width: Any
+    inclination_deg: Any
+    centre: Any
+
+
+class _Slab(NamedTuple):
+    low: float
+    width: float
+
+
+def _slab(heights: np.ndarray, weights: np.ndarray, period: float | None = None) -> _Slab:
+    """The narrowest slab for weights that are spread between the `heights` [rod, end]."""
+    low, high = (0.0, period) if period else (heights.min(), heights.max() + np.finfo(float).tiny)
+    step = (high - low) / _BINS
+    first, last = np.floor((np.sort(heights, axis=1).T - low) / step).astype(int)
+    first, last = first - (turns := first // _BINS * _BINS if period else 0), last + 1 - turns
+    size = -(-(last.max() + 1) // _BINS) * _BINS
+    starts, stops = (np.bincount(x, weights / (last - first), size) for x in (first, last))
+    density = np.maximum(np.cumsum(starts - stops), 0.0)
+    if period:
+        density = np.tile(density.reshape(-1, _BINS).sum(axis=0), 2)
+    below = np.append(0.0, np.cumsum(density)) / weights.sum()
+    edges = np.arange(len(below))
+    widths = np.interp(below + _HELD, below, edges, right=np.inf) - edges
+    # Where the band is even, many slabs tie, and the middle one is centred on it.
+    tied = np.flatnonzero(widths[:_BINS] <= 1.02 * widths.min())
+    best = tied[0] if period and np.ptp(tied) > _BINS / 2 else tied[len(tied) // 2]
+    width = widths.min() / _HELD
+    return _Slab(low + step * (best - (width - widths.min()) / 2), step * width)
+
+
+def _best_normal(ends: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def width(normal: np.ndarray) -> float:
+        return _slab(ends @ (normal / np.linalg.norm(normal)), weights).width
+
+    angles = np.radians(np.arange(0, 180, 2.0))
+    plane = np.column_stack([np.cos(angles), np.sin(angles)])
+    start = min(plane if ends.shape[2] == 2 else [*np.eye(3), *hemisphere(400)], key=width)
+    across = np.linalg.svd(start[None])[2][1:]
+    simplex = 0.05 * np.vstack([np.zeros(len(across)), np.eye(len(across))])
+    options = {"initial_simplex": simplex, "xatol": 1e-4}
+    found = minimize(lambda x: width(start + x @ across), simplex[0], method="Nelder-Mead", options=options)
+    normal = start + found.x @ across
+    return normal / np.linalg.norm(normal)
+
+
+def _best_wave(ends: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:
+    """The normal and the period of the bands that fill the least of a periodic block."""
+    span = range(-_GREATEST_INDEX, _GREATEST_INDEX + 1)
+    indices = [x for x in itertools.product(span, repeat=len(basis)) if x > (0,) * len(x)]
+    waves = np.array(indices) @ np.linalg.inv(basis).T
+    wave = min(waves, key=lambda wave: _slab(ends @ wave, weights, 1.0).width)
+    return wave / np.linalg.norm(wave), float(1 / np.linalg.norm(wave))
+
+
+def _spreads(ends: np.ndarray, weights: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The principal standard deviations of weighted rods, within the span of the `axes`."""
+    points = (ends @ axes.T).reshape(-1, len(axes))
+    covariance = np.atleast_2d(np.cov(points.T, aweights=weights.repeat(2), bias=True))
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(covariance), 0.0))
+
+
+def localization(part: Lattice, rest: Shape, last: Shape, is_periodic: bool) -> Localization | None:
+    """The band in the shape `last`, or None if there is no narrow one."""
+    is_strut = optional(part, "in_joint") == 0
+    ends, now = rest.rods[is_strut][:, [0, -1]], last.rods[is_strut][:, [0, -1]]
+    lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
+    weights = (np.diff(now - ends, axis=1) ** 2).sum(axis=(1, 2)) / lengths
+    if not weights.any():
+        return None
+    period = None
+    if is_periodic:
+        normal, period = _best_wave(ends, weights, rest.basis)
+    else:
+        normal = _best_normal(ends, weights)
+    normal = normal * np.sign(normal[abs(normal) > 1e-3][-1])
+    slab = _slab(ends @ normal, weights, period)
+    samples = np.linspace(ends[:, 0], ends[:, 1], 41, axis=1)[:, 1::2] @ normal - slab.low
+    samples = samples % period if period else samples
+    within = ((samples >= 0) & (samples <= slab.width)).mean(axis=1)
+    if not 0 < within @ lengths <= _NARROW * lengths.sum():
+        return None
+    along = np.linalg.svd(normal[None])[2][1:]
+    deformed, rods = (_spreads(ends, within * x, along) for x in (weights, lengths))
+    whole = _spreads(ends, lengths, np.eye(len(normal)))[0]
+    if (deformed < _ACROSS * rods).any() or rods[0] <= _ACROSS * whole:
+        return None
+    centre = np.average(ends.mean(axis=1), axis=0, weights=within * weights)
+    centre += (slab.low + slab.width / 2 - centre @ normal) * normal
+    # A band just below the horizontal is reported as level, and not as almost 180°.
+    angle = round(np.degrees(np.arctan2(-normal[0], normal[1])), 1) % 180
+    return Localization(normal, slab.width, angle if len(normal) == 2 else np.nan, centre)

@@ -1,0 +1,120 @@
+"""Running a test, and keeping what is needed of it."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from lattice_jax.errors import ConvergenceError
+from lattice_jax.paths.adjoint import HISTORY_EVERY
+from lattice_jax.paths.quasistatic import Arrival, QuasistaticPath, State, has_flowed
+from lattice_jax.specimens.contact import ContactSearch
+from lattice_jax.specimens.rig import Rig
+from lattice_jax.specimens.shapes import Shape, shape_at
+
+INTERRUPTED = "it was interrupted"
+_FEWEST_STEPS = 40  # A curve of fewer points is still followed in this many base steps.
+_FRAMES = 25  # About this many shapes are kept, for an animation.
+_UNWATCHED_TURN = 0.03  # Contact is looked for whenever a rod has turned or shortened this much.
+_CRUSHED = -0.9  # At this axial strain a rod is about to turn inside out.
+# A rotation vector is singular at a full turn, and its series lose their digits before that.
+_GREATEST_TURN = 1.5 * np.pi
+
+
+@dataclasses.dataclass
+class Record:
+    """What has been seen of a test so far.
+
+    Attributes:
+        rig: The specimen.
+        count: The number of base steps of the whole test.
+        states: All states of the path. They keep their arrays only if a gradient is wanted.
+        frames: Shapes at even steps of strain, from rest.
+        at_peak: The shape under the greatest force.
+        last: The last shape.
+        first_unstable: The state that is the path's first instability, if that is elastic.
+        contact: The strain at which rods first touched.
+        stopped: Why the test ended early.
+    """
+
+    rig: Rig
+    count: int
+    states: list[State]
+    frames: list[Shape]
+    at_peak: Shape
+    last: Shape
+    first_unstable: int | None = None
+    contact: float | None = None
+    stopped: str | None = None
+
+
+def _lightened(state: State, number: int, for_gradient: bool) -> State:
+    nothing = np.zeros(0)
+    history = state.history if for_gradient and number % HISTORY_EVERY == 0 else []
+    configuration = state.configuration if for_gradient else nothing
+    return state._replace(configuration=configuration, rate=nothing, history=history)
+
+
+class _Watch:
+    """Looks at the specimen's shape as often as contact and the limits of the model require."""
+
+    def __init__(self, rig: Rig, state: State, rest: Shape) -> None:
+        self._rig, self._state, self._shape = rig, state, rest
+        self._search = ContactSearch(rig, rest)
+
+    def look(self, record: Record, state: State, must: bool) -> None:
+        structure, at = self._rig.structure, state.configuration
+        if state is self._state or not (
+            must or structure.turn(at - self._state.configuration) > _UNWATCHED_TURN
+        ):
+            return
+        shape = shape_at(self._rig, state)
+        if record.contact is None:
+            record.contact = self._search.first_touch(self._shape, shape)
+        self._state, self._shape = state, shape
+        if shape.axial_strain.min() < _CRUSHED:
+            raise ConvergenceError("a rod has been crushed to a tenth of its length")
+        if len(shape.basis) == 3 and structure.turn(at) > _GREATEST_TURN:
+            raise ConvergenceError("a rod has turned by three quarters of a revolution")
+
+
+def run_test(
+    rig: Rig,
+    points: int,
+    for_gradient: bool = False,
+    progress: Callable[[int, int], None] | None = None,
+    survives_interrupt: bool = False,
+) -> Record:
+    """Follow the specimen from rest to its last strain, or as far as it can be followed."""
+    count = points * -(-_FEWEST_STEPS // points)
+    path = QuasistaticPath(rig.structure, float(rig.numbers.strain) / count, count).states()
+    now = strongest = next(path)
+    rest = shape_at(rig, now)
+    record = Record(rig, count, [_lightened(now, 0, for_gradient)], [rest], rest, rest)
+    watch, frame_every, is_first = _Watch(rig, now, rest), -(-count // _FRAMES), True
+    try:
+        for state in path:
+            if is_first and state.arrival is not Arrival.SMOOTHLY:
+                # A column that collapses as soon as it yields has no elastic instability.
+                is_first = False
+                if state.lost is not None and not has_flowed(
+                    rig.structure.history_after(state.lost, now.history)
+                ):
+                    record.first_unstable = len(record.states) - 1
+            has_snapped = state.arrival is Arrival.BY_SNAPPING
+            watch.look(record, now, has_snapped)
+            watch.look(record, state, has_snapped or state.steps == count)
+            record.states.append(_lightened(state, len(record.states), for_gradient))
+            now, strongest = state, max(strongest, state, key=lambda x: abs(x.force))
+            if state.steps % frame_every == 0:
+                record.frames.append(shape_at(rig, state))
+            if progress:
+                progress(int(state.steps * points / count), points)
+    except ConvergenceError as error:
+        record.stopped = str(error)
+    except KeyboardInterrupt:
+        if not survives_interrupt:
+            raise
+        record.stopped = INTERRUPTED
+    record.at_peak, record.last = shape_at(rig, strongest), shape_at(rig, now)
+    return record

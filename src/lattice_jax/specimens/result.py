@@ -1,0 +1,135 @@
+"""The result of a test, and the warnings that go with it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice_jax.model.lattice import Lattice, optional
+from lattice_jax.model.transform import is_round
+from lattice_jax.model.validity import LARGE_STRAIN, stockiness_notes
+from lattice_jax.runtime.pytrees import pytree, static
+from lattice_jax.specimens.localization import Localization, localization
+from lattice_jax.specimens.readings import readings
+from lattice_jax.specimens.record import Record
+from lattice_jax.specimens.shapes import Shape, section_sides
+
+
+class Point(NamedTuple):
+    """A point of the stress-strain curve."""
+
+    strain: Any
+    stress: Any
+
+
+class Shapes:
+    """A specimen's rods through its test.
+
+    Attributes:
+        frames: A `Shape` at even steps of strain. The first is at rest.
+        at_peak: The shape at the peak.
+        last: The shape at the end.
+        thickness: Each rod's thickness or diameter.
+        is_round: Whether each is a bar or a tube.
+        in_joint: As in `Lattice`: 0 for a rod, and else a part of a solid joint.
+        is_block: Whether the specimen is a periodic block.
+    """
+
+    def __init__(self, record: Record) -> None:
+        part = record.rig.part
+        self.frames: list[Shape] = record.frames
+        self.at_peak, self.last = record.at_peak, record.last
+        self.thickness, self.is_round = section_sides(part)[:, -1], is_round(part)
+        self.in_joint = optional(part, "in_joint")
+        self.is_block = record.rig.specimen.cells is not None
+
+
+@pytree
+class Compression:
+    """What `compress` finds. Compression is positive, in both strain and stress.
+
+    Under `jit`, `vmap` or `grad`, whatever would be None holds NaN, and there are no `shapes`.
+
+    Attributes:
+        strain: The strains, at equal steps from rest.
+        stress: The stress at each.
+        peak: The `strain` and the `stress` where the stress is greatest in size.
+        energy: The area under the curve.
+        first_instability: The `strain` and the `stress` at which the path from rest first
+            bifurcates or snaps while it is elastic, or None.
+        localization: The band at the last strain, with its `normal`, `width`, `inclination_deg`
+            and `centre`; or None if the deformation has not gathered in a narrow band.
+        contact: The strain at which rods that share no joint first touch, or None.
+        stopped: None; or, if the test could not go on, where and why. The curve then ends early.
+        shapes: The deformed rods, for figures.
+    """
+
+    strain: Any
+    stress: Any
+    peak: Point
+    energy: Any
+    first_instability: Point | None
+    localization: Localization | None
+    contact: Any
+    stopped: str | None = static(default=None)
+    shapes: Shapes | None = static(default=None, repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `lattice-jax compress --json` prints it."""
+        names = "strain", "stress", "first_instability", "peak", "energy", "localization", "contact"
+        found = {name: getattr(self, name) for name in (*names, "stopped")}
+        found = {name: x._asdict() if isinstance(x, tuple) else x for name, x in found.items()}
+        if self.localization and len(self.localization.normal) == 3:
+            del found["localization"]["inclination_deg"]
+        return found
+
+
+def result_of(record: Record, points: int) -> Compression:
+    rig, read = record.rig, readings(record, points)
+    volume, is_block = float(rig.numbers.volume), rig.specimen.cells is not None
+    stress = np.array([force.value for force in read.forces]) / volume
+    peak, first = (
+        pair and Point(float(pair[0].value), float(pair[1].value) / volume)
+        for pair in (read.peak, read.first_instability)
+    )
+    assert peak
+    return Compression(
+        np.linspace(0, rig.numbers.strain, points + 1)[: len(stress)],
+        stress,
+        peak,
+        float(read.energy.value) / volume,
+        first,
+        localization(rig.part, record.frames[0], record.last, is_block),
+        record.contact,
+        record.stopped and f"the test stopped at a strain of {record.last.strain:.6g}: {record.stopped}",
+        Shapes(record),
+    )
+
+
+def _has_own_preload(lattice: Lattice) -> bool:
+    return not lattice.deforms and lattice.frozen_stress is None and bool(np.any(lattice.preload))
+
+
+def preload_notes(lattice: Lattice) -> list[str]:
+    return ["a specimen starts from rest, so the rods' preloads are left out"] * _has_own_preload(lattice)
+
+
+def validity_notes(record: Record) -> list[str]:
+    rig, notes = record.rig, stockiness_notes(record.rig.lattice)
+    if record.contact is not None:
+        notes.append(
+            f"rods touch at a strain of {record.contact:.4g}. Beyond it they pass through each "
+            "other, so a real specimen is stiffer than the curve shows"
+        )
+    if rig.clamped_hinges:
+        notes.append(
+            f"{rig.clamped_hinges} hinges lie in a platen's face, where every rod is clamped. To "
+            "keep them, make the box reach a little beyond those joints"
+        )
+    is_elastic = np.isinf(optional(rig.part, "yield_force")) & (optional(rig.part, "in_joint") == 0)
+    shapes = record.at_peak, record.last
+    if (most := max(abs(x.axial_strain[is_elastic]).max(initial=0) for x in shapes)) > LARGE_STRAIN:
+        notes.append(
+            f"the axial strain of an elastic rod reaches {most:.1%}; the material is still taken "
+            "to be linear"
+        )
+    return notes

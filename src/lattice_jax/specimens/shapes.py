@@ -1,0 +1,63 @@
+"""The rods of a deformed specimen: where they are, and how far they are strained."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lattice_jax.assembly import kernels
+from lattice_jax.elements.laws import SAMPLES
+from lattice_jax.model.axes import rod_axes
+from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
+from lattice_jax.model.transform import is_round
+from lattice_jax.paths.quasistatic import State
+from lattice_jax.specimens.rig import Rig
+
+
+class Shape(NamedTuple):
+    """A specimen at one strain.
+
+    Attributes:
+        strain: The specimen's strain.
+        stress: Its stress.
+        basis: The edges of its box or block, as rows.
+        rods: The centre lines [rod, point, axis], at even steps of the length at rest.
+        axial_strain: The strain [rod, point] of the centre lines.
+        fibre_strain: The greatest strain in size [rod, point] of any fibre.
+        plastic_strain: The greatest plastic strain that a fibre has accumulated, [rod, point].
+    """
+
+    strain: float
+    stress: float
+    basis: np.ndarray
+    rods: np.ndarray
+    axial_strain: np.ndarray
+    fibre_strain: np.ndarray
+    plastic_strain: np.ndarray
+
+
+def section_sides(part: Lattice) -> np.ndarray:
+    """[rod, side]: in space the depth, and then the thickness. A direct section is a rectangle."""
+    bending = np.stack([part.bending_depth, part.bending][3 - part.space.dimension :], axis=1)
+    given = optional(part, "thickness")[:, None]
+    return np.where(given > 0, given, np.sqrt(12 * bending / part.axial[:, None]))
+
+
+def shape_at(rig: Rig, state: State) -> Shape:
+    structure, part, at = rig.structure, rig.part, state.configuration
+    count, dimension, lengths = len(part.axial), part.space.dimension, rod_lengths(part)
+    found = structure.evaluated(kernels.shapes, 0, state.history, at)
+    deflection, axial, curvature, plastic = kernels.joined(found, count)
+    starts = (part.nodes + rig.displacements(at))[rig.cut.ends[:count, 0], None]
+    drawn = np.linspace(0, 1, SAMPLES)[:, None] * member_vectors(part)[:count, None]
+    moved = lengths[:, None, None] * deflection @ rod_axes(part)[:, :dimension, :dimension]
+    bent = abs(curvature[..., 1 - dimension :]) * (section_sides(part) / lengths[:, None] / 2)[:, None]
+    bent = np.where(is_round(part)[:, None], np.linalg.norm(bent, axis=2), bent.sum(axis=2))
+    return Shape(
+        float(at[structure.load]),
+        float(state.force / rig.numbers.volume),
+        rig.basis(at),
+        starts + drawn + moved,
+        axial,
+        abs(axial) + bent,
+        plastic,
+    )

@@ -1,0 +1,134 @@
+"""What a test is made on, and how far it goes."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from lattice_jax.errors import InputError, located, suggestion
+from lattice_jax.model.checks import check_number
+from lattice_jax.model.flaws import checked_flaws
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.materials import Section
+from lattice_jax.model.unknowns import PLANE, SPACE
+from lattice_jax.runtime.arguments import is_concrete, real_scalar, shaped, whole_number
+
+_NUMBERS = ("size", "origin", "strain", "walls")
+_CHOICES = ("cells", "slide", "flaws", "seed")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Specimen:
+    """A test for `compress`: a box of the lattice between platens, or a periodic block.
+
+    Its `size`, `origin`, `strain` and `walls` may be traced, as the lattice's numbers may.
+
+    Args:
+        strain: The strain at which the test ends. A negative one pulls.
+        size: The box's width and height, or in space its width, depth and height. It is compressed
+            along the last axis, between rigid platens that do not turn.
+        origin: The box's lowest corner. By default it is zero.
+        slide: Whether the top platen may move sideways.
+        walls: In the plane, the `Section` of a wall along each free side.
+        cells: In place of `size`, the number of cells along each side of a periodic block, which
+            is put under the lattice's stress.
+        flaws: Random flaws, as in `scatter`: a dictionary with `size`, `move` or both.
+        seed: The seed that chooses the flaws.
+
+    >>> lj.Specimen(size=[40, 30], strain=0.02, flaws={"size": 0.05}).slide
+    False
+    """
+
+    strain: Any
+    size: Any = None
+    origin: Any = None
+    slide: bool = False
+    walls: Section | None = None
+    cells: Any = None
+    flaws: Any = None
+    seed: int = 0
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        def frozen(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return tuple(value.items())
+            return tuple(value) if isinstance(value, list | np.ndarray) else value
+
+        choices = tuple(frozen(getattr(self, name)) for name in _CHOICES)
+        return [getattr(self, name) for name in _NUMBERS], choices
+
+    @classmethod
+    def tree_unflatten(cls, choices: tuple[Any, ...], numbers: Any) -> "Specimen":
+        given = dict(zip(_NUMBERS + _CHOICES, (*numbers, *choices), strict=True))
+        return cls(**given | {"flaws": given["flaws"] and dict(given["flaws"])})
+
+
+def _checked_box(specimen: Specimen, lattice: Lattice) -> dict[str, Any]:
+    dimension = lattice.space.dimension
+    size = shaped("size", specimen.size, dimension)
+    given = np.zeros(dimension) if specimen.origin is None else specimen.origin
+    origin = shaped("origin", given, dimension)
+    for name, values, sign in (("size", size, "positive"), ("origin", origin, "")):
+        for value in values if is_concrete(values) else ():
+            check_number(f"an entry of {name}", value, sign)
+    if is_concrete(specimen.strain) and specimen.strain >= 1:
+        raise InputError(f"strain is {specimen.strain:g}; at 1 the platens meet. 2 % is 0.02")
+    if specimen.walls is not None and lattice.space is not PLANE:
+        raise InputError("`walls` are for plane cells only, and this is a space cell")
+    if specimen.walls is not None and not isinstance(specimen.walls, Section):
+        raise InputError(
+            f"walls must be a Section, as from `rectangle`, not {specimen.walls!r}; a lattice does "
+            "not know the names of its sections"
+        )
+    return {"size": size, "origin": origin}
+
+
+def _checked_block(specimen: Specimen, lattice: Lattice) -> dict[str, Any]:
+    for name in ("origin", "walls", "slide"):
+        if (value := getattr(specimen, name)) is not None and value is not False:
+            raise InputError(f"`{name}` goes with `size`; a periodic block has no edges")
+    if np.shape(specimen.cells) != (dimension := lattice.space.dimension,):
+        raise InputError(f"cells must be {dimension} whole numbers, not {specimen.cells!r}")
+    if lattice.stress is None or (is_concrete(lattice.stress) and not np.any(lattice.stress)):
+        raise InputError(
+            "a periodic block is put under the cell's stress, and this cell has none. Give "
+            "[load] stress with deform = true, or use apply_stress(lattice, stress, deform=True)"
+        )
+    return {"cells": tuple(whole_number("cells", n, 1, 10**6) for n in specimen.cells)}
+
+
+def _checked_flaws(flaws: Any) -> dict[str, float] | None:
+    if flaws is None:
+        return None
+    if not isinstance(flaws, Mapping):
+        raise InputError(f"flaws must be a dictionary with `size` or `move`, not {flaws!r}")
+    with located("flaws"):
+        for key in flaws.keys() - {"size", "move"}:
+            raise InputError(f"unknown key '{key}'; {suggestion(str(key), ['size', 'move'])}")
+        if not is_concrete(dict(flaws)):
+            raise InputError("they must be known numbers, and cannot be traced")
+        size, move = checked_flaws(flaws.get("size", 0.0), flaws.get("move", 0.0))
+    return {"size": size, "move": move}
+
+
+def checked_specimen(specimen: Specimen, lattice: Lattice) -> Specimen:
+    """The specimen with its numbers as arrays, or an error if it does not suit the lattice."""
+    if not isinstance(specimen, Specimen):
+        raise InputError(f"expected a Specimen, not {type(specimen).__name__}")
+    with located("specimen"):
+        if (specimen.size is None) == (specimen.cells is None):
+            raise InputError("give either `size`, for a box, or `cells`, for a periodic block")
+        if lattice.space is SPACE and lattice.has_hinges:
+            raise InputError('a space cell with joints = "pinned" cannot deform')
+        if not isinstance(specimen.slide, bool | np.bool_):
+            raise InputError(f"slide must be True or False, not {specimen.slide!r}")
+        strain = real_scalar("strain", specimen.strain)
+        if is_concrete(strain) and not 1e-9 <= abs(strain) <= 10:
+            raise InputError(f"strain is {strain:g}; its size must be from 1e-9 to 10")
+        specimen = dataclasses.replace(specimen, strain=strain, slide=bool(specimen.slide))
+        own = (_checked_box if specimen.cells is None else _checked_block)(specimen, lattice)
+        seed = whole_number("seed", specimen.seed, 0, 2**63)
+        return dataclasses.replace(specimen, flaws=_checked_flaws(specimen.flaws), seed=seed, **own)
