@@ -1,7 +1,5 @@
 """A `Law`, compiled for a fixed number of members, so that one program serves every specimen."""
 
-import itertools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +9,7 @@ from jax import Array
 from lattice_jax.elements.laws import Condensed, Law, RodLaw
 from lattice_jax.runtime.programs import program
 
-CHUNK = 64  # This many members fit the processor's cache, and waste little on a small specimen.
+CHUNK = 128  # This many members fit the processor's cache, and waste little on a small specimen.
 
 
 def _response(law: Law, numbers: Any, unknowns: Array, history: Array) -> tuple[Array, Array, Array]:
@@ -64,7 +62,3 @@ def in_chunks(tree: Any) -> list[Any]:
 
 def joined(chunks: list[Any], count: int) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
-
-
-def over_chunks(kernel: Callable[..., Any], law: Law, *chunked: list[Any]) -> list[Any]:
-    return list(itertools.starmap(kernel, zip(itertools.repeat(law), *chunked)))

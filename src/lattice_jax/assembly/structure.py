@@ -39,6 +39,7 @@ class Group:
         self.law, self.numbers, self.places = law, numbers, places
         self.count, self.outer = numbers.measures.shape[:2]
         self._chunks = jax.device_put(kernels.in_chunks(numbers.own))
+        self._compiled: dict[Any, Any] = {}
         shape = law.history_shape if isinstance(law, RodLaw) else (0,)
         self.no_history = [jax.device_put(np.zeros((kernels.CHUNK, *shape)))] * len(self._chunks)
 
@@ -58,7 +59,11 @@ class Group:
         return matrix
 
     def run(self, kernel: Any, history: History, *chunked: list[Any]) -> list[Any]:
-        return kernels.over_chunks(kernel, self.law, self._chunks, history, *chunked)
+        """A kernel's results for each chunk."""
+        calls = [(self.law, *own) for own in zip(self._chunks, history, *chunked, strict=True)]
+        if kernel not in self._compiled:
+            self._compiled[kernel] = kernel.for_shapes_of(*calls[0])
+        return [self._compiled[kernel](*arguments) for arguments in calls]
 
 
 class Forces(NamedTuple):

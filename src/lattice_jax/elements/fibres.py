@@ -7,6 +7,7 @@ elastic one is. Lengths are in units of the rod's own.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -100,21 +101,35 @@ def fibres_of(lattice: Lattice) -> Fibres:
     return Fibres(levers, shares, strain, hardening)
 
 
-def plastic_step(
-    fibres: Fibres, stretch: Array, curvature: Array, history: Array
-) -> tuple[Array, Array]:
+def _return_map(fibres: Fibres, strains: Array, history: Array) -> tuple[Array, Array, Array]:
+    """Each fibre's strain, the sign of its trial stress, and how far that lies beyond yield."""
+    plastic, accumulated = history
+    strain = strains[0] + sum(lever * strains[k] for k, lever in enumerate(fibres.levers.T, 1))
+    radius = fibres.yield_strain + fibres.hardening / (1 - fibres.hardening) * accumulated
+    excess = jnp.abs(strain - plastic) - radius
+    return strain, jnp.sign(strain - plastic), jnp.where(excess > 0, excess, 0.0)
+
+
+def plastic_step(fibres: Fibres, strains: Array, history: Array) -> tuple[Array, Array]:
     """The work done on a section, less what an elastic one would store, over EA; and its history.
 
-    The `history` [2, fibre] holds the plastic strain, and the sum of its changes in size.
+    The `strains` are the axial strain and the curvatures. The `history` [2, fibre] holds the
+    plastic strain, and the sum of its changes in size.
     """
-    plastic, accumulated = history
-    strain = stretch + sum(fibres.levers[:, k] * curvature[k] for k in range(len(curvature)))
-    modulus = fibres.hardening / (1 - fibres.hardening)
-    trial = strain - plastic
-    excess = jnp.abs(trial) - fibres.yield_strain - modulus * accumulated
-    excess = jnp.where(excess > 0, excess, 0.0)
-    flow = (1 - fibres.hardening) * excess
+    (plastic, accumulated), (strain, sign, excess) = history, _return_map(fibres, strains, history)
+    flow, modulus = (1 - fibres.hardening) * excess, fibres.hardening / (1 - fibres.hardening)
     spent = accumulated * (fibres.yield_strain + modulus * accumulated / 2)
     change = plastic * (plastic / 2 - strain) - flow * excess / 2 + spent
-    after = jnp.stack([plastic + jnp.sign(trial) * flow, accumulated + flow])
-    return (fibres.shares * change).sum(), after
+    return (fibres.shares * change).sum(), jnp.stack([plastic + sign * flow, accumulated + flow])
+
+
+def plastic_slopes(fibres: Fibres, strains: Array, history: Array) -> tuple[Array, Array]:
+    """The first and second derivatives of that work by the `strains`, for [point, ...] at once.
+
+    They are written out, since automatic ones make a plastic tangent twice as slow.
+    """
+    _, sign, excess = jax.vmap(_return_map, (None, 0, 0))(fibres, strains, history)
+    levers = jnp.pad(fibres.levers, [(0, 0), (1, 0)], constant_values=1.0)
+    weighted, loss = fibres.shares[:, None] * levers, 1 - fibres.hardening
+    first = -(history[:, 0] + loss * sign * excess) @ weighted
+    return first, -jnp.tensordot(loss * (excess > 0), weighted[:, :, None] * levers[:, None], 1)

@@ -7,7 +7,7 @@ has one more unknown at each point, its axial strain, and these come first.
 """
 
 import dataclasses
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,7 +18,7 @@ from numpy.polynomial import chebyshev
 
 from lattice_jax.elements import cosserat
 from lattice_jax.elements.deformed import stretched
-from lattice_jax.elements.fibres import Fibres, fibre_count, plastic_step
+from lattice_jax.elements.fibres import Fibres, fibre_count, plastic_slopes, plastic_step
 from lattice_jax.elements.polynomials import gauss, lobatto, values_at
 from lattice_jax.model.unknowns import PLANE, SPACES
 from lattice_jax.runtime.staging import materialized
@@ -135,34 +135,52 @@ class RodLaw:
         values = self.basis @ unknowns[self.strains :]
         return jnp.column_stack([values, unknowns[: self.strains]]) if self.can_yield else values
 
-    def _density(self, values: Array, numbers: RodNumbers, history: Any) -> tuple[Array, Any]:
-        """The energy per unit of ξ at one point, and the history there."""
-        rod = numbers.rod
-        if numbers.fibres is None:
-            return cosserat.energy_density(values, 0.5, rod), history
-        # The axial strain is an unknown of its own here, and takes the place of the compliance.
-        fields, stretch, is_across = values[:-1], values[-1], np.arange(self.dimension) > 0
-        rigid = cosserat.energy_density(fields, 0.5, rod._replace(compliance=rod.compliance * is_across))
-        psi, rate, force = cosserat.split_fields(rod, fields)
-        tension = (force + cosserat.turned_back(psi, force))[0]
-        change, after = plastic_step(numbers.fibres, stretch, 2 * cosserat.spin(psi, rate), history)
-        return rigid + ((stretch**2 / 2 + change) / rod.compliance[0] - tension * stretch) / 2, after
+    def _strains(self, rod: cosserat.Rod, values: Array) -> Array:
+        """The axial strain and the curvatures at one point of a rod that can yield."""
+        psi, rate, _ = cosserat.split_fields(rod, values)
+        return jnp.append(values[-1], 2 * cosserat.spin(psi, rate))
 
-    def _at_points(self, function: Any, numbers: RodNumbers, unknowns: Array, history: Array) -> Any:
-        axes = 0, None, 0 if self.can_yield else None
-        return jax.vmap(function, axes)(self._values(unknowns), numbers, history)
+    def _density(self, rod: cosserat.Rod, values: Array) -> Array:
+        """The energy per unit of ξ at one point, as if the rod were elastic."""
+        if not self.can_yield:
+            return cosserat.energy_density(values, 0.5, rod)
+        # The axial strain is an unknown of its own here, and takes the place of the compliance.
+        fields, stretch = values[:-1], values[-1]
+        rigid = rod._replace(compliance=rod.compliance * (np.arange(self.dimension) > 0))
+        psi, _, force = cosserat.split_fields(rod, fields)
+        tension = (force + cosserat.turned_back(psi, force))[0]
+        axial = stretch * (stretch / (2 * rod.compliance[0]) - tension)
+        return cosserat.energy_density(fields, 0.5, rigid) + axial / 2
 
     def energy(self, numbers: RodNumbers, unknowns: Array, history: Array) -> tuple[Array, Array]:
-        density, after = self._at_points(self._density, numbers, unknowns, history)
-        own = unknowns[self.strains :]
+        rod, values, own = numbers.rod, self._values(unknowns), unknowns[self.strains :]
+        density = jax.vmap(partial(self._density, rod))(values)
+        if numbers.fibres:
+            strains = jax.vmap(partial(self._strains, rod))(values)
+            work, history = jax.vmap(partial(plastic_step, numbers.fibres))(strains, history)
+            density += work / (2 * rod.compliance[0])
         total = (lobatto(self.points)[1] * density).sum() + own @ (self.layout.coupling @ own) / 2
-        return numbers.unit * total, after if self.can_yield else history
+        return numbers.unit * total, history
+
+    def _second_derivatives(self, numbers: RodNumbers, values: Array, history: Array) -> Array:
+        rod = numbers.rod
+        if not numbers.fibres:
+            return jax.vmap(jax.hessian(partial(self._density, rod)))(values)
+
+        def expanded(values: Array, strains: Array, first: Array, second: Array) -> Array:
+            change = self._strains(rod, values) - strains
+            work = (change * (first + (second * change).sum(axis=1) / 2)).sum()
+            return self._density(rod, values) + work / (2 * rod.compliance[0])
+
+        strains = jax.vmap(partial(self._strains, rod))(values)
+        slopes = plastic_slopes(numbers.fibres, strains, history)
+        return jax.vmap(jax.hessian(expanded))(values, strains, *slopes)
 
     def condensed(
         self, numbers: RodNumbers, unknowns: Array, history: Array, shift: Array
     ) -> Condensed:
-        second = jax.hessian(lambda *point: self._density(*point)[0])
-        local = materialized(lambda: self._at_points(second, numbers, unknowns, history))
+        values = self._values(unknowns)
+        local = materialized(lambda: self._second_derivatives(numbers, values, history))
         local *= lobatto(self.points)[1][:, None, None]
         coupling = pivots = None
         if self.can_yield:

@@ -119,7 +119,7 @@ def resized(lattice: Lattice, factor: np.ndarray) -> Lattice:
     A strip in the plane changes in thickness alone, and any other section in both directions.
     """
     is_strip = ~is_round(lattice) & (lattice.space is PLANE)
-    area = namespace(is_strip).where(is_strip, factor, factor**2)
+    area = namespace(is_strip, factor).where(is_strip, factor, factor**2)
     grown = {
         name: value * (area**growth.area * factor**growth.thickness)
         for name, value in rod_numbers(lattice).items()

@@ -17,9 +17,10 @@ from lattice_jax.assembly.structure import Forces, History, Structure, Tangent
 # A neutral mode, such as the direction in which a round bar has buckled, counts as stable.
 NEUTRAL = 1e-8
 _LONGEST_TURN = 0.1  # In radians, for one step.
+_SHORT_TURN = 0.01  # Steps this short need no line search, as long as they keep shrinking.
 _FIRST_PUSH = 0.01  # The first step along an unstable mode turns a section by this much.
 # Newton's method converges quadratically, so after a step this small about 11 digits are right.
-_LAST_WORK, _LAST_TURN = 1e-11, 1e-3
+_LAST_WORK = 1e-11
 _ROUNDING = 1e-13  # Energies are compared to this share.
 _PENALTY = 30.0  # In units of B / l³.
 _INVERSE_ITERATIONS = 8
@@ -35,11 +36,12 @@ class Minimum(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """When a descent gives up."""
+    """When a descent ends, or gives up."""
 
     steps: int
     reach: float = np.inf  # How far it may turn any section from where it began.
     may_be_unstable: bool = True
+    last_turn: float = 1e-3  # A soft mode does little work, so the last step must be short too.
 
 
 def random_motion(structure: Structure) -> np.ndarray:
@@ -110,7 +112,7 @@ def descend(
     The sign `side` decides which way to leave an unstable equilibrium.
     """
     at, forces, mode, had_choice = guess, None, None, False
-    shift, push = _FIRST_SHIFT, _FIRST_PUSH
+    shift, push, last_work = _FIRST_SHIFT, _FIRST_PUSH, np.inf
     for _ in range(limits.steps):
         forces = forces or structure.forces(at, history)
         tangent = structure.tangent(at, history, NEUTRAL)
@@ -125,7 +127,7 @@ def descend(
             return None
         if is_stable:
             work = abs(forces.gradient * step).sum()
-            if work <= _LAST_WORK * abs(forces.energy) and turn <= _LAST_TURN:
+            if work <= _LAST_WORK * abs(forces.energy) and turn <= limits.last_turn:
                 return Minimum(at + step, tangent, had_choice)
         else:
             is_first = mode is None
@@ -138,7 +140,10 @@ def descend(
                 had_choice, along = True, 1.0
             if stiffness < 0:
                 step = step + np.copysign(push, along) * mode
-        share, forces = _step_length(structure, at, step, history)
+        if is_stable and turn < _SHORT_TURN and work < last_work / 4:
+            share, forces, last_work = 1.0, None, work
+        else:
+            share, forces = _step_length(structure, at, step, history)
         if not is_stable:
             push = min(2 * push, _LONGEST_TURN / 2) if share == 1 else max(share, 0.25) * push
         at = at + share * step

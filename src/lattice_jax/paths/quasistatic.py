@@ -22,10 +22,11 @@ from lattice_jax.paths.descent import NEUTRAL, Limits, Minimum, descend
 _TURN, _CORRECTION, _FORCE_ERROR = 0.1, 0.03, 0.01
 # An instability is bracketed to one of these shares of its load. It is passed by the coarse one.
 _FINE, _COARSE = 2.0**-24, 2.0**-9
+_GENTLE = 0.25  # A prediction is bent by at most this share of its length.
 _LONGEST_PASS = 2.0**-3  # In base steps.
 _AT_PEAK = 2.0**-14  # A peak is bracketed to this share of its load.
 _NOTABLE_DROP = 0.005  # A snap that sheds this share of the greatest force is bracketed finely.
-_STRICT = Limits(12, _CORRECTION, may_be_unstable=False)
+_STRICT = Limits(15, _CORRECTION, may_be_unstable=False, last_turn=1e-6)
 _LENIENT = Limits(40, _CORRECTION)
 _FALLING = Limits(3000)
 
@@ -104,10 +105,23 @@ class QuasistaticPath:
         guess[self.structure.load] = steps * self.unit
         return guess
 
-    def _smooth_step(self, now: State, steps: float, limits: Limits) -> State | None:
+    def _bend(self, before: State, now: State, steps: float) -> np.ndarray:
+        """What the cubic through the last two states adds to a straight prediction."""
+        span, ahead = (now.steps - before.steps) * self.unit, (steps - now.steps) / (now.steps - before.steps)
+        missed = before.configuration - now.configuration + span * now.rate
+        turned = span * (now.rate - before.rate)
+        bend = ahead**2 * (3 * missed - turned + ahead * (2 * missed - turned))
+        bend[self.structure.load] = 0.0
+        return bend
+
+    def _smooth_step(self, before: State, now: State, steps: float, limits: Limits) -> State | None:
         guess = self._predicted(now, steps, now.rate)
-        if self.structure.turn(guess - now.configuration) > _TURN:
+        if (turn := self.structure.turn(guess - now.configuration)) > _TURN:
             return None
+        # An elastic path is smooth, and a cubic often predicts it well enough to save an iteration.
+        if now.arrival is Arrival.SMOOTHLY and now is not before and not now.has_yielded:
+            bend = self._bend(before, now, steps)
+            guess += bend * (self.structure.turn(bend) < _GENTLE * turn)
         if (found := descend(self.structure, guess, now.history, limits)) is None:
             return None
         after = self._state(steps, found, now)
@@ -148,7 +162,8 @@ class QuasistaticPath:
 
     def states(self) -> Iterator[State]:
         """Every state, from rest on. It raises `ConvergenceError` where it cannot go on."""
-        yield (now := self.at_rest())
+        before = now = self.at_rest()
+        yield now
         # Near a limit point the rate grows without bound, so a fall starts along an earlier one.
         calm_rate, step = now.rate, 1.0
         is_first = True  # Whether the first instability is still ahead.
@@ -157,7 +172,7 @@ class QuasistaticPath:
             is_fine = landed is not None or (is_first and not now.has_yielded)
             scale = _power_of_two(max(now.steps, _FINE))
             coarse = min(_COARSE * scale, _LONGEST_PASS)
-            after = self._smooth_step(now, now.steps + step, _STRICT if is_fine else _LENIENT)
+            after = self._smooth_step(before, now, now.steps + step, _STRICT if is_fine else _LENIENT)
             if after is None:
                 least = _FINE * scale if is_fine else coarse
             else:
@@ -183,7 +198,7 @@ class QuasistaticPath:
                 calm_rate = now.rate
             if landed and after.steps >= landed.steps:
                 landed = None
-            now, self._greatest = after, max(self._greatest, abs(after.force))
+            before, now, self._greatest = now, after, max(self._greatest, abs(after.force))
             yield now
             if step < 1 and now.steps % (2 * step) == 0:
                 step *= 2

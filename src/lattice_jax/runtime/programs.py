@@ -156,15 +156,19 @@ class Program(Generic[T]):
             _save(path, compiled)
         return compiled
 
-    def __call__(self, *arguments: Any) -> T:
+    def for_shapes_of(self, *arguments: Any) -> Callable[..., T]:
+        """The program for arguments like these. A long loop saves looking it up for each call."""
         if not (cache.folder_in_use() and is_untraced(arguments)):
-            return self._jitted(*arguments)
+            return self._jitted
         key = self._key(arguments)
         with self._locks.setdefault(key, threading.Lock()):
             if key not in self._loaded:
                 self._loaded[key] = self._obtain(self._path(key), arguments)
         compiled = self._loaded[key]
-        return compiled(*self._dynamic(arguments)) if compiled else self._jitted(*arguments)
+        return (lambda *given: compiled(*self._dynamic(given))) if compiled else self._jitted
+
+    def __call__(self, *arguments: Any) -> T:
+        return self.for_shapes_of(*arguments)(*arguments)
 
     def repays_compiling(self, *arguments: Any) -> bool:
         """Whether the program is stored, or has been asked for often enough to be worth compiling.

@@ -22,6 +22,7 @@ from lattice_jax.runtime.arguments import is_concrete, is_untraced, whole_number
 from lattice_jax.runtime.threads import serial_blas
 from lattice_jax.solvers.status import warn
 from lattice_jax.specimens.localization import Localization
+from lattice_jax.specimens.numbers import RigNumbers, pulled_back
 from lattice_jax.specimens.readings import readings, state_weights
 from lattice_jax.specimens.record import Record, run_test
 from lattice_jax.specimens.result import (
@@ -31,7 +32,7 @@ from lattice_jax.specimens.result import (
     result_of,
     validity_notes,
 )
-from lattice_jax.specimens.rig import RigNumbers, make_rig
+from lattice_jax.specimens.rig import make_rig
 from lattice_jax.specimens.specimen import Specimen, checked_specimen
 
 MOST_POINTS = 100_000
@@ -109,7 +110,7 @@ def _gradient(points: int, inputs: Inputs, weights: Compression, tell: Any) -> I
         groups, by_unit = derivatives(rig.structure, record.states, state_weights(record, strains + forces))
     by_volume = -sum(reading.value * weight for reading, weight in forces) / volume
     by_strain = by_unit / record.count + weights.strain @ np.linspace(0, 1, points + 1)
-    return rig.pulled_back(inputs, RigNumbers(groups, by_volume, by_strain))
+    return pulled_back(rig.plan, rig.settings, inputs, RigNumbers(groups, by_volume, by_strain))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))

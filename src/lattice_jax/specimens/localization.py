@@ -8,7 +8,6 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from lattice_jax.continuum.sphere import hemisphere
 from lattice_jax.model.lattice import Lattice, optional
@@ -65,19 +64,24 @@ def _slab(heights: np.ndarray, weights: np.ndarray, period: float | None = None)
     return _Slab(low + step * (best - (width - widths.min()) / 2), step * width)
 
 
-def _best_normal(ends: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    def width(normal: np.ndarray) -> float:
-        return _slab(ends @ (normal / np.linalg.norm(normal)), weights).width
-
+def _best_normal(ends: np.ndarray, weights: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The normal of the narrowest slab in a box, refined by a plane through its rods' middles."""
     angles = np.radians(np.arange(0, 180, 2.0))
     plane = np.column_stack([np.cos(angles), np.sin(angles)])
-    start = min(plane if ends.shape[2] == 2 else [*np.eye(3), *hemisphere(400)], key=width)
-    across = np.linalg.svd(start[None])[2][1:]
-    simplex = 0.05 * np.vstack([np.zeros(len(across)), np.eye(len(across))])
-    options = {"initial_simplex": simplex, "xatol": 1e-4}
-    found = minimize(lambda x: width(start + x @ across), simplex[0], method="Nelder-Mead", options=options)
-    normal = start + found.x @ across
-    return normal / np.linalg.norm(normal)
+    trials = plane if len(size) == 2 else np.vstack([np.eye(3), hemisphere(1000)])
+    normal = min(trials, key=lambda normal: _slab(ends @ normal, weights).width)
+    # The band ends in faces along this axis, so a regression on the other axes has no bias.
+    axis, middles = int(np.argmax(abs(normal) * size)), ends.mean(axis=1)
+    others = np.delete(middles, axis, axis=1)
+    for _ in range(3):
+        slab = _slab(ends @ normal, weights)
+        near = weights * (abs(middles @ normal - slab.low - slab.width / 2) <= 0.6 * slab.width)
+        if not near.any():
+            break
+        spread = np.sqrt(near)[:, None] * (others - np.average(others, axis=0, weights=near))
+        slopes = np.linalg.lstsq(spread, np.sqrt(near) * middles[:, axis], rcond=1e-9)[0]
+        normal = np.insert(-slopes, axis, 1.0) / np.sqrt(1 + slopes @ slopes)
+    return normal
 
 
 def _best_wave(ends: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:
@@ -108,7 +112,7 @@ def localization(part: Lattice, rest: Shape, last: Shape, is_periodic: bool) -> 
     if is_periodic:
         normal, period = _best_wave(ends, weights, rest.basis)
     else:
-        normal = _best_normal(ends, weights)
+        normal = _best_normal(ends, weights, np.diag(rest.basis))
     normal = normal * np.sign(normal[abs(normal) > 1e-3][-1])
     slab = _slab(ends @ normal, weights, period)
     samples = np.linspace(ends[:, 0], ends[:, 1], 41, axis=1)[:, 1::2] @ normal - slab.low

@@ -118,5 +118,8 @@ def random_flaws(
     return 1 + size * sizes, moves[junction]
 
 
-def with_flaws(part: Lattice, factors: np.ndarray, moves: np.ndarray) -> Lattice:
+def with_flaws(part: Lattice, flaws: tuple[Any, Any] | None) -> Lattice:
+    if flaws is None:
+        return part
+    factors, moves = flaws
     return resized(dataclasses.replace(part, nodes=part.nodes + moves), factors)

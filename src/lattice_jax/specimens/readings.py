@@ -10,6 +10,7 @@ from lattice_jax.paths.quasistatic import Arrival
 from lattice_jax.specimens.record import Record
 
 _LOAD, _FORCE, _ENERGY = range(3)  # In the order of `Weights`.
+_BESIDE = 1e-5  # A peak within this share of the strain before an instability is that instability.
 
 
 class Reading(NamedTuple):
@@ -57,6 +58,9 @@ def _summit(record: Record, k: int) -> tuple[Reading, Reading]:
 def _peak(record: Record) -> tuple[Reading, Reading]:
     states = record.states
     best = max(range(len(states)), key=lambda k: abs(states[k].force))
+    for k, (critical, after) in enumerate(itertools.pairwise(states)):
+        if after.lost is not None and 0 <= critical.steps - states[best].steps <= _BESIDE * critical.steps:
+            return _point(record, k)
     for k in range(max(best - 1, 0), min(best + 1, len(states) - 1)):
         left, right = states[k : k + 2]
         is_joined = right.arrival is not Arrival.BY_SNAPPING and right.lost is None

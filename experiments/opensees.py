@@ -1,0 +1,112 @@
+"""The test of a specimen in OpenSeesPy, by corotational beams. It needs the `bench` extra.
+
+Only the list of rods is lattice_jax's. They must be rigid in shear, and rectangles or round bars.
+"""
+
+import numpy as np
+import openseespy.opensees as ops
+
+from lattice_jax.model.axes import rod_axes
+from lattice_jax.model.lattice import optional, rod_lengths
+from lattice_jax.specimens.rig import make_rig
+from lattice_jax.specimens.specimen import checked_specimen
+
+_HALVINGS = 10
+
+
+def _fibre_section(tag, part, rod, layers):
+    """Fibres of unit total area, so that the modulus is EA and the yield stress the yield force."""
+    axial, hardening = part.axial[rod], optional(part, "hardening")[rod]
+    modulus = axial * hardening / (1 - hardening)
+    ops.uniaxialMaterial("Hardening", tag, axial, part.yield_force[rod], modulus, 0.0)
+    across, weights = np.polynomial.legendre.leggauss(layers)
+    thickness = np.sqrt(3 * part.bending[rod] / axial)
+    if len(part.basis) == 2:
+        ops.section("Fiber", tag)
+        fibres = zip(thickness * across, 0 * across, weights / 2, strict=True)
+    else:
+        ops.section("Fiber", tag, "-GJ", part.torsion[rod])
+        if diameter := optional(part, "thickness")[rod]:
+            radii, shares = diameter / 2 * (across + 1) / 2, weights * (across + 1) / 2
+            turns = np.exp(2j * np.pi * np.arange(3 * layers) / (3 * layers))
+            places, shares = np.outer(radii, turns).ravel(), shares.repeat(len(turns)) / len(turns)
+        else:
+            depth = np.sqrt(3 * part.bending_depth[rod] / axial)
+            places = (thickness * across[:, None] + 1j * depth * across).ravel()
+            shares = np.outer(weights, weights).ravel() / 4
+        fibres = zip(places.real, places.imag, shares, strict=True)
+    for y, z, share in fibres:
+        ops.fiber(y, z, share, tag)
+
+
+def _add_rods(part, elements, layers, kind):
+    ends, dimension = part.topology.links[:, :2], len(part.basis)
+    node, axes = len(part.nodes), rod_axes(part)
+    for rod, (start, end) in enumerate(ends.tolist()):
+        tag, chain = rod + 1, [start + 1]
+        for place in np.linspace(part.nodes[start], part.nodes[end], elements + 1)[1:-1]:
+            chain.append(node := node + 1)
+            ops.node(node, *place)
+        chain.append(end + 1)
+        ops.geomTransf("Corotational", tag, *(axes[rod, 2, :3] if dimension == 3 else ()))
+        if np.isfinite(optional(part, "yield_force")[rod]):
+            _fibre_section(tag, part, rod, layers)
+            rule = ("Lobatto", 3) if kind == "forceBeamColumn" else ("Legendre", 2)
+            ops.beamIntegration(rule[0], tag, tag, rule[1])
+            name, numbers = kind, (tag, tag)
+        else:
+            twist = (1.0, part.torsion[rod], part.bending_depth[rod]) if dimension == 3 else ()
+            name, numbers = "elasticBeamColumn", (part.axial[rod], 1.0, *twist, part.bending[rod], tag)
+        for k in range(elements):
+            ops.element(name, rod * elements + k + 1, *chain[k : k + 2], *numbers)
+    return node
+
+
+def _advance(step, depth=0):
+    """Take a step; where Newton's method fails, two of half the length."""
+    ops.integrator("LoadControl", step)
+    if ops.analyze(1) == 0:
+        return True
+    return depth < _HALVINGS and _advance(step / 2, depth + 1) and _advance(step / 2, depth + 1)
+
+
+def stresses(
+    lattice, specimen, points, elements, layers=8, kind="dispBeamColumn", system="SparseSYM"
+):
+    """The stress at `points` equal steps and at rest. It is NaN from where the analysis fails."""
+    rig = make_rig(lattice, checked_specimen(specimen, lattice))
+    part, platen = rig.part, rig.cut.points.platen
+    dimension, unknowns, size = len(part.basis), part.space.unknowns, np.diag(part.basis)
+    ops.wipe()
+    ops.logFile("/dev/null", "-noEcho")
+    ops.model("basic", "-ndm", dimension, "-ndf", unknowns)
+    for node, place in enumerate(part.nodes, 1):
+        ops.node(node, *place)
+    _add_rods(part, elements, layers, kind)
+    lower, upper = ((np.flatnonzero(platen == side) + 1).tolist() for side in (-1, 1))
+    ops.timeSeries("Linear", 1)
+    ops.pattern("Plain", 1, 1)
+    sideways = range(1, dimension) if specimen.slide else ()
+    for node in lower:
+        ops.fix(node, *[1] * unknowns)
+    for node in upper:
+        ops.fix(node, *[int(k != dimension and k not in sideways) for k in range(1, unknowns + 1)])
+        ops.sp(node, dimension, -size[-1])
+        if sideways and node != upper[0]:
+            ops.equalDOF(upper[0], node, *sideways)
+    # A penalty moves the platen in the first iteration, so the rods follow it linearly.
+    stiffest = (part.axial / rod_lengths(part)).max() * elements
+    ops.constraints("Penalty", 1e6 * stiffest, 1e6 * stiffest)
+    ops.numberer("Plain" if system == "SparseSYM" else "RCM")
+    ops.system(system)
+    ops.test("RelativeEnergyIncr", 1e-14, 15)
+    ops.algorithm("Newton")
+    ops.integrator("LoadControl", 0.0)
+    ops.analysis("Static")
+    found = np.append(0.0, np.full(points, np.nan))
+    for point in range(1, points + 1):
+        if not _advance(specimen.strain / points):
+            break
+        ops.reactions()
+        found[point] = sum(ops.nodeReaction(node, dimension) for node in lower) / size[:-1].prod()
+    return found

@@ -1,0 +1,140 @@
+"""The numbers of a test, as smooth functions of the cell's and the specimen's.
+
+They are computed in NumPy for a test, and traced for its gradient.
+"""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import null_space
+
+from lattice_jax.assembly.structure import GroupNumbers
+from lattice_jax.elements.deformed import energy_units, own_rods, rod_measures
+from lattice_jax.elements.fibres import fibres_of
+from lattice_jax.elements.laws import RodNumbers, SpringNumbers
+from lattice_jax.model.lattice import (
+    HINGES,
+    Lattice,
+    cell_volume,
+    member_vectors,
+    optional,
+    rod_lengths,
+)
+from lattice_jax.runtime.arguments import namespace
+from lattice_jax.specimens.cutting import Cut
+from lattice_jax.specimens.part import perfect_part, random_flaws, with_flaws
+from lattice_jax.specimens.specimen import Specimen
+
+
+class RigNumbers(NamedTuple):
+    """All that a test depends on. The groups are the rods, and any springs and hinges."""
+
+    groups: list[GroupNumbers]
+    volume: Any
+    strain: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """What is discrete in a test. Equal plans share the compiled derivative of their numbers."""
+
+    cut: Cut
+    hinged: tuple[np.ndarray, ...]  # The rods and the ends that have a hinge.
+    can_yield: bool
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        arrays = map(np.ascontiguousarray, jax.tree.leaves((self.cut, self.hinged, self.can_yield)))
+        return hashlib.sha256(b"".join(str(x.shape).encode() + x.tobytes() for x in arrays)).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plan) and self._digest == other._digest
+
+
+class Settings(NamedTuple):
+    """Numbers that are chosen for a test, and stay fixed under differentiation.
+
+    Attributes:
+        flaws: The factors on the rods' sizes, and the moves of the joints.
+        drag: As in `RodNumbers`. Short rods have less, or they would lock their joints.
+        free_stretches: For a block, a basis [axis, axis, border] of the stretches that do no work.
+    """
+
+    flaws: tuple[np.ndarray, np.ndarray] | None
+    drag: np.ndarray
+    free_stretches: np.ndarray | None
+
+
+def hinges_of(part: Lattice) -> Any:
+    """The stiffnesses [rod, end] of the hinges, which are infinite for a rigid end."""
+    return namespace(part).stack([optional(part, name) for name in HINGES], axis=1)
+
+
+def planned(lattice: Lattice, specimen: Specimen, cut: Cut) -> tuple[Plan, Settings, Lattice]:
+    """The plan and the settings of a known specimen, and its part without flaws."""
+    part, space = perfect_part(lattice, specimen, cut), lattice.space
+    can_yield = bool(np.isfinite(optional(part, "yield_force")).any())
+    plan, lengths = Plan(cut, np.nonzero(np.isfinite(hinges_of(part))), can_yield), rod_lengths(part)
+    drag = np.minimum(lengths / np.median(lengths[optional(part, "in_joint") == 0]), 1.0) ** 2
+    free = None
+    if specimen.cells is not None:
+        free = space.voigt @ null_space(lattice.stress.reshape(1, -1) @ space.voigt)
+        free = free.reshape(*lattice.stress.shape, -1)
+    flaws = random_flaws(lattice, specimen, cut, part) if specimen.flaws else None
+    return plan, Settings(flaws, drag, free), part
+
+
+def mean_motions(
+    part: Lattice, specimen: Specimen, settings: Settings, vectors: Any, rises: np.ndarray
+) -> Any:
+    """[row, axis, unknown]: the motion that each unknown of the border gives, and then the strain.
+
+    In a block they stretch the `vectors`. Between platens they move the upper one, to which each
+    row `rises` by 1, 0 or -1.
+    """
+    xp = namespace(part)
+    if (free := settings.free_stretches) is None:
+        axes = np.eye(part.space.dimension)[:, 0 if specimen.slide else -1 :]
+        is_strain = np.arange(axes.shape[1]) == axes.shape[1] - 1
+        return rises[:, None, None] * axes * xp.where(is_strain, -part.basis[-1, -1], 1.0)
+    along = (part.stress / xp.sqrt((part.stress**2).sum()))[:, :, None]
+    free = free - along * (along * free).sum(axis=(0, 1))
+    return xp.einsum("ijb,mj->mib", xp.dstack([free, along]), vectors)
+
+
+def rig_numbers(plan: Plan, settings: Settings, part: Lattice, specimen: Specimen) -> RigNumbers:
+    xp, space, count = namespace(part), part.space, len(part.axial)
+    vectors, is_upper = member_vectors(part), 1.0 * (plan.cut.points.platen > 0)
+    moved = mean_motions(part, specimen, settings, vectors, is_upper[plan.cut.ends] @ [-1, 1])
+    measures = rod_measures(part)
+    on_end = measures[:, :, space.unknowns : space.unknowns + space.dimension]
+    fibres = fibres_of(part) if plan.can_yield else None
+    rods = RodNumbers(own_rods(part, np.zeros(count)), energy_units(part), settings.drag, fibres)
+    groups = [GroupNumbers(rods, xp.dstack([measures, on_end @ moved[:count]]))]
+    if springs := len(vectors) - count:
+        gaps = xp.dstack([np.tile(space.gap, (springs, 1, 1)), moved[count:]])
+        groups.append(GroupNumbers(SpringNumbers(part.spring_stiffness, vectors[count:]), gaps))
+    if hinged := len(plan.hinged[0]):
+        own = SpringNumbers(hinges_of(part)[plan.hinged])
+        groups.append(GroupNumbers(own, np.tile([1.0, -1.0], (hinged, 1, 1))))
+    return RigNumbers(groups, cell_volume(part), specimen.strain)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def pulled_back(
+    plan: Plan, settings: Settings, inputs: tuple[Lattice, Specimen], weights: RigNumbers
+) -> tuple[Lattice, Specimen]:
+    """The derivative of a weighted sum of the numbers by the lattice and the specimen."""
+
+    def numbers(lattice: Lattice, specimen: Specimen) -> RigNumbers:
+        part = with_flaws(perfect_part(lattice, specimen, plan.cut), settings.flaws)
+        return rig_numbers(plan, settings, part, specimen)
+
+    return jax.vjp(numbers, *inputs)[1](weights)
