@@ -31,7 +31,7 @@ def history_after(law: Law, numbers: Any, history: Array, unknowns: Array) -> Ar
 
 @program(0)
 def tangent(law: Law, numbers: Any, history: Array, unknowns: Array, shift: Array) -> Condensed:
-    return jax.vmap(law.condensed)(numbers, unknowns, history, shift)
+    return law.condensed(numbers, unknowns, history, shift)
 
 
 @program(0)

@@ -20,19 +20,19 @@ from lattice_jax.elements import cosserat
 from lattice_jax.elements.deformed import stretched
 from lattice_jax.elements.fibres import Fibres, fibre_count, plastic_slopes, plastic_step
 from lattice_jax.elements.polynomials import gauss, lobatto, values_at
-from lattice_jax.model.unknowns import PLANE, SPACES
+from lattice_jax.model.unknowns import SPACES
 from lattice_jax.runtime.staging import materialized
-from lattice_jax.solvers.elimination import eliminate_inner
+from lattice_jax.solvers.elimination import sweep
 
 SAMPLES = 13  # A rod's shape is given at this many points, evenly spaced.
 
 
 class Condensed(NamedTuple):
-    """A member's tangent stiffness, with its inner unknowns eliminated.
+    """Members' tangent stiffnesses, with their inner unknowns eliminated.
 
     Attributes:
         matrix: As in `Eliminated`, on all unknowns but the axial strains.
-        is_stable: Whether the member is stable between clamped ends.
+        is_stable: Whether each is stable between clamped ends.
         coupling: For each point of a rod that can yield, how the axial strain falls as the fields
             there grow.
         pivots: The stiffness of each axial strain.
@@ -55,7 +55,7 @@ class Law(Protocol):
         """The work done on one member, and its history after this step."""
 
     def condensed(self, numbers: Any, unknowns: Array, history: Array, shift: Array) -> Condensed:
-        """Its tangent stiffness, to which a rod adds `shift` times its `drag`."""
+        """The tangent stiffnesses of many members. A rod adds `shift` times its `drag`."""
 
 
 class RodNumbers(NamedTuple):
@@ -84,7 +84,7 @@ class RodLaw:
     @property
     def points(self) -> int:
         # Nine points give the buckling load of a clamped rod to seven digits, and hinges need more.
-        return 13 if self.can_yield and SPACES[self.dimension] is PLANE else 9
+        return 11 if self.can_yield else 9
 
     @property
     def layout(self) -> cosserat.Fields:
@@ -162,37 +162,51 @@ class RodLaw:
         total = (lobatto(self.points)[1] * density).sum() + own @ (self.layout.coupling @ own) / 2
         return numbers.unit * total, history
 
-    def _second_derivatives(self, numbers: RodNumbers, values: Array, history: Array) -> Array:
-        rod = numbers.rod
-        if not numbers.fibres:
-            return jax.vmap(jax.hessian(partial(self._density, rod)))(values)
+    def _second_derivatives(self, numbers: RodNumbers, unknowns: Array, history: Array) -> Array:
+        """[point, field, field]: the Hessian of the energy by the values at each point."""
+        rod, values = numbers.rod, self._values(unknowns)
 
-        def expanded(values: Array, strains: Array, first: Array, second: Array) -> Array:
-            change = self._strains(rod, values) - strains
-            work = (change * (first + (second * change).sum(axis=1) / 2)).sum()
-            return self._density(rod, values) + work / (2 * rod.compliance[0])
+        def total(moved: Array) -> Array:
+            density = jax.vmap(partial(self._density, rod))(moved)
+            if numbers.fibres:
+                # To second order, the fibres' work is given by its slopes at the present strains.
+                strains, now = (jax.vmap(partial(self._strains, rod))(x) for x in (moved, values))
+                first, second = plastic_slopes(numbers.fibres, now, history)
+                slope = first + (second * (strains - now)[:, None]).sum(axis=2) / 2
+                density += (slope * (strains - now)).sum(axis=1) / (2 * rod.compliance[0])
+            return numbers.unit * (lobatto(self.points)[1] * density).sum()
 
-        strains = jax.vmap(partial(self._strains, rod))(values)
-        slopes = plastic_slopes(numbers.fibres, strains, history)
-        return jax.vmap(jax.hessian(expanded))(values, strains, *slopes)
+        # Otherwise XLA would compute each sine again for every entry of the Hessian.
+        linear = materialized(lambda: jax.linearize(jax.grad(total), values)[1])
+        directions = np.eye(values.shape[1])[:, None].repeat(self.points, axis=1)
+        return jax.vmap(linear, out_axes=2)(directions)
+
+    def _assembled(self, local: Array, unit: Array, tension: Array) -> Array:
+        """The rods' matrices [row, column, rod], by one product of their upper triangles."""
+        fields, size = self.basis.shape[1:]
+        (a, b), (i, j) = np.triu_indices(fields), np.triu_indices(size)
+        dyads = np.einsum("pai,pbj->ijpab", self.basis, self.basis)[i, j]
+        dyads = (dyads + dyads.swapaxes(2, 3) * (1 - np.eye(fields)))[:, :, a, b].reshape(len(i), -1)
+        dyads = np.column_stack([dyads, self.layout.coupling[i, j], self.drag[i, j]])
+        factors = jnp.column_stack([local[:, :, a, b].reshape(len(local), -1), unit, unit * tension])
+        places = np.zeros((size, size), int)
+        places[i, j] = places[j, i] = np.arange(len(i))
+        return (dyads @ factors.T)[places]
 
     def condensed(
         self, numbers: RodNumbers, unknowns: Array, history: Array, shift: Array
     ) -> Condensed:
-        values = self._values(unknowns)
-        local = materialized(lambda: self._second_derivatives(numbers, values, history))
-        local *= lobatto(self.points)[1][:, None, None]
+        local = materialized(lambda: jax.vmap(self._second_derivatives)(numbers, unknowns, history))
         coupling = pivots = None
         if self.can_yield:
-            column, pivots = local[:, :-1, -1], local[:, -1, -1]
-            coupling = column / pivots[:, None]
-            local = local[:, :-1, :-1] - column[:, :, None] * coupling[:, None]
-            pivots *= numbers.unit
-        matrix = jnp.tensordot(self.basis, local @ self.basis, ([0, 1], [0, 1]))
-        matrix += self.layout.coupling + shift * numbers.drag * self.drag
-        found = eliminate_inner(numbers.unit * matrix[None], self.layout.inner)
+            column, pivots = local[..., :-1, -1], local[..., -1, -1]
+            coupling = column / pivots[..., None]
+            local = local[..., :-1, :-1] - column[..., None] * coupling[..., None, :]
+        matrices = self._assembled(local, numbers.unit, shift * numbers.drag)
+        found = sweep(matrices, self.layout.inner, -1)
         # The energy is a saddle in the force, so one pivot for each axis is rightly negative.
-        return Condensed(found.matrix[0], found.negative[0] == self.dimension, coupling, pivots)
+        is_stable = found.negative == self.dimension
+        return Condensed(jnp.moveaxis(found.matrix, -1, 0), is_stable, coupling, pivots)
 
     def shape(self, numbers: RodNumbers, unknowns: Array, history: Array) -> tuple[Array, ...]:
         """At each sample: the deflection, the axial strain, the curvatures, the plastic strain."""
@@ -232,5 +246,5 @@ class SpringLaw:
     def condensed(
         self, numbers: SpringNumbers, unknowns: Array, history: Array, shift: Array
     ) -> Condensed:
-        matrix = jax.hessian(lambda gap: self.energy(numbers, gap, history)[0])(unknowns)
-        return Condensed(matrix, jnp.array(True))
+        matrices, _ = jax.vmap(jax.hessian(self.energy, 1, has_aux=True))(numbers, unknowns, history)
+        return Condensed(matrices, jnp.ones(len(matrices), bool))

@@ -20,26 +20,36 @@ class Eliminated(NamedTuple):
     log_det: Array  # log |det A|
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def eliminate_inner(matrices: Array, inner: int) -> Eliminated:
-    """Eliminate the first `inner` unknowns of each matrix in [batch, row, column].
+def sweep(matrices: Array, inner: int, batch_axis: int) -> Eliminated:
+    """Eliminate the first `inner` unknowns of each matrix, with the batch on axis 0 or on axis -1.
 
-    This is the sweep operator (Goodnight 1979), a symmetric Gauss-Jordan step without pivoting.
+    This is the sweep operator (Goodnight 1979), a symmetric Gauss-Jordan step without pivoting. A
+    batch that is long beside the matrices is quicker on the last axis.
     """
+    rows = 1 if batch_axis == 0 else 0
+
+    def outer(operation: Any, a: Array, b: Array) -> Array:
+        return operation(jnp.expand_dims(a, rows + 1), jnp.expand_dims(b, rows))
 
     def step(k: Array, eliminated: Eliminated) -> Eliminated:
-        is_own = np.arange(matrices.shape[-1]) == k
-        row = eliminated.matrix[:, k]
-        pivot, row = row[:, k], jnp.where(is_own, -1.0, row)
-        rest = jnp.where(is_own[:, None] | is_own, 0.0, eliminated.matrix)
+        is_own = jnp.expand_dims(np.arange(matrices.shape[1]) == k, batch_axis)
+        row = lax.dynamic_index_in_dim(eliminated.matrix, k, rows, keepdims=False)
+        pivot, row = lax.dynamic_index_in_dim(row, k, rows), jnp.where(is_own, -1.0, row)
+        rest = jnp.where(outer(jnp.logical_or, is_own, is_own), 0.0, eliminated.matrix)
         return Eliminated(
-            rest - (row / pivot[:, None])[:, :, None] * row[:, None],
-            eliminated.negative + (pivot < 0),
-            eliminated.log_det + jnp.log(jnp.abs(pivot)),
+            rest - outer(jnp.multiply, row / pivot, row),
+            eliminated.negative + (pivot.ravel() < 0),
+            eliminated.log_det + jnp.log(jnp.abs(pivot.ravel())),
         )
 
-    zeros = jnp.zeros(len(matrices))
+    zeros = jnp.zeros(matrices.shape[batch_axis])
     return lax.fori_loop(0, inner, step, Eliminated(matrices, zeros, zeros))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def eliminate_inner(matrices: Array, inner: int) -> Eliminated:
+    """The `sweep` of matrices [batch, row, column], with a derivative in closed form."""
+    return sweep(matrices, inner, 0)
 
 
 @eliminate_inner.defjvp
