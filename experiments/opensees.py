@@ -56,7 +56,10 @@ def _add_rods(part, elements, layers, kind):
             name, numbers = kind, (tag, tag)
         else:
             twist = (1.0, part.torsion[rod], part.bending_depth[rod]) if dimension == 3 else ()
-            name, numbers = "elasticBeamColumn", (part.axial[rod], 1.0, *twist, part.bending[rod], tag)
+            name, numbers = (
+                "elasticBeamColumn",
+                (part.axial[rod], 1.0, *twist, part.bending[rod], tag),
+            )
         for k in range(elements):
             ops.element(name, rod * elements + k + 1, *chain[k : k + 2], *numbers)
     return node

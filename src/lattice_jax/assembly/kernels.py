@@ -12,7 +12,9 @@ from lattice_jax.runtime.programs import program
 CHUNK = 128  # This many members fit the processor's cache, and waste little on a small specimen.
 
 
-def _response(law: Law, numbers: Any, unknowns: Array, history: Array) -> tuple[Array, Array, Array]:
+def _response(
+    law: Law, numbers: Any, unknowns: Array, history: Array
+) -> tuple[Array, Array, Array]:
     energy = jax.value_and_grad(law.energy, argnums=1, has_aux=True)
     (work, after), forces = jax.vmap(energy)(numbers, unknowns, history)
     return work, forces, after
@@ -57,7 +59,7 @@ def in_chunks(tree: Any) -> list[Any]:
     count = len(leaves[0])
     last = np.minimum(np.arange((count - 1) // CHUNK * CHUNK, count + -count % CHUNK), count - 1)
     rows = [*(slice(start, start + CHUNK) for start in range(0, last[0], CHUNK)), last]
-    return [structure.unflatten([leaf[own] for leaf in leaves]) for own in rows]
+    return [jax.tree.unflatten(structure, [leaf[own] for leaf in leaves]) for own in rows]
 
 
 def joined(chunks: list[Any], count: int) -> Any:

@@ -99,7 +99,9 @@ class Structure:
         """A view [rod, unknown] of the inner unknowns."""
         return vector[self.first_inner :].reshape(self.rods.count, -1)
 
-    def evaluated(self, kernel: Any, group: int, history: History, at: np.ndarray, *rest: Any) -> Any:
+    def evaluated(
+        self, kernel: Any, group: int, history: History, at: np.ndarray, *rest: Any
+    ) -> Any:
         """A kernel's results for a group, by chunks. The `rest` has a row for each member."""
         members = self.groups[group]
         chunked = map(kernels.in_chunks, (self.gathered(at, group), *rest))
@@ -118,7 +120,7 @@ class Structure:
         return self.evaluated(kernels.history_after, 0, history, at)
 
     def tangent(self, at: np.ndarray, history: History, shift: float) -> "Tangent | None":
-        """The factorized tangent stiffness plus `shift` times the `drag`; None if it is unstable."""
+        """The factorized tangent stiffness plus `shift` times the `drag`, or None if unstable."""
         members, matrices = [], []
         for k, group in enumerate(self.groups):
             found = self.evaluated(kernels.tangent, k, history, at, np.full(group.count, shift))
@@ -199,6 +201,6 @@ class Tangent:
         return change
 
     def rate(self) -> tuple[np.ndarray, float]:
-        """The derivatives by the load of the configuration, and of the force that holds the load."""
+        """The derivatives by the load of the configuration, and of the force that holds it."""
         rate = self.solve(np.zeros(self.structure.size), 1.0)
         return rate, float(self.load_column @ rate[: self.structure.first_inner])

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import lattice_jax as lj
-from lattice_jax.cli import curve, design, exchange, response, statics, surveys, waves
+from lattice_jax.cli import compress, curve, design, exchange, response, statics, surveys, waves
 from lattice_jax.cli.run import reporting, table
 from lattice_jax.files.output import as_text, json_text, write_files
 
@@ -67,6 +67,7 @@ for _command in (
     statics.homogenize,
     statics.stability,
     curve.curve,
+    compress.compress,
     statics.sensitivity,
     design.design,
     surveys.domain,

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 _SECONDS_BETWEEN_LINES = 3.0
+_BAR = 30  # The width of a progress bar, in characters.
 
 
 @contextlib.contextmanager
@@ -33,3 +34,12 @@ def status(first: str) -> Iterator[Callable[[str], None]]:
 def counting(what: str) -> Iterator[Callable[[int, int], None]]:
     with status(f"{what}: compiling") as show:
         yield lambda done, total: show(f"{what}: {done:,} of {total:,}")
+
+
+@contextlib.contextmanager
+def progress_bar(what: str) -> Iterator[Callable[[int, int], None]]:
+    def bar(done: int, total: int) -> str:
+        return f"{what}: [{'#' * (_BAR * done // total):-<{_BAR}}] {done / total:.0%}"
+
+    with status(f"{what}: starting") as show:
+        yield lambda done, total: show(bar(done, total))

@@ -195,13 +195,19 @@ def figure_files(figures: Mapping[str, Callable[[], Any]]) -> dict[str, Writer]:
     }
 
 
-def command(function: Callable[..., Report], is_quick: bool = False) -> Callable[..., None]:
-    """Turn `function(run, own options)` into a command that also takes the options of `Run`."""
+def command(
+    function: Callable[..., Report], is_quick: bool = False, deforms: bool = False
+) -> Callable[..., None]:
+    """Turn `function(run, own options)` into a command that also takes the options of `Run`.
+
+    One that always `deforms` takes its cell as if `--deform` were given.
+    """
     shared = inspect.signature(Run).parameters
     own = list(inspect.signature(function).parameters.values())[1:]
 
     def execute(**options: Any) -> None:
         run = Run(**{name: options.pop(name) for name in shared})
+        run.deform |= deforms
         with reporting() as notes, run.cleanup, quick_start(is_quick):
             run.start()
             report = function(run, **options)

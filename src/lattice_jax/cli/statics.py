@@ -197,13 +197,12 @@ def stability_lines(report: "Stability") -> list[str]:
         end = "the path ends" if critical.stretch else "the cell buckles with its own period"
         return [*lines, f"  The continuum stays elliptic until {end}."]
     if macro.every_direction:
-        return [*lines, f"  Isotropic: {macro.bands[0].type} bands form in every direction."]
-    lines += [_band_line(band) for band in macro.bands]
-    return lines + (
-        ["  A micro mode comes first, so the lattice does not reach this band."]
-        if critical.kind == "micro"
-        else []
-    )
+        lines.append(f"  Isotropic: {macro.bands[0].type} bands form in every direction.")
+    else:
+        lines += [_band_line(band) for band in macro.bands]
+    if critical.kind == "micro":
+        lines.append("  A micro mode comes first, so the lattice does not reach this band.")
+    return [*lines, "  This is only the onset of a band; `compress` shows whether it localizes."]
 
 
 def _add_modes(result: Report, lattice: "lj.Lattice", critical: "Mode", count: int) -> None:

@@ -143,7 +143,7 @@ def split_fields(rod: Rod, values: Array) -> tuple[Array, Array, Array]:
     return values[..., :turns], values[..., turns : 2 * turns], values[..., 2 * turns :]
 
 
-def energy_density(values: Array, length: Array, rod: Rod) -> Array:
+def energy_density(values: Array, length: Any, rod: Rod) -> Array:
     """The energy per unit of ξ, where `length` is ds/dξ."""
     psi, rate, force = split_fields(rod, values)
     change = turned_back(psi, force)

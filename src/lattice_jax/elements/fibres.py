@@ -75,7 +75,10 @@ def _rings(space: Space) -> tuple[np.ndarray, np.ndarray]:
         # The rings are staggered, so that the plastic moment hardly depends on its direction.
         count = fibre_count(space) // 2
         angles = 2 * np.pi * (np.arange(count) + np.array([[0.0], [0.5]])) / count
-        directions, shares = np.stack([np.cos(angles), np.sin(angles)], -1), np.full(count, 1 / count)
+        directions, shares = (
+            np.stack([np.cos(angles), np.sin(angles)], -1),
+            np.full(count, 1 / count),
+        )
     return directions, np.outer(_RING_WEIGHTS, shares)
 
 

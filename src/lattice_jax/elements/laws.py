@@ -186,9 +186,13 @@ class RodLaw:
         fields, size = self.basis.shape[1:]
         (a, b), (i, j) = np.triu_indices(fields), np.triu_indices(size)
         dyads = np.einsum("pai,pbj->ijpab", self.basis, self.basis)[i, j]
-        dyads = (dyads + dyads.swapaxes(2, 3) * (1 - np.eye(fields)))[:, :, a, b].reshape(len(i), -1)
+        dyads = (dyads + dyads.swapaxes(2, 3) * (1 - np.eye(fields)))[:, :, a, b].reshape(
+            len(i), -1
+        )
         dyads = np.column_stack([dyads, self.layout.coupling[i, j], self.drag[i, j]])
-        factors = jnp.column_stack([local[:, :, a, b].reshape(len(local), -1), unit, unit * tension])
+        factors = jnp.column_stack(
+            [local[:, :, a, b].reshape(len(local), -1), unit, unit * tension]
+        )
         places = np.zeros((size, size), int)
         places[i, j] = places[j, i] = np.arange(len(i))
         return (dyads @ factors.T)[places]
@@ -208,7 +212,7 @@ class RodLaw:
         is_stable = found.negative == self.dimension
         return Condensed(jnp.moveaxis(found.matrix, -1, 0), is_stable, coupling, pivots)
 
-    def shape(self, numbers: RodNumbers, unknowns: Array, history: Array) -> tuple[Array, ...]:
+    def shape(self, numbers: RodNumbers, unknowns: Array, history: Array) -> tuple[Any, ...]:
         """At each sample: the deflection, the axial strain, the curvatures, the plastic strain."""
         rod, values = numbers.rod, self._values(unknowns)
         psi, rate, force = cosserat.split_fields(rod, values[:, : self.basis.shape[1]])
@@ -239,12 +243,16 @@ class SpringLaw:
 
     inner: int = 0
 
-    def energy(self, numbers: SpringNumbers, unknowns: Array, history: Array) -> tuple[Array, Array]:
+    def energy(
+        self, numbers: SpringNumbers, unknowns: Array, history: Array
+    ) -> tuple[Array, Array]:
         extension = unknowns[0] if numbers.rest is None else stretched(numbers.rest, unknowns)[2]
         return numbers.stiffness * extension**2 / 2, history
 
     def condensed(
         self, numbers: SpringNumbers, unknowns: Array, history: Array, shift: Array
     ) -> Condensed:
-        matrices, _ = jax.vmap(jax.hessian(self.energy, 1, has_aux=True))(numbers, unknowns, history)
+        matrices, _ = jax.vmap(jax.hessian(self.energy, 1, has_aux=True))(
+            numbers, unknowns, history
+        )
         return Condensed(matrices, jnp.ones(len(matrices), bool))

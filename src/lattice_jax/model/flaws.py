@@ -21,7 +21,7 @@ def checked_flaws(size: Any, move: Any) -> tuple[float, float]:
     return size, move
 
 
-def check_move(move: float, shortest: float) -> None:
+def check_move(move: float, shortest: Any) -> None:
     if move > (most := MOST_MOVE * shortest):
         raise InputError(f"move is {move:g}; beyond {most:.3g} the shortest rod could vanish")
 

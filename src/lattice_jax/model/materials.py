@@ -96,9 +96,7 @@ def _check_material(density: Any, poisson: Any, yield_stress: Any, hardening: An
     if yield_stress is None:
         raise InputError("hardening is the slope beyond yield, so it needs `yield_stress`")
     if is_concrete(hardening) and not 0 <= real_scalar("hardening", hardening) < 1:
-        raise InputError(
-            f"hardening is {hardening:g}; it is a share of `young`, from 0 to below 1"
-        )
+        raise InputError(f"hardening is {hardening:g}; it is a share of `young`, from 0 to below 1")
 
 
 def _section(profile: Profile, young: Any, density: Any) -> Section:

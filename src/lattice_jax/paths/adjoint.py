@@ -1,4 +1,4 @@
-"""Derivatives of the states of a quasistatic path by the structure's numbers, by the adjoint method.
+"""Derivatives of a quasistatic path by the structure's numbers, by the adjoint method.
 
 An elastic state needs only its own tangent stiffness. A plastic one also depends on the history, so
 its adjoint runs back along the path (Michaleris, Tortorelli and Vidal 1994). The last state before
@@ -49,13 +49,15 @@ def _partial(
     on_history: History | None = None,
 ) -> _Derivative:
     """The derivative of a weighted sum of the forces, the energy and the new history."""
-    numbers, configuration, by_history = [], np.zeros(structure.size), []
+    numbers, configuration, by_history = [], np.zeros(structure.size), list[Any]()
     for k, group in enumerate(structure.groups):
         own = np.full(group.count, on_energy), structure.gathered(on_forces, k)
         after = group.no_history if k or on_history is None else on_history
         weights = [(*pair, last) for pair, last in zip(kernels.in_chunks(own), after, strict=True)]
         unknowns = kernels.in_chunks(structure.gathered(at, k))
-        found = group.run(kernels.pulled_back, group.no_history if k else history, unknowns, weights)
+        found = group.run(
+            kernels.pulled_back, group.no_history if k else history, unknowns, weights
+        )
         by_own, by_unknowns, forces = kernels.joined([x[:3] for x in found], group.count)
         outer = slice(-group.outer, None)
         measures = by_unknowns[:, outer, None] * at[group.places][:, None]
@@ -90,7 +92,9 @@ def _criticality(
         # The load is stationary at a limit point, so holding the mode's amplitude keeps it there.
         return _partial(structure, at, before, 0 * at)._replace(configuration=structure.drag(mode))
     # The mode's stiffness stays zero. Its derivative is a difference of two of the mode's work.
-    ahead, behind = (_partial(structure, at + x * _DIFFERENCE * mode, before, mode) for x in (1, -1))
+    ahead, behind = (
+        _partial(structure, at + x * _DIFFERENCE * mode, before, mode) for x in (1, -1)
+    )
     return ahead.plus(behind, -1.0)
 
 
@@ -99,7 +103,10 @@ def _backward(
 ) -> Iterator[tuple[int, History, History]]:
     """From state `last` down to 1: its number, and the history before and after its step."""
     for start in range((last - 1) // HISTORY_EVERY * HISTORY_EVERY, -1, -HISTORY_EVERY):
-        histories, own = [states[start].history], range(start + 1, min(start + HISTORY_EVERY, last) + 1)
+        histories, own = (
+            [states[start].history],
+            range(start + 1, min(start + HISTORY_EVERY, last) + 1),
+        )
         for state in (states[k] for k in own):
             replay = structure.history_after if state.has_yielded else lambda _, history: history
             histories.append(replay(state.configuration, histories[-1]))
@@ -114,7 +121,9 @@ def derivatives(
     by_numbers: Any = jax.tree.map(np.zeros_like, [group.numbers for group in structure.groups])
     by_unit, on_history = 0.0, None
     is_weighted = np.any(weights, axis=0)
-    for k, before, after in _backward(structure, states, np.flatnonzero(is_weighted).max(initial=0)):
+    for k, before, after in _backward(
+        structure, states, np.flatnonzero(is_weighted).max(initial=0)
+    ):
         state, at = states[k], states[k].configuration
         if not (is_weighted[k] or state.has_yielded):
             continue

@@ -65,7 +65,9 @@ def lowest_mode(
     return mode / structure.turn(mode), ratio - tangent.shift
 
 
-def shifted_tangent(structure: Structure, at: np.ndarray, history: History, shift: float) -> Tangent | None:
+def shifted_tangent(
+    structure: Structure, at: np.ndarray, history: History, shift: float
+) -> Tangent | None:
     """The tangent with the least shift, from this one up, that makes it positive definite."""
     while shift < _MOST_SHIFT:
         if tangent := structure.tangent(at, history, shift):

@@ -1,9 +1,9 @@
 """The path that a stiff, slow testing machine shows: a local minimum at each prescribed load.
 
-Each step starts from the last state plus its rate. A step that lands far from there is halved. Where
-halving does not help, the path has lost its stability, and it descends to the next minimum. All
-steps are powers of two of one base step, so that a small change of the structure seldom changes
-them, and the results are smooth functions of it.
+Each step starts from the last state plus its rate. A step that lands far from there is halved.
+Where halving does not help, the path has lost its stability, and it descends to the next minimum.
+Every step is a power of two times one base step. So a small change of the structure seldom changes
+the steps, and the results are smooth functions of it.
 """
 
 import enum
@@ -107,7 +107,10 @@ class QuasistaticPath:
 
     def _bend(self, before: State, now: State, steps: float) -> np.ndarray:
         """What the cubic through the last two states adds to a straight prediction."""
-        span, ahead = (now.steps - before.steps) * self.unit, (steps - now.steps) / (now.steps - before.steps)
+        span, ahead = (
+            (now.steps - before.steps) * self.unit,
+            (steps - now.steps) / (now.steps - before.steps),
+        )
         missed = before.configuration - now.configuration + span * now.rate
         turned = span * (now.rate - before.rate)
         bend = ahead**2 * (3 * missed - turned + ahead * (2 * missed - turned))
@@ -172,7 +175,9 @@ class QuasistaticPath:
             is_fine = landed is not None or (is_first and not now.has_yielded)
             scale = _power_of_two(max(now.steps, _FINE))
             coarse = min(_COARSE * scale, _LONGEST_PASS)
-            after = self._smooth_step(before, now, now.steps + step, _STRICT if is_fine else _LENIENT)
+            after = self._smooth_step(
+                before, now, now.steps + step, _STRICT if is_fine else _LENIENT
+            )
             if after is None:
                 least = _FINE * scale if is_fine else coarse
             else:

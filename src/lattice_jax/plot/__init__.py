@@ -11,6 +11,12 @@ from lattice_jax.plot.exchange import over_drawing, part
 from lattice_jax.plot.fields import animate, response_map, transform
 from lattice_jax.plot.regions import domain, phase_map
 from lattice_jax.plot.space import young_modulus
+from lattice_jax.plot.specimens import (
+    animate_compression,
+    compression_curve,
+    compression_summary,
+    specimen,
+)
 from lattice_jax.plot.style import panels, save
 from lattice_jax.plot.summaries import (
     critical_mode,
@@ -25,10 +31,13 @@ from lattice_jax.plot.waves import band_diagram, dispersion_surfaces, slowness, 
 __all__ = [
     "acoustic_polar",
     "animate",
+    "animate_compression",
     "animate_curve",
     "band_diagram",
     "buckled",
     "cell",
+    "compression_curve",
+    "compression_summary",
     "convergence",
     "critical_mode",
     "curve_summary",
@@ -50,6 +59,7 @@ __all__ = [
     "sensitivity",
     "shear_bands",
     "slowness",
+    "specimen",
     "stability_summary",
     "transform",
     "young_modulus",

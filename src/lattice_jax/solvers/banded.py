@@ -61,7 +61,9 @@ class BandedPattern:
 
     def __init__(self, places: Sequence[np.ndarray], size: int, borders: int) -> None:
         row, column = (
-            np.concatenate([np.broadcast_arrays(p[:, :, None], p[:, None])[k].ravel() for p in places])
+            np.concatenate(
+                [np.broadcast_arrays(p[:, :, None], p[:, None])[k].ravel() for p in places]
+            )
             for k in (0, 1)
         )
         in_band = (row < size) & (column <= row)

@@ -54,10 +54,12 @@ def _kept_record(inputs: Inputs, points: int) -> Record:
     leaves, structure = jax.tree.flatten(inputs)
     digest = hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).digest()
     key = structure, points, digest
-    record = _AWAITING[key] = _AWAITING.pop(key, None) or _record(inputs, points, for_gradient=True)
+    record = _AWAITING.pop(key) if key in _AWAITING else _record(inputs, points, for_gradient=True)
+    _AWAITING[key] = record
     while len(_AWAITING) > 1 and (
         len(_AWAITING) > _MOST_AWAITING
-        or sum(8 * x.rig.structure.size * len(x.states) for x in _AWAITING.values()) > _AWAITING_BYTES
+        or sum(8 * x.rig.structure.size * len(x.states) for x in _AWAITING.values())
+        > _AWAITING_BYTES
     ):
         _AWAITING.popitem(last=False)
     return record
@@ -71,7 +73,7 @@ def _unknown(dimension: int, points: int) -> Compression:
 
 
 def _on_host(function: Callable[..., Any], failed: Any, *arguments: Any) -> Any:
-    """`function(*arguments)`. Compiled code cannot raise or warn, and gets `failed` for an error."""
+    """`function(*arguments)`. Compiled code cannot warn or raise, so an error gives `failed`."""
     if is_untraced(arguments):
         return function(*arguments, tell=warn)
 
@@ -107,7 +109,9 @@ def _gradient(points: int, inputs: Inputs, weights: Compression, tell: Any) -> I
     forces += [*zip(read.forces, weights.stress, strict=True), (read.energy, weights.energy)]
     forces = [(reading, weight / volume) for reading, weight in forces]
     with serial_blas():
-        groups, by_unit = derivatives(rig.structure, record.states, state_weights(record, strains + forces))
+        groups, by_unit = derivatives(
+            rig.structure, record.states, state_weights(record, strains + forces)
+        )
     by_volume = -sum(reading.value * weight for reading, weight in forces) / volume
     by_strain = by_unit / record.count + weights.strain @ np.linspace(0, 1, points + 1)
     return pulled_back(rig.plan, rig.settings, inputs, RigNumbers(groups, by_volume, by_strain))
@@ -141,7 +145,7 @@ def _checked_inputs(lattice: Lattice, specimen: Specimen, points: int) -> Inputs
 
 
 def known_test(lattice: Lattice, specimen: Specimen, points: int, **options: Any) -> Compression:
-    """`compress` for known numbers, with the `options` of `run_test`. It warns of all but a stop."""
+    """`compress` for known numbers, with the `options` of `run_test`. A stop gets no warning."""
     record = _record(_checked_inputs(lattice, specimen, points), points, **options)
     warn(*preload_notes(lattice), *validity_notes(record))
     return result_of(record, points)

@@ -67,7 +67,9 @@ class ContactSearch:
         """The pairs without a common joint whose bounding spheres overlap."""
         lines, dimension = shape.rods[self._rods], len(shape.basis)
         middles = (lines[:, 0] + lines[:, -1]) / 2
-        reach = np.linalg.norm(lines - middles[:, None], axis=2).max(axis=1) + self._radii[self._rods]
+        reach = (
+            np.linalg.norm(lines - middles[:, None], axis=2).max(axis=1) + self._radii[self._rods]
+        )
         inverse = np.linalg.inv(shape.basis) * self._is_periodic
         home = np.floor(middles @ inverse).astype(int)
         middles, found = middles - home @ shape.basis, []

@@ -76,18 +76,22 @@ def _block(lattice: Lattice, sizes: tuple[int, ...]) -> Cut:
     _check_count(math.prod(sizes) * len(topology.links), len(sizes))
     cells = np.indices(sizes).reshape(len(sizes), -1).T
     none = np.full(len(cells) * count, -1)
-    points = Points(np.tile(np.arange(count), len(cells)), cells.repeat(count, 0), none, none, none + 1)
+    points = Points(
+        np.tile(np.arange(count), len(cells)), cells.repeat(count, 0), none, none, none + 1
+    )
     reach, within = np.divmod(cells[:, None] + topology.cell, sizes)
     start = np.arange(len(cells))[:, None] * count + topology.start
     end = np.ravel_multi_index(tuple(np.moveaxis(within, -1, 0)), sizes) * count + topology.end
     parent = np.tile(np.arange(len(topology.links)), len(cells))
-    cut = Cut(points, parent, np.stack([start.ravel(), end.ravel()], 1), reach.reshape(len(parent), -1))
+    cut = Cut(
+        points, parent, np.stack([start.ravel(), end.ravel()], 1), reach.reshape(len(parent), -1)
+    )
     return _ordered(lattice, cut, parent >= 0)
 
 
 def _copies_near(lattice: Lattice, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The members, and their cells, that may reach into the `box` [lower or upper, axis]."""
-    short, to_cell = reduced(lattice.basis)
+    short, to_cell = reduced(np.asarray(lattice.basis))
     inverse = np.linalg.inv(short)
     corners = np.array(list(itertools.product(*box.T))) @ inverse
     starts = lattice.nodes[lattice.topology.start]
@@ -167,7 +171,7 @@ def _box(lattice: Lattice, specimen: Specimen) -> Cut:
     _check_count(specimen.size.prod() / cell_volume(lattice) * len(topology.links), dimension)
     box, lengths = specimen.origin + np.outer([0, 1], specimen.size), rod_lengths(lattice)
     typical = np.median(lengths[optional(lattice, "in_joint") == 0])
-    tolerance = min(_IN_FACE * typical, 0.05 * lengths.min(), 0.05 * specimen.size.min())
+    tolerance = min(_IN_FACE * typical, 0.05 * float(lengths.min()), 0.05 * specimen.size.min())
     parent, cell = _copies_near(lattice, box)
     nodes, cells = topology.links[parent, :2], np.stack([cell, cell + topology.cell[parent]], 1)
     ends = _snapped(lattice.nodes[nodes] + cells @ lattice.basis, box, tolerance)
@@ -175,13 +179,18 @@ def _box(lattice: Lattice, specimen: Specimen) -> Cut:
     places = ends[:, :1] + shares[:, :, None] * np.diff(ends, axis=1)
     places = _snapped(places, box, tolerance)
     in_face = (places[:, :, None] == box).all(axis=1).any(axis=1)
-    kept = (shares[:, 1] - shares[:, 0]) * np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) > tolerance
+    kept = (shares[:, 1] - shares[:, 0]) * np.linalg.norm(
+        ends[:, 1] - ends[:, 0], axis=1
+    ) > tolerance
     kept &= ~in_face[:, -1] & ~(in_face[:, 0] & (specimen.walls is not None))
     parent, nodes, cells, faces, places = (x[kept] for x in (parent, nodes, cells, faces, places))
     _check_count(len(parent), dimension)
     # A joint is a node in a cell; or, at a cut, a member that starts in a cell, and a face.
     is_cut = faces >= 0
-    nodes, cells = np.where(is_cut, nodes[:, :1], nodes), np.where(is_cut[..., None], cells[:, :1], cells)
+    nodes, cells = (
+        np.where(is_cut, nodes[:, :1], nodes),
+        np.where(is_cut[..., None], cells[:, :1], cells),
+    )
     keys = np.dstack([cells, nodes, np.where(is_cut, parent[:, None], -1), faces])
     keys, first, joints = np.unique(
         keys.reshape(-1, dimension + 3), axis=0, return_index=True, return_inverse=True

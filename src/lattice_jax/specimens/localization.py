@@ -84,7 +84,9 @@ def _best_normal(ends: np.ndarray, weights: np.ndarray, size: np.ndarray) -> np.
     return normal
 
 
-def _best_wave(ends: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, float]:
+def _best_wave(
+    ends: np.ndarray, weights: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, float]:
     """The normal and the period of the bands that fill the least of a periodic block."""
     span = range(-_GREATEST_INDEX, _GREATEST_INDEX + 1)
     indices = [x for x in itertools.product(span, repeat=len(basis)) if x > (0,) * len(x)]

@@ -49,7 +49,9 @@ class Plan:
     @functools.cached_property
     def _digest(self) -> bytes:
         arrays = map(np.ascontiguousarray, jax.tree.leaves((self.cut, self.hinged, self.can_yield)))
-        return hashlib.sha256(b"".join(str(x.shape).encode() + x.tobytes() for x in arrays)).digest()
+        return hashlib.sha256(
+            b"".join(str(x.shape).encode() + x.tobytes() for x in arrays)
+        ).digest()
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -81,7 +83,10 @@ def planned(lattice: Lattice, specimen: Specimen, cut: Cut) -> tuple[Plan, Setti
     """The plan and the settings of a known specimen, and its part without flaws."""
     part, space = perfect_part(lattice, specimen, cut), lattice.space
     can_yield = bool(np.isfinite(optional(part, "yield_force")).any())
-    plan, lengths = Plan(cut, np.nonzero(np.isfinite(hinges_of(part))), can_yield), rod_lengths(part)
+    plan, lengths = (
+        Plan(cut, np.nonzero(np.isfinite(hinges_of(part))), can_yield),
+        rod_lengths(part),
+    )
     drag = np.minimum(lengths / np.median(lengths[optional(part, "in_joint") == 0]), 1.0) ** 2
     free = None
     if specimen.cells is not None:

@@ -69,7 +69,7 @@ def perfect_part(lattice: Lattice, specimen: Specimen, cut: Cut) -> Lattice:
         if specimen.cells is None
         else lattice.basis * np.array(specimen.cells, float)[:, None],
         _places(lattice, specimen, cut),
-        spring_stiffness=np.zeros(len(links) - rods),
+        spring_stiffness=xp.zeros(len(links) - rods),
         stress=lattice.stress,
         **_rod_numbers(lattice, specimen, cut, rods),
     )
@@ -87,10 +87,15 @@ def junctions_of(lattice: Lattice, cut: Cut) -> np.ndarray:
     points, links = cut.points, lattice.topology.links
     if lattice.in_joint is None:
         return np.arange(len(points.node))
-    role, centre = np.pad(lattice.in_joint, (0, len(links) - len(lattice.axial))), np.arange(len(lattice.nodes))
+    role, centre = (
+        np.pad(lattice.in_joint, (0, len(links) - len(lattice.axial))),
+        np.arange(len(lattice.nodes)),
+    )
     centre[links[role == 1, 1]] = links[role == 1, 0]
     is_alone = (points.node < 0) | ((points.member >= 0) & (role[points.member] == 0))
-    keys = np.column_stack([points.cell, centre[points.node], is_alone * (1 + np.arange(len(is_alone)))])
+    keys = np.column_stack(
+        [points.cell, centre[points.node], is_alone * (1 + np.arange(len(is_alone)))]
+    )
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel()
 
 

@@ -59,7 +59,10 @@ def _peak(record: Record) -> tuple[Reading, Reading]:
     states = record.states
     best = max(range(len(states)), key=lambda k: abs(states[k].force))
     for k, (critical, after) in enumerate(itertools.pairwise(states)):
-        if after.lost is not None and 0 <= critical.steps - states[best].steps <= _BESIDE * critical.steps:
+        if (
+            after.lost is not None
+            and 0 <= critical.steps - states[best].steps <= _BESIDE * critical.steps
+        ):
             return _point(record, k)
     for k in range(max(best - 1, 0), min(best + 1, len(states) - 1)):
         left, right = states[k : k + 2]

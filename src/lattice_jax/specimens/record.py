@@ -106,7 +106,7 @@ def run_test(
             watch.look(record, state, has_snapped or state.steps == count)
             record.states.append(_lightened(state, len(record.states), for_gradient))
             now, strongest = state, max(strongest, state, key=lambda x: abs(x.force))
-            if state.steps % frame_every == 0:
+            if state.steps % frame_every == 0 or state.steps == count:
                 record.frames.append(shape_at(rig, state))
             if progress:
                 progress(int(state.steps * points / count), points)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lattice_jax.model.lattice import Lattice, optional
-from lattice_jax.model.transform import is_round
 from lattice_jax.model.validity import LARGE_STRAIN, stockiness_notes
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.specimens.localization import Localization, localization
@@ -29,18 +28,23 @@ class Shapes:
         at_peak: The shape at the peak.
         last: The shape at the end.
         thickness: Each rod's thickness or diameter.
-        is_round: Whether each is a bar or a tube.
         in_joint: As in `Lattice`: 0 for a rod, and else a part of a solid joint.
-        is_block: Whether the specimen is a periodic block.
+        origin: The lowest corner of the box, or None for a periodic block.
+        path: The strain and the stress at every step that the solver took.
     """
 
     def __init__(self, record: Record) -> None:
         part = record.rig.part
         self.frames: list[Shape] = record.frames
         self.at_peak, self.last = record.at_peak, record.last
-        self.thickness, self.is_round = section_sides(part)[:, -1], is_round(part)
-        self.in_joint = optional(part, "in_joint")
-        self.is_block = record.rig.specimen.cells is not None
+        self.thickness, self.in_joint = section_sides(part)[:, -1], optional(part, "in_joint")
+        self.origin, numbers = record.rig.specimen.origin, record.rig.numbers
+        steps, forces = np.transpose([(state.steps, state.force) for state in record.states])
+        self.path = Point(steps * numbers.strain / record.count, forces / numbers.volume)
+
+    @property
+    def is_block(self) -> bool:
+        return self.origin is None
 
 
 @pytree
@@ -77,7 +81,7 @@ class Compression:
         """The result as `lattice-jax compress --json` prints it."""
         names = "strain", "stress", "first_instability", "peak", "energy", "localization", "contact"
         found = {name: getattr(self, name) for name in (*names, "stopped")}
-        found = {name: x._asdict() if isinstance(x, tuple) else x for name, x in found.items()}
+        found = {name: x._asdict() if hasattr(x, "_asdict") else x for name, x in found.items()}
         if self.localization and len(self.localization.normal) == 3:
             del found["localization"]["inclination_deg"]
         return found
@@ -100,7 +104,8 @@ def result_of(record: Record, points: int) -> Compression:
         first,
         localization(rig.part, record.frames[0], record.last, is_block),
         record.contact,
-        record.stopped and f"the test stopped at a strain of {record.last.strain:.6g}: {record.stopped}",
+        record.stopped
+        and f"the test stopped at a strain of {record.last.strain:.6g}: {record.stopped}",
         Shapes(record),
     )
 
@@ -110,7 +115,9 @@ def _has_own_preload(lattice: Lattice) -> bool:
 
 
 def preload_notes(lattice: Lattice) -> list[str]:
-    return ["a specimen starts from rest, so the rods' preloads are left out"] * _has_own_preload(lattice)
+    return ["a specimen starts from rest, so the rods' preloads are left out"] * _has_own_preload(
+        lattice
+    )
 
 
 def validity_notes(record: Record) -> list[str]:

@@ -1,10 +1,12 @@
 """A specimen in its testing machine: how its joints are held, and how the strain moves them."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from lattice_jax.assembly.structure import Group, Structure
-from lattice_jax.elements.laws import RodLaw, SpringLaw
+from lattice_jax.elements.laws import Law, RodLaw, SpringLaw
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.descent import NEUTRAL, lowest_mode, random_motion
@@ -46,9 +48,12 @@ class Rig:
         # A hinged rod's end has a rotation of its own, which is numbered beside its joint's.
         at_hinge = ends[self.plan.hinged]
         owner = np.append(np.nonzero(is_free)[0], at_hinge)
-        order = narrowest_order(ends, perfect.nodes @ np.linalg.inv(perfect.basis))
+        order = narrowest_order(ends, np.linalg.solve(perfect.basis.T, perfect.nodes.T).T)
         number = np.argsort(np.argsort(np.argsort(order)[owner], kind="stable"))
-        size, borders = len(owner), self.numbers.groups[0].measures.shape[2] - 2 * space.unknowns - 1
+        size, borders = (
+            len(owner),
+            self.numbers.groups[0].measures.shape[2] - 2 * space.unknowns - 1,
+        )
         self._joint_places = np.full(is_free.shape, size + borders + 1)
         self._joint_places[is_free], own_turns = np.split(number, [is_free.sum()])
         on_ends = self._joint_places[ends]
@@ -64,10 +69,10 @@ class Rig:
                 f"its stiffness matrix would take {needed / 2**30:.1f} GB; the limit is "
                 f"{MOST_MATRIX_BYTES / 2**30:.0f} GB"
             )
-        laws = [RodLaw(space.dimension, self.plan.can_yield), SpringLaw(), SpringLaw()]
+        laws: list[Law] = [RodLaw(space.dimension, self.plan.can_yield), SpringLaw(), SpringLaw()]
         return Structure(list(map(Group, laws, self.numbers.groups, places)), size, borders)
 
-    def _mean(self, vectors: np.ndarray, rises: np.ndarray, at: np.ndarray) -> np.ndarray:
+    def _mean(self, vectors: Any, rises: np.ndarray, at: np.ndarray) -> np.ndarray:
         moved = mean_motions(self.part, self.specimen, self.settings, vectors, rises)
         return moved @ at[self.structure.load + 1 - moved.shape[2] : self.structure.load + 1]
 

@@ -50,7 +50,9 @@ def shape_at(rig: Rig, state: State) -> Shape:
     starts = (part.nodes + rig.displacements(at))[rig.cut.ends[:count, 0], None]
     drawn = np.linspace(0, 1, SAMPLES)[:, None] * member_vectors(part)[:count, None]
     moved = lengths[:, None, None] * deflection @ rod_axes(part)[:, :dimension, :dimension]
-    bent = abs(curvature[..., 1 - dimension :]) * (section_sides(part) / lengths[:, None] / 2)[:, None]
+    bent = (
+        abs(curvature[..., 1 - dimension :]) * (section_sides(part) / lengths[:, None] / 2)[:, None]
+    )
     bent = np.where(is_round(part)[:, None], np.linalg.norm(bent, axis=2), bent.sum(axis=2))
     return Shape(
         float(at[structure.load]),

@@ -63,7 +63,8 @@ class Specimen:
     @classmethod
     def tree_unflatten(cls, choices: tuple[Any, ...], numbers: Any) -> "Specimen":
         given = dict(zip(_NUMBERS + _CHOICES, (*numbers, *choices), strict=True))
-        return cls(**given | {"flaws": given["flaws"] and dict(given["flaws"])})
+        given["flaws"] = given["flaws"] and dict(given["flaws"])
+        return cls(**given)
 
 
 def _checked_box(specimen: Specimen, lattice: Lattice) -> dict[str, Any]:

@@ -1,0 +1,105 @@
+"""The compress command."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+import typer
+
+import lattice_jax as lj
+from lattice_jax.cli.progress import progress_bar, status
+from lattice_jax.cli.run import NOT_CONVERGED, Report, Run, command, number, table
+from lattice_jax.errors import ConvergenceError, InputError, located
+from lattice_jax.files.output import as_arrays, as_table
+
+if TYPE_CHECKING:
+    from lattice_jax.specimens.result import Compression
+
+_LISTED = 11
+_INTERRUPTED = 130  # The exit code by which a shell reports Ctrl-C.
+
+
+def _point(point: Any) -> str:
+    return f"{number(point.stress)} at a strain of {number(point.strain)}"
+
+
+def _band(band: Any) -> str:
+    from lattice_jax.buckling.report import direction_text
+
+    if band is None:
+        return "none: the deformation has not gathered in a narrow band"
+    centre = ", ".join(number(x, 4) for x in band.centre)
+    is_plane = len(band.normal) == 2
+    lying = (
+        f"inclination {band.inclination_deg:.1f}°"
+        if is_plane
+        else f"normal {direction_text(band.normal)}"
+    )
+    return f"{lying}, width {number(band.width, 3)}, through ({centre})"
+
+
+def _summary(found: "Compression", rods: int) -> list[str]:
+    first = found.first_instability
+    touch = "none" if found.contact is None else f"at a strain of {number(found.contact, 4)}"
+    listed = np.unique(np.linspace(0, len(found.strain) - 1, _LISTED).round().astype(int))
+    return [
+        f"A specimen of {rods:,} rods{', tested only in part' * bool(found.stopped)}",
+        f"Peak stress        {_point(found.peak)}",
+        f"First instability  {_point(first) if first else 'none while elastic'}",
+        f"Energy             {number(found.energy)}",
+        f"Band               {_band(found.localization)}",
+        f"Contact            {touch}",
+        "",
+        *table(["strain", "stress"], [[found.strain[k], found.stress[k]] for k in listed]),
+    ]
+
+
+@partial(command, is_quick=True, deforms=True)
+def compress(
+    run: Run,
+    points: Annotated[int, typer.Option(help="Equal steps of strain.")] = 100,
+    seed: Annotated[int, typer.Option(help="Seed of the flaws.")] = 0,
+) -> Report:
+    """Test the file's [specimen] through buckling, yield and collapse."""
+    from lattice_jax.files.vtk import as_vtk
+    from lattice_jax.specimens.compress import known_test
+    from lattice_jax.specimens.infinite import critical_stress
+    from lattice_jax.specimens.record import INTERRUPTED
+
+    lattice, specimen = run.cell.lattice, run.cell.specimen(seed=seed)
+    with progress_bar("compress") as progress, located(str(run.file)):
+        found = known_test(lattice, specimen, points, progress=progress, survives_interrupt=True)
+    notes, shapes, critical = [found.stopped] if found.stopped else [], found.shapes, None
+    assert shapes
+    is_interrupted = (found.stopped or "").endswith(INTERRUPTED)
+    if run.out and found.peak.stress and not is_interrupted:
+        try:
+            with status("compress: the infinite lattice's critical load, for the figure"):
+                critical = critical_stress(lattice, specimen, found.peak.stress)
+        except (InputError, ConvergenceError, KeyboardInterrupt) as error:
+            notes.append(
+                f"the figure lacks the infinite lattice's load: {str(error) or INTERRUPTED}"
+            )
+    frames = {
+        f"frame_{name}": np.array(x)
+        for name, x in zip(shapes.last._fields, zip(*shapes.frames, strict=True), strict=True)
+    }
+    files = {
+        "compress.csv": as_table(
+            ["strain", "stress"], np.column_stack([found.strain, found.stress]).tolist()
+        ),
+        "compress.npz": as_arrays(
+            strain=found.strain, stress=found.stress, thickness=shapes.thickness, **frames
+        ),
+        "peak.vtk": as_vtk(shapes, shapes.at_peak),
+        "end.vtk": as_vtk(shapes, shapes.last),
+        "compress.gif": lambda file: lj.plot.animate_compression(found, file),
+    }
+    return Report(
+        found.to_dict(),
+        _summary(found, int((shapes.in_joint == 0).sum())),
+        {"compress": lambda: lj.plot.compression_summary(found, critical=critical)},
+        files,
+        notes,
+        _INTERRUPTED if is_interrupted else NOT_CONVERGED * bool(found.stopped),
+    )

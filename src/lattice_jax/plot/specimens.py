@@ -1,0 +1,309 @@
+"""The test of a specimen: its curve, and its rods at true thickness."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+from mpl_toolkits.mplot3d.proj3d import proj_transform
+
+from lattice_jax.errors import InputError
+from lattice_jax.plot import space
+from lattice_jax.plot.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PALE,
+    PURPLE,
+    VERMILION,
+    axes_for,
+    legend_below,
+    panels,
+    styled,
+    write_gif,
+)
+from lattice_jax.specimens.result import Compression, Shapes
+from lattice_jax.specimens.shapes import Shape
+
+_MANY_RODS = 3000  # With more, each rod is drawn in fewer pieces.
+_FAR_ABOVE = 3.0  # A critical load beyond this many times the peak is named, but not drawn.
+_YIELD = LinearSegmentedColormap.from_list("yield", ["#F0C000", VERMILION, "#500000"])
+_ELASTIC, _FAINT = "#7F97A8", "#E4E4E4"
+
+
+def _shapes(result: Compression) -> Shapes:
+    if not isinstance(result, Compression) or result.shapes is None:
+        raise InputError("a figure needs the result of `compress`, from outside jit, vmap and grad")
+    return result.shapes
+
+
+@styled
+def compression_curve(result: Compression, ax: Any = None, *, critical: float | None = None) -> Any:
+    """Draw the stress-strain curve of a specimen, with its peak and its other events.
+
+    Args:
+        result: The result of `lattice_jax.compress`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        critical: The stress at which the infinite lattice becomes unstable, to draw beside it.
+
+    Returns:
+        The axes.
+
+    >>> cell = lj.open_cell(lj.example_path("crushed"))
+    >>> test = lj.compress(cell.lattice, cell.specimen())
+    >>> lj.plot.compression_curve(test).get_legend_handles_labels()[1][1]
+    'peak, 5.885'
+    """
+    (strain, stress), ax = _shapes(result).path, axes_for(ax)
+    # Tension is drawn upward too.
+    sign = -1.0 if strain[-1] < 0 else 1.0
+    ax.plot(sign * strain, sign * stress, color=BLUE, label="specimen")
+    marks = [
+        ("peak", result.peak, "o", VERMILION),
+        ("first instability", result.first_instability, "x", GREEN),
+    ]
+    for name, point, marker, colour in marks:
+        if point:
+            at = sign * point.strain, sign * point.stress
+            ax.plot(*at, marker, color=colour, label=f"{name}, {at[1]:.4g}", clip_on=False, mew=1.6)
+    if critical is not None:
+        label = f"infinite lattice's critical load, {abs(critical):.4g}"
+        if abs(critical) <= _FAR_ABOVE * abs(result.peak.stress):
+            ax.axhline(abs(critical), color=GREY, lw=0.9, ls="--", label=label)
+        else:
+            ax.plot([], [], " ", label=label)
+    if result.contact is not None:
+        ax.axvline(sign * result.contact, color=PURPLE, lw=0.9, ls=":", label="rods touch")
+    if result.stopped:
+        ax.plot(sign * strain[-1], sign * stress[-1], "s", color=ORANGE, label="stopped early")
+    kind = "" if _shapes(result).is_block else "compressive " if sign > 0 else "tensile "
+    ax.set(xlabel=f"{kind}strain", ylabel=f"{kind}stress", xlim=(0, None))
+    ax.set_ylim(min(0.0, 1.05 * (sign * stress).min()), None)
+    ax.locator_params(axis="x", nbins=5)
+    legend_below(ax, 2)
+    return ax
+
+
+def _colouring(shapes: Shapes) -> tuple[str, ScalarMappable]:
+    """The field that colours the rods, and one scale for the whole test."""
+    has_yielded = shapes.last.plastic_strain.any()
+    name = "plastic_strain" if has_yielded else "fibre_strain"
+    fields = (getattr(x, name)[shapes.in_joint == 0] for x in (shapes.at_peak, shapes.last))
+    top = max(_pieces(field).mean(axis=2).max() for field in fields) or 1.0
+    if has_yielded:
+        return name, ScalarMappable(
+            Normalize(1e-9 * top, top), _YIELD.with_extremes(under=_ELASTIC)
+        )
+    return name, ScalarMappable(Normalize(0, top), colormaps["viridis"])
+
+
+def _pieces(along: np.ndarray) -> np.ndarray:
+    """[rod, piece, end, ...] from values [rod, point, ...]."""
+    return np.stack([along[:, :-1], along[:, 1:]], axis=2)
+
+
+def _platens(shapes: Shapes, shape: Shape) -> np.ndarray:
+    """The corners [lower or upper, corner, axis] of the platens' faces. A block has none."""
+    if shapes.is_block:
+        return np.zeros(0)
+    around = [[0], [1]] if len(shape.basis) == 2 else [[0, 0], [1, 0], [1, 1], [0, 1]]
+    return np.array([[[*x, side] for x in around] for side in (0, 1)]) @ shape.basis + shapes.origin
+
+
+def _draw_plane(ax: Any, shapes: Shapes, shape: Shape, lines: Any, half: Any, colours: Any) -> None:
+    along = np.gradient(lines, axis=1)
+    across = along[..., ::-1] * [-1, 1] * (half[:, None] / np.linalg.norm(along, axis=2))[..., None]
+    quads = np.concatenate([_pieces(lines + across), _pieces(lines - across)[:, :, ::-1]], axis=2)
+    quads = quads.reshape(-1, 4, 2)
+    style: dict[str, Any] = {"edgecolors": "face", "linewidths": 0.25}
+    if shapes.is_block:
+        images = np.array(list(itertools.product((-1, 0, 1), repeat=2))) @ shape.basis
+        around = (quads + images[:, None, None]).reshape(-1, 4, 2)
+        ax.add_collection(PolyCollection(around, facecolors=_FAINT, rasterized=True, **style))
+    ax.add_collection(
+        PolyCollection(quads, facecolors=colours, rasterized=len(lines) > 300, **style)
+    )
+    size = abs(shapes.frames[0].basis).max()
+    for side, ends in zip((-1, 1), _platens(shapes, shape), strict=False):
+        x, y = ends[:, 0] + [-0.03 * size, 0.03 * size], ends[0, 1]
+        ax.fill_between(x, y, y + 0.03 * side * size, color=GREY, lw=0)
+
+
+class _TrueWidthLines(Line3DCollection):
+    """Lines in space whose `widths` are lengths, whatever the size of the axes on the page."""
+
+    widths: np.ndarray
+
+    def draw(self, renderer: Any) -> None:
+        ax: Any = self.axes
+        limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
+        step, centre = np.ptp(limits) / 100, limits.mean(axis=1)
+        flat = proj_transform(*np.vstack([centre, centre + step * np.eye(3)]).T, ax.get_proj())
+        pixels = ax.transData.transform(np.transpose(flat[:2]))
+        scale = np.linalg.norm(pixels[1:] - pixels[0], 2) / step / renderer.points_to_pixels(1)
+        self.set_linewidth(np.maximum(scale * self.widths, 0.3))
+        super().draw(renderer)
+
+
+def _draw_space(
+    ax: Any, shapes: Shapes, shape: Shape, lines: Any, widths: Any, colours: Any
+) -> None:
+    pieces, (up, around) = _pieces(lines).reshape(-1, 2, 3), np.radians([ax.elev, ax.azim])
+    toward = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+    depth = pieces.mean(axis=1) @ toward
+    order, far = np.argsort(depth), (depth.max() - depth) / (np.ptp(depth) or 1.0)
+    # Rods fade with distance, or those in front could not be told from those behind.
+    faded = 1 - (1 - colours) * (1 - 0.75 * far[:, None] * [1, 1, 1, 0])
+    style = {"colors": faded[order], "capstyle": "round", "rasterized": len(lines) > 300}
+    drawn = _TrueWidthLines(pieces[order], zorder=2, **style)
+    drawn.widths = widths.repeat(lines.shape[1] - 1)[order]
+    ax.add_collection3d(drawn)
+    for side, face in enumerate(_platens(shapes, shape)):
+        style = {"facecolors": PALE, "edgecolors": GREY, "alpha": 0.25, "zorder": 1 + 2 * side}
+        ax.add_collection3d(Poly3DCollection([face], linewidths=0.6, **style))
+
+
+def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
+    name, scale = _colouring(shapes)
+    shown, every = shapes.in_joint < 2, 3 if len(shape.rods) > _MANY_RODS else 1
+    field = _pieces(getattr(shape, name)[shown]).mean(axis=2)
+    colours = scale.to_rgba(field.reshape(len(field), -1, every).max(axis=2).ravel())
+    lines, thickness = shape.rods[shown, ::every], shapes.thickness[shown]
+    # All shapes of one test share their axes, so that they can be compared.
+    seen = [
+        x.rods[:, ::6].reshape(-1, lines.shape[2])
+        for x in (shapes.frames[0], shapes.at_peak, shapes.last)
+    ]
+    low, high = np.concatenate(seen).min(axis=0), np.concatenate(seen).max(axis=0)
+    if lines.shape[2] == 2:
+        _draw_plane(ax, shapes, shape, lines, thickness / 2, colours)
+        margin = 0.07 * (high - low).max()
+        ax.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
+        ax.set(aspect="equal", xlabel="$x$", ylabel="$y$")
+    else:
+        space.frame(ax, np.array([low, high]))
+        _draw_space(ax, shapes, shape, lines, thickness, colours)
+    ax.set_title(f"strain {shape.strain:.4g}, stress {shape.stress:.4g}")
+
+
+def _mark_band(ax: Any, result: Compression) -> None:
+    """Draw a plane band's middle through the points that lay on it at rest."""
+    band, shapes = result.localization, _shapes(result)
+    if not band or len(band.normal) == 3:
+        return
+    rest, now = (shape.rods.reshape(-1, 2) for shape in (shapes.frames[0], shapes.last))
+    is_near = abs((rest - band.centre) @ band.normal) <= band.width / 2
+    along = band.normal[::-1] * [1, -1]
+    centre, reach = now[is_near].mean(axis=0), np.ptp(rest[is_near] @ along) * 0.6
+    label = f"band at {band.inclination_deg:.0f}°, {band.width:.3g} wide"
+    ax.plot(*(centre + np.outer([-reach, reach], along)).T, "--", color=BLUE, lw=1, label=label)
+    legend_below(ax, 1)
+
+
+def _scale_bar(axes: list[Any], shapes: Shapes) -> None:
+    name, scale = _colouring(shapes)
+    label = (
+        "plastic strain (grey: elastic)" if name == "plastic_strain" else "greatest fibre strain"
+    )
+    pad = 0.12 if axes[0].name == "3d" else 0.03
+    axes[0].figure.colorbar(
+        scale, ax=axes, label=label, shrink=0.7, pad=pad, format=PercentFormatter(1)
+    )
+
+
+def _axes(ax: Any, shapes: Shapes) -> Any:
+    return axes_for(ax, "3d" if len(shapes.last.basis) == 3 else None)
+
+
+@styled
+def specimen(result: Compression, ax: Any = None, *, at: str = "end") -> Any:
+    """Draw a specimen at true thickness, coloured by plastic strain, or else by strain.
+
+    Args:
+        result: The result of `lattice_jax.compress`.
+        ax: The Matplotlib axes to draw on. By default a new figure is made.
+        at: "rest", "peak" or "end".
+
+    Returns:
+        The axes.
+
+    >>> cell = lj.open_cell(lj.example_path("crushed"))
+    >>> lj.plot.specimen(lj.compress(cell.lattice, cell.specimen()), at="rest").get_title()
+    'strain 0, stress 0'
+    """
+    shapes = _shapes(result)
+    known = {"rest": shapes.frames[0], "peak": shapes.at_peak, "end": shapes.last}
+    if at not in known:
+        raise InputError(f'at must be "rest", "peak" or "end", not {at!r}')
+    _draw(ax := _axes(ax, shapes), shapes, known[at])
+    if at == "end":
+        _mark_band(ax, result)
+    _scale_bar([ax], shapes)
+    return ax
+
+
+@styled
+def compression_summary(result: Compression, *, critical: float | None = None) -> Figure:
+    """Make a figure of a test's curve, beside the specimen at its peak and at the end.
+
+    Args:
+        result: The result of `lattice_jax.compress`.
+        critical: The stress at which the infinite lattice becomes unstable, to draw on the curve.
+
+    Returns:
+        The figure.
+
+    >>> cell = lj.open_cell(lj.example_path("crushed"))
+    >>> figure = lj.plot.compression_summary(lj.compress(cell.lattice, cell.specimen()))
+    >>> figure.axes[2].get_title()
+    'At the end: strain 0.03, stress 3.489'
+    """
+    shapes = _shapes(result)
+    shown = {"At the peak": shapes.at_peak, "At the end": shapes.last}
+    if shapes.at_peak.strain == shapes.last.strain:
+        shown = {"At rest": shapes.frames[0], "At the peak and end": shapes.last}
+    figure, (left, *others) = panels(1, 3, size=(4.4, 4.8))
+    compression_curve(result, left, critical=critical)
+    others = [_axes(ax, shapes) for ax in others]
+    for ax, (name, shape) in zip(others, shown.items(), strict=True):
+        _draw(ax, shapes, shape)
+        ax.set_title(f"{name}: {ax.get_title()}")
+    _mark_band(others[1], result)
+    _scale_bar(others, shapes)
+    return figure
+
+
+@styled
+def animate_compression(result: Compression, file: Any) -> None:
+    """Write a GIF of a specimen as it is tested, beside its curve.
+
+    Args:
+        result: The result of `lattice_jax.compress`.
+        file: A path, or a binary file.
+
+    >>> cell = lj.open_cell(lj.example_path("crushed"))
+    >>> lj.plot.animate_compression(lj.compress(cell.lattice, cell.specimen()), "test.gif")
+    >>> from pathlib import Path
+    >>> Path("test.gif").read_bytes()[:3]
+    b'GIF'
+    """
+    shapes = _shapes(result)
+    figure, (left, right) = panels(1, 2, size=(4.6, 4.6))
+    (dot,) = compression_curve(result, left).plot([], [], "o", color="black", markersize=4)
+    _scale_bar([right := _axes(right, shapes)], shapes)
+
+    def draw(frame: int) -> None:
+        shape = shapes.frames[frame]
+        right.clear()
+        _draw(right, shapes, shape)
+        sign = np.sign(shapes.last.strain)
+        dot.set_data([sign * shape.strain], [sign * shape.stress])
+
+    write_gif(figure, draw, len(shapes.frames), file)
