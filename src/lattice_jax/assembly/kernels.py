@@ -49,6 +49,13 @@ def pulled_back(law: Law, numbers: Any, history: Array, unknowns: Array, weights
 
 
 @program(0)
+def pushed_forward(law: Law, numbers: Any, history: Array, unknowns: Array, changes: Any) -> Any:
+    """The forces, and how the energies, the forces and the new history follow the `changes`."""
+    found, change = jax.jvp(lambda *x: _response(law, *x), (numbers, unknowns, history), changes)
+    return found[1], *change
+
+
+@program(0)
 def shapes(law: RodLaw, numbers: Any, history: Array, unknowns: Array) -> Any:
     return jax.vmap(law.shape)(numbers, unknowns, history)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -35,6 +35,7 @@ from lattice_jax.specimens.shapes import Shape
 _MANY_RODS = 3000  # With more, each rod is drawn in fewer pieces.
 _FAR_ABOVE = 3.0  # A critical load beyond this many times the peak is named, but not drawn.
 _YIELD = LinearSegmentedColormap.from_list("yield", ["#F0C000", VERMILION, "#500000"])
+_SPRINGS: dict[str, Any] = {"colors": GREY, "linewidths": 0.6, "linestyles": ":"}
 _ELASTIC, _FAINT = "#7F97A8", "#E4E4E4"
 
 
@@ -120,8 +121,8 @@ def _platens(shapes: Shapes, shape: Shape) -> np.ndarray:
 def _draw_plane(ax: Any, shapes: Shapes, shape: Shape, lines: Any, half: Any, colours: Any) -> None:
     along = np.gradient(lines, axis=1)
     across = along[..., ::-1] * [-1, 1] * (half[:, None] / np.linalg.norm(along, axis=2))[..., None]
-    quads = np.concatenate([_pieces(lines + across), _pieces(lines - across)[:, :, ::-1]], axis=2)
-    quads = quads.reshape(-1, 4, 2)
+    sides = _pieces(lines + across), _pieces(lines - across)[:, :, ::-1]
+    quads: Any = np.concatenate(sides, axis=2).reshape(-1, 4, 2)
     style: dict[str, Any] = {"edgecolors": "face", "linewidths": 0.25}
     if shapes.is_block:
         images = np.array(list(itertools.product((-1, 0, 1), repeat=2))) @ shape.basis
@@ -130,6 +131,7 @@ def _draw_plane(ax: Any, shapes: Shapes, shape: Shape, lines: Any, half: Any, co
     ax.add_collection(
         PolyCollection(quads, facecolors=colours, rasterized=len(lines) > 300, **style)
     )
+    ax.add_collection(LineCollection(list(shape.springs), zorder=0, **_SPRINGS))
     size = abs(shapes.frames[0].basis).max()
     for side, ends in zip((-1, 1), _platens(shapes, shape), strict=False):
         x, y = ends[:, 0] + [-0.03 * size, 0.03 * size], ends[0, 1]
@@ -165,6 +167,8 @@ def _draw_space(
     drawn = _TrueWidthLines(pieces[order], zorder=2, **style)
     drawn.widths = widths.repeat(lines.shape[1] - 1)[order]
     ax.add_collection3d(drawn)
+    if len(shape.springs):
+        ax.add_collection3d(Line3DCollection(shape.springs, zorder=1.5, **_SPRINGS))
     for side, face in enumerate(_platens(shapes, shape)):
         style = {"facecolors": PALE, "edgecolors": GREY, "alpha": 0.25, "zorder": 1 + 2 * side}
         ax.add_collection3d(Poly3DCollection([face], linewidths=0.6, **style))

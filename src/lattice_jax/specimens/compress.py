@@ -14,20 +14,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice_jax.errors import ConvergenceError, InputError, located
+from lattice_jax.errors import ConvergenceError, located
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.adjoint import derivatives
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, is_untraced, whole_number
+from lattice_jax.runtime.host_calls import derivative_on_host, on_host
 from lattice_jax.runtime.threads import serial_blas
 from lattice_jax.solvers.status import warn
-from lattice_jax.specimens.localization import Localization
-from lattice_jax.specimens.numbers import RigNumbers, pulled_back
-from lattice_jax.specimens.readings import readings, state_weights
+from lattice_jax.specimens.derivatives import Inputs, gradient, result_change
 from lattice_jax.specimens.record import Record, run_test
 from lattice_jax.specimens.result import (
     Compression,
-    Point,
+    filled_result,
     preload_notes,
     result_of,
     validity_notes,
@@ -36,8 +34,7 @@ from lattice_jax.specimens.rig import make_rig
 from lattice_jax.specimens.specimen import Specimen, checked_specimen
 
 MOST_POINTS = 100_000
-Inputs = tuple[Lattice, Specimen]
-# The paths that await their adjoint, by their inputs. One that has been dropped is followed again.
+# These paths await their derivatives. One that has been dropped is followed again.
 _AWAITING: collections.OrderedDict[Any, Record] = collections.OrderedDict()
 _MOST_AWAITING, _AWAITING_BYTES = 16, 2**28
 
@@ -65,75 +62,39 @@ def _kept_record(inputs: Inputs, points: int) -> Record:
     return record
 
 
-def _unknown(dimension: int, points: int) -> Compression:
-    """A result of NaN, with the shapes that every traced one has."""
-    curve, vector, nan = np.full(points + 1, np.nan), np.full(dimension, np.nan), np.array(np.nan)
-    band = Localization(vector, nan, nan, vector)
-    return Compression(curve, curve, Point(nan, nan), nan, Point(nan, nan), band, nan)
-
-
-def _on_host(function: Callable[..., Any], failed: Any, *arguments: Any) -> Any:
-    """`function(*arguments)`. Compiled code cannot warn or raise, so an error gives `failed`."""
-    if is_untraced(arguments):
-        return function(*arguments, tell=warn)
-
-    def quietly(*known: Any) -> Any:
-        try:
-            with jax.enable_x64(True):
-                return function(*known, tell=lambda *notes: None)
-        except (InputError, ConvergenceError):
-            return failed
-
-    return jax.pure_callback(quietly, failed, *arguments, vmap_method="sequential")
-
-
-def _numbers(points: int, for_gradient: bool, inputs: Inputs, tell: Any) -> Compression:
+def _numbers(points: int, for_gradient: bool, inputs: Inputs) -> Compression:
     record = (_kept_record if for_gradient else _record)(inputs, points)
-    found, unknown = result_of(record, points), _unknown(len(inputs[0].basis), points)
+    found = result_of(record, points)
     if found.stopped:
         raise ConvergenceError(found.stopped)
-    tell(*validity_notes(record))
-    given = {name: x for name, x in vars(found).items() if x is not None and name != "shapes"}
-    return jax.tree.map(lambda x: np.asarray(x, float), dataclasses.replace(unknown, **given))
+    warn(*preload_notes(inputs[0]), *validity_notes(record))
+    return filled_result(len(inputs[0].basis), points, np.nan, **vars(found) | {"shapes": None})
 
 
-def _gradient(points: int, inputs: Inputs, weights: Compression, tell: Any) -> Inputs:
-    record, weights = _kept_record(inputs, points), jax.tree.map(np.asarray, weights)
-    if record.stopped:
+def _result(points: int, for_gradient: bool, inputs: Inputs) -> Compression:
+    numbers = functools.partial(_numbers, points, for_gradient)
+    return on_host(numbers, inputs, filled_result(len(inputs[0].basis), points, np.nan))
+
+
+def _derivative(function: Callable[..., Any], points: int, inputs: Inputs, other: Any) -> Any:
+    if (record := _kept_record(inputs, points)).stopped:
         raise ConvergenceError(record.stopped)
-    rig, read = record.rig, readings(record, points)
-    volume = float(rig.numbers.volume)
-    pairs = [(read.peak, weights.peak), (read.first_instability, weights.first_instability)]
-    strains = [(pair[0], own.strain) for pair, own in pairs if pair and own]
-    forces = [(pair[1], own.stress) for pair, own in pairs if pair and own]
-    forces += [*zip(read.forces, weights.stress, strict=True), (read.energy, weights.energy)]
-    forces = [(reading, weight / volume) for reading, weight in forces]
     with serial_blas():
-        groups, by_unit = derivatives(
-            rig.structure, record.states, state_weights(record, strains + forces)
-        )
-    by_volume = -sum(reading.value * weight for reading, weight in forces) / volume
-    by_strain = by_unit / record.count + weights.strain @ np.linspace(0, 1, points + 1)
-    return pulled_back(rig.plan, rig.settings, inputs, RigNumbers(groups, by_volume, by_strain))
+        return function(record, points, inputs, other)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _traced(points: int, inputs: Inputs) -> Compression:
-    failed = _unknown(len(inputs[0].basis), points)
-    return _on_host(functools.partial(_numbers, points, False), failed, inputs)
+    return _result(points, False, inputs)
 
 
-def _forward(points: int, inputs: Inputs) -> tuple[Compression, Inputs]:
-    failed = _unknown(len(inputs[0].basis), points)
-    return _on_host(functools.partial(_numbers, points, True), failed, inputs), inputs
-
-
-def _backward(points: int, inputs: Inputs, weights: Compression) -> tuple[Inputs]:
-    failed = jax.tree.map(lambda x: np.full(np.shape(x), np.nan), inputs)
-    return (_on_host(functools.partial(_gradient, points), failed, inputs, weights),)
-
-
-_traced.defvjp(_forward, _backward)
+@_traced.defjvp
+def _traced_change(points: int, primals: Any, tangents: Any) -> tuple[Compression, Compression]:
+    found = _result(points, True, *primals)
+    forward, reverse = (
+        functools.partial(_derivative, x, points) for x in (result_change, gradient)
+    )
+    return found, derivative_on_host(forward, reverse, primals[0], tangents[0], found)
 
 
 def _checked_inputs(lattice: Lattice, specimen: Specimen, points: int) -> Inputs:
@@ -163,9 +124,9 @@ def compress(
     The strain is prescribed, and every state is a local minimum of the energy, as in a stiff and
     slow testing machine. If the path cannot go on, the curve so far is returned with a warning.
 
-    The curve, the peak, the energy and the first instability have reverse-mode derivatives, by the
+    The curve, the peak, the energy and the first instability have first derivatives, by the
     numbers of the lattice and of the specimen. A test that cannot go on has none: it raises an
-    error under `grad`, and gives NaN in compiled code.
+    error under `grad` or `vmap`, and gives NaN under `jit`.
 
     Args:
         lattice: The unit cell. A periodic block takes its load from the cell's stress.

@@ -132,14 +132,18 @@ def rig_numbers(plan: Plan, settings: Settings, part: Lattice, specimen: Specime
     return RigNumbers(groups, cell_volume(part), specimen.strain)
 
 
+def _numbers_of(plan: Plan, settings: Settings, inputs: tuple[Lattice, Specimen]) -> RigNumbers:
+    part = with_flaws(perfect_part(*inputs, plan.cut), settings.flaws)
+    return rig_numbers(plan, settings, part, inputs[1])
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def pulled_back(
-    plan: Plan, settings: Settings, inputs: tuple[Lattice, Specimen], weights: RigNumbers
-) -> tuple[Lattice, Specimen]:
+def pulled_back(plan: Plan, settings: Settings, inputs: Any, weights: RigNumbers) -> Any:
     """The derivative of a weighted sum of the numbers by the lattice and the specimen."""
+    return jax.vjp(functools.partial(_numbers_of, plan, settings), inputs)[1](weights)[0]
 
-    def numbers(lattice: Lattice, specimen: Specimen) -> RigNumbers:
-        part = with_flaws(perfect_part(lattice, specimen, plan.cut), settings.flaws)
-        return rig_numbers(plan, settings, part, specimen)
 
-    return jax.vjp(numbers, *inputs)[1](weights)
+@functools.partial(jax.jit, static_argnums=0)
+def pushed_forward(plan: Plan, settings: Settings, inputs: Any, change: Any) -> RigNumbers:
+    """How the numbers follow a `change` of the lattice and the specimen."""
+    return jax.jvp(functools.partial(_numbers_of, plan, settings), (inputs,), (change,))[1]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattice_jax.paths.adjoint import Weights
 from lattice_jax.paths.quasistatic import Arrival
+from lattice_jax.paths.sensitivity import StateNumbers
 from lattice_jax.specimens.record import Record
 
-_LOAD, _FORCE, _ENERGY = range(3)  # In the order of `Weights`.
+_LOAD, _FORCE, _ENERGY = range(3)  # In the order of `StateNumbers`.
 _BESIDE = 1e-5  # A peak within this share of the strain before an instability is that instability.
 
 
@@ -92,10 +92,14 @@ def readings(record: Record, points: int) -> Readings:
     return Readings([_point(record, k)[1] for k in on_grid], _peak(record), _energy(record), first)
 
 
-def state_weights(record: Record, weighted: list[tuple[Reading, float]]) -> Weights:
+def state_weights(record: Record, weighted: list[tuple[Reading, float]]) -> StateNumbers:
     """The weights of the states' numbers in a weighted sum of readings."""
     weights = np.zeros((3, len(record.states)))
     for reading, weight in weighted:
         for which, state, derivative in reading.terms:
             weights[which, state] += weight * derivative
-    return Weights(*weights)
+    return StateNumbers(*weights)
+
+
+def change_of(reading: Reading, changes: StateNumbers) -> float:
+    return sum(derivative * changes[which][state] for which, state, derivative in reading.terms)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from lattice_jax.errors import ConvergenceError
-from lattice_jax.paths.adjoint import HISTORY_EVERY
 from lattice_jax.paths.quasistatic import Arrival, QuasistaticPath, State, has_flowed
+from lattice_jax.paths.sensitivity import HISTORY_EVERY
 from lattice_jax.specimens.contact import ContactSearch
 from lattice_jax.specimens.rig import Rig
 from lattice_jax.specimens.shapes import Shape, shape_at

@@ -1,7 +1,9 @@
 """The result of a test, and the warnings that go with it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from lattice_jax.model.lattice import Lattice, optional
@@ -85,6 +87,15 @@ class Compression:
         if self.localization and len(self.localization.normal) == 3:
             del found["localization"]["inclination_deg"]
         return found
+
+
+def filled_result(dimension: int, points: int, filler: float, **given: Any) -> Compression:
+    """A result with the shapes of a traced one. What is not `given` holds the `filler`."""
+    curve, vector, one = (np.full(shape, filler) for shape in (points + 1, dimension, ()))
+    band = Localization(vector, one, one, vector)
+    empty = Compression(curve, curve, Point(one, one), one, Point(one, one), band, one)
+    found = dataclasses.replace(empty, **{name: x for name, x in given.items() if x is not None})
+    return jax.tree.map(lambda x: np.asarray(x, float), found)
 
 
 def result_of(record: Record, points: int) -> Compression:

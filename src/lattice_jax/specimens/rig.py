@@ -83,7 +83,7 @@ class Rig:
 
     def basis(self, at: np.ndarray) -> np.ndarray:
         """The edges of the block in a configuration; or those of the box, sheared to its platen."""
-        basis = self.part.basis
+        basis = np.asarray(self.part.basis)
         return basis + self._mean(basis, np.eye(len(basis))[-1], at)
 
     def check_stable_at_rest(self) -> None:

@@ -21,6 +21,7 @@ class Shape(NamedTuple):
         stress: Its stress.
         basis: The edges of its box or block, as rows.
         rods: The centre lines [rod, point, axis], at even steps of the length at rest.
+        springs: The ends [spring, end, axis] of the springs.
         axial_strain: The strain [rod, point] of the centre lines.
         fibre_strain: The greatest strain in size [rod, point] of any fibre.
         plastic_strain: The greatest plastic strain that a fibre has accumulated, [rod, point].
@@ -30,6 +31,7 @@ class Shape(NamedTuple):
     stress: float
     basis: np.ndarray
     rods: np.ndarray
+    springs: np.ndarray
     axial_strain: np.ndarray
     fibre_strain: np.ndarray
     plastic_strain: np.ndarray
@@ -47,7 +49,8 @@ def shape_at(rig: Rig, state: State) -> Shape:
     count, dimension, lengths = len(part.axial), part.space.dimension, rod_lengths(part)
     found = structure.evaluated(kernels.shapes, 0, state.history, at)
     deflection, axial, curvature, plastic = kernels.joined(found, count)
-    starts = (part.nodes + rig.displacements(at))[rig.cut.ends[:count, 0], None]
+    basis, ends = rig.basis(at), (part.nodes + rig.displacements(at))[rig.cut.ends]
+    ends[:, 1] += rig.cut.reach @ basis
     drawn = np.linspace(0, 1, SAMPLES)[:, None] * member_vectors(part)[:count, None]
     moved = lengths[:, None, None] * deflection @ rod_axes(part)[:, :dimension, :dimension]
     bent = (
@@ -57,8 +60,9 @@ def shape_at(rig: Rig, state: State) -> Shape:
     return Shape(
         float(at[structure.load]),
         float(state.force / rig.numbers.volume),
-        rig.basis(at),
-        starts + drawn + moved,
+        basis,
+        ends[:count, :1] + drawn + moved,
+        np.asarray(ends[count:]),
         axial,
         abs(axial) + bent,
         plastic,

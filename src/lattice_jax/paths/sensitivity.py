@@ -1,4 +1,4 @@
-"""Derivatives of a quasistatic path by the structure's numbers, by the adjoint method.
+"""Derivatives of a quasistatic path by the structure's numbers, in reverse and in forward mode.
 
 An elastic state needs only its own tangent stiffness. A plastic one also depends on the history, so
 its adjoint runs back along the path (Michaleris, Tortorelli and Vidal 1994). The last state before
@@ -21,8 +21,8 @@ HISTORY_EVERY = 16  # Only one state in so many keeps its history. The others' i
 _DIFFERENCE = 1e-5  # The turn by which the tangent stiffness is differenced along a mode.
 
 
-class Weights(NamedTuple):
-    """The weights [state] of the states' loads, forces and energies in what is differentiated."""
+class StateNumbers(NamedTuple):
+    """Weights or changes [state] of the states' loads, forces and energies."""
 
     load: np.ndarray
     force: np.ndarray
@@ -30,7 +30,7 @@ class Weights(NamedTuple):
 
 
 class _Derivative(NamedTuple):
-    """A derivative by each thing that one step starts from."""
+    """A derivative by each thing that one step starts from, or a change of each."""
 
     numbers: list[GroupNumbers]
     configuration: np.ndarray
@@ -114,26 +114,34 @@ def _backward(
             yield k, histories[k - start - 1], histories[k - start]
 
 
-def derivatives(
-    structure: Structure, states: Sequence[State], weights: Weights
+def _tangent(structure: Structure, at: np.ndarray, history: History) -> Tangent:
+    if (tangent := shifted_tangent(structure, at, history, NEUTRAL)) is None:
+        raise ConvergenceError("a state of the path has no tangent stiffness")
+    return tangent
+
+
+def _lost_after(states: Sequence[State], k: int) -> np.ndarray | None:
+    return states[k + 1].lost if k + 1 < len(states) else None
+
+
+def reverse_derivatives(
+    structure: Structure, states: Sequence[State], weights: StateNumbers
 ) -> tuple[list[GroupNumbers], float]:
     """The derivatives of a weighted sum, by each group's numbers and by the base step's load."""
     by_numbers: Any = jax.tree.map(np.zeros_like, [group.numbers for group in structure.groups])
     by_unit, on_history = 0.0, None
     is_weighted = np.any(weights, axis=0)
-    for k, before, after in _backward(
-        structure, states, np.flatnonzero(is_weighted).max(initial=0)
-    ):
+    last = np.flatnonzero(is_weighted).max(initial=0)
+    for k, before, after in _backward(structure, states, last):
         state, at = states[k], states[k].configuration
         if not (is_weighted[k] or state.has_yielded):
             continue
-        if (tangent := shifted_tangent(structure, at, before, NEUTRAL)) is None:
-            raise ConvergenceError("a state of the path has no tangent stiffness")
+        tangent = _tangent(structure, at, before)
         on_forces = weights.force[k] * (np.arange(structure.size) == structure.load)
         partial = _partial(structure, at, before, on_forces, weights.energy[k], on_history)
         total = _total(partial, tangent, at, before)
         by_load = weights.load[k] + total.configuration[structure.load]
-        if k + 1 < len(states) and (lost := states[k + 1].lost) is not None:
+        if (lost := _lost_after(states, k)) is not None:
             held = _total(_criticality(tangent, state, before, after, lost), tangent, at, before)
             total = total.plus(held, -by_load / held.configuration[structure.load])
         else:
@@ -141,3 +149,49 @@ def derivatives(
         by_numbers = jax.tree.map(np.add, by_numbers, total.numbers)
         on_history = total.history
     return by_numbers, by_unit
+
+
+def _response_change(
+    structure: Structure, at: np.ndarray, history: History, change: _Derivative
+) -> tuple[float, np.ndarray, History]:
+    """How the energy, the forces and the new history follow a `change` of a step's start."""
+    energy, gradient, after = 0.0, np.zeros(structure.size), list[Any]()
+    for k, (group, own) in enumerate(zip(structure.groups, change.numbers, strict=True)):
+        moved = structure.gathered(change.configuration, k)
+        moved[:, -group.outer :] += np.einsum("mij,mj->mi", own.measures, at[group.places])
+        before = group.no_history if k else change.history
+        changes = [
+            (*x, old) for x, old in zip(kernels.in_chunks((own.own, moved)), before, strict=True)
+        ]
+        unknowns = kernels.in_chunks(structure.gathered(at, k))
+        found = group.run(
+            kernels.pushed_forward, group.no_history if k else history, unknowns, changes
+        )
+        forces, work, forces_change = kernels.joined([x[:3] for x in found], group.count)
+        on_places = np.einsum("mij,mi->mj", own.measures, forces[:, -group.outer :])
+        gradient += np.bincount(group.places.ravel(), on_places.ravel(), structure.size)
+        energy, gradient = energy + work.sum(), gradient + structure.scattered(forces_change, k)
+        after = after or [x[3] for x in found]
+    return energy, gradient, after
+
+
+def forward_derivatives(
+    structure: Structure, states: Sequence[State], numbers: list[GroupNumbers], unit: float
+) -> StateNumbers:
+    """How every state follows a change of the groups' `numbers`, and of the base step's load."""
+    found, before = np.zeros((3, len(states))), structure.rods.no_history
+    change = _Derivative(numbers, np.zeros(structure.size), before)
+    for k, state in enumerate(states[1:], 1):
+        at, load = state.configuration, unit * state.steps
+        tangent, after = _tangent(structure, at, before), structure.history_after(at, before)
+        if (lost := _lost_after(states, k)) is not None:
+            held = _total(_criticality(tangent, state, before, after, lost), tangent, at, before)
+            drift = sum(jax.tree.leaves(jax.tree.map(np.vdot, held, change)))
+            load = -drift / held.configuration[structure.load]
+        moved = tangent.solve(-_response_change(structure, at, before, change)[1], load)
+        energy, forces, history = _response_change(
+            structure, at, before, change._replace(configuration=moved)
+        )
+        found[:, k] = load, forces[structure.load], energy
+        before, change = after, change._replace(history=history)
+    return StateNumbers(*found)
