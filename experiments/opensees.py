@@ -1,7 +1,11 @@
 """The test of a specimen in OpenSeesPy, by corotational beams. It needs the `bench` extra.
 
 Only the list of rods is lattice_jax's. They must be rigid in shear, and rectangles or round bars.
+The solver is twice as fast here as UmfPack or a banded one. Force-based elements are slower than
+these for the same error.
 """
+
+import os
 
 import numpy as np
 import openseespy.opensees as ops
@@ -39,7 +43,7 @@ def _fibre_section(tag, part, rod, layers):
         ops.fiber(y, z, share, tag)
 
 
-def _add_rods(part, elements, layers, kind):
+def _add_rods(part, elements, layers):
     ends, dimension = part.topology.links[:, :2], len(part.basis)
     node, axes = len(part.nodes), rod_axes(part)
     for rod, (start, end) in enumerate(ends.tolist()):
@@ -51,9 +55,8 @@ def _add_rods(part, elements, layers, kind):
         ops.geomTransf("Corotational", tag, *(axes[rod, 2, :3] if dimension == 3 else ()))
         if np.isfinite(optional(part, "yield_force")[rod]):
             _fibre_section(tag, part, rod, layers)
-            rule = ("Lobatto", 3) if kind == "forceBeamColumn" else ("Legendre", 2)
-            ops.beamIntegration(rule[0], tag, tag, rule[1])
-            name, numbers = kind, (tag, tag)
+            ops.beamIntegration("Legendre", tag, tag, 2)
+            name, numbers = "dispBeamColumn", (tag, tag)
         else:
             twist = (1.0, part.torsion[rod], part.bending_depth[rod]) if dimension == 3 else ()
             name, numbers = (
@@ -73,19 +76,18 @@ def _advance(step, depth=0):
     return depth < _HALVINGS and _advance(step / 2, depth + 1) and _advance(step / 2, depth + 1)
 
 
-def stresses(
-    lattice, specimen, points, elements, layers=8, kind="dispBeamColumn", system="SparseSYM"
-):
+def stresses(lattice, specimen, points, elements, layers=8):
     """The stress at `points` equal steps and at rest. It is NaN from where the analysis fails."""
     rig = make_rig(lattice, checked_specimen(specimen, lattice))
     part, platen = rig.part, rig.cut.points.platen
     dimension, unknowns, size = len(part.basis), part.space.unknowns, np.diag(part.basis)
+    assert np.isinf(optional(part, "shear")).all()
     ops.wipe()
-    ops.logFile("/dev/null", "-noEcho")
+    ops.logFile(os.devnull, "-noEcho")
     ops.model("basic", "-ndm", dimension, "-ndf", unknowns)
     for node, place in enumerate(part.nodes, 1):
         ops.node(node, *place)
-    _add_rods(part, elements, layers, kind)
+    _add_rods(part, elements, layers)
     lower, upper = ((np.flatnonzero(platen == side) + 1).tolist() for side in (-1, 1))
     ops.timeSeries("Linear", 1)
     ops.pattern("Plain", 1, 1)
@@ -100,9 +102,9 @@ def stresses(
     # A penalty moves the platen in the first iteration, so the rods follow it linearly.
     stiffest = (part.axial / rod_lengths(part)).max() * elements
     ops.constraints("Penalty", 1e6 * stiffest, 1e6 * stiffest)
-    ops.numberer("Plain" if system == "SparseSYM" else "RCM")
-    ops.system(system)
-    ops.test("RelativeEnergyIncr", 1e-14, 15)
+    ops.numberer("Plain")
+    ops.system("SparseSYM")
+    ops.test("RelativeNormDispIncr", 1e-4, 15)
     ops.algorithm("Newton")
     ops.integrator("LoadControl", 0.0)
     ops.analysis("Static")

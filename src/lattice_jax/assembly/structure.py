@@ -15,9 +15,11 @@ from scipy import sparse
 
 from lattice_jax.assembly import kernels
 from lattice_jax.elements.laws import Condensed, Law, RodLaw, RodNumbers
+from lattice_jax.runtime.threads import in_threads
 from lattice_jax.solvers.banded import BandedCholesky, BandedPattern
 
 History = list[Any]  # The rods' plastic history, chunk by chunk.
+_FEWEST_SHARED = 8  # Threads pay off from this many chunks.
 
 
 class GroupNumbers(NamedTuple):
@@ -63,7 +65,9 @@ class Group:
         calls = [(self.law, *own) for own in zip(self._chunks, history, *chunked, strict=True)]
         if kernel not in self._compiled:
             self._compiled[kernel] = kernel.for_shapes_of(*calls[0])
-        return [self._compiled[kernel](*arguments) for arguments in calls]
+        if len(calls) < _FEWEST_SHARED:
+            return [self._compiled[kernel](*arguments) for arguments in calls]
+        return in_threads(lambda arguments: self._compiled[kernel](*arguments), calls)
 
 
 class Forces(NamedTuple):

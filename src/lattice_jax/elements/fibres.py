@@ -43,7 +43,7 @@ class Fibres(NamedTuple):
 
 
 def fibre_count(space: Space) -> int:
-    return 16 if space is PLANE else 36
+    return 16 if space is PLANE else 64
 
 
 def _layers(layers: int, points: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,7 +61,7 @@ def _rectangle(space: Space) -> tuple[np.ndarray, np.ndarray]:
     if space is PLANE:
         across, shares = _layers(8, 2)
         return across[:, None], shares
-    across, shares = _layers(2, 3)
+    across, shares = _layers(2, 4)
     grid = np.stack(np.meshgrid(across, across), axis=-1)
     return grid.reshape(-1, 2), np.outer(shares, shares).ravel()
 

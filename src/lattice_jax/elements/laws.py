@@ -25,6 +25,8 @@ from lattice_jax.runtime.staging import materialized
 from lattice_jax.solvers.elimination import sweep
 
 SAMPLES = 13  # A rod's shape is given at this many points, evenly spaced.
+FINEST = 2
+_TAIL = 3  # The highest term is idle at Lobatto points, and a symmetric rod lacks every other one.
 
 
 class Condensed(NamedTuple):
@@ -80,11 +82,12 @@ class RodLaw:
 
     dimension: int
     can_yield: bool
+    refinement: int = 0  # From 0 to `FINEST`.
 
     @property
     def points(self) -> int:
         # Nine points give the buckling load of a clamped rod to seven digits, and hinges need more.
-        return 11 if self.can_yield else 9
+        return (11 if self.can_yield else 9, 15, 25)[self.refinement]
 
     @property
     def layout(self) -> cosserat.Fields:
@@ -129,6 +132,13 @@ class RodLaw:
         """The matrix of ∫ ψ·ψ ds, which is the geometric stiffness of a unit tension."""
         weights = gauss(len(self.rotations))[1] / 2
         return np.einsum("p,pai,paj->ij", weights, self.rotations, self.rotations)
+
+    def tail_energy(self, numbers: RodNumbers, inner: np.ndarray) -> np.ndarray:
+        """The energy of each rod's highest terms, which measures what its polynomials miss."""
+        bending = numbers.rod.bending[:, None]
+        highest = inner[:, self.strains :][:, : _TAIL * bending.shape[2]]
+        squares = highest.reshape(len(inner), _TAIL, -1) ** 2
+        return numbers.unit * (bending * squares).sum(axis=(1, 2))
 
     def _values(self, unknowns: Array) -> Array:
         """[point, field]: the fields, and after them any axial strain."""

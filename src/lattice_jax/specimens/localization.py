@@ -43,11 +43,25 @@ class _Slab(NamedTuple):
     width: float
 
 
-def _slab(heights: np.ndarray, weights: np.ndarray, period: float | None = None) -> _Slab:
-    """The narrowest slab for weights that are spread between the `heights` [rod, end]."""
-    low, high = (0.0, period) if period else (heights.min(), heights.max() + np.finfo(float).tiny)
+def _heights(ends: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """[rod, end]: the span of each rod along `normal`, widened to at least half its length.
+
+    Otherwise one rod would make a band of no width, along itself.
+    """
+    vectors = ends[:, 1] - ends[:, 0]
+    least = np.linalg.norm(vectors, axis=1) * np.linalg.norm(normal) / 2
+    spans = np.maximum(abs(vectors @ normal), least)
+    return (ends[:, 0] + vectors / 2) @ normal[:, None] + np.outer(spans, [-0.5, 0.5])
+
+
+def _slab(
+    ends: np.ndarray, normal: np.ndarray, weights: np.ndarray, period: float | None = None
+) -> _Slab:
+    """The narrowest slab with this normal, for weights that are spread along the rods."""
+    heights = _heights(ends, normal)
+    low, high = (0.0, period) if period else (heights.min(), heights.max())
     step = (high - low) / _BINS
-    first, last = np.floor((np.sort(heights, axis=1).T - low) / step).astype(int)
+    first, last = np.floor((heights.T - low) / step).astype(int)
     first, last = first - (turns := first // _BINS * _BINS if period else 0), last + 1 - turns
     size = -(-(last.max() + 1) // _BINS) * _BINS
     starts, stops = (np.bincount(x, weights / (last - first), size) for x in (first, last))
@@ -69,12 +83,12 @@ def _best_normal(ends: np.ndarray, weights: np.ndarray, size: np.ndarray) -> np.
     angles = np.radians(np.arange(0, 180, 2.0))
     plane = np.column_stack([np.cos(angles), np.sin(angles)])
     trials = plane if len(size) == 2 else np.vstack([np.eye(3), hemisphere(1000)])
-    normal = min(trials, key=lambda normal: _slab(ends @ normal, weights).width)
+    normal = min(trials, key=lambda normal: _slab(ends, normal, weights).width)
     # The band ends in faces along this axis, so a regression on the other axes has no bias.
     axis, middles = int(np.argmax(abs(normal) * size)), ends.mean(axis=1)
     others = np.delete(middles, axis, axis=1)
     for _ in range(3):
-        slab = _slab(ends @ normal, weights)
+        slab = _slab(ends, normal, weights)
         near = weights * (abs(middles @ normal - slab.low - slab.width / 2) <= 0.6 * slab.width)
         if not near.any():
             break
@@ -91,15 +105,19 @@ def _best_wave(
     span = range(-_GREATEST_INDEX, _GREATEST_INDEX + 1)
     indices = [x for x in itertools.product(span, repeat=len(basis)) if x > (0,) * len(x)]
     waves = np.array(indices) @ np.linalg.inv(basis).T
-    wave = min(waves, key=lambda wave: _slab(ends @ wave, weights, 1.0).width)
+    wave = min(waves, key=lambda wave: _slab(ends, wave, weights, 1.0).width)
     return wave / np.linalg.norm(wave), float(1 / np.linalg.norm(wave))
 
 
 def _spreads(ends: np.ndarray, weights: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """The principal standard deviations of weighted rods, within the span of the `axes`."""
+    """The principal standard deviations of weighted rods, within the span of the `axes`.
+
+    Each is at least half a rod's length, since a lattice resolves nothing finer.
+    """
+    least = np.median(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)) / 2
     points = (ends @ axes.T).reshape(-1, len(axes))
     covariance = np.atleast_2d(np.cov(points.T, aweights=weights.repeat(2), bias=True))
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(covariance), 0.0))
+    return np.sqrt(np.linalg.eigvalsh(covariance) + least**2)
 
 
 def localization(part: Lattice, rest: Shape, last: Shape, is_periodic: bool) -> Localization | None:
@@ -116,7 +134,7 @@ def localization(part: Lattice, rest: Shape, last: Shape, is_periodic: bool) -> 
     else:
         normal = _best_normal(ends, weights, np.diag(rest.basis))
     normal = normal * np.sign(normal[abs(normal) > 1e-3][-1])
-    slab = _slab(ends @ normal, weights, period)
+    slab = _slab(ends, normal, weights, period)
     samples = np.linspace(ends[:, 0], ends[:, 1], 41, axis=1)[:, 1::2] @ normal - slab.low
     samples = samples % period if period else samples
     within = ((samples >= 0) & (samples <= slab.width)).mean(axis=1)

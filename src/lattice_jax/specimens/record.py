@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lattice_jax.elements.laws import FINEST
 from lattice_jax.errors import ConvergenceError
 from lattice_jax.paths.quasistatic import Arrival, QuasistaticPath, State, has_flowed
 from lattice_jax.paths.sensitivity import HISTORY_EVERY
@@ -19,6 +20,12 @@ _UNWATCHED_TURN = 0.03  # Contact is looked for whenever a rod has turned or sho
 _CRUSHED = -0.9  # At this axial strain a rod is about to turn inside out.
 # A rotation vector is singular at a full turn, and its series lose their digits before that.
 _GREATEST_TURN = 1.5 * np.pi
+# If the rods' highest terms hold this share of the energy, the stress may be off by about 1e-3.
+_UNRESOLVED = 1e-4
+
+
+class _TooCoarse(Exception):
+    """The test must start again, with rods of a higher degree."""
 
 
 @dataclasses.dataclass
@@ -35,6 +42,7 @@ class Record:
         first_unstable: The state that is the path's first instability, if that is elastic.
         contact: The strain at which rods first touched.
         stopped: Why the test ended early.
+        unresolved: The strain from which even the highest degree was too low for some rod.
     """
 
     rig: Rig
@@ -46,6 +54,7 @@ class Record:
     first_unstable: int | None = None
     contact: float | None = None
     stopped: str | None = None
+    unresolved: float | None = None
 
 
 def _lightened(state: State, number: int, for_gradient: bool) -> State:
@@ -69,6 +78,12 @@ class _Watch:
         ):
             return
         shape = shape_at(self._rig, state)
+        # A plastic hinge is a kink, which the rod's end point resolves at any degree.
+        tails = structure.law.tail_energy(structure.rod_numbers, structure.inner(at))
+        if tails[~shape.plastic_strain.any(axis=1)].sum() > _UNRESOLVED * state.energy:
+            if self._rig.refinement < FINEST:
+                raise _TooCoarse
+            record.unresolved = record.unresolved or shape.strain
         if record.contact is None:
             record.contact = self._search.first_touch(self._shape, shape)
         self._state, self._shape = state, shape
@@ -86,6 +101,20 @@ def run_test(
     survives_interrupt: bool = False,
 ) -> Record:
     """Follow the specimen from rest to its last strain, or as far as it can be followed."""
+    while True:
+        try:
+            return _followed(rig, points, for_gradient, progress, survives_interrupt)
+        except _TooCoarse:
+            rig = Rig(rig.lattice, rig.specimen, rig.refinement + 1)
+
+
+def _followed(
+    rig: Rig,
+    points: int,
+    for_gradient: bool,
+    progress: Callable[[int, int], None] | None,
+    survives_interrupt: bool,
+) -> Record:
     count = points * -(-_FEWEST_STEPS // points)
     path = QuasistaticPath(rig.structure, float(rig.numbers.strain) / count, count).states()
     now = strongest = next(path)

@@ -138,6 +138,11 @@ def validity_notes(record: Record) -> list[str]:
             f"rods touch at a strain of {record.contact:.4g}. Beyond it they pass through each "
             "other, so a real specimen is stiffer than the curve shows"
         )
+    if record.unresolved is not None:
+        notes.append(
+            f"from a strain of {record.unresolved:.4g} some rods bend more sharply than one "
+            "element resolves, so the stress may be off by over 0.1 %. `subdivide` them"
+        )
     if rig.clamped_hinges:
         notes.append(
             f"{rig.clamped_hinges} hinges lie in a platen's face, where every rod is clamped. To "

@@ -29,8 +29,8 @@ class Rig:
     parts of a block's mean stretch that are not prescribed.
     """
 
-    def __init__(self, lattice: Lattice, specimen: Specimen) -> None:
-        self.lattice, self.specimen = lattice, specimen
+    def __init__(self, lattice: Lattice, specimen: Specimen, refinement: int = 0) -> None:
+        self.lattice, self.specimen, self.refinement = lattice, specimen, refinement
         self.cut = cut_specimen(lattice, specimen)
         self.plan, self.settings, perfect = planned(lattice, specimen, self.cut)
         self.part = with_flaws(perfect, self.settings.flaws)
@@ -69,7 +69,8 @@ class Rig:
                 f"its stiffness matrix would take {needed / 2**30:.1f} GB; the limit is "
                 f"{MOST_MATRIX_BYTES / 2**30:.0f} GB"
             )
-        laws: list[Law] = [RodLaw(space.dimension, self.plan.can_yield), SpringLaw(), SpringLaw()]
+        rods = RodLaw(space.dimension, self.plan.can_yield, self.refinement)
+        laws: list[Law] = [rods, SpringLaw(), SpringLaw()]
         return Structure(list(map(Group, laws, self.numbers.groups, places)), size, borders)
 
     def _mean(self, vectors: Any, rises: np.ndarray, at: np.ndarray) -> np.ndarray:
