@@ -33,6 +33,18 @@ def shared_cache(tmp_path_factory):
     use_cache()
 
 
+@pytest.fixture(scope="session", autouse=True)
+def optimized_rod_kernels():
+    """A specimen's few kernels run thousands of times, so they alone repay the optimizer."""
+    import jax
+
+    from lattice_jax.assembly import kernels
+
+    options = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
+    for kernel in (kernels.forces, kernels.tangent, kernels.history_after):
+        kernel._jitted = jax.jit(kernel.__wrapped__, static_argnums=0, compiler_options=options)
+
+
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
     """A compiled search takes about a thousand of the 65,530 memory maps that Linux allows a

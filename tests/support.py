@@ -181,3 +181,25 @@ def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def specimen_file(name):
+    return ROOT / "tests" / "data" / "specimens" / f"{name}.toml"
+
+
+def compressed(lattice, points=10, **specimen):
+    """The test of a specimen, which must reach its last strain."""
+    found = quietly(lj.compress, lattice, lj.Specimen(**specimen), points)
+    assert found.stopped is None
+    return found
+
+
+def storeys(post, floor, slope=0.0, springs=(), **options):
+    """A grid of upright posts of length 10, and of floors that rise by `slope`."""
+    rods = [lj.Rod("A", "A", post, (0, 1)), lj.Rod("A", "A", floor, (1, 0))]
+    basis = [[10, 10 * slope], [0, 10]]
+    return quietly(lj.make_lattice, basis, {"A": (0, 0)}, rods, springs, **options)
+
+
+def polymer(thickness, **more):
+    return lj.rectangle(2300.0, thickness, depth=10.0, poisson=0.35, **more)
