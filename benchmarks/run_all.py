@@ -11,16 +11,19 @@ import large_cells
 import models
 import scale
 import space
+import specimens
 
 if __name__ == "__main__":
     # First, while this process holds no device that the others would have to share.
     commands.main()
     scale.main()
     large_cells.whole_processes()
+    specimens.whole_processes()
     kernels.main()
     large_cells.bands()
     models.main()
     space.main()
+    specimens.main()
     design.main()
     print(
         f"\njax {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}, "

@@ -24,6 +24,7 @@ SUBJECTS = {
     "Lattices and loads": ["model", "elements", "paths"],
     "Files, drawings and parts": ["files", "drawings", "parts", "page"],
     "Stability and homogenization": ["buckling", "continuum"],
+    "Specimens": ["specimens"],
     "Waves and forced response": ["waves", "response"],
     "Scans, sweeps and flaws": ["batch"],
     "Design": ["design"],
@@ -32,7 +33,8 @@ SUBJECTS = {
 # Users call these methods. Any others serve only the package itself.
 METHODS = {
     "Lattice": "replace, node_names, deforms",
-    "CellFile": "lattice, at, build, stress, deforming, load_plane, to_toml",
+    "CellFile": "lattice, at, build, stress, deforming, load_plane, specimen, to_toml",
+    "Compression": "to_dict",
     "Stability": "strength, to_dict",
     "Page": "wait, close",
 }

@@ -49,6 +49,14 @@ def pulled_back(law: Law, numbers: Any, history: Array, unknowns: Array, weights
 
 
 @program(0)
+def history_pulled_back(
+    law: Law, numbers: Any, history: Array, unknowns: Array, weights: Array
+) -> Array:
+    """The derivative of a weighted sum of the new history by the unknowns alone."""
+    return jax.vjp(lambda x: _response(law, numbers, x, history)[2], unknowns)[1](weights)[0]
+
+
+@program(0)
 def pushed_forward(law: Law, numbers: Any, history: Array, unknowns: Array, changes: Any) -> Any:
     """The forces, and how the energies, the forces and the new history follow the `changes`."""
     found, change = jax.jvp(lambda *x: _response(law, *x), (numbers, unknowns, history), changes)

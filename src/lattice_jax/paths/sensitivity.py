@@ -74,6 +74,17 @@ def _total(partial: _Derivative, tangent: Tangent, at: np.ndarray, history: Hist
     return partial.plus(_partial(tangent.structure, at, history, adjoint))
 
 
+def _history_pull(
+    structure: Structure, at: np.ndarray, history: History, weights: History | None
+) -> np.ndarray:
+    """The derivative of a weighted sum of the new history by the configuration."""
+    if weights is None:
+        return np.zeros(structure.size)
+    unknowns = kernels.in_chunks(structure.gathered(at))
+    found = structure.rods.run(kernels.history_pulled_back, history, unknowns, weights)
+    return structure.scattered(kernels.joined(found, structure.rods.count))
+
+
 def _criticality(
     tangent: Tangent, state: State, before: History, after: History, lost: np.ndarray
 ) -> _Derivative:
@@ -137,9 +148,10 @@ def reverse_derivatives(
         if not (is_weighted[k] or state.has_yielded):
             continue
         tangent = _tangent(structure, at, before)
-        on_forces = weights.force[k] * (np.arange(structure.size) == structure.load)
-        partial = _partial(structure, at, before, on_forces, weights.energy[k], on_history)
-        total = _total(partial, tangent, at, before)
+        # The energy is stationary, and the force's adjoint is the motion under a unit load.
+        pull = _history_pull(structure, at, before, on_history if state.has_yielded else None)
+        adjoint = tangent.solve(-pull, weights.force[k])
+        total = _partial(structure, at, before, adjoint, weights.energy[k], on_history)
         by_load = weights.load[k] + total.configuration[structure.load]
         if (lost := _lost_after(states, k)) is not None:
             held = _total(_criticality(tangent, state, before, after, lost), tangent, at, before)

@@ -1,0 +1,185 @@
+"""The test of a specimen: against OpenSeesPy, from an empty cache, at large sizes, and derived."""
+
+import dataclasses
+import functools
+import itertools
+import json
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+from commands import FLOOR
+from measure import best, duration, heading, once, process, row
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import lattice_jax as lj
+
+POINTS = 40
+ELEMENTS = (6, 8, 10, 12, 16, 20, 24, 32)
+PLASTIC = {"yield_stress": 45.0, "hardening": 0.02}
+CELL = 10 * 3**0.5
+
+
+def sloping(**material):
+    """The cell of the example `crushed`, rigid in shear as the baseline's elements are."""
+    wall = lj.rectangle(2300.0, 0.8, depth=10.0, **material)
+    rods = [lj.Rod("A", "A", wall, (0, 1)), lj.Rod("A", "A", wall, (1, 0))]
+    return lj.make_lattice([[10, 10 * np.tan(np.radians(25))], [0, 10]], {"A": (0, 0)}, rods)
+
+
+def hexagons(**material):
+    wall = lj.rectangle(2300.0, 0.9, depth=10.0, **material)
+    links = ("A", "B", (0, 0)), ("B", "A", (0, 1)), ("B", "A", (-1, 1))
+    rods = [lj.Rod(start, end, wall, cell) for start, end, cell in links]
+    return lj.make_lattice([[CELL, 0], [CELL / 2, 15]], {"A": (0, 0), "B": (0, 10)}, rods)
+
+
+def storeys(width, height, strain=0.04):
+    return lj.Specimen(size=[10 * width, 10 * height], origin=[0, 2.5], slide=True, strain=strain)
+
+
+def comb(cells, strain):
+    return lj.Specimen(size=[CELL * cells, 15 * cells], origin=[0, 5], strain=strain)
+
+
+def rods_of(found):
+    return len(found.shapes.thickness)
+
+
+def _error(curve, exact):
+    return abs(curve - exact).max() / abs(exact).max()
+
+
+def _compare(name, lattice, small, large, accuracy):
+    import opensees
+
+    # Our error is taken on a small specimen, where the baseline can afford to converge.
+    exact = opensees.stresses(lattice, small, POINTS, 64, layers=16)
+    our_error = _error(lj.compress(lattice, small, POINTS).stress, exact)
+    ours = best(lambda: lj.compress(lattice, large, POINTS))
+    found = lj.compress(lattice, large, POINTS)
+    for elements in ELEMENTS:
+        run = functools.partial(opensees.stresses, lattice, large, POINTS, elements)
+        theirs, curve = once(run)
+        if (error := _error(curve, found.stress)) <= accuracy:
+            theirs = min(theirs, once(run)[0])
+            times = duration(ours), f"{our_error:.2%}", duration(theirs), f"{error:.2%}"
+            return row(name, f"{rods_of(found):,}", *times, elements, f"**{theirs / ours:.1f}**")
+    raise RuntimeError(f"{name}: no mesh of OpenSees is accurate enough")
+
+
+def against_opensees():
+    columns = "Rods", "Ours", "Our error", "OpenSees", "Its error", "Elements a rod", "Ratio"
+    heading("Specimens against OpenSeesPy, warm", "Specimen", *columns)
+    # The accuracies, as shares of the peak, are those to which the tests hold our own peaks.
+    _compare("Sloping grid, elastic", sloping(), storeys(4, 8), storeys(32, 32), 0.002)
+    for name, strain in (("pressed", 0.05), ("pulled", -0.1)):
+        sizes = comb(3, strain), comb(26, strain)
+        _compare(f"Honeycomb, plastic, {name}", hexagons(**PLASTIC), *sizes, 0.005)
+
+
+def from_an_empty_cache():
+    heading("`compress` from an empty cache", "Specimen", "Time", "Over the floor")
+    text = lj.example_path("crushed").read_text().replace("[40, 80]", "[90, 100]")
+    elastic = "\n".join(x for x in text.splitlines() if not x.startswith(tuple(PLASTIC)))
+    for name, contents in (("elastic", elastic), ("plastic", text)):
+        pairs = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as folder:
+                (file := Path(folder) / "cell.toml").write_text(contents)
+                job = "-m", "lattice_jax", "compress", file
+                cache = {"LATTICE_JAX_CACHE_DIR": f"{folder}/cache"}
+                pairs.append((process(*job, **cache)[0], process(*FLOOR)[0]))
+                cell = lj.open_cell(file)
+        seconds, floor = map(min, zip(*pairs, strict=True))
+        rods = rods_of(lj.compress(cell.lattice, dataclasses.replace(cell.specimen(), strain=1e-5)))
+        row(f"{rods} rods, {name}", duration(seconds), f"**{seconds / floor:.1f}**")
+
+
+def _factorization(found):
+    """The time of one sparse factorization of a matrix that links the specimen's joints."""
+    ends = found.shapes.frames[0].rods[:, [0, -1]]
+    dimension = ends.shape[2]
+    joints = np.unique(ends.reshape(-1, dimension).round(6), axis=0, return_inverse=True)[1]
+    count, unknowns = joints.max() + 1, 3 * dimension - 3
+    links = sparse.coo_array((np.ones(len(ends)), joints.reshape(-1, 2).T), shape=(count, count))
+    graph = sparse.csgraph.laplacian(links + links.T) + sparse.eye_array(count)
+    matrix = sparse.kron(graph, 1 + np.eye(unknowns), format="csc")
+    options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    return best(lambda: splu(matrix, diag_pivot_thresh=0.0, **options).nnz)
+
+
+def _large(kind, cells):
+    if kind == "octet":
+        lattice, side = lj.read_cell(lj.example_path("strongest_octet")), [cells] * 3
+        small, large = (lj.Specimen(size=x, strain=0.02) for x in ([1, 1, 1], side))
+    else:
+        lattice, small, large = sloping(), storeys(4, 8), storeys(cells, cells)
+    lj.compress(lattice, small, POINTS)
+    seconds, found = once(lambda: [lj.compress(lattice, large, POINTS)])
+    assert not found[0].stopped
+    print(json.dumps([rods_of(found[0]), seconds, _factorization(found[0])]))
+
+
+def large_specimens():
+    columns = "Rods", "Time", "Memory", "One sparse factorization", "Time over that"
+    heading("Large specimens, elastic", "Specimen", *columns)
+    for kind, sizes in (("grid", (25, 50, 100)), ("octet", (3, 4, 6))):
+        for cells in sizes:
+            _, megabytes, line = process(__file__, kind, cells)
+            rods, seconds, factorization = json.loads(line)
+            row(
+                f"{kind}, {cells} cells a side",
+                f"{rods:,}",
+                duration(seconds),
+                f"{megabytes / 1024:.2f} GB",
+                duration(factorization),
+                f"{seconds / factorization:,.0f}",
+            )
+
+
+def gradients():
+    heading("A specimen's gradient, warm", "Specimen", "Of", "Value", "With its gradient", "Ratio")
+    specimen, turns = storeys(16, 16, 0.02), itertools.count()
+    for name, lattice in (("elastic", sloping()), ("plastic", sloping(**PLASTIC))):
+        for quantity, read in (
+            ("the peak", lambda found: found.peak.stress),
+            ("the whole curve", lambda found: (found.stress**2).sum() + found.energy),
+        ):
+            # Each call has numbers of its own, so that none finds its path already followed.
+            def fresh(lattice=lattice):
+                return dataclasses.replace(lattice, axial=lattice.axial * (1 + 1e-9 * next(turns)))
+
+            def value(lattice, read=read):
+                return read(lj.compress(lattice, specimen))
+
+            alone, both = (
+                best(lambda function=function, fresh=fresh: function(fresh()))
+                for function in (value, jax.value_and_grad(value))
+            )
+            times = duration(alone), duration(both)
+            row(f"16 × 16 cells, {name}", quantity, *times, f"**{both / alone:.2f}**")
+
+
+def whole_processes():
+    from_an_empty_cache()
+    large_specimens()
+
+
+def main():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lj.LatticeWarning)
+        against_opensees()
+        gradients()
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        _large(sys.argv[1], int(sys.argv[2]))
+    else:
+        whole_processes()
+        main()
