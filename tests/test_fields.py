@@ -15,7 +15,8 @@ from lattice_jax.model.transform import resized
 def cells(length=1.0, force=1.0, mass=1.0, size=1.0):
     """Cells that use every field between them, in other units, or with larger sections."""
     young, density, radius = force / length**2, mass / length**2, size * 0.03 * length
-    bar = lj.tube(young, radius, density=density, poisson=0.3, yield_stress=0.01 * young)
+    plastic = {"yield_stress": 0.01 * young, "hardening": 0.05}
+    bar = lj.tube(young, radius, density=density, poisson=0.3, **plastic)
     strip = lj.rectangle(young, radius, length, density)
     masses = {"A": (mass * length, mass * length**3)}
     hinges = {"hinge_from": 1e-6 * force * length, "hinge_to": 2e-6 * force * length}
