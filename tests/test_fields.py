@@ -8,8 +8,9 @@ from released import LATEST
 from support import quietly
 
 import lattice_jax as lj
-from lattice_jax.model.lattice import FIELDS, nondimensional, numbers_of, on_host
+from lattice_jax.model.lattice import FIELDS, numbers_of, on_host
 from lattice_jax.model.transform import resized
+from lattice_jax.model.units import nondimensional
 
 
 def cells(length=1.0, force=1.0, mass=1.0, size=1.0):

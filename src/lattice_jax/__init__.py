@@ -8,6 +8,8 @@ import sys
 
 import lazy_loader
 
+from lattice_jax.runtime import source  # noqa: F401  (it notes which source is being imported)
+
 # Importing JAX takes most of a second, which `lattice-jax --help` should not pay.
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)

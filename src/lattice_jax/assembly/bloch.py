@@ -14,6 +14,7 @@ from jax import Array, lax
 from lattice_jax.assembly.matrices import end_unknowns, scatter, unpinned
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import Space
+from lattice_jax.runtime.arguments import namespace
 
 # A shorter wave vector is taken to be the origin, since a multiple of 2π is rounded.
 ORIGIN = 1e-13
@@ -34,8 +35,9 @@ class Wave(NamedTuple):
 
 def wrap(eta: Array) -> Array:
     """Phases in [-π, π]; exactly zero at the origin and its images."""
-    eta = eta - 2 * np.pi * jnp.round(eta / (2 * np.pi))
-    return jnp.where(jnp.abs(eta).max(axis=-1, keepdims=True) < ORIGIN, 0.0, eta)
+    xp = namespace(eta)
+    eta = eta - 2 * np.pi * xp.round(eta / (2 * np.pi))
+    return xp.where(abs(eta).max(axis=-1, keepdims=True) < ORIGIN, 0.0, eta)
 
 
 def phase_parts(cells: np.ndarray, eta: Any) -> tuple[Array, Array]:

@@ -7,30 +7,28 @@ the topology become inputs of the program, instead of constants.
 
 import contextlib
 import dataclasses
+from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from lattice_jax.assembly.condensation import Layout, layout_of
 from lattice_jax.model.graph import compact_cut, rods_are_rigid
 from lattice_jax.model.lattice import (
+    NODE_NUMBERS,
     Lattice,
     Topology,
     member_vectors,
     on_host,
     with_rods_of,
+    without,
     without_inert_numbers,
 )
 from lattice_jax.model.unknowns import PLANE, Space
-from lattice_jax.runtime.cache import is_configured
-from lattice_jax.runtime.programs import Program
 from lattice_jax.runtime.pytrees import pytree, static
-from lattice_jax.runtime.quick_start import is_quick_start
+from lattice_jax.runtime.quick_start import interpreting, is_quick_start
 from lattice_jax.runtime.threads import serial_blas
-
-T = TypeVar("T")
 
 
 class Size(NamedTuple):
@@ -42,7 +40,11 @@ class Size(NamedTuple):
     offsets: int
 
 
-_SIZES = Size(13, 36, 4, 6, 14, 8), Size(25, 66, 12, 11, 23, 8), Size(60, 160, 24, 14, 30, 10)
+# Padding to this size costs a search little, so even a design of many steps does it.
+_SMALL = Size(6, 14, 4, 2, 8, 6)
+# One analysis gains by these too, although a cell may then take several times as long.
+LARGER = Size(13, 36, 4, 6, 14, 8), Size(25, 66, 12, 11, 23, 8), Size(60, 160, 24, 14, 30, 10)
+_MOST_SPACE_RODS = 24
 
 
 @pytree
@@ -101,17 +103,21 @@ def _fitted(old: Topology, size: Size) -> PaddedTopology | None:
 
 
 @lru_cache(maxsize=256)
-def _padded_topology(topology: Topology) -> PaddedTopology | None:
+def _padded_topology(topology: Topology, sizes: tuple[Size, ...]) -> PaddedTopology | None:
     is_fit = topology.space is PLANE and rods_are_rigid(topology)
-    fits = (_fitted(topology, size) for size in _SIZES) if is_fit else iter(())
+    fits = (_fitted(topology, size) for size in sizes) if is_fit else iter(())
     return next(filter(None, fits), None)
 
 
-def padded(lattice: Lattice) -> Lattice:
-    """A known lattice padded to a standard size, if one fits. Its own rods come first."""
-    lattice = without_inert_numbers(on_host(lattice))
+def padded(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Lattice:
+    """A known lattice, for statics, padded to the first of the `sizes` that fits, if one does.
+
+    Its own rods, springs and nodes come first. By default the larger sizes are for a quick start.
+    """
+    lattice = without(on_host(lattice), *NODE_NUMBERS)
+    sizes = ((_SMALL, *LARGER) if is_quick_start() else (_SMALL,)) if sizes is None else sizes
     # A rod that dangles from a pinned joint would be a mechanism.
-    if lattice.has_hinges or (topology := _padded_topology(lattice.topology)) is None:
+    if lattice.has_hinges or (topology := _padded_topology(lattice.topology, sizes)) is None:
         return lattice
     size, rods = topology.size, len(lattice.axial)
     # The added rods copy the softest one, so that they add no rounding.
@@ -127,20 +133,24 @@ def padded(lattice: Lattice) -> Lattice:
     return dataclasses.replace(grown, preload=_grown(np.asarray(lattice.preload), size.rods))
 
 
-def run_with_least_compiling(program: Program[T], lattice: Lattice, *rest: Any) -> T:
-    """`program(lattice, *rest)` on the host, for a known lattice, padded if that saves compiling.
+def is_worth_interpreting(lattice: Lattice) -> bool:
+    """Whether NumPy would analyse the lattice sooner than the compiler."""
+    if lattice.space is PLANE:
+        return len(lattice.nodes) <= LARGER[1].nodes
+    return len(lattice.nodes) <= 4 and len(lattice.axial) <= _MOST_SPACE_RODS
 
-    In a `quick_start`, a small cell may be interpreted instead.
+
+@contextlib.contextmanager
+def on_kernels(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Iterator[Lattice]:
+    """A block in which a known lattice is analysed on the host, with the least compiling.
+
+    It yields the lattice to analyse, which is `padded` and has only the numbers that matter to its
+    elastic stability. In a `quick_start`, a small cell is interpreted until kernels are compiled.
     """
-    shared = padded(lattice)
-    size = len(shared.nodes) * shared.space.unknowns // PLANE.unknowns
-    if size > _SIZES[-1].nodes:
-        return jax.device_get(program(shared, *rest))
-    may_interpret = is_quick_start() and is_configured() and size <= _SIZES[1].nodes
-    # The searches in space take so many steps that compiling is quicker for all but tiny cells.
-    may_interpret &= lattice.space is PLANE or (not lattice.deforms and len(lattice.nodes) <= 4)
-    with serial_blas():
-        if may_interpret and not program.repays_compiling(shared, *rest):
-            with contextlib.suppress(NotImplementedError):
-                return program.interpreted(lattice, *rest)
-        return jax.device_get(program(shared, *rest))
+    shared = without_inert_numbers(padded(lattice, sizes))
+    # The BLAS's own threads are of use only to large matrices.
+    is_large = len(shared.nodes) * shared.space.unknowns > LARGER[-1].nodes * PLANE.unknowns
+    threads = contextlib.nullcontext() if is_large else serial_blas()
+    # The searches are written as for JAX, which computes with NaN and infinity silently.
+    with threads, np.errstate(all="ignore"), interpreting(is_worth_interpreting(shared)):
+        yield shared

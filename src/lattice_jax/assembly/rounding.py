@@ -17,8 +17,9 @@ from lattice_jax.assembly.bloch import bloch_matrix
 from lattice_jax.assembly.matrices import strain_matrix, unpinned
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.model.graph import rods_are_rigid
-from lattice_jax.model.lattice import Lattice, nondimensional, rod_lengths
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.model.lattice import Lattice, rod_lengths
+from lattice_jax.model.units import nondimensional
+from lattice_jax.runtime.arguments import held, namespace
 from lattice_jax.runtime.lapack import cholesky, eigh, solve_lower
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
@@ -54,7 +55,7 @@ def has_low_contrast(lattice: Lattice) -> Any:
 
 def load_rounding(lattice: Lattice) -> Array:
     """The relative difference that rounding can cause between two searches for one load."""
-    return jnp.clip(4 * EPSILON * contrast(lax.stop_gradient(lattice)), SAME_LOAD, MOST_ROUNDING)
+    return namespace(lattice).clip(4 * EPSILON * contrast(held(lattice)), SAME_LOAD, MOST_ROUNDING)
 
 
 def _corners(lattice: Lattice) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.rounding import load_rounding
@@ -16,14 +16,16 @@ from lattice_jax.buckling.ellipticity import (
     first_band,
     search_long_waves,
 )
-from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
+from lattice_jax.buckling.zone import Effort, ZoneSearch, search_both, search_zone
 from lattice_jax.continuum.acoustic import BandCandidates
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import follow
-from lattice_jax.paths.load_path import Deformation, LoadPath, load_of_mode
+from lattice_jax.paths.load_path import Deformation, LoadPath
+from lattice_jax.paths.roots import differentiable, end_load, periodic_load
 from lattice_jax.paths.validation import dimension_of, validate_lattice
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import is_concrete, namespace
+from lattice_jax.runtime.loops import for_each
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.solvers.global_search import checked_grid
@@ -55,43 +57,46 @@ class Bifurcation(NamedTuple):
 
 def _tidy(eta: Array) -> Array:
     """One of ±eta, and exactly on a symmetry line if within the search's accuracy of one."""
-    nearest = jnp.round(eta / np.pi) * np.pi
-    eta = jnp.where(jnp.abs(eta - nearest) < _ON_LINE, jnp.abs(nearest), eta)
+    xp = namespace(eta)
+    nearest = xp.round(eta / np.pi) * np.pi
+    eta = xp.where(abs(eta - nearest) < _ON_LINE, abs(nearest), eta)
     is_free = (eta != 0) & (eta != np.pi)
-    return jnp.where(is_free & (eta[jnp.argmax(is_free)] < 0), -eta, eta)
+    return xp.where(is_free & (eta[xp.argmax(is_free)] < 0), -eta, eta)
 
 
 def _first_wave(path: LoadPath, zone: ZoneSearch) -> Array:
-    return load_of_mode(path, zone.root, zone.at, zone.ends[0, 0])
+    return differentiable(path, zone.first_root())[0]
 
 
-def bifurcation(
+def _bifurcation(
     path: LoadPath,
     long_waves: LongWaveSearch,
     zone: ZoneSearch,
-    wave: Array,
+    loads: tuple[Array, Array],
     band: EllipticityLoss | None,
 ) -> Bifurcation:
-    """The first of the zone's, the cell-periodic and, if given, the macro mode."""
-    periodic = (path.periodic_load if band is None else path.end_load)(long_waves.end)
+    """The first of the zone's, the cell-periodic and, if given, the macro mode.
+
+    The `loads` are those of the zone's first wave and of the path's end, differentiable.
+    """
+    xp, (wave, at_end) = namespace(path), loads
+    periodic = periodic_load(path, at_end) if band is None else at_end
     is_wave = ~(zone.root >= periodic)
-    load = jnp.where(is_wave, wave, periodic)
-    tied = jnp.where(is_wave, zone.load[0, 1] < load * (1 + TIE), long_waves.end.repeated)
-    is_macro = jnp.array(False)
+    load = xp.where(is_wave, wave, periodic)
+    tied = xp.where(is_wave, zone.load[0, 1] < load * (1 + TIE), long_waves.end.repeated)
+    is_macro = xp.array(False)
     if band is not None:
-        is_macro = jnp.isfinite(load) & (
-            band.multiplier <= load * (1 + load_rounding(path.lattice))
-        )
-        load = jnp.where(is_macro, band.multiplier, load)
-        tied = jnp.where(is_macro, band.tied, tied | (band.multiplier < load * (1 + TIE)))
-        is_wave &= ~is_macro
-    eta = jnp.where(is_wave, _tidy(zone.eta[0]), 0.0)
-    apart = jnp.minimum(*(jnp.abs(wrap(zone.eta + sign * eta)).max(axis=1) for sign in (1, -1)))
+        is_macro = xp.isfinite(load) & (band.multiplier <= load * (1 + load_rounding(path.lattice)))
+        load = xp.where(is_macro, band.multiplier, load)
+        tied = xp.where(is_macro, band.tied, tied | (band.multiplier < load * (1 + TIE)))
+        is_wave = is_wave & ~is_macro
+    eta = xp.where(is_wave, _tidy(zone.eta[0]), 0.0)
+    apart = xp.minimum(*(abs(wrap(zone.eta + sign * eta)).max(axis=1) for sign in (1, -1)))
     tied |= ((zone.load[:, 0] < load * (1 + TIE)) & (apart > _OTHER_WAVE)).any()
     tied |= (is_wave | is_macro) & (periodic < load * (1 + TIE))
-    buckles = jnp.isfinite(load)
+    buckles = xp.isfinite(load)
     has_mode = buckles & (is_wave | is_macro | path.ends_in_bifurcation)
-    return Bifurcation(load, jnp.where(has_mode, eta, jnp.nan), is_macro, tied & buckles)
+    return Bifurcation(load, xp.where(has_mode, eta, np.nan), is_macro, tied & buckles)
 
 
 @program(1, 2)
@@ -100,7 +105,8 @@ def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> tuple[Bifurca
     long_waves = search_long_waves(path)
     zone = search_zone(path, long_waves, jnp.array(short), effort=Effort(grid))
     band = None if short else first_band(path, long_waves)
-    return bifurcation(path, long_waves, zone, _first_wave(path, zone), band), zone.status
+    loads = _first_wave(path, zone), end_load(path, long_waves.end)
+    return _bifurcation(path, long_waves, zone, loads, band), zone.status
 
 
 def critical_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
@@ -153,13 +159,6 @@ def short_wave_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
     return checked_result(result, worst_status(status, found), "the search for the short-wave load")
 
 
-def search_both(path: LoadPath, long_waves: LongWaveSearch, effort: Effort) -> ZoneSearch:
-    """The searches over all waves and over short ones on a first axis, compiled once for both."""
-    return lax.map(
-        lambda short: search_zone(path, long_waves, short, effort=effort), np.array([False, True])
-    )
-
-
 KINDS = ("micro", "macro", "limit", "strain")
 
 
@@ -182,22 +181,38 @@ class Instabilities(NamedTuple):
     deformation: Deformation | None
 
 
-@program(1)
+class Searches(NamedTuple):
+    """A lattice's path, and all that the searches along it have found."""
+
+    path: LoadPath
+    long_waves: LongWaveSearch
+    zones: ZoneSearch  # Those of `search_both`.
+
+    def instabilities(self) -> Instabilities:
+        path, long_waves, both = self
+        band, at_end = first_band(path, long_waves), end_load(path, long_waves.end)
+        every, short = take(both, 0), take(both, 1)
+        waves = for_each(partial(_first_wave, path), both, is_concrete(path))
+        critical = _bifurcation(path, long_waves, every, (waves[0], at_end), band)
+        bands = long_waves.bands
+        if path.lattice.space is PLANE:
+            bands = bands._replace(normal=degrees(bands.normal), mode=degrees(bands.mode))
+        return Instabilities(
+            critical,
+            band,
+            _bifurcation(path, long_waves, short, (waves[1], at_end), None),
+            periodic_load(path, at_end),
+            bands,
+            worst_status(every.status, short.status),
+            path.deformation(critical.multiplier),
+        )
+
+
+def search_everywhere(lattice: Lattice, grid: int) -> Searches:
+    long_waves = search_long_waves(path := follow(lattice))
+    return Searches(path, long_waves, search_both(path, long_waves, Effort(grid)))
+
+
 def instabilities(lattice: Lattice, grid: int) -> Instabilities:
-    path = follow(lattice)
-    long_waves = search_long_waves(path)
-    band, both = first_band(path, long_waves), search_both(path, long_waves, Effort(grid))
-    every, short, waves = take(both, 0), take(both, 1), lax.map(partial(_first_wave, path), both)
-    critical = bifurcation(path, long_waves, every, waves[0], band)
-    bands = long_waves.bands
-    if lattice.space is PLANE:
-        bands = bands._replace(normal=degrees(bands.normal), mode=degrees(bands.mode))
-    return Instabilities(
-        critical,
-        band,
-        bifurcation(path, long_waves, short, waves[1], None),
-        path.periodic_load(long_waves.end),
-        bands,
-        worst_status(every.status, short.status),
-        path.deformation(critical.multiplier),
-    )
+    """Every kind of instability, of a traced lattice or of a known one `on_kernels`."""
+    return search_everywhere(lattice, grid).instabilities()

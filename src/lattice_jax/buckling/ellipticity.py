@@ -1,15 +1,15 @@
 """Loss of ellipticity: the load at which the acoustic tensor turns singular, and the bands."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lattice_jax.assembly.matrices import relaxed_under_gradient
-from lattice_jax.continuum import band_changes, sphere
+from lattice_jax.buckling.band_gradients import band_of
+from lattice_jax.continuum import sphere
 from lattice_jax.continuum.acoustic import (
     BANDS,
     BandCandidates,
@@ -20,20 +20,21 @@ from lattice_jax.continuum.acoustic import (
     softest_directions,
 )
 from lattice_jax.continuum.band_changes import Band
-from lattice_jax.continuum.homogenization import stable_tensor, unloaded_tensor
+from lattice_jax.continuum.homogenization import unloaded_tensor
 from lattice_jax.model.graph import rods_are_rigid
 from lattice_jax.model.lattice import Lattice, may_buckle
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import follow
 from lattice_jax.paths.load_path import LoadPath, PathEnd
+from lattice_jax.paths.tangents import PathTangent
 from lattice_jax.paths.validation import validate_lattice
-from lattice_jax.runtime.lapack import sequential_on_cpu
-from lattice_jax.runtime.programs import program
-from lattice_jax.runtime.pytrees import choose
+from lattice_jax.runtime.arguments import held, namespace
+from lattice_jax.runtime.loops import for_each
+from lattice_jax.runtime.programs import kernel, program
+from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.runtime.records import WithExtras
-from lattice_jax.solvers.implicit import linearize_reverse, not_differentiated
+from lattice_jax.solvers.implicit import search
 from lattice_jax.solvers.status import (
-    CONVERGED,
     Status,
     checked_result,
     fail_unless,
@@ -103,105 +104,89 @@ class LongWaveSearch(NamedTuple):
 class _Probed(NamedTuple):
     bands: BandCandidates
     basis: Array
+    followed: Array  # The normal and the mode of the band whose load was estimated.
 
 
-def _bands_at(path: LoadPath, load: Array) -> _Probed:
-    """The softest normals at a trial load, ordered by the loads at which they would form bands."""
-    state, matrices = path.tangent(load, periodic=True)
-    geometry = state.geometry
-    tensor, slope = relaxed_under_gradient(geometry, matrices)[0]
-    moduli, origin = path.geometric_moduli(state, tensor, slope)
-    bands = softest_directions(tensor, -moduli, origin)
-    dyads = as_vectors(bands.mode)[:, :, None] * as_vectors(bands.normal)[:, None]
-    geometric, rate = (
-        (dyads[..., None, None] * x * dyads[:, None, None]).sum(axis=(1, 2, 3, 4))
-        for x in (moduli, slope)
-    )
-    loads = path.estimate_loads(load, bands.load, geometric * (origin - bands.load), rate)
-    softest = jnp.argmin(bands.load)
-    spread = path.load_spread(load, bands.spread, geometric[softest], rate[softest])
-    return _Probed(ordered(bands._replace(load=loads, spread=spread), loads), geometry.basis)
+@pytree
+class _BandProbe:
+    """The `Probe` of the first band, or else of a rival that it follows from load to load."""
+
+    is_rival: Any
+    is_periodic = True
+
+    def __call__(self, tangent: PathTangent, last: _Probed, afresh: Any) -> tuple[Array, _Probed]:
+        framework = tangent.state.framework
+        tensor, slope = relaxed_under_gradient(framework, tangent.matrices)[0]
+        moduli, origin = tangent.geometric_moduli(tensor, slope)
+        bands = softest_directions(tensor, -moduli, origin)
+        dyads = as_vectors(bands.mode)[:, :, None] * as_vectors(bands.normal)[:, None]
+        geometric, rate = (
+            (dyads[..., None, None] * x * dyads[:, None, None]).sum(axis=(1, 2, 3, 4))
+            for x in (moduli, slope)
+        )
+        loads = tangent.estimate_loads(bands.load, geometric * (origin - bands.load), rate)
+        softest = jnp.argmin(bands.load)
+        spread = tangent.load_spread(bands.spread, geometric[softest], rate[softest])
+        bands = ordered(bands._replace(load=loads, spread=spread), loads)
+        away = apart(bands.normal, last.followed[:1])[:, 0] + 10 * jnp.isinf(bands.load)
+        own = jnp.where(self.is_rival, jnp.argmin(away), 0)
+        followed = jnp.stack([bands.normal[own], bands.mode[own]])
+        return bands.load[own], _Probed(bands, framework.basis, followed)
+
+
+def _nothing_probed(lattice: Lattice) -> _Probed:
+    zeros: Any = np.zeros
+    directions = zeros(BANDS if lattice.space is PLANE else (sphere.BANDS, 3))
+    loads, status = zeros(len(directions)), zeros((), np.int8)
+    bands = BandCandidates(loads, directions, directions, zeros(()), status)
+    return _Probed(bands, lattice.basis, directions[:2])
 
 
 def degrees(angle: Any) -> Any:
     """Radians as a direction in [0, 180); rounding just short of 180 comes out as 0."""
     turned = (angle * (180 / np.pi) + ANGLE_ROUNDING) % 180 - ANGLE_ROUNDING
-    return turned - lax.stop_gradient(jnp.where(turned < _EXACT_ANGLE, turned, 0.0))
+    return turned - held(namespace(turned).where(turned < _EXACT_ANGLE, turned, 0.0))
 
 
-@not_differentiated
-@sequential_on_cpu
-@jax.jit
+@kernel()
+def _is_stiff_at_rest(lattice: Lattice) -> Array:
+    return has_definite_acoustic_tensor(unloaded_tensor(lattice))
+
+
+@search()
 def search_long_waves(path: LoadPath) -> LongWaveSearch:
     """Find the end of the path, and the loss of ellipticity below it."""
-    end, lattice = path.find_end(), path.lattice
+    end, lattice, xp = path.find_end(), path.lattice, namespace(path)
     status = end.status
     if not rods_are_rigid(lattice.topology):
-        is_stiff = has_definite_acoustic_tensor(unloaded_tensor(lattice))
-        status = worst_status(status, fail_unless(is_stiff, Status.MECHANISM))
+        status = worst_status(status, fail_unless(_is_stiff_at_rest(lattice), Status.MECHANISM))
     end = end._replace(load=nan_if_failed(end.load, status))
-
-    def probe(load: Array, _: _Probed) -> tuple[Array, _Probed]:
-        found = _bands_at(path, load)
-        return found.bands.load[0], found
-
-    zeros = jnp.zeros(BANDS if lattice.space is PLANE else (sphere.BANDS, 3))
-    blank = BandCandidates(jnp.zeros(len(zeros)), zeros, zeros, jnp.zeros(()), jnp.array(CONVERGED))
-    macro, (bands, basis), found = path.first_root(probe, _Probed(blank, lattice.basis), end)
-    found, never = (
-        worst_status(found, fail_unless(jnp.isinf(macro), bands.status)),
-        ~may_buckle(lattice),
+    macro, (bands, basis, _), found = path.first_root(
+        _BandProbe(False), _nothing_probed(lattice), end
     )
+    found = worst_status(found, fail_unless(xp.isinf(macro), bands.status))
+    never = ~may_buckle(lattice)
     status = worst_status(status, fail_unless(never, found))
     bands = _first_of_ties(bands, macro)
-    return LongWaveSearch(end, jnp.where(never, jnp.inf, macro), bands, basis, status)
+    return LongWaveSearch(end, xp.where(never, np.inf, macro), bands, basis, status)
 
 
 def _first_of_ties(bands: BandCandidates, macro: Array) -> BandCandidates:
     """Order exact ties by direction, so that rounding does not choose the first band."""
     rank = degrees(bands.normal) if bands.normal.ndim == 1 else -bands.normal @ _RANKING
-    return ordered(bands, jnp.where(bands.load <= macro * (1 + _EXACT_TIE), rank - 360, bands.load))
-
-
-@jax.custom_jvp
-def _implicit_band(path: LoadPath, band: Band) -> Band:
-    """`band` = (load, normal, mode), with the derivatives that keep det A = 0 at a minimum."""
-    return band
-
-
-@_implicit_band.defjvp
-def _band_changes(primals: Any, tangents: Any) -> tuple[Band, Band]:
-    path = primals[0]
-    band = _implicit_band(*primals)
-    load = band[0]
-    state = path.state_near(load)
-    # The derivative of a band needs only the stress of its own motion, which takes far fewer
-    # backward passes than the whole tensor.
-    dyad = jnp.outer(*as_vectors(jnp.stack([band[2], band[1]])))
-    along = np.eye(dyad.size).reshape(-1, *dyad.shape, 1, 1) * dyad
-    tensor, *stresses = linearize_reverse(
-        lambda *at: stable_tensor(state(*at)), path.lattice, load, tangents[0].lattice, along
-    )
-    by_load, change = (band_changes.tensor_with(x.reshape(dyad.shape), dyad) for x in stresses)
-    changes = band_changes.in_the_plane if path.lattice.space is PLANE else band_changes.in_space
-    return band, changes(band, tensor, by_load, change)
-
-
-def band_of(path: LoadPath, load: Array, normal: Array, mode: Array) -> tuple[Array, Array, Array]:
-    """A band found by a search, made differentiable. Angles are in radians."""
-    exists = jnp.isfinite(load)
-    band = _implicit_band(path, choose(exists, (load, normal, mode), (0.0, 0.0, 0.0)))
-    return jnp.where(exists, band[0], load), band[1], band[2]
+    is_tied = bands.load <= macro * (1 + _EXACT_TIE)
+    return ordered(bands, namespace(bands).where(is_tied, rank - 360, bands.load))
 
 
 def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
-    bands, exists = long_waves.bands, jnp.isfinite(long_waves.macro)
-    load, normal, mode = band_of(path, long_waves.macro, bands.normal[0], bands.mode[0])
-    angles, vectors = jnp.full(3, jnp.nan), jnp.stack([normal, mode])
+    xp = namespace(path)
+    bands, exists = long_waves.bands, xp.isfinite(long_waves.macro)
+    load, normal, mode = band_of(path, (long_waves.macro, bands.normal[0], bands.mode[0]))
+    angles, vectors = xp.full(3, np.nan), xp.stack([normal, mode])
     if path.lattice.space is PLANE:
-        angles = jnp.where(exists, degrees(jnp.stack([normal, mode, normal + np.pi / 2])), jnp.nan)
-        vectors = jnp.radians(degrees(vectors))
-    normal, mode = jnp.where(exists, as_vectors(vectors), jnp.nan)
+        angles = xp.where(exists, degrees(xp.stack([normal, mode, normal + np.pi / 2])), np.nan)
+        vectors = xp.radians(degrees(vectors))
+    normal, mode = xp.where(exists, as_vectors(vectors), np.nan)
     isotropic = exists & (bands.spread < TIE)
     tied = isotropic | (exists & (bands.load[1] <= long_waves.macro * (1 + TIE)))
     return EllipticityLoss(
@@ -209,53 +194,32 @@ def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
     )
 
 
-class _Rival(NamedTuple):
-    directions: Array  # Its normal and its mode.
-    status: Array
-
-
-@not_differentiated
-@partial(jax.jit, static_argnames="count")
-def _search_rivals(
-    path: LoadPath, long_waves: LongWaveSearch, *, count: int
-) -> tuple[Array, Array, Array]:
-    """Follow each later band from the macro load up to the load at which it would form itself."""
-    macro, candidates = long_waves.macro, long_waves.bands
-
-    def probe(load: Array, last: _Rival) -> tuple[Array, _Rival]:
-        bands = _bands_at(path, load).bands
-        away = apart(bands.normal, last.directions[:1])[:, 0] + 10 * jnp.isinf(bands.load)
-        nearest = jnp.argmin(away)
-        directions = jnp.stack([bands.normal[nearest], bands.mode[nearest]])
-        return bands.load[nearest], _Rival(directions, bands.status)
-
-    def follow_band(estimate: Array, directions: Array) -> tuple[Array, Array, Array]:
-        exists = jnp.isfinite(estimate + macro)
-        start = jnp.where(exists, macro, 0.0)  # A start of zero skips the search.
-        first = _Rival(directions, jnp.array(CONVERGED))
-        load, last, status = path.first_root(probe, first, long_waves.end, start)
-        status = worst_status(status, fail_unless(jnp.isinf(load), last.status))
-        return jnp.where(exists, load, jnp.inf), last.directions, fail_unless(~exists, status)
-
-    directions = jnp.stack([candidates.normal, candidates.mode], axis=1)
-    rivals = candidates.load[1:count], directions[1:count]
-    loads, later, status = lax.map(lambda rival: follow_band(*rival), rivals)
-    loads, directions = jnp.append(macro, loads), jnp.concatenate([directions[:1], later])
-    same = apart(directions[:, 0], directions[:, 0]) < _SAME_RIVAL
-    merged = jnp.tril(same & jnp.isfinite(loads), -1).any(axis=1)
-    status = worst_status(long_waves.status, status.max())
-    return jnp.where(merged, jnp.inf, loads), directions, status
-
-
-def rival_bands(
-    path: LoadPath, long_waves: LongWaveSearch, count: int
-) -> tuple[tuple[Array, Array, Array], Array]:
+@search("count")
+def search_rivals(path: LoadPath, long_waves: LongWaveSearch, *, count: int) -> tuple[Band, Array]:
     """Load, normal and mode of the first few bands, each at its own load, and a status.
 
-    A band is a local minimum of the singular load over the normal. Missing ones have infinite load.
+    A band is a local minimum of the singular load over the normal. Each later one is followed from
+    the macro load up to that at which it would form itself. Missing ones have infinite load.
     """
-    loads, angles, status = _search_rivals(path, long_waves, count=count)
-    return lax.map(lambda band: band_of(path, *band), (loads, angles[:, 0], angles[:, 1])), status
+    macro, candidates, xp = long_waves.macro, long_waves.bands, namespace(path)
+
+    def follow_band(rival: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        estimate, directions = rival
+        exists = xp.isfinite(estimate + macro)
+        start = xp.where(exists, macro, 0.0)  # A start of zero skips the search.
+        first = _nothing_probed(path.lattice)._replace(followed=directions)
+        load, last, status = path.first_root(_BandProbe(True), first, long_waves.end, start)
+        status = worst_status(status, fail_unless(xp.isinf(load), last.bands.status))
+        return xp.where(exists, load, np.inf), last.followed, fail_unless(~exists, status)
+
+    directions = xp.stack([candidates.normal, candidates.mode], axis=1)
+    rivals = candidates.load[1:count], directions[1:count]
+    loads, later, status = for_each(follow_band, rivals, xp is np)
+    loads, directions = xp.append(macro, loads), xp.concatenate([directions[:1], later])
+    same = apart(directions[:, 0], directions[:, 0]) < _SAME_RIVAL
+    merged = xp.tril(same & xp.isfinite(loads), -1).any(axis=1)
+    status = worst_status(long_waves.status, status.max())
+    return (xp.where(merged, np.inf, loads), directions[:, 0], directions[:, 1]), status
 
 
 @program()

@@ -6,6 +6,7 @@ are estimated here by one Newton step from the critical state. No estimate lies 
 load.
 """
 
+import dataclasses
 from functools import partial
 
 import jax
@@ -16,13 +17,16 @@ from jax import Array, lax
 from lattice_jax.assembly.bloch import as_wave, end_motions, relative_matrix, wrap
 from lattice_jax.buckling.ellipticity import LongWaveSearch
 from lattice_jax.buckling.zone import ZoneSearch
-from lattice_jax.model.lattice import may_buckle
-from lattice_jax.paths.load_path import LoadPath, implicit_loads
+from lattice_jax.model.lattice import Lattice, may_buckle
+from lattice_jax.paths.load_path import LoadPath, Roots
+from lattice_jax.paths.roots import selected
 from lattice_jax.paths.state import State
-from lattice_jax.runtime.lapack import sequential_on_cpu
+from lattice_jax.paths.tangents import PathTangent
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.products import product
+from lattice_jax.runtime.programs import kernel
 from lattice_jax.solvers.eigenproblems import generalized_eigh
-from lattice_jax.solvers.implicit import not_differentiated
+from lattice_jax.solvers.implicit import search
 
 # The sizes of the groups of modes. The nearest count one by one, and farther ones by the mean of a
 # group, since each load costs a backward pass.
@@ -43,18 +47,16 @@ def _wave_vectors(minima: Array) -> tuple[Array, Array]:
     return eta[chosen], repeats[chosen]
 
 
-@not_differentiated
-@sequential_on_cpu
-@jax.jit
-def _search(path: LoadPath, load: Array, minima: Array) -> tuple[Array, Array]:
+@kernel()
+def _nearest_modes(tangent: PathTangent, minima: Array) -> tuple[Array, Array]:
     """The load of each group of modes, and weights for its derivative.
 
     The weights are [group, member, end unknown, end unknown]. Their product with the member
     matrices falls by one for each unit of load.
     """
-    topology, space = path.lattice.topology, path.lattice.space
-    state, both = path.tangent(load)
-    geometric, origin = path.geometric_stiffness(state, both[1])
+    lattice, load, both = tangent.state.lattice, tangent.state.load, tangent.matrices
+    topology, space = lattice.topology, lattice.space
+    geometric, origin = tangent.geometric_stiffness()
     loss = -origin * geometric
     massless = jnp.zeros((*both.shape[1:3], space.dimension))
 
@@ -86,17 +88,34 @@ def _search(path: LoadPath, load: Array, minima: Array) -> tuple[Array, Array]:
     return jnp.where(members.any(axis=1), share @ jnp.where(exists, loads, 0.0), jnp.inf), weights
 
 
-def _energies(state: State, weights: Array) -> Array:
-    return jnp.tensordot(weights, state.stiffness(), 3)
+def _weighted_energy(state: State, weights: Array) -> tuple[Array, None]:
+    return (weights * state.stiffness()).sum(), None
 
 
-def near_loads(path: LoadPath, long_waves: LongWaveSearch, zone: ZoneSearch) -> Array:
-    """Differentiable loads of the modes next to the critical one; infinite where there is none."""
-    lattice, first = path.lattice, jnp.minimum(zone.root, long_waves.macro)
-    at = jnp.minimum(first, path.search_limit(long_waves.end))
+def _groups_of(lattice: Lattice) -> int:
+    """The number of groups that the modes of a cell fill."""
+    space = lattice.space
+    modes = (2**space.dimension + _MINIMA) * space.unknowns * len(lattice.nodes)
+    return int((np.cumsum(_GROUPS) - _GROUPS < modes).sum())
+
+
+@search()
+def _search(path: LoadPath, at: Array, minima: Array) -> tuple[Array, Array]:
+    return _nearest_modes(path.tangent(at), minima)
+
+
+def near_roots(
+    path: LoadPath, long_waves: LongWaveSearch, zone: ZoneSearch, cell: Lattice
+) -> list[Roots]:
+    """The loads of the modes next to the critical one, which are infinite where there is none.
+
+    They are as many as the `cell` has, whether or not the path's lattice is padded.
+    """
+    lattice, xp = path.lattice, namespace(path)
+    at = xp.minimum(xp.minimum(zone.root, long_waves.macro), path.search_limit(long_waves.end))
     loads, weights = _search(path, at, zone.eta)
-    loads = implicit_loads(_energies, path, loads, at, weights)
+    found = [selected(Roots(loads, at, weights, _weighted_energy), slice(_groups_of(cell)))]
     if lattice.has_hinges:
-        rods = path.rod_buckling_loads(at, min(_RODS, len(lattice.axial)))
-        loads = jnp.concatenate([loads, rods])
-    return jnp.where(may_buckle(lattice), loads, jnp.inf)
+        found.append(path.rod_buckling_loads(at, min(_RODS, len(lattice.axial))))
+    exists = may_buckle(lattice)
+    return [dataclasses.replace(own, loads=xp.where(exists, own.loads, np.inf)) for own in found]

@@ -6,23 +6,24 @@ from functools import partial
 from math import isinf
 from typing import Any
 
-import jax
 import numpy as np
 
-from lattice_jax.assembly.padding import run_with_least_compiling
+from lattice_jax.assembly.padding import Size, on_kernels, padded
 from lattice_jax.buckling.critical import (
     KINDS,
     Bifurcation,
     Instabilities,
-    instabilities,
     kind_code,
+    search_everywhere,
 )
 from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
 from lattice_jax.buckling.validity import frozen_model_warnings, validity_warnings
 from lattice_jax.buckling.yielding import first_yield
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.load_path import Deformation
+from lattice_jax.paths.equilibrium import Configuration
+from lattice_jax.paths.follow import unpadded, with_yield
+from lattice_jax.paths.load_path import Deformation, LoadPath
 from lattice_jax.paths.loading import apply_stress, as_frozen
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete
@@ -267,10 +268,8 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
         return stability_report(lattice, grid, check)
 
 
-def _yield(lattice: Lattice) -> Yield | None:
-    if lattice.yield_force is None:
-        return None
-    load, rod, status = jax.device_get(first_yield(lattice))
+def _yield(path: LoadPath, lattice: Lattice, sizes: tuple[Size, ...] | None) -> Yield:
+    load, rod, status = first_yield(with_yield(path, padded(lattice, sizes)), len(lattice.axial))
     load = checked_result(float(load), status, "the search for the yield load")
     return Yield(load, None if isinf(load) else int(rod) + 1)
 
@@ -288,17 +287,36 @@ def stability_report(
     lattice: Lattice, grid: int, deforming_load: Callable[[], float] | None = None
 ) -> Stability:
     """`stability`, without the comparison of the two models unless `deforming_load` is given."""
+    return report_and_shape(lattice, grid, deforming_load)[0]
+
+
+def report_and_shape(
+    lattice: Lattice,
+    grid: int | None,
+    deforming_load: Callable[[], float] | None = None,
+    sizes: tuple[Size, ...] | None = None,
+) -> tuple[Stability, Configuration | None]:
+    """The `stability_report`, and for a cell that deforms its configuration at the critical load.
+
+    The lattice may be padded to one of the `sizes`, as in `padded`.
+    """
     validate_lattice(lattice)
-    grid = checked_grid(grid, lattice.space.dimension)
-    found = run_with_least_compiling(instabilities, lattice, grid)
-    return report_of(lattice, found, deforming_load)
+    with on_kernels(lattice, sizes) as shared:
+        searches = search_everywhere(shared, checked_grid(grid, lattice.space.dimension))
+        found = searches.instabilities()
+        checked_result(found, found.status, "the search for the critical load")
+        first = None if lattice.yield_force is None else _yield(searches.path, lattice, sizes)
+    shape = found.deformation and unpadded(found.deformation.configuration, shared, lattice)
+    return _report_of(lattice, found, first, deforming_load), shape
 
 
-def report_of(
-    lattice: Lattice, found: Instabilities, deforming_load: Callable[[], float] | None = None
+def _report_of(
+    lattice: Lattice,
+    found: Instabilities,
+    yielding: Yield | None,
+    deforming_load: Callable[[], float] | None,
 ) -> Stability:
     """The report on what was `found`. `deforming_load` is as for `frozen_model_warnings`."""
-    checked_result(found, found.status, "the search for the critical load")
     critical, macro, own = (
         _mode(found.critical, found.deformation),
         _macro(found),
@@ -311,4 +329,4 @@ def report_of(
     )
     notes += _direction_notes(found, macro)
     short, periodic = _mode(found.short_wave), float(found.periodic)
-    return Stability(critical, macro, short, periodic, tuple(notes), yielding=_yield(lattice))
+    return Stability(critical, macro, short, periodic, tuple(notes), yielding=yielding)

@@ -4,16 +4,23 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.buckling.critical import instabilities
+from lattice_jax.assembly.padding import is_worth_interpreting, on_kernels
+from lattice_jax.buckling.band_gradients import band_gradients
+from lattice_jax.buckling.critical import search_everywhere
 from lattice_jax.errors import ConvergenceError
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.numbering import carried_over, number_vector
+from lattice_jax.model.units import unit_sizes
 from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.load_path import LoadPath, Roots
+from lattice_jax.paths.roots import end_roots, gradients
 from lattice_jax.paths.validation import dimension_of, validate_lattice
-from lattice_jax.runtime.programs import program
+from lattice_jax.runtime.programs import Program
+from lattice_jax.runtime.pytrees import take
+from lattice_jax.runtime.quick_start import interpreting, quick_start
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import checked_result
 
@@ -40,18 +47,38 @@ class Sensitivity(NamedTuple):
     tied: dict[str, bool]
 
 
-@program(1)
-def _by_lattice(lattice: Lattice, grid: int) -> tuple[Lattice, tuple[Array, ...]]:
-    def quantities(lattice: Lattice) -> tuple[Array, tuple[Array, ...]]:
-        found = instabilities(lattice, grid)
-        critical, macro, short = found.critical, found.macro, found.short_wave
-        loads = critical.multiplier, macro.multiplier, short.multiplier
-        band = (macro.normal_deg, macro.mode_deg) if lattice.space is PLANE else macro.normal
-        values = jnp.stack([*loads, *band])
-        tied = jnp.stack([critical.tied, macro.tied, short.tied, *[macro.tied] * len(band)])
-        return values, (values, tied, found.status)
+def _load_gradient(path: LoadPath, candidates: list[Roots], load: float) -> np.ndarray:
+    """The gradient of the first of these single roots that has the `load`."""
+    own = next((roots for roots in candidates if roots.loads[0] == load), candidates[0])
+    return gradients(path, own)[0]
 
-    return jax.jacrev(quantities, has_aux=True)(lattice)
+
+def _by_lattice(lattice: Lattice, grid: int) -> tuple[Any, Any, np.ndarray]:
+    """The quantities, whether each is tied, and their gradients [quantity, number]."""
+    with on_kernels(lattice) as shared:
+        path, long_waves, zones = searches = search_everywhere(shared, grid)
+        found = searches.instabilities()
+        checked_result(found, found.status, "the search for the critical load")
+        critical, macro, short = found.critical, found.macro, found.short_wave
+        band = long_waves.macro, long_waves.bands.normal[0], long_waves.bands.mode[0]
+        by_macro, by_normal, by_mode = band_gradients(path, band)
+        ends = end_roots(path, long_waves.end)
+        by_critical, by_short = (
+            by_macro
+            if own.is_macro
+            else _load_gradient(path, [take(zones, n).first_root(), *ends], own.multiplier)
+            for n, own in enumerate((critical, short))
+        )
+    directions, by_directions = macro.normal, by_normal
+    if lattice.space is PLANE:
+        directions = macro.normal_deg, macro.mode_deg
+        by_directions = np.degrees([by_normal, by_mode])
+    rows = np.vstack([by_critical, by_macro, by_short, by_directions])
+    return (
+        [critical.multiplier, macro.multiplier, short.multiplier, *directions],
+        [critical.tied, macro.tied, short.tied, *[macro.tied] * len(directions)],
+        carried_over(rows, shared, lattice, unit_sizes(shared)),
+    )
 
 
 class Slopes(NamedTuple):
@@ -65,19 +92,14 @@ class Slopes(NamedTuple):
 def cell_slopes(
     build: Callable[[dict[str, Any]], Lattice], point: dict[str, Any], grid: int | None
 ) -> dict[str, Slopes]:
-    # The chain rule is taken in two stages, so that the costly one is compiled once for each
-    # topology.
+    # The chain rule is taken in two stages, so that the costly one knows nothing of `build`.
+    def chain(point: dict[str, Any], rows: Array) -> dict[str, Array]:
+        return jax.vmap(jax.vjp(lambda x: number_vector(build(x)), point)[1])(rows)[0]
+
     validate_lattice(lattice := build(point))
-    gradients, (values, tied, status) = jax.device_get(
-        _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))
-    )
-    checked_result(values, status, "the search for the critical load")
-
-    @jax.jit
-    def chain(point: dict[str, Any], gradients: Lattice) -> dict[str, Array]:
-        return jax.vmap(jax.vjp(build, point)[1])(gradients)[0]
-
-    columns = jax.device_get(chain(point, gradients))
+    with quick_start(), interpreting(is_worth_interpreting(lattice)):
+        values, tied, rows = _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))
+        columns = jax.device_get(Program(chain)(point, rows))
     return {
         quantity: Slopes(values[row], {name: columns[name][row] for name in point}, tied[row])
         for row, quantity in enumerate(LOADS + (ANGLES if lattice.space is PLANE else COMPONENTS))

@@ -16,6 +16,7 @@ from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.follow import follow
 from lattice_jax.paths.load_path import LoadPath
+from lattice_jax.paths.roots import end_load, periodic_load
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_array
 from lattice_jax.runtime.chunks import map_chunks
@@ -101,7 +102,7 @@ def origin_load(lattice: Lattice) -> tuple[Array, Array]:
     long_waves = search_long_waves(path)
     macro, periodic = (
         first_band(path, long_waves).multiplier,
-        path.periodic_load(long_waves.end),
+        periodic_load(path, end_load(path, long_waves.end)),
     )
     return jnp.where(jnp.isinf(macro), periodic, macro), long_waves.status
 

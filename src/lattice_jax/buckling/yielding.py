@@ -2,19 +2,20 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.follow import follow
-from lattice_jax.paths.load_path import LoadPath
+from lattice_jax.paths.load_path import LoadPath, Roots
+from lattice_jax.paths.roots import differentiable, selected
 from lattice_jax.paths.validation import validate_lattice
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import checked_result, worst_status
 
 
-def rod_yield_loads(path: LoadPath) -> tuple[Array, Any]:
+def rod_yield_loads(path: LoadPath) -> tuple[Roots, Any]:
     """Each rod's yield load, and a status. If the cell deforms, only the least need be exact."""
     lattice = path.lattice
     if lattice.yield_force is None or lattice.yield_moment is None:
@@ -22,12 +23,17 @@ def rod_yield_loads(path: LoadPath) -> tuple[Array, Any]:
     return path.yield_loads()
 
 
+def first_yield(path: LoadPath, rods: int) -> tuple[Array, Array, Any]:
+    """The multiplier at which one of the first `rods` yields, that rod, and a status."""
+    (roots, status), xp = rod_yield_loads(path), namespace(path)
+    rod = xp.argmin(roots.loads[:rods])
+    load = differentiable(path, selected(roots, rod[None]))[0]
+    return xp.where(load <= path.greatest_load, load, xp.inf), rod, status
+
+
 @program()
-def first_yield(lattice: Lattice) -> tuple[Array, Array, Any]:
-    """The multiplier, the rod, and a status."""
-    loads, status = rod_yield_loads(path := follow(lattice))
-    rod = jnp.argmin(loads)
-    return jnp.where(loads[rod] <= path.greatest_load, loads[rod], jnp.inf), rod, status
+def _yield_load(lattice: Lattice) -> tuple[Array, Array, Any]:
+    return first_yield(follow(lattice), len(lattice.axial))
 
 
 def yield_load(lattice: Lattice) -> Array:
@@ -49,5 +55,5 @@ def yield_load(lattice: Lattice) -> Array:
     >>> print(f"{lj.yield_load(grid):.3f}")
     2.000
     """
-    status, (load, _, found) = validate_lattice(lattice), first_yield(lattice)
+    status, (load, _, found) = validate_lattice(lattice), _yield_load(lattice)
     return checked_result(load, worst_status(status, found), "the search for the yield load")

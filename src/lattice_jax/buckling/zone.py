@@ -9,14 +9,14 @@ Wave vectors here are the phases of the compact cut; see `model/graph.py`.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.assembly.bloch import ORIGIN, wrap
+from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.condensation import (
     Condensed,
     cell_layout,
@@ -27,34 +27,29 @@ from lattice_jax.assembly.condensation import (
 )
 from lattice_jax.buckling.ellipticity import LongWaveSearch
 from lattice_jax.buckling.local_minimum import SHORT_WAVE, CriticalWave, local_minimum
+from lattice_jax.buckling.zone_grid import UNSTABLE, ZoneGrid, grid_seeds, zone_grid
 from lattice_jax.continuum.acoustic import as_vectors
 from lattice_jax.model.lattice import Topology
-from lattice_jax.paths.load_path import LoadPath
-from lattice_jax.runtime.arguments import namespace
-from lattice_jax.runtime.chunks import map_chunks
-from lattice_jax.runtime.lapack import sequential_on_cpu
+from lattice_jax.paths.load_path import LoadPath, Roots, mode_energy
+from lattice_jax.paths.tangents import PathTangent
+from lattice_jax.runtime.arguments import is_concrete, namespace
+from lattice_jax.runtime.loops import for_each
+from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.eigenproblems import load_from_inverse
 from lattice_jax.solvers.global_search import (
-    HalfZone,
     Minima,
     Seeds,
-    grid_minima,
     lowest_minima,
     with_guesses,
 )
-from lattice_jax.solvers.implicit import not_differentiated
-from lattice_jax.solvers.inertia import batch_width, inertia
+from lattice_jax.solvers.implicit import search
 from lattice_jax.solvers.status import fail_unless, worst_status
 
 # This many minima are kept: the last best one, two along soft normals, and eight from the grid.
 _MINIMA = 11
-# Each negative pivot lowers a point's rank by this, which is beyond any log |det|. So the points
-# that are already unstable come first.
-_UNSTABLE = 1e6
 _GUESS = -1e300  # The rank of a seed along a soft normal.
 _WELL_BELOW = 1.001  # The trial load over the load of a minimum that is clearly below it.
 _RIVAL = 0.98  # A minimum whose inverse load is within this share of the best could overtake it.
-_NUDGE = np.array([3.1e-4, 1.9e-4, 2.6e-4])  # Seeds avoid symmetric points, where modes coincide.
 
 
 class Effort(NamedTuple):
@@ -72,6 +67,14 @@ class ZoneSearch(NamedTuple):
     ends: Array  # [minimum, mode, member, end unknown]
     status: Array
 
+    def first_root(self) -> Roots:
+        return Roots(self.root[None], self.at, self.ends[0, :1], mode_energy)
+
+    def roots(self) -> Roots:
+        """The loads of both modes at every minimum."""
+        ends = self.ends.reshape(-1, *self.ends.shape[2:])
+        return Roots(self.load.ravel(), self.at, ends, mode_energy)
+
 
 class _Refined(NamedTuple):
     wave: CriticalWave
@@ -82,39 +85,11 @@ class _Survey(NamedTuple):
     """What one probe of the zone finds. The value of each minimum is minus its inverse load."""
 
     minima: Minima
-    cell: Condensed
-    origin: Array  # Of the eigenvalues; see `LoadPath.geometric_stiffness`.
+    origin: Array  # Of the eigenvalues; see `PathTangent`.
     at: Array  # The trial load.
     loads: Array  # [minimum, mode]: the estimates of the buckling loads.
-
-
-def _grid_seeds(topology: Topology, cell: Condensed, grid: int, short: Array) -> Seeds:
-    """The local minima of log |det| on the grid, which are the points nearest to instability."""
-    space = topology.space
-    zone, offsets = HalfZone(grid, space.dimension), cell_layout(topology).offsets.astype(float)
-    xp, phases, factor = namespace(offsets), zone.points, jnp.ones((len(offsets), 1))
-    # Tables per axis are enough, since the phase factor is a product.
-    for reach, count in zip(offsets.T, zone.shape, strict=True):
-        table = xp.exp(2j * np.pi / grid * reach[:, None] * np.arange(count))
-        factor = (factor[:, :, None] * table[:, None]).reshape(len(offsets), -1)
-    size = cell.constant.shape[-1]
-
-    def test(factor: Array) -> tuple[Array, Array]:
-        real = cell.constant[0, ..., None] + jnp.einsum(
-            "oij,bo->ijb", cell.even[0], factor.real - 1
-        )
-        return inertia(real, jnp.einsum("oij,bo->ijb", cell.odd[0], factor.imag))
-
-    negative, log_det = map_chunks(test, (factor.T,), batch_width(size))
-    # The determinant vanishes as a power of a long wave's phase. That factor is divided out, so
-    # that the origin does not look like a minimum.
-    distance = (np.sin(phases / 2) ** 2).sum(axis=1)
-    log_det -= space.dimension * np.log(np.where(distance > 0, distance, 1.0))
-    key = jnp.where(negative > 0, -_UNSTABLE * negative - log_det, log_det)
-    eta = to_eta(topology, phases)
-    is_long = (xp.cos(eta) > np.cos(SHORT_WAVE) + ORIGIN).all(axis=1)
-    key = jnp.where((distance == 0) | (short & is_long), jnp.inf, key)
-    return grid_minima(zone, key)._replace(point=jnp.asarray(phases + _NUDGE[: space.dimension]))
+    eta: Array
+    ends: Array
 
 
 def _could_win(load: Array, seeds: Seeds, least: Array) -> Array:
@@ -124,7 +99,7 @@ def _could_win(load: Array, seeds: Seeds, least: Array) -> Array:
     minimum lies well below the trial load, no more seeds are needed: the trial load will fall
     anyway, and the next pass searches again.
     """
-    could = (seeds.rise > np.log(2)) & (seeds.value > -_UNSTABLE / 2) | (seeds.value == _GUESS)
+    could = (seeds.rise > np.log(2)) & (seeds.value > -UNSTABLE / 2) | (seeds.value == _GUESS)
     return (seeds.value == -jnp.inf) | (could & ~(least * load < -_WELL_BELOW))
 
 
@@ -133,19 +108,19 @@ def _band_seeds(topology: Topology, long_waves: LongWaveSearch, short: Array) ->
     bands, normal = long_waves.bands, long_waves.bands.normal[:2]
     eta = as_vectors(normal) @ long_waves.basis.T
     phase = to_phase(topology, eta)
-    longest = jnp.where(short, jnp.abs(eta) / SHORT_WAVE, jnp.abs(phase) / 0.3).max(axis=1)
-    return jnp.where(jnp.isfinite(bands.load[:2, None]), phase / longest[:, None], jnp.nan)
+    xp = namespace(eta, short)
+    longest = xp.where(short, abs(eta) / SHORT_WAVE, abs(phase) / 0.3).max(axis=1)
+    return xp.where(xp.isfinite(bands.load[:2, None]), phase / longest[:, None], np.nan)
 
 
 def _empty_survey(topology: Topology) -> _Survey:
-    space, zero = topology.space, jnp.zeros(())
-    matrices = jnp.zeros((2, len(topology.links), 2 * space.unknowns, 2 * space.unknowns))
-    cell = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial(condense, topology), matrices))
-    none = jnp.full(_MINIMA, -jnp.inf, float)
-    vectors = jnp.zeros((_MINIMA, 2, cell.constant.shape[-1]), complex)
-    waves = CriticalWave(jnp.full((_MINIMA, space.dimension), jnp.nan, float), none, none, vectors)
-    minima = Minima(-none, _Refined(waves, jnp.zeros(_MINIMA, np.int8)))
-    return _Survey(minima, cell, zero, zero, jnp.full((_MINIMA, 2), jnp.inf, float))
+    zeros: Any = np.zeros
+    space, none, zero = topology.space, zeros(_MINIMA) - np.inf, zeros(())
+    vectors = zeros((_MINIMA, 2, cell_layout(topology).spread.shape[1]), complex)
+    eta = zeros((_MINIMA, space.dimension))
+    ends = zeros((_MINIMA, 2, len(topology.links), 2 * space.unknowns), complex)
+    found = _Refined(CriticalWave(eta + np.nan, none, none, vectors), zeros(_MINIMA, np.int8))
+    return _Survey(Minima(-none, found), zero, zero, zeros((_MINIMA, 2)) + np.inf, eta, ends)
 
 
 def _seeds(
@@ -155,7 +130,7 @@ def _seeds(
     guesses: Array,
     afresh: Array,
     short: Array,
-    grid: int,
+    grid: ZoneGrid,
 ) -> tuple[Seeds, Minima]:
     """Where the local searches start, and which of the `last` minima are kept as they are.
 
@@ -165,9 +140,9 @@ def _seeds(
     is_leading = last.value <= jnp.maximum(_RIVAL * last.value[0], last.value[0])
     is_followed = jnp.where(afresh, np.arange(_MINIMA) == 0, is_leading)
     starts = jnp.where(is_followed[:, None], last.details.wave.phase, jnp.nan)
-    points = jnp.asarray(HalfZone(grid, topology.space.dimension).points)
+    points = grid.mesh.points
     blank = Seeds(points, *jnp.full((2, len(points)), jnp.inf, float))
-    seeds = lax.cond(afresh, lambda: _grid_seeds(topology, cell, grid, short), lambda: blank)
+    seeds = lax.cond(afresh, lambda: grid_seeds(grid, cell, short), lambda: blank)
     kept = jax.tree.map(
         lambda none, old: jnp.where(
             (afresh | is_leading).reshape(-1, *[1] * (old.ndim - 1)), none, old
@@ -189,48 +164,68 @@ def _modes(topology: Topology, cell: Condensed, waves: CriticalWave) -> tuple[Ar
     return wrap(to_eta(topology, phase)), jax.vmap(motions)(waves.vectors, phase)
 
 
-@not_differentiated
-@sequential_on_cpu
-@partial(jax.jit, static_argnames="effort")
-def search_zone(
-    path: LoadPath, long_waves: LongWaveSearch, short: Array, *, effort: Effort
-) -> ZoneSearch:
-    """Search all waves up to the macro load, or only the `short` ones up to the path's end."""
-    topology, end = path.lattice.topology, long_waves.end
-    limit = jnp.minimum(path.search_limit(end), jnp.where(short, jnp.inf, long_waves.macro))
-    guesses, macro = (
-        _band_seeds(topology, long_waves, short),
-        path.least_eigenvalue(long_waves.macro),
-    )
+@pytree
+class _ZoneProbe:
+    """The `Probe` of all waves, or of the `short` ones."""
 
-    def probe(load: Array, last: _Survey, afresh: Array) -> tuple[Array, _Survey]:
-        state, matrices = path.tangent(load)
-        geometric, origin = path.geometric_stiffness(state, matrices[1])
+    grid: ZoneGrid
+    guesses: Array
+    macro: Any  # A lower bound on the eigenvalue of very long waves.
+    short: Any
+    always: Any  # This many seeds are refined even if they cannot win.
+    is_periodic = False
+
+    def __call__(self, tangent: PathTangent, last: _Survey, afresh: Any) -> tuple[Array, _Survey]:
+        topology, matrices, short = tangent.state.lattice.topology, tangent.matrices, self.short
+        geometric, origin = tangent.geometric_stiffness()
         cell = condense(topology, jnp.stack([matrices[0], geometric]))
 
         def refine(seeds: Array, least: Array) -> Minima:
-            found = _Refined(
-                *local_minimum(
-                    topology, cell, origin, seeds[0], macro=macro, best=-least, short=short
-                )
+            wave, status = local_minimum(
+                topology, cell, origin, seeds[0], macro=self.macro, best=-least, short=short
             )
-            return jax.tree.map(lambda x: x[None], Minima(-found.wave.inverse_load, found))
+            return jax.tree.map(
+                lambda x: x[None], Minima(-wave.inverse_load, _Refined(wave, status))
+            )
 
-        seeds, kept = _seeds(topology, cell, last.minima, guesses, afresh, short, effort.grid)
-        always = _MINIMA if effort.wants_rivals else 0
-        minima = lowest_minima(seeds, refine, kept, partial(_could_win, origin), at_least=always)
+        afresh = jnp.asarray(afresh)
+        seeds, kept = _seeds(topology, cell, last.minima, self.guesses, afresh, short, self.grid)
+        minima = lowest_minima(
+            seeds, refine, kept, partial(_could_win, origin), at_least=self.always
+        )
         waves = minima.details.wave
-        _, ends = _modes(topology, cell, waves)
+        eta, ends = _modes(topology, cell, waves)
         energy, slope = jnp.einsum("vkmi,dmij,vkmj->dvk", ends.conj(), matrices, ends).real
         eigenvalues = load_from_inverse(jnp.stack([waves.inverse_load, waves.second], axis=1))
-        loads = path.estimate_loads(load, eigenvalues, energy, slope)
-        return loads.min(), _Survey(minima, cell, origin, load, loads)
+        loads = tangent.estimate_loads(eigenvalues, energy, slope)
+        return loads.min(), _Survey(minima, origin, tangent.state.load, loads, eta, ends)
 
+
+@search("effort")
+def search_zone(
+    path: LoadPath, long_waves: LongWaveSearch, short: Any, *, effort: Effort
+) -> ZoneSearch:
+    """Search all waves up to the macro load, or only the `short` ones up to the path's end."""
+    topology, end, xp = path.lattice.topology, long_waves.end, namespace(path, short)
+    limit = xp.minimum(path.search_limit(end), xp.where(short, np.inf, long_waves.macro))
+    probe = _ZoneProbe(
+        zone_grid(topology, effort.grid, is_shared=xp is np),
+        _band_seeds(topology, long_waves, short),
+        path.least_eigenvalue(long_waves.macro),
+        short,
+        _MINIMA * effort.wants_rivals,
+    )
     root, survey, status = path.first_global_root(probe, _empty_survey(topology), end, limit)
     # A local search that did not converge matters only if its minimum is near the trial load.
-    values, (waves, statuses) = survey.minima
+    values, (_, statuses) = survey.minima
     unfinished = fail_unless(values * survey.origin > -_RIVAL, statuses).max()
     status = worst_status(long_waves.status, status, unfinished)
     # A mode that ties with the root may seem unstable by rounding, and then has no estimate.
-    loads = jnp.where(survey.loads < 0, survey.at, survey.loads)
-    return ZoneSearch(root, survey.at, loads, *_modes(topology, survey.cell, waves), status)
+    loads = xp.where(survey.loads < 0, survey.at, survey.loads)
+    return ZoneSearch(root, survey.at, loads, survey.eta, survey.ends, status)
+
+
+def search_both(path: LoadPath, long_waves: LongWaveSearch, effort: Effort) -> ZoneSearch:
+    """The searches over all waves and over short ones on a first axis, compiled once for both."""
+    each = partial(search_zone, path, long_waves, effort=effort)
+    return for_each(each, np.array([False, True]), is_concrete(path))

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from lattice_jax.assembly.matrices import fictitious_pressure
 from lattice_jax.continuum import sphere
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
@@ -177,22 +178,22 @@ def _softest_angles(tensor: Array, loss: Array, load: Array) -> tuple[Array, ...
 
 def as_vectors(directions: Array) -> Array:
     """The directions of `BandCandidates` as unit vectors [direction, axis]."""
-    return (
-        directions
-        if directions.ndim == 2
-        else jnp.stack([jnp.cos(directions), jnp.sin(directions)], 1)
-    )
+    if directions.ndim == 2:
+        return directions
+    xp = namespace(directions)
+    return xp.stack([xp.cos(directions), xp.sin(directions)], 1)
 
 
 def apart(first: Array, second: Array) -> Array:
     """The approximate angles [first, second] between two lists of `BandCandidates` directions."""
     if first.ndim == 1:
-        return jnp.abs(angle_between(first[:, None], second))
-    return jnp.minimum(*(jnp.linalg.norm(first[:, None] - s * second, axis=-1) for s in (1, -1)))
+        return abs(angle_between(first[:, None], second))
+    xp = namespace(first, second)
+    return xp.minimum(*(xp.linalg.norm(first[:, None] - s * second, axis=-1) for s in (1, -1)))
 
 
 def ordered(bands: BandCandidates, key: Array) -> BandCandidates:
-    order = jnp.argsort(key)
+    order = namespace(key).argsort(key, stable=True)
     return bands._replace(
         load=bands.load[order], normal=bands.normal[order], mode=bands.mode[order]
     )

@@ -108,7 +108,7 @@ class SpaceModuli(NamedTuple):
 
 def stable_tensor(state: State) -> Array:
     """The tensor below the first cell-periodic bifurcation; NaN beyond."""
-    return relaxed_under_gradient(state.geometry, state.stiffness(periodic=True))[0]
+    return relaxed_under_gradient(state.framework, state.stiffness(periodic=True))[0]
 
 
 def unloaded_tensor(lattice: Lattice) -> Array:

@@ -166,6 +166,10 @@ class Family:
         every = (self._numbers(point, case) for point in points for case in self.cases)
         return [jax.device_get(self._linearised(numbers)[0][0]) for numbers in every]
 
+    def first_row(self) -> Any:
+        """The row of the start, whose lattice is valid."""
+        return self.rows(self.box.start[None])[0][0]
+
     def rows(self, points: np.ndarray) -> tuple[Sequence[Any], Callable[[np.ndarray], np.ndarray]]:
         """The (lattice, parameters) of each point and case, and a function for the chain rule.
 

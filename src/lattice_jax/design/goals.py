@@ -76,6 +76,14 @@ class Goal:
         """The names of the quantities that it uses."""
         return ()
 
+    @property
+    def analyses(self) -> tuple[str, ...]:
+        """The members of `Analyses` that its terms use, to be run by the shared kernels.
+
+        One that is not named here still works, but is compiled together with the terms.
+        """
+        return ()
+
 
 def _log_ratio(a: Array, b: Array, neither: float = _FAR) -> Array:
     """log(a / b) for loads that may be infinite."""
@@ -114,6 +122,10 @@ class Objective(Goal):
     def loads(self) -> tuple[str, ...]:
         return (self.quantity.name,)
 
+    @property
+    def analyses(self) -> tuple[str, ...]:
+        return self.quantity.analyses
+
     def terms(self, trial: Trial) -> list[Array]:
         branches = self.quantity.branches(trial)
         if self.quantity.is_positive:
@@ -144,6 +156,10 @@ class Requirement(Goal):
     @property
     def loads(self) -> tuple[str, ...]:
         return (self.quantity.name,)
+
+    @property
+    def analyses(self) -> tuple[str, ...]:
+        return self.quantity.analyses
 
     def _excess(self, value: Array, bound: Array) -> Array:
         if self.quantity.is_positive:
@@ -220,6 +236,7 @@ class BandAngle(Goal):
     name: str = static()
     low: Any
     high: Any
+    analyses = ("bands",)
 
     def _miss(self, angle_deg: Any) -> tuple[Any, Any]:
         """Signed distance from the range's middle, and the range's half width, in degrees."""
@@ -248,6 +265,7 @@ class BandAngle(Goal):
 @pytree
 class BandNormal(Goal):
     target: Any
+    analyses = ("bands",)
 
     def terms(self, trial: Trial) -> list[Array]:
         if len(self.target) != trial.lattice.space.dimension:
@@ -281,13 +299,17 @@ class First(Goal):
     def loads(self) -> tuple[str, ...]:
         return ("critical",) if self.kind == "micro" else ("critical", "short_wave")
 
+    @property
+    def analyses(self) -> tuple[str, ...]:
+        return "bands", "waves", "other_ends", *["short_waves"] * (self.kind != "micro")
+
     def terms(self, trial: Trial) -> list[Array]:
         bands, waves = Load("macro").branches(trial), trial.waves(False)
         lead = jnp.log1p(self.margin) + INSIDE
         # The path of a cell that deforms must not end first.
         ends = _log_ratio(
             _least(waves) if self.kind == "micro" else bands[0],
-            trial.path.rival_ends(bifurcations=False),
+            trial.other_ends,
         )
         ends += TOLERANCE
         if self.kind == "micro":
@@ -340,10 +362,11 @@ class First(Goal):
 @pytree
 class SingleBand(Goal):
     margin: Any
+    analyses = ("bands", "band_spread")
 
     def terms(self, trial: Trial) -> list[Array]:
         loads = trial.bands[0]
-        lag = jnp.where(trial.long_waves.bands.spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
+        lag = jnp.where(trial.band_spread < TIE, 0.0, _log_ratio(loads[0], loads[1:]))
         return [lag + jnp.log1p(self.margin) + INSIDE]
 
     def shortfall(self, outcome: Outcome) -> float:

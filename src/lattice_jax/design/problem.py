@@ -4,64 +4,23 @@ import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from lattice_jax.batch.devices import map_rows
 from lattice_jax.batch.journal import Arrays, Journal, another_problem, recorded
+from lattice_jax.design.analyses import Detail
 from lattice_jax.design.family import Family
 from lattice_jax.design.goals import INSIDE, Goal, Objective
 from lattice_jax.design.part_goals import PartGoal
+from lattice_jax.design.terms import CellTerms
 from lattice_jax.design.testing import Estimate, Numbers, Regime, estimate
-from lattice_jax.design.trial import Trial
 from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.threads import in_threads, serial_blas
-from lattice_jax.solvers.status import nan_if_failed
 
 FAILED = 1e3  # Every term has this value at a point that cannot be analysed.
 # A replayed point may be this far off, since other devices round an optimizer's step differently.
 _SAME_POINT = 1e-6
 # Replayed terms may differ by this share, since the search places a gap's edges only roughly.
 _SAME_TERMS = 1e-3
-
-
-class _Analysis(NamedTuple):
-    grid: int
-    is_large: bool
-
-
-def _groups(
-    options: _Analysis, goals: Sequence[Goal], lattice: Lattice, parameters: Any
-) -> list[list[Array]]:
-    loads = {name.replace("strength", "critical") for goal in goals for name in goal.loads}
-    trial = Trial(
-        lattice, parameters, options.grid, {"critical", "short_wave"} <= loads, options.is_large
-    )
-    return [goal.terms(trial) for goal in goals]
-
-
-def _kernel(options: _Analysis, goals: Sequence[Goal], rows: Any) -> tuple[Array, ...]:
-    """Terms, their Jacobian by all the numbers of (lattice, parameters), and each term's group."""
-
-    def evaluate(row: Any) -> tuple[Array, ...]:
-        def terms(row: Any) -> tuple[Array, tuple[Array, Array]]:
-            groups = [(g, t) for g, own in enumerate(_groups(options, goals, *row)) for t in own]
-            flat = jnp.concatenate([t for _, t in groups])
-            labels = np.concatenate([[(i, g)] * len(t) for i, (g, t) in enumerate(groups)])
-            flat = nan_if_failed(flat, validate_lattice(row[0]))
-            return flat, (flat, jnp.asarray(labels))
-
-        # The row is not raveled first, because on one core XLA miscompiles an empty slice of it,
-        # such as that of a cell without springs.
-        jacobian, (values, labels) = jax.jacrev(terms, has_aux=True)(row)
-        columns = [x.reshape(len(values), -1) for x in jax.tree.leaves(jacobian) if x.size]
-        return values, jnp.hstack(columns), labels
-
-    return lax.map(evaluate, rows)
 
 
 class Source(enum.Enum):
@@ -113,23 +72,19 @@ class Problem:
     def _numbered(self, is_tested: bool) -> dict[int, Any]:
         return {n: x for n, x in enumerate(self.goals) if isinstance(x, PartGoal) == is_tested}
 
+    def _cell_terms(self) -> CellTerms:
+        return CellTerms((*self._numbered(False).values(),), Detail(self.grid, self.is_large))
+
     def _of_cells(self, points: np.ndarray) -> Arrays:
         """The terms [row, term] of the goals on the cell, their Jacobian and their labels."""
         if not (goals := self._numbered(False)):
             shape = len(points) * len(self.family.cases), 0
             return np.zeros(shape), np.zeros((*shape, points.shape[1])), np.zeros((0, 2), int)
         rows, chained = self.family.rows(points)
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-        options = _Analysis(self.grid, self.is_large)
-        with serial_blas():
-            terms, jacobian, labels = map_rows(_kernel, options, (*goals.values(),), stacked, 1)
+        terms, jacobian, labels = self._cell_terms().of_rows(rows, self.family.first_row)
         with np.errstate(invalid="ignore"):
             jacobian = chained(jacobian) * self.box.width
-        return (
-            terms,
-            jacobian,
-            np.column_stack([labels[0, :, 0], np.take([*goals], labels[0, :, 1])]),
-        )
+        return terms, jacobian, np.column_stack([labels[:, 0], np.take([*goals], labels[:, 1])])
 
     def _part_rows(self, tests: Sequence[Numbers]) -> list[np.ndarray]:
         """For each goal on the part, its terms [term, value and slopes]."""

@@ -23,6 +23,15 @@ NAMES = (*LOADS, *ANGLES, "band_normal", "density", *SpaceModuli._fields)
 # These need a specimen. Without one they are free to be the names of parameters.
 LOCALIZATION = "localization_deg"
 OF_A_TEST = (*quantities.NAMES, LOCALIZATION)
+_CRITICAL = "bands", "waves", "ends", "near_modes"
+# The `Analyses` whose loads are the branches of each load.
+_BRANCHES = {
+    "critical": _CRITICAL,
+    "macro": ("bands",),
+    "short_wave": ("short_waves",),
+    "yield": ("yields",),
+    "strength": (*_CRITICAL, "yields"),
+}
 
 
 class Quantity:
@@ -39,6 +48,11 @@ class Quantity:
         """The size below which it cannot be told from zero, where that is known."""
         return MOST_ROUNDING if self.name.startswith("poisson") or self.name == "gap_ratio" else 0.0
 
+    @property
+    def analyses(self) -> tuple[str, ...]:
+        """As for a `Goal`."""
+        return ()
+
     def branches(self, trial: Trial) -> Array:
         raise NotImplementedError
 
@@ -50,15 +64,12 @@ class Quantity:
 class Load(Quantity):
     name: str = static()
 
+    @property
+    def analyses(self) -> tuple[str, ...]:
+        return _BRANCHES[self.name]
+
     def branches(self, trial: Trial) -> Array:
-        if self.name == "yield":
-            return trial.yields
-        if self.name == "strength":
-            return jnp.concatenate([Load("critical").branches(trial), trial.yields])
-        macro = [] if self.name == "short_wave" else [trial.bands[0]]
-        waves = [] if self.name == "macro" else [trial.waves(self.name == "short_wave")]
-        others = [trial.path.rival_ends(), trial.near_modes] if self.name == "critical" else []
-        return jnp.concatenate(macro + waves + others)
+        return jnp.concatenate([trial.loads(name) for name in self.analyses])
 
     def value(self, audit: Audit) -> float:
         if self.name == "strength":

@@ -12,6 +12,7 @@ import optax
 from lattice_jax.batch.journal import Journal, NoJournal
 from lattice_jax.buckling.report import Stability, load_rows
 from lattice_jax.buckling.validity import FROZEN_ADVICE
+from lattice_jax.design.analyses import Detail
 from lattice_jax.design.descent import default_optimizer
 from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
 from lattice_jax.design.goals import Goal, Outcome
@@ -23,6 +24,7 @@ from lattice_jax.design.part_search import PartSearch, tested_steps
 from lattice_jax.design.problem import Problem
 from lattice_jax.design.search import History, Search, spread
 from lattice_jax.design.shape import shape_goals
+from lattice_jax.design.terms import start_compiling
 from lattice_jax.design.testing import OnSpecimen, PartAudit, strictest_regime
 from lattice_jax.design.trial import Audit
 from lattice_jax.design.verdict import (
@@ -221,6 +223,7 @@ class Study:
         optimizer = self.optimizer or default_optimizer(steps, variables)
         try:
             if self._shape is None:
+                start_compiling(self.first, goals, Detail(self.grid, self.is_large))
                 self._shape = self._begin(goals)
             problem.goals = goals + self._shape + robustness_goals(goals, self.specimen)
             for number in range(rounds or self.rounds):

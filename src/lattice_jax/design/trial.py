@@ -1,25 +1,34 @@
-"""What a goal may ask of a lattice. Each analysis runs once, and only if some goal needs it."""
+"""What a goal may ask of a lattice: a `Trial` during the search, and an `Audit` at its end."""
 
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from lattice_jax.buckling.critical import search_both
-from lattice_jax.buckling.ellipticity import RIVALS, LongWaveSearch, rival_bands, search_long_waves
-from lattice_jax.buckling.near_modes import near_loads
+from lattice_jax.assembly.padding import on_kernels
+from lattice_jax.buckling.ellipticity import LongWaveSearch, search_long_waves, search_rivals
 from lattice_jax.buckling.report import Stability, stability_report
-from lattice_jax.buckling.yielding import rod_yield_loads
-from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
+from lattice_jax.design.analyses import Analyses, Branches, Detail
 from lattice_jax.design.testing import PartAudit
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.numbering import number_vector
 from lattice_jax.paths.follow import follow
-from lattice_jax.paths.load_path import LoadPath, load_of_mode
-from lattice_jax.runtime.programs import program
-from lattice_jax.runtime.pytrees import take
-from lattice_jax.solvers.status import checked_result, nan_if_failed
+from lattice_jax.paths.load_path import LoadPath
+from lattice_jax.runtime.arguments import held
+from lattice_jax.solvers.status import checked_result
+
+
+@jax.custom_jvp
+def _attached(lattice: Lattice, branches: Branches) -> Array:
+    """The values of the `branches`, which change with the lattice as their gradients say."""
+    return branches.values
+
+
+@_attached.defjvp
+def _branch_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return primals[1].values, primals[1].gradients @ number_vector(tangents[0])
 
 
 class Trial:
@@ -27,73 +36,62 @@ class Trial:
 
     Each load is a vector of branches, of which the least is the load. So the optimizer sees the
     next mode coming, and does not oscillate across a kink. The results of a failed search are NaN.
+
+    The `known` analyses have been run on the host. Any other is traced when a goal asks for it, and
+    `wanted` says which to expect.
     """
 
     def __init__(
         self,
         lattice: Lattice,
         parameters: Any,
-        grid: int,
-        needs_both_zones: bool,
-        is_large: bool = False,
+        detail: Detail,
+        wanted: Collection[str] = (),
+        known: Mapping[str, Branches] | None = None,
     ) -> None:
-        self.lattice, self.parameters, self.grid = lattice, parameters, grid
-        self._needs_both_zones, self.is_large = needs_both_zones, is_large
-        self._zones: dict[bool, tuple[ZoneSearch, Array]] = {}
+        self.lattice, self.parameters, self.detail = lattice, parameters, detail
+        self.grid, self.is_large = detail
+        self._wanted, self._known = wanted, known or {}
 
     @cached_property
     def path(self) -> LoadPath:
         return follow(self.lattice)
 
     @cached_property
+    def _analyses(self) -> Analyses:
+        return Analyses(held(self.path), self.lattice, self.detail, self._wanted)
+
+    @property
     def long_waves(self) -> LongWaveSearch:
-        return search_long_waves(self.path)
+        return self._analyses.long_waves
+
+    def _values(self, name: str) -> Array:
+        if name in self._known:
+            return _attached(self.lattice, self._known[name])
+        return _attached(self.path.lattice, getattr(self._analyses, name))
+
+    def loads(self, name: str) -> Array:
+        """The loads that one of the `Analyses` finds."""
+        return self.bands[0] if name == "bands" else self._values(name)
 
     @cached_property
     def bands(self) -> tuple[Array, Array, Array]:
         """Load, normal and mode, in radians, of the first band and its rivals."""
-        return nan_if_failed(
-            *rival_bands(self.path, self.long_waves, RIVALS[self.lattice.space.dimension])
-        )
+        table = self._values("bands")
+        directions = table[:, 1:].reshape(len(table), 2, *[-1] * (table.shape[1] > 3))
+        return table[:, 0], directions[:, 0], directions[:, 1]
 
-    @cached_property
-    def yields(self) -> Array:
-        return nan_if_failed(*rod_yield_loads(self.path))
-
-    def _branches(self, zone: ZoneSearch) -> Array:
-        ends = zone.ends.reshape(-1, *zone.ends.shape[2:])
-        follow_each = jax.vmap(load_of_mode, (None, 0, None, 0))
-        return nan_if_failed(follow_each(self.path, zone.load.ravel(), zone.at, ends), zone.status)
-
-    def _zone(self, short: bool) -> tuple[ZoneSearch, Array]:
-        effort = Effort(self.grid, wants_rivals=True)
-        if self._needs_both_zones and not self._zones:
-            zones = search_both(self.path, self.long_waves, effort)
-            both = zones, lax.map(self._branches, zones)
-            self._zones = {False: take(both, 0), True: take(both, 1)}
-        if short not in self._zones:
-            zone = search_zone(self.path, self.long_waves, jnp.array(short), effort=effort)
-            self._zones[short] = zone, self._branches(zone)
-        return self._zones[short]
+    @property
+    def band_spread(self) -> Array:
+        return self._values("band_spread")
 
     def waves(self, short: bool) -> Array:
         """The loads of all modes but the macro one, or only those of the `short` waves."""
-        return jnp.append(self._zone(short)[1], self.path.periodic_load(self.long_waves.end))
+        return self._values("short_waves" if short else "waves")
 
-    @cached_property
-    def near_modes(self) -> Array:
-        """Further branches of the critical load, which only a large design needs."""
-        if not self.is_large:
-            return jnp.zeros(0)
-        return near_loads(self.path, self.long_waves, self._zone(False)[0])
-
-
-@program()
-def _band_loads(lattice: Lattice) -> tuple[Array, Array]:
-    path = follow(lattice)
-    long_waves = search_long_waves(path)
-    (loads, _, _), status = rival_bands(path, long_waves, len(long_waves.bands.load))
-    return loads, status
+    @property
+    def other_ends(self) -> Array:
+        return self._values("other_ends")
 
 
 class Audit:
@@ -113,5 +111,9 @@ class Audit:
         macro = self.stability.macro
         if macro.every_direction or len(macro.bands) != 1:
             return macro.multiplier
-        loads, status = jax.device_get(_band_loads(self.lattice))
+        with on_kernels(self.lattice) as shared:
+            long_waves = search_long_waves(path := follow(shared))
+            (loads, _, _), status = search_rivals(
+                path, long_waves, count=len(long_waves.bands.load)
+            )
         return float(checked_result(loads, status, "the search for the next band")[1:].min())

@@ -58,8 +58,9 @@ def grading_for(tension: Array) -> Array:
 
     A taut rod bends only in boundary layers of width √(B / P) at its ends.
     """
-    layers2 = jnp.maximum(tension, 0.0) / (2 * _LAYER_RESOLVED) ** 2
-    return jnp.clip(0.35 * jnp.log1p(layers2), _LEAST_GRADING, _MOST_GRADING)
+    xp = namespace(tension)
+    layers2 = xp.maximum(tension, 0.0) / (2 * _LAYER_RESOLVED) ** 2
+    return xp.clip(0.35 * xp.log1p(layers2), _LEAST_GRADING, _MOST_GRADING)
 
 
 def coordinate(share: Any, grading: Array) -> Array:

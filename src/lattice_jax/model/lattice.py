@@ -1,10 +1,9 @@
 """The lattice: a static topology, and numbers that JAX may trace."""
 
 import dataclasses
-import math
 from collections.abc import Callable
-from functools import cache, cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -327,38 +326,6 @@ def is_physical(lattice: Lattice) -> Array:
             is_sound &= numbers > 0 if sign == POSITIVE else numbers >= 0
         facts.append(is_sound.all())
     return xp.stack(facts).all()
-
-
-class Units(NamedTuple):
-    length: Array
-    force: Array
-    frequency: Array
-
-
-def nondimensional(lattice: Lattice) -> tuple[Lattice, Units]:
-    """The lattice in units of its own typical rod, and those units.
-
-    Multipliers are unchanged, and products of many pivots can no longer overflow.
-    """
-    length, mass = rod_lengths(lattice).mean(), abs(lattice.mass).mean()
-    if lattice.node_mass is not None:
-        mass += lattice.node_mass.sum() / (length * len(lattice.axial))
-    typical = length, abs(lattice.axial).mean(), jnp.where(mass > 0, mass, 1.0)
-    length, force, mass = jax.lax.stop_gradient(typical)
-
-    @cache
-    def size_of(unit: Unit) -> Any:
-        power = unit.length + unit.face * (lattice.space.dimension - 1)
-        size = math.prod([force] * unit.force + [mass] * unit.mass)
-        return size * length**power if power >= 0 else size / length**-power
-
-    scaled = {
-        name: value / size_of(unit)
-        for name, value in numbers_of(lattice).items()
-        if any(unit := FIELDS[name].unit)
-    }
-    units = Units(length, force, jnp.sqrt(force / mass) / length)
-    return dataclasses.replace(lattice, **scaled), units
 
 
 def loaded(lattice: Lattice, load: Any) -> Lattice:

@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from lattice_jax.buckling.critical import instabilities
 from lattice_jax.buckling.modes import critical_shape
-from lattice_jax.buckling.report import Stability, load_rows, report_of
+from lattice_jax.buckling.report import Stability, load_rows, report_and_shape
 from lattice_jax.buckling.surface import buckling_surface
 from lattice_jax.errors import collected_warnings
 from lattice_jax.files.cell import CellFile
@@ -16,14 +14,12 @@ from lattice_jax.files.expressions import folded, names_in, resolve
 from lattice_jax.model.lattice import Lattice, rod_lengths
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.model.validity import thicknesses
+from lattice_jax.paths.equilibrium import Configuration
 from lattice_jax.paths.follow import state_from
-from lattice_jax.paths.load_path import Deformation
 from lattice_jax.paths.shapes import shape_of
-from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.plot.cells import legible_across, square_of
 from lattice_jax.plot.drawing import Drawing, drawing, wave_motion
 from lattice_jax.plot.space import legible_rods, placed, plane_in_box
-from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.waves.brillouin import band_path
 from lattice_jax.waves.dispersion import bands
 
@@ -66,11 +62,11 @@ def sliders(cell: CellFile) -> list[dict[str, Any]]:
     return found
 
 
-def _scene(lattice: Lattice, report: Stability, deformation: Deformation | None) -> dict[str, Any]:
+def _scene(lattice: Lattice, report: Stability, shape: Configuration | None) -> dict[str, Any]:
     """Rods about the origin, in units of the view's half width."""
     critical, dimension = report.critical, lattice.space.dimension
     load = critical.multiplier if np.isfinite(critical.multiplier) else 0.0
-    state = state_from(lattice, load, deformation)
+    state = state_from(lattice, load, shape)
     drawn = Drawing(*shape_of(state))
     if dimension == 2:
         cells, centre, half = square_of(drawn.lattice, legible_across(drawn.lattice, 6))
@@ -114,12 +110,10 @@ def _scene(lattice: Lattice, report: Stability, deformation: Deformation | None)
 def state(cell: CellFile) -> dict[str, Any]:
     with collected_warnings() as notes:
         lattice = cell.lattice
-        # `stability` is not used, because a program of the cell's own size is several times
-        # quicker, and its further checks might stop to compile while a slider moves.
-        validate_lattice(lattice)
-        found = jax.device_get(instabilities(lattice, checked_grid(None, lattice.space.dimension)))
-        report = report_of(lattice, found)
-        scene = _scene(lattice, report, found.deformation)
+        # `stability` is not used, because it would analyse the other model too, and a cell that is
+        # not padded is quicker once it is compiled.
+        report, shape = report_and_shape(lattice, None, sizes=())
+        scene = _scene(lattice, report, shape)
     return {
         "multiplier": report.critical.multiplier,
         "kind": report.critical.kind,

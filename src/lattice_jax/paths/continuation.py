@@ -21,14 +21,15 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.equilibrium import (
     Configuration,
     EquilibriumPoint,
-    newton_equilibrium,
     periodic_cell,
 )
-from lattice_jax.paths.margins import MODES, SINGULAR, STRAINED, Forecast, forecast
-from lattice_jax.runtime.lapack import sequential_on_cpu
-from lattice_jax.runtime.loops import iterate
-from lattice_jax.runtime.pytrees import choose, take
-from lattice_jax.solvers.implicit import not_differentiated
+from lattice_jax.paths.margins import MODES, SINGULAR, STRAINED, Forecast, forecast, no_forecast
+from lattice_jax.paths.solution import Solution, solve_at
+from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.loops import iterate, with_row
+from lattice_jax.runtime.programs import kernel
+from lattice_jax.runtime.pytrees import choose
+from lattice_jax.solvers.implicit import search
 from lattice_jax.solvers.status import Status, fail_unless, worst_status
 from lattice_jax.solvers.tolerances import EPSILON, TIE
 
@@ -84,15 +85,16 @@ class Continuation(NamedTuple):
 
     @property
     def is_tied(self) -> Array:
-        ends = jnp.sort(self.ends)
+        ends = namespace(self).sort(self.ends)
         return ends[1] < ends[0] * (1 + TIE)
 
     def guess(self, load: Array) -> Configuration:
         """Interpolate between two steps, linearly, since a spline could overshoot in a bend."""
-        after = jnp.clip((self.loads < load).sum(), 0, self.last)
-        before = jnp.maximum(after - 1, 0)
+        xp = namespace(self, load)
+        after = xp.minimum((self.loads < load).sum(), self.last)
+        before = xp.maximum(after - 1, 0)
         low, high = self.loads[before], self.loads[after]
-        share = jnp.where(high > low, (load - low) / (high - low), 0.0)
+        share = xp.where(high > low, (load - low) / (high - low), 0.0)
         return jax.tree.map(
             lambda x: x[before] + share * (x[after] - x[before]), self.configurations
         )
@@ -121,6 +123,7 @@ class _Step(NamedTuple):
     bends: _BendDetector
     trial: Array
     arrived: Array
+    guess: Configuration  # The predictor at the trial.
 
 
 class _Progress(NamedTuple):
@@ -164,36 +167,40 @@ def _accepted(
     arrived |= (is_within & (load >= until)) | jnp.isinf(trial)
     # A step back, after one that overshot `max_strain`, replaces that one.
     number = old.number + (length >= 0)
-    return _Step(number, load, point, ahead, rate, old.bends.updated(load, point), trial, arrived)
+    bends = old.bends.updated(load, point)
+    return _Step(number, load, point, ahead, rate, bends, trial, arrived, old.guess)
 
 
-def _attempt(lattice: Lattice, old: _Step, until: Any) -> _Step:
-    """Try the next load. If that fails, keep the old step and halve the way to the trial."""
-    problem, (before, rate), length = periodic_cell(lattice), old.point, old.trial - old.load
-    guess = before.plus(rate, length)
-    guess = guess._replace(grading=problem.members(old.trial, guess).needed_grading())
-    point = newton_equilibrium(problem, old.trial, guess)
-    ahead, change = forecast(lattice, point), point.configuration.plus(before, -1.0)
+@kernel()
+def _next_step(lattice: Lattice, old: _Step, solution: Solution, until: Any) -> _Step:
+    """Accept the `solution` at the trial, or else keep the old step and halve the way there."""
+    (before, rate), length, point = old.point, old.trial - old.load, solution.point
+    ahead, change = forecast(lattice, solution), point.configuration.plus(before, -1.0)
     # A longer move than the rates at both ends explain is a jump to another branch.
     fastest = jnp.maximum(*(jnp.linalg.norm(x.free) for x in (rate, point.rate)))
     allowed = _MOST_LEAP * jnp.abs(length) * fastest + _AT_LIMIT_POINT
     is_continuous = jnp.linalg.norm(change.free) <= allowed
     is_continuous &= _longest_step(lattice, change) >= 1 / _MOST_LEAP
-    return choose(
+    step = choose(
         ahead.is_stable & is_continuous,
         _accepted(lattice, old, point, ahead, until),
         old._replace(trial=old.load + length / 2),
     )
+    guess = step.point.configuration.plus(step.point.rate, step.trial - step.load)
+    grading = periodic_cell(lattice).members(step.trial, guess).needed_grading()
+    return step._replace(guess=guess._replace(grading=grading))
 
 
 def _ending(lattice: Lattice, step: _Step) -> tuple[Forecast, Array]:
     """The last forecast, corrected by the rate of approach, and the kind of the path's end."""
     # The rate is as low as one half where a rod is about to buckle in two planes at once, since
     # its determinant then has a double root.
-    distances = step.forecast.distances.at[SINGULAR].divide(jnp.clip(step.approach_rate, 0.5, 2))
-    first, strain = jnp.argmin(distances), step.forecast.watched.modes[-lattice.space.strains :, 0]
+    xp, distances = namespace(step), step.forecast.distances
+    is_singular = np.arange(len(distances)) < SINGULAR.stop
+    distances = distances / xp.where(is_singular, xp.clip(step.approach_rate, 0.5, 2), 1.0)
+    first, strain = xp.argmin(distances), step.forecast.watched.modes[-lattice.space.strains :, 0]
     is_limit = (step.approach_rate > _LIMIT_POINT_RATE) | (abs(strain).max() > _STRAINED_MODE)
-    ending = jnp.select(
+    ending = xp.select(
         [~(distances[first] < _NEAR_ENOUGH * step.load), first > MODES, (first < MODES) & is_limit],
         [Ending.OPEN, Ending.STRAIN, Ending.LIMIT],
         Ending.PERIODIC,
@@ -201,36 +208,34 @@ def _ending(lattice: Lattice, step: _Step) -> tuple[Forecast, Array]:
     return step.forecast._replace(distances=distances), ending
 
 
-@not_differentiated
-@sequential_on_cpu
-@jax.jit
+@search()
 def continue_from_rest(lattice: Lattice, until: Any) -> Continuation:
     """Follow a lattice, in its own units, to the end of its path or to the multiplier `until`."""
+    xp = namespace(lattice, until)
 
     def advance(now: _Progress) -> _Progress:
-        step = _attempt(lattice, now.step, until)
+        solution = solve_at(lattice, now.step.trial, now.step.guess)
+        step = _next_step(lattice, now.step, solution, until)
         loads, configurations = jax.tree.map(
-            lambda table, row: table.at[step.number].set(row),
+            lambda table, row: with_row(table, step.number, row),
             (now.loads, now.configurations),
             (step.load, step.point.configuration),
         )
-        return _Progress(step, loads, configurations, jnp.array(True))
+        return _Progress(step, loads, configurations, xp.array(True))
 
     def goes_on(now: _Progress) -> Array:
         step = now.step
-        can_move = ~now.has_started | (jnp.abs(step.trial - step.load) > _SHORTEST_STEP * step.load)
+        can_move = ~now.has_started | (abs(step.trial - step.load) > _SHORTEST_STEP * step.load)
         return ~step.arrived & can_move & (step.number < _MOST_STEPS - 1)
 
     # The first attempt is at zero load, and finds the rate and the forecast there.
-    rest, zero, no = periodic_cell(lattice).at_rest(), jnp.zeros(()), jnp.array(False)
-    point, never = EquilibriumPoint(rest, rest), jnp.full((), jnp.inf, float)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(forecast, lattice, point))
-    start = _Step(
-        jnp.array(-1), zero, point, blank, zero, _BendDetector(zero, zero, never), zero, no
-    )
-    table = take(jax.tree.map(lambda x: x[None], rest), np.zeros(_MOST_STEPS, int))
-    first = _Progress(start, jnp.full(_MOST_STEPS, never), table, no)
-    step, loads, configurations, _ = iterate(advance, first, goes_on, _MOST_ATTEMPTS)
+    rest, zero, no = periodic_cell(lattice).at_rest(), xp.zeros(()), xp.array(False)
+    point, never = EquilibriumPoint(rest, rest), xp.full((), np.inf, float)
+    bends, number = _BendDetector(zero, zero, never), xp.array(-1, int)
+    start = _Step(number, zero, point, no_forecast(lattice), zero, bends, zero, no, rest)
+    table = jax.tree.map(lambda x: xp.broadcast_to(x, (_MOST_STEPS, *x.shape)), rest)
+    first = _Progress(start, xp.full(_MOST_STEPS, never), table, no)
+    step, loads, configurations, _ = iterate(advance, first, goes_on, _MOST_ATTEMPTS, xp is np)
     ahead, ending = _ending(lattice, step)
     status = worst_status(
         fail_unless(step.arrived | (ending != Ending.OPEN), Status.STEP_LIMIT),
@@ -238,6 +243,6 @@ def continue_from_rest(lattice: Lattice, until: Any) -> Continuation:
         fail_unless(step.number >= 0, Status.MECHANISM),
     )
     # If even the first attempt failed, its number of -1 has written into the last place.
-    loads = loads.at[0].set(0.0).at[-1].set(jnp.where(step.number < 0, never, loads[-1]))
-    last = jnp.maximum(step.number, 0)
+    loads = with_row(with_row(loads, 0, 0.0), -1, xp.where(step.number < 0, never, loads[-1]))
+    last = xp.maximum(step.number, 0)
     return Continuation(loads, configurations, last, ahead, ending, step.bends.bend, status)

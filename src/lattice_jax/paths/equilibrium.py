@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lattice_jax.assembly.constraints import Constraints, PeriodicStretch
@@ -20,6 +21,7 @@ from lattice_jax.elements.deformed import (
     rod_layout,
     rod_measures,
 )
+from lattice_jax.elements.polynomials import grading_for
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.pytrees import pytree, static
@@ -53,8 +55,9 @@ class EquilibriumProblem:
 
     def at_rest(self) -> Configuration:
         lattice, rods = self.lattice, len(self.lattice.axial)
-        free = jnp.zeros(self.constraints.size(lattice))
-        return Configuration(free, jnp.zeros((rods, inner_size(lattice))), jnp.zeros(rods))
+        free: Any = np.zeros(self.constraints.size(lattice))
+        inner: Any = np.zeros((rods, inner_size(lattice)))
+        return Configuration(free, inner, grading_for(inner[:, 0]))
 
     def members(self, load: Any, at: Configuration) -> DeformedMembers:
         lattice, constraints = self.lattice, self.constraints

@@ -1,20 +1,24 @@
 """From a lattice to its load path, or to its state at one load. Only here is a model chosen."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, TypeVar
 
+import jax
+import numpy as np
 from jax import Array
 
+from lattice_jax.assembly.padding import on_kernels
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, loaded, nondimensional
+from lattice_jax.model.lattice import Lattice, loaded, on_host, rod_lengths
+from lattice_jax.model.units import nondimensional
 from lattice_jax.paths.continuation import Ending
-from lattice_jax.paths.deforming import follow_deforming, with_differentiable_ends
+from lattice_jax.paths.deforming import follow_deforming
 from lattice_jax.paths.equilibrium import Configuration
 from lattice_jax.paths.frozen import FrozenPath
-from lattice_jax.paths.load_path import Deformation, LoadPath
+from lattice_jax.paths.load_path import LoadPath
 from lattice_jax.paths.state import DeformedState, FrozenState, State
 from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
-from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import (
     Status,
     checked_result,
@@ -24,6 +28,7 @@ from lattice_jax.solvers.status import (
 )
 from lattice_jax.solvers.tolerances import NEWTON_STEP
 
+P = TypeVar("P", bound=LoadPath)
 _WHY = {
     Ending.PERIODIC: "the cell buckles with its own period",
     Ending.LIMIT: "the cell snaps at a limit point",
@@ -34,7 +39,7 @@ _WHY = {
 def follow(lattice: Lattice) -> LoadPath:
     """The lattice's load path, in the model that it asks for."""
     if lattice.deforms:
-        return with_differentiable_ends(follow_deforming(lattice))
+        return follow_deforming(lattice)
     return FrozenPath(nondimensional(lattice)[0])
 
 
@@ -45,7 +50,11 @@ class _Reached(NamedTuple):
     ending: Array
 
 
-@program()
+def with_yield(path: P, lattice: Lattice) -> P:
+    """The path of a `lattice` that was followed without its limits of yield, with them."""
+    return dataclasses.replace(path, lattice=nondimensional(lattice)[0])  # type: ignore[type-var]
+
+
 def _follow_to(lattice: Lattice, load: Array) -> _Reached:
     path = follow_deforming(loaded(lattice, load), 1.0)
     end, ending = path.greatest_load, path.steps.ending
@@ -53,6 +62,26 @@ def _follow_to(lattice: Lattice, load: Array) -> _Reached:
     status = worst_status(path.status, fail_unless(is_on_path, Status.PAST_THE_END))
     configuration = path.at(1.0, path.last_solved()).configuration
     return _Reached(nan_if_failed(configuration, status), status, end, ending)
+
+
+_traced_follow_to = jax.jit(_follow_to)
+
+
+def _known_follow_to(lattice: Lattice, load: Any) -> _Reached:
+    with on_kernels(lattice) as shared:
+        found = _follow_to(shared, load)
+    return found._replace(configuration=unpadded(found.configuration, shared, lattice))
+
+
+def unpadded(at: Configuration, shared: Lattice, lattice: Lattice) -> Configuration:
+    """A known configuration of a lattice that was padded to `shared`, without the padding."""
+    space, rods = lattice.space, len(lattice.axial)
+    is_length = np.tile(space.is_translation, len(lattice.nodes))[space.dimension :]
+    # Translations are in units of the mean length of a rod, which the padding has changed.
+    ratio = rod_lengths(shared).mean() / rod_lengths(on_host(lattice)).mean()
+    nodal = at.free[: len(is_length)] * np.where(is_length, ratio, 1.0)
+    free: Any = np.append(nodal, at.free[-space.strains :])
+    return Configuration(free, at.inner[:rods], at.grading[:rods])
 
 
 def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
@@ -63,7 +92,7 @@ def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
     status, load = validate_lattice(lattice), real_scalar("load", load)
     if not lattice.deforms:
         return FrozenState(lattice, load), status
-    found = _follow_to(lattice, load)
+    found = (_known_follow_to if is_concrete(lattice, load) else _traced_follow_to)(lattice, load)
     if is_concrete(found.status) and found.status == Status.PAST_THE_END:
         why = _WHY[Ending(int(found.ending))].format(float(lattice.max_strain))
         raise InputError(
@@ -82,9 +111,9 @@ def known_state(lattice: Lattice, load: Any, user: str) -> State:
     return state
 
 
-def state_from(lattice: Lattice, load: Any, deformation: Deformation | None) -> State:
-    """The state that a search has already solved for. The lattice must not have been padded."""
+def state_from(lattice: Lattice, load: Any, configuration: Configuration | None) -> State:
+    """The state that a search has already solved for."""
     load = real_scalar("load", load)
-    if deformation is None:
+    if configuration is None:
         return FrozenState(lattice, load)
-    return DeformedState(lattice, load, deformation.configuration)
+    return DeformedState(lattice, load, configuration)

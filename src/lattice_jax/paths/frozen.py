@@ -1,13 +1,13 @@
 """The frozen load path: a multiplier scales the preloads, and the geometry stays as it is.
 
-Up to the load at which a clamped rod buckles, the stiffness is concave in the multiplier. So its
-true slope serves as the geometric stiffness, and each eigenvalue bounds a buckling load from above.
+Its tangent is cheap, so each search for a root is one kernel, with its loop inside.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lattice_jax.assembly.bloch import Wave
@@ -16,13 +16,25 @@ from lattice_jax.assembly.null_vectors import null_vector, null_vectors, wave_en
 from lattice_jax.assembly.rounding import load_rounding
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.lattice import Lattice, may_buckle, optional
-from lattice_jax.paths.load_path import GlobalProbe, LoadPath, PathEnd, load_of_mode
+from lattice_jax.paths.load_path import (
+    NO_ROOTS,
+    LoadPath,
+    Margin,
+    PathEnd,
+    Probe,
+    Roots,
+    mode_energy,
+)
+from lattice_jax.paths.roots import selected
 from lattice_jax.paths.state import FrozenState
+from lattice_jax.paths.tangents import FrozenTangent
+from lattice_jax.runtime.arguments import held, namespace
 from lattice_jax.runtime.loops import iterate
+from lattice_jax.runtime.programs import kernel
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.eigenproblems import generalized_eigh, load_from_inverse
 from lattice_jax.solvers.implicit import call_as_constant, root_tangent
-from lattice_jax.solvers.load_search import Probe, Root, concave_root
+from lattice_jax.solvers.load_search import Root, concave_root
 from lattice_jax.solvers.status import CONVERGED, Status, fail_unless, worst_status
 from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP, TIE
 
@@ -33,6 +45,7 @@ _SAME_PASS = 2 * NEWTON_STEP  # Two passes whose loads agree to this have found 
 class _PeriodicMode(NamedTuple):
     ends: Array  # [member, end unknown]
     joints_move: Array  # False if a rod buckles between joints that stay still.
+    clamped: Array  # [rod]: the loads at which they would.
 
 
 class _SoftestMode(NamedTuple):
@@ -64,18 +77,15 @@ class FrozenPath(LoadPath):
     def at(self, load: Any, solved: None = None) -> FrozenState:
         return FrozenState(self.lattice, load, past_clamped=False)
 
-    def tangent(self, load: Array, *, periodic: bool = False) -> tuple[FrozenState, Array]:
-        def matrices(load: Array) -> Array:
-            return self.at(load).stiffness(periodic=periodic)
-
-        return self.at(load), jnp.stack(jax.jvp(matrices, (load,), (jnp.ones_like(load),)))
+    def tangent(self, load: Array, *, periodic: bool = False) -> FrozenTangent:
+        return FrozenTangent(self.at(load), _matrices(periodic, self, load))
 
     def deformation(self, load: Array) -> None:
         return None
 
     @property
     def status(self) -> Array:
-        return jnp.array(CONVERGED)
+        return CONVERGED  # type: ignore[return-value]
 
     @property
     def breakpoints(self) -> Array:
@@ -91,39 +101,23 @@ class FrozenPath(LoadPath):
         return jnp.where(jnp.isinf(pole), 1.0, pole)
 
     def find_end(self) -> PathEnd:
-        space, topology, pole = self.lattice.space, self.lattice.topology, self._finite_pole()
-
-        def probe(load: Array, _: _SoftestMode) -> tuple[Array, _SoftestMode]:
-            stiffness, slope = periodic_matrix(topology, self.tangent(load, periodic=True)[1])
-            inverse_loads, vectors = generalized_eigh(-slope, stiffness - load * slope)
-            repeated = jnp.sum(inverse_loads > inverse_loads[-1] * (1 - TIE)) > 1
-            return load_from_inverse(inverse_loads[-1]), _SoftestMode(vectors[:, -1], repeated)
-
-        size = space.unknowns * len(topology.names) - space.dimension
-        blank = _SoftestMode(jnp.zeros(size), jnp.array(False))
-        load, mode, status = concave_root(probe, blank, pole / 2, pole * (1 - POLE_GAP), pole)
-        ends, joints_move = (
-            unpinned(space, mode.vector).ravel()[end_unknowns(topology)],
-            load < pole,
-        )
-        repeated = mode.repeated & joints_move
-        return PathEnd(jnp.minimum(load, pole), repeated, status, _PeriodicMode(ends, joints_move))
+        return _first_periodic_mode(self)
 
     def search_limit(self, end: PathEnd) -> Array:
         return end.load * (1 - POLE_GAP)
 
-    def end_load(self, end: PathEnd) -> Array:
-        ends, joints_move = end.mode
-        moving = load_of_mode(self, end.load, jnp.where(joints_move, end.load, 0.0), ends)
-        clamped = clamped_loads(self.lattice)
-        return jnp.where(joints_move, moving, clamped[jnp.argmin(clamped)])
+    def ends(self, end: PathEnd) -> list[Roots]:
+        (ends, joints_move, clamped), xp = end.mode, namespace(self, end)
+        moving, at = xp.where(joints_move, end.load, np.inf), xp.where(joints_move, end.load, 0.0)
+        rods = _explicit(xp.where(joints_move, np.inf, clamped), _clamped_margin)
+        return [Roots(moving[None], at, ends[None], mode_energy), rods]
 
     @property
     def ends_in_bifurcation(self) -> bool:
         return True
 
-    def rival_ends(self, bifurcations: bool = True) -> Array:
-        return jnp.zeros(0)
+    def rival_ends(self) -> tuple[Roots, Any]:
+        return NO_ROOTS, np.zeros(0, bool)
 
     def load_bound(self, end: PathEnd, count: int) -> Array:
         # Clamping all joints raises every load. The weakest rod's n-th clamped load is at most
@@ -133,20 +127,6 @@ class FrozenPath(LoadPath):
     def loads_at_end(self, count: int) -> Array:
         return jnp.full(count, jnp.inf, float)
 
-    def geometric_stiffness(self, state: FrozenState, slopes: Array) -> tuple[Array, Array]:
-        return slopes, state.load
-
-    def geometric_moduli(
-        self, state: FrozenState, tensor: Array, slope: Array
-    ) -> tuple[Array, Array]:
-        return slope, state.load
-
-    def estimate_loads(self, load: Array, eigenvalues: Array, energy: Array, slope: Array) -> Array:
-        return eigenvalues
-
-    def load_spread(self, load: Array, spread: Array, geometric: Array, slope: Array) -> Array:
-        return spread
-
     def least_eigenvalue(self, load: Array) -> Array:
         return load
 
@@ -154,34 +134,10 @@ class FrozenPath(LoadPath):
         self, probe: Probe, findings: Any, end: PathEnd, start: Array | None = None
     ) -> Root:
         start = end.load / 3 if start is None else start
-        return concave_root(probe, findings, start, self.search_limit(end), end.load)
+        return _first_root(self, probe, findings, start, self.search_limit(end), end.load)
 
-    def first_global_root(
-        self, probe: GlobalProbe, findings: Any, end: PathEnd, limit: Array
-    ) -> Root:
-        """Each pass searches for all modes once, and then follows the best down to its root.
-
-        By concavity, a lattice that is stable at one load is stable at all lower ones. So the root
-        is confirmed when a pass that starts from it finds nothing lower.
-        """
-        tolerance = jnp.maximum(_SAME_PASS, load_rounding(self.lattice))
-
-        def local_probe(load: Array, last: _Findings) -> tuple[Array, _Findings]:
-            estimate, own = probe(load, last.own, last.must_search)
-            return estimate, _Findings(own, jnp.array(False))
-
-        def next_pass(last: _Pass) -> _Pass:
-            start, fresh = last.reached, _Findings(last.root.findings, jnp.array(True))
-            load, found, status = concave_root(local_probe, fresh, start, limit, end.load)
-            reached = jnp.minimum(load, limit)
-            confirmed = (status != CONVERGED) | (jnp.abs(reached - start) <= tolerance * start)
-            return _Pass(Root(load, found.own, status), reached, confirmed)
-
-        none = Root(jnp.array(jnp.inf), findings, jnp.array(CONVERGED))
-        first = _Pass(none, jnp.minimum(limit, 0.9 * end.load), ~may_buckle(self.lattice))
-        root, _, confirmed = iterate(next_pass, first, lambda now: ~now.confirmed, _MOST_PASSES)
-        status = worst_status(root.status, fail_unless(confirmed, Status.STEP_LIMIT))
-        return root._replace(status=status)
+    def first_global_root(self, probe: Probe, findings: Any, end: PathEnd, limit: Array) -> Root:
+        return _first_global_root(self, probe, findings, limit, end.load)
 
     def wave_load_changes(
         self, eta: Array, loads: Array, d_lattice: Lattice, d_eta: Array
@@ -208,16 +164,103 @@ class FrozenPath(LoadPath):
             loads, call_as_constant(waves, self.lattice, loads, eta), eta, d_eta
         )
 
-    def rod_buckling_loads(self, at: Array, count: int) -> Array:
-        loads = clamped_loads(self.lattice)
-        return loads[jnp.argsort(loads)[:count]]
+    def rod_buckling_loads(self, at: Array, count: int) -> Roots:
+        loads = _clamped_loads(held(self.lattice))
+        rods = namespace(loads).argsort(loads, stable=True)[:count]
+        return selected(_explicit(loads, _clamped_margin), rods)
 
-    def yield_loads(self) -> tuple[Array, Any]:
-        lattice = self.lattice
-        share = abs(lattice.preload) * (1 / lattice.yield_force)
-        share += optional(lattice, "moment") * (1 / lattice.yield_moment)
-        return jnp.where(share > 0, 1 / jnp.where(share > 0, share, 1.0), jnp.inf), CONVERGED
+    def yield_loads(self) -> tuple[Roots, Any]:
+        return _explicit(_yield_loads(held(self.lattice)), _yield_margin), CONVERGED
 
     @property
     def greatest_load(self) -> float:
         return jnp.inf
+
+
+_clamped_loads = kernel()(clamped_loads)
+
+
+def _yield_loads(lattice: Lattice) -> Array:
+    share = abs(lattice.preload) * (1 / lattice.yield_force)
+    share += optional(lattice, "moment") * (1 / lattice.yield_moment)
+    xp = namespace(share)
+    return xp.where(share > 0, 1 / xp.where(share > 0, share, 1.0), np.inf)
+
+
+def _clamped_margin(state: FrozenState, rod: Array) -> tuple[Array, None]:
+    return clamped_loads(state.lattice)[rod] - state.load, None
+
+
+def _yield_margin(state: FrozenState, rod: Array) -> tuple[Array, None]:
+    return _yield_loads(state.lattice)[rod] - state.load, None
+
+
+def _explicit(loads: Array, margin: Margin) -> Roots:
+    """Loads by rod that come from a formula, so that their margins hold at any load."""
+    return Roots(loads, np.zeros(()), namespace(loads).arange(len(loads)), margin, is_explicit=True)
+
+
+@kernel(0)
+def _matrices(periodic: bool, path: FrozenPath, load: Array) -> Array:
+    def matrices(load: Array) -> Array:
+        return path.at(load).stiffness(periodic=periodic)
+
+    return jnp.stack(jax.jvp(matrices, (load,), (jnp.ones_like(load),)))
+
+
+@kernel()
+def _first_periodic_mode(path: FrozenPath) -> PathEnd:
+    space, topology, pole = path.lattice.space, path.lattice.topology, path._finite_pole()
+
+    def probe(load: Array, _: _SoftestMode) -> tuple[Array, _SoftestMode]:
+        stiffness, slope = periodic_matrix(topology, path.tangent(load, periodic=True).matrices)
+        inverse_loads, vectors = generalized_eigh(-slope, stiffness - load * slope)
+        repeated = jnp.sum(inverse_loads > inverse_loads[-1] * (1 - TIE)) > 1
+        return load_from_inverse(inverse_loads[-1]), _SoftestMode(vectors[:, -1], repeated)
+
+    size = space.unknowns * len(topology.names) - space.dimension
+    blank = _SoftestMode(jnp.zeros(size), jnp.array(False))
+    load, mode, status = concave_root(probe, blank, pole / 2, pole * (1 - POLE_GAP), pole)
+    ends, joints_move = unpinned(space, mode.vector).ravel()[end_unknowns(topology)], load < pole
+    found = _PeriodicMode(ends, joints_move, clamped_loads(path.lattice))
+    return PathEnd(jnp.minimum(load, pole), mode.repeated & joints_move, status, found)
+
+
+@kernel()
+def _first_root(
+    path: FrozenPath, probe: Probe, findings: Any, start: Array, limit: Array, pole: Array
+) -> Root:
+    def estimate(load: Array, last: Any) -> tuple[Array, Any]:
+        return probe(path.tangent(load, periodic=probe.is_periodic), last, True)
+
+    return concave_root(estimate, findings, start, limit, pole)
+
+
+@kernel()
+def _first_global_root(
+    path: FrozenPath, probe: Probe, findings: Any, limit: Array, pole: Array
+) -> Root:
+    """Each pass searches for all modes once, and then follows the best down to its root.
+
+    By concavity, a lattice that is stable at one load is stable at all lower ones. So the root is
+    confirmed when a pass that starts from it finds nothing lower.
+    """
+    tolerance = jnp.maximum(_SAME_PASS, load_rounding(path.lattice))
+
+    def estimate(load: Array, last: _Findings) -> tuple[Array, _Findings]:
+        tangent = path.tangent(load, periodic=probe.is_periodic)
+        found, own = probe(tangent, last.own, last.must_search)
+        return found, _Findings(own, jnp.array(False))
+
+    def next_pass(last: _Pass) -> _Pass:
+        start, fresh = last.reached, _Findings(last.root.findings, jnp.array(True))
+        load, found, status = concave_root(estimate, fresh, start, limit, pole)
+        reached = jnp.minimum(load, limit)
+        confirmed = (status != CONVERGED) | (jnp.abs(reached - start) <= tolerance * start)
+        return _Pass(Root(load, found.own, status), reached, confirmed)
+
+    none = Root(jnp.full((), jnp.inf, float), findings, jnp.array(CONVERGED))
+    first = _Pass(none, jnp.minimum(limit, 0.9 * pole), ~may_buckle(path.lattice))
+    root, _, confirmed = iterate(next_pass, first, lambda now: ~now.confirmed, _MOST_PASSES)
+    status = worst_status(root.status, fail_unless(confirmed, Status.STEP_LIMIT))
+    return root._replace(status=status)

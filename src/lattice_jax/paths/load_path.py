@@ -1,29 +1,48 @@
 """What the searches for instability ask of a load path, whichever model it belongs to.
 
-A path gives the state of the lattice at any multiplier up to its end. The searches rank modes by a
-linear eigenproblem at a trial load, K + (eigenvalue - origin) G, in which the path chooses the
-geometric stiffness G. The path then turns the eigenvalues into estimates of buckling loads, and
-moves the trial load to the first of those.
+A path gives the state of the lattice at any multiplier up to its end. A probe estimates the first
+buckling load from the path's tangent at a trial load, and the path moves the trial load there.
+
+A path whose numbers are known answers in NumPy, and does its work in kernels. One that is traced
+becomes a part of the enclosing program.
 """
 
 import abc
 import dataclasses
 from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.lattice import Lattice, numbers_of
+from lattice_jax.model.numbering import number_vector
 from lattice_jax.paths.equilibrium import Configuration
 from lattice_jax.paths.state import State
-from lattice_jax.solvers.implicit import as_constant, root_tangent_reverse
-from lattice_jax.solvers.load_search import Probe, Root
+from lattice_jax.paths.tangents import PathTangent
+from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.runtime.chunks import in_batches
+from lattice_jax.runtime.programs import kernel
+from lattice_jax.runtime.pytrees import pytree, static
+from lattice_jax.solvers.load_search import Root
 
-# A probe of many modes. Its last argument says whether it must search for them all afresh.
-GlobalProbe = Callable[[Array, Any, Array], tuple[Array, Any]]
+# A function of a state and of one row of data, which gives a number and anything else of interest.
+Margin = Callable[[Any, Any], tuple[Array, Any]]
+MARGINS_AT_ONCE = 9  # A kernel differentiates this many, which is enough for one band in space.
+
+
+class Probe(Protocol):
+    """A pytree that estimates a buckling load from the path's tangent at a trial load."""
+
+    is_periodic: ClassVar[bool]  # Whether it looks only at motions with the cell's period.
+
+    def __call__(self, tangent: PathTangent, last: Any, afresh: Any) -> tuple[Array, Any]:
+        """The estimate and its findings, given those at the `last` trial.
+
+        Unless it is to search `afresh`, it may save time by following only the modes that it knows.
+        """
 
 
 class PathEnd(NamedTuple):
@@ -45,6 +64,30 @@ class Deformation(NamedTuple):
     bend: Array
 
 
+@pytree
+class Roots:
+    """Loads, each with the equation that it solves; `paths/roots.py` differentiates them.
+
+    Attributes:
+        loads: The loads [root], of which any may be infinite.
+        at: The one load at which their derivatives are taken.
+        rows: The data of each root's `margin`, such as its mode, along a first axis.
+        margin: The function that vanishes at a root.
+        is_explicit: Whether the margin holds no mode, so that second derivatives are right too.
+    """
+
+    loads: Any
+    at: Any
+    rows: Any
+    margin: Margin = static()
+    is_explicit: bool = static(default=False)
+
+
+def mode_energy(state: State, ends: Array) -> tuple[Array, None]:
+    """The `Margin` of a mode with the end motions `ends`."""
+    return state.energy(ends), None
+
+
 class LoadPath(abc.ABC):
     """A pytree whose `lattice` is in its own units, which leave multipliers as they are."""
 
@@ -63,13 +106,24 @@ class LoadPath(abc.ABC):
         """The state at a multiplier, differentiable by it and by the lattice."""
 
     @abc.abstractmethod
-    def tangent(self, load: Array, *, periodic: bool = False) -> tuple[State, Array]:
-        """The state, and a stack of its static member matrices and their slopes by the load."""
+    def tangent(self, load: Array, *, periodic: bool = False) -> PathTangent:
+        """The path linearized at a multiplier."""
 
     def state_near(self, load: Array) -> Callable[[Lattice, Array], State]:
         """The state at `load`, as a function of the lattice and the load for differentiating."""
         solved = self.solved(load)
         return lambda lattice, load: dataclasses.replace(self, lattice=lattice).at(load, solved)  # type: ignore[type-var]
+
+    def margin_gradients(self, margin: Margin, load: Any, rows: Any) -> tuple[Any, Any]:
+        """For each row, the margin's gradient at a load, and whatever else the margin gives.
+
+        A gradient is by the `number_vector` of the lattice, followed by the load.
+        """
+        if not is_concrete(self, load, rows):
+            return _margin_gradients(margin, self, load, rows)
+        return in_batches(
+            lambda batch: _margin_gradients(margin, self, load, batch), rows, MARGINS_AT_ONCE
+        )
 
     @abc.abstractmethod
     def deformation(self, load: Array) -> Deformation | None:
@@ -101,23 +155,19 @@ class LoadPath(abc.ABC):
         """The greatest load at which a search may evaluate the stiffness."""
 
     @abc.abstractmethod
-    def end_load(self, end: PathEnd) -> Array:
-        """The load at the end, differentiable. It is infinite if nothing can happen."""
+    def ends(self, end: PathEnd) -> list[Roots]:
+        """Loads of which the least is that at the end. All are infinite if nothing can happen."""
 
     @property
     @abc.abstractmethod
     def ends_in_bifurcation(self) -> Any:
         """Whether the end is a cell-periodic bifurcation, and not a limit of load or strain."""
 
-    def periodic_load(self, end: PathEnd) -> Array:
-        """The load of the first cell-periodic bifurcation, differentiable, or else infinity."""
-        return jnp.where(self.ends_in_bifurcation, self.end_load(end), jnp.inf)
-
     @abc.abstractmethod
-    def rival_ends(self, bifurcations: bool = True) -> Array:
-        """Differentiable loads at which the path might end instead, for a design to see coming.
+    def rival_ends(self) -> tuple[Roots, Any]:
+        """Loads at which the path might end instead, for a design to see coming.
 
-        Without `bifurcations`, those of a path that ends in one are infinite.
+        The second result says which of them belong to a path that ends in a bifurcation.
         """
 
     @abc.abstractmethod
@@ -131,27 +181,8 @@ class LoadPath(abc.ABC):
     # The search for the first unstable mode.
 
     @abc.abstractmethod
-    def geometric_stiffness(self, state: Any, slopes: Array) -> tuple[Array, Array]:
-        """G by member, and its origin, at a state whose member matrices have these `slopes`."""
-
-    @abc.abstractmethod
-    def geometric_moduli(self, state: Any, tensor: Array, slope: Array) -> tuple[Array, Array]:
-        """The same for the homogenized `tensor`, which has this `slope` by the load."""
-
-    @abc.abstractmethod
-    def estimate_loads(self, load: Array, eigenvalues: Array, energy: Array, slope: Array) -> Array:
-        """The buckling loads of modes, from their eigenvalues, energies and slopes at `load`."""
-
-    @abc.abstractmethod
-    def load_spread(self, load: Array, spread: Array, geometric: Array, slope: Array) -> Array:
-        """The relative spread of buckling loads that goes with a relative spread of eigenvalues.
-
-        `geometric` and `slope` are the energy of the first mode in G, and its true slope.
-        """
-
-    @abc.abstractmethod
     def least_eigenvalue(self, load: Array) -> Any:
-        """A lower bound on the eigenvalue of a mode that buckles at `load`."""
+        """A lower bound on the eigenvalue of a mode that buckles at `load`; see `PathTangent`."""
 
     @abc.abstractmethod
     def first_root(
@@ -160,12 +191,10 @@ class LoadPath(abc.ABC):
         """The first load at which the probe's estimate is the load itself."""
 
     @abc.abstractmethod
-    def first_global_root(
-        self, probe: GlobalProbe, findings: Any, end: PathEnd, limit: Array
-    ) -> Root:
+    def first_global_root(self, probe: Probe, findings: Any, end: PathEnd, limit: Array) -> Root:
         """The same below `limit`, for a probe that can save time by following only known modes."""
 
-    # Other loads, each with its derivatives.
+    # Other loads.
 
     @abc.abstractmethod
     def wave_load_changes(
@@ -174,14 +203,14 @@ class LoadPath(abc.ABC):
         """How the buckling `loads` of the waves `eta` [wave, axis] change with both."""
 
     @abc.abstractmethod
-    def rod_buckling_loads(self, at: Array, count: int) -> Array:
+    def rod_buckling_loads(self, at: Array, count: int) -> Roots:
         """The least `count` loads at which single rods buckle between joints that are held.
 
         They may be estimates, made at the load `at`.
         """
 
     @abc.abstractmethod
-    def yield_loads(self) -> tuple[Array, Any]:
+    def yield_loads(self) -> tuple[Roots, Any]:
         """The load at which each rod yields, and a status. Only the least need be exact."""
 
     @property
@@ -190,34 +219,23 @@ class LoadPath(abc.ABC):
         """The load beyond which there is no state at all."""
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit_loads(
-    margins: Callable[[Any, Array], Array], path: LoadPath, loads: Array, at: Array, modes: Array
-) -> Array:
-    """Return `loads`, with the derivatives that keep `margins(state, modes)` constant at load `at`.
-
-    A buckling load is stationary in its mode and in its wave vector, so the modes may stay fixed.
-    """
-    return loads
+def as_gradient(lattice: Lattice, by_numbers: dict[str, Array], by_load: Array) -> Array:
+    """Derivatives by the `numbers_of` a lattice and by the load, as one vector."""
+    return jnp.append(number_vector(dataclasses.replace(lattice, **by_numbers)), by_load)
 
 
-@implicit_loads.defjvp
-def _load_changes(margins: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    path, loads, at, modes = primals
-    state, modes = path.state_near(at), as_constant(path, modes)
-    change = root_tangent_reverse(
-        lambda lattice, load: margins(state(lattice, load), modes),
-        path.lattice,
-        at,
-        tangents[0].lattice,
-    )
-    return loads, jnp.where(jnp.isfinite(loads), change, 0.0)
+@kernel(0)
+def _margin_gradients(margin: Margin, path: LoadPath, load: Array, rows: Any) -> tuple[Array, Any]:
+    state, lattice = path.state_near(load), path.lattice
+
+    def of_numbers(numbers: dict[str, Array], load: Array, row: Any) -> tuple[Array, Any]:
+        return margin(state(dataclasses.replace(lattice, **numbers), load), row)
+
+    def gradient(row: Any) -> tuple[Array, Any]:
+        found, rest = jax.grad(of_numbers, (0, 1), has_aux=True)(numbers_of(lattice), load, row)
+        return as_gradient(lattice, *found), rest
+
+    return jax.vmap(gradient)(rows)
 
 
-def _energy(state: State, ends: Array) -> Array:
-    return state.energy(ends)
-
-
-def load_of_mode(path: LoadPath, load: Array, at: Array, ends: Array) -> Array:
-    """Return the `load` of a mode with the end motions `ends`, found at `at`, differentiable."""
-    return implicit_loads(_energy, path, load, at, ends)
+NO_ROOTS = Roots(np.zeros(0), np.zeros(()), np.zeros(0), mode_energy)

@@ -13,7 +13,7 @@ from lattice_jax.assembly.matrices import (
     unpinned,
     voigt_stiffness,
 )
-from lattice_jax.assembly.padding import run_with_least_compiling
+from lattice_jax.assembly.padding import LARGER, on_kernels
 from lattice_jax.elements.deformed import bending_shares
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.errors import InputError
@@ -31,7 +31,7 @@ from lattice_jax.runtime.arguments import (
     real_scalar,
 )
 from lattice_jax.runtime.lapack import eigh, solve
-from lattice_jax.runtime.programs import Program, program
+from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.quick_start import is_quick_start, quick_start
 from lattice_jax.solvers.status import warn
 
@@ -127,9 +127,9 @@ def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
 
 def _quick_response(lattice: Lattice, stress: Any) -> tuple[Any, float]:
     """`_forces_and_change` of a known lattice, by whichever way gives it soonest."""
-    with quick_start():
-        forces, change = run_with_least_compiling(_forces_and_change, lattice, np.asarray(stress))
-    return forces[: len(lattice.axial)], float(change)
+    with quick_start(), on_kernels(lattice) as shared:
+        forces, change = _forces_and_change(shared, np.asarray(stress))
+    return np.asarray(forces)[: len(lattice.axial)], float(change)
 
 
 def change_of_shape(lattice: Lattice, stress: Any) -> float:
@@ -244,7 +244,10 @@ def with_preloads_rounded(lattice: Lattice, is_interpreted: bool) -> Lattice:
     """A known cell that deforms, with its preloads from one of the two ways of a quick start."""
     rest, stress = without(on_host(lattice), "stress", "max_strain"), np.asarray(lattice.stress)
     with quick_start(False), contextlib.suppress(NotImplementedError):
-        run = Program.interpreted if is_interpreted else run_with_least_compiling
-        forces, _ = run(_forces_and_change, rest, stress)
-        return dataclasses.replace(lattice, preload=forces[: len(lattice.axial)])
+        if is_interpreted:
+            forces, _ = _forces_and_change.interpreted(rest, stress)
+        else:
+            with on_kernels(rest, LARGER) as shared:
+                forces, _ = _forces_and_change(shared, stress)
+        return dataclasses.replace(lattice, preload=np.asarray(forces)[: len(lattice.axial)])
     return lattice

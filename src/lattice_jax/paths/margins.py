@@ -6,18 +6,18 @@ extrapolated on its own. The matrix as a whole is far from linear in the load, b
 of a slender rod mixes its stiff and soft directions.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lattice_jax.assembly.constraints import mean_strain
 from lattice_jax.assembly.matrices import strain_matrix
-from lattice_jax.elements.deformed import truncation
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.equilibrium import Configuration, EquilibriumPoint, periodic_cell
+from lattice_jax.paths.equilibrium import periodic_cell
+from lattice_jax.paths.solution import Solution
+from lattice_jax.paths.state import DeformedState
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.solvers.eigenproblems import load_from_inverse
 
@@ -44,24 +44,18 @@ class Forecast(NamedTuple):
     truncation: Array  # The estimated error of the rods' polynomials.
 
 
-def _stiffness(
-    lattice: Lattice, at: Configuration
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """The member matrices and the rods' log |det|, and then the rods' stability and error."""
-    members = periodic_cell(lattice).members(0.0, at)
-    eliminated = members.condensed()
-    error = truncation(lattice.space, eliminated, at.grading)
-    return (members.matrices(eliminated), eliminated.log_det), (
-        members.are_stable(eliminated),
-        error,
-    )
+def no_forecast(lattice: Lattice) -> Forecast:
+    """A forecast of the right shapes, for the start of a loop."""
+    zeros: Any = np.zeros
+    axes, unknowns = lattice.space.dimension, len(periodic_cell(lattice).at_rest().free)
+    modes, rods = zeros((unknowns, MODES)), zeros(len(lattice.axial))
+    watched = Watched(modes, rods, zeros((axes, axes)), zeros(axes))
+    return Forecast(zeros(MODES + 1 + axes), watched, zeros((), bool), zeros(()))
 
 
-def forecast(lattice: Lattice, point: EquilibriumPoint) -> Forecast:
-    (matrices, _), (slopes, growth), (rods_are_stable, error) = jax.jvp(
-        lambda at: _stiffness(lattice, at), (point.configuration,), (point.rate,), has_aux=True
-    )
-    matrix, slope = strain_matrix(lattice, jnp.stack([matrices, slopes]))
+def forecast(lattice: Lattice, solution: Solution) -> Forecast:
+    point, growth = solution.point, solution.log_dets[1]
+    matrix, slope = strain_matrix(lattice, solution.matrices)
     values, vectors = eigh(matrix)
     falls = -((slope @ vectors) * vectors).sum(axis=0) / values
     urgent, rod = jnp.argsort(-falls)[:MODES], jnp.argmin(growth)
@@ -72,18 +66,18 @@ def forecast(lattice: Lattice, point: EquilibriumPoint) -> Forecast:
     return Forecast(
         jnp.concatenate([load_from_inverse(jnp.append(falls[urgent], -growth[rod])), room]),
         Watched(vectors[:, urgent], 1.0 * (np.arange(len(growth)) == rod), axes, senses),
-        (values[0] > 0) & rods_are_stable,
-        error,
+        (values[0] > 0) & solution.rods_are_stable,
+        solution.truncation,
     )
 
 
-def margins(lattice: Lattice, at: Configuration, watched: Watched) -> Array:
-    """The watched margins, as smooth functions for differentiating the loads at which they vanish.
+def end_margin(state: DeformedState, row: tuple[Watched, Array]) -> tuple[Array, None]:
+    """One of the watched margins, as a smooth function for differentiating the load of its root.
 
-    Only ratios of their slopes are used, so the rod's determinant may enter by its logarithm.
+    Only ratios of its slopes are used, so the rod's determinant may enter by its logarithm.
     """
-    (matrices, log_det), _ = _stiffness(lattice, at)
-    modes, axes = watched.modes, watched.axes
-    energies = ((strain_matrix(lattice, matrices) @ modes) * modes).sum(axis=0)
-    strains = watched.senses * ((mean_strain(lattice.space, at.free) @ axes) * axes).sum(axis=0)
-    return jnp.concatenate([energies, (watched.rod @ log_det)[None], lattice.max_strain - strains])
+    lattice, ((modes, rod, axes, senses), which) = state.lattice, row
+    energies = ((strain_matrix(lattice, state.stiffness()) @ modes) * modes).sum(axis=0)
+    strains = ((mean_strain(lattice.space, state.configuration.free) @ axes) * axes).sum(axis=0)
+    every = energies, (rod @ state.rod_log_dets())[None], lattice.max_strain - senses * strains
+    return jnp.concatenate(every) @ which, None

@@ -15,15 +15,8 @@ from lattice_jax.elements.joints import joined
 from lattice_jax.elements.members import Members
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.elements.vibrating import degree_for, vibrating
-from lattice_jax.model.lattice import (
-    Lattice,
-    Units,
-    cell_volume,
-    loaded,
-    member_vectors,
-    nondimensional,
-    rod_lengths,
-)
+from lattice_jax.model.lattice import Lattice, cell_volume, loaded, member_vectors, rod_lengths
+from lattice_jax.model.units import Units, nondimensional
 from lattice_jax.paths.equilibrium import Configuration, periodic_cell
 from lattice_jax.runtime.pytrees import pytree, static
 
@@ -46,6 +39,8 @@ class FrozenState:
     def geometry(self) -> Lattice:
         """A lattice with the present basis and nodes."""
         return self.lattice
+
+    framework = geometry
 
     def stiffness(self, *, periodic: bool = False) -> Array:
         """The static stiffness matrices of the members."""
@@ -104,12 +99,21 @@ class DeformedState:
     @property
     def geometry(self) -> Lattice:
         """A lattice of straight rods between the current nodes, preloaded by their axial forces."""
-        lattice, rods = self.lattice, len(self.lattice.axial)
-        nodes = lattice.nodes @ self.stretch + self.nodal[:, : self.lattice.space.dimension]
-        moved = dataclasses.replace(lattice, basis=lattice.basis @ self.stretch, nodes=nodes)
+        moved, rods = self.framework, len(self.lattice.axial)
         pull = (self.static_members().forces() * member_vectors(moved)).sum(axis=1)[:rods]
         preload = pull / rod_lengths(moved)
         return dataclasses.replace(moved, preload=preload, stress=None, max_strain=None)
+
+    @property
+    def framework(self) -> Lattice:
+        """The lattice with its present basis and nodes, and all its other numbers as at rest."""
+        lattice, stretch = self.lattice, self.stretch
+        nodes = lattice.nodes @ stretch + self.nodal[:, : lattice.space.dimension]
+        return dataclasses.replace(lattice, basis=lattice.basis @ stretch, nodes=nodes)
+
+    def rod_log_dets(self) -> Array:
+        """For each rod log |det| of its stiffness between clamped ends."""
+        return self.static_members().condensed().log_det
 
     def stiffness(self, *, periodic: bool = False) -> Array:
         members = self.static_members()

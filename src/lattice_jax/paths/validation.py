@@ -80,6 +80,14 @@ def _traced_status(lattice: Lattice) -> Array:
     return fail_unless(is_physical(lattice) & (rounding <= MOST_ROUNDING), Status.INADMISSIBLE)
 
 
+def is_admissible(lattice: Lattice) -> bool:
+    """Whether `validate_lattice` would accept a lattice whose numbers are on the host."""
+    with np.errstate(all="ignore"):
+        if not is_physical(lattice):
+            return False
+        return bool(has_low_contrast(lattice) or relative_rounding(lattice) <= MOST_ROUNDING)
+
+
 def dimension_of(lattice: Lattice) -> int:
     if not isinstance(lattice, Lattice):
         raise InputError(f"expected a Lattice, not {type(lattice).__name__}")

@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, Topology, Units
+from lattice_jax.model.lattice import Lattice, Topology
+from lattice_jax.model.units import Units
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.state import State, in_own_units

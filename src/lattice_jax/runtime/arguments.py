@@ -1,12 +1,14 @@
 """Checks of public arguments, which may be known or traced."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lattice_jax.errors import InputError
+
+T = TypeVar("T")
 
 
 def require_float64() -> None:
@@ -28,6 +30,11 @@ def is_untraced(*trees: Any) -> bool:
     Inside `jit`, even an operation on known values gives a tracer, which this detects.
     """
     return is_concrete(trees) and is_concrete(jax.device_put(np.zeros(())))
+
+
+def held(tree: T) -> T:
+    """`stop_gradient`, which leaves known values on the host."""
+    return tree if is_concrete(tree) else jax.lax.stop_gradient(tree)
 
 
 def put(array: Any) -> jax.Array:

@@ -24,6 +24,8 @@ from lattice_jax.runtime.lazy import jax
 
 # The limit holds once for whole programs, and once more for JAX's own entries.
 CACHE_BYTES = 512 * 2**20
+PROGRAMS = "programs"  # The folder of whole programs, inside that of the cache.
+_WRITABLE_BY_OTHERS = stat.S_IWGRP | stat.S_IWOTH
 _WORTH_KEEPING = 0.02  # Seconds of compilation.
 _THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _in_use: list[Path | None] = []  # This stays empty until the user has chosen a folder, or none.
@@ -41,18 +43,37 @@ def _folder() -> Path | None:
     return folder if folder.is_absolute() else None
 
 
-def _open_to_others(folder: Path) -> Path | None:
-    """The folder, or one above it, through which another user could replace an entry."""
+def is_private(path: Path) -> bool:
+    """Whether a file or folder is the user's own, and nobody else can write to it."""
     if not hasattr(os, "geteuid"):  # Windows keeps a user's cache private by its access lists.
-        return None
-    own = folder.stat()
-    if own.st_uid != os.geteuid() or own.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-        return folder
-    for parent in folder.parents:
-        mode = parent.stat().st_mode
-        if mode & stat.S_IWOTH and not mode & stat.S_ISVTX:
-            return parent
-    return None
+        return True
+    found = path.lstat()
+    return found.st_uid == os.geteuid() and not found.st_mode & _WRITABLE_BY_OTHERS
+
+
+def _keeps_its_entries(parent: Path) -> bool:
+    """Whether only the user or the administrator can rename or replace what is theirs in it."""
+    if not hasattr(os, "geteuid"):
+        return True
+    found = parent.lstat()
+    # In a sticky folder, such as /tmp, nobody can touch the entries of another.
+    is_guarded = found.st_mode & stat.S_ISVTX or not found.st_mode & _WRITABLE_BY_OTHERS
+    return found.st_uid in (0, os.geteuid()) and bool(is_guarded)
+
+
+def _open_to_others(folder: Path) -> Path | None:
+    """A folder through which another user could replace an entry, if there is one."""
+    own = [folder, folder / PROGRAMS] if os.path.lexists(folder / PROGRAMS) else [folder]
+    exposed = [path for path in own if not is_private(path)]
+    exposed += [parent for parent in folder.parents if not _keeps_its_entries(parent)]
+    return next(iter(exposed), None)
+
+
+def _make_private(folder: Path) -> None:
+    """Make the folder and its missing parents, each private whatever the user's umask."""
+    for path in [*reversed(folder.parents), folder]:
+        if not path.exists():
+            path.mkdir(mode=0o700, exist_ok=True)
 
 
 def _repair(folder: Path) -> None:
@@ -149,8 +170,9 @@ def use_cache() -> None:
     """Start as quickly as the command line does.
 
     Compiled programs are kept in the user's cache folder, or in `LATTICE_JAX_CACHE_DIR`, and so is
-    JAX's own compilation cache. The first `stability` of a small cell is not compiled at all, and
-    may differ from later ones by rounding. Call this before JAX is imported.
+    JAX's own compilation cache. The first `stability` or `sensitivity` of a small cell does not
+    wait for the compiler, and may differ from later ones by rounding. Call this before JAX is
+    imported.
 
     >>> lj.use_cache()
     >>> lj.stability(lj.honeycomb()).critical.kind
@@ -161,7 +183,7 @@ def use_cache() -> None:
     if (folder := _folder()) is None:
         return
     with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _make_private(folder)
         folder = folder.resolve()
         if exposed := _open_to_others(folder):
             warnings.warn(

@@ -5,7 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+
+from lattice_jax.runtime.pytrees import take
 
 
 def map_chunks(function: Callable[..., Any], rows: tuple[Any, ...], most: int) -> Any:
@@ -24,6 +27,14 @@ def map_chunks(function: Callable[..., Any], rows: tuple[Any, ...], most: int) -
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:total], results)
 
 
+def in_batches(function: Callable[[Any], Any], rows: Any, width: int) -> Any:
+    """`function(rows)` for a pytree of known rows, from calls that each take `width` of them."""
+    total = len(jax.tree.leaves(rows)[0])
+    places = np.minimum(np.arange(total + -total % width), total - 1).reshape(-1, width)
+    found = [function(take(rows, own)) for own in places]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *found)
+
+
 def map_matrices(function: Callable[..., Any], rows: tuple[Any, ...], work: int, most: int) -> Any:
     """`map_chunks` for a function that calls LAPACK, with about `work` operations per row.
 
@@ -39,7 +50,6 @@ def map_matrices(function: Callable[..., Any], rows: tuple[Any, ...], work: int,
 
 
 def redo_rows(
-    # Replace the rows of `results` that are due by `function(*rows)`; only those cost time.
     function: Callable[..., Any],
     rows: tuple[Any, ...],
     is_due: Any,

@@ -1,18 +1,32 @@
 """An interpreter that runs a traced JAX program with NumPy.
 
-For one analysis of a small cell, that is quicker than compiling. An operation that it does not know
-raises `NotImplementedError` before anything has run.
+For one analysis of a small cell, that is quicker than compiling. It reads JAX's own form of a
+program, which changes between releases, so it is used only on those in `versions.py`. An operation
+or a parameter that it does not know, and any failure of NumPy, raises `NotImplementedError`.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend.core import Literal
 
-from lattice_jax.runtime.primitives import RULES
+from lattice_jax.runtime import factorizations, primitives
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
+# For each kind of call: the parameter that holds its body, and all the others that it may have.
+# Those only say how to place it on devices, to differentiate it or to batch it.
+_CALLS = {
+    "jit": (
+        "jaxpr",
+        "name inline keep_unused donated_invars ctx_mesh compiler_options_kvs in_shardings "
+        "out_shardings in_layouts out_layouts",
+    ),
+    "custom_jvp_call": ("call_jaxpr", "jvp_jaxpr_fun num_consts symbolic_zeros"),
+    "custom_vmap_call": ("call", "rule in_tree out_tree"),
+    "custom_linear_solve": ("jaxprs", "const_lengths"),
+}
+_OF_COND = {"branches", "branches_platforms"}
 
 
 class _Step(NamedTuple):
@@ -49,20 +63,25 @@ class _Tape:
         return [*map(place, jaxpr.outvars)]
 
     def _add(self, eqn: Any, sources: list[int]) -> list[int]:
-        name, options, known = eqn.primitive.name, eqn.params, [self.values[k] for k in sources]
+        name, known = eqn.primitive.name, [self.values[k] for k in sources]
+        options = primitives.parameters_of(eqn)
         if name in _CALLS:
-            return self.record(options[_CALLS[name]], sources)
-        if name == "custom_linear_solve":
+            body, others = _CALLS[name]
+            if unknown := options.keys() - {body, *others.split()}:
+                raise NotImplementedError(f"{name} with {', '.join(sorted(unknown))}")
+            if name != "custom_linear_solve":
+                return self.record(options[body], sources)
             sizes = options["const_lengths"]
             own = sources[sizes.matvec + sizes.vecmat :][: sizes.solve]
-            return self.record(options["jaxprs"].solve, own + sources[sum(sizes) :])
-        if name == "cond" and known[0] is not None:
+            return self.record(options[body].solve, own + sources[sum(sizes) :])
+        if name == "cond" and known[0] is not None and options.keys() <= _OF_COND:
             return self.record(options["branches"][int(known[0])], sources[1:])
+        if name not in _RULES:
+            raise NotImplementedError(name)
         try:
-            function = (_CONTROL.get(name) or RULES[name])(eqn, **options)
-        # Another release of JAX has other primitives or parameters.
-        except (KeyError, TypeError) as error:
-            raise NotImplementedError(name) from error
+            function = _RULES[name](eqn, **options)
+        except TypeError as error:
+            raise NotImplementedError(f"{name} with {', '.join(options)}") from error
         is_many = eqn.primitive.multiple_results
         if all(value is not None for value in known):
             return self._new(*map(np.asarray, function(*known) if is_many else [function(*known)]))
@@ -96,7 +115,7 @@ def _prepared(closed: Any) -> Callable[..., list[Any]]:
     return run
 
 
-def _cond(eqn: Any, branches: Any, **_: Any) -> Any:
+def _cond(eqn: Any, branches: Any, branches_platforms: Any = None) -> Any:
     prepared = [*map(_prepared, branches)]
     return lambda which, *operands: prepared[which](*operands)
 
@@ -104,7 +123,7 @@ def _cond(eqn: Any, branches: Any, **_: Any) -> Any:
 def _while(eqn: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> Any:
     goes_on, body, fixed = _prepared(cond_jaxpr), _prepared(body_jaxpr), cond_nconsts + body_nconsts
     if cond_jaxpr.out_avals[0].shape:
-        raise NotImplementedError
+        raise NotImplementedError("a batch of loops")
 
     def loop(*operands: Any) -> Any:
         state: Any = operands[fixed:]
@@ -116,8 +135,18 @@ def _while(eqn: Any, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_n
 
 
 def _scan(
-    eqn: Any, jaxpr: Any, length: int, num_consts: int, num_carry: int, reverse: bool, **_: Any
+    eqn: Any,
+    jaxpr: Any,
+    length: int,
+    reverse: bool,
+    unroll: Any,
+    num_consts: int = 0,
+    num_carry: int = 0,
+    ft_in: Any = None,
+    ft_out: Any = None,
 ) -> Any:
+    if ft_in is not None:  # JAX 0.12 gives trees of the operands in place of their numbers.
+        num_consts, num_carry, _ = (len(list(x)) for x in ft_in.update(eqn.invars).unpack())
     body = _prepared(jaxpr)
 
     def loop(*operands: Any) -> Any:
@@ -134,11 +163,32 @@ def _scan(
     return loop
 
 
-_CONTROL: dict[str, Any] = {"cond": _cond, "while": _while, "scan": _scan}
+_RULES: dict[str, primitives.Rule] = primitives.RULES | factorizations.RULES
+_RULES |= {"cond": _cond, "while": _while, "scan": _scan}
 
 
-def interpret(closed: Any, leaves: Sequence[Any]) -> list[np.ndarray]:
-    """The results of a closed jaxpr."""
-    with np.errstate(all="ignore"):
-        inputs = (np.asarray(x, own.dtype) for x, own in zip(leaves, closed.in_avals, strict=True))
-        return [*map(np.asarray, _prepared(closed)(*inputs))]
+@contextlib.contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (NotImplementedError, MemoryError):
+        raise
+    except Exception as error:
+        raise NotImplementedError(f"this program ({type(error).__name__}: {error})") from error
+
+
+def interpreter(closed: Any) -> Callable[[Sequence[Any]], list[np.ndarray]]:
+    """A function from the operands of a closed jaxpr to its results."""
+    with _refusing():
+        prepared, takes, gives = _prepared(closed), closed.in_avals, closed.out_avals
+
+    def run(leaves: Sequence[Any]) -> list[np.ndarray]:
+        with _refusing():
+            inputs = (np.asarray(x, own.dtype) for x, own in zip(leaves, takes, strict=True))
+            found = [*map(np.asarray, prepared(*inputs))]
+        if [(x.shape, x.dtype) for x in found] != [(x.shape, x.dtype) for x in gives]:
+            raise NotImplementedError("this program, whose results have other types")
+        return found
+
+    return run

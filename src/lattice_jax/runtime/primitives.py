@@ -1,6 +1,7 @@
 """JAX's primitives in NumPy and SciPy, as far as the static searches use them.
 
-A rule takes an equation and its parameters, and returns a function of the operands.
+A rule takes an equation and its parameters, and returns a function of the operands. It names every
+parameter that it knows, so one that a later JAX adds is refused and never ignored.
 """
 
 import math
@@ -10,20 +11,34 @@ from operator import methodcaller
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 Rule = Callable[..., Callable[..., Any]]
 RULES: dict[str, Rule] = {}
 
+
+def _complex(real: Any, imaginary: Any) -> Any:
+    # The sum of `real` and i times an infinite part would have NaN for its real part.
+    found = np.empty(np.broadcast(real, imaginary).shape, np.result_type(real, np.complex64))
+    found.real, found.imag = real, imaginary
+    return found
+
+
+def _cumulative(axis: int, reverse: bool) -> Any:
+    turned: Any = partial(np.flip, axis=axis) if reverse else np.asarray
+    return lambda x: turned(np.cumsum(turned(x), axis, x.dtype))
+
+
 _SAME_NAME = (
-    "abs add ceil conj cos cosh exp floor imag log log1p real sign sin sinh sqrt square tan"
+    "abs add ceil cos cosh exp floor imag log log1p log2 real sign sin sinh sqrt square tan"
 )
 _ELEMENTWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     "acos": np.arccos,
     "add_any": np.add,
     "and": np.bitwise_and,
     "atan2": np.arctan2,
-    "complex": lambda x, y: x + 1j * y,
+    "atanh": np.arctanh,
+    "complex": _complex,
+    "copy": lambda x: x,
     "eq": np.equal,
     "ge": np.greater_equal,
     "gt": np.greater,
@@ -39,9 +54,17 @@ _ELEMENTWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.s
     "or": np.bitwise_or,
     "pow": np.power,
     "rem": np.fmod,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
     "stop_gradient": lambda x: x,
     "sub": np.subtract,
     "tanh": np.tanh,
+}
+# Parameters that change no result on one CPU, and the values for which that is so.
+_ANY = object()
+_WITHOUT_EFFECT: dict[str, Any] = {
+    **dict.fromkeys(("accuracy", "out_dtype"), None),
+    **dict.fromkeys(("out_sharding", "sharding"), _ANY),
+    **dict.fromkeys(("indices_are_sorted", "unique_indices", "precision"), _ANY),
 }
 _REDUCTIONS: dict[str, Any] = {
     "and": np.logical_and,
@@ -53,6 +76,16 @@ _REDUCTIONS: dict[str, Any] = {
 }
 
 
+def parameters_of(eqn: Any) -> dict[str, Any]:
+    """The parameters of an equation that its rule must know."""
+
+    def matters(name: str, value: Any) -> bool:
+        harmless = _WITHOUT_EFFECT.get(name, eqn)
+        return harmless is not _ANY and harmless is not value
+
+    return {name: value for name, value in eqn.params.items() if matters(name, value)}
+
+
 def rule(function: Rule) -> Rule:
     RULES[function.__name__[1:]] = function
     return function
@@ -62,15 +95,27 @@ def _result(eqn: Any) -> Any:
     return eqn.outvars[0].aval
 
 
-for _name, _function in _ELEMENTWISE.items():
-    RULES[_name] = lambda eqn, function=_function, **_: function
-for _name, _function in _REDUCTIONS.items():
-    RULES[f"reduce_{_name}"] = lambda eqn, axes, function=_function, **_: partial(
-        function.reduce, axis=tuple(axes), dtype=_result(eqn).dtype
-    )
+def _elementwise(function: Any, eqn: Any, /) -> Any:
+    return function
+
+
+def _reduction(function: Any, eqn: Any, /, axes: Any) -> Any:
+    # NumPy knows no greatest or least of nothing, where XLA gives an end of the type's range.
+    if function.identity is None and not eqn.invars[0].aval.size:
+        raise NotImplementedError("an extreme of no numbers")
+    return partial(function.reduce, axis=tuple(axes), dtype=_result(eqn).dtype)
+
+
+def _place_of(extreme: str, eqn: Any, /, axes: Any, index_dtype: Any) -> Any:
+    return lambda x: getattr(x, extreme)(*axes).astype(index_dtype)
+
+
+RULES |= {name: partial(_elementwise, own) for name, own in _ELEMENTWISE.items()}
+RULES |= {f"reduce_{name}": partial(_reduction, own) for name, own in _REDUCTIONS.items()}
+RULES |= {name: partial(_place_of, name) for name in ("argmax", "argmin")}
 RULES |= {
-    "argmax": lambda eqn, axes, **_: lambda x: x.argmax(axes[0]).astype(_result(eqn).dtype),
-    "argmin": lambda eqn, axes, **_: lambda x: x.argmin(axes[0]).astype(_result(eqn).dtype),
+    "conj": lambda eqn, input_dtype: np.conj,
+    "cumsum": lambda eqn, axis, reverse: _cumulative(axis, reverse),
     "bitcast_convert_type": lambda eqn, new_dtype: lambda x: np.asarray(x).view(new_dtype),
     "concatenate": lambda eqn, dimension: lambda *parts: np.concatenate(parts, dimension),
     "integer_pow": lambda eqn, y: lambda x: x**y,
@@ -80,7 +125,7 @@ RULES |= {
     ),
     "rev": lambda eqn, dimensions: partial(np.flip, axis=dimensions),
     "split": lambda eqn, sizes, axis: lambda x: np.split(x, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda eqn, **_: methodcaller("reshape", _result(eqn).shape),
+    "squeeze": lambda eqn, dimensions: methodcaller("reshape", _result(eqn).shape),
     "stack": lambda eqn, axis: lambda *parts: np.stack(parts, axis),
     "tile": lambda eqn, reps: partial(np.tile, reps=reps),
     "transpose": lambda eqn, permutation: lambda x: x.transpose(permutation),
@@ -106,19 +151,19 @@ def _select_n(eqn: Any) -> Any:
 
 
 @rule
-def _convert_element_type(eqn: Any, new_dtype: Any, **_: Any) -> Any:
+def _convert_element_type(eqn: Any, new_dtype: Any, weak_type: bool) -> Any:
     if eqn.invars[0].aval.dtype.kind == "c" != new_dtype.kind:
         return lambda x: x.real.astype(new_dtype)
     return lambda x: x.astype(new_dtype, copy=False)
 
 
 @rule
-def _reshape(eqn: Any, new_sizes: Any, dimensions: Any, **_: Any) -> Any:
+def _reshape(eqn: Any, new_sizes: Any, dimensions: Any) -> Any:
     return lambda x: (x if dimensions is None else x.transpose(dimensions)).reshape(new_sizes)
 
 
 @rule
-def _broadcast_in_dim(eqn: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
+def _broadcast_in_dim(eqn: Any, shape: Any, broadcast_dimensions: Any) -> Any:
     own = dict(zip(broadcast_dimensions, eqn.invars[0].aval.shape, strict=True))
     lined_up = tuple(own.get(axis, 1) for axis in range(len(shape)))
     if lined_up == tuple(shape):
@@ -127,7 +172,7 @@ def _broadcast_in_dim(eqn: Any, shape: Any, broadcast_dimensions: Any, **_: Any)
 
 
 @rule
-def _iota(eqn: Any, dtype: Any, shape: Any, dimension: int, **_: Any) -> Any:
+def _iota(eqn: Any, dtype: Any, shape: Any, dimension: int) -> Any:
     return lambda: np.indices(shape, dtype)[dimension]
 
 
@@ -203,7 +248,7 @@ def _locator(shape: Any, taken: Any, window: Any, flat: Any, mapped: Any, *batch
 
 
 @rule
-def _gather(eqn: Any, dimension_numbers: Any, mode: Any, fill_value: Any, **_: Any) -> Any:
+def _gather(eqn: Any, dimension_numbers: Any, slice_sizes: Any, mode: Any, fill_value: Any) -> Any:
     locate = _locator(eqn.invars[0].aval.shape, _result(eqn).shape, *dimension_numbers)
 
     def gather(x: Any, indices: Any) -> Any:
@@ -214,7 +259,12 @@ def _gather(eqn: Any, dimension_numbers: Any, mode: Any, fill_value: Any, **_: A
     return gather
 
 
-def _scatter(put: Any, eqn: Any, dimension_numbers: Any, mode: Any, **_: Any) -> Any:
+def _scatter(
+    put: Any, eqn: Any, /, dimension_numbers: Any, mode: Any, update_jaxpr: Any, update_consts: Any
+) -> Any:
+    # A plain scatter has a function of its own if it comes from `at[...].apply`.
+    if put is np.put and update_jaxpr is not None:
+        raise NotImplementedError("a scatter with a function")
     locate = _locator(_result(eqn).shape, eqn.invars[2].aval.shape, *dimension_numbers)
 
     def scatter(x: Any, indices: Any, parts: Any) -> Any:
@@ -233,7 +283,9 @@ RULES["scatter-mul"] = partial(_scatter, np.multiply.at)
 
 
 @rule
-def _dot_general(eqn: Any, dimension_numbers: Any, **_: Any) -> Any:
+def _dot_general(eqn: Any, dimension_numbers: Any, preferred_element_type: Any) -> Any:
+    if np.result_type(*(x.aval.dtype for x in eqn.invars)) != _result(eqn).dtype:
+        raise NotImplementedError(f"a product in {preferred_element_type} of other numbers")
     orders, sizes, shape = [], [], _result(eqn).shape
     for side, (operand, summed, batch) in enumerate(
         zip(eqn.invars, *dimension_numbers, strict=True)
@@ -250,7 +302,7 @@ def _dot_general(eqn: Any, dimension_numbers: Any, **_: Any) -> Any:
 
 
 @rule
-def _sort(eqn: Any, dimension: int, num_keys: int, **_: Any) -> Any:
+def _sort(eqn: Any, dimension: int, num_keys: int, is_stable: bool) -> Any:
     def sort(*arrays: Any) -> Any:
         order = np.lexsort(arrays[:num_keys][::-1], dimension)
         return [np.take_along_axis(x, order, dimension) for x in arrays]
@@ -259,76 +311,9 @@ def _sort(eqn: Any, dimension: int, num_keys: int, **_: Any) -> Any:
 
 
 @rule
-def _top_k(eqn: Any, k: int, axis: int) -> Any:
+def _top_k(eqn: Any, k: int, axis: int, is_stable: bool = True) -> Any:
     def top(x: Any) -> Any:
         order = np.argsort(np.where(np.isnan(x), -np.inf, -x), axis, "stable").take(range(k), axis)
         return np.take_along_axis(x, order, axis), order.astype(np.int32)
 
     return top
-
-
-def _routine(eqn: Any, real: str, complex_: str = "") -> Any:
-    """The LAPACK routine of this name, for one matrix. As in JAX, a failure gives NaN."""
-    matrix = eqn.invars[0].aval
-    if matrix.ndim != 2:
-        raise NotImplementedError
-    name = complex_ if complex_ and matrix.dtype.kind == "c" else real
-    routine = get_lapack_funcs(name, dtype=matrix.dtype)
-
-    def call(*arguments: Any, **options: Any) -> Any:
-        *results, failure = routine(*arguments, **options)
-        return [x * np.nan for x in results] if failure else results
-
-    return call
-
-
-@rule
-def _cholesky(eqn: Any) -> Any:
-    routine = _routine(eqn, "potrf")
-    return lambda x: routine(x, lower=True)[0]
-
-
-@rule
-def _eigh(eqn: Any, lower: bool, **_: Any) -> Any:
-    routine = _routine(eqn, "syevd", "heevd")
-    return lambda x: routine(x, lower=lower)[::-1]
-
-
-@rule
-def _triangular_solve(
-    eqn: Any,
-    left_side: bool,
-    lower: bool,
-    transpose_a: bool,
-    conjugate_a: bool,
-    unit_diagonal: bool,
-) -> Any:
-    if not left_side:
-        raise NotImplementedError
-    routine = partial(
-        _routine(eqn, "trtrs"), lower=lower, trans=transpose_a, unitdiag=unit_diagonal
-    )
-    return lambda a, b: routine(a.conj() if conjugate_a else a, b)[0]
-
-
-@rule
-def _lu_pivots_to_permutation(eqn: Any, permutation_size: int) -> Any:
-    def permutation(pivots: Any) -> Any:
-        order = np.arange(permutation_size, dtype=np.int32)
-        for row, other in enumerate(pivots):
-            order[[row, other]] = order[[other, row]]
-        return order
-
-    return permutation
-
-
-@rule
-def _lu(eqn: Any) -> Any:
-    routine, ordered = _routine(eqn, "getrf"), _lu_pivots_to_permutation(eqn, _result(eqn).shape[0])
-
-    def lu(x: Any) -> Any:
-        factors, pivots = routine(x)
-        pivots = np.nan_to_num(pivots).astype(np.int32)
-        return factors, pivots, ordered(pivots)
-
-    return lu

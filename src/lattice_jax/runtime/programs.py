@@ -1,205 +1,223 @@
-"""Compiled programs that outlive the process, so that a later one neither traces nor compiles.
+"""The one way into compiled code: `jit`, with a store on disk and less waiting for the compiler."""
 
-A stored program is named by everything that went into it: this package's source, the libraries,
-the processor, the compiler's flags, and the structure and shapes of its arguments.
-"""
-
-import contextlib
-import dataclasses
 import functools
 import gc
-import hashlib
-import os
-import pickle
-import platform
-import sys
-import tempfile
 import threading
+import warnings
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import jax
-import jaxlib.version
 import numpy as np
 
-from lattice_jax.runtime import cache
-from lattice_jax.runtime.arguments import is_untraced
+from lattice_jax.errors import LatticeWarning
+from lattice_jax.runtime import cache, store
+from lattice_jax.runtime.arguments import is_concrete, is_untraced
+from lattice_jax.runtime.background import FOR_LATER, FOR_NOW
 from lattice_jax.runtime.compiler import compiler_options
+from lattice_jax.runtime.memory_maps import MapGuard
+from lattice_jax.runtime.quick_start import interpreted_analysis, is_rehearsal
+from lattice_jax.runtime.versions import why_untested
 
 T = TypeVar("T")
-_MOST_PUT_OFF = 4  # A program is compiled once one process has asked for it more often than this.
-_PACKAGE = Path(__file__).parent.parent
-_DIGEST = hashlib.sha256().digest_size
-_PROGRAMS: list["Program[Any]"] = []
+_MOST_PUT_OFF = 4  # A program is compiled once more analyses than this have interpreted it.
+_PROGRAMS: weakref.WeakSet["Program[Any]"] = weakref.WeakSet()
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion")
 
 
-@functools.cache
-def _origin() -> bytes:
-    total = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        total.update(path.read_bytes())
-    processor = platform.processor() if sys.platform != "linux" else ""
-    with contextlib.suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
-        processor = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    versions = sys.version, jax.__version__, jaxlib.version.__version__, np.__version__
-    machine = platform.machine(), processor, os.environ.get("XLA_FLAGS", "")
-    return total.digest() + repr((versions, machine)).encode()
+def unload_programs() -> None:
+    """Free all compiled code; what is stored on disk is loaded again when it is needed."""
+    for each in list(_PROGRAMS):
+        each._builds.clear()
+    jax.clear_caches()
+    gc.collect()
 
 
-def _described(value: Any) -> Any:
-    """Describe static arguments by plain data, for the name of a stored program.
-
-    A user's own function or class raises `TypeError`, since its code could change without our
-    seeing it.
-    """
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return _described((value.node_data(), value.children()))
-    if isinstance(value, tuple | list | frozenset):
-        items = sorted(value) if isinstance(value, frozenset) else value
-        return [_described(item) for item in items]
-    owner = value if hasattr(value, "__qualname__") else type(value)
-    if (
-        str(owner.__module__).split(".")[0] not in ("builtins", _PACKAGE.name)
-        or "<" in owner.__qualname__
-    ):
-        raise TypeError
-    name = owner.__module__, owner.__qualname__
-    return name if owner is value else [name, _described(dataclasses.astuple(value))]
+make_room = MapGuard(unload_programs).make_room
 
 
-@functools.cache
-def _link_lapack() -> None:
-    """Register JAX's LAPACK kernels.
+def _interpreter_of(traced: Any) -> Callable[[list[Any]], Any]:
+    """A function from the leaves of a traced program's arguments to its results, by NumPy."""
+    from lattice_jax.runtime.interpreter import interpreter
 
-    JAX does so only while it lowers a factorization, and loading a stored program skips that step.
-    """
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-
-
-def _load(path: Path) -> Any:
-    from jax.experimental.serialize_executable import deserialize_and_load
-
-    try:
-        data = path.read_bytes()
-        if hashlib.sha256(path.name.encode() + data[_DIGEST:]).digest() != data[:_DIGEST]:
-            return None
-        _link_lapack()
-        compiled = deserialize_and_load(*pickle.loads(data[_DIGEST:]))
-    except Exception:  # Whatever is wrong with the entry, compiling afresh mends it.
-        return None
-    with contextlib.suppress(OSError):
-        path.touch()
-    return compiled
+    run, structure = interpreter(traced.jaxpr), jax.tree.structure(traced.out_info)
+    return lambda leaves: jax.tree.unflatten(structure, run(leaves))
 
 
-def _save(path: Path, compiled: Any) -> None:
-    from jax.experimental.serialize_executable import serialize
+class _Build:
+    """A program for arguments of one kind, on its way from a trace to compiled code."""
 
-    with contextlib.suppress(OSError, ValueError, NotImplementedError, pickle.PicklingError):
-        data = pickle.dumps(serialize(compiled))
-        path.parent.mkdir(mode=0o700, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(path.name.encode() + data).digest() + data)
-        os.replace(file.name, path)
-        room = cache.CACHE_BYTES
-        for entry in sorted(path.parent.iterdir(), key=lambda entry: -entry.stat().st_mtime):
-            if (room := room - entry.stat().st_size) < 0:
-                entry.unlink()
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        self.compiled: Any = None
+        self.analyses: set[object] = set()  # Those that have interpreted it.
+        self.is_ordered = False  # Whether another thread has been asked to compile it.
+        self.can_interpret = True
+        self._stored, self._lock = store.read(path), threading.Lock()
+        self.traced: Any = None
+        self._lowered: Any = None
+        self._interpreter: Any = None
+        self._results = self._stored and self._stored.results
+
+    @property
+    def needs_compiling(self) -> bool:
+        return not (self._stored or self.compiled)
+
+    def _lower(self, trace: Callable[[], Any]) -> Any:
+        self.traced = self.traced or trace()
+        self._lowered = self._lowered or self.traced.lower()
+        return self._lowered
+
+    def _compile(self, trace: Callable[[], Any]) -> Any:
+        lowered = self._lower(trace)
+        if self.path is None:
+            return lowered.compile(compiler_options())
+        with cache.bypassed() as hits:
+            compiled = lowered.compile(compiler_options())
+        # A program that JAX read back from its own cache would be stored without its kernels.
+        if not hits:
+            store.save(self.path, compiled)
+        return compiled
+
+    def obtain(self, trace: Callable[[], Any]) -> Any:
+        """The compiled program. If another thread is compiling it, this one waits."""
+        with self._lock:
+            if self.compiled is None:
+                make_room()
+                self.compiled = (self._stored and store.load(self._stored)) or self._compile(trace)
+                self._stored = self._lowered = None
+        return self.compiled
+
+    def rehearse(self, trace: Callable[[], Any]) -> Any:
+        """Start compiling on another thread, and return made-up results of the right shapes."""
+        if not (self.is_ordered or self.compiled):
+            self.is_ordered = True
+            if self.needs_compiling:
+                self._lower(trace)
+            FOR_NOW.submit(functools.partial(self.obtain, trace))
+        structure, leaves = self._results or store.results_of(self.traced)
+        return structure.unflatten(
+            np.full(shape, kind.kind in "fc", kind) for shape, kind in leaves
+        )
+
+    def compile_for_later(self) -> None:
+        if self.traced and not self.is_ordered:
+            self.is_ordered = True
+            FOR_LATER.submit(functools.partial(self.obtain, lambda: self.traced))
+
+    def interpret(self, trace: Callable[[], Any], leaves: list[Any]) -> Any:
+        """The results by NumPy. The program is also compiled, for later, if that seems to repay."""
+        if self._interpreter is None:
+            self.traced = self.traced or trace()
+            if store.was_wanted(self.path):
+                self.compile_for_later()
+            self._interpreter = _interpreter_of(self.traced)
+        self.analyses.add(interpreted_analysis())
+        if len(self.analyses) > _MOST_PUT_OFF:
+            self.compile_for_later()
+        return self._interpreter(leaves)
 
 
 class Program(Generic[T]):
     """`jax.jit` for a function of positional arguments, stored once `use_cache` has been called."""
 
-    def __init__(self, function: Callable[..., T], static: tuple[int, ...]) -> None:
+    def __init__(self, function: Callable[..., T], static: tuple[int, ...] = ()) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static = function, static
         self._jitted = jax.jit(function, static_argnums=static)
-        self._loaded: dict[Any, Any] = {}
-        self._put_off: dict[Any, int] = {}
-        self._locks: dict[Any, threading.Lock] = {}
-        _PROGRAMS.append(self)
+        self._builds: dict[Any, _Build] = {}
+        _PROGRAMS.add(self)
 
     def _dynamic(self, arguments: tuple[Any, ...]) -> list[Any]:
         return [x for place, x in enumerate(arguments) if place not in self._static]
 
-    def _key(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-        leaves, structure = jax.tree.flatten(self._dynamic(arguments))
-        return (
-            tuple(arguments[place] for place in self._static),
-            structure,
-            tuple(map(jax.typeof, leaves)),
-            tuple(getattr(jax.config, name) for name in _SETTINGS),
-        )
+    def _build(self, arguments: tuple[Any, ...], structure: Any, shapes: Any) -> _Build:
+        statics = tuple(arguments[place] for place in self._static)
+        shapes = shapes, tuple(getattr(jax.config, name) for name in _SETTINGS)
+        if (build := self._builds.get(key := (statics, structure, shapes))) is None:
+            path = store.place_of((self._function, statics, structure), shapes)
+            build = self._builds.setdefault(key, _Build(path))
+        return build
 
-    def _path(self, key: tuple[Any, ...]) -> Path | None:
-        folder = cache.folder_in_use()
-        if not folder or jax.device_count() > 1 or jax.default_backend() != "cpu":
-            return None
-        try:
-            name = repr(_described((self._function, *key[:2]))) + repr(key[2:])
-        except TypeError:
-            return None
-        return folder / "programs" / hashlib.sha256(_origin() + name.encode()).hexdigest()
+    def _runner(self, build: _Build, arguments: tuple[Any, ...]) -> Callable[..., T]:
+        """A function of the dynamic arguments, which gives the results in the way that suits."""
+        trace = functools.partial(self._jitted.trace, *arguments)
+        if is_rehearsal():
+            return lambda *_: build.rehearse(trace)
+        may_interpret = interpreted_analysis() and cache.is_configured() and build.can_interpret
+        if not (may_interpret and build.needs_compiling):
+            return build.compiled or build.obtain(trace)
 
-    def _obtain(self, path: Path | None, arguments: tuple[Any, ...]) -> Any:
-        if path is None or (compiled := _load(path)) is not None:
-            return path and compiled
-        lowered = self._jitted.lower(*arguments)
-        with cache.bypassed() as hits:
-            compiled = lowered.compile(compiler_options())
-        # A program that JAX read back from its own cache would be stored without its kernels.
-        if not hits:
-            _save(path, compiled)
-        return compiled
+        def interpreted(*dynamic: Any) -> T:
+            if not (why := why_untested()):
+                try:
+                    return build.interpret(trace, jax.tree.leaves(dynamic))
+                except NotImplementedError as error:
+                    # A user's own function may well hold operations that ours never do.
+                    why = f"NumPy cannot run {error}" if build.path else ""
+            build.can_interpret = False
+            if why:
+                note = f"this first answer waits for the compiler, because {why}"
+                warnings.warn(note, LatticeWarning, stacklevel=2)
+            return build.obtain(trace)(*dynamic)
+
+        return interpreted
 
     def for_shapes_of(self, *arguments: Any) -> Callable[..., T]:
         """The program for arguments like these. A long loop saves looking it up for each call."""
-        if not (cache.folder_in_use() and is_untraced(arguments)):
-            return self._jitted
-        key = self._key(arguments)
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self._loaded:
-                self._loaded[key] = self._obtain(self._path(key), arguments)
-        compiled = self._loaded[key]
-        return (lambda *given: compiled(*self._dynamic(given))) if compiled else self._jitted
+        is_interpreted = interpreted_analysis() and cache.is_configured()
+        if (cache.folder_in_use() or is_interpreted) and is_untraced(arguments):
+            leaves, structure = jax.tree.flatten(self._dynamic(arguments))
+            build = self._build(arguments, structure, tuple(map(jax.typeof, leaves)))
+            if build.path or is_interpreted:
+                run = self._runner(build, arguments)
+                return lambda *given: run(*self._dynamic(given))
+        make_room()
+        return self._jitted
 
     def __call__(self, *arguments: Any) -> T:
         return self.for_shapes_of(*arguments)(*arguments)
 
-    def repays_compiling(self, *arguments: Any) -> bool:
-        """Whether the program is stored, or has been asked for often enough to be worth compiling.
-
-        An earlier process leaves a `.wanted` file to say that it asked.
-        """
-        key = self._key(arguments)
-        if key not in self._put_off and (path := self._path(key)):
-            wanted = path.with_suffix(".wanted")
-            self._put_off[key] = _MOST_PUT_OFF * (path.exists() or wanted.exists())
-            with contextlib.suppress(OSError):
-                wanted.parent.mkdir(mode=0o700, exist_ok=True)
-                wanted.touch()
-        self._put_off[key] = self._put_off.get(key, 0) + 1
-        return key in self._loaded or self._put_off[key] > _MOST_PUT_OFF
-
     def interpreted(self, *arguments: Any) -> T:
-        from lattice_jax.runtime.interpreter import interpret
+        """The results by NumPy, whatever has been compiled."""
+        run = _interpreter_of(self._jitted.trace(*arguments))
+        return run(jax.tree.leaves(self._dynamic(arguments)))
 
-        traced = self._jitted.trace(*arguments)
-        leaves = interpret(traced.jaxpr, jax.tree.leaves(self._dynamic(arguments)))
-        return jax.tree.unflatten(jax.tree.structure(traced.out_info), leaves)
+
+class Kernel(Program[T]):
+    """A small program that is one step of several analyses, and is compiled once for all of them.
+
+    Known arguments give NumPy results, so that the loop around it can run on the host. Traced ones
+    make it a part of the enclosing program.
+    """
+
+    def __call__(self, *arguments: Any) -> T:
+        leaves, structure = jax.tree.flatten(self._dynamic(arguments))
+        if not is_concrete(leaves):
+            make_room()
+            return self._jitted(*arguments)
+        # A Python number would be weakly typed, and so cause a compilation of its own.
+        leaves = [x if isinstance(x, jax.Array) else np.asarray(x) for x in leaves]
+        build = self._build(arguments, structure, tuple((x.shape, x.dtype) for x in leaves))
+        dynamic = structure.unflatten(leaves)
+        rest = iter(dynamic)
+        arguments = tuple(x if n in self._static else next(rest) for n, x in enumerate(arguments))
+        return jax.tree.map(np.asarray, self._runner(build, arguments)(*dynamic))
 
 
 def program(*static: int) -> Callable[[Callable[..., T]], Program[T]]:
     return lambda function: Program(function, static)
 
 
-def unload_programs() -> None:
-    """Free all compiled code; what is stored on disk is loaded again when it is needed."""
-    for each in _PROGRAMS:
-        each._loaded.clear()
-    jax.clear_caches()
-    gc.collect()
+def kernel(*static: int) -> Callable[[Callable[..., T]], Kernel[T]]:
+    return lambda function: Kernel(function, static)
+
+
+def compile_for_later() -> None:
+    """Compile in the background whatever has been interpreted, since it will be needed again."""
+    for each in list(_PROGRAMS):
+        for build in list(each._builds.values()):
+            if build.analyses:
+                build.compile_for_later()

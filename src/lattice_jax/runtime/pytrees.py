@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
+
+from lattice_jax.runtime.arguments import namespace
 
 T = TypeVar("T")
 
@@ -20,7 +21,8 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def choose(condition: Any, a: T, b: T) -> T:
-    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+    xp = namespace(condition, a, b)
+    return jax.tree.map(lambda u, v: xp.where(condition, u, v), a, b)
 
 
 def take(tree: T, index: Any) -> T:

@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ def materialized(function: Callable[[], T]) -> T:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     results = lax.cond(
         lax.optimization_barrier(jnp.array(True)),
-        lambda: jax.core.eval_jaxpr(traced.jaxpr, traced.consts),
+        jaxpr_as_fun(traced),
         lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(shapes)],
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -4,6 +4,7 @@ This is a multistart search. The function is sampled on a grid, whose local mini
 local search refines the lowest few seeds, and then every other one that could still win.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -48,6 +49,20 @@ class Circle(NamedTuple):
         return pick(values, pick(jnp.roll(values, 1), jnp.roll(values, -1)))
 
 
+class Mesh(NamedTuple):
+    """A `Domain` given by tables, which may be traced."""
+
+    points: Any
+    is_distinct: Any
+    neighbours: Any  # [point, axis, side]: the numbers of the next points along each axis.
+
+    def around(self, values: Array, pick: Callable[[Array, Array], Array]) -> Array:
+        for axis in range(self.neighbours.shape[1]):
+            near = jnp.asarray(values).at[self.neighbours[:, axis]].get(mode="promise_in_bounds")
+            values = pick(values, pick(near[:, 0], near[:, 1]))
+        return values
+
+
 class HalfZone(NamedTuple):
     """Half of a Brillouin zone of `grid` points a side, which suffices for an even function."""
 
@@ -63,25 +78,22 @@ class HalfZone(NamedTuple):
         return np.indices(self.shape).reshape(self.dimension, -1).T * (2 * np.pi / self.grid)
 
     @property
-    def is_distinct(self) -> np.ndarray:
-        index, whole = (
-            np.indices(self.shape).reshape(self.dimension, -1),
-            (self.grid,) * self.dimension,
-        )
-        own, mirror = (np.ravel_multi_index(tuple(x % self.grid), whole) for x in (index, -index))
-        return np.asarray(own <= mirror)
+    def size(self) -> int:
+        return math.prod(self.shape)
 
-    def around(self, values: Array, pick: Callable[[Array, Array], Array]) -> Array:
-        values, others = values.reshape(self.shape), tuple(range(1, self.dimension))
-        beyond = jnp.flip(values[np.array([1, self.grid - len(values)])], others)
-        beyond = jnp.roll(beyond, 1, others)
-        padded = jnp.concatenate([beyond[:1], values, beyond[1:]])
-        for axis in range(self.dimension):
-            padded = jnp.moveaxis(padded, axis, 0)
-            if axis:
-                padded = jnp.concatenate([padded[-1:], padded, padded[:1]])
-            padded = jnp.moveaxis(pick(pick(padded[:-2], padded[1:-1]), padded[2:]), 0, axis)
-        return padded.ravel()
+    @property
+    def mesh(self) -> Mesh:
+        def number(index: np.ndarray) -> np.ndarray:
+            return np.ravel_multi_index(tuple(index), (self.grid,) * self.dimension, mode="wrap")
+
+        def in_this_half(index: np.ndarray) -> np.ndarray:
+            return np.where(number(index) < self.size, number(index), number(-index))
+
+        index = np.indices(self.shape).reshape(self.dimension, -1)
+        steps = np.eye(self.dimension, dtype=int)[..., None]
+        beside = [[in_this_half(index + side * step) for side in (-1, 1)] for step in steps]
+        neighbours = np.moveaxis(np.array(beside, np.int32), -1, 0)
+        return Mesh(self.points, number(index) <= number(-index), neighbours)
 
 
 class Seeds(NamedTuple):

@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.runtime.lapack import sequential_on_cpu
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -26,6 +29,25 @@ def not_differentiated(search: Callable[P, T]) -> Callable[P, T]:
         return search(*jax.lax.stop_gradient(arguments), **options)
 
     return call
+
+
+def search(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Mark a search that is written for NumPy and JAX alike, and has these `static` keywords.
+
+    For known arguments it runs on the host, and calls kernels. Traced ones give one compiled loop,
+    which is never differentiated.
+    """
+
+    def marked(function: Callable[P, T]) -> Callable[P, T]:
+        traced = not_differentiated(sequential_on_cpu(jax.jit(function, static_argnames=static)))
+
+        @wraps(function)
+        def call(*arguments: P.args, **options: P.kwargs) -> T:
+            return (function if is_concrete(arguments) else traced)(*arguments, **options)
+
+        return call
+
+    return marked
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -55,33 +77,16 @@ def root_tangent(
     return drift * jnp.where(slope == 0, 0.0, -1 / slope)
 
 
-def linearize_reverse(
-    function: Callable[[Any, Array], Array], data: Any, x: Array, change: Any, along: Any = None
-) -> tuple[Array, Array, Array]:
-    """`function(data, x)`, its slope by the scalar x, and its change for a `change` of the data.
-
-    If arrays `along` are given, the slope and the change are returned only as their products with
-    each of those. For a function with few values, one backward pass gives all this and leaves JAX
-    only a product to transpose. That compiles several times faster than two forward passes.
-    """
-    value, pull = jax.vjp(function, data, x)
-    units = jnp.eye(value.size).reshape(-1, *value.shape) if along is None else along
-    shape = value.shape if along is None else (len(along),)
-    by_data, slope = jax.vmap(pull)(units) if value.ndim else pull(units[0])
-    parts = jax.tree.map(
-        lambda row, leaf: row.reshape(len(units), -1) @ jnp.ravel(leaf) if jnp.size(leaf) else 0.0,
-        by_data,
-        change,
-    )
-    return value, slope.reshape(shape), jnp.reshape(sum(jax.tree.leaves(parts)), shape)
-
-
 def root_tangent_reverse(
     residual: Callable[[Any, Array], Array], data: Any, root: Array, change: Any
 ) -> Array:
-    """`root_tangent` by a backward pass, for a few equations that all hold at one `root`."""
-    _, slope, drift = linearize_reverse(residual, data, root, change)
-    return drift * jnp.where(slope == 0, 0.0, -1 / slope)
+    """`root_tangent` by one backward pass, which leaves JAX only a product to transpose.
+
+    That compiles several times faster than two forward passes.
+    """
+    by_data, slope = jax.grad(residual, (0, 1))(data, root)
+    parts = jax.tree.map(lambda a, b: jnp.vdot(a, b) if jnp.size(b) else 0.0, by_data, change)
+    return sum(jax.tree.leaves(parts)) * jnp.where(slope == 0, 0.0, -1 / slope)
 
 
 def as_constant(anchor: Any, value: T) -> T:

@@ -15,14 +15,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.solvers.status import Status, fail_unless
 from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
 
 # A probe maps the trial load, and its own findings at the last trial, to an estimate and findings.
-Probe = Callable[[Array, Any], tuple[Array, Any]]
+Estimator = Callable[[Array, Any], tuple[Array, Any]]
 
 _ROUNDING = 1e-5  # An estimate that should not move, and moves by less than this, has converged.
 _SHORT_OF_POLE = 1e-3  # The last step must be shorter than this share of the way to a pole.
@@ -40,8 +42,8 @@ class Root(NamedTuple):
 
 def _has_converged(load: Array, estimate: Array, pole: Array) -> Array:
     # Near a pole the steps are short although the root is far, hence the second bound.
-    tolerance = jnp.minimum(NEWTON_STEP * load, _SHORT_OF_POLE * (pole - load))
-    return jnp.abs(estimate - load) <= tolerance
+    tolerance = namespace(load, pole).minimum(NEWTON_STEP * load, _SHORT_OF_POLE * (pole - load))
+    return abs(estimate - load) <= tolerance
 
 
 class _Descent(NamedTuple):
@@ -53,7 +55,7 @@ class _Descent(NamedTuple):
     findings: Any
 
 
-def concave_root(probe: Probe, findings: Any, start: Array, limit: Array, pole: Array) -> Root:
+def concave_root(probe: Estimator, findings: Any, start: Array, limit: Array, pole: Array) -> Root:
     """The first root below `limit`, of a matrix that is finite and concave below `pole`.
 
     The first trial is `start`, and its probe gets the given `findings`.
@@ -90,7 +92,7 @@ def newton_load(load: Array, margin: Array, slope: Array) -> Array:
 
 
 def next_stop(stops: Array, load: Any) -> Array:
-    return jnp.where(stops > load, stops, jnp.inf).min()
+    return namespace(stops, load).where(stops > load, stops, np.inf).min()
 
 
 class _March(NamedTuple):
@@ -102,30 +104,31 @@ class _March(NamedTuple):
 
 
 def marching_root(
-    probe: Probe, findings: Any, start: Array, limit: Array, pole: Array, stops: Array
+    probe: Estimator, findings: Any, start: Array, limit: Array, pole: Array, stops: Array
 ) -> Root:
     """The first root from `start` to `limit`, for a probe that returns the least `newton_load`.
 
     The march visits each of the `stops`, and never passes Newton's estimate, so it also sees a
     margin that dips below zero between two stops. Slopes may grow without bound at `pole`.
     """
+    xp = namespace(findings, start, limit, pole, stops)
 
     def step(now: _March) -> _March:
         load = now.trial
         estimate, findings = probe(load, now.findings)
         is_stable = estimate > load
-        low = jnp.where(is_stable, load, now.stable)
-        high = jnp.where(is_stable, now.unstable, load)
+        low = xp.where(is_stable, load, now.stable)
+        high = xp.where(is_stable, now.unstable, load)
         found = _has_converged(load, estimate, pole)
-        found |= (high - low < _CLOSED * load) & (jnp.abs(estimate - load) < _ROUNDING * load)
-        root = jnp.where(found, estimate, jnp.where(is_stable & (load >= limit), jnp.inf, jnp.nan))
-        ahead = jnp.minimum(estimate, jnp.minimum(next_stop(stops, load), limit))
-        within = jnp.where((low < estimate) & (estimate < high), estimate, (low + high) / 2)
-        return _March(jnp.where(jnp.isinf(high), ahead, within), low, high, root, findings)
+        found |= (high - low < _CLOSED * load) & (xp.abs(estimate - load) < _ROUNDING * load)
+        root = xp.where(found, estimate, xp.where(is_stable & (load >= limit), xp.inf, xp.nan))
+        ahead = xp.minimum(estimate, xp.minimum(next_stop(stops, load), limit))
+        within = xp.where((low < estimate) & (estimate < high), estimate, (low + high) / 2)
+        return _March(xp.where(xp.isinf(high), ahead, within), low, high, root, findings)
 
-    trial = jnp.minimum(start, limit)
-    root = jnp.where(trial > 0, jnp.nan, jnp.inf).astype(float)
-    first = _March(trial, jnp.zeros(()), jnp.full((), jnp.inf, float), root, findings)
-    most = _SPARE_STEPS + jnp.isfinite(stops).sum()
-    last = iterate(step, first, lambda now: jnp.isnan(now.root), most)
-    return Root(last.root, last.findings, fail_unless(~jnp.isnan(last.root), Status.STEP_LIMIT))
+    trial = xp.minimum(start, limit)
+    root = xp.where(trial > 0, xp.nan, xp.inf).astype(float)
+    first = _March(trial, xp.zeros(()), xp.full((), xp.inf, float), root, findings)
+    most = _SPARE_STEPS + xp.isfinite(stops).sum()
+    last = iterate(step, first, lambda now: xp.isnan(now.root), most, is_known=xp is np)
+    return Root(last.root, last.findings, fail_unless(~xp.isnan(last.root), Status.STEP_LIMIT))

@@ -108,7 +108,7 @@ def band_edges(
             return could_undercut(seeds, best, _FLAT) & (seeds.rise > _FLAT * jnp.abs(best))
 
         seeds = with_guesses(
-            guess, grid_minima(HalfZone(grid, space.dimension), sense * coarse[:, band + side])
+            guess, grid_minima(HalfZone(grid, space.dimension).mesh, sense * coarse[:, band + side])
         )
         blank = jnp.zeros((_EXTREMES, space.dimension)), jnp.zeros(_EXTREMES, np.int8)
         none = Minima(jnp.full(_EXTREMES, jnp.inf, float), blank)

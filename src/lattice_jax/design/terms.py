@@ -1,0 +1,94 @@
+"""The terms of the goals on a cell, with their Jacobian by all the numbers of a row.
+
+A row is a lattice and the parameters that gave it. On one device its analyses run on the host, by
+kernels that all designs share, and only the goals' own formulas are compiled for this design.
+Several devices each run one program that holds everything.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lattice_jax.batch.devices import map_rows
+from lattice_jax.design.analyses import Branches, Detail, known_analyses
+from lattice_jax.design.goals import Goal
+from lattice_jax.design.trial import Trial
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.validation import is_admissible, validate_lattice
+from lattice_jax.runtime.programs import kernel
+from lattice_jax.runtime.quick_start import quick_start, rehearsal
+from lattice_jax.runtime.threads import in_threads, serial_blas
+from lattice_jax.solvers.status import nan_if_failed
+
+
+def _wanted(goals: Sequence[Goal]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for goal in goals for name in goal.analyses))
+
+
+@kernel(0)
+def _of_row(
+    detail: Detail, goals: Sequence[Goal], row: Any, known: dict[str, Branches]
+) -> tuple[Array, Array, Array]:
+    """The terms, their Jacobian, and each term's group and goal."""
+
+    def terms(row: Any) -> tuple[Array, tuple[Array, Array]]:
+        trial = Trial(row[0], row[1], detail, _wanted(goals), known)
+        groups = [(number, own) for number, goal in enumerate(goals) for own in goal.terms(trial)]
+        flat = jnp.concatenate([own for _, own in groups])
+        labels = np.concatenate(
+            [[(i, number)] * len(own) for i, (number, own) in enumerate(groups)]
+        )
+        return flat, (flat, jnp.asarray(labels))
+
+    # The row is not raveled first, because on one core XLA miscompiles an empty slice of it, such
+    # as that of a cell without springs.
+    jacobian, (values, labels) = jax.jacrev(terms, has_aux=True)(row)
+    columns = [x.reshape(len(values), -1) for x in jax.tree.leaves(jacobian) if x.size]
+    return values, jnp.hstack(columns), labels
+
+
+def _on_a_device(detail: Detail, goals: Sequence[Goal], rows: Any) -> tuple[Array, ...]:
+    def evaluate(row: Any) -> tuple[Array, ...]:
+        terms, *rest = _of_row(detail, goals, row, {})
+        return nan_if_failed(terms, validate_lattice(row[0])), *rest
+
+    return lax.map(evaluate, rows)
+
+
+def start_compiling(lattice: Lattice, goals: Sequence[Goal], detail: Detail) -> None:
+    """Have the other cores compile the kernels that these goals will need for such a lattice."""
+    if jax.device_count() == 1:
+        with quick_start(False), rehearsal():
+            known_analyses(lattice, detail, _wanted(goals))
+
+
+class CellTerms(NamedTuple):
+    goals: tuple[Goal, ...]
+    detail: Detail
+
+    def _on_the_host(self, row: Any) -> Any:
+        known = known_analyses(row[0], self.detail, _wanted(self.goals))
+        return _of_row(self.detail, self.goals, row, known)
+
+    def of_rows(self, rows: Sequence[Any], valid_row: Callable[[], Any]) -> tuple[Any, Any, Any]:
+        """The terms [row, term], their Jacobian, and their labels [term, group and goal].
+
+        The terms of a lattice that cannot be analysed are NaN. If all are such, a `valid_row` gives
+        their number.
+        """
+        if jax.device_count() > 1:
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+            terms, jacobian, labels = map_rows(_on_a_device, self.detail, self.goals, stacked, 1)
+            return terms, jacobian, labels[0]
+        # A search must take the same steps whatever has been compiled, so nothing is interpreted.
+        with quick_start(False), serial_blas():
+            is_valid = np.array([is_admissible(row[0]) for row in rows])
+            valid = [row for row, is_own in zip(rows, is_valid, strict=True) if is_own]
+            found = in_threads(self._on_the_host, valid or [valid_row()])
+        terms, jacobian, labels = map(np.stack, zip(*found, strict=True))
+        place = np.maximum(np.cumsum(is_valid) - 1, 0)
+        return np.where(is_valid[:, None], terms[place], np.nan), jacobian[place], labels[0]

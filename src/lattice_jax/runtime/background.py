@@ -1,0 +1,60 @@
+"""Compiling on the other cores, while the caller's thread goes on tracing or computing."""
+
+import atexit
+import collections
+import contextlib
+import threading
+from collections.abc import Callable
+
+import jax
+
+from lattice_jax.runtime.threads import threads
+
+
+class Workers:
+    """Threads that do tasks in order. A task only saves time, so it may fail or be dropped.
+
+    Unlike an executor's threads they do not hold up the end of the process for the tasks that are
+    still waiting. Those that have begun are finished, since XLA cannot be interrupted.
+    """
+
+    def __init__(self, most: Callable[[], int]) -> None:
+        self._most, self._running = most, 0
+        self._waiting: collections.deque[Callable[[], object]] = collections.deque()
+        self._changed = threading.Condition()
+        atexit.register(self._close)
+
+    def submit(self, task: Callable[[], object]) -> None:
+        with self._changed:
+            self._waiting.append(task)
+            if self._running < self._most():
+                self._running += 1
+                threading.Thread(target=self._work, daemon=True).start()
+
+    def _next(self) -> Callable[[], object] | None:
+        with self._changed:
+            if self._waiting:
+                return self._waiting.popleft()
+            self._running -= 1
+            self._changed.notify_all()
+            return None
+
+    def _work(self) -> None:
+        while task := self._next():
+            # Whoever needs the result does the task again, and then sees its error.
+            with contextlib.suppress(Exception), jax.enable_x64(True):
+                task()
+
+    def wait(self) -> None:
+        """Block until every task is done."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self._running)
+
+    def _close(self) -> None:
+        with self._changed:
+            self._waiting.clear()
+        self.wait()
+
+
+FOR_NOW = Workers(threads)  # For programs that this process is about to wait for.
+FOR_LATER = Workers(lambda: 1)  # For those that it can do without.
