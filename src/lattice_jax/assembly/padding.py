@@ -41,7 +41,7 @@ class Size(NamedTuple):
 
 
 # Padding to this size costs a search little, so even a design of many steps does it.
-_SMALL = Size(6, 14, 4, 2, 8, 6)
+_SMALL = Size(6, 12, 4, 2, 8, 6)
 # One analysis gains by these too, although a cell may then take several times as long.
 LARGER = Size(13, 36, 4, 6, 14, 8), Size(25, 66, 12, 11, 23, 8), Size(60, 160, 24, 14, 30, 10)
 _MOST_SPACE_RODS = 24

@@ -48,7 +48,7 @@ def _gradients(path: LoadPath, band: Band) -> Any:
     # backward passes than the whole tensor.
     dyad = _dyad(band)
     along = np.eye(dyad.size).reshape(-1, *dyad.shape, 1, 1) * dyad
-    stresses, tensors = path.margin_gradients(_stress, band[0], along)
+    stresses, tensors = path.margin_gradients(_stress, band[0], along, len(along))
     return tuple(x @ stresses[:, :-1] for x in _by_stress(band, tensors[0], stresses[:, -1]))
 
 

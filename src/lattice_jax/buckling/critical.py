@@ -16,7 +16,7 @@ from lattice_jax.buckling.ellipticity import (
     first_band,
     search_long_waves,
 )
-from lattice_jax.buckling.zone import Effort, ZoneSearch, search_both, search_zone
+from lattice_jax.buckling.zone import ZoneSearch, effort_for, search_both, search_zone
 from lattice_jax.continuum.acoustic import BandCandidates
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
@@ -103,7 +103,7 @@ def _bifurcation(
 def first_bifurcation(lattice: Lattice, grid: int, short: bool) -> tuple[Bifurcation, Array]:
     path = follow(lattice)
     long_waves = search_long_waves(path)
-    zone = search_zone(path, long_waves, jnp.array(short), effort=Effort(grid))
+    zone = search_zone(path, long_waves, jnp.array(short), effort_for(path, grid))
     band = None if short else first_band(path, long_waves)
     loads = _first_wave(path, zone), end_load(path, long_waves.end)
     return _bifurcation(path, long_waves, zone, loads, band), zone.status
@@ -210,7 +210,7 @@ class Searches(NamedTuple):
 
 def search_everywhere(lattice: Lattice, grid: int) -> Searches:
     long_waves = search_long_waves(path := follow(lattice))
-    return Searches(path, long_waves, search_both(path, long_waves, Effort(grid)))
+    return Searches(path, long_waves, search_both(path, long_waves, effort_for(path, grid)))
 
 
 def instabilities(lattice: Lattice, grid: int) -> Instabilities:

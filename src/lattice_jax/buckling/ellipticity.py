@@ -35,6 +35,7 @@ from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.runtime.records import WithExtras
 from lattice_jax.solvers.implicit import search
 from lattice_jax.solvers.status import (
+    CONVERGED,
     Status,
     checked_result,
     fail_unless,
@@ -194,18 +195,20 @@ def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
     )
 
 
-@search("count")
-def search_rivals(path: LoadPath, long_waves: LongWaveSearch, *, count: int) -> tuple[Band, Array]:
-    """Load, normal and mode of the first few bands, each at its own load, and a status.
+@search()
+def search_rivals(path: LoadPath, long_waves: LongWaveSearch, count: Any) -> tuple[Band, Array]:
+    """Load, normal and mode of the first `count` bands, each at its own load, and a status.
 
     A band is a local minimum of the singular load over the normal. Each later one is followed from
-    the macro load up to that at which it would form itself. Missing ones have infinite load.
+    the macro load up to that at which it would form itself. All others have infinite load.
     """
     macro, candidates, xp = long_waves.macro, long_waves.bands, namespace(path)
 
-    def follow_band(rival: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def follow_band(rival: tuple[Array, Array]) -> tuple[Any, Array, Any]:
         estimate, directions = rival
         exists = xp.isfinite(estimate + macro)
+        if xp is np and not exists:
+            return np.inf, directions, CONVERGED
         start = xp.where(exists, macro, 0.0)  # A start of zero skips the search.
         first = _nothing_probed(path.lattice)._replace(followed=directions)
         load, last, status = path.first_root(_BandProbe(True), first, long_waves.end, start)
@@ -213,7 +216,8 @@ def search_rivals(path: LoadPath, long_waves: LongWaveSearch, *, count: int) -> 
         return xp.where(exists, load, np.inf), last.followed, fail_unless(~exists, status)
 
     directions = xp.stack([candidates.normal, candidates.mode], axis=1)
-    rivals = candidates.load[1:count], directions[1:count]
+    estimates = xp.where(np.arange(len(directions)) < count, candidates.load, np.inf)
+    rivals = estimates[1:], directions[1:]
     loads, later, status = for_each(follow_band, rivals, xp is np)
     loads, directions = xp.append(macro, loads), xp.concatenate([directions[:1], later])
     same = apart(directions[:, 0], directions[:, 0]) < _SAME_RIVAL

@@ -13,6 +13,7 @@ from lattice_jax.buckling.critical import (
     KINDS,
     Bifurcation,
     Instabilities,
+    Searches,
     kind_code,
     search_everywhere,
 )
@@ -295,6 +296,7 @@ def report_and_shape(
     grid: int | None,
     deforming_load: Callable[[], float] | None = None,
     sizes: tuple[Size, ...] | None = None,
+    search: Callable[[Lattice, int], Searches] = search_everywhere,
 ) -> tuple[Stability, Configuration | None]:
     """The `stability_report`, and for a cell that deforms its configuration at the critical load.
 
@@ -302,7 +304,7 @@ def report_and_shape(
     """
     validate_lattice(lattice)
     with on_kernels(lattice, sizes) as shared:
-        searches = search_everywhere(shared, checked_grid(grid, lattice.space.dimension))
+        searches = search(shared, checked_grid(grid, lattice.space.dimension))
         found = searches.instabilities()
         checked_result(found, found.status, "the search for the critical load")
         first = None if lattice.yield_force is None else _yield(searches.path, lattice, sizes)

@@ -53,8 +53,14 @@ _RIVAL = 0.98  # A minimum whose inverse load is within this share of the best c
 
 
 class Effort(NamedTuple):
-    grid: int
-    wants_rivals: bool = False  # Also refine minima that cannot win, for a design to see coming.
+    grid: ZoneGrid
+    always: Any  # This many seeds are refined even if they cannot win.
+
+
+def effort_for(path: LoadPath, grid: int, wants_rivals: bool = False) -> Effort:
+    """The effort of a search on this `grid`. A design `wants_rivals`, to see them coming."""
+    tables = zone_grid(path.lattice.topology, grid, is_shared=is_concrete(path))
+    return Effort(tables, _MINIMA * wants_rivals)
 
 
 class ZoneSearch(NamedTuple):
@@ -168,11 +174,10 @@ def _modes(topology: Topology, cell: Condensed, waves: CriticalWave) -> tuple[Ar
 class _ZoneProbe:
     """The `Probe` of all waves, or of the `short` ones."""
 
-    grid: ZoneGrid
+    effort: Effort
     guesses: Array
     macro: Any  # A lower bound on the eigenvalue of very long waves.
     short: Any
-    always: Any  # This many seeds are refined even if they cannot win.
     is_periodic = False
 
     def __call__(self, tangent: PathTangent, last: _Survey, afresh: Any) -> tuple[Array, _Survey]:
@@ -188,11 +193,9 @@ class _ZoneProbe:
                 lambda x: x[None], Minima(-wave.inverse_load, _Refined(wave, status))
             )
 
-        afresh = jnp.asarray(afresh)
-        seeds, kept = _seeds(topology, cell, last.minima, self.guesses, afresh, short, self.grid)
-        minima = lowest_minima(
-            seeds, refine, kept, partial(_could_win, origin), at_least=self.always
-        )
+        afresh, (grid, always) = jnp.asarray(afresh), self.effort
+        seeds, kept = _seeds(topology, cell, last.minima, self.guesses, afresh, short, grid)
+        minima = lowest_minima(seeds, refine, kept, partial(_could_win, origin), at_least=always)
         waves = minima.details.wave
         eta, ends = _modes(topology, cell, waves)
         energy, slope = jnp.einsum("vkmi,dmij,vkmj->dvk", ends.conj(), matrices, ends).real
@@ -201,20 +204,15 @@ class _ZoneProbe:
         return loads.min(), _Survey(minima, origin, tangent.state.load, loads, eta, ends)
 
 
-@search("effort")
+@search()
 def search_zone(
-    path: LoadPath, long_waves: LongWaveSearch, short: Any, *, effort: Effort
+    path: LoadPath, long_waves: LongWaveSearch, short: Any, effort: Effort
 ) -> ZoneSearch:
     """Search all waves up to the macro load, or only the `short` ones up to the path's end."""
     topology, end, xp = path.lattice.topology, long_waves.end, namespace(path, short)
     limit = xp.minimum(path.search_limit(end), xp.where(short, np.inf, long_waves.macro))
-    probe = _ZoneProbe(
-        zone_grid(topology, effort.grid, is_shared=xp is np),
-        _band_seeds(topology, long_waves, short),
-        path.least_eigenvalue(long_waves.macro),
-        short,
-        _MINIMA * effort.wants_rivals,
-    )
+    guesses = _band_seeds(topology, long_waves, short)
+    probe = _ZoneProbe(effort, guesses, path.least_eigenvalue(long_waves.macro), short)
     root, survey, status = path.first_global_root(probe, _empty_survey(topology), end, limit)
     # A local search that did not converge matters only if its minimum is near the trial load.
     values, (_, statuses) = survey.minima
@@ -225,7 +223,17 @@ def search_zone(
     return ZoneSearch(root, survey.at, loads, survey.eta, survey.ends, status)
 
 
-def search_both(path: LoadPath, long_waves: LongWaveSearch, effort: Effort) -> ZoneSearch:
-    """The searches over all waves and over short ones on a first axis, compiled once for both."""
-    each = partial(search_zone, path, long_waves, effort=effort)
-    return for_each(each, np.array([False, True]), is_concrete(path))
+def search_both(
+    path: LoadPath, long_waves: LongWaveSearch, effort: Effort, is_wanted: Any = (True, True)
+) -> ZoneSearch:
+    """The searches over all waves and over short ones on a first axis, compiled once for both.
+
+    One that is not wanted stops at once, and finds nothing.
+    """
+
+    def each(row: tuple[Any, Any]) -> ZoneSearch:
+        end = long_waves.end._replace(load=long_waves.end.load * row[1])
+        return search_zone(path, long_waves._replace(end=end), row[0], effort)
+
+    rows = np.array([False, True]), namespace(is_wanted).asarray(is_wanted)
+    return for_each(each, rows, is_concrete(path))

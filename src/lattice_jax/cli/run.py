@@ -190,11 +190,15 @@ def reporting() -> Iterator[list[str]]:
 
 
 def figure_files(figures: Mapping[str, Callable[[], Any]]) -> dict[str, Writer]:
-    drawn = {name: draw() for name, draw in figures.items()}
+    if not figures:
+        return {}
+    from lattice_jax.plot.style import final_writers
+
+    kinds = "png", "svg"
     return {
-        f"{name}.{kind}": functools.partial(lj.plot.save, figure, format=kind)
-        for name, figure in drawn.items()
-        for kind in ("png", "svg")
+        f"{name}.{kind}": write
+        for name, draw in figures.items()
+        for kind, write in zip(kinds, final_writers(draw(), kinds), strict=True)
     }
 
 

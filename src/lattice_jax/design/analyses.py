@@ -11,13 +11,11 @@ from lattice_jax.assembly.padding import on_kernels, padded
 from lattice_jax.buckling.band_gradients import band_gradients
 from lattice_jax.buckling.ellipticity import (
     RIVALS,
-    LongWaveSearch,
-    search_long_waves,
-    search_rivals,
 )
 from lattice_jax.buckling.near_modes import near_roots
 from lattice_jax.buckling.yielding import rod_yield_loads
-from lattice_jax.buckling.zone import Effort, ZoneSearch, search_zone
+from lattice_jax.buckling.zone import ZoneSearch
+from lattice_jax.design.searches import Found, search_for_step, sizes_for
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.numbering import carried_over, number_vector
 from lattice_jax.model.units import unit_sizes
@@ -49,32 +47,43 @@ def _joined(parts: list[Branches]) -> Branches:
     return Branches(*(xp.concatenate(own) for own in zip(*parts, strict=True)))
 
 
+class Known(NamedTuple):
+    """What has been found on the host: either the searches, or the analyses by name."""
+
+    found: Found | None
+    branches: dict[str, Branches]  # Their gradients are by the numbers of the cell itself.
+
+
 class Analyses:
     """The `Branches` along a known or traced path. Their gradients are by the path's lattice.
 
-    The path is that of the `cell`, which may have been padded. `wanted` names the analyses that
-    will be asked for, so that two of them can share their code.
+    The path is that of the `cell`, which may have been padded. Only the analyses that are `wanted`
+    may be asked for. Their searches are run when needed, unless they have been `found`.
     """
 
     def __init__(
-        self, path: LoadPath, cell: Lattice, detail: Detail, wanted: Collection[str]
+        self,
+        path: LoadPath,
+        cell: Lattice,
+        detail: Detail,
+        wanted: Collection[str],
+        found: Found | None = None,
     ) -> None:
-        self.path, self._cell, self._detail, self._wanted = path, cell, detail, wanted
-        self._xp = namespace(path)
-        self._zones: dict[bool, tuple[ZoneSearch, Branches]] = {}
+        self.path, self._cell, self._detail, self._xp = path, cell, detail, namespace(path)
+        self._wanted, self._given = wanted, found
+
+    @cached_property
+    def found(self) -> Found:
+        return self._given or search_for_step(self.path, self._detail.grid, self._wanted)
 
     def _branches(self, roots: Roots, status: Any = CONVERGED) -> Branches:
         return Branches(nan_if_failed(roots.loads, status), gradients(self.path, roots))
 
     @cached_property
-    def long_waves(self) -> LongWaveSearch:
-        return search_long_waves(self.path)
-
-    @cached_property
     def bands(self) -> Branches:
         """A row for the first band and for each rival: its load, its normal and its mode."""
         xp, count = self._xp, RIVALS[self._cell.space.dimension]
-        found, status = search_rivals(self.path, self.long_waves, count=count)
+        found, status = take(self.found.rivals[0], slice(count)), self.found.rivals[1]
         slopes = for_each(partial(band_gradients, self.path), found, xp is np)
         values = xp.concatenate([x.reshape(count, -1) for x in found], axis=1)
         values = xp.where(xp.isfinite(values[:, :1]) | (np.arange(values.shape[1]) == 0), values, 0)
@@ -85,23 +94,22 @@ class Analyses:
     def band_spread(self) -> Branches:
         """It only tells an isotropic lattice from the others, so it needs no gradient."""
         size = len(number_vector(self.path.lattice))
-        return Branches(self.long_waves.bands.spread, np.zeros(size))
+        return Branches(self.found.long_waves.bands.spread, np.zeros(size))
 
-    def _zone(self, short: bool) -> tuple[ZoneSearch, Branches]:
-        def searched(short: Any) -> tuple[ZoneSearch, Branches]:
-            effort = Effort(self._detail.grid, wants_rivals=True)
-            zone = search_zone(self.path, self.long_waves, short, effort=effort)
-            return zone, self._branches(zone.roots(), zone.status)
+    @cached_property
+    def _modes(self) -> dict[int, Branches]:
+        """Those of each zone that is wanted, by its number. The two share their code."""
 
-        if short not in self._zones:
-            kinds = [False, True] if {"waves", "short_waves"} <= {*self._wanted} else [short]
-            found = for_each(searched, np.array(kinds), self._xp is np)
-            self._zones |= {kind: take(found, n) for n, kind in enumerate(kinds)}
-        return self._zones[short]
+        def of(zone: ZoneSearch) -> Branches:
+            return self._branches(zone.roots(), zone.status)
+
+        kinds = [n for n, name in enumerate(("waves", "short_waves")) if name in self._wanted]
+        modes = for_each(of, take(self.found.zones, np.array(kinds)), self._xp is np)
+        return {kind: take(modes, place) for place, kind in enumerate(kinds)}
 
     @cached_property
     def _periodic(self) -> Branches:
-        ends = end_roots(self.path, self.long_waves.end)
+        ends = end_roots(self.path, self.found.long_waves.end)
         own = [dataclasses.replace(x, loads=periodic_load(self.path, x.loads)) for x in ends]
         found = _joined([*map(self._branches, own)])
         return take(found, self._xp.argmin(found.values)[None])
@@ -109,11 +117,11 @@ class Analyses:
     @cached_property
     def waves(self) -> Branches:
         """The loads of all modes but the macro one."""
-        return _joined([self._zone(False)[1], self._periodic])
+        return _joined([self._modes[0], self._periodic])
 
     @cached_property
     def short_waves(self) -> Branches:
-        return _joined([self._zone(True)[1], self._periodic])
+        return _joined([self._modes[1], self._periodic])
 
     @cached_property
     def ends(self) -> Branches:
@@ -134,8 +142,9 @@ class Analyses:
         """Further branches of the critical load, which only a large design needs."""
         if not self._detail.is_large:
             return self._branches(NO_ROOTS)
-        found = near_roots(self.path, self.long_waves, self._zone(False)[0], self._cell)
-        return _joined([*map(self._branches, found)])
+        long_waves, _, zones = self.found
+        near = near_roots(self.path, long_waves, take(zones, 0), self._cell)
+        return _joined([*map(self._branches, near)])
 
     @cached_property
     def yields(self) -> Branches:
@@ -143,24 +152,25 @@ class Analyses:
         return self._branches(selected(roots, slice(len(self._cell.axial))), status)
 
 
-def known_analyses(
-    lattice: Lattice, detail: Detail, wanted: Collection[str]
-) -> dict[str, Branches]:
-    """The `wanted` analyses of a known lattice, with their gradients by its own numbers."""
+def known_analyses(lattice: Lattice, detail: Detail, wanted: Collection[str]) -> Known:
+    """Run as much of the `wanted` analyses of a known lattice as is best run by shared kernels.
+
+    The gradients of a frozen cell are cheap formulas, and would be slower as calls of their own. So
+    only its searches are run.
+    """
+    known = Known(None, {})
     if not wanted:
-        return {}
-    with on_kernels(lattice) as shared:
-        found, elastic, units = (
-            {},
-            Analyses(follow(shared), lattice, detail, wanted),
-            unit_sizes(shared),
-        )
+        return known
+    with on_kernels(lattice, sizes_for(lattice)) as shared:
+        elastic = Analyses(path := follow(shared), lattice, detail, wanted)
+        if path.is_explicit:
+            return Known(None if {*wanted} == {"yields"} else elastic.found, {})
         for name in wanted:
-            own, sizes = elastic, units
+            own, cell = elastic, shared
             if name == "yields":
-                whole = padded(lattice)
-                own = Analyses(with_yield(elastic.path, whole), lattice, detail, wanted)
-                sizes = unit_sizes(whole)
+                cell = padded(lattice)
+                own = Analyses(with_yield(path, cell), lattice, detail, wanted)
             values, slopes = getattr(own, name)
-            found[name] = Branches(values, carried_over(slopes, own.path.lattice, lattice, sizes))
-    return found
+            slopes = carried_over(slopes, cell, lattice, unit_sizes(cell))
+            known.branches[name] = Branches(values, slopes)
+    return known

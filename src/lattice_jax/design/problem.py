@@ -75,6 +75,10 @@ class Problem:
     def _cell_terms(self) -> CellTerms:
         return CellTerms((*self._numbered(False).values(),), Detail(self.grid, self.is_large))
 
+    def start_compiling(self) -> None:
+        if self._numbered(False):
+            self._cell_terms().start_compiling(self.family.first_row())
+
     def _of_cells(self, points: np.ndarray) -> Arrays:
         """The terms [row, term] of the goals on the cell, their Jacobian and their labels."""
         if not (goals := self._numbered(False)):

@@ -24,7 +24,7 @@ from lattice_jax.design.part_search import PartSearch, tested_steps
 from lattice_jax.design.problem import Problem
 from lattice_jax.design.search import History, Search, spread
 from lattice_jax.design.shape import shape_goals
-from lattice_jax.design.terms import start_compiling
+from lattice_jax.design.terms import start_compiling_analyses
 from lattice_jax.design.testing import OnSpecimen, PartAudit, strictest_regime
 from lattice_jax.design.trial import Audit
 from lattice_jax.design.verdict import (
@@ -223,9 +223,10 @@ class Study:
         optimizer = self.optimizer or default_optimizer(steps, variables)
         try:
             if self._shape is None:
-                start_compiling(self.first, goals, Detail(self.grid, self.is_large))
+                start_compiling_analyses(self.first, goals, Detail(self.grid, self.is_large))
                 self._shape = self._begin(goals)
             problem.goals = goals + self._shape + robustness_goals(goals, self.specimen)
+            problem.start_compiling()
             for number in range(rounds or self.rounds):
                 count = self.starts if near is None or number else 1
                 origin = self.family.box.start if near is None else near

@@ -1,8 +1,8 @@
 """The terms of the goals on a cell, with their Jacobian by all the numbers of a row.
 
-A row is a lattice and the parameters that gave it. On one device its analyses run on the host, by
-kernels that all designs share, and only the goals' own formulas are compiled for this design.
-Several devices each run one program that holds everything.
+A row is a lattice and the parameters that gave it. On one device its searches run on the host, by
+kernels that designs share with each other and with their check. Only the rest is compiled for the
+goals at hand. Several devices each run one program that holds everything.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.batch.devices import map_rows
-from lattice_jax.design.analyses import Branches, Detail, known_analyses
+from lattice_jax.design.analyses import Detail, Known, known_analyses
 from lattice_jax.design.goals import Goal
 from lattice_jax.design.trial import Trial
 from lattice_jax.model.lattice import Lattice
@@ -31,7 +31,7 @@ def _wanted(goals: Sequence[Goal]) -> tuple[str, ...]:
 
 @kernel(0)
 def _of_row(
-    detail: Detail, goals: Sequence[Goal], row: Any, known: dict[str, Branches]
+    detail: Detail, goals: Sequence[Goal], row: Any, known: Known | None
 ) -> tuple[Array, Array, Array]:
     """The terms, their Jacobian, and each term's group and goal."""
 
@@ -53,14 +53,14 @@ def _of_row(
 
 def _on_a_device(detail: Detail, goals: Sequence[Goal], rows: Any) -> tuple[Array, ...]:
     def evaluate(row: Any) -> tuple[Array, ...]:
-        terms, *rest = _of_row(detail, goals, row, {})
+        terms, *rest = _of_row(detail, goals, row, None)
         return nan_if_failed(terms, validate_lattice(row[0])), *rest
 
     return lax.map(evaluate, rows)
 
 
-def start_compiling(lattice: Lattice, goals: Sequence[Goal], detail: Detail) -> None:
-    """Have the other cores compile the kernels that these goals will need for such a lattice."""
+def start_compiling_analyses(lattice: Lattice, goals: Sequence[Goal], detail: Detail) -> None:
+    """Have the other cores compile the analyses of these goals, before there is any row."""
     if jax.device_count() == 1:
         with quick_start(False), rehearsal():
             known_analyses(lattice, detail, _wanted(goals))
@@ -73,6 +73,12 @@ class CellTerms(NamedTuple):
     def _on_the_host(self, row: Any) -> Any:
         known = known_analyses(row[0], self.detail, _wanted(self.goals))
         return _of_row(self.detail, self.goals, row, known)
+
+    def start_compiling(self, row: Any) -> None:
+        """Have the other cores compile all that `of_rows` will need for rows like this one."""
+        if jax.device_count() == 1:
+            with quick_start(False), rehearsal():
+                self._on_the_host(row)
 
     def of_rows(self, rows: Sequence[Any], valid_row: Callable[[], Any]) -> tuple[Any, Any, Any]:
         """The terms [row, term], their Jacobian, and their labels [term, group and goal].

@@ -1,23 +1,22 @@
 """What a goal may ask of a lattice: a `Trial` during the search, and an `Audit` at its end."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
 import jax
 from jax import Array
 
-from lattice_jax.assembly.padding import on_kernels
-from lattice_jax.buckling.ellipticity import LongWaveSearch, search_long_waves, search_rivals
-from lattice_jax.buckling.report import Stability, stability_report
-from lattice_jax.design.analyses import Analyses, Branches, Detail
+from lattice_jax.buckling.ellipticity import LongWaveSearch
+from lattice_jax.buckling.report import Stability
+from lattice_jax.design.analyses import Analyses, Branches, Detail, Known
+from lattice_jax.design.searches import checked_stability, second_band_load
 from lattice_jax.design.testing import PartAudit
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.numbering import number_vector
 from lattice_jax.paths.follow import follow
 from lattice_jax.paths.load_path import LoadPath
 from lattice_jax.runtime.arguments import held
-from lattice_jax.solvers.status import checked_result
 
 
 @jax.custom_jvp
@@ -47,28 +46,35 @@ class Trial:
         parameters: Any,
         detail: Detail,
         wanted: Collection[str] = (),
-        known: Mapping[str, Branches] | None = None,
+        known: Known | None = None,
     ) -> None:
         self.lattice, self.parameters, self.detail = lattice, parameters, detail
         self.grid, self.is_large = detail
-        self._wanted, self._known = wanted, known or {}
+        self._wanted, self._known = wanted, known or Known(None, {})
+        self._traced: dict[tuple[str, ...], Analyses] = {}
 
     @cached_property
     def path(self) -> LoadPath:
         return follow(self.lattice)
 
-    @cached_property
-    def _analyses(self) -> Analyses:
-        return Analyses(held(self.path), self.lattice, self.detail, self._wanted)
+    def _analyses(self, name: str) -> Analyses:
+        """The analyses that were wanted, if this is one, and else some for this one alone."""
+        wanted = tuple(self._wanted) if name in self._wanted else (name,)
+        if wanted not in self._traced:
+            found = self._known.found if name in self._wanted else None
+            self._traced[wanted] = Analyses(
+                held(self.path), self.lattice, self.detail, wanted, found
+            )
+        return self._traced[wanted]
 
     @property
     def long_waves(self) -> LongWaveSearch:
-        return self._analyses.long_waves
+        return self._analyses("band_spread").found.long_waves
 
     def _values(self, name: str) -> Array:
-        if name in self._known:
-            return _attached(self.lattice, self._known[name])
-        return _attached(self.path.lattice, getattr(self._analyses, name))
+        if name in self._known.branches:
+            return _attached(self.lattice, self._known.branches[name])
+        return _attached(self.path.lattice, getattr(self._analyses(name), name))
 
     def loads(self, name: str) -> Array:
         """The loads that one of the `Analyses` finds."""
@@ -104,16 +110,11 @@ class Audit:
 
     @cached_property
     def stability(self) -> Stability:
-        return stability_report(self.lattice, self.grid)
+        return checked_stability(self.lattice, self.grid)
 
     @cached_property
     def second_band(self) -> float:
         macro = self.stability.macro
         if macro.every_direction or len(macro.bands) != 1:
             return macro.multiplier
-        with on_kernels(self.lattice) as shared:
-            long_waves = search_long_waves(path := follow(shared))
-            (loads, _, _), status = search_rivals(
-                path, long_waves, count=len(long_waves.bands.load)
-            )
-        return float(checked_result(loads, status, "the search for the next band")[1:].min())
+        return second_band_load(self.lattice, self.grid)

@@ -155,14 +155,18 @@ class Lattice:
     frozen_stress: Any = dataclasses.field(default=None, repr=False)
     hardening: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.01, affects_buckling=False)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         # Unused fields leave no trace, since checkpoints know a lattice by its structure.
-        used = [name for name in OPTIONAL if getattr(self, name) is not None]
-        leaves = [(GetAttrKey(name), getattr(self, name)) for name in (*REQUIRED, *used)]
+        own = vars(self)
+        used = [name for name in OPTIONAL if own[name] is not None]
         # A padded topology is an input of the compiled program, as the numbers are.
-        if not isinstance(self.topology, Topology):
-            return [*leaves, (GetAttrKey("topology"), self.topology)], (None, *used, "topology")
-        return leaves, (self.topology, *used)
+        is_padded = not isinstance(self.topology, Topology)
+        static = (None, *used, "topology") if is_padded else (self.topology, *used)
+        return [own[name] for name in REQUIRED + static[1:]], static
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves, static = self.tree_flatten()
+        return list(zip(map(GetAttrKey, REQUIRED + static[1:]), leaves, strict=True)), static
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Lattice":

@@ -15,7 +15,7 @@ from jax import Array
 from lattice_jax.model.lattice import Lattice, numbers_of, without_inert_numbers
 from lattice_jax.model.numbering import carried_over
 from lattice_jax.paths.equilibrium import Configuration, implicit_equilibrium, periodic_cell
-from lattice_jax.paths.load_path import MARGINS_AT_ONCE, Margin, as_gradient
+from lattice_jax.paths.load_path import Margin, as_gradient
 from lattice_jax.paths.solution import Solution
 from lattice_jax.paths.state import DeformedState
 from lattice_jax.runtime.chunks import in_batches
@@ -86,4 +86,5 @@ def known_margin_gradients(
         by_numbers = carried_over(indirect[:, :-1], elastic, lattice)
         return np.hstack([by_numbers, indirect[:, -1:]]) + np.asarray(direct), rest
 
-    return in_batches(gradients, rows, MARGINS_AT_ONCE)
+    # One call then holds the margins of one band.
+    return in_batches(gradients, rows, lattice.space.gradient)

@@ -7,6 +7,7 @@ allow. So the steps close in on a bifurcation or a limit point, and shrink to pa
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -208,14 +209,21 @@ def _ending(lattice: Lattice, step: _Step) -> tuple[Forecast, Array]:
     return step.forecast._replace(distances=distances), ending
 
 
-@search()
-def continue_from_rest(lattice: Lattice, until: Any) -> Continuation:
-    """Follow a lattice, in its own units, to the end of its path or to the multiplier `until`."""
+@search("remember")
+def continue_from_rest(
+    lattice: Lattice, until: Any, *, remember: Callable[[Any, Solution], None] | None = None
+) -> Continuation:
+    """Follow a lattice, in its own units, to the end of its path or to the multiplier `until`.
+
+    On the host it can `remember` the solution at the load of each step.
+    """
     xp = namespace(lattice, until)
 
     def advance(now: _Progress) -> _Progress:
         solution = solve_at(lattice, now.step.trial, now.step.guess)
         step = _next_step(lattice, now.step, solution, until)
+        if remember and step.load == now.step.trial:
+            remember(step.load, solution)
         loads, configurations = jax.tree.map(
             lambda table, row: with_row(table, step.number, row),
             (now.loads, now.configurations),

@@ -27,7 +27,7 @@ from lattice_jax.paths.state import DeformedState
 from lattice_jax.paths.tangents import DeformedTangent
 from lattice_jax.runtime.arguments import held, is_concrete, namespace
 from lattice_jax.runtime.programs import kernel
-from lattice_jax.runtime.pytrees import pytree, take
+from lattice_jax.runtime.pytrees import choose, pytree, take
 from lattice_jax.solvers.implicit import call_as_constant, root_tangent_reverse, search
 from lattice_jax.solvers.load_search import Estimator, Root, marching_root, newton_load, next_stop
 from lattice_jax.solvers.status import worst_status
@@ -76,7 +76,9 @@ class DeformingPath(LoadPath):
         return self._remembered[key]
 
     def solved(self, load: Any) -> Configuration:
-        return self._solution(load).point.configuration
+        # Next to a critical point, Newton's method might not converge a second time.
+        found = self._solution(load).point.configuration
+        return choose(load >= self.steps.reached, self.last_solved(), found)
 
     def last_solved(self) -> Configuration:
         return take(held(self.steps.configurations), self.steps.last)
@@ -93,9 +95,9 @@ class DeformingPath(LoadPath):
         state = DeformedState(self.lattice, load, found.point.configuration)
         return DeformedTangent(state, found.matrices)
 
-    def margin_gradients(self, margin: Margin, load: Any, rows: Any) -> tuple[Any, Any]:
+    def margin_gradients(self, margin: Margin, load: Any, rows: Any, most: int) -> tuple[Any, Any]:
         if not is_concrete(self, load, rows):
-            return super().margin_gradients(margin, load, rows)
+            return super().margin_gradients(margin, load, rows, most)
         return known_margin_gradients(margin, self.lattice, load, self._solution(load), rows)
 
     def deformation(self, load: Array) -> Deformation:
@@ -236,5 +238,12 @@ def _search_yield(path: DeformingPath) -> Root:
 def follow_deforming(lattice: Lattice, until: float = np.inf) -> DeformingPath:
     """The path up to the multiplier `until`."""
     scaled = nondimensional(lattice)[0]
-    steps = continue_from_rest(without_inert_numbers(scaled), np.asarray(until, float))
-    return DeformingPath(scaled, steps)
+    solutions: dict[bytes, Solution] = {}
+
+    def remember(load: Any, solution: Solution) -> None:
+        solutions[load.tobytes()] = solution
+
+    elastic, own = without_inert_numbers(scaled), remember if is_concrete(scaled) else None
+    path = DeformingPath(scaled, continue_from_rest(elastic, np.float64(until), remember=own))
+    path._remembered.update(solutions)
+    return path

@@ -260,7 +260,7 @@ def _first_global_root(
         return _Pass(Root(load, found.own, status), reached, confirmed)
 
     none = Root(jnp.full((), jnp.inf, float), findings, jnp.array(CONVERGED))
-    first = _Pass(none, jnp.minimum(limit, 0.9 * pole), ~may_buckle(path.lattice))
+    first = _Pass(none, jnp.minimum(limit, 0.9 * pole), ~may_buckle(path.lattice) | (limit == 0))
     root, _, confirmed = iterate(next_pass, first, lambda now: ~now.confirmed, _MOST_PASSES)
     status = worst_status(root.status, fail_unless(confirmed, Status.STEP_LIMIT))
     return root._replace(status=status)

@@ -30,7 +30,6 @@ from lattice_jax.solvers.load_search import Root
 
 # A function of a state and of one row of data, which gives a number and anything else of interest.
 Margin = Callable[[Any, Any], tuple[Array, Any]]
-MARGINS_AT_ONCE = 9  # A kernel differentiates this many, which is enough for one band in space.
 
 
 class Probe(Protocol):
@@ -114,16 +113,15 @@ class LoadPath(abc.ABC):
         solved = self.solved(load)
         return lambda lattice, load: dataclasses.replace(self, lattice=lattice).at(load, solved)  # type: ignore[type-var]
 
-    def margin_gradients(self, margin: Margin, load: Any, rows: Any) -> tuple[Any, Any]:
+    def margin_gradients(self, margin: Margin, load: Any, rows: Any, most: int) -> tuple[Any, Any]:
         """For each row, the margin's gradient at a load, and whatever else the margin gives.
 
-        A gradient is by the `number_vector` of the lattice, followed by the load.
+        A gradient is by the `number_vector` of the lattice, followed by the load. On the host,
+        one kernel serves any number of rows up to the `most` that this kind of margin usually has.
         """
         if not is_concrete(self, load, rows):
             return _margin_gradients(margin, self, load, rows)
-        return in_batches(
-            lambda batch: _margin_gradients(margin, self, load, batch), rows, MARGINS_AT_ONCE
-        )
+        return in_batches(lambda batch: _margin_gradients(margin, self, load, batch), rows, most)
 
     @abc.abstractmethod
     def deformation(self, load: Array) -> Deformation | None:

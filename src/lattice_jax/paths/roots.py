@@ -22,13 +22,15 @@ from lattice_jax.runtime.pytrees import take
 from lattice_jax.runtime.quick_start import is_rehearsal
 from lattice_jax.solvers.implicit import as_constant
 
+_AT_ONCE = 24  # This many roots are enough for both modes at every minimum of the zone.
+
 
 def selected(roots: Roots, rows: Any) -> Roots:
     return dataclasses.replace(roots, loads=roots.loads[rows], rows=take(roots.rows, rows))
 
 
 def _gradients(path: LoadPath, roots: Roots) -> Any:
-    found = path.margin_gradients(roots.margin, roots.at, roots.rows)[0]
+    found = path.margin_gradients(roots.margin, roots.at, roots.rows, _AT_ONCE)[0]
     xp, slope = namespace(found, roots.loads), found[:, -1:]
     is_usable = xp.isfinite(roots.loads)[:, None] & (slope != 0)
     return xp.where(is_usable, -found[:, :-1] / slope, 0.0)

@@ -40,7 +40,9 @@ _MOST_NAMED = 16  # Nodes are named only if there are no more than this.
 
 def _view(ax: Any, centre: np.ndarray, half: float) -> None:
     ax.set(xlim=centre[0] + np.array([-half, half]), ylim=centre[1] + np.array([-half, half]))
-    ax.set(aspect="equal", xlabel="$x$", ylabel="$y$")
+    ax.set_aspect("equal")
+    ax.set_xlabel("x", style="italic")
+    ax.set_ylabel("y", style="italic")
     ax.locator_params(nbins=6)  # Tick labels in metres are long, so there are few of them.
 
 

@@ -18,6 +18,7 @@ from lattice_jax.plot.style import (
     axes_for,
     legend_below,
     literal,
+    power_of_ten,
     styled,
 )
 
@@ -66,8 +67,7 @@ def acoustic_polar(
     ax.yaxis.set_major_locator(MaxNLocator(3))
     ax.tick_params(axis="y", labelsize=7, labelcolor=GREY)
     ax.set_title(
-        r"$\sqrt{\mathrm{lower\ eigenvalue\ of}\ A(n)}$ by normal"
-        + "'s angle to $x$" * (lattice.space is not PLANE)
+        "√(lower eigenvalue of A(n)) by normal" + "'s angle to x" * (lattice.space is not PLANE)
     )
     legend_below(ax, 2)
     return ax
@@ -134,6 +134,7 @@ def convergence(history: "History", ax: Any = None) -> Any:
     """
     ax, usable = axes_for(ax), np.isfinite(history.violation)
     ax.set(xlabel="step", ylabel="distance from the goals", yscale="log", title="convergence")
+    ax.yaxis.set_major_formatter(power_of_ten)
     if not usable.any():
         return ax
     leading = usable & (history.violation <= history.violation[usable].min() + 1e-6)

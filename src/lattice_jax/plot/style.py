@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import matplotlib as mpl
@@ -27,6 +27,8 @@ BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE = (
 GREY, PALE = "#666666", "#CCCCCC"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE)
 SIGNS = (-1, BLUE, "compression"), (1, VERMILION, "tension"), (0, GREY, "no preload")
+_MARGIN = 0.1  # Inches around a saved figure.
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -58,6 +60,11 @@ def styled(function: F) -> F:
 def literal(name: str) -> str:
     """A user's name, kept from being read as mathematics."""
     return name.replace("$", r"\$")
+
+
+def power_of_ten(value: float, _: Any) -> str:
+    """A tick of a logarithmic axis as plain text, since typesetting mathematics takes a second."""
+    return "10" + f"{round(np.log10(value))}".translate(_SUPERSCRIPTS)
 
 
 def axes_for(ax: Any, projection: str | None = None) -> Any:
@@ -141,7 +148,18 @@ def save(figure: Figure, file: Any, format: str | None = None) -> None:
     >>> Path("kagome.pdf").read_bytes()[:4]
     b'%PDF'
     """
-    figure.savefig(file, format=format, bbox_inches="tight", pad_inches=0.1)
+    figure.savefig(file, format=format, bbox_inches="tight", pad_inches=_MARGIN)
+
+
+@styled
+def final_writers(figure: Figure, formats: Sequence[str]) -> list[Callable[[Any], None]]:
+    """Functions that `save` a finished figure in these formats. It is laid out once for all."""
+    figure.set_dpi(_STYLE["savefig.dpi"])
+    FigureCanvasAgg(figure)
+    figure.draw_without_rendering()
+    figure.set_layout_engine(None)
+    write = functools.partial(figure.savefig, bbox_inches=figure.get_tightbbox().padded(_MARGIN))
+    return [styled(functools.partial(write, format=kind)) for kind in formats]
 
 
 def write_gif(figure: Figure, draw: Callable[[int], None], frames: int, file: Any) -> None:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lattice_jax.batch.scan import Scan
 from lattice_jax.buckling.modes import MACRO_CELLS, critical_shape
-from lattice_jax.buckling.report import Band, Stability, stability_report
+from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
@@ -111,12 +111,13 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
     4
     """
     # This is imported late, because optax is slow to import.
+    from lattice_jax.design.searches import checked_stability
     from lattice_jax.design.study import CHECK_GRIDS
 
     grid = checked_grid(grid, dimension_of(start), CHECK_GRIDS)
     figure, axes = panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
     states = (
-        ("before", start, stability_report(start, grid), {"color": GREY, "linestyle": "--"}),
+        ("before", start, checked_stability(start, grid), {"color": GREY, "linestyle": "--"}),
         ("after", result.lattice, result.verified, {"color": BLUE, "linestyle": "-"}),
     )
     for ax, (name, lattice, report, line) in zip(axes, states, strict=False):

@@ -21,7 +21,8 @@ def require_float64() -> None:
 
 def is_concrete(*trees: Any) -> bool:
     """Whether the values are known now, that is, not being traced by jit, vmap or grad."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree.leaves(trees)))
+    return not any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def is_untraced(*trees: Any) -> bool:

@@ -18,6 +18,7 @@ from lattice_jax.runtime.arguments import is_concrete, is_untraced
 from lattice_jax.runtime.background import FOR_LATER, FOR_NOW
 from lattice_jax.runtime.compiler import compiler_options
 from lattice_jax.runtime.memory_maps import MapGuard
+from lattice_jax.runtime.packing import Packed, packed, packed_call
 from lattice_jax.runtime.quick_start import interpreted_analysis, is_rehearsal
 from lattice_jax.runtime.versions import why_untested
 
@@ -120,6 +121,30 @@ class _Build:
         return self._interpreter(leaves)
 
 
+def _runner(build: _Build, trace: Callable[[], Any]) -> Callable[..., Any]:
+    """A function of the dynamic arguments, which gives the results in the way that suits."""
+    if is_rehearsal():
+        return lambda *_: build.rehearse(trace)
+    may_interpret = interpreted_analysis() and cache.is_configured() and build.can_interpret
+    if not (may_interpret and build.needs_compiling):
+        return build.compiled or build.obtain(trace)
+
+    def interpreted(*dynamic: Any) -> Any:
+        if not (why := why_untested()):
+            try:
+                return build.interpret(trace, jax.tree.leaves(dynamic))
+            except NotImplementedError as error:
+                # A user's own function may well hold operations that ours never do.
+                why = f"NumPy cannot run {error}" if build.path else ""
+        build.can_interpret = False
+        if why:
+            note = f"this first answer waits for the compiler, because {why}"
+            warnings.warn(note, LatticeWarning, stacklevel=2)
+        return build.obtain(trace)(*dynamic)
+
+    return interpreted
+
+
 class Program(Generic[T]):
     """`jax.jit` for a function of positional arguments, stored once `use_cache` has been called."""
 
@@ -133,46 +158,24 @@ class Program(Generic[T]):
     def _dynamic(self, arguments: tuple[Any, ...]) -> list[Any]:
         return [x for place, x in enumerate(arguments) if place not in self._static]
 
-    def _build(self, arguments: tuple[Any, ...], structure: Any, shapes: Any) -> _Build:
-        statics = tuple(arguments[place] for place in self._static)
+    def _statics(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(arguments[place] for place in self._static)
+
+    def _build(self, statics: tuple[Any, ...], structure: Any, shapes: Any) -> _Build:
         shapes = shapes, tuple(getattr(jax.config, name) for name in _SETTINGS)
         if (build := self._builds.get(key := (statics, structure, shapes))) is None:
-            path = store.place_of((self._function, statics, structure), shapes)
+            path = store.place_of((type(self), self._function, statics, structure), shapes)
             build = self._builds.setdefault(key, _Build(path))
         return build
-
-    def _runner(self, build: _Build, arguments: tuple[Any, ...]) -> Callable[..., T]:
-        """A function of the dynamic arguments, which gives the results in the way that suits."""
-        trace = functools.partial(self._jitted.trace, *arguments)
-        if is_rehearsal():
-            return lambda *_: build.rehearse(trace)
-        may_interpret = interpreted_analysis() and cache.is_configured() and build.can_interpret
-        if not (may_interpret and build.needs_compiling):
-            return build.compiled or build.obtain(trace)
-
-        def interpreted(*dynamic: Any) -> T:
-            if not (why := why_untested()):
-                try:
-                    return build.interpret(trace, jax.tree.leaves(dynamic))
-                except NotImplementedError as error:
-                    # A user's own function may well hold operations that ours never do.
-                    why = f"NumPy cannot run {error}" if build.path else ""
-            build.can_interpret = False
-            if why:
-                note = f"this first answer waits for the compiler, because {why}"
-                warnings.warn(note, LatticeWarning, stacklevel=2)
-            return build.obtain(trace)(*dynamic)
-
-        return interpreted
 
     def for_shapes_of(self, *arguments: Any) -> Callable[..., T]:
         """The program for arguments like these. A long loop saves looking it up for each call."""
         is_interpreted = interpreted_analysis() and cache.is_configured()
         if (cache.folder_in_use() or is_interpreted) and is_untraced(arguments):
             leaves, structure = jax.tree.flatten(self._dynamic(arguments))
-            build = self._build(arguments, structure, tuple(map(jax.typeof, leaves)))
+            build = self._build(self._statics(arguments), structure, tuple(map(jax.typeof, leaves)))
             if build.path or is_interpreted:
-                run = self._runner(build, arguments)
+                run = _runner(build, functools.partial(self._jitted.trace, *arguments))
                 return lambda *given: run(*self._dynamic(given))
         make_room()
         return self._jitted
@@ -193,18 +196,29 @@ class Kernel(Program[T]):
     make it a part of the enclosing program.
     """
 
+    def __init__(self, function: Callable[..., T], static: tuple[int, ...] = ()) -> None:
+        super().__init__(function, static)
+
+        def with_packing(statics: tuple[Any, ...], dynamic: Packed) -> Packed:
+            return packed_call(lambda own: self._jitted(*self._merged(statics, own)), dynamic)
+
+        with_packing.__name__ = function.__name__
+        self._with_packing = jax.jit(with_packing, static_argnums=0)
+
+    def _merged(self, statics: tuple[Any, ...], dynamic: list[Any]) -> list[Any]:
+        arguments = list(dynamic)
+        for place, value in zip(self._static, statics, strict=True):
+            arguments.insert(place, value)
+        return arguments
+
     def __call__(self, *arguments: Any) -> T:
         leaves, structure = jax.tree.flatten(self._dynamic(arguments))
         if not is_concrete(leaves):
             make_room()
             return self._jitted(*arguments)
-        # A Python number would be weakly typed, and so cause a compilation of its own.
-        leaves = [x if isinstance(x, jax.Array) else np.asarray(x) for x in leaves]
-        build = self._build(arguments, structure, tuple((x.shape, x.dtype) for x in leaves))
-        dynamic = structure.unflatten(leaves)
-        rest = iter(dynamic)
-        arguments = tuple(x if n in self._static else next(rest) for n, x in enumerate(arguments))
-        return jax.tree.map(np.asarray, self._runner(build, arguments)(*dynamic))
+        statics, given = self._statics(arguments), packed(leaves, structure, np)
+        trace = functools.partial(self._with_packing.trace, statics, given)
+        return _runner(self._build(statics, structure, given.leaves), trace)(given).unpacked(np)
 
 
 def program(*static: int) -> Callable[[Callable[..., T]], Program[T]]:

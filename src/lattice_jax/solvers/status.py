@@ -70,6 +70,8 @@ def reason(status: Any) -> str:
 
 def nan_if_failed(value: T, status: Any) -> T:
     """The value, or NaN where the status is a failure. Its derivatives are then NaN too."""
+    if isinstance(status, np.generic | np.ndarray) and not status.any() and is_concrete(value):
+        return value
     factor = namespace(status).where(status == CONVERGED, 1.0, jnp.nan)
     return jax.tree.map(
         lambda x: x * factor if jnp.issubdtype(jnp.result_type(x), jnp.inexact) else x, value
