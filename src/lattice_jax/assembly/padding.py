@@ -27,7 +27,7 @@ from lattice_jax.model.lattice import (
 )
 from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.pytrees import pytree, static
-from lattice_jax.runtime.quick_start import interpreting, is_quick_start
+from lattice_jax.runtime.quick_start import interpreting, is_quick_start, quick_start
 from lattice_jax.runtime.threads import serial_blas
 
 
@@ -133,11 +133,18 @@ def padded(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Lattice:
     return dataclasses.replace(grown, preload=_grown(np.asarray(lattice.preload), size.rods))
 
 
-def is_worth_interpreting(lattice: Lattice) -> bool:
+def _is_worth_interpreting(lattice: Lattice) -> bool:
     """Whether NumPy would analyse the lattice sooner than the compiler."""
     if lattice.space is PLANE:
         return len(lattice.nodes) <= LARGER[1].nodes
     return len(lattice.nodes) <= 4 and len(lattice.axial) <= _MOST_SPACE_RODS
+
+
+@contextlib.contextmanager
+def at_once(lattice: Lattice) -> Iterator[None]:
+    """A block that does not wait for the compiler, if this lattice is small enough to interpret."""
+    with quick_start(), interpreting(_is_worth_interpreting(lattice)):
+        yield
 
 
 @contextlib.contextmanager
@@ -152,5 +159,5 @@ def on_kernels(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Itera
     is_large = len(shared.nodes) * shared.space.unknowns > LARGER[-1].nodes * PLANE.unknowns
     threads = contextlib.nullcontext() if is_large else serial_blas()
     # The searches are written as for JAX, which computes with NaN and infinity silently.
-    with threads, np.errstate(all="ignore"), interpreting(is_worth_interpreting(shared)):
+    with threads, np.errstate(all="ignore"), interpreting(_is_worth_interpreting(shared)):
         yield shared

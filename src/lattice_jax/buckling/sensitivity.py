@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lattice_jax.assembly.padding import is_worth_interpreting, on_kernels
+from lattice_jax.assembly.padding import at_once, on_kernels
 from lattice_jax.buckling.band_gradients import band_gradients
 from lattice_jax.buckling.critical import search_everywhere
 from lattice_jax.errors import ConvergenceError
@@ -20,7 +20,6 @@ from lattice_jax.paths.roots import end_roots, gradients
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.programs import Program
 from lattice_jax.runtime.pytrees import take
-from lattice_jax.runtime.quick_start import interpreting, quick_start
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import checked_result
 
@@ -97,7 +96,7 @@ def cell_slopes(
         return jax.vmap(jax.vjp(lambda x: number_vector(build(x)), point)[1])(rows)[0]
 
     validate_lattice(lattice := build(point))
-    with quick_start(), interpreting(is_worth_interpreting(lattice)):
+    with at_once(lattice):
         values, tied, rows = _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))
         columns = jax.device_get(Program(chain)(point, rows))
     return {

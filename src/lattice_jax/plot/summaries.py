@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from lattice_jax.assembly.padding import at_once
 from lattice_jax.batch.scan import Scan
 from lattice_jax.buckling.modes import MACRO_CELLS, critical_shape
 from lattice_jax.buckling.report import Band, Stability
@@ -123,13 +124,14 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
     for ax, (name, lattice, report, line) in zip(axes, states, strict=False):
         critical = report.critical
         detail = f"{critical.kind} first, at multiplier {critical.multiplier:.4g}"
-        ax = shear_bands(lattice, report, ax)
+        loads = report.macro.multiplier, 0.999 * critical.multiplier, 1.0
+        with at_once(lattice):
+            ax = shear_bands(lattice, report, ax)
+            acoustic_polar(
+                lattice, [next(filter(np.isfinite, loads))], axes[2], label=f"{name},", **line
+            )
         ax.set_title(
             f"{name}: {ax.get_title()}\n{'never buckles' if critical.kind == 'none' else detail}"
-        )
-        loads = report.macro.multiplier, 0.999 * critical.multiplier, 1.0
-        acoustic_polar(
-            lattice, [next(filter(np.isfinite, loads))], axes[2], label=f"{name},", **line
         )
     convergence(result.history, axes[3])
     return figure

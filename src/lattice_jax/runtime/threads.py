@@ -1,9 +1,10 @@
 """All CPU cores for kernels that XLA runs on one: a compiled call releases the interpreter."""
 
+import contextlib
 import contextvars
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ import numpy as np
 from lattice_jax.runtime.arguments import is_concrete
 
 T = TypeVar("T")
+_IS_SERIAL = contextvars.ContextVar("serial_blas", default=False)
 _FEWEST_ROWS = 2048  # A thread pays off only for this many wave vectors or more.
 # A large cell needs fewer, but each of its threads must first condense the cell.
 _FEWEST_OF_LARGE = 256
@@ -34,14 +36,22 @@ def _pools() -> Any:
     return ThreadpoolController()
 
 
-def serial_blas() -> Any:
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
     """A context that holds BLAS to one thread, since its threads only slow small matrices down."""
-    return _pools().limit(limits=1, user_api="blas")
+    if _IS_SERIAL.get():
+        yield
+        return
+    token = _IS_SERIAL.set(True)
+    try:
+        with _pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _IS_SERIAL.reset(token)
 
 
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Map `function` over the `items`, with the settings that hold in the caller's thread."""
-    context = contextvars.copy_context()
 
     def call(item: Any) -> T:
         with jax.enable_x64(True):
@@ -50,6 +60,7 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     if min(threads(), len(items)) == 1:
         return [function(item) for item in items]
     with serial_blas(), ThreadPoolExecutor(threads()) as pool:
+        context = contextvars.copy_context()
         return list(pool.map(call, items))
 
 
