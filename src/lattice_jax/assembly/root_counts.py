@@ -15,12 +15,12 @@ from lattice_jax.assembly.bloch import phase_parts
 from lattice_jax.elements.members import Blocks, CountTerms
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import PLANE, Space
+from lattice_jax.runtime.staging import materialized
 from lattice_jax.solvers.inertia import (
     UNROLLED_SIZE,
     ZERO,
     Entries,
     batch_width,
-    inertia,
     looped_inertia,
     unrolled_inertia,
 )
@@ -75,33 +75,54 @@ def _positions(topology: Topology) -> np.ndarray:
     return np.hstack([ends, whole])
 
 
+def _add_member(total: Entries, entries: Entries, positions: list[int]) -> None:
+    for (i, j), (real, imaginary) in entries.items():
+        row, column = positions[i], positions[j]
+        if row > column:
+            row, column, imaginary = column, row, -imaginary
+        elif row == column and i != j:
+            real = 2 * real
+        if row >= 0:
+            before = total.get((row, column), (ZERO, ZERO))
+            total[row, column] = before[0] + real, before[1] + imaginary
+
+
 def _small_entries(topology: Topology, count_terms: CountTerms, table: Array) -> Entries:
     (cells, which), total = _distinct_cells(topology), Entries()
     for member, positions in enumerate(_positions(topology).tolist()):
         cell = which[member]
         phase = (table[cell], table[len(cells) + cell]) if cells[cell].any() else (ZERO, ZERO)
-        for (i, j), (real, imaginary) in _member_entries(
-            topology.space, count_terms.blocks(member), *phase
-        ).items():
-            row, column = positions[i], positions[j]
-            if row > column:
-                row, column, imaginary = column, row, -imaginary
-            elif row == column and i != j:
-                real = 2 * real
-            if row >= 0:
-                before = total.get((row, column), (ZERO, ZERO))
-                total[row, column] = before[0] + real, before[1] + imaginary
+        _add_member(
+            total, _member_entries(topology.space, count_terms.blocks(member), *phase), positions
+        )
     return total
+
+
+def _all_entries(topology: Topology, count_terms: CountTerms, table: Array) -> Entries:
+    """The entries of all members, along a first axis."""
+    cells, which = _distinct_cells(topology)
+    phases = table[which], table[len(cells) + which]
+    return _member_entries(topology.space, count_terms.blocks(None), *phases)
+
+
+def _one_node_entries(topology: Topology, count_terms: CountTerms, table: Array) -> Entries:
+    """With one node all members add to the same places, which saves a costly scatter."""
+    total, shape = Entries(), (len(topology.links), table.shape[1])
+    _add_member(total, _all_entries(topology, count_terms, table), _positions(topology)[0].tolist())
+    parts = [x for pair in total.values() for x in pair if x is not ZERO]
+    stacked = jnp.stack([jnp.broadcast_to(x, shape) for x in parts])
+    sums = iter(materialized(lambda: sum(stacked[:, member] for member in range(shape[0]))))
+    return {at: tuple(x if x is ZERO else next(sums) for x in pair) for at, pair in total.items()}
 
 
 def _general_inertia(
     topology: Topology, count_terms: CountTerms, table: Array
 ) -> tuple[Array, Array]:
-    size, (cells, which) = topology.space.unknowns * len(topology.names), _distinct_cells(topology)
-    less_one = table[which]
-    entries = _member_entries(
-        topology.space, count_terms.blocks(None), less_one, table[len(cells) + which]
+    size, shape = (
+        topology.space.unknowns * len(topology.names),
+        (len(topology.links), table.shape[1]),
     )
+    entries = _all_entries(topology, count_terms, table)
     positions = _positions(topology)
     parts = []
     for part, sign in enumerate((1, -1)):
@@ -110,11 +131,11 @@ def _general_inertia(
         values = [value / 2 if i == j else value for (i, j), value in present.items()]
         rows, columns = positions.T[np.array(list(present)).T].reshape(2, -1)
         flat = np.where((rows < 0) | (columns < 0), size * size, rows * size + columns)
-        stacked = jnp.concatenate([jnp.broadcast_to(value, less_one.shape) for value in values])
+        stacked = jnp.concatenate([jnp.broadcast_to(value, shape) for value in values])
         half = jnp.zeros((size * size, table.shape[1])).at[flat].add(stacked, mode="drop")
         half = half.reshape(size, size, -1)
         parts.append(half + sign * half.swapaxes(0, 1))
-    return (looped_inertia if topology.space is PLANE else inertia)(*parts)
+    return looped_inertia(*parts)
 
 
 def count_roots(topology: Topology, count_terms: CountTerms, table: Array) -> tuple[Array, Array]:
@@ -131,5 +152,10 @@ def count_roots(topology: Topology, count_terms: CountTerms, table: Array) -> tu
             lambda: _small_entries(topology, count_terms, table), unknowns
         )
         return count_terms.clamped + negative, jnp.log(size * jnp.abs(math.prod(count_terms.poles)))
-    negative, size = _general_inertia(topology, count_terms, table)
+    if len(topology.names) == 1:
+        entries = _one_node_entries(topology, count_terms, table)
+        negative, size = unrolled_inertia(lambda: entries, unknowns)
+        size = jnp.log(size)
+    else:
+        negative, size = _general_inertia(topology, count_terms, table)
     return count_terms.clamped + negative, size + jnp.log(jnp.abs(count_terms.poles)).sum(axis=0)
