@@ -127,19 +127,23 @@ class Corotational:
 
     def critical(self, step, grid=64, etas=None):
         """The first multiplier at which a wave of the grid is unstable, or the path ends."""
+        return self.first_instability(step, grid, etas)[0]
+
+    def first_instability(self, step, grid=64, etas=None):
+        """That multiplier, and the wave, which is None at the end of the path."""
         etas, low = half_zone(grid) if etas is None else etas, 0.0
         while True:
-            high = found = low + step
+            high, found, wave = low + step, low + step, None
             if self.margin(high, None) < 0:
                 found = self.root(low, high, None)
             matrix = self.bloch(found)
             for eta in etas:
                 if zpotrf(matrix(eta), lower=True, clean=False, overwrite_a=True)[1]:
                     # Only a wave that is unstable at the least load so far can lower it.
-                    found = self.root(low, found, eta) * (1 - 1e-7)
+                    found, wave = self.root(low, found, eta) * (1 - 1e-7), eta
                     matrix = self.bloch(found)
             if found < high:
-                return found
+                return found, wave
             low = high
 
 

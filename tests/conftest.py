@@ -1,7 +1,5 @@
 import gc
 import os
-import time
-from pathlib import Path
 
 import pytest
 
@@ -43,15 +41,3 @@ def optimized_rod_kernels():
     options = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
     for kernel in (kernels.forces, kernels.tangent, kernels.history_after):
         kernel._jitted = jax.jit(kernel.__wrapped__, static_argnums=0, compiler_options=options)
-
-
-@pytest.fixture(autouse=True)
-def room_for_compiled_code():
-    """A compiled search takes about a thousand of the 65,530 memory maps that Linux allows a
-    process, and XLA crashes when they run out."""
-    began, maps = time.monotonic(), Path("/proc/self/maps")
-    yield
-    if time.monotonic() - began > 1 and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        from lattice_jax.runtime.programs import unload_programs
-
-        unload_programs()

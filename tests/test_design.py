@@ -8,6 +8,7 @@ import pytest
 from support import cli, cli_json, frozen_file, quietly, random_cell
 
 import lattice_jax as lj
+from lattice_jax.design.analyses import Detail
 from lattice_jax.design.trial import Audit, Trial
 
 
@@ -184,7 +185,7 @@ def test_a_gap_around_a_frequency():
     gap = lj.band_gaps(lattice, 8, 0.1, grid=10)[-1]
     centre = 0.75 * gap.lower + 0.25 * gap.upper
     width = lj.gap_width(around=centre, load=0.1)
-    searched = jax.jit(lambda cell: width.branches(Trial(cell, None, 20, False)).min())(lattice)
+    searched = jax.jit(lambda cell: width.branches(Trial(cell, None, Detail(20))).min())(lattice)
     assert width.value(Audit(lattice, None, 20)) == pytest.approx(
         (gap.upper - gap.lower) / 2, rel=1e-6
     )

@@ -1,24 +1,40 @@
 """Every way of running the one engine gives the same answers."""
 
+import dataclasses
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import quietly, random_cell
+from support import assert_taylor, interpreted, quietly, random_cell
 
 import lattice_jax as lj
-from lattice_jax.assembly.padding import padded
+from lattice_jax.assembly.padding import on_kernels, padded
 from lattice_jax.buckling.critical import instabilities
-from lattice_jax.design.quantities import Custom
+from lattice_jax.design.analyses import Detail, known_analyses
+from lattice_jax.design.quantities import LOADS
+from lattice_jax.design.terms import CellTerms
+from lattice_jax.design.trial import Trial
+from lattice_jax.model.lattice import on_host
 from lattice_jax.runtime import programs
+from lattice_jax.runtime.background import FOR_NOW
+from lattice_jax.runtime.programs import Program
+from lattice_jax.runtime.quick_start import quick_start, rehearsal
+
+
+def loaded_cell(seed, nodes, deform):
+    lattice = random_cell(seed, nodes)
+    return quietly(lj.apply_stress, lattice, lattice.frozen_stress, deform)
 
 
 @pytest.mark.parametrize("deform", [False, True])
 @pytest.mark.parametrize("nodes", [2, 4])
-def test_numpy_on_the_cell_agrees_with_the_shared_program(nodes, deform):
+def test_one_traced_program_agrees_with_the_shared_kernels(nodes, deform):
     for seed in range(1 if deform else 4):
-        lattice = random_cell(seed, nodes)
-        lattice = quietly(lj.apply_stress, lattice, lattice.frozen_stress, deform)
-        one, other = instabilities.interpreted(lattice, 64), instabilities(padded(lattice), 64)
+        lattice = loaded_cell(seed, nodes, deform)
+        with on_kernels(lattice) as shared:
+            one, other = interpreted(lattice, 64), instabilities(shared, 64)
+        assert len(shared.nodes) > nodes or nodes == 4
         assert one.status == other.status == 0
         for a, b in zip(one[:3], other[:3], strict=True):
             assert a.multiplier == pytest.approx(float(b.multiplier), rel=1e-9)
@@ -26,19 +42,101 @@ def test_numpy_on_the_cell_agrees_with_the_shared_program(nodes, deform):
 
 
 def test_small_cells_share_one_shape():
-    cells = lj.kagome(), lj.rhombic_grid(), lj.supercell(lj.honeycomb(), 2, 2), random_cell(0, 4)
-    assert len({instabilities._key((padded(cell), 64)) for cell in cells}) == 1
+    def shapes(cell):
+        leaves, structure = jax.tree.flatten(padded(cell))
+        return structure, *map(np.shape, leaves)
+
+    assert len(set(map(shapes, [lj.kagome(), lj.rhombic_grid(), random_cell(0)]))) == 1
+    with quick_start():
+        assert len({shapes(lj.supercell(lj.honeycomb(), n, 2)) for n in (2, 3)}) == 1
 
 
-def test_a_program_is_stored_under_all_that_went_into_it(monkeypatch):
-    def path(*arguments):
-        return instabilities._path(instabilities._key(arguments))
+def test_padding_leaves_no_trace_in_a_deformed_shape():
+    lattice = loaded_cell(0, 2, True)
+    load = 0.9 * lj.stability(lattice).critical.multiplier
+    traced = Program(lambda cell: lj.equilibrium(cell, load)).interpreted(lattice)
+    for one, other in zip(
+        *map(jax.tree.leaves, (lj.equilibrium(lattice, load), traced)), strict=True
+    ):
+        np.testing.assert_allclose(one, other, rtol=1e-7, atol=1e-10)
 
-    names = [path(lj.kagome(), 64), path(lj.kagome(), 32), path(lj.honeycomb(), 64)]
-    assert path(lj.kagome(30.0), 64) == names[0]
-    monkeypatch.setattr(programs, "_origin", lambda: b"other source")
-    assert len({*names, path(lj.kagome(), 64)}) == 4
-    assert path(Custom("mine", lambda *_: 0), 64) is None
+
+def test_a_design_of_another_small_cell_compiles_no_search(monkeypatch):
+    def step(lattice):
+        return known_analyses(on_host(lattice), Detail(24), lj.maximize("critical").analyses)
+
+    def plain(preset):
+        return lj.apply_stress(preset, -1e-5 * np.diag([0.3, 1.0]), deform=True)
+
+    first, other = plain(lj.honeycomb()), plain(lj.kagome())
+    with rehearsal():
+        step(first)
+    FOR_NOW.wait()
+    monkeypatch.setattr(programs._Build, "_compile", lambda *_: pytest.fail("it compiled"))
+    loads = step(other).branches
+    least = min(
+        loads["bands"].values[0, 0], loads["waves"].values.min(), loads["ends"].values.min()
+    )
+    monkeypatch.undo()
+    assert least == pytest.approx(lj.stability(other).critical.multiplier, rel=1e-8)
+
+
+@pytest.mark.parametrize("deform", [False, True])
+def test_the_gradients_of_a_design_step_pass_a_taylor_test(deform):
+    """The units are far from one, and the cell is padded if it deforms."""
+    lattice = on_host(loaded_cell(3, 2, deform))
+    lattice = lattice.replace(yield_force=0.01 * lattice.axial, yield_moment=2e-3 * lattice.axial)
+    lattice = on_host(
+        dataclasses.replace(lattice, basis=7 * lattice.basis, nodes=7 * lattice.nodes)
+    )
+    goals = [lj.maximize(name) for name in ("critical", "short_wave", "yield")]
+    terms = CellTerms((*goals,), Detail(24))
+
+    def worst(cell):
+        values, jacobian, labels = terms.of_rows([(cell, {})], None)
+        places = [np.where(labels[:, 1] == n, values[0], -np.inf).argmax() for n in range(3)]
+        return values[0, places], jacobian[0, places]
+
+    names = "nodes", "bending", "axial", "yield_force"
+    ends = np.cumsum([0, *map(np.size, jax.tree.leaves(lattice))])
+    order = [path[0].name for path, _ in jax.tree.leaves_with_path(lattice)]
+    for goal, row in enumerate(worst(lattice)[1]):
+        point = {name: getattr(lattice, name) for name in names}
+        slopes = {
+            n: row[ends[order.index(n)] :][: x.size].reshape(x.shape) for n, x in point.items()
+        }
+        value = lambda x, goal=goal: worst(dataclasses.replace(lattice, **x))[0][goal]  # noqa: E731
+        assert_taylor(value, slopes, point, step=4e-3)
+
+
+def test_a_step_on_a_lattice_that_is_not_physical_has_no_terms():
+    good = on_host(loaded_cell(3, 2, True))
+    bad, terms = good.replace(bending=-1.0), CellTerms((lj.maximize("macro"),), Detail(24))
+    rows = [(on_host(bad), {}), (good, {})]
+    both, alone = terms.of_rows(rows, None)[0], terms.of_rows(rows[:1], lambda: rows[1])[0]
+    assert np.isnan(both[0]).all() and np.isfinite(both[1]).all()
+    np.testing.assert_array_equal(alone, both[:1])
+
+
+@pytest.mark.parametrize(
+    "goal",
+    [
+        *map(lj.maximize, LOADS),
+        *map(lj.first, ("macro", "micro", "both")),
+        lj.single_band(),
+        lj.require("band_normal_deg", 30.0),
+        lj.require("band_normal", [1.0, 0.0]),
+    ],
+    ids=lambda goal: type(goal).__name__,
+)
+def test_every_goal_names_the_analyses_that_it_uses(goal, monkeypatch):
+    """One that did not would still be right, but would compile its searches a second time."""
+    used, shapes = set(), {"bands": (3, 3), "band_spread": ()}
+    monkeypatch.setattr(
+        Trial, "_values", lambda _, name: used.add(name) or jnp.ones(shapes.get(name, 2))
+    )
+    jax.eval_shape(lambda: goal.terms(Trial(lj.honeycomb(), {}, Detail(24))))
+    assert used == set(goal.analyses)
 
 
 def irregular(side):

@@ -9,6 +9,7 @@ from support import assert_taylor, cli, cli_json, quietly, random_cell
 
 import lattice_jax as lj
 from lattice_jax.batch.scatter import flawed_blocks
+from lattice_jax.design.analyses import Detail
 from lattice_jax.design.trial import Trial
 from lattice_jax.model.lattice import density, on_host, rod_lengths
 from lattice_jax.model.symmetry import node_moves, rod_classes, symmetries
@@ -203,7 +204,7 @@ def test_near_modes_are_the_next_loads_with_their_slopes():
 
     def loads(bending):
         lattice = lj.apply_stress(block.replace(bending=bending), [[0, 0], [0, -1e-5]], deform=True)
-        return jax.numpy.sort(Trial(lattice, None, 8, False, True).near_modes)[:8]
+        return jax.numpy.sort(Trial(lattice, None, Detail(8, True)).loads("near_modes"))[:8]
 
     both = jax.jit(
         lambda x: jax.value_and_grad(lambda x: (loads(x).sum(), loads(x)), has_aux=True)(x)
@@ -222,7 +223,7 @@ def test_near_modes_of_rigid_joints_against_the_exact_loads():
 
     def loads(axial):
         return jax.numpy.sort(
-            Trial(lattice.replace(bending=axial), None, 24, False, True).near_modes
+            Trial(lattice.replace(bending=axial), None, Detail(24, True)).loads("near_modes")
         )
 
     both = jax.jit(jax.value_and_grad(lambda x: (lambda y: (y[0], y))(loads(x)), has_aux=True))

@@ -11,6 +11,7 @@ from support import (
     cli,
     cli_json,
     frozen_file,
+    interpreted,
     quietly,
     reference,
     reference_cases,
@@ -19,7 +20,6 @@ from support import (
 )
 
 import lattice_jax as lj
-from lattice_jax.buckling.critical import instabilities
 from lattice_jax.continuum.homogenization import continuum_of
 from lattice_jax.elements.exact_rod import Rods, clamped_count, dynamic_stiffness
 from lattice_jax.model.unknowns import PLANE
@@ -61,7 +61,7 @@ def test_the_sponge_against_abaqus():
     for place in (0, -1):
         angle = published["angle_deg"][place]
         lattice = quietly(frozen_file(lj.example_path("sponge")).build, {"angle_deg": angle})
-        found = instabilities.interpreted(lattice, 16).critical.multiplier
+        found = interpreted(lattice, 16).critical.multiplier
         assert len(lattice.nodes) == 28
         assert found == pytest.approx(published["buckling"][place], rel=2e-3)
 
@@ -194,7 +194,7 @@ def test_solid_joints(entry):
     with quick_start():
         lattice = quietly(dataclasses.replace(cell, entry=entry_of_solid).build, {})
     is_light, unloaded = entry["density"] <= 0.2, tensor_at(lattice, 0.0)
-    critical = instabilities.interpreted(lattice, 16).critical.multiplier
+    critical = interpreted(lattice, 16).critical.multiplier
     assert critical == pytest.approx(entry["critical"], rel=0.03 if is_light else 0.05)
     ours, solid = (
         PLANE.voigt.T @ np.reshape(x, (4, 4)) @ PLANE.voigt

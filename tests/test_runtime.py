@@ -1,6 +1,7 @@
 """The cache, the compiler's flags and the joining of hosts, where they can go wrong."""
 
 import os
+import shutil
 import signal
 import socket
 import stat
@@ -8,14 +9,21 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from support import finished, free_address, process
 
 import lattice_jax as lj
-from lattice_jax.runtime import cache, hosts
-from lattice_jax.runtime.quick_start import is_quick_start, quick_start
+from lattice_jax.design.quantities import Custom
+from lattice_jax.model.lattice import member_vectors, on_host, rod_lengths
+from lattice_jax.model.symmetry import symmetries
+from lattice_jax.runtime import cache, hosts, memory_maps, programs, source, store
+from lattice_jax.runtime.background import FOR_NOW
+from lattice_jax.runtime.programs import Kernel, Program
+from lattice_jax.runtime.quick_start import is_quick_start, quick_start, rehearsal
 from lattice_jax.runtime.threads import in_threads
 
 JOB = "homogenize", lj.example_path("triangular")
@@ -58,6 +66,140 @@ def test_a_cache_that_others_can_write_is_not_used_nor_is_one_of_jax(tmp_path):
     assert "other users can write" in run(LATTICE_JAX_CACHE_DIR=tmp_path, **own)
     assert run(LATTICE_JAX_NO_CACHE=1, **own) == ""
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("where", "mode", "owner", "is_exposed"),
+    [
+        ("above", 0o755, None, False),
+        ("above", 0o1777, None, False),
+        ("above", 0o775, None, True),
+        ("above", 0o757, None, True),
+        ("above", 0o755, 987_654, True),
+        ("above", 0o1777, 987_654, True),
+        ("above/between/cache", 0o700, 987_654, True),
+        ("above/between/cache/programs", 0o770, None, True),
+    ],
+)
+def test_every_folder_on_the_way_to_the_cache_is_checked(tmp_path, where, mode, owner, is_exposed):
+    if owner and os.geteuid():
+        pytest.skip("only the administrator can give a folder away")
+    cache._make_private((folder := tmp_path / "above/between/cache") / "programs")
+    if owner:
+        os.chown(tmp_path / where, owner, -1)
+    (tmp_path / where).chmod(mode)
+    assert cache._open_to_others(folder) == (tmp_path / where if is_exposed else None)
+
+
+def test_a_generous_umask_does_not_expose_a_new_cache(tmp_path):
+    usual = os.umask(0o002)
+    try:
+        cache._make_private(folder := tmp_path / "new" / "cache")
+    finally:
+        os.umask(usual)
+    assert cache._open_to_others(folder) is None
+
+
+def test_a_program_is_stored_under_all_that_went_into_it(monkeypatch):
+    def place(lattice, static):
+        leaves, structure = jax.tree.flatten(lattice)
+        return store.place_of((lj.density, static, structure), [*map(np.shape, leaves)])
+
+    names = [place(lj.kagome(), 64), place(lj.kagome(), 32), place(lj.honeycomb(), 64)]
+    assert place(lj.kagome(30.0), 64) == names[0]
+    monkeypatch.setattr(source, "source_digest", lambda: b"other source")
+    assert len({*names, place(lj.kagome(), 64)}) == 4
+    assert place(lj.kagome(), Custom("mine", lambda *_: 0)) is None
+
+
+@pytest.mark.parametrize("is_used_before", [False, True])
+def test_an_update_under_a_running_process_stores_no_old_code(tmp_path, is_used_before):
+    """The process imports one version, and the other replaces it before or after the first use."""
+    shutil.copytree(Path(lj.__file__).parent, package := tmp_path / "lattice_jax")
+    text = "from lattice_jax.runtime.programs import program\n@program()\ndef f(x): return -{} * x"
+    (package / "changing.py").write_text(text.format(1))
+    code = f"""import sys, lattice_jax as lj, numpy as np
+lj.use_cache()
+from lattice_jax.changing import f
+if len(sys.argv) > 1:
+    {is_used_before} and f(np.ones(2))
+    open({str(package / "changing.py")!r}, "w").write(sys.argv[1])
+print(f(1.0))
+"""
+    own = {"LATTICE_JAX_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path)}
+
+    def answer(*update):
+        command = [sys.executable, "-c", code, *update]
+        return float(subprocess.check_output(command, env=os.environ | own))
+
+    assert [answer(text.format(2.0)), answer()] == [-1, -2]
+    assert len(list(tmp_path.glob("cache/programs/*"))) == 1 + is_used_before
+
+
+def test_a_jax_that_cannot_store_or_load_programs_only_compiles_again(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    assert Program(member_vectors)(lj.honeycomb()).shape == (3, 2)
+    assert store.load(store.Stored((), None)) is None
+
+
+def test_crowded_memory_maps_unload_programs_even_within_a_trace(monkeypatch):
+    shares, unloaded = iter([0.5, 0.7, 0.2]), []
+    monkeypatch.setattr(memory_maps, "used_share", lambda: next(shares, 0.2))
+    monkeypatch.setattr(memory_maps, "_MOST_OF_THE_TIME", np.inf)
+    guard = memory_maps.MapGuard(lambda: unloaded.append(programs.unload_programs()))
+    monkeypatch.setattr(programs, "make_room", guard.make_room)
+    lengths = Program(rod_lengths)
+    assert lengths(lj.honeycomb()) == pytest.approx(1.0) and not unloaded
+    assert jax.jit(lambda cell: 2 * lengths(cell))(lj.honeycomb()) == pytest.approx(2.0)
+    assert len(unloaded) == 1 and not lengths._builds
+
+
+def test_maps_that_cannot_be_freed_are_an_error_and_no_crash(monkeypatch):
+    if sys.platform == "linux":
+        assert 0 < memory_maps.used_share() < 0.9
+    monkeypatch.setattr(memory_maps, "used_share", lambda: 0.95)
+    with pytest.raises(MemoryError, match=r"vm\.max_map_count"):
+        memory_maps.MapGuard(lambda: None).make_room()
+
+
+def test_packing_returns_every_array_as_it_was():
+    tree = {
+        "numbers": (np.array([np.nan, -np.inf, -0.0, 1e-310]), np.ones((40, 40)), np.zeros((0, 2))),
+        "others": (np.array(True), np.int8(-7), np.array([2**52 + 1]), np.array([1j * 2.5])),
+    }
+    found = Kernel(lambda tree: tree)(tree)
+    for given, back in zip(*map(jax.tree.leaves, (tree, found)), strict=True):
+        assert isinstance(back, np.ndarray | np.generic)
+        np.testing.assert_array_equal(back, given, strict=True)
+
+
+def test_a_rehearsal_compiles_and_leaves_no_made_up_number_behind():
+    inner = Kernel(lambda x: 3 * x)
+    outer = Kernel(lambda x: x + inner(5.0))
+    with rehearsal():
+        assert outer(np.zeros(2)).shape == (2,)
+    FOR_NOW.wait()
+    assert all(build.compiled for build in outer._builds.values())
+    assert outer(np.zeros(2)).tolist() == [15, 15]
+
+
+@pytest.mark.parametrize("change", ["gone", "no hostname"])
+def test_a_job_that_cannot_be_kept_to_loopback_is_refused(monkeypatch, change):
+    from jaxlib import _jax
+
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: pytest.fail("it joined"))
+    monkeypatch.setattr(_jax, "make_gloo_tcp_collectives", lambda distributed_client: None)
+    if change == "gone":
+        monkeypatch.delattr(_jax, "make_gloo_tcp_collectives")
+    with pytest.raises(lj.InputError, match=r"cannot be kept to 127\.0\.0\.1"):
+        hosts.join_hosts(free_address(), 2, 0, pytest.fail)
+
+
+@pytest.mark.parametrize("is_old", ["true", "false"], ids=["spglib 2", "spglib 3"])
+def test_a_failure_of_spglib_is_explained(monkeypatch, is_old):
+    monkeypatch.setenv("SPGLIB_OLD_ERROR_HANDLING", is_old)
+    with pytest.raises(lj.InputError, match="symmetry of the cell could not be found"):
+        symmetries(on_host(lj.honeycomb().replace(nodes=0.0)))
 
 
 def test_overlapping_compilations_both_stay_out_of_the_cache_of_jax():

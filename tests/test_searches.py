@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.ndimage import minimum_filter
 from support import quietly
 
 import lattice_jax as lj
@@ -15,6 +16,7 @@ from lattice_jax.design import descent
 from lattice_jax.design.trial import Audit
 from lattice_jax.paths.frozen import FrozenPath
 from lattice_jax.runtime import cache
+from lattice_jax.runtime.programs import unload_programs
 from lattice_jax.solvers import global_search, nelder_mead
 from lattice_jax.solvers.status import Status
 
@@ -31,7 +33,9 @@ def test_the_least_minimum_wins_though_twenty_look_lower_on_the_grid():
         least, place, _ = nelder_mead.nelder_mead(function, starts, 0.1, 1e-8, 1e-9)
         return global_search.Minima(least, place)
 
-    seeds = global_search.grid_minima(zone, function(zone.points) + 1e-3 * (zone.points[:, 0] > 0))
+    seeds = global_search.grid_minima(
+        zone.mesh, function(zone.points) + 1e-3 * (zone.points[:, 0] > 0)
+    )
     values = np.asarray(seeds.value).copy()
     assert (values < function(zone.points.reshape(*zone.shape, 2)[9, 21])).sum() > 20
     none = global_search.Minima(jnp.full(2, jnp.inf, float), jnp.zeros((2, 2)))
@@ -41,13 +45,22 @@ def test_the_least_minimum_wins_though_twenty_look_lower_on_the_grid():
     np.testing.assert_allclose(found.details[0], centre, atol=1e-6)
 
 
+@pytest.mark.parametrize(("grid", "dimension"), [(8, 2), (7, 2), (4, 3), (5, 3)])
+def test_the_neighbours_on_half_the_zone_are_those_on_all_of_it(grid, dimension):
+    zone, axes = global_search.HalfZone(grid, dimension), tuple(range(dimension))
+    values = np.random.default_rng(0).random((grid,) * dimension)
+    values += np.roll(np.flip(values), 1, axes)
+    least = minimum_filter(values, 3, mode="wrap").ravel()[: zone.size]
+    np.testing.assert_array_equal(zone.mesh.around(values.ravel()[: zone.size], np.minimum), least)
+
+
 @pytest.fixture
 def patched(monkeypatch):
     """Compiled code that saw a patch must not outlive it."""
     monkeypatch.setattr(cache, "_in_use", [])
-    jax.clear_caches()
+    unload_programs()
     yield monkeypatch.setattr
-    jax.clear_caches()
+    unload_programs()
 
 
 SKEW = [
@@ -82,7 +95,6 @@ def test_a_status_passes_through_jit_and_vmap(patched):
 
 def test_a_failed_search_for_the_next_band_is_no_single_band(patched):
     audit, search = Audit(GRID, None, 16), FrozenPath.first_root
-    assert len(audit.stability.macro.bands) == 1
 
     def failing(path, probe, findings, end, start=None):
         """Only the search for a later band is given a start."""
@@ -90,6 +102,7 @@ def test_a_failed_search_for_the_next_band_is_no_single_band(patched):
         return root if start is None else root._replace(status=jnp.int8(Status.STEP_LIMIT))
 
     patched(FrozenPath, "first_root", failing)
+    assert len(audit.stability.macro.bands) == 1
     with pytest.raises(lj.ConvergenceError, match="next band"):
         lj.single_band().check(audit)
 

@@ -5,6 +5,7 @@ last axis of every array, which is what lets XLA fuse it with the factorization.
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -111,7 +112,7 @@ def _one_node_entries(topology: Topology, count_terms: CountTerms, table: Array)
     _add_member(total, _all_entries(topology, count_terms, table), _positions(topology)[0].tolist())
     parts = [x for pair in total.values() for x in pair if x is not ZERO]
     stacked = jnp.stack([jnp.broadcast_to(x, shape) for x in parts])
-    sums = iter(materialized(lambda: sum(stacked[:, member] for member in range(shape[0]))))
+    sums = iter(materialized(lambda: reduce(jnp.add, jnp.unstack(stacked, axis=1))))
     return {at: tuple(x if x is ZERO else next(sums) for x in pair) for at, pair in total.items()}
 
 

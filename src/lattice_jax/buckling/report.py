@@ -270,8 +270,8 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
 
 
 def _yield(path: LoadPath, lattice: Lattice, sizes: tuple[Size, ...] | None) -> Yield:
-    load, rod, status = first_yield(with_yield(path, padded(lattice, sizes)), len(lattice.axial))
-    load = checked_result(float(load), status, "the search for the yield load")
+    found, rod, status = first_yield(with_yield(path, padded(lattice, sizes)), len(lattice.axial))
+    load = checked_result(float(found), status, "the search for the yield load")
     return Yield(load, None if isinf(load) else int(rod) + 1)
 
 

@@ -46,7 +46,7 @@ class Sensitivity(NamedTuple):
     tied: dict[str, bool]
 
 
-def _load_gradient(path: LoadPath, candidates: list[Roots], load: float) -> np.ndarray:
+def _load_gradient(path: LoadPath, candidates: list[Roots], load: Any) -> np.ndarray:
     """The gradient of the first of these single roots that has the `load`."""
     own = next((roots for roots in candidates if roots.loads[0] == load), candidates[0])
     return gradients(path, own)[0]

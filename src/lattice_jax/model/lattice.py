@@ -161,7 +161,7 @@ class Lattice:
         used = [name for name in OPTIONAL if own[name] is not None]
         # A padded topology is an input of the compiled program, as the numbers are.
         is_padded = not isinstance(self.topology, Topology)
-        static = (None, *used, "topology") if is_padded else (self.topology, *used)
+        static: Any = (None, *used, "topology") if is_padded else (self.topology, *used)
         return [own[name] for name in REQUIRED + static[1:]], static
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:

@@ -1,5 +1,6 @@
 """The symmetries of a cell, and the changes of size and shape that keep them."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -56,8 +57,9 @@ def _candidates(lattice: Lattice, tolerance: float) -> set[tuple[Any, ...]]:
     basis, places = np.eye(3) * np.pi, np.zeros((len(lattice.nodes), 3))
     basis[:dimension, :dimension] = lattice.basis / size
     places[:, :dimension] = lattice.nodes @ np.linalg.inv(lattice.basis)
-    with warnings.catch_warnings():
-        # spglib warns that it will change the way in which it reports a failure.
+    # Version 2 of spglib returns None for a failure, and warns that version 3 will raise an error.
+    found = None
+    with warnings.catch_warnings(), contextlib.suppress(getattr(spglib, "SpglibError", ())):
         warnings.simplefilter("ignore", DeprecationWarning)
         found = spglib.get_symmetry(
             (basis.tolist(), places.tolist(), [1] * len(places)), tolerance / size

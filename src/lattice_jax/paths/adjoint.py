@@ -49,7 +49,7 @@ class _Assembled(DeformedState):
 def _partial_derivatives(
     margin: Margin, lattice: Lattice, load: Array, outputs: _Outputs, rows: Any
 ) -> tuple[Array, _Outputs, Any]:
-    def of_parts(numbers: dict[str, Array], load: Array, outputs: _Outputs, row: Any) -> Any:
+    def of_parts(numbers: dict[str, Any], load: Array, outputs: _Outputs, row: Any) -> Any:
         return margin(_Assembled(dataclasses.replace(lattice, **numbers), load, *outputs), row)
 
     def derivatives(row: Any) -> tuple[Array, _Outputs, Any]:
@@ -62,7 +62,7 @@ def _partial_derivatives(
 
 @kernel()
 def _carried_back(lattice: Lattice, load: Array, solved: Configuration, weights: _Outputs) -> Array:
-    def outputs(numbers: dict[str, Array], load: Array) -> _Outputs:
+    def outputs(numbers: dict[str, Any], load: Array) -> _Outputs:
         problem = periodic_cell(dataclasses.replace(lattice, **numbers))
         at = implicit_equilibrium(problem, load, solved)
         members = problem.members(load, at)

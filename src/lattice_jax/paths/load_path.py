@@ -35,7 +35,9 @@ Margin = Callable[[Any, Any], tuple[Array, Any]]
 class Probe(Protocol):
     """A pytree that estimates a buckling load from the path's tangent at a trial load."""
 
-    is_periodic: ClassVar[bool]  # Whether it looks only at motions with the cell's period.
+    @property
+    def is_periodic(self) -> bool:
+        """Whether it looks only at motions with the cell's period."""
 
     def __call__(self, tangent: PathTangent, last: Any, afresh: Any) -> tuple[Array, Any]:
         """The estimate and its findings, given those at the `last` trial.
@@ -217,7 +219,7 @@ class LoadPath(abc.ABC):
         """The load beyond which there is no state at all."""
 
 
-def as_gradient(lattice: Lattice, by_numbers: dict[str, Array], by_load: Array) -> Array:
+def as_gradient(lattice: Lattice, by_numbers: dict[str, Any], by_load: Array) -> Array:
     """Derivatives by the `numbers_of` a lattice and by the load, as one vector."""
     return jnp.append(number_vector(dataclasses.replace(lattice, **by_numbers)), by_load)
 
@@ -226,7 +228,7 @@ def as_gradient(lattice: Lattice, by_numbers: dict[str, Array], by_load: Array) 
 def _margin_gradients(margin: Margin, path: LoadPath, load: Array, rows: Any) -> tuple[Array, Any]:
     state, lattice = path.state_near(load), path.lattice
 
-    def of_numbers(numbers: dict[str, Array], load: Array, row: Any) -> tuple[Array, Any]:
+    def of_numbers(numbers: dict[str, Any], load: Array, row: Any) -> tuple[Array, Any]:
         return margin(state(dataclasses.replace(lattice, **numbers), load), row)
 
     def gradient(row: Any) -> tuple[Array, Any]:

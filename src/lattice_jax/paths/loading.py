@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -249,5 +250,5 @@ def with_preloads_rounded(lattice: Lattice, is_interpreted: bool) -> Lattice:
         else:
             with on_kernels(rest, LARGER) as shared:
                 forces, _ = _forces_and_change(shared, stress)
-        return dataclasses.replace(lattice, preload=np.asarray(forces)[: len(lattice.axial)])
+        return dataclasses.replace(lattice, preload=jax.device_get(forces)[: len(lattice.axial)])
     return lattice

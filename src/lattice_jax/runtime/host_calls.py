@@ -8,6 +8,7 @@ hold the very thread that they wait for. So the callback hands its work to a sec
 """
 
 import dataclasses
+import functools
 import os
 import warnings
 from collections.abc import Callable
@@ -16,12 +17,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
 from lattice_jax.runtime import cache
 from lattice_jax.runtime.arguments import is_untraced
+from lattice_jax.runtime.versions import TESTED
 
 _IDLE_SECONDS = 300  # The second process ends when it has had no work for this long.
 
@@ -73,11 +73,13 @@ def _called_back(*arguments: Any, call: _Call) -> list[Any]:
 
 
 def _transposed(weights: Any, *arguments: Any, call: _Call) -> list[Any]:
+    from jax.interpreters import ad
+
     assert call.transposed
     fixed, free = arguments[: call.fixed], arguments[call.fixed :]
     shapes = [x.aval.shape if ad.is_undefined_primal(x) else np.shape(x) for x in free]
     back = _Call(call.transposed, shapes, call.apply, call.fixed)
-    found = _HOST_CALL.bind(*fixed, *map(ad.instantiate_zeros, weights), call=back)
+    found = _primitive().bind(*fixed, *map(ad.instantiate_zeros, weights), call=back)
     own = (x if ad.is_undefined_primal(old) else None for x, old in zip(found, free, strict=True))
     return [*[None] * call.fixed, *own]
 
@@ -87,7 +89,7 @@ def _batched(arguments: Any, axes: Any, *, call: _Call) -> tuple[Any, list[int]]
 
     def one(k: Any) -> Any:
         own = (x if axis is None else jnp.take(x, k, axis) for x, axis in pairs)
-        return _HOST_CALL.bind(*own, call=call)
+        return _primitive().bind(*own, call=call)
 
     count = next(x.shape[axis] for x, axis in pairs if axis is not None)
     if count and is_untraced(arguments):
@@ -101,17 +103,30 @@ def _no_second_derivative(*_: Any, call: _Call) -> Any:
     raise InputError("the results of a test have first derivatives only")
 
 
-# JAX's own `linear_call` cannot be batched, which `jacfwd` and `jacrev` need.
-_HOST_CALL = Primitive("host_call")
-_HOST_CALL.multiple_results = True
-_HOST_CALL.def_impl(lambda *arguments, call: jax.device_put(call.apply(*arguments)))
-_HOST_CALL.def_abstract_eval(
-    lambda *_, call: [jax.core.ShapedArray(shape, np.dtype(float)) for shape in call.shapes]
-)
-mlir.register_lowering(_HOST_CALL, mlir.lower_fun(_called_back, multiple_results=True))
-ad.primitive_jvps[_HOST_CALL] = _no_second_derivative
-ad.primitive_transposes[_HOST_CALL] = _transposed
-batching.primitive_batchers[_HOST_CALL] = _batched
+@functools.cache
+def _primitive() -> Any:
+    """The operation, since JAX's own `linear_call` cannot be batched as `jacfwd` and `jacrev` need.
+
+    JAX may change how an operation is defined. That must not break what does not use this one.
+    """
+    try:
+        from jax.extend.core import Primitive
+        from jax.interpreters import ad, batching, mlir
+
+        own, shaped = Primitive("host_call"), jax.core.ShapedArray
+        own.multiple_results = True
+        own.def_impl(lambda *arguments, call: jax.device_put(call.apply(*arguments)))
+        own.def_abstract_eval(lambda *_, call: [shaped(x, np.dtype(float)) for x in call.shapes])
+        mlir.register_lowering(own, mlir.lower_fun(_called_back, multiple_results=True))
+        ad.primitive_jvps[own] = _no_second_derivative
+        ad.primitive_transposes[own] = _transposed
+        batching.primitive_batchers[own] = _batched
+    except (ImportError, AttributeError, TypeError) as error:
+        raise InputError(
+            f"with JAX {jax.__version__} a test cannot run under jit, vmap or grad ({error}); use "
+            f"JAX {TESTED[-1]}"
+        ) from None
+    return own
 
 
 def _on_leaves(function: Callable[..., Any], *like: Any) -> Callable[..., list[np.ndarray]]:
@@ -128,7 +143,7 @@ def _on_leaves(function: Callable[..., Any], *like: Any) -> Callable[..., list[n
 def _bound(apply: Callable[..., Any], like: Any, arguments: Any, *linear: Any) -> Any:
     results, structure = jax.tree.flatten(like)
     call = _Call(apply, [np.shape(x) for x in results], *linear)
-    return jax.tree.unflatten(structure, _HOST_CALL.bind(*jax.tree.leaves(arguments), call=call))
+    return jax.tree.unflatten(structure, _primitive().bind(*jax.tree.leaves(arguments), call=call))
 
 
 def on_host(function: Callable[[Any], Any], at: Any, like: Any) -> Any:

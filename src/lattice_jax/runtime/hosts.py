@@ -1,6 +1,8 @@
 """Joining the other processes of a job."""
 
+import contextlib
 import functools
+import inspect
 import ipaddress
 import os
 import socket
@@ -10,6 +12,7 @@ from typing import Any
 
 from lattice_jax.errors import InputError
 from lattice_jax.runtime.lazy import jax
+from lattice_jax.runtime.versions import TESTED
 
 JOIN_SECONDS = 300.0
 _OPEN_MPI = "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_RANK"
@@ -18,13 +21,24 @@ _OPEN_MPI = "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOC
 def _bind_collectives_to(host: str) -> None:
     """Make the processes talk over `host` alone.
 
-    JAX has no setting for this, and would listen on the machine's public address.
+    JAX has no setting for this, and would listen on the machine's public address. So a private
+    function of JAX is replaced. The job is refused if JAX no longer has it, or no longer calls it.
     """
-    from jaxlib import _jax
-
-    _jax.make_gloo_tcp_collectives = functools.partial(
-        _jax.make_gloo_tcp_collectives, hostname=host
+    refusal = InputError(
+        f"with JAX {jax.__version__} the processes cannot be kept to {host}, and would listen on "
+        f"this machine's public address. Use JAX {TESTED[-1]}, or name that address instead"
     )
+    try:
+        from jax._src import xla_bridge
+        from jaxlib import _jax
+
+        usual = _jax.make_gloo_tcp_collectives
+        is_used = "_jax.make_gloo_tcp_collectives(" in inspect.getsource(xla_bridge)
+    except (ImportError, AttributeError, OSError):
+        raise refusal from None
+    if not is_used or "hostname" not in (usual.__doc__ or ""):
+        raise refusal
+    _jax.make_gloo_tcp_collectives = functools.partial(usual, hostname=host)
 
 
 def _loopback_address(coordinator: str) -> str | None:
@@ -87,7 +101,8 @@ def join_hosts(
         if coordinator and (address := _loopback_address(coordinator)):
             _bind_collectives_to(address)
         # JAX's preemption service would swallow the SIGTERM by which a scheduler ends the job.
-        jax.config.update("jax_enable_preemption_service", False)
+        with contextlib.suppress(AttributeError):  # Another release may have no such service.
+            jax.config.update("jax_enable_preemption_service", False)
         where = f" at {coordinator}" if coordinator else ""
         late = (
             f"cannot join the other processes{where}: not all of them answered within {seconds:g} s"

@@ -19,7 +19,7 @@ from lattice_jax.runtime.background import FOR_LATER, FOR_NOW
 from lattice_jax.runtime.compiler import compiler_options
 from lattice_jax.runtime.memory_maps import MapGuard
 from lattice_jax.runtime.packing import Packed, packed, packed_call
-from lattice_jax.runtime.quick_start import interpreted_analysis, is_rehearsal
+from lattice_jax.runtime.quick_start import interpreted_analysis, is_rehearsal, rehearsal
 from lattice_jax.runtime.versions import why_untested
 
 T = TypeVar("T")
@@ -41,7 +41,10 @@ make_room = MapGuard(unload_programs).make_room
 
 def _interpreter_of(traced: Any) -> Callable[[list[Any]], Any]:
     """A function from the leaves of a traced program's arguments to its results, by NumPy."""
-    from lattice_jax.runtime.interpreter import interpreter
+    try:
+        from lattice_jax.runtime.interpreter import interpreter
+    except ImportError as error:
+        raise NotImplementedError(f"the programs of this JAX ({error})") from error
 
     run, structure = interpreter(traced.jaxpr), jax.tree.structure(traced.out_info)
     return lambda leaves: jax.tree.unflatten(structure, run(leaves))
@@ -67,7 +70,9 @@ class _Build:
         return not (self._stored or self.compiled)
 
     def _lower(self, trace: Callable[[], Any]) -> Any:
-        self.traced = self.traced or trace()
+        # What is computed during a trace becomes a part of the program, so it cannot be made up.
+        with rehearsal(False):
+            self.traced = self.traced or trace()
         self._lowered = self._lowered or self.traced.lower()
         return self._lowered
 

@@ -44,13 +44,13 @@ def interpreted_analysis() -> object:
     return _ANALYSIS.get() if is_quick_start() else None
 
 
-def rehearsal() -> contextlib.AbstractContextManager[None]:
+def rehearsal(is_one: bool = True) -> contextlib.AbstractContextManager[None]:
     """A block in which programs only start compiling, on other threads, and return made-up numbers.
 
     Each loop on the host takes one step. So an analysis goes quickly through the programs that it
     will need, and these compile side by side instead of in turn.
     """
-    return _holding(_IS_REHEARSAL, True)
+    return _holding(_IS_REHEARSAL, is_one)
 
 
 def is_rehearsal() -> bool:
