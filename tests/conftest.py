@@ -9,7 +9,7 @@ from lattice_jax.runtime.compiler import prepare_xla
 # Compilation is most of the suite's time. test_compiler.py covers XLA's default settings.
 if not os.environ.get("TEST_DEFAULT_COMPILER"):
     prepare_xla()
-    os.environ["XLA_FLAGS"] += (
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + (
         " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
         " --xla_cpu_parallel_codegen_split_count=1"
     )

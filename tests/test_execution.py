@@ -84,11 +84,16 @@ def test_a_design_of_another_small_cell_compiles_no_search(monkeypatch):
 @pytest.mark.parametrize("deform", [False, True])
 def test_the_gradients_of_a_design_step_pass_a_taylor_test(deform):
     """The units are far from one, and the cell is padded if it deforms."""
-    lattice = on_host(loaded_cell(3, 2, deform))
-    lattice = lattice.replace(yield_force=0.01 * lattice.axial, yield_moment=2e-3 * lattice.axial)
-    lattice = on_host(
-        dataclasses.replace(lattice, basis=7 * lattice.basis, nodes=7 * lattice.nodes)
+    cell, random = lj.kagome(60.0), np.random.default_rng(0)
+    lattice = cell.replace(
+        basis=7 * cell.basis,
+        nodes=7 * cell.nodes + random.uniform(-0.1, 0.1, (3, 2)),
+        axial=300 * cell.axial,
+        bending=3e4 * cell.bending * random.uniform(0.7, 1.3, 6),
+        yield_force=0.3,
+        yield_moment=0.1,
     )
+    lattice = on_host(quietly(lj.apply_stress, lattice, [[-0.03, 0.01], [0.01, -0.1]], deform))
     goals = [lj.maximize(name) for name in ("critical", "short_wave", "yield")]
     terms = CellTerms((*goals,), Detail(24))
 
@@ -106,7 +111,7 @@ def test_the_gradients_of_a_design_step_pass_a_taylor_test(deform):
             n: row[ends[order.index(n)] :][: x.size].reshape(x.shape) for n, x in point.items()
         }
         value = lambda x, goal=goal: worst(dataclasses.replace(lattice, **x))[0][goal]  # noqa: E731
-        assert_taylor(value, slopes, point, step=4e-3)
+        assert_taylor(value, slopes, point, step=1e-3)
 
 
 def test_a_step_on_a_lattice_that_is_not_physical_has_no_terms():

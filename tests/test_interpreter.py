@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from support import finished, process
+from support import finished, process, quietly
 
 import lattice_jax as lj
-from lattice_jax.runtime import programs, versions
+from lattice_jax.page import views
+from lattice_jax.runtime import cache, programs, versions
 from lattice_jax.runtime.background import FOR_LATER
 from lattice_jax.runtime.interpreter import interpreter
-from lattice_jax.runtime.programs import Program
+from lattice_jax.runtime.programs import Program, unload_programs
 from lattice_jax.runtime.quick_start import interpreting, quick_start
 
 pytestmark = pytest.mark.skipif(bool(versions.why_untested()), reason=versions.why_untested())
@@ -96,6 +97,24 @@ def test_what_is_asked_for_again_and_again_gets_compiled():
             kinds.append(isinstance(double(np.ones(2)), jax.Array))
         FOR_LATER.wait()
     assert kinds == [False] * 5 + [True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["grid", "pinned", "crushed", "cubic"])
+def test_a_first_picture_and_chart_compile_nothing(name, monkeypatch):
+    """Between them the cells have springs, hinges, yield, both models and both dimensions."""
+    monkeypatch.setattr(cache, "_in_use", [None])
+    monkeypatch.setattr(programs._Build, "compile_for_later", lambda _: None)
+    unload_programs()
+    cell = lj.open_cell(lj.example_path(name))
+    with quick_start():
+        lattice = quietly(lambda: cell.lattice)
+    found = views.state(cell)
+    assert not any("compiler" in note for note in found["warnings"])
+    least = np.min(views.surface(lattice, found["eta"])["values"])
+    assert least >= found["multiplier"] * (1 - 1e-9)
+    # In space the chart shows only one layer of the zone.
+    assert name == "cubic" or least <= found["multiplier"] * 1.05
 
 
 def test_a_first_sensitivity_compiles_nothing_and_is_right(tmp_path):

@@ -103,7 +103,7 @@ def test_a_generous_umask_does_not_expose_a_new_cache(tmp_path):
 def test_a_program_is_stored_under_all_that_went_into_it(monkeypatch):
     def place(lattice, static):
         leaves, structure = jax.tree.flatten(lattice)
-        return store.place_of((lj.density, static, structure), [*map(np.shape, leaves)])
+        return store.place_of((rod_lengths, static, structure), [*map(np.shape, leaves)])
 
     names = [place(lj.kagome(), 64), place(lj.kagome(), 32), place(lj.honeycomb(), 64)]
     assert place(lj.kagome(30.0), 64) == names[0]

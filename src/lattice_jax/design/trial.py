@@ -7,7 +7,6 @@ from typing import Any
 import jax
 from jax import Array
 
-from lattice_jax.buckling.ellipticity import LongWaveSearch
 from lattice_jax.buckling.report import Stability
 from lattice_jax.design.analyses import Analyses, Branches, Detail, Known
 from lattice_jax.design.searches import checked_stability, second_band_load
@@ -66,10 +65,6 @@ class Trial:
                 held(self.path), self.lattice, self.detail, wanted, found
             )
         return self._traced[wanted]
-
-    @property
-    def long_waves(self) -> LongWaveSearch:
-        return self._analyses("band_spread").found.long_waves
 
     def _values(self, name: str) -> Array:
         if name in self._known.branches:

@@ -58,8 +58,8 @@ def _candidates(lattice: Lattice, tolerance: float) -> set[tuple[Any, ...]]:
     basis[:dimension, :dimension] = lattice.basis / size
     places[:, :dimension] = lattice.nodes @ np.linalg.inv(lattice.basis)
     # Version 2 of spglib returns None for a failure, and warns that version 3 will raise an error.
-    found = None
-    with warnings.catch_warnings(), contextlib.suppress(getattr(spglib, "SpglibError", ())):
+    found, failure = None, getattr(spglib, "SpglibError", RuntimeError)
+    with warnings.catch_warnings(), contextlib.suppress(failure):
         warnings.simplefilter("ignore", DeprecationWarning)
         found = spglib.get_symmetry(
             (basis.tolist(), places.tolist(), [1] * len(places)), tolerance / size

@@ -33,7 +33,7 @@ def _bind_collectives_to(host: str) -> None:
         from jaxlib import _jax
 
         usual = _jax.make_gloo_tcp_collectives
-        is_used = "_jax.make_gloo_tcp_collectives(" in inspect.getsource(xla_bridge)
+        is_used = ".make_gloo_tcp_collectives(" in inspect.getsource(xla_bridge)
     except (ImportError, AttributeError, OSError):
         raise refusal from None
     if not is_used or "hostname" not in (usual.__doc__ or ""):

@@ -118,6 +118,7 @@ RULES |= {
     "cumsum": lambda eqn, axis, reverse: _cumulative(axis, reverse),
     "bitcast_convert_type": lambda eqn, new_dtype: lambda x: np.asarray(x).view(new_dtype),
     "concatenate": lambda eqn, dimension: lambda *parts: np.concatenate(parts, dimension),
+    "empty2": lambda eqn, dtype, memory_space: partial(np.zeros, _result(eqn).shape, dtype),
     "integer_pow": lambda eqn, y: lambda x: x**y,
     "optimization_barrier": lambda eqn: lambda *values: values,
     "platform_index": lambda eqn, platforms: partial(
@@ -312,8 +313,12 @@ def _sort(eqn: Any, dimension: int, num_keys: int, is_stable: bool) -> Any:
 
 @rule
 def _top_k(eqn: Any, k: int, axis: int, is_stable: bool = True) -> Any:
+    if eqn.invars[0].aval.dtype.kind != "f":
+        raise NotImplementedError("top_k of whole numbers")
+
     def top(x: Any) -> Any:
-        order = np.argsort(np.where(np.isnan(x), -np.inf, -x), axis, "stable").take(range(k), axis)
+        # XLA ranks NaN highest, and 0 above -0.
+        order = np.lexsort((np.signbit(x), -x, ~np.isnan(x)), axis).take(range(k), axis)
         return np.take_along_axis(x, order, axis), order.astype(np.int32)
 
     return top
