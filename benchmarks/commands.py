@@ -1,5 +1,7 @@
 """The command line as whole processes, against the least that any JAX program takes."""
 
+import itertools
+import sys
 import tempfile
 from pathlib import Path
 
@@ -19,6 +21,7 @@ cell = types.SimpleNamespace(
     spring_stiffness=[], **{{name: [value] * 3 for name, value in numbers.items()}})
 print(min(map(Model(cell, 10, linear_axial_element).buckling, half_zone(64))))
 """
+JOBS = Path(__file__).parent / "finite_element_jobs.py"
 KAGOME = """basis = [[2, 0], [1, "sqrt(3)"]]
 nodes = { A = [0, 0], B = [1, 0], C = [0.5, "sqrt(3) / 2"] }
 sections.wall = { young = 1, thickness = 0.05 }
@@ -32,53 +35,133 @@ rods = [
   { from = "C", to = "B", cell = [-1, 1], section = "wall" },
 ]
 """
+BRACED = """basis = [[10, 0], [0, 10]]
+nodes = { A = [0, -10], B = [5, -15] }
+sections.wall = { young = 2300, thickness = 0.5, depth = 10 }
+load = { stress = [[0, 0], [0, -1]], deform = true }
+rods = [
+  { from = "A", to = "A", cell = [0, 1], section = "wall" },
+  { from = "A", to = "A", cell = [1, 0], section = "wall" },
+  { from = "A", to = "B", cell = [-1, 0], section = "wall" },
+  { from = "A", to = "B", cell = [-1, 1], section = "wall" },
+  { from = "A", to = "B", section = "wall" },
+  { from = "A", to = "B", cell = [0, 1], section = "wall" },
+]
+"""
+STRONGEST = """[design]
+maximize = "critical"
+free = {{ size = {} }}
+require = {{ density = {{ max = {} }} }}
+"""
+# The server's part of `explore`: it prints the seconds from its first picture to its first chart.
+PAGE = """import gc, os, time
+gc.set_threshold(200_000, 20, 100)
+import lattice_jax as lj
+from lattice_jax.runtime.compiler import prepare_xla
+prepare_xla()
+lj.use_cache()
+page = lj.explore(lj.open_cell(lj.example_path("reentrant")), browser=False)
+eta, drawn = page.answer("/state", {})["eta"], time.perf_counter()
+page.answer("/surface", {"eta": eta})
+print(time.perf_counter() - drawn, flush=True)
+os._exit(0)
+"""
 
 
-def main():
+class Bench:
+    """Runs commands in a folder, each beside the floor, since a shared machine's speed drifts."""
+
+    def __init__(self, folder):
+        self.folder, self._numbers = folder, itertools.count()
+
+    def empty_cache(self):
+        return {"LATTICE_JAX_CACHE_DIR": str(self.folder / f"cache{next(self._numbers)}")}
+
+    def file(self, name, text):
+        (self.folder / name).write_text(text)
+        return self.folder / name
+
+    def timed(self, *arguments, **env):
+        """The seconds of a Python process, those of the floor around it, and its last line."""
+        before = process(*FLOOR)[0]
+        seconds, _, printed = process(*arguments, **env)
+        return seconds, (before + process(*FLOOR)[0]) / 2, printed
+
+    def show(self, name, seconds, floor):
+        row(name, duration(seconds), f"**{seconds / floor:.1f}**")
+
+    def command(self, name, arguments, cache):
+        self.show(name, *self.timed("-m", "lattice_jax", *arguments, **cache)[:2])
+
+    def finite_elements(self, name, *arguments):
+        self.show(name, *self.timed(*arguments, OPENBLAS_NUM_THREADS="1")[:2])
+
+
+def stabilities(bench):
+    bench.command("`--help`", ["--help"], {})
+    bench.finite_elements("Finite elements on a honeycomb", "-c", BASELINE)
+    first, second = (
+        bench.file(name, lj.example_path(name).read_text().replace("deform = true", ""))
+        for name in ("open_gap", "strongest")
+    )
+    third = bench.file("kagome", KAGOME)
+    for flags in ([], ["--deform"]):
+        name, cache = " ".join(["`stability", *flags]) + "`", bench.empty_cache()
+        bench.command(f"{name} on it, empty cache", ["stability", first, *flags], cache)
+        bench.command(f"{name} on a second cell", ["stability", second, *flags], cache)
+        # Each run compiles a few more kernels in the background.
+        for _ in range(2 * len(flags)):
+            process("-m", "lattice_jax", "stability", second, *flags, **cache)
+        bench.command(f"{name} later, on a new topology", ["stability", third, *flags], cache)
+
+
+def sensitivities(bench):
+    job = "sensitivity", lj.example_path("reentrant")
+    bench.command("`sensitivity` of `reentrant`, empty cache", job, bench.empty_cache())
+    bench.finite_elements("The same by finite elements", JOBS, "sensitivity")
+
+
+def demo(bench):
+    job = "design", lj.example_path("band_inclination"), "--out", bench.folder / "out"
+    bench.command("The demo, empty cache", job, cache := bench.empty_cache())
+    bench.command("The demo again", job, cache)
+
+
+def designs(bench):
+    cache, options = bench.empty_cache(), ("--starts", 2, "--out", bench.folder / "out")
+    braced = bench.file("braced", BRACED + STRONGEST.format([0.2, 1.0], 2.4))
+    kagome = bench.file("other", KAGOME + STRONGEST.format([0.02, 0.1], 0.0866))
+    bench.command(
+        "Free design of a braced square, empty cache", ["design", braced, *options], cache
+    )
+    bench.finite_elements("The same by finite elements", JOBS, "design")
+    for name in ("Then that of a kagome cell", "The kagome cell again"):
+        bench.command(name, ["design", kagome, "--deform", *options], cache)
+
+
+def octet(bench):
+    job = "design", lj.example_path("strongest_octet"), "--starts", 2, "--steps", 15
+    bench.command(
+        "`strongest_octet`, empty cache", [*job, "--out", bench.folder / "out"], bench.empty_cache()
+    )
+
+
+def page(bench):
+    seconds, floor, chart = bench.timed("-c", PAGE, **bench.empty_cache())
+    bench.show(
+        "The page's first picture of `reentrant`, empty cache", seconds - float(chart), floor
+    )
+    bench.show("Its first chart", float(chart), floor)
+
+
+def main(*names):
     heading("Whole processes", "Command", "Time", "Over the floor")
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-
-        def run(*arguments, cache="cache", code=0):
-            where = {"LATTICE_JAX_CACHE_DIR": str(folder / cache)}
-            return process("-m", "lattice_jax", *arguments, code=code, **where)[0]
-
-        def report(name, job, times=3):
-            # In turns, and the best of each, since a shared machine's speed drifts.
-            pairs = [(job(turn), process(*FLOOR)[0]) for turn in range(times)]
-            seconds, floor = map(min, zip(*pairs, strict=True))
-            row(name, duration(seconds), f"**{seconds / floor:.1f}**")
-
-        for name in ("open_gap", "strongest"):
-            text = lj.example_path(name).read_text().replace("deform = true", "")
-            (folder / name).write_text(text)
-        (folder / "kagome").write_text(KAGOME)
-        report("`--help`", lambda _: run("--help"))
-        report(
-            "Finite elements on a honeycomb",
-            lambda _: process("-c", BASELINE, OPENBLAS_NUM_THREADS="1")[0],
-        )
-        for flags in ([], ["--deform"]):
-            name = " ".join(["`stability", *flags]) + "`"
-            first = ["stability", folder / "open_gap", *flags]
-            report(
-                f"{name} on it, empty cache",
-                lambda turn, job=first: run(*job, cache=f"{turn}-{len(job)}"),
-            )
-            run(*first)
-            report(
-                f"{name} on a second cell, which compiles",
-                lambda _, job=first: run(*job[:1], folder / "strongest", *job[2:]),
-                1,
-            )
-            report(
-                f"{name} on a topology never seen",
-                lambda _, job=first: run(*job[:1], folder / "kagome", *job[2:]),
-            )
-        demo = "design", lj.example_path("band_inclination"), "--out", folder / "out"
-        report("The demo with its figure, empty cache", lambda _: run(*demo, cache="demo"), 1)
-        report("The demo, warm", lambda _: run(*demo, cache="demo"))
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder))
+        for part in (stabilities, sensitivities, demo, designs, octet, page):
+            if part.__name__ in (names or [part.__name__]):
+                part(bench)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

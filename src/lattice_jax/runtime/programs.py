@@ -25,12 +25,18 @@ from lattice_jax.runtime.versions import why_untested
 T = TypeVar("T")
 _MOST_PUT_OFF = 4  # A program is compiled once more analyses than this have interpreted it.
 _PROGRAMS: weakref.WeakSet["Program[Any]"] = weakref.WeakSet()
+_LISTING = threading.Lock()  # Another thread may be importing a module that adds programs.
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion")
+
+
+def _every_program() -> list["Program[Any]"]:
+    with _LISTING:
+        return list(_PROGRAMS)
 
 
 def unload_programs() -> None:
     """Free all compiled code; what is stored on disk is loaded again when it is needed."""
-    for each in list(_PROGRAMS):
+    for each in _every_program():
         each._builds.clear()
     jax.clear_caches()
     gc.collect()
@@ -158,7 +164,8 @@ class Program(Generic[T]):
         self._function, self._static = function, static
         self._jitted = jax.jit(function, static_argnums=static)
         self._builds: dict[Any, _Build] = {}
-        _PROGRAMS.add(self)
+        with _LISTING:
+            _PROGRAMS.add(self)
 
     def _dynamic(self, arguments: tuple[Any, ...]) -> list[Any]:
         return [x for place, x in enumerate(arguments) if place not in self._static]
@@ -236,7 +243,7 @@ def kernel(*static: int) -> Callable[[Callable[..., T]], Kernel[T]]:
 
 def compile_for_later() -> None:
     """Compile in the background whatever has been interpreted, since it will be needed again."""
-    for each in list(_PROGRAMS):
+    for each in _every_program():
         for build in list(each._builds.values()):
             if build.analyses:
                 build.compile_for_later()
