@@ -57,6 +57,8 @@ def _nearest_modes(tangent: PathTangent, minima: Array) -> tuple[Array, Array]:
     lattice, load, both = tangent.state.lattice, tangent.state.load, tangent.matrices
     topology, space = lattice.topology, lattice.space
     geometric, origin = tangent.geometric_stiffness()
+    # Rods that only pad the cell turn with its first joint, but that cannot make them buckle.
+    both = both.at[1].multiply(topology.is_real[:, None, None])
     loss = -origin * geometric
     massless = jnp.zeros((*both.shape[1:3], space.dimension))
 
