@@ -110,7 +110,7 @@ def stabilities(bench):
         bench.command(f"{name} on it, empty cache", ["stability", first, *flags], cache)
         bench.command(f"{name} on a second cell", ["stability", second, *flags], cache)
         # Each run compiles a few more kernels in the background.
-        for _ in range(2 * len(flags)):
+        for _ in range(1 + 2 * len(flags)):
             process("-m", "lattice_jax", "stability", second, *flags, **cache)
         bench.command(f"{name} later, on a new topology", ["stability", third, *flags], cache)
 

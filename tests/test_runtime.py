@@ -10,6 +10,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ import lattice_jax as lj
 from lattice_jax.design.quantities import Custom
 from lattice_jax.model.lattice import member_vectors, on_host, rod_lengths
 from lattice_jax.model.symmetry import symmetries
-from lattice_jax.runtime import cache, hosts, memory_maps, programs, source, store
+from lattice_jax.runtime import background, cache, hosts, memory_maps, programs, source, store
 from lattice_jax.runtime.background import FOR_NOW
 from lattice_jax.runtime.programs import Kernel, Program
 from lattice_jax.runtime.quick_start import is_quick_start, quick_start, rehearsal
@@ -171,6 +172,16 @@ def test_packing_returns_every_array_as_it_was():
     for given, back in zip(*map(jax.tree.leaves, (tree, found)), strict=True):
         assert isinstance(back, np.ndarray | np.generic)
         np.testing.assert_array_equal(back, given, strict=True)
+
+
+def test_work_for_a_later_process_begins_only_within_its_time(monkeypatch):
+    now, done = [0.0], []
+    monkeypatch.setattr(background, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    workers = background.Workers(lambda: 1, seconds=5)
+    for number in range(4):
+        workers.submit(lambda n=number: (done.append(n), now.insert(0, now[0] + 2)))
+    workers.wait()
+    assert done == [0, 1, 2]
 
 
 def test_a_rehearsal_compiles_and_leaves_no_made_up_number_behind():

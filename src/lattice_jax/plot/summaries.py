@@ -24,6 +24,7 @@ from lattice_jax.plot.specimens import FAR_ABOVE, specimen
 from lattice_jax.plot.style import BLUE, GREY, SKY, VERMILION, legend_below, panels, styled
 from lattice_jax.plot.waves import zone_map
 from lattice_jax.response.comparison import ResponseMaps
+from lattice_jax.runtime.programs import compile_for_later
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.waves.modes import ModeShape
 from lattice_jax.waves.slowness import slowness_contours
@@ -133,6 +134,7 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
         ax.set_title(
             f"{name}: {ax.get_title()}\n{'never buckles' if critical.kind == 'none' else detail}"
         )
+    compile_for_later()  # Another core has time for that while the figure is drawn.
     convergence(result.history, axes[3])
     return figure
 

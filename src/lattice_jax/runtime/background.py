@@ -3,7 +3,9 @@
 import atexit
 import collections
 import contextlib
+import math
 import threading
+import time
 from collections.abc import Callable
 
 import jax
@@ -14,18 +16,21 @@ from lattice_jax.runtime.threads import threads
 class Workers:
     """Threads that do tasks in order. A task only saves time, so it may fail or be dropped.
 
-    Unlike an executor's threads they do not hold up the end of the process for the tasks that are
-    still waiting. Those that have begun are finished, since XLA cannot be interrupted.
+    The end of the process drops the tasks that are still waiting. Workers with a limit of `seconds`
+    instead drop those that have not begun that long after the first one. A task that has begun is
+    always finished, since XLA cannot be interrupted.
     """
 
-    def __init__(self, most: Callable[[], int]) -> None:
+    def __init__(self, most: Callable[[], int], seconds: float = math.inf) -> None:
         self._most, self._running = most, 0
+        self._seconds, self._last_start = seconds, math.inf
         self._waiting: collections.deque[Callable[[], object]] = collections.deque()
         self._changed = threading.Condition()
         atexit.register(self._close)
 
     def submit(self, task: Callable[[], object]) -> None:
         with self._changed:
+            self._last_start = min(self._last_start, time.monotonic() + self._seconds)
             self._waiting.append(task)
             if self._running < self._most():
                 self._running += 1
@@ -33,8 +38,9 @@ class Workers:
 
     def _next(self) -> Callable[[], object] | None:
         with self._changed:
-            if self._waiting:
+            if self._waiting and time.monotonic() < self._last_start:
                 return self._waiting.popleft()
+            self._waiting.clear()
             self._running -= 1
             self._changed.notify_all()
             return None
@@ -52,9 +58,12 @@ class Workers:
 
     def _close(self) -> None:
         with self._changed:
-            self._waiting.clear()
+            if math.isinf(self._seconds):
+                self._waiting.clear()
         self.wait()
 
 
 FOR_NOW = Workers(threads)  # For programs that this process is about to wait for.
-FOR_LATER = Workers(lambda: 1)  # For those that it can do without.
+FOR_LATER = Workers(lambda: 1)  # For those that it can do without, but will use again.
+# Each process does a part of the compiling for later ones, so that none waits long.
+FOR_NEXT_PROCESS = Workers(lambda: 1, seconds=3.5)

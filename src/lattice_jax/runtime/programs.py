@@ -15,7 +15,7 @@ import numpy as np
 from lattice_jax.errors import LatticeWarning
 from lattice_jax.runtime import cache, store
 from lattice_jax.runtime.arguments import is_concrete, is_untraced
-from lattice_jax.runtime.background import FOR_LATER, FOR_NOW
+from lattice_jax.runtime.background import FOR_LATER, FOR_NEXT_PROCESS, FOR_NOW
 from lattice_jax.runtime.compiler import compiler_options
 from lattice_jax.runtime.memory_maps import MapGuard
 from lattice_jax.runtime.packing import Packed, packed, packed_call
@@ -124,7 +124,7 @@ class _Build:
         if self._interpreter is None:
             self.traced = self.traced or trace()
             if store.was_wanted(self.path):
-                self.compile_for_later()
+                FOR_NEXT_PROCESS.submit(functools.partial(self.obtain, trace))
             self._interpreter = _interpreter_of(self.traced)
         self.analyses.add(interpreted_analysis())
         if len(self.analyses) > _MOST_PUT_OFF:
