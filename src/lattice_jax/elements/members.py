@@ -83,23 +83,33 @@ class Members(Protocol):
         """
 
 
-def dense_count_terms(
-    matrices: Array, carried: Array | None, poles: Array, clamped: Any
+def count_terms_of(
+    entry: Callable[[Any, int, int], Any], unknowns: int, axes: int, poles: Array, clamped: Any
 ) -> CountTerms:
-    """The terms for dense `matrices` with a batch last, and in dynamics their `inertia_forces`."""
+    """The terms of members that have this many `unknowns` at each end.
 
-    axes = 0 if carried is None else carried.shape[2]
+    `entry(members, row, column)` gives one entry of their matrices, with a batch last. In dynamics
+    the columns go on to hold the `inertia_forces` along the `axes`.
+    """
 
     def blocks(member: int | None) -> Blocks:
-        which, n = slice(None) if member is None else member, matrices.shape[1] // 2
+        which, n = slice(None) if member is None else member, unknowns
 
-        def block(source: Array | None, row: int, column: int, width: int) -> Block:
-            return [
-                [ZERO if source is None else source[which, i, column + j] for j in range(width)]
-                for i in range(row, row + n)
-            ]
+        def block(row: int, column: int, width: int) -> Block:
+            return [[entry(which, row + i, column + j) for j in range(width)] for i in range(n)]
 
-        corners = (block(matrices, *corner, n) for corner in ((0, 0), (0, n), (n, n)))
-        return Blocks(*corners, *(block(carried, row, 0, axes or n) for row in (0, n)))
+        corners = (block(*corner, n) for corner in ((0, 0), (0, n), (n, n)))
+        carried = (block(row, 2 * n, axes) if axes else [[ZERO] * n] * n for row in (0, n))
+        return Blocks(*corners, *carried)
 
     return CountTerms(blocks, poles, clamped)
+
+
+def dense_count_terms(matrices: Array, carried: Array, poles: Array, clamped: Any) -> CountTerms:
+    """The terms for dense `matrices` with a batch last, and their `inertia_forces`."""
+    size = matrices.shape[1]
+
+    def entry(which: Any, row: int, column: int) -> Array:
+        return matrices[which, row, column] if column < size else carried[which, row, column - size]
+
+    return count_terms_of(entry, size // 2, carried.shape[2], poles, clamped)

@@ -22,7 +22,7 @@ from lattice_jax.elements.exact_rod import (
     eigenvalue_bounds,
     static_stiffness,
 )
-from lattice_jax.elements.members import GOLDEN, CountTerms, dense_count_terms
+from lattice_jax.elements.members import GOLDEN, CountTerms, count_terms_of
 from lattice_jax.elements.straight import paired, rods_of, shape_matrix
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors
@@ -83,8 +83,11 @@ class SpaceMembers:
             return static_stiffness(self._rods(self.load), past_clamped=self.past_clamped)[0]
         return dynamic_stiffness(self._rods(self.load), omega2)[0]
 
-    def _dense(self, k: Stiffness) -> tuple[Array, Array]:
-        """Matrices [member, 12, 12, batch], and their forces under a rigid translation."""
+    def _entries(self, k: Stiffness, rows: Any, columns: Any) -> Array:
+        """The entries [member, ..., batch] of the matrices that `rows` and `columns` index.
+
+        Three further columns hold the forces under a rigid translation.
+        """
         # The rod's spin is held inside the rod, so that its ball joints transmit no torque.
         if self.lattice.has_hinges:
             k = k._replace(drift=k.drift + k.stretch * np.array([[0.0], [1.0]]))
@@ -96,12 +99,22 @@ class SpaceMembers:
                 carried.append(sum(x[..., None] * (y @ _WHOLE)[..., None, :] for x, y in both))
                 terms.append(coefficient)
         table = jnp.concatenate([jnp.concatenate(dyads, 1), jnp.concatenate(carried, 1)], -1)
-        rods = jnp.einsum("rcij,rcb->rijb", table, jnp.concatenate(jnp.broadcast_arrays(*terms), 1))
+        coefficients = jnp.concatenate(jnp.broadcast_arrays(*terms), 1)
+        rods = jnp.einsum("rc...,rcb->r...b", table[:, :, rows, columns], coefficients)
         along = self._springs()
         springs = self.lattice.spring_stiffness[:, None, None] * along[..., None] * along[:, None]
-        springs = jnp.pad(springs, [(0, 0), (0, 0), (0, 3)])[..., None] * jnp.ones(rods.shape[-1])
-        whole = jnp.concatenate([rods, springs])
-        return whole[:, :, :-3], whole[:, :, -3:]
+        springs = jnp.pad(springs, [(0, 0), (0, 0), (0, 3)])[:, rows, columns, None]
+        return jnp.concatenate([rods, springs * jnp.ones(rods.shape[-1])])
+
+    def _count_terms(self, k: Stiffness, axes: int, poles: Array, clamped: Any) -> CountTerms:
+        """A long batch spends most of its time on these entries, so it takes only one triangle."""
+        rows, columns = np.triu_indices(12, m=12 + axes)
+        place = np.zeros((15, 15), int)
+        place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+        found = self._entries(k, rows, columns)
+        return count_terms_of(
+            lambda which, i, j: found[which, place[i, j]], 6, axes, poles.prod(axis=1), clamped
+        )
 
     def matrices(self, omega2: Array | None = None, *, periodic: bool = False) -> Array:
         k = self._stiffness(omega2)
@@ -110,10 +123,10 @@ class SpaceMembers:
             rods = len(self.lattice.axial)
             is_loop = (self.topology.start == self.topology.end)[:rods, None, None]
             k = k._replace(single_curvature=jnp.where(is_loop, 0.0, k.single_curvature))
-        return self._dense(k)[0][..., 0]
+        return self._entries(k, slice(None), slice(12))[..., 0]
 
     def inertia_forces(self, omega2: Array) -> Array:
-        return self._dense(self._stiffness(omega2))[1][..., 0]
+        return self._entries(self._stiffness(omega2), slice(None), slice(12, None))[..., 0]
 
     def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
         rods, whole = len(self.lattice.axial), (_WHOLE * translation).sum(axis=1)
@@ -140,13 +153,13 @@ class SpaceMembers:
         def at(omega2: Array) -> CountTerms:
             k, poles = dynamic_stiffness(rods, omega2, doublings)
             clamped = clamped_count(rods, omega2, k).sum(axis=(0, 1))
-            return dense_count_terms(*self._dense(k), poles.prod(axis=1), clamped)
+            return self._count_terms(k, 3, poles, clamped)
 
         return at
 
     def static_count_terms(self, load: Array) -> CountTerms:
         k, poles = static_stiffness(self._rods(load), past_clamped=False)
-        return dense_count_terms(self._dense(k)[0], None, poles.prod(axis=1), ZERO)
+        return self._count_terms(k, 0, poles, ZERO)
 
     def resolution(self, omega2: Array) -> Any:
         return CONVERGED
