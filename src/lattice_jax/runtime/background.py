@@ -25,24 +25,25 @@ class Workers:
         self._most, self._running = most, 0
         self._seconds, self._last_start = seconds, math.inf
         self._waiting: collections.deque[Callable[[], object]] = collections.deque()
-        self._changed = threading.Condition()
+        self._lock, self._threads = threading.Lock(), list[threading.Thread]()
         atexit.register(self._close)
 
     def submit(self, task: Callable[[], object]) -> None:
-        with self._changed:
+        with self._lock:
             self._last_start = min(self._last_start, time.monotonic() + self._seconds)
             self._waiting.append(task)
             if self._running < self._most():
                 self._running += 1
-                threading.Thread(target=self._work, daemon=True).start()
+                thread = threading.Thread(target=self._work, daemon=True)
+                self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+                thread.start()
 
     def _next(self) -> Callable[[], object] | None:
-        with self._changed:
+        with self._lock:
             if self._waiting and time.monotonic() < self._last_start:
                 return self._waiting.popleft()
             self._waiting.clear()
             self._running -= 1
-            self._changed.notify_all()
             return None
 
     def _work(self) -> None:
@@ -53,11 +54,14 @@ class Workers:
 
     def wait(self) -> None:
         """Block until every task is done."""
-        with self._changed:
-            self._changed.wait_for(lambda: not self._running)
+        with self._lock:
+            started = self._threads
+        # A thread that is still within JAX when Python shuts down would abort the process.
+        for thread in started:
+            thread.join()
 
     def _close(self) -> None:
-        with self._changed:
+        with self._lock:
             if math.isinf(self._seconds):
                 self._waiting.clear()
         self.wait()
