@@ -15,7 +15,8 @@ GRID = lj.example_path("grid")
 def written(folder, *names):
     assert all((folder / name).stat().st_size for name in (*names, "result.json"))
     assert not list(folder.glob(".*"))
-    return np.load(folder / names[0])
+    with np.load(folder / names[0]) as arrays:
+        return dict(arrays)
 
 
 def test_examples_are_listed_printed_and_valid(tmp_path):
