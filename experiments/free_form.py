@@ -52,7 +52,7 @@ def band_by_finite_elements(design, target_deg):
     etas = 0.012 * np.column_stack([np.cos(normals), np.sin(normals)]) @ basis.T
     loads = [model.root(0.99 * critical, 1.1 * critical, eta) for eta in etas]
     curve = np.polynomial.Polynomial.fit(turns, loads, 2)
-    turn = curve.deriv().roots()[0]
+    turn = curve.deriv().roots()[0].real
     print(f"ours: {critical:.6f}; finite elements: {curve(turn):.6f} at {target_deg + turn:.3f}°")
     assert abs(turn) < 0.02 and abs(curve(turn) / critical - 1) < 1e-3
 

@@ -174,7 +174,7 @@ def test_a_snap_is_not_jumped():
     model = Corotational(lattice, 16)
     loads = end * (1 - np.geomspace(1, 2e-3, 25))
     squares = [model.margin(load, None) ** 2 for load in loads][-3:]
-    assert np.roots(np.polyfit(loads[-3:], squares, 1))[0] == pytest.approx(end, rel=2e-4)
+    assert np.roots(np.polyfit(loads[-3:], squares, 1))[0].real == pytest.approx(end, rel=2e-4)
     assert critical(lattice).multiplier <= end * (1 + 1e-5)
 
 

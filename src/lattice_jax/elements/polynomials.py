@@ -9,6 +9,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 from lattice_jax.runtime.arguments import namespace
+from lattice_jax.solvers.quadrature import lobatto_nodes
 
 _LEAST_GRADING, _MOST_GRADING = 1e-4, 3.6
 # No grading is needed while half the length is below this many widths of a boundary layer.
@@ -32,7 +33,7 @@ def gauss(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def lobatto(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same for the Gauss-Lobatto rule, whose nodes include both ends."""
     last = legendre.Legendre.basis(points - 1)
-    nodes = np.concatenate([[-1], last.deriv().roots(), [1]])
+    nodes = lobatto_nodes(points)
     nodes = (nodes - nodes[::-1]) / 2
     weights = 2 / (points * (points - 1) * last(nodes) ** 2)
     return nodes, weights, np.linalg.inv(values_at(nodes, points))

@@ -16,6 +16,7 @@ from jax import Array
 from numpy.polynomial import legendre
 
 from lattice_jax.runtime.lapack import cholesky, solve_factorized
+from lattice_jax.solvers.quadrature import lobatto_nodes
 
 _DEGREES = 3, 6
 _CORNER_RATE = 2.2  # The error that a re-entrant corner leaves falls as this power of the degree.
@@ -54,7 +55,7 @@ class Junction(NamedTuple):
 @cache
 def _shapes(degree: int) -> tuple[np.ndarray, ...]:
     """Lobatto nodes and Gauss points on [0, 1], the weights, and Lagrange's values and slopes."""
-    nodes = np.concatenate([[-1], legendre.Legendre.basis(degree).deriv().roots(), [1]])
+    nodes = lobatto_nodes(degree + 1)
     points, weights = legendre.leggauss(degree + 2)
     series = np.linalg.inv(legendre.legvander(nodes, degree))
     values, slopes = (legendre.legval(points, c).T for c in (series, 2 * legendre.legder(series)))

@@ -16,6 +16,20 @@ PANELS_AT_ONCE = 4
 _BLOCK, _BLOCKS, _REACH = 16, 1024, 3.2
 
 
+def _real_roots(series: np.ndarray) -> np.ndarray:
+    """The ascending roots of a Legendre series that has only real ones.
+
+    NumPy finds them as eigenvalues, whose type is complex from release 2.5 on.
+    """
+    return np.real(legendre.legroots(series))
+
+
+def lobatto_nodes(points: int) -> np.ndarray:
+    """The nodes of the Gauss-Lobatto rule on [-1, 1], which include both ends."""
+    last = legendre.Legendre.basis(points - 1)
+    return np.concatenate([[-1], _real_roots(last.deriv().coef), [1]])
+
+
 @cache
 def kronrod(order: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The Gauss-Kronrod rule on [0, 1].
@@ -28,7 +42,7 @@ def kronrod(order: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     gram = (p[:, : order + 1].T * w * p[:, order]) @ p
     stieltjes = np.append(np.linalg.solve(gram[:, :-1], -gram[:, -1]), 1.0)
     gauss, gauss_weights = legendre.leggauss(order)
-    nodes = np.concatenate([gauss, legendre.legroots(stieltjes).real])
+    nodes = np.concatenate([gauss, _real_roots(stieltjes)])
     weights = np.linalg.solve(legendre.legvander(nodes, 2 * order).T, 2 * np.eye(len(nodes))[0])
     return (nodes + 1) / 2, weights / 2, (weights - np.pad(gauss_weights, (0, order + 1))) / 2
 
