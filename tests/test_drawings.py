@@ -155,7 +155,7 @@ def test_abaqus_instances_and_sections(read, kind, sizes, section):
     lattice = found.cell.joined
     assert shape(found) == (1, [2, 2])
     numbers = [x[0] for x in (lattice.axial, lattice.bending, lattice.mass, lattice.shear)]
-    assert numbers == pytest.approx([*section[:3], section.shear])
+    assert numbers == pytest.approx([section.axial, section.bending, section.mass, section.shear])
 
 
 NODES = [(0, 0), (2.5, 0), (2.5, 1.5), (0, 1.5)]

@@ -6,6 +6,7 @@ import pytest
 from support import assert_taylor, quietly, random_cell
 
 import lattice_jax as lj
+from lattice_jax.model.materials import UNPACKED
 
 CELL, LOAD = random_cell(1), 0.1
 CELLS = np.moveaxis(np.mgrid[-4:5, -4:5], 0, -1)
@@ -20,7 +21,7 @@ def residual(lattice, moved, omega, load):
         vector = lattice.nodes[end] + cell @ lattice.basis - lattice.nodes[start]
         c, s = vector / (length := np.linalg.norm(vector))
         if member < rods:
-            section = lj.Section(*(getattr(lattice, name)[member] for name in lj.Section._fields))
+            section = lj.Section(*(getattr(lattice, name)[member] for name in UNPACKED))
             local = np.asarray(
                 lj.rod_matrices(
                     section, length, load * lattice.preload[member], complex(omega)

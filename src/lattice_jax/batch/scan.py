@@ -17,7 +17,6 @@ from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import real_scalar, whole_number
 from lattice_jax.runtime.memory import check_output
-from lattice_jax.runtime.records import WithExtras
 from lattice_jax.runtime.threads import threads
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import checked_result
@@ -26,12 +25,7 @@ from lattice_jax.waves.dispersion import bands_of, checked_count
 _FEWEST_POINTS = 1024
 
 
-class _Scan(NamedTuple):
-    axis: np.ndarray
-    values: np.ndarray
-
-
-class Scan(WithExtras, _Scan):  # type: ignore[misc]
+class Scan(NamedTuple):
     """Values on a grid over the Brillouin zone.
 
     Attributes:
@@ -41,10 +35,9 @@ class Scan(WithExtras, _Scan):  # type: ignore[misc]
         dimension: 2 or 3.
     """
 
+    axis: np.ndarray
+    values: np.ndarray
     dimension: int
-
-    def __new__(cls, axis: np.ndarray, values: np.ndarray, *, dimension: int = 2) -> "Scan":
-        return super().__new__(cls, axis, values)._with(dimension=dimension)
 
 
 def figure_grid(lattice: Lattice) -> int:

@@ -31,7 +31,6 @@ from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.memory import check_output
-from lattice_jax.runtime.records import WithExtras
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import reason, warn
 from lattice_jax.solvers.tolerances import TIE
@@ -46,19 +45,7 @@ _DIGEST_VERSION = np.array(2)
 _COLUMNS = {2: 11, 3: 15}
 
 
-class _Sweep(NamedTuple):
-    parameters: dict[str, np.ndarray]
-    critical: np.ndarray
-    kind: np.ndarray
-    eta: np.ndarray
-    macro: np.ndarray
-    short_wave: np.ndarray
-    band_normal_deg: np.ndarray
-    band_mode_deg: np.ndarray
-    errors: dict[tuple[int, ...], str]
-
-
-class Sweep(WithExtras, _Sweep):  # type: ignore[misc]
+class Sweep(NamedTuple):
     """The stability at each point of a sweep, as arrays with one axis for each parameter.
 
     Attributes:
@@ -76,21 +63,18 @@ class Sweep(WithExtras, _Sweep):  # type: ignore[misc]
         energy: The energy that the specimen takes until then.
     """
 
-    band_normal: np.ndarray | None
-    # A result that was stored without these two still has them.
+    parameters: dict[str, np.ndarray]
+    critical: np.ndarray
+    kind: np.ndarray
+    eta: np.ndarray
+    macro: np.ndarray
+    short_wave: np.ndarray
+    band_normal_deg: np.ndarray
+    band_mode_deg: np.ndarray
+    errors: dict[tuple[int, ...], str]
+    band_normal: np.ndarray | None = None
     peak: np.ndarray | None = None
     energy: np.ndarray | None = None
-
-    def __new__(
-        cls,
-        *fields: Any,
-        band_normal: Any = None,
-        peak: Any = None,
-        energy: Any = None,
-        **named: Any,
-    ) -> "Sweep":
-        found = super().__new__(cls, *fields, **named)
-        return found._with(band_normal=band_normal, peak=peak, energy=energy)
 
 
 def _kernel(grid: int, _: None, lattices: Lattice) -> tuple[Array, Array]:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,7 +31,6 @@ from lattice_jax.runtime.arguments import held, namespace
 from lattice_jax.runtime.loops import for_each
 from lattice_jax.runtime.programs import kernel, program
 from lattice_jax.runtime.pytrees import pytree
-from lattice_jax.runtime.records import WithExtras
 from lattice_jax.solvers.implicit import search
 from lattice_jax.solvers.status import (
     CONVERGED,
@@ -55,17 +53,7 @@ _RANKING = np.array([0.013, 0.17, 1.0])
 ANGLE_ROUNDING, _EXACT_ANGLE = 1e-7, 1e-10
 
 
-class _Loss(NamedTuple):
-    multiplier: Array
-    normal_deg: Array
-    mode_deg: Array
-    inclination_deg: Array
-    tied: Array
-    every_direction: Array
-
-
-@jax.tree_util.register_pytree_node_class
-class EllipticityLoss(WithExtras, _Loss):  # type: ignore[misc]
+class EllipticityLoss(NamedTuple):
     """The first loss of ellipticity, and the band of localized strain that it allows.
 
     Of several tied bands, it describes the one with the least normal angle, and the derivatives are
@@ -83,13 +71,14 @@ class EllipticityLoss(WithExtras, _Loss):  # type: ignore[misc]
         mode: The direction of motion as a unit vector.
     """
 
-    normal: Any
-    mode: Any
-
-    def __new__(
-        cls, *fields: Any, normal: Any = None, mode: Any = None, **named: Any
-    ) -> "EllipticityLoss":
-        return super().__new__(cls, *fields, **named)._with(normal=normal, mode=mode)
+    multiplier: Array
+    normal_deg: Array
+    mode_deg: Array
+    inclination_deg: Array
+    tied: Array
+    every_direction: Array
+    normal: Array
+    mode: Array
 
 
 class LongWaveSearch(NamedTuple):
@@ -190,9 +179,7 @@ def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
     normal, mode = xp.where(exists, as_vectors(vectors), np.nan)
     isotropic = exists & (bands.spread < TIE)
     tied = isotropic | (exists & (bands.load[1] <= long_waves.macro * (1 + TIE)))
-    return EllipticityLoss(
-        load, angles[0], angles[1], angles[2], tied, isotropic, normal=normal, mode=mode
-    )
+    return EllipticityLoss(load, angles[0], angles[1], angles[2], tied, isotropic, normal, mode)
 
 
 @search()

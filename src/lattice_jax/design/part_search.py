@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lattice_jax.design.descent import PENALTY, Evaluate, descend
-from lattice_jax.design.linear import Rows, best_step
+from lattice_jax.design.moves import Rows, best_step
 from lattice_jax.design.options import SearchOptions
 from lattice_jax.design.problem import FAILED, Evaluation, Problem, Source, worst_of_groups
 from lattice_jax.design.search import FEASIBLE, SCREENED, Search, spread

@@ -9,7 +9,7 @@ import numpy as np
 
 from lattice_jax.design.descent import PENALTY, descend, polish
 from lattice_jax.design.goals import TOLERANCE, Objective
-from lattice_jax.design.linear import polish_by_moves
+from lattice_jax.design.moves import polish_by_moves
 from lattice_jax.design.problem import FAILED, Evaluation, Problem
 from lattice_jax.design.verdict import Verdict, verify_design
 from lattice_jax.errors import ConvergenceError, InputError

@@ -16,12 +16,12 @@ from lattice_jax.design.analyses import Detail
 from lattice_jax.design.descent import default_optimizer
 from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
 from lattice_jax.design.goals import Goal, Outcome
-from lattice_jax.design.linear import Restraint, restraints
 from lattice_jax.design.options import SearchOptions
 from lattice_jax.design.part_goals import PartGoal, first_regime, on_the_part, robustness_goals
 from lattice_jax.design.part_report import PartReport, part_report, tested
 from lattice_jax.design.part_search import PartSearch, tested_steps
 from lattice_jax.design.problem import Problem
+from lattice_jax.design.restraints import Restraint, restraints
 from lattice_jax.design.search import History, Search, spread
 from lattice_jax.design.shape import shape_goals
 from lattice_jax.design.terms import start_compiling_analyses

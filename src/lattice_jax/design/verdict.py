@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,21 +16,13 @@ from lattice_jax.design.trial import Audit
 from lattice_jax.errors import collected_warnings
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.loading import apply_stress
-from lattice_jax.runtime.records import WithExtras
 from lattice_jax.specimens.compress import POINTS
 from lattice_jax.specimens.result import Compression, result_of
 
 _TIED = 1e-3  # Cases whose values are relatively this close govern together.
 
 
-class _Case(NamedTuple):
-    values: dict[str, float]
-    lattice: Lattice
-    verified: Stability
-    outcomes: tuple[Outcome, ...]
-
-
-class Case(WithExtras, _Case):  # type: ignore[misc]
+class Case(NamedTuple):
     """The design in one combination of the values given to `over`.
 
     Attributes:
@@ -41,10 +33,11 @@ class Case(WithExtras, _Case):  # type: ignore[misc]
         specimen: If a goal is on the test of a part, that `Compression`.
     """
 
+    values: dict[str, float]
+    lattice: Lattice
+    verified: Stability
+    outcomes: tuple[Outcome, ...]
     specimen: Compression | None
-
-    def __new__(cls, *fields: Any, specimen: Any = None, **named: Any) -> "Case":
-        return super().__new__(cls, *fields, **named)._with(specimen=specimen)
 
 
 class Verdict(NamedTuple):
@@ -99,7 +92,7 @@ def verdict_on(family: Family, audits: Sequence[Audit], goals: Sequence[Goal]) -
             audit.lattice,
             audit.stability,
             tuple(goal.check(audit) for goal in goals),
-            specimen=audit.part and result_of(audit.part.record, POINTS),
+            result_of(audit.part.record, POINTS) if audit.part else None,
         )
         for values, audit in zip(family.cases, audits, strict=True)
     )

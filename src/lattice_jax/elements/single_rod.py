@@ -41,7 +41,7 @@ def _rod(section: Section, length: Any, preload: Any) -> Rods:
     for name in ("mass", "rotary"):
         if is_concrete(value := getattr(rod, name)):
             check_number(name, float(value), "zero or positive")
-    if (shear := getattr(section, "shear", None)) is None:
+    if (shear := section.shear) is None:
         return rod
     require_positive(shear=shear)
     return rod._replace(compliance=1 / real_scalar("shear", shear))

@@ -1,7 +1,8 @@
 """The `[design]` table of a cell file, as bounds and goals."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 from lattice_jax.design import goals, quantities, statements, waves
 from lattice_jax.design.family import Over
@@ -13,7 +14,7 @@ from lattice_jax.files.expressions import folded, resolve
 from lattice_jax.files.free_form import free_form
 from lattice_jax.files.schema import DesignEntry, Limits, constant, switch, validate
 from lattice_jax.files.tables import used_parameters
-from lattice_jax.runtime.records import WithExtras
+from lattice_jax.model.lattice import Lattice
 from lattice_jax.solvers.status import warn
 
 _WAVES = ("gap_width", "gap_ratio", "wave_speed")
@@ -22,14 +23,8 @@ _RULES = ("first", "single_band", "margin")
 _INSIDE = 1e-3
 
 
-class _Problem(NamedTuple):
-    build: Any
-    start: dict[str, float]
-    bounds: dict[str, tuple[float, float] | None]
-    goals: list[goals.Goal | Over | OnSpecimen]
-
-
-class DesignProblem(WithExtras, _Problem):  # type: ignore[misc]
+@dataclasses.dataclass(frozen=True)
+class DesignProblem:
     """A file's design problem. It unpacks as the first four arguments of `optimize`.
 
     Attributes:
@@ -41,13 +36,15 @@ class DesignProblem(WithExtras, _Problem):  # type: ignore[misc]
         quantity: A function from a name to that quantity as the file defines it, for `front`.
     """
 
+    build: Callable[[Any], Lattice]
+    start: dict[str, float]
+    bounds: dict[str, tuple[float, float] | None]
+    goals: list[goals.Goal | Over | OnSpecimen]
     cell_at: Callable[[Mapping[str, float]], CellFile]
     quantity: Callable[[str], Any]
 
-    def __new__(
-        cls, *fields: Any, cell_at: Any = None, quantity: Any = None, **named: Any
-    ) -> "DesignProblem":
-        return super().__new__(cls, *fields, **named)._with(cell_at=cell_at, quantity=quantity)
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.build, self.start, self.bounds, self.goals))
 
 
 def _quantity(name: str, entry: DesignEntry, cell: CellFile) -> Any:
@@ -185,6 +182,4 @@ def design_problem(cell: CellFile) -> DesignProblem:
         start = dict(varied.parameters)
         if cell.entry.specimen:
             wanted.append(statements.on_specimen(varied.specimen))
-        return DesignProblem(
-            varied.build, start, bounds, wanted, cell_at=cell_at, quantity=quantity
-        )
+        return DesignProblem(varied.build, start, bounds, wanted, cell_at, quantity)

@@ -28,7 +28,7 @@ from lattice_jax.model.lattice import (
     optional,
     rod_lengths,
 )
-from lattice_jax.model.materials import Section, in_space, is_pair
+from lattice_jax.model.materials import UNPACKED, Section, in_space, is_pair
 from lattice_jax.model.profiles import USUAL_POISSON, Tube
 from lattice_jax.model.solid import check_solid_section, with_solid_joints
 from lattice_jax.model.unknowns import PLANE, SPACE, SPACES, Space
@@ -40,7 +40,6 @@ from lattice_jax.runtime.arguments import (
     real_scalar,
     require_float64,
 )
-from lattice_jax.runtime.records import WithExtras
 
 JOINTS = ("rigid", "pinned", "solid")
 MERGE_SHARE = 1e-3  # A share of the cell's size, which suffices for coordinates of four digits.
@@ -52,16 +51,7 @@ ONLY_SPRINGS = (
 )
 
 
-class _Rod(NamedTuple):
-    start: str
-    end: str
-    section: Section
-    cell: Sequence[int]
-    preload: Any
-
-
-@jax.tree_util.register_pytree_node_class
-class Rod(WithExtras, _Rod):  # type: ignore[misc]
+class Rod(NamedTuple):
     """A rod from node `start` to the periodic image of node `end` in `cell`.
 
     Args:
@@ -77,24 +67,14 @@ class Rod(WithExtras, _Rod):  # type: ignore[misc]
             default it is z, or x for a rod along z.
     """
 
-    hinge_from: Any
-    hinge_to: Any
-    up: Any
-
-    def __new__(
-        cls,
-        start: str,
-        end: str,
-        section: Section,
-        cell: Sequence[int] = (0, 0),
-        preload: Any = 0.0,
-        *,
-        hinge_from: Any = None,
-        hinge_to: Any = None,
-        up: Any = None,
-    ) -> "Rod":
-        rod = super().__new__(cls, start, end, section, cell, preload)
-        return rod._with(hinge_from=hinge_from, hinge_to=hinge_to, up=up)
+    start: str
+    end: str
+    section: Section
+    cell: Sequence[int] = (0, 0)
+    preload: Any = 0.0
+    hinge_from: Any = None
+    hinge_to: Any = None
+    up: Any = None
 
 
 class Spring(NamedTuple):
@@ -175,16 +155,16 @@ def with_joints(lattice: Lattice, joints: str, known: Lattice | None = None) -> 
 
 def numbers_of_rod(rod: Rod, joints: str, space: Space) -> dict[str, Any]:
     section = rod.section
-    found = {name: getattr(rod, name, None) for name in HINGES}
-    found["shear"] = getattr(section, "shear", None)
-    profile: Any = getattr(section, "profile", None)
+    found = {name: getattr(rod, name) for name in HINGES}
+    found["shear"] = section.shear
+    profile: Any = section.profile
     if joints == "solid":
         check_solid_section(profile, space)
         if any(found[name] is not None for name in HINGES):
             raise InputError('a hinge cannot go with joints = "solid"')
         if found["shear"] is None:
             found["shear"] = section.axial * profile.shear_share(USUAL_POISSON)
-    found |= section._asdict()
+    found |= dict(zip(UNPACKED, section, strict=True))
     if space is SPACE:
         if any(found[name] is not None for name in HINGES):
             raise InputError('a space cell takes no hinges on single rods, only joints = "pinned"')
@@ -274,7 +254,7 @@ def as_drawn(
     }
     for name in ROD_NUMBERS:
         given = [own.get(name) for own in extras]
-        if name in Section._fields or any(value is not None for value in given):
+        if name in UNPACKED or any(value is not None for value in given):
             numbers[name] = [ABSENT.get(name, ()) if x is None else x for x in given]
     stacked = {name: stack(name, x, *declared_shape(topology, name)) for name, x in numbers.items()}
     if masses:
@@ -283,7 +263,7 @@ def as_drawn(
         pairs = [masses.get(name, 0.0) for name in nodes]
         pairs = [pair if isinstance(pair, Sequence) else (pair, 0.0) for pair in pairs]
         stacked |= dict(zip(NODE_NUMBERS, stack("masses", pairs, len(nodes), 2).T, strict=True))
-    has_shapes = all(getattr(rod.section, "profile", None) for rod in rods)
+    has_shapes = all(rod.section.profile for rod in rods)
     return Lattice(topology, **stacked, has_shapes=has_shapes)
 
 

@@ -68,19 +68,5 @@ def number(
 
 
 def declared_fields(cls: Any) -> dict[str, Field]:
-    """The numbers of a dataclass, in the order of its pytree leaves.
-
-    Stored checkpoints depend on this order. The required numbers come first. Then follow the
-    optional ones of rods, those of space rods, those of nodes and those of the cell. Within each
-    group the order is that of the declarations, so a new field must be declared last.
-    """
-
-    def group(field: Field) -> int:
-        if not field.is_optional:
-            return 0
-        if field.per == "rod":
-            return 1 if field.absent is not None else 2
-        return 3 if field.per == "node" else 4
-
-    found = [(f.name, f.metadata["number"]) for f in dataclasses.fields(cls) if f.metadata]
-    return dict(sorted(found, key=lambda pair: group(pair[1])))
+    """The numbers of a dataclass, in the order of their declarations."""
+    return {f.name: f.metadata["number"] for f in dataclasses.fields(cls) if f.metadata}

@@ -129,7 +129,6 @@ def fitted_frame(arms: Arms, length: Array, plain: Array) -> Frame:
 def _frames(lattice: Lattice, junctions: Junctions) -> Frame:
     """The fitted frames, with one entry for each rod end in the order of `junctions`."""
     outward, count = outward_vectors(lattice) @ np.array([1, 1j]), len(lattice.axial)
-    thickness = jnp.sqrt(12 * lattice.bending / lattice.axial)
     poisson = (5 * lattice.axial / lattice.shear - 12) / 11
     plain = jnp.column_stack([lattice.axial, lattice.bending, lattice.shear])
 
@@ -139,7 +138,7 @@ def _frames(lattice: Lattice, junctions: Junctions) -> Frame:
         # Each junction is solved in the units and the axes of its first rod.
         length, force = lax.stop_gradient((abs(own[0]), lattice.axial[rod[0]]))
         angle = jnp.angle(own / own[0]).at[0].set(0.0) % (2 * np.pi)
-        width, unit = thickness[rod] / length, force * length ** np.array([0, 2, 0])
+        width, unit = lattice.thickness[rod] / length, force * length ** np.array([0, 2, 0])
         arms = Arms(angle, width, lattice.axial[rod] / force / width, poisson[rod])
         spoke, stiffness, area, reach = fitted_frame(arms, abs(own) / length, plain[rod] / unit)
         return Frame(spoke * length, stiffness * unit, area * length**2, reach * length)

@@ -158,24 +158,23 @@ class Lattice:
     hardening: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.01, affects_buckling=False)
     has_shapes: bool = dataclasses.field(default=False, repr=False)
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        # Unused fields leave no trace, since checkpoints know a lattice by its structure.
-        own = vars(self)
-        used = [name for name in OPTIONAL if own[name] is not None]
+    def tree_flatten(self) -> tuple[list[Any], Topology | None]:
+        # Unused fields are children too, since JAX itself puts None in place of some leaves.
+        numbers = [getattr(self, name) for name in FIELDS]
+        if isinstance(self.topology, Topology):
+            return [*numbers, None], self.topology
         # A padded topology is an input of the compiled program, as the numbers are.
-        is_padded = not isinstance(self.topology, Topology)
-        static: Any = (None, *used, "topology") if is_padded else (self.topology, *used)
-        return [own[name] for name in REQUIRED + static[1:]], static
+        return [*numbers, self.topology], None
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        leaves, static = self.tree_flatten()
-        return list(zip(map(GetAttrKey, REQUIRED + static[1:]), leaves, strict=True)), static
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Topology | None]:
+        children, static = self.tree_flatten()
+        keys = map(GetAttrKey, [*FIELDS, "topology"])
+        return list(zip(keys, children, strict=True)), static
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Any) -> "Lattice":
-        return cls(
-            **{"topology": static[0], **dict(zip(REQUIRED + static[1:], leaves, strict=True))}
-        )
+    def tree_unflatten(cls, static: Topology | None, children: Any) -> "Lattice":
+        *numbers, padded = children
+        return cls(static or padded, **dict(zip(FIELDS, numbers, strict=True)))
 
     @property
     def node_names(self) -> tuple[str, ...]:
@@ -229,7 +228,6 @@ class Lattice:
 
 
 FIELDS = declared_fields(Lattice)
-REQUIRED = tuple(name for name, field in FIELDS.items() if not field.is_optional)
 OPTIONAL = tuple(name for name, field in FIELDS.items() if field.is_optional)
 ABSENT = {name: field.absent for name, field in FIELDS.items() if field.absent is not None}
 ROD_NUMBERS = tuple(name for name, field in FIELDS.items() if field.per == "rod")

@@ -1,6 +1,7 @@
 """Rod sections: given directly, from a shape, or from a prestretched material."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple
 
 import jax
@@ -10,18 +11,13 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.profiles import USUAL_POISSON, Profile, Rectangle, Tube
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
-from lattice_jax.runtime.records import WithExtras
+from lattice_jax.runtime.pytrees import pytree
+
+UNPACKED = "axial", "bending", "mass", "rotary"  # The numbers that every section has.
 
 
-class _Stiffness(NamedTuple):
-    axial: Any
-    bending: Any
-    mass: Any
-    rotary: Any
-
-
-@jax.tree_util.register_pytree_node_class
-class Section(WithExtras, _Stiffness):  # type: ignore[misc]
+@pytree
+class Section:
     """The stiffnesses and inertia of a rod's cross-section, in its current state.
 
     It unpacks as `axial, bending, mass, rotary`.
@@ -38,26 +34,17 @@ class Section(WithExtras, _Stiffness):  # type: ignore[misc]
         profile: The shape that `rectangle` or `tube` made the section from.
     """
 
-    shear: Any
-    torsion: Any
-    profile: "Profile | None"
+    axial: Any
+    bending: Any
+    mass: Any = 1.0
+    rotary: Any = 0.0
+    _: KW_ONLY
+    shear: Any = None
+    torsion: Any = None
+    profile: Profile | None = None
 
-    def __new__(
-        cls,
-        axial: Any,
-        bending: Any,
-        mass: Any = 1.0,
-        rotary: Any = 0.0,
-        *,
-        shear: Any = None,
-        torsion: Any = None,
-        profile: "Profile | None" = None,
-    ) -> "Section":
-        return (
-            super()
-            .__new__(cls, axial, bending, mass, rotary)
-            ._with(shear=shear, torsion=torsion, profile=profile)
-        )
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in UNPACKED)
 
 
 class Prestretched(NamedTuple):

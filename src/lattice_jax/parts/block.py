@@ -14,7 +14,7 @@ from lattice_jax.files.explicit_cell import section_numbers, section_of
 from lattice_jax.files.expressions import resolve
 from lattice_jax.files.schema import SectionEntry, validate
 from lattice_jax.model.lattice import Lattice, member_vectors, on_host
-from lattice_jax.model.materials import Section
+from lattice_jax.model.materials import UNPACKED, Section
 from lattice_jax.model.profiles import Profile, Rectangle
 from lattice_jax.paths.state import axial_stress
 from lattice_jax.solvers.status import warn
@@ -47,10 +47,9 @@ class Block:
         """By rod: its section's name, and its table in numbers."""
         cell, rods = self.cell, self.rods
         if cell.entry.preset:
-            numbers = np.transpose([getattr(rods, name) for name in Section._fields]).tolist()
+            numbers = np.transpose([getattr(rods, name) for name in UNPACKED]).tolist()
             return [
-                (f"rod{numbers.index(x) + 1}", dict(zip(Section._fields, x, strict=True)))
-                for x in numbers
+                (f"rod{numbers.index(x) + 1}", dict(zip(UNPACKED, x, strict=True))) for x in numbers
             ]
         tables = {
             name: section_numbers(x, cell.parameters) for name, x in cell.entry.sections.items()

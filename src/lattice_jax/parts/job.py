@@ -16,7 +16,7 @@ from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.files.output import plain
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import without_inert_numbers
-from lattice_jax.model.materials import Section
+from lattice_jax.model.materials import UNPACKED
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.beams import (
     checked_count,
@@ -99,7 +99,7 @@ def _section_lines(block: Block) -> tuple[list[str], dict[str, Any]]:
             own = (
                 table
                 if "stretch" not in table
-                else dict(zip(Section._fields, map(float, section), strict=True))
+                else dict(zip(UNPACKED, map(float, section), strict=True))
             )
             noted[label] = {"name": name, "section": own}
             lines += [f"*MATERIAL, NAME={label}", "*ELASTIC", row(beam.young, beam.poisson)]

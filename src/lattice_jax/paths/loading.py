@@ -66,7 +66,6 @@ def _linear_response(lattice: Lattice, stress: Array) -> tuple[Array, Array, Arr
     relative to its start.
     """
     space = lattice.space
-    # Checkpoints know their lattice by its bits, so these operations must stay as they are.
     matrices = straight_members(lattice, jnp.array(0.0), False).matrices(periodic=True)
     tensor, relaxed = relaxed_under_gradient(lattice, matrices)
     stiffness = voigt_stiffness(tensor)
