@@ -1,76 +1,71 @@
-"""The public interface as data, and the jobs whose files `data/released` holds.
+"""The documented interface as data, and the jobs whose files `data/released` holds.
 
 To pin a release, make a folder named after its commit, copy the last one's input files into it,
-and run `python tests/released.py COMMIT` with the package at that commit.
-
-A checkpoint recognises its lattice by its bits. So the cells of these checkpoints have given
-preloads, and need no arithmetic that one machine rounds differently from another.
+and run `python tests/released.py COMMIT` with the package at that commit. Only the latest release
+needs `surface.json` and `commands.json`.
 """
 
 import contextlib
 import dataclasses
 import inspect
 import json
+import re
 import sys
 import tempfile
+import typing
 import warnings
 from pathlib import Path
 
 import numpy as np
 import typer
-from support import cli, cli_json
+from support import cli, cli_json, quietly
 
 import lattice_jax as lj
 from lattice_jax.cli.main import app
 
 RELEASES = Path(__file__).parent / "data" / "released"
-FIRST, LATEST = RELEASES / "bcc8e0f", RELEASES / "5294430"
-RESULTS = """Band BandPath Bifurcation Case Continuum Curve Design DesignProblem Domain
-EllipticityLoss Equilibrium Exported ForcedResponse Front Gap History Imported Lattice Macro Mode
-ModeShape Moduli Outcome Patch Prestretched ResponseMaps Restraint Rod RodMatrices Scan Scatter
-Section Sensitivity Slowness Source SpaceModuli Spring Stability Sweep
-Yield""".split()  # noqa: SIM905
+FIRST, LATEST = RELEASES / "bcc8e0f", RELEASES / "6c9a805"
 
 
-def _arguments(function):
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
+def exports():
+    named = {name: getattr(lj, name) for name in lj.__all__ if name != "plot"}
+    return named | {f"plot.{name}": getattr(lj.plot, name) for name in lj.plot.__all__}
 
 
 def signatures():
-    named = {name: getattr(lj, name) for name in lj.__all__ if name != "plot"}
-    named |= {f"plot.{name}": getattr(lj.plot, name) for name in lj.plot.__all__}
-    for owner in (lj.Lattice, lj.Checkpoint, type(lj.open_cell(FIRST / "cell.toml"))):
-        for name, method in inspect.getmembers(owner, inspect.isfunction):
-            if not name.startswith("_"):
-                named[f"{owner.__name__}.{name}"] = method
+    """The arguments of each export that documents them, with their defaults."""
     return {
-        name: [] if name.endswith(("Error", "Warning")) else _arguments(value)
-        for name, value in named.items()
+        name: [
+            [p.name, p.kind is p.KEYWORD_ONLY, None if p.default is p.empty else repr(p.default)]
+            for p in inspect.signature(value).parameters.values()
+        ]
+        for name, value in exports().items()
+        if "Args:" in value.__doc__
     }
 
 
-def records():
-    """The fields and other attributes of each kind of result, and the module that pickles name."""
-    found = {}
-    for name in lj.__all__:
-        getattr(lj, name)
-    for module in [m for n, m in sys.modules.items() if n.startswith("lattice_jax.")]:
-        for name, value in vars(module).items():
-            if name in RESULTS and getattr(value, "__module__", "") == module.__name__:
-                fields = getattr(value, "_fields", None)
-                if not fields and not dataclasses.is_dataclass(value):
-                    continue
-                attributes = {*dir(value), *inspect.get_annotations(value)}
-                found[name] = {
-                    "tuple": fields is not None,
-                    "fields": list(fields or (f.name for f in dataclasses.fields(value))),
-                    "attributes": sorted(x for x in attributes if not x.startswith("_")),
-                    "module": module.__name__,
-                }
+def result_classes():
+    """The classes with documented attributes that the exports return, at any depth."""
+    found = []
+
+    def visit(annotation):
+        for inner in typing.get_args(annotation):
+            visit(inner)
+        is_result = inspect.isclass(annotation) and "Attributes:" in (annotation.__doc__ or "")
+        if is_result and annotation not in found:
+            found.append(annotation)
+            for base in annotation.__mro__:
+                for field in inspect.get_annotations(base).values():
+                    visit(field)
+
+    for function in filter(inspect.isfunction, exports().values()):
+        visit(inspect.signature(function).return_annotation)
     return found
+
+
+def documented_attributes(result):
+    section = inspect.getdoc(result).partition("Attributes:\n")[2].partition("\n\n")[0]
+    return re.findall(r"^    (\w+): ", section, re.MULTILINE)
 
 
 def flags():
@@ -78,13 +73,6 @@ def flags():
         name: {option: repr(p.default) for p in command.params for option in p.opts}
         for name, command in typer.main.get_command(app).commands.items()
     }
-
-
-def leaf_order():
-    """Checkpoints depend on the order in which a lattice's numbers are flattened."""
-    names = [f.name for f in dataclasses.fields(lj.Lattice)][1:]
-    lattice = lj.Lattice(lj.honeycomb().topology, *names)
-    return [leaf for _, leaf in lattice.tree_flatten_with_keys()[0]]
 
 
 # The jobs that write checkpoints. Each takes the folder of a release, and returns plain numbers.
@@ -114,13 +102,20 @@ def scatter(folder, journal, **options):
     return lj.scatter(lattice, 0.05, 0, 1, 12, grid=64, journal=journal, **options).critical
 
 
+def tested_sweep(folder, journal, **options):
+    cell = lj.open_cell(folder / "part.toml")
+    values = {"t_post": [0.6, 0.7, 0.8, 0.9, 1.0]}
+    found = lj.sweep(cell.build, values, journal=journal, specimen=cell.specimen, **options)
+    return np.stack([found.critical, found.peak, found.energy])
+
+
 def _problem(folder, name):
     return lj.design_problem(lj.open_cell(folder / f"{name}.toml"))
 
 
 def design(folder, journal, goals=None, **options):
     problem = _problem(folder, "grid")
-    problem = problem._replace(goals=goals or problem.goals)
+    problem = dataclasses.replace(problem, goals=goals or problem.goals)
     return lj.optimize(*problem, starts=2, steps=8, journal=journal, **options).parameters
 
 
@@ -129,19 +124,32 @@ def free_design(folder, journal, **options):
     return lj.optimize(*problem, starts=2, steps=8, journal=journal, **options).parameters
 
 
+def part_design(folder, journal, **options):
+    problem = _problem(folder, "part")
+    return lj.optimize(*problem, starts=1, rounds=1, journal=journal, **options).parameters
+
+
 def front(folder, journal, **options):
     problem, levels = _problem(folder, "free"), [0.01, 0.02]
     found = lj.front(*problem, "young_x", levels, starts=2, steps=8, journal=journal, **options)
     return found.objectives
 
 
-def parameter_ranges(folder, job):
-    """The scale on which each parameter of a design is compared."""
-    bounds = _problem(folder, "grid" if job == "design" else "free").bounds
-    return {name: ends[1] - ends[0] if ends else 0.0 for name, ends in bounds.items()}
+def objective(folder, job, parameters):
+    """What the design of a job maximizes."""
+    name = {"design": "grid", "free_design": "free", "part_design": "part"}[job]
+    cell = _problem(folder, name).cell_at(parameters)
+    if job == "design":
+        return quietly(lj.stability, cell.lattice).critical.multiplier
+    if job == "free_design":
+        return float(lj.engineering_moduli(cell.lattice).young_y)
+    return quietly(lj.compress, cell.lattice, cell.specimen()).peak.stress
 
 
-CHECKPOINTS = scan, plane_scan, space_scan, sweep, scatter, design, free_design, front
+CHECKPOINTS = (
+    *(scan, plane_scan, space_scan, sweep, tested_sweep, scatter),
+    *(design, free_design, part_design, front),
+)
 COMMANDS = {
     "show": "show plane.toml",
     "homogenize": "homogenize grid.toml",
@@ -153,6 +161,7 @@ COMMANDS = {
     "scan": "scan grid.toml --grid 6 --quantity buckling",
     "sweep": "sweep grid.toml --set p2=-3 --vary kappa=0:0.4:3",
     "design": "design free.toml --starts 2 --steps 8",
+    "compress": "compress part.toml --points 10",
     "import": "import job.inp",
 }
 
@@ -162,7 +171,7 @@ def run_command(folder, name, out):
     command, file, *options = COMMANDS[name].split()
     printed = cli_json(command, folder / file, *options, "--out", out)
     files = {}
-    for path in sorted(out.glob("*.*")):
+    for path in sorted(out.glob("[!.]*.*")):
         files[path.name] = []
         if path.suffix == ".npz":
             with np.load(path) as arrays:
@@ -187,12 +196,15 @@ def _write_cell_files(folder, scratch):
 
 def _write(folder, scratch):
     def interrupt(*progress):
+        if job is tested_sweep and progress[0] <= progress[1] / 2:
+            return  # It is interrupted among its tests.
         if len(progress) == 2 or progress[1] == 5:
             raise KeyboardInterrupt
 
     warnings.simplefilter("ignore", lj.LatticeWarning)
-    surface = {"signatures": signatures(), "records": records(), "flags": flags()}
-    _save(folder / "surface.json", surface | {"leaves": leaf_order()})
+    results = [[x.__name__, documented_attributes(x)] for x in result_classes()]
+    surface = {"signatures": signatures(), "results": results, "flags": flags()}
+    _save(folder / "surface.json", surface)
     _write_cell_files(folder, scratch)
     answers = {"young_y": lj.engineering_moduli(lj.read_cell(folder / "design.toml")).young_y}
     for job in CHECKPOINTS:
