@@ -43,6 +43,24 @@ def optimized_rod_kernels():
         kernel._jitted = jax.jit(kernel.__wrapped__, static_argnums=0, compiler_options=options)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def no_work_that_only_a_user_needs():
+    """Nothing is compiled in case it is wanted later, and nobody looks at the pictures."""
+    import matplotlib
+
+    from lattice_jax.plot import style
+    from lattice_jax.runtime import background, programs
+
+    programs._Build.compile_for_later = _if_used_often(programs._Build.compile_for_later)
+    background.FOR_NEXT_PROCESS.submit = lambda task: None
+    if not os.environ.get("UPDATE_FIGURES"):
+        matplotlib.rcParams["figure.dpi"] = style._STYLE["savefig.dpi"] = 40
+
+
+def _if_used_often(compile_for_later):
+    return lambda build: len(build.analyses) > 2 and compile_for_later(build)
+
+
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     """Import a drawing from its content. Rods are 0.1 thick, unless it is read `bare`."""

@@ -8,6 +8,7 @@ import sys
 import tomllib
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from typer.testing import CliRunner
 import lattice_jax as lj
 from lattice_jax.buckling.critical import instabilities
 from lattice_jax.cli.main import app
+from lattice_jax.files.destination import Destination
 from lattice_jax.files.examples import examples
 from lattice_jax.runtime.programs import Program
 
@@ -151,10 +153,22 @@ def assert_taylor(function, gradient, point, seed=0, step=1e-3):
 
 
 def cli(*arguments):
-    """The command line in this process, which shares its compiled code."""
-    return CliRunner().invoke(
-        app, [str(argument) for argument in arguments], catch_exceptions=False
-    )
+    """The command line in this process, which shares its compiled code.
+
+    Every use also checks that each file was claimed before the work, and that no figure has failed.
+    """
+
+    def spy(name):
+        usual = getattr(Destination, name)
+        return mock.patch.object(Destination, name, autospec=True, side_effect=usual)
+
+    with spy("claim") as claim, spy("write") as write:
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    claimed = {name for call in claim.call_args_list for name in call.args[1:]}
+    names = {name for call in write.call_args_list for name in call.args[1]}
+    assert {name for name in names if not name.startswith("result.")} <= claimed
+    assert "could not be made" not in result.stderr
+    return result
 
 
 def cli_json(*arguments, code=0):

@@ -11,6 +11,7 @@ from support import cli
 
 import lattice_jax as lj
 
+pytestmark = pytest.mark.newest
 BRACED, DRAWN, GRID, REENTRANT = (
     lj.example_path(n).read_text() for n in ("braced", "square_drawn", "grid", "reentrant")
 )

@@ -14,7 +14,7 @@ GRID = lj.example_path("grid")
 
 def written(folder, *names):
     assert all((folder / name).stat().st_size for name in (*names, "result.json"))
-    assert not list(folder.glob(".*"))
+    assert [path.name for path in folder.glob(".*")] == [".lattice-jax"]
     with np.load(folder / names[0]) as arrays:
         return dict(arrays)
 
@@ -153,6 +153,7 @@ def test_domain_in_stress_space():
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_response_with_a_midpoint_source_and_an_animation(tmp_path):
     options = (
         "--source",

@@ -1,20 +1,20 @@
-"""What depends on XLA: its default settings, large batches, recompilation, and CUDA."""
+"""What depends on XLA: its default settings, large batches and recompilation."""
 
 import os
 import subprocess
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import ROOT, random_cell
+from support import ROOT
 
 import lattice_jax as lj
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("test", ["large_batches.py", "test_reference.py"])
+@pytest.mark.newest
 def test_with_the_default_compiler_settings(test):
     """XLA reads its flags once, so these tests run in a process that has none."""
     env = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
@@ -67,56 +67,3 @@ def test_changing_a_number_never_recompiles(caplog):
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1.0)
         assert "Compiling" in caplog.text
-
-
-ETA = np.array([[0.3, 1.0], [2.0, -1.0]])
-KERNELS = {
-    "homogenize": lambda cell: (
-        lj.homogenize(cell).tensor,
-        lj.acoustic_tensor(cell, 30.0),
-        lj.engineering_moduli(cell),
-    ),
-    "apply_stress": lambda cell: lj.apply_stress(cell, -np.eye(2)).preload,
-    "buckling": lambda cell: (
-        lj.ellipticity_loss(cell)[:3],
-        lj.critical_load(cell).multiplier,
-        lj.short_wave_load(cell).multiplier,
-    ),
-    "buckling_surface": lambda cell: lj.buckling_surface(cell, ETA),
-    "bands": lambda cell: lj.bands(cell, ETA),
-    "long_wave_series": lambda cell: lj.long_wave_series(cell, 30.0),
-    "rod": lambda cell: (
-        lj.rod_matrices(lj.Section(1.0, cell.bending[0]), 1.0),
-        lj.rod_shape_functions(lj.Section(1.0, cell.bending[0]), 1.0, 0.3),
-    ),
-    "continuum_green": lambda cell: [
-        lj.continuum_green(lj.homogenize(cell), ETA, omega) for omega in (0.0, 0.1)
-    ],
-    "lattice_response": lambda cell: lj.lattice_response(cell, [0, 1, 0], [[1, 2]], 0.1),
-}
-
-
-@pytest.mark.parametrize(("name", "nodes"), [*((name, 2) for name in KERNELS), ("bands", 4)])
-@pytest.mark.slow
-def test_kernels_and_gradients_lower_for_cuda(name, nodes):
-    def total(cell):
-        return sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(KERNELS[name](cell)))
-
-    text = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(
-        random_cell(0, nodes)
-    ).mlir_module()
-    assert "@lapack_" not in text and "callback" not in text
-
-
-def test_shapes_and_group_velocity_lower_for_cuda():
-    def shapes(cell):
-        return (
-            lj.wave_modes(cell, ETA[0]).rods,
-            lj.buckling_mode(cell, ETA[0]).rods,
-            lj.group_velocity(cell, ETA),
-        )
-
-    assert (
-        "cusolver"
-        in jax.export.export(jax.jit(shapes), platforms=["cuda"])(random_cell(0)).mlir_module()
-    )

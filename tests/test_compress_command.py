@@ -12,6 +12,7 @@ import lattice_jax as lj
 from lattice_jax.paths import quasistatic
 from lattice_jax.specimens.infinite import infinite_lattice
 
+pytestmark = pytest.mark.newest
 CRUSHED = lj.example_path("crushed")
 
 

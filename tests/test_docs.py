@@ -20,7 +20,7 @@ from support import ROOT, cli
 
 import lattice_jax as lj
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 
 
 def shell(line):
@@ -49,7 +49,9 @@ def check_picture(written, stored):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(README, marks=pytest.mark.newest), *MANUAL], ids=lambda page: page.name
+)
 def test_snippets_run_and_links_resolve(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     warnings.simplefilter("ignore", lj.LatticeWarning)

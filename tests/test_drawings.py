@@ -11,6 +11,8 @@ from support import cli, cli_json, quietly
 import lattice_jax as lj
 from lattice_jax.model.lattice import member_vectors, rod_lengths
 
+pytestmark = pytest.mark.newest
+
 
 @pytest.mark.parametrize(
     ("path", "nodes", "lengths"),

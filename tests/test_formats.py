@@ -13,6 +13,7 @@ import lattice_jax as lj
 from lattice_jax.drawings.formats import dxf as dxf_reader
 from lattice_jax.drawings.formats.svg import read_svg
 
+pytestmark = pytest.mark.newest
 TRIPOD = np.vstack([np.zeros(3), np.diag([1.0, 2, 3])])
 
 

@@ -303,6 +303,7 @@ def test_flaws_have_the_stated_spread(section, power, joints):
     )
 
 
+@pytest.mark.newest
 def test_flaws_refit_solid_joints():
     table = {key: GRID[key] for key in ("basis", "nodes", "rods", "parameters", "sections")}
     lattice = lj.read_cell(table | {"joints": "solid"})

@@ -101,3 +101,17 @@ def test_a_second_derivative_is_refused_not_wrong():
         jax.eval_shape(
             jax.hessian(lambda k: lj.critical_load(lj.rhombic_grid(kappa=k)).multiplier), 0.3
         )
+
+
+@pytest.mark.parametrize("deform", [False, True])
+def test_vmap_over_cells_with_numbers_that_stay_the_same(deform):
+    """JAX puts None in place of those, which must not look like a field that is not in use."""
+
+    def stiffness(slenderness):
+        cell = lj.honeycomb(slenderness).replace(shear=0.3)
+        cell = lj.apply_stress(cell, -1e-5 * np.diag([0.3, 1.0]), deform)
+        return lj.homogenize(cell).tensor if deform else lj.ellipticity_loss(cell).multiplier
+
+    values = np.array([20.0, 30.0])
+    each = [quietly(stiffness, value) for value in values]
+    np.testing.assert_allclose(jax.jit(jax.vmap(stiffness))(values), each, rtol=1e-8, atol=1e-14)

@@ -8,6 +8,7 @@ from support import assert_taylor
 
 import lattice_jax as lj
 
+pytestmark = pytest.mark.newest
 LAME, SHEAR, DENSITY = 1.3, 0.6, 2.0
 D = np.eye(2)
 ISOTROPIC = lj.Continuum(

@@ -11,6 +11,7 @@ from support import quietly
 import lattice_jax as lj
 from lattice_jax.model.lattice import member_vectors
 
+pytestmark = pytest.mark.newest
 ELL = "*NODE,NSET=N\n1,0,0,0\n2,10,0,0\n3,0,10,0\n*ELEMENT,TYPE=B31,ELSET=A\n1,1,2\n2,1,3\n"
 STEEL = "*MATERIAL,NAME=M\n*ELASTIC\n1000,0.25\n"
 SECTION = "*BEAM SECTION,ELSET=A,MATERIAL=M,SECTION="

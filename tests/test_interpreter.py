@@ -18,7 +18,10 @@ from lattice_jax.runtime.interpreter import interpreter
 from lattice_jax.runtime.programs import Program, unload_programs
 from lattice_jax.runtime.quick_start import interpreting, quick_start
 
-pytestmark = pytest.mark.skipif(bool(versions.why_untested()), reason=versions.why_untested())
+pytestmark = [
+    pytest.mark.newest,
+    pytest.mark.skipif(bool(versions.why_untested()), reason=versions.why_untested()),
+]
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 4))
 SINGULAR = np.outer([1.0, 2, 0, 4], [1.0, 2, 4, 8])

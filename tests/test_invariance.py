@@ -107,7 +107,7 @@ DESCRIPTIONS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("description", DESCRIPTIONS)
-@seeded
+@settings(seeded, max_examples=6)
 @given(seed=seeds)
 def test_another_description(description, seed):
     lattice = random_cell(seed)

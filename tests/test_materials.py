@@ -8,7 +8,7 @@ import lattice_jax as lj
 
 
 def test_rectangle():
-    assert lj.rectangle(200.0, 0.3, 2.0, 5.0) == pytest.approx((120.0, 0.9, 3.0, 0.0225))
+    assert [*lj.rectangle(200.0, 0.3, 2.0, 5.0)] == pytest.approx([120.0, 0.9, 3.0, 0.0225])
 
 
 @pytest.mark.parametrize("stretch", [0.6, 1.0, 2.3])

@@ -23,6 +23,7 @@ from tilings import TILINGS
 import lattice_jax as lj
 from lattice_jax.model.lattice import rod_lengths
 
+pytestmark = pytest.mark.newest
 CROSS = "M0 4.5H4.5V0H5.5V4.5H10V5.5H5.5V10H4.5V5.5H0Z"
 HOLES = "".join(f"M{2 + 10 * x} {2 + 10 * y}h9v9h-9z" for x in range(4) for y in range(4))
 

@@ -14,6 +14,7 @@ from support import process
 
 import lattice_jax as lj
 
+pytestmark = pytest.mark.newest
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 PATIENCE = 200_000  # milliseconds, for compiling

@@ -16,6 +16,7 @@ from support import cli, cli_json, quietly
 import lattice_jax as lj
 from lattice_jax.model.lattice import cross, density, on_host, rod_numbers
 
+pytestmark = pytest.mark.newest
 NAME = '<b>"&\u00e9 ]]> *NODE'
 
 
@@ -88,7 +89,8 @@ def test_outlines_are_closed_and_to_scale(tmp_path):
         lj.export(grid(), tmp_path / f"a.{suffix}", (3, 2), scale=10)
     document = ezdxf.readfile(tmp_path / "a.dxf")
     assert document.units == ezdxf.units.MM and all(line.closed for line in document.modelspace())
-    drawn = svgelements.SVG.parse(tmp_path / "a.svg", ppi=25.4)
+    with (tmp_path / "a.svg").open("rb") as file:
+        drawn = svgelements.SVG.parse(file, ppi=25.4)
     (path,) = drawn.elements(lambda x: isinstance(x, svgelements.Path))
     assert all(isinstance(own[-1], svgelements.Close) for own in path.as_subpaths())
     for outlines in (

@@ -19,6 +19,8 @@ from tilings import TILINGS
 
 import lattice_jax as lj
 
+pytestmark = pytest.mark.newest
+
 
 def assert_same(found, lattice, rotation, cells=1):
     cell = found.cell.joined

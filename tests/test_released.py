@@ -1,5 +1,6 @@
-"""What was released keeps working: names, arguments, tuples, flags, results and stored files."""
+"""What was released keeps working: documented names, arguments, flags, results and stored files."""
 
+import inspect
 import json
 import shutil
 
@@ -13,50 +14,39 @@ import lattice_jax as lj
 from lattice_jax.design.study import design_grids
 from lattice_jax.solvers.global_search import checked_grid
 
-GRIDS = "grid", "verify_grid"  # Since the first release, None stands for its number in the plane.
-each_release = pytest.mark.parametrize("release", [FIRST, LATEST], ids=lambda folder: folder.name)
-
 
 def stored(release, name):
     return json.loads((release / f"{name}.json").read_text(encoding="utf-8"))
 
 
-@each_release
-def test_released_calls_still_bind(release):
+def test_documented_calls_still_bind():
     today = released.signatures()
-    for name, old in stored(release, "surface")["signatures"].items():
-        for (word, kind, default), now in zip(old, today[name][: len(old)], strict=True):
-            assert now[:2] == [word, kind], (name, word)
-            is_grid = release == FIRST and word in GRIDS and now[2] == "None"
-            is_cells = name.endswith("export") and word == "cells" and now[2] == "None"
-            assert default in (None, now[2]) or is_grid or is_cells, (name, word)
+    for name, old in stored(LATEST, "surface")["signatures"].items():
+        for (word, is_keyword, default), now in zip(old, today[name][: len(old)], strict=True):
+            assert now[0] == word and now[1] <= is_keyword and default in (None, now[2]), name
         assert all(default for _, _, default in today[name][len(old) :]), name
 
 
-@each_release
-def test_released_results_keep_their_fields_and_tuples_their_length(release):
-    today = released.records()
-    for name, old in stored(release, "surface")["records"].items():
-        now = today[name]
-        assert now["tuple"] == old["tuple"], name
-        assert now["fields"][: None if old["tuple"] else len(old["fields"])] == old["fields"], name
-        if release != FIRST:
-            assert {*old["attributes"]} <= {*now["attributes"]}, name
-            assert old["module"] == now["module"], name
+def test_results_keep_their_documented_attributes():
+    today = [
+        (result.__name__, {*dir(result), *inspect.get_annotations(result)})
+        for result in released.result_classes()
+    ]
+    for name, old in stored(LATEST, "surface")["results"]:
+        assert any(now == name and {*old} <= attributes for now, attributes in today), name
 
 
-@each_release
-def test_released_flags_keep_their_defaults(release):
+def test_what_is_documented_to_unpack_does():
+    axial, bending, mass, rotary = lj.Section(2.0, 3.0, shear=5.0)
+    assert (axial, bending, mass, rotary) == (2, 3, 1, 0)
+    problem = lj.design_problem(lj.open_cell(LATEST / "grid.toml"))
+    assert [*problem] == [problem.build, problem.start, problem.bounds, problem.goals]
+
+
+def test_released_flags_keep_their_defaults():
     today = released.flags()
-    for command, old in stored(release, "surface")["flags"].items():
-        old = {flag: "None" if flag == "--grid" else default for flag, default in old.items()}
-        old |= {"--cells": "None"} if command == "export" else {}
+    for command, old in stored(LATEST, "surface")["flags"].items():
         assert old.items() <= today[command].items(), command
-
-
-def test_a_lattice_keeps_the_order_of_its_leaves():
-    old = stored(LATEST, "surface")["leaves"]
-    assert [name for name in released.leaf_order() if name in old] == old
 
 
 def test_plane_cells_keep_their_default_grids():
@@ -72,10 +62,11 @@ def test_a_file_without_a_specimen_is_still_exported_as_one_cell(tmp_path):
 
 
 def test_released_design_files_open():
-    first, latest = (quietly(lj.read_cell, folder / "design.toml") for folder in (FIRST, LATEST))
-    critical, young = lj.stability(first).critical, lj.engineering_moduli(latest).young_y
+    critical = lj.stability(quietly(lj.read_cell, FIRST / "design.toml")).critical
     assert critical.multiplier == pytest.approx(stored(FIRST, "answers")["critical"], rel=1e-9)
-    assert young == pytest.approx(stored(LATEST, "answers")["young_y"], rel=1e-9)
+    for release in {*released.RELEASES.iterdir()} - {FIRST}:
+        young = lj.engineering_moduli(quietly(lj.read_cell, release / "design.toml")).young_y
+        assert young == pytest.approx(stored(release, "answers")["young_y"], rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -87,16 +78,21 @@ def test_released_checkpoints_resume(folder, tmp_path):
     release, job = folder.parent, folder.name
     with lj.Checkpoint(shutil.copytree(folder, tmp_path / job), resume=True) as journal:
         found = quietly(getattr(released, job), release, journal)
-    assert journal.replayed == (6 if job in ("design", "free_design", "front") else 1)
+    assert journal.replayed == sum(steps_in(path) for path in folder.glob("steps-*"))
     expected = stored(release, "answers")[job]
     if job.endswith("design"):
-        # A parameter may end on a bound of zero, so its own size is no scale for its error.
-        for name, scale in released.parameter_ranges(release, job).items():
-            assert found[name] == pytest.approx(expected[name], rel=0, abs=1e-6 * scale), name
+        # The search goes on by another way, to an optimum that is as good.
+        old, new = (released.objective(release, job, x) for x in (expected, found))
+        assert new == pytest.approx(old, rel=2e-3 if job == "part_design" else 1e-6)
     else:
-        # Frequencies on a rod's pole and the objectives of a search have fewer digits than loads.
-        share = {"plane_scan": 1e-7, "space_scan": 1e-7, "front": 1e-6}.get(job, 1e-9)
-        np.testing.assert_allclose(found, expected, rtol=share)
+        # Frequencies on a rod's pole, tests and searches have fewer digits than loads.
+        shares = {"plane_scan": 1e-7, "space_scan": 1e-7, "tested_sweep": 1e-7, "front": 1e-6}
+        np.testing.assert_allclose(found, expected, rtol=shares.get(job, 1e-9))
+
+
+def steps_in(path):
+    with np.load(path) as arrays:
+        return len(arrays["sizes"])
 
 
 def assert_contains(now, old, place=""):

@@ -51,6 +51,7 @@ def test_reference_loads_and_tensors(entry):
 
 
 @reference_cases("rods", lambda entry: entry["file"][6:14] not in ("sponge_b", "sponge_d"))
+@pytest.mark.newest
 def test_reference_bands(entry):
     omega = lj.bands(reference_cell(entry), entry["band_eta"], 6, entry["load"])
     np.testing.assert_allclose(omega, entry["omega"], rtol=1e-7)

@@ -1,6 +1,7 @@
 """The cache, the compiler's flags and the joining of hosts, where they can go wrong."""
 
 import os
+import platform
 import shutil
 import signal
 import socket
@@ -11,6 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import numpy as np
@@ -27,6 +29,7 @@ from lattice_jax.runtime.programs import Kernel, Program
 from lattice_jax.runtime.quick_start import is_quick_start, quick_start, rehearsal
 from lattice_jax.runtime.threads import in_threads
 
+pytestmark = pytest.mark.newest
 JOB = "homogenize", lj.example_path("triangular")
 
 
@@ -257,12 +260,28 @@ def test_sigterm_ends_a_job_that_joined_under_open_mpi_5(tmp_path):
         f"OMPI_COMM_WORLD_{k}": v for k, v in {"SIZE": "1", "RANK": "0", "LOCAL_RANK": "0"}.items()
     }
     job = "scan", JOB[1], "--grid", 3000, "--out", tmp_path / "out", "--distributed"
-    assert "Open MPI 5" in finished(process(*job, env=os.environ | mpi), 2)[1]
     child = process(*job, "--coordinator", free_address(), env=os.environ | mpi)
     while not (tmp_path / "out").exists() and child.poll() is None:
         time.sleep(0.05)
     child.terminate()
     finished(child, -signal.SIGTERM)
+
+
+@pytest.mark.parametrize("has_mpi4py", [True, False])
+def test_under_open_mpi_5_the_processes_find_each_other_by_mpi4py(monkeypatch, has_mpi4py):
+    for name in ("SIZE", "RANK", "LOCAL_RANK"):
+        monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", "1")
+    module = SimpleNamespace(__spec__=object()) if has_mpi4py else None
+    monkeypatch.setitem(sys.modules, "mpi4py", module)
+    # A real join would listen on this machine's public address.
+    joins = mock.create_autospec(jax.distributed.initialize)
+    monkeypatch.setattr(jax.distributed, "initialize", joins)
+    if has_mpi4py:
+        hosts.join_hosts(None, None, None, pytest.fail)
+        assert joins.call_args.kwargs["cluster_detection_method"] == "mpi4py"
+    else:
+        with pytest.raises(lj.InputError, match=r"pip install mpi4py.*--coordinator"):
+            hosts.join_hosts(None, None, None, pytest.fail)
 
 
 def test_a_host_name_that_means_loopback_is_refused(monkeypatch):
@@ -287,3 +306,28 @@ else:
         for way in ("plain", "stored", "stored")
     ]
     assert printed[1] == printed[2] and not list(tmp_path.glob("programs/*"))
+
+
+FALSE_ALARM = """import sys, jax, lattice_jax as lj
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+if sys.argv[1] == "ours":
+    lj.use_cache()
+code, *trees = serialize(jax.jit(lambda x: x + 1).lower(1.0).compile())
+assert b"-xop" in code
+try:
+    deserialize_and_load(code.replace(b"-xop", b"+xop"), *trees)
+except RuntimeError:
+    pass
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names a feature of x86 processors")
+def test_xla_is_quiet_even_if_jax_was_imported_first():
+    """The program claims a feature that the processor lacks, as all do on some processors."""
+    env = {name: x for name, x in os.environ.items() if name != "TF_CPP_MIN_LOG_LEVEL"}
+    theirs, ours = (
+        subprocess.run([sys.executable, "-c", FALSE_ALARM, way], env=env, capture_output=True)
+        for way in ("theirs", "ours")
+    )
+    assert b"+xop" in theirs.stderr
+    assert (ours.returncode, ours.stderr) == (0, b"")

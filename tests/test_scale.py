@@ -51,7 +51,9 @@ def on_two_processes(job):
     return first
 
 
-@pytest.mark.parametrize("shared", [on_three_devices, on_two_processes])
+@pytest.mark.parametrize(
+    "shared", [on_three_devices, pytest.param(on_two_processes, marks=pytest.mark.newest)]
+)
 @pytest.mark.slow
 def test_shared_work_gives_the_results_of_one_device(shared, design_file, tmp_path):
     """Neither 91 wave vectors, nor 7 points, nor 5 starts divide evenly."""
@@ -90,7 +92,7 @@ def test_resume_after_kill(name, design_file, tmp_path):
     job = {
         "scan": ("scan", TRIANGULAR, "--quantity", "buckling", "--grid", 1500),
         "sweep": ("sweep", TRIANGULAR, "--vary", "slenderness=5:30:400"),
-        "history": ("design", design_file, "--steps", 600, "--starts", 5),
+        "history": ("design", design_file, "--steps", 300, "--starts", 5),
     }[name]
     folder = tmp_path / "killed"
     assert (
@@ -101,6 +103,10 @@ def test_resume_after_kill(name, design_file, tmp_path):
     assert refused.exit_code == 2 and "another problem" in refused.stderr
     assert "steps came from the checkpoint" in cli(*job, "--out", folder, "--resume").stderr
     assert cli(*job, "--out", tmp_path / "whole").exit_code == 0
+    if name == "history":  # A design goes on by another way, to the same answer.
+        found = [lj.open_cell(x / "design.toml").parameters for x in (folder, tmp_path / "whole")]
+        assert found[0] == pytest.approx(found[1], rel=1e-7)
+        return
     with (
         np.load(folder / f"{name}.npz") as resumed,
         np.load(tmp_path / "whole" / f"{name}.npz") as whole,

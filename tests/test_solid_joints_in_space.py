@@ -69,6 +69,7 @@ def test_the_density_of_three_crossing_cylinders():
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_a_joint_along_a_rod_changes_nothing_and_a_free_end_adds_its_cap():
     bar, nodes = lj.tube(1.0, 0.1), {"A": (0, 0, 0), "B": (0.5, 0, 0), "C": (0.5, 0.3, 0.3)}
     rods = [lj.Rod("A", "A", bar, cell) for cell in AXES[1:]]

@@ -76,6 +76,7 @@ def test_all_tied_bands_are_listed():
     np.testing.assert_allclose(normals, [[0, 0.5**0.5, 0.5**0.5]] * 6, atol=1e-6)
 
 
+@pytest.mark.newest
 def test_moduli_of_a_frame_in_closed_form():
     """Two rods in series resist each shear, by 12 B / l³ each; `up` picks their B."""
     moduli = lj.engineering_moduli(frame(section=lj.Section(2.0, (1e-4, 3e-4), torsion=1e-4)))
@@ -118,6 +119,7 @@ def test_a_conventional_cell_and_a_supercell_agree_with_the_primitive_one():
         conventional_octet(True)
 
 
+@pytest.mark.newest
 def test_a_pinned_octet_buckles_at_engesser_s_load():
     section = lj.Section(1.0, (2e-4, 1e-4), shear=0.2, torsion=1e-4)
     rods = [lj.Rod("A", "A", section, cell) for _, _, *cell in OCTET.lattice.topology.rods]

@@ -11,6 +11,7 @@ from support import cli_json, portal, quietly, written
 
 import lattice_jax as lj
 
+pytestmark = pytest.mark.newest
 UPRIGHT = {"t_post": 0.8, "t_floor": 0.4, "slope_deg": 0.0}
 
 

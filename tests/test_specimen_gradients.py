@@ -118,6 +118,7 @@ def test_forward_and_reverse_mode_agree_through_yield():
     np.testing.assert_allclose(forward, reverse, rtol=1e-6)
 
 
+@pytest.mark.newest
 def test_under_jit_and_vmap():
     sizes = np.array([[0.8, 0.7], [0.9, 0.6]])
     each = np.stack([stresses(x) for x in sizes])

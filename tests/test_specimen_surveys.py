@@ -108,7 +108,7 @@ def test_a_sweep_resumes_only_with_the_same_specimens(tmp_path, monkeypatch):
         first.peak
     )
     for change in ({"strain": 0.01}, {"slide": False}):
-        with pytest.raises(lj.InputError, match="the specimens differ"):
+        with pytest.raises(lj.InputError, match="differs in the specimen's"):
             sweep(dataclasses.replace(cell.specimen(), **change), True)
 
 

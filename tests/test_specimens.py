@@ -18,6 +18,7 @@ from lattice_jax.specimens import record
 
 
 @pytest.mark.parametrize("name", reference("specimens"))
+@pytest.mark.newest
 def test_reference_specimens(name):
     cell, right = lj.open_cell(specimen_file(name)), reference("specimens")[name]
     found = compressed(cell.lattice, **vars(cell.specimen()))

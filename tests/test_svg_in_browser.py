@@ -12,6 +12,7 @@ from PIL import Image
 
 from lattice_jax.drawings.formats.svg import read_svg
 
+pytestmark = pytest.mark.newest
 PIXELS = 600
 A, B, C = 'd="M10 20H90"', 'd="M10 50H90"', 'd="M10 80H90"'
 BENT = 'd="M20 30H60V45"'

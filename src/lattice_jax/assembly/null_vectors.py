@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lattice_jax.assembly.bloch import Wave, as_wave, end_motions, phase_less_one, relative_matrix
 from lattice_jax.assembly.matrices import end_unknowns
 from lattice_jax.elements.members import Members
 from lattice_jax.model.lattice import Topology
-from lattice_jax.runtime.chunks import map_matrices
+from lattice_jax.runtime.chunks import each_row, map_matrices, matrix_bytes
 from lattice_jax.runtime.lapack import solver
 from lattice_jax.solvers.eigenproblems import generalized_eigh
 
@@ -70,7 +70,7 @@ def null_vector(
 def null_vectors(solve: Callable[..., Wave], topology: Topology, *rows: Array) -> Wave:
     """`solve(*row)` for a batch, in bounded memory; `topology` is that before `split`."""
     size = topology.space.unknowns * (len(topology.names) + len(topology.rods))
-    return map_matrices(jax.vmap(solve), rows, 10 * size**3, max(1, 2**22 // size**2))
+    return map_matrices(jax.vmap(solve), rows, 10 * size**3, size)
 
 
 def wave_energy(pieces: Members, wave: Wave, eta: Array, omega2: Any = None) -> Array:
@@ -106,4 +106,5 @@ def iterated_null_vectors(members: Members, omega2: Array, eta: Array) -> Wave:
             vector /= jnp.abs(vector).max()
         return as_wave(members.topology.space, vector)
 
-    return lax.map(lambda row: one(*row), (omega2, eta))
+    size = members.topology.space.unknowns * len(members.topology.names)
+    return each_row(lambda row: one(*row), (omega2, eta), matrix_bytes(size))

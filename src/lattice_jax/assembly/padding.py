@@ -28,7 +28,7 @@ from lattice_jax.model.lattice import (
 from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.runtime.quick_start import interpreting, is_quick_start, quick_start
-from lattice_jax.runtime.threads import serial_blas
+from lattice_jax.runtime.threads import small_steps
 
 
 class Size(NamedTuple):
@@ -155,9 +155,9 @@ def on_kernels(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Itera
     elastic stability. In a `quick_start`, a small cell is interpreted until kernels are compiled.
     """
     shared = without_inert_numbers(padded(lattice, sizes))
-    # The BLAS's own threads are of use only to large matrices.
+    # A GPU and the BLAS's own threads are of use only to large matrices.
     is_large = len(shared.nodes) * shared.space.unknowns > LARGER[-1].nodes * PLANE.unknowns
-    threads = contextlib.nullcontext() if is_large else serial_blas()
+    threads = contextlib.nullcontext() if is_large else small_steps()
     # The searches are written as for JAX, which computes with NaN and infinity silently.
     with threads, np.errstate(all="ignore"), interpreting(_is_worth_interpreting(shared)):
         yield shared

@@ -16,6 +16,7 @@ from lattice_jax.assembly.bloch import phase_parts
 from lattice_jax.elements.members import Blocks, CountTerms
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import PLANE, Space
+from lattice_jax.runtime.chunks import matrix_bytes
 from lattice_jax.runtime.staging import materialized
 from lattice_jax.solvers.inertia import (
     UNROLLED_SIZE,
@@ -30,7 +31,9 @@ _MOST_UNROLLED_MEMBERS = 16  # Unrolling more members than this takes too long t
 
 
 def lanes_per_block(topology: Topology) -> int:
-    return batch_width(topology.space.unknowns * len(topology.names))
+    unknowns = topology.space.unknowns
+    members = len(topology.links) * matrix_bytes(unknowns)
+    return batch_width(unknowns * len(topology.names), 2 * members)
 
 
 def _distinct_cells(topology: Topology) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from lattice_jax.assembly import kernels
 from lattice_jax.elements.laws import Condensed, Law, RodLaw, RodNumbers
+from lattice_jax.runtime.hardware import on_the_cpu
 from lattice_jax.runtime.threads import in_threads
 from lattice_jax.solvers.banded import BandedCholesky, BandedPattern
 
@@ -40,10 +41,12 @@ class Group:
     def __init__(self, law: Law, numbers: GroupNumbers, places: np.ndarray) -> None:
         self.law, self.numbers, self.places = law, numbers, places
         self.count, self.outer = numbers.measures.shape[:2]
-        self._chunks = jax.device_put(kernels.in_chunks(numbers.own))
         self._compiled: dict[Any, Any] = {}
         shape = law.history_shape if isinstance(law, RodLaw) else (0,)
-        self.no_history = [jax.device_put(np.zeros((kernels.CHUNK, *shape)))] * len(self._chunks)
+        with on_the_cpu():
+            self._chunks = jax.device_put(kernels.in_chunks(numbers.own))
+            none = jax.device_put(np.zeros((kernels.CHUNK, *shape)))
+        self.no_history = [none] * len(self._chunks)
 
     def gathering(self, size: int) -> sparse.csr_array:
         """The matrix from a configuration of this `size` to the members' unknowns, in rows."""
@@ -60,6 +63,7 @@ class Group:
         matrix.eliminate_zeros()
         return matrix
 
+    @on_the_cpu()
     def run(self, kernel: Any, history: History, *chunked: list[Any]) -> list[Any]:
         """A kernel's results for each chunk."""
         calls = [(self.law, *own) for own in zip(self._chunks, history, *chunked, strict=True)]

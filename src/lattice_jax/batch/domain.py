@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lattice_jax.batch.journal import NoJournal, Progress
-from lattice_jax.batch.sweep import survey
+from lattice_jax.batch.survey import survey
 from lattice_jax.buckling.validity import FROZEN_ADVICE, SHARP_BEND
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import LOAD_NUMBERS, Lattice, numbers_of, on_host
@@ -128,29 +128,23 @@ def stability_domain(
     if not sizes.all():
         raise InputError("scale must not hold a zero")
     along = _rays(build, *sizes.tolist())
-    dimension = dimension_of(along({"x": 1.0, "y": 0.0}))
-    found, notes, strain, _ = survey(
-        along,
-        {"x": unit[:, 0], "y": unit[:, 1]},
-        dimension,
-        checked_grid(grid, dimension),
-        NoJournal(),
-        progress,
-    )
+    sample = along({"x": 1.0, "y": 0.0})
+    grid = checked_grid(grid, dimension_of(sample))
+    loads = {"x": unit[:, 0], "y": unit[:, 1]}
+    found, errors, notes = survey(along, loads, sample, grid, NoJournal(), progress)
+    critical, strain = found["critical"], found["axial_strain"]
     direction = unit * sizes
-    for (ray,), reason in found.errors.items():
+    for (ray,), reason in errors.items():
         raise ConvergenceError(f"along the load {direction[ray].tolist()}, {reason}")
     first, elliptic = (
-        np.where(np.isinf(x), np.nan, x)[:, None] * direction for x in (found.critical, found.macro)
+        np.where(np.isinf(x), np.nan, x)[:, None] * direction for x in (critical, found["macro"])
     )
     for ray, (x, y) in enumerate(unit):
         if not (lattice := along({"x": x, "y": y})).deforms:
             strain[ray] = np.abs(lattice.preload / lattice.axial).max()
-            strain[ray] *= found.critical[ray] if np.isfinite(found.critical[ray]) else np.nan
+            strain[ray] *= critical[ray] if np.isfinite(critical[ray]) else np.nan
     for word, warning in _RAY_WARNINGS.items():
         if count := sum(any(word in note for note in own) for own in notes.values()):
             warn(f"along {count} of {rays} load directions, {warning}")
-    return Domain(
-        direction, first, elliptic, found.critical, found.macro, found.kind, found.eta,
-        found.band_normal_deg, found.band_mode_deg, strain,
-    )  # fmt: skip
+    fields = {name: column for name, column in found.items() if name in Domain._fields}
+    return Domain(direction, first, elliptic, **fields)

@@ -1,77 +1,96 @@
-"""How a long run reports its progress and has its steps stored, without touching files itself."""
+"""How a long run has its finished work stored and given back, without touching files itself."""
 
-import hashlib
-from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 
-from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, without
+from lattice_jax.batch.identity import Data, check_same
 
-Arrays = tuple[np.ndarray, ...]
+Columns = Mapping[str, np.ndarray]  # Arrays by name, each with a row for each item.
 Progress = Callable[[int, int], None]  # It is called with the work done so far, and the total.
+
+_CHECKED_ITEMS = 4
+_SAME_RESULT = 1e-6  # An item that is computed again agrees to the digits that are printed.
+
+
+class Step(NamedTuple):
+    """Some finished items, which follow the earlier ones of the same `table`."""
+
+    table: str
+    results: Columns
+    inputs: Data  # What they were computed from, beyond the problem as a whole.
+    # If the inputs were not stored: the columns by which to tell whether it is the same problem.
+    witnesses: tuple[str, ...] = ()
 
 
 class Journal(Protocol):
-    def begin(self, problem: Any) -> None:
-        """Record the data that identify the problem. The steps must check anything else."""
+    def begin(self, run: str, problem: Data) -> None:
+        """Record the kind of run and its problem, or refuse to go on with another one."""
 
-    def step(self, compute: Callable[[], Arrays]) -> Arrays:
-        """The next step's result: replayed, or else computed."""
+    def stored(self, table: str) -> Iterator[Step]:
+        """The steps that earlier runs have finished, in their order."""
+
+    def keep(self, step: Step) -> None: ...
 
 
 class NoJournal:
-    def begin(self, problem: Any) -> None:
+    def begin(self, run: str, problem: Data) -> None:
         pass
 
-    def step(self, compute: Callable[[], Arrays]) -> Arrays:
-        return compute()
+    def stored(self, table: str) -> Iterator[Step]:
+        return iter(())
+
+    def keep(self, step: Step) -> None:
+        pass
 
 
-def map_deforming(function: Callable[[Lattice], Lattice], tree: Any) -> Any:
-    """The pytree, with `function` applied to each cell in it that deforms."""
+class Work(NamedTuple):
+    """A table of `total` independent items, which are computed `step` at a time."""
 
-    def is_deforming(node: Any) -> bool:
-        return isinstance(node, Lattice) and node.deforms
-
-    return jax.tree.map(lambda x: function(x) if is_deforming(x) else x, tree, is_leaf=is_deforming)
-
-
-def identifying(problem: Any) -> Any:
-    """What a problem is recognised by: all but the preloads of cells that deform.
-
-    Those follow from the other numbers, and their last bits depend on what has been compiled.
-    """
-    return map_deforming(lambda x: without(x, "preload"), problem)
+    table: str
+    total: int
+    step: int
+    prepare: Callable[[range], Any]  # From the numbers of some items to what they are made of.
+    describe: Callable[[Any], Data]
+    compute: Callable[[Any], Columns]
 
 
-def digest(*inputs: Any) -> np.ndarray:
-    """A digest of the leaves of a pytree of arrays, numbers and text."""
-    total = hashlib.sha256()
-    for leaf in map(np.asarray, jax.tree.leaves(inputs)):
-        total.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
-    return np.array(total.hexdigest())
-
-
-def another_problem(what: str) -> InputError:
-    return InputError(
-        f"the checkpoint belongs to another problem: {what}. Restore what was changed, or run "
-        "without resuming"
+def _compute_again(work: Work, rows: range, step: Step) -> None:
+    """Refuse a step without inputs, unless a few of its items come out as they were stored."""
+    chosen = slice(len(rows) // 4, None, max(len(rows) // _CHECKED_ITEMS, 2))
+    again = work.compute(work.prepare(rows[chosen]))
+    check_same(
+        {f"stored {name}": step.results[name][chosen] for name in step.witnesses},
+        {f"stored {name}": again[name] for name in step.witnesses},
+        _SAME_RESULT,
     )
 
 
-def recorded(journal: Journal, compute: Callable[[], Arrays]) -> tuple[Arrays, bool]:
-    """The next step's result, and whether it was replayed."""
-    computed = []
-    result = journal.step(lambda: computed.append(True) or compute())  # type: ignore[func-returns-value]
-    return result, not computed
+def in_steps(
+    work: Work, journal: Journal, progress: Progress | None
+) -> Iterator[tuple[range, Any, Columns]]:
+    """Each step's numbers, its prepared items and their results: the stored ones, then the rest.
 
-
-def in_steps(total: int, size: int, progress: Progress | None) -> Iterator[np.ndarray]:
-    """Row numbers, `size` at a time."""
-    for start in range(0, total, size):
-        yield np.arange(start, min(start + size, total))
+    The size of a step may differ from one run to the next, as it does between devices.
+    """
+    done = 0
+    for number, step in enumerate(journal.stored(work.table), 1):
+        rows = range(done, done := done + len(next(iter(step.results.values()))))
+        check_same({"number of points": min(done, work.total)}, {"number of points": done})
+        items = work.prepare(rows)
+        if not step.witnesses:
+            check_same(step.inputs, work.describe(items))
+        elif number.bit_count() == 1:  # Steps 1, 2, 4, 8 and so on cost little of a long run.
+            _compute_again(work, rows, step)
+        yield rows, items, step.results
         if progress:
-            progress(min(start + size, total), total)
+            progress(done, work.total)
+    for start in range(done, work.total, work.step):
+        rows = range(start, min(start + work.step, work.total))
+        items = work.prepare(rows)
+        results = work.compute(items)
+        journal.keep(Step(work.table, results, work.describe(items)))
+        yield rows, items, results
+        if progress:
+            progress(rows.stop, work.total)

@@ -1,28 +1,31 @@
 """Bands or buckling loads on a grid over the whole zone."""
 
-from functools import lru_cache, partial
+import math
 from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lattice_jax.batch.devices import map_rows
-from lattice_jax.batch.journal import Arrays, Journal, NoJournal, Progress, in_steps
+from lattice_jax.batch.identity import lattice_data
+from lattice_jax.batch.journal import Columns, Journal, NoJournal, Progress, Work, in_steps
 from lattice_jax.buckling.surface import origin_load, surface_at
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import real_scalar, whole_number
+from lattice_jax.runtime.hardware import devices
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.threads import threads
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import checked_result
+from lattice_jax.solvers.wittrick_williams import roots_at_once
 from lattice_jax.waves.dispersion import bands_of, checked_count
 
-_FEWEST_POINTS = 1024
+_FEWEST_POINTS = 1024  # A large cell is condensed once for each call, which must repay that.
 
 
 class Scan(NamedTuple):
@@ -48,8 +51,34 @@ def figure_grid(lattice: Lattice) -> int:
     return int(np.clip(points // 8 * 2, 6, 16))
 
 
-def _kernel(count: int | None, shared: Any, eta: Array) -> tuple[Array, Array]:
-    return surface_at(shared, eta) if count is None else bands_of(shared, eta, count)
+def _kernel(options: tuple[int, int], shared: Any, firsts: Array) -> tuple[Array, Array]:
+    """The values and the worst status of a block of points, from the number of its first.
+
+    The wave vectors are made on the device, so that only the results travel.
+    """
+    (bands, block), (subject, axis, last) = options, shared
+    lattice = subject.lattice if bands else subject
+    points = jnp.minimum(firsts[0] + jnp.arange(block), last)
+    index = jnp.unravel_index(points, (len(axis),) * lattice.space.dimension)
+    eta = axis[jnp.stack(index, axis=-1)]
+    values, status = bands_of(subject, eta, bands) if bands else surface_at(subject, eta)
+    return values[None], status.max()[None]
+
+
+def _step_size(lattice: Lattice, bands: int, total: int) -> int:
+    """The points of each of some equal steps, which take about as long whatever the cell."""
+    work = max(bands, 1) * max(1, len(lattice.nodes) / 2) ** 3
+    steps = math.ceil(total / max(roots_at_once(2**17) / work, _FEWEST_POINTS))
+    return math.ceil(total / steps)
+
+
+def _mirror(values: np.ndarray, dimension: int) -> None:
+    """Fill the upper half of the zone from the lower, since eta and -eta have the same values."""
+    grid = len(values)
+    opposite = (2 * (grid // 2) - np.arange(grid)) % grid
+    across = np.ix_(*[opposite] * (dimension - 1))
+    for row in range(grid // 2 + 1, grid):
+        values[row] = values[opposite[row]][across]
 
 
 def scan(
@@ -87,41 +116,31 @@ def scan(
     dimension = dimension_of(lattice)
     grid = checked_grid(None, dimension) if grid is None else whole_number("grid", grid, 2, 10**9)
     zone, load = (grid,) * dimension, real_scalar("load", load)
-    bands = checked_count(lattice, count) if quantity == "bands" else None
+    bands = checked_count(lattice, count) if quantity == "bands" else 0
     check_output("the scan", grid**dimension * (bands or 1))
     validate_lattice(lattice)
-    shared = known_state(lattice, load, "scan") if bands else lattice
+    subject = known_state(lattice, load, "scan") if bands else lattice
     journal = journal or NoJournal()
+    options = {"grid": grid, "number of bands": bands, "load": load}
+    journal.begin("scan", {**lattice_data([lattice]), **options})
     axis = (np.arange(grid) - grid // 2) * (2 * np.pi / grid)
-    mirror = (2 * (grid // 2) - np.arange(grid)) % grid
     total = (grid // 2 + 1) * grid ** (dimension - 1)
-    # A step does not depend on the devices, so a run can resume on others.
-    step = int(np.clip(2**17 / (bands or 1) / max(1, len(lattice.nodes) / 2) ** 3, 8, total))
-    step = -(-total // -(-total // step))
-    journal.begin(("scan", on_host(lattice), grid, bands or 0, load, step))
+    step = _step_size(lattice, bands, total)
+    block = math.ceil(step / (len(devices()) * threads()))
+    each = (bands,) if bands else ()
 
-    # A large cell is condensed once for each call, so there a call serves several steps.
-    group = step * max(1, min(_FEWEST_POINTS, total) // step)
+    def compute(rows: range) -> Columns:
+        firsts = np.arange(rows.start, rows.stop, block)
+        found, status = map_rows(_kernel, (bands, block), (subject, axis, total - 1), firsts, 1)
+        found = found.reshape(-1, *each)[: rows.stop - rows.start : rows.step]
+        return {"values": checked_result(found, status, "the scan")}
 
-    @lru_cache(maxsize=1)
-    def group_from(start: int) -> np.ndarray:
-        points = np.arange(start, min(start + group, total))
-        eta = axis[np.column_stack(np.unravel_index(points, zone))]
-        found, status = map_rows(
-            _kernel, bands, shared, eta, -(-group // (jax.device_count() * threads()))
-        )
-        return checked_result(found, status, "the scan")
-
-    def compute(points: np.ndarray) -> Arrays:
-        return (group_from(points[0] // group * group)[points % group],)
-
-    values = np.empty((*zone, bands) if bands else zone)
-    for points in in_steps(total, step, progress):
-        (found,) = journal.step(partial(compute, points))
-        index = np.unravel_index(points, zone)
-        values[index] = found
-        values[tuple(mirror[np.array(index)])] = found
+    values = np.empty((*zone, *each))
+    work = Work("scan", total, step, lambda rows: rows, lambda _: {}, compute)
+    for rows, _, results in in_steps(work, journal, progress):
+        values.reshape(-1, *each)[rows.start : rows.stop] = results["values"]
+    _mirror(values, dimension)
     if not bands:
         origin, status = origin_load(lattice)
         values[(grid // 2,) * dimension] = checked_result(origin, status, "the scan")
-    return Scan(axis, values, dimension=dimension)
+    return Scan(axis, values, dimension)

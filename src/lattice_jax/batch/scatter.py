@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from lattice_jax.batch.identity import lattice_data
 from lattice_jax.batch.journal import Journal, NoJournal, Progress
 from lattice_jax.batch.specimens import in_halves, tested_rows
-from lattice_jax.batch.sweep import summarised, survey
+from lattice_jax.batch.survey import point_at, summarised, survey
 from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.model.build import with_joints
 from lattice_jax.model.flaws import check_move, checked_flaws, standard_errors
@@ -28,11 +29,12 @@ from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
+from lattice_jax.specimens.compress import checked_rig
 from lattice_jax.specimens.derivatives import Inputs
 from lattice_jax.specimens.specimen import Specimen, checked_specimen, with_stress
 
 QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
-_STEP = 8  # A checkpoint is written after this many samples, since each block of cells is costly.
+_STEP = 8  # On a CPU, a checkpoint is written after this many samples, since a block is costly.
 _MOST_SAMPLES = 10**6
 _COARSEST = (16, 6)  # The coarsest zone grids, in the plane and in space.
 
@@ -228,23 +230,25 @@ def scatter(
     usual = max(-(-checked_grid(None, dimension) // (2 * cells)) * 2, _COARSEST[dimension - 2])
     grid = checked_grid(usual if grid is None else grid, dimension)
     flawed = flawed_blocks(lattice, size, move, cells, seed)
-    journal.begin(("scatter", on_host(lattice), size, move, cells, samples, seed, grid))
+    if specimen:
+        checked_rig(lattice, dataclasses.replace(specimen, flaws=None))
+    options = {"size": size, "move": move, "cells": cells, "samples": samples, "seed": seed}
+    journal.begin("scatter", {**lattice_data([lattice]), **options, "grid": grid})
     numbers = {"sample": np.arange(samples + 1.0)}
-    found, notes, _, bend = survey(
-        lambda point: flawed(int(point["sample"])),
-        numbers,
-        dimension,
-        grid,
-        journal,
-        of_cells,
-        _STEP,
-    )
-    errors = {at[0]: why for at, why in found.errors.items()}
-    perfect, critical = float(found.critical[0]), found.critical[1:]
+
+    def build(point: dict[str, float]) -> Lattice:
+        return flawed(int(point["sample"]))
+
+    block = point_at(build, numbers, 0)
+    if block.lattice is None:
+        raise ConvergenceError(f"the perfect block could not be analysed: {block.error}")
+    found, failures, notes = survey(build, numbers, block.lattice, grid, journal, of_cells, _STEP)
+    errors = {at[0]: why for at, why in failures.items()}
+    perfect, critical, bend = float(found["critical"][0]), found["critical"][1:], found["bend"][1:]
     if 0 in errors or len(errors) >= samples - 1:
         which = "the perfect block" if 0 in errors else "the flawed blocks"
         raise ConvergenceError(f"{which} could not be analysed: {next(iter(errors.values()))}")
-    if np.isinf(found.critical).any() and specimen is None:
+    if np.isinf(found["critical"]).any() and specimen is None:
         raise InputError("no rod is compressed, so there is no critical load for flaws to change")
     warn(*summarised({n: own for n, own in notes.items() if n}, numbers))
     for number, why in list(errors.items())[:1]:
@@ -256,8 +260,8 @@ def scatter(
         own.std,
         own.quantiles,
         critical,
-        found.kind[1:],
-        np.where(lattice.deforms & (bend[1:] < critical), bend[1:], np.inf),
+        found["kind"][1:],
+        np.where(lattice.deforms & (bend < critical), bend, np.inf),
         {number - 1: why for number, why in errors.items()},
     )
     if specimen is None:

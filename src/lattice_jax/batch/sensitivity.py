@@ -9,9 +9,9 @@ import numpy as np
 from lattice_jax.buckling.sensitivity import Sensitivity, Slopes, cell_slopes, sensitivity_of
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.arguments import real_scalar
-from lattice_jax.runtime.threads import serial_blas
+from lattice_jax.runtime.threads import small_steps
 from lattice_jax.solvers.status import warn
-from lattice_jax.specimens.compress import POINTS, recorded_test, traced_inputs
+from lattice_jax.specimens.compress import POINTS, check_limits, recorded_test, traced_inputs
 from lattice_jax.specimens.derivatives import Inputs
 from lattice_jax.specimens.quantities import Tested, columns
 from lattice_jax.specimens.readings import summits_apart
@@ -28,9 +28,10 @@ def _test_slopes(
         parameters = dict(zip(point, values, strict=True))
         return (traced_inputs(build(parameters), specimen_at(parameters)),) * 2
 
+    check_limits([(build(point), specimen_at(point))])
     linearised = jax.jit(jax.jacfwd(inputs_at, has_aux=True))
-    slopes, (lattice, specimen) = jax.device_get(linearised(np.array([*point.values()])))
-    with serial_blas():
+    with small_steps():
+        slopes, (lattice, specimen) = jax.device_get(linearised(np.array([*point.values()])))
         record = recorded_test(lattice, specimen, POINTS, for_gradient=True)
         test = Tested(record, columns(slopes, np.ones(len(point))))
         peak, energy = test.peak, test.energy

@@ -1,28 +1,24 @@
 """The peak and the energy of many specimens."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from lattice_jax.batch.journal import (
-    Arrays,
-    Journal,
-    Progress,
-    another_problem,
-    digest,
-    identifying,
-    in_steps,
-)
+from lattice_jax.batch.identity import Data, lattice_data, specimen_data
+from lattice_jax.batch.journal import Columns, Journal, Progress, Work, in_steps
 from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.runtime.threads import in_threads, serial_blas
+from lattice_jax.model.lattice import on_host
+from lattice_jax.runtime.hardware import on_the_cpu
+from lattice_jax.runtime.threads import in_threads, small_steps, threads
 from lattice_jax.specimens.compress import POINTS, recorded_test
 from lattice_jax.specimens.derivatives import Inputs
 from lattice_jax.specimens.quantities import Tested
 from lattice_jax.specimens.result import preload_notes, validity_notes
+from lattice_jax.specimens.specimen import checked_specimen
 
-_STEP = 4  # A checkpoint is written after this many tests.
+_STEP = 4  # A checkpoint is written after this many tests, or one for each core.
 
 
 class Tests(NamedTuple):
@@ -44,18 +40,15 @@ def _test(inputs: Inputs | str) -> tuple[float, float, str]:
     return test.peak[0], test.energy[0], "\n".join(notes)
 
 
-def _step(cases: list[Inputs | str], journal: Journal) -> list[np.ndarray]:
-    choices = [x if isinstance(x, str) else repr(x[1].tree_flatten()[1]) for x in cases]
-    identity = digest(identifying(cases), choices)
+def _describe(cases: list[Inputs | str]) -> Data:
+    lattices = lattice_data(None if isinstance(case, str) else case[0] for case in cases)
+    return {**lattices, **specimen_data(case[1] for case in cases if not isinstance(case, str))}
 
-    def run() -> Arrays:
-        with serial_blas():
-            return *map(np.array, zip(*in_threads(_test, cases), strict=True)), identity
 
-    *found, stored = journal.step(run)
-    if stored != identity:
-        raise another_problem("the specimens differ")
-    return found
+def _run(cases: list[Inputs | str]) -> Columns:
+    with small_steps():
+        peak, energy, notes = map(np.array, zip(*in_threads(_test, cases), strict=True))
+    return {"peak": peak, "energy": energy, "notes": notes}
 
 
 def tested_rows(
@@ -63,16 +56,19 @@ def tested_rows(
 ) -> Tests:
     """Test `count` specimens. One that is invalid, or whose test stops, spares the others."""
 
-    def case(row: int) -> Any:
+    @on_the_cpu()
+    def case(row: int) -> Inputs | str:
         try:
-            return jax.device_get(inputs_at(row))
+            lattice, specimen = inputs_at(row)
+            return on_host(lattice), jax.device_get(checked_specimen(specimen, lattice))
         except InputError as error:
             return str(error)
 
-    steps = [
-        _step(list(map(case, rows.tolist())), journal) for rows in in_steps(count, _STEP, progress)
-    ]
-    peak, energy, notes = map(np.concatenate, zip(*steps, strict=True))
+    with on_the_cpu():
+        step = max(_STEP, threads())
+    work = Work("tests", count, step, lambda rows: list(map(case, rows)), _describe, _run)
+    steps = [results for _, _, results in in_steps(work, journal, progress)]
+    peak, energy, notes = (np.concatenate([x[name] for x in steps]) for name in Tests._fields)
     return Tests(peak, energy, dict(enumerate(map(str.splitlines, notes.tolist()))))
 
 

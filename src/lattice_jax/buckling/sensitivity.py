@@ -68,7 +68,8 @@ def _by_lattice(lattice: Lattice, grid: int) -> tuple[Any, Any, np.ndarray]:
             else _load_gradient(path, [take(zones, n).first_root(), *ends], own.multiplier)
             for n, own in enumerate((critical, short))
         )
-    directions, by_directions = macro.normal, by_normal
+    directions: Any = macro.normal
+    by_directions = by_normal
     if lattice.space is PLANE:
         directions = macro.normal_deg, macro.mode_deg
         by_directions = np.degrees([by_normal, by_mode])

@@ -28,8 +28,7 @@ from lattice_jax.solvers.implicit import (
 )
 from lattice_jax.solvers.status import CONVERGED, checked_result, worst_status
 from lattice_jax.solvers.tolerances import EPSILON
-from lattice_jax.solvers.wittrick_williams import counted_roots
-from lattice_jax.waves.dispersion import LANES
+from lattice_jax.solvers.wittrick_williams import counted_roots, roots_at_once
 
 # From this many unknowns on, interpolation is quicker than assembling every trial.
 _LARGE_CELL = 36
@@ -57,7 +56,7 @@ def _counted_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
             is_capped=True,
         )
 
-    loads, status = map_chunks(solve, (eta,), LANES)
+    loads, status = map_chunks(solve, (eta,), roots_at_once())
     return jnp.where(compressed, loads[:, 0], jnp.inf), status[:, 0]
 
 

@@ -16,6 +16,7 @@ from lattice_jax.assembly.bloch import ORIGIN
 from lattice_jax.assembly.condensation import Condensed, cell_layout
 from lattice_jax.buckling.local_minimum import SHORT_WAVE
 from lattice_jax.model.lattice import Topology
+from lattice_jax.runtime.hardware import is_gpu
 from lattice_jax.solvers.global_search import HalfZone, Mesh, Seeds, grid_minima
 from lattice_jax.solvers.inertia import batch_width, inertia
 
@@ -78,7 +79,12 @@ def zone_grid(topology: Topology, grid: int, is_shared: bool) -> ZoneGrid:
     layout = cell_layout(topology)
     offsets, to_eta = (tuple(map(tuple, x.tolist())) for x in (layout.offsets, layout.to_eta))
     size = layout.spread.shape[1]
-    widest = max(batch_width(size), _LANES * (size <= _MOST_IN_LANES))
+    widest = batch_width(size)
+    if is_gpu():
+        # Shared tables have narrow chunks, which would leave a GPU idle.
+        return _tabulated(offsets, to_eta, grid, widest, False)
+    if size <= _MOST_IN_LANES:
+        widest = max(widest, _LANES)
     return _tabulated(offsets, to_eta, grid, widest, is_shared)
 
 

@@ -8,7 +8,8 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import progress_bar, status
-from lattice_jax.cli.run import NOT_CONVERGED, Report, Run, command, number, table
+from lattice_jax.cli.report import INTERRUPTED, Report
+from lattice_jax.cli.run import NOT_CONVERGED, Run, command, number, table
 from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.files.output import as_arrays, as_table
 
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from lattice_jax.specimens.result import Compression
 
 _LISTED = 11
-_INTERRUPTED = 130  # The exit code by which a shell reports Ctrl-C.
 
 
 def point_text(point: Any) -> str:
@@ -54,6 +54,18 @@ def _summary(found: "Compression", rods: int) -> list[str]:
     ]
 
 
+def _infinite_load(lattice: "lj.Lattice", specimen: "lj.Specimen") -> float | None:
+    from lattice_jax.solvers.status import warn
+    from lattice_jax.specimens.infinite import infinite_lattice
+
+    try:
+        with status("compress: the infinite lattice's critical load, for the figure"):
+            return infinite_lattice(lattice, specimen).critical
+    except (InputError, ConvergenceError, KeyboardInterrupt) as error:
+        warn(f"the figure lacks the infinite lattice's load: {str(error) or 'it was interrupted'}")
+        return None
+
+
 @partial(command, is_quick=True, deforms=True)
 def compress(
     run: Run,
@@ -62,24 +74,26 @@ def compress(
 ) -> Report:
     """Test the file's [specimen] through buckling, yield and collapse."""
     from lattice_jax.files.vtk import as_vtk
+    from lattice_jax.specimens import record
     from lattice_jax.specimens.compress import known_test
-    from lattice_jax.specimens.infinite import infinite_lattice
-    from lattice_jax.specimens.record import INTERRUPTED
 
     lattice, specimen = run.cell.lattice, run.cell.specimen(seed=seed)
+    run.will_write(
+        "compress.csv", "compress.npz", "peak.vtk", "end.vtk", "compress.gif", figures=["compress"]
+    )
     with progress_bar("compress") as progress, located(str(run.file)):
         found = known_test(lattice, specimen, points, progress=progress, survives_interrupt=True)
-    notes, shapes, critical = [found.stopped] if found.stopped else [], found.shapes, None
+    shapes = found.shapes
     assert shapes
-    is_interrupted = (found.stopped or "").endswith(INTERRUPTED)
-    if run.out and found.peak.stress and not is_interrupted:
-        try:
-            with status("compress: the infinite lattice's critical load, for the figure"):
-                critical = infinite_lattice(lattice, specimen).critical
-        except (InputError, ConvergenceError, KeyboardInterrupt) as error:
-            notes.append(
-                f"the figure lacks the infinite lattice's load: {str(error) or INTERRUPTED}"
-            )
+    exit_code = NOT_CONVERGED if found.stopped else 0
+    if found.stopped and found.stopped.endswith(record.INTERRUPTED):
+        exit_code = INTERRUPTED
+
+    def figure() -> Any:
+        is_wanted = found.peak.stress and exit_code != INTERRUPTED
+        critical = _infinite_load(lattice, specimen) if is_wanted else None
+        return lj.plot.compression_summary(found, critical=critical)
+
     frames = {
         f"frame_{name}": np.array(x)
         for name, x in zip(shapes.last._fields, zip(*shapes.frames, strict=True), strict=True)
@@ -93,13 +107,13 @@ def compress(
         ),
         "peak.vtk": as_vtk(shapes, shapes.at_peak),
         "end.vtk": as_vtk(shapes, shapes.last),
-        "compress.gif": lambda file: lj.plot.animate_compression(found, file),
     }
     return Report(
         found.to_dict(),
         _summary(found, int((shapes.in_joint == 0).sum())),
-        {"compress": lambda: lj.plot.compression_summary(found, critical=critical)},
+        {"compress": figure},
         files,
-        notes,
-        _INTERRUPTED if is_interrupted else NOT_CONVERGED * bool(found.stopped),
+        [found.stopped] if found.stopped else [],
+        exit_code,
+        {"compress.gif": lambda file: lj.plot.animate_compression(found, file)},
     )

@@ -6,7 +6,8 @@ import numpy as np
 import typer
 
 import lattice_jax as lj
-from lattice_jax.cli.run import Grid, Report, Run, quick_command, table
+from lattice_jax.cli.report import Report
+from lattice_jax.cli.run import Grid, Run, quick_command, table
 from lattice_jax.cli.statics import stability_lines
 from lattice_jax.files.output import as_arrays, as_table
 
@@ -20,6 +21,7 @@ def curve(
     grid: Grid = None,
 ) -> Report:
     """Stress against strain as the cell deforms, with its instabilities, and an animation."""
+    run.will_write("curve.npz", "curve.csv", "curve.gif", figures=["curve"])
     lattice = run.cell.deforming().lattice
     found = lj.load_curve(lattice, points, grid)
     arrays = {name: getattr(found, name) for name in ("multiplier", "stretch", "stress", "strain")}
@@ -37,7 +39,6 @@ def curve(
     files = {
         "curve.npz": as_arrays(**arrays, nodes=found.shapes.nodes, rods=found.shapes.rods),
         "curve.csv": as_table(header, rows),
-        "curve.gif": lambda file: lj.plot.animate_curve(lattice, found, file),
     }
     return Report(
         arrays | found.stability.to_dict(),
@@ -45,4 +46,5 @@ def curve(
         {"curve": lambda: lj.plot.curve_summary(lattice, found)},
         files,
         found.stability.notes,
+        extras={"curve.gif": lambda file: lj.plot.animate_curve(lattice, found, file)},
     )

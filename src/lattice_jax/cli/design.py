@@ -10,9 +10,9 @@ import typer
 import lattice_jax as lj
 from lattice_jax.cli.compress import band_text
 from lattice_jax.cli.progress import status
+from lattice_jax.cli.report import Report
 from lattice_jax.cli.run import (
     NOT_MET,
-    Report,
     Resume,
     Run,
     command,
@@ -23,7 +23,7 @@ from lattice_jax.cli.run import (
 )
 from lattice_jax.cli.statics import stability_lines
 from lattice_jax.design.options import SearchOptions
-from lattice_jax.errors import located
+from lattice_jax.errors import InputError, located
 from lattice_jax.files.output import Writer, as_arrays, as_table, as_text
 
 if TYPE_CHECKING:
@@ -131,9 +131,14 @@ def _data(result: "Design") -> dict[str, Any]:
 
 
 def _cell_text(problem: "DesignProblem", result: "Design") -> Writer:
+    from lattice_jax.solvers.status import warn
+
     found = problem.cell_at(result.parameters)
     # The file is read as a user would read it, so that its warnings are given now.
-    found.lattice  # noqa: B018
+    try:
+        found.lattice  # noqa: B018
+    except InputError as error:
+        warn(f"the design is written, but its file will be refused as it is: {error}")
     return as_text(found.to_toml())
 
 
@@ -195,9 +200,20 @@ def _design_report(
     )
 
 
-def _front_report(problem: "DesignProblem", front: "Front") -> Report:
-    width = len(str(len(front.bounds)))
-    names = [f"design_{n:0{width}}.toml" if met else None for n, met in enumerate(front.met, 1)]
+def _test_name(design: str) -> str:
+    """The name of the figure of the test that goes with the file of a design."""
+    return design.replace("design", "specimen").removesuffix(".toml")
+
+
+def _front_files(count: int) -> list[str]:
+    from lattice_jax.design.front import MOST_POINTS
+
+    numbers = range(1, min(count, MOST_POINTS) + 1)
+    return [f"design_{number:0{len(str(count))}}.toml" for number in numbers]
+
+
+def _front_report(problem: "DesignProblem", front: "Front", files: list[str]) -> Report:
+    names = [name if met else None for name, met in zip(files, front.met, strict=False)]
     header = ["point", "lower bound", front.quantity, front.objective, "file"]
     columns = front.bounds, front.values, front.objectives, [name or "NOT MET" for name in names]
     rows = [[n, *row] for n, row in enumerate(zip(*columns, strict=True), 1)]
@@ -217,7 +233,7 @@ def _front_report(problem: "DesignProblem", front: "Front") -> Report:
     data = {"met": front.met.all(), "quantity": front.quantity, "objective": front.objective}
     figures = {"front": lambda: lj.plot.front(front, lj.plot.panels(size=(5.5, 4.4))[1][0]).figure}
     for name, design in met.items():
-        figures |= _test_figure(name.replace("design", "specimen").removesuffix(".toml"), design)
+        figures |= _test_figure(_test_name(name), design)
     return Report(
         data | {"front": points, "interrupted": front.interrupted},
         summary,
@@ -264,10 +280,14 @@ def design(
     from lattice_jax.design.study import grids_from
 
     problem, (grid, fine) = lj.design_problem(run.cell), grids_from(run.cell.lattice, grid)
+    designs, tables, figure = ["design.toml"], ["history.npz", "history.csv"], "design"
     if front is not None:
         name, levels = spaced_values("--front", front, "young_y=0.01:0.03:5")
         with located(f"--front {front}"):
             quantity = problem.quantity(name)
+        designs, tables, figure = _front_files(len(np.unique(levels))), ["front.csv"], "front"
+    tests = map(_test_name, designs) if run.cell.entry.specimen else ()
+    run.will_write(*designs, *tables, figures=[figure, *tests])
     with status("design: compiling (Ctrl-C keeps the best so far)") as show:
         options: dict[str, Any] = {
             **{"starts": starts, "steps": steps, "rounds": rounds, "seed": seed},
@@ -277,6 +297,8 @@ def design(
             ),
         }
         if front is not None:
-            return _front_report(problem, lj.front(*problem, quantity, levels, **options))
+            arguments = (*problem, quantity, levels)
+            found = lj.front(*arguments, **options)
+            return _front_report(problem, found, designs)
         result = lj.optimize(*problem, **options)
     return _design_report(run.cell, problem, result, fine, run.json)

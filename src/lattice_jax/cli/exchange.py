@@ -10,18 +10,19 @@ from typing import Annotated, Any
 import typer
 
 import lattice_jax as lj
+from lattice_jax.cli.report import Report, figure_names, write_report
 from lattice_jax.cli.run import (
-    Report,
+    Force,
     Run,
     complain,
-    figure_files,
     number,
     quick_command,
     reporting,
     table,
 )
 from lattice_jax.errors import InputError
-from lattice_jax.files.output import as_text, json_text, write_files
+from lattice_jax.files.destination import RESULT, Destination
+from lattice_jax.files.output import as_text, json_text
 
 
 def _numbers(option: str, text: str | None) -> list[float] | None:
@@ -128,9 +129,14 @@ def import_drawing(
             metavar="DIR", help="Folder for the cell file, and its figure over the drawing."
         ),
     ] = None,
+    force: Force = False,
 ) -> None:
     """Print the cell file of a drawing: of one cell or a patch, in centre lines or outlines."""
     with reporting() as notes:
+        sources = [drawing, struts] if struts else [drawing]
+        destination = Destination(out, "import", force, sources) if out else None
+        if destination:
+            destination.claim("cell.toml", *figure_names(["import"]), RESULT)
         found = lj.import_drawing(
             drawing,
             struts,
@@ -155,24 +161,21 @@ def import_drawing(
         text, cell = found.cell.to_toml(), found.cell.joined
         counts = {"nodes": len(cell.nodes), "rods": len(cell.axial), "basis": cell.basis}
         counts["mismatch"] = found.mismatch
-        result = json_text({"text": text, **counts, "steps": found.steps, "warnings": notes})
-        if out:
-            figures = {
-                "import": lambda: (
-                    lj.plot.over_drawing(found, lj.plot.panels(size=(6, 6))[1][0]).figure
-                )
-            }
-            files = {
-                "cell.toml": as_text(text),
-                **figure_files(figures),
-                "result.json": as_text(result),
-            }
-            write_files(out, files)
-        for step in [*found.steps, *([f"written to {out}: {', '.join(files)}"] if out else [])]:
+
+        def figure() -> Any:
+            return lj.plot.over_drawing(found, lj.plot.panels(size=(6, 6))[1][0]).figure
+
+        data = {"text": text, **counts, "steps": found.steps}
+        report = Report(data, [], {"import": figure}, {"cell.toml": as_text(text)})
+        for step in found.steps:
             complain("import", step)
+        if destination:
+            write_report(destination, report, notes)
+            complain("import", f"written to {out}: {', '.join(destination.written)}")
         if isinstance(sys.stdout, io.TextIOWrapper):  # A cell file is UTF-8 on any system.
             sys.stdout.reconfigure(encoding="utf-8")
-        print(result if json else text, end="")
+        print(report.json(notes) if json else text, end="")
+    raise typer.Exit(report.exit_code)
 
 
 @quick_command
@@ -201,6 +204,7 @@ def export(
     """Write the specimen or a block of cells as a solid, an outline, or a CalculiX job."""
     if to is None:
         raise InputError("say where to write by --to PATH, as in --to part.stl")
+    run.will_write(figures=[] if to.suffix.lower() == ".inp" else ["preview"], in_use=[to])
     counts = _numbers("--cells", cells) or []
     whole: Any = [int(n) if n.is_integer() else n for n in counts]
     part = lj.export(
@@ -212,13 +216,14 @@ def export(
         origin=_numbers("--origin", origin),
         elements=elements,
         seed=seed,
+        force=run.force,
     )
     facts = {name: x for name, x in vars(part).items() if x is not None and name != "shape"}
     size = " × ".join(map(number, part.size)) + " mm" * (not part.elements)
     rows = [[name, f"{x:,}" if isinstance(x, int) else x] for name, x in list(facts.items())[2:]]
-    summary = [f"Written to {to}: {size}.", *table(["", ""], rows)]
+    summary = [f"Written to {part.path}: {size}.", *table(["", ""], rows)]
     figures = {"preview": lambda: lj.plot.part(part, lj.plot.panels(size=(6, 6))[1][0]).figure}
-    return Report(facts | {"path": str(to)}, summary, figures if part.shape else {})
+    return Report(facts | {"path": str(part.path)}, summary, figures if part.shape else {})
 
 
 @quick_command

@@ -10,8 +10,9 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli import compress, curve, design, exchange, response, statics, surveys, waves
-from lattice_jax.cli.run import reporting, table
-from lattice_jax.files.output import as_text, json_text, write_files
+from lattice_jax.cli.run import Force, reporting, table
+from lattice_jax.files.destination import Destination
+from lattice_jax.files.output import as_text, json_text
 
 app = typer.Typer(
     add_completion=False,
@@ -46,6 +47,7 @@ def example(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also write the example there.")
     ] = None,
+    force: Force = False,
 ) -> None:
     """List the packaged examples, or print one."""
     from lattice_jax.files.examples import examples
@@ -58,7 +60,9 @@ def example(
         path = lj.example_path(name)
         text = path.read_text(encoding="utf-8")
         if out:
-            write_files(out, {path.name: as_text(text)})
+            destination = Destination(out, "example", force)
+            destination.claim(path.name)
+            destination.write({path.name: as_text(text)})
     print(json_text({"name": path.stem, "text": text}) if json else text, end="")
 
 

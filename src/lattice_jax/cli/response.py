@@ -10,7 +10,8 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import status
-from lattice_jax.cli.run import Report, Run, number, quick_command
+from lattice_jax.cli.report import Report
+from lattice_jax.cli.run import Run, number, quick_command
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays
 
@@ -105,6 +106,8 @@ def response(
         raise InputError("--animate needs --out, and an --omega above zero")
     if window < 5:
         raise InputError("--window must be at least 5")
+    animations = ["response.gif"] if animate else []
+    run.will_write("response.npz", *animations, figures=["response"])
     lattice, nodes = _sites(run.cell.lattice, at or [run.cell.lattice.node_names[0]])
     place = functools.partial(_source, lattice, source, nodes, direction, span)
     place(0.0)  # Bad options are refused here, before the long search.
@@ -160,6 +163,6 @@ def response(
             transform=size,
         )
     }
-    if animate:
-        files["response.gif"] = functools.partial(lj.plot.animate, maps)
-    return Report(data, summary, {"response": lambda: lj.plot.response_summary(maps, bands)}, files)
+    figures = {"response": lambda: lj.plot.response_summary(maps, bands)}
+    extras = dict.fromkeys(animations, lambda file: lj.plot.animate(maps, file))
+    return Report(data, summary, figures, files, extras=extras)

@@ -17,6 +17,7 @@ import numpy as np
 import typer
 
 import lattice_jax as lj
+from lattice_jax.cli.report import Report, figure_names, write_report
 from lattice_jax.errors import (
     ConvergenceError,
     InputError,
@@ -24,7 +25,8 @@ from lattice_jax.errors import (
     collected_warnings,
     located,
 )
-from lattice_jax.files.output import Writer, as_text, json_text, prepare_folder, write_files
+from lattice_jax.files.destination import RESULT, Destination
+from lattice_jax.files.output import Writer
 from lattice_jax.runtime.cache import no_cache, use_cache
 from lattice_jax.runtime.compiler import check_device, choose_device, prepare_xla
 from lattice_jax.runtime.hosts import join_hosts
@@ -47,24 +49,14 @@ Tests = Annotated[
     bool, typer.Option("--specimen/--no-specimen", help="Also test the file's [specimen].")
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue from the checkpoint in --out.")]
+Force = Annotated[
+    bool,
+    typer.Option("--force", help="Also replace files that were edited, or written by others."),
+]
 
 
 def _machine(help: str, *names: str, **options: Any) -> Any:
     return typer.Option(*names, help=help, rich_help_panel="Machine", **options)
-
-
-@dataclasses.dataclass
-class Report:
-    """A command's result. `figures` and `files` are only made if there is a folder for them."""
-
-    data: dict[str, Any]
-    summary: list[str]
-    figures: Mapping[str, Callable[[], Any]] = dataclasses.field(default_factory=dict)
-    files: Mapping[str, Writer] = dataclasses.field(default_factory=dict)
-    notes: Sequence[str] = ()
-    exit_code: int = 0
-    unfinished: bool = False  # Whether its checkpoint is still needed.
-    is_of_other_cells: bool = False  # Whether it is about other parameters than the file's own.
 
 
 @dataclasses.dataclass
@@ -79,6 +71,7 @@ class Run:
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Folder for figures and arrays.")
     ] = None
+    force: Force = False
     deform: Annotated[
         bool, typer.Option("--deform", help="Follow the cell as it deforms under its stress.")
     ] = False
@@ -97,6 +90,8 @@ class Run:
 
     def __post_init__(self) -> None:
         self.cleanup = contextlib.ExitStack()
+        self.command = ""
+        self.destination: Destination | None = None
         self._checkpoint: Any = None
 
     @functools.cached_property
@@ -127,8 +122,19 @@ class Run:
             check_device(self.device)
         # The cell is built now, so that a bad one is refused before any folder is made.
         self.cell.lattice  # noqa: B018
+
+    def will_write(
+        self, *files: str, figures: Sequence[str] = (), in_use: Sequence[Path] = ()
+    ) -> None:
+        """Each command calls this before it computes, with all that --out may get."""
         if self.out:
-            prepare_folder(self.out)
+            self.destination = Destination(self.out, self.command, self.force, [self.file, *in_use])
+            self.destination.claim(*files, *figure_names(figures), RESULT)
+
+    def write_at_once(self, files: Mapping[str, Writer]) -> None:
+        """Write a costly result before the work that follows it, which could fail."""
+        if self.destination and not jax.process_index():
+            self.destination.write(files)
 
     def journal(self, resume: bool) -> Any:
         if self.out is None:
@@ -143,20 +149,18 @@ class Run:
     def finish(self, report: Report, notes: list[str]) -> None:
         if jax.process_index():
             return
-        text = json_text({**report.data, "warnings": notes})
         summary = list(report.summary)
         if self._checkpoint and self._checkpoint.replayed:
             print(
                 f"resumed: {self._checkpoint.replayed} steps came from the checkpoint",
                 file=sys.stderr,
             )
-        if self.out:
-            files = {**report.files, **figure_files(report.figures)}
-            write_files(self.out, {**files, "result.json": as_text(text)})
-            summary += ["", f"Written to {self.out}: {', '.join([*files, 'result.json'])}"]
+        if self.destination:
+            write_report(self.destination, report, notes)
+            summary += ["", f"Written to {self.out}: {', '.join(self.destination.written)}"]
             if self._checkpoint and not report.unfinished:
                 self._checkpoint.discard()
-        print(text if self.json else "\n".join(summary) + "\n", end="", flush=True)
+        print(report.json(notes) if self.json else "\n".join(summary) + "\n", end="", flush=True)
 
 
 def complain(kind: str, message: object) -> None:
@@ -190,19 +194,6 @@ def reporting() -> Iterator[list[str]]:
             complain("warning", note)
 
 
-def figure_files(figures: Mapping[str, Callable[[], Any]]) -> dict[str, Writer]:
-    if not figures:
-        return {}
-    from lattice_jax.plot.style import final_writers
-
-    kinds = "png", "svg"
-    return {
-        f"{name}.{kind}": write
-        for name, draw in figures.items()
-        for kind, write in zip(kinds, final_writers(draw(), kinds), strict=True)
-    }
-
-
 def _overlap_notes(run: Run, notes: list[str]) -> list[str]:
     """The warning about rods that meet in points, which bears on any result, unless it is given."""
     from lattice_jax.model.lattice import on_host
@@ -224,6 +215,7 @@ def command(
 
     def execute(**options: Any) -> None:
         run = Run(**{name: options.pop(name) for name in shared})
+        run.command = function.__name__
         run.deform |= deforms
         with reporting() as notes, run.cleanup, quick_start(is_quick):
             run.start()
@@ -242,7 +234,7 @@ def command(
 
 
 def quick_command(function: Callable[..., Report]) -> Callable[..., None]:
-    """A command that writes no checkpoint, and so may give its answer by a `quick_start`."""
+    """A command of one short analysis, which may give its answer by a `quick_start`."""
     return command(function, is_quick=True)
 
 

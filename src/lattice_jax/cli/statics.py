@@ -1,15 +1,16 @@
 """Commands on one lattice at rest: show, homogenize, stability and sensitivity."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+import functools
+from typing import IO, TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 import typer
 
 import lattice_jax as lj
+from lattice_jax.cli.report import Report
 from lattice_jax.cli.run import (
     Grid,
     Load,
-    Report,
     Run,
     Tests,
     number,
@@ -22,6 +23,7 @@ from lattice_jax.files.output import as_arrays, as_table
 from lattice_jax.runtime.lazy import jax
 
 if TYPE_CHECKING:
+    from lattice_jax.batch.scan import Scan
     from lattice_jax.buckling.report import Band, Mode, Stability
 
 _MOST_LISTED = 30
@@ -46,6 +48,7 @@ def show(run: Run) -> Report:
     from lattice_jax.model.lattice import density, numbers_of, on_host, rod_lengths
     from lattice_jax.model.validity import shape_notes
 
+    run.will_write("rods.csv", "cell.npz", figures=["cell"])
     lattice = on_host(run.cell.lattice)
     names, lengths, (share, share_lines) = (
         lattice.node_names,
@@ -96,6 +99,8 @@ def show(run: Run) -> Report:
 def homogenize(run: Run, load: Load = 1.0) -> Report:
     """The equivalent prestressed continuum, and the engineering moduli."""
     lattice = run.cell.lattice
+    drawn = ["acoustic", "young"] if len(lattice.basis) == 3 else ["acoustic"]
+    run.will_write("continuum.npz", "tensor.csv", figures=drawn)
     continuum, moduli = jax.device_get(
         (lj.homogenize(lattice, load), lj.engineering_moduli(lattice))
     )
@@ -140,7 +145,7 @@ def homogenize(run: Run, load: Load = 1.0) -> Report:
             ).figure
         )
     }
-    if len(axes) == 3:
+    if "young" in drawn:
         figures["young"] = lambda: (
             lj.plot.young_modulus(lattice, lj.plot.panels(size=(5.5, 5))[1][0]).figure
         )
@@ -208,6 +213,20 @@ def stability_lines(report: "Stability") -> list[str]:
     return [*lines, "  This is only the onset of a band; `compress` shows whether it localizes."]
 
 
+def _add_surface(result: Report, lattice: "lj.Lattice", report: "Stability") -> None:
+    @functools.cache
+    def surface() -> "Scan":
+        from lattice_jax.batch.scan import figure_grid
+
+        return lj.scan(lattice, figure_grid(lattice), "buckling")
+
+    def write(file: IO[bytes]) -> None:
+        as_arrays(eta_axis=surface().axis, multiplier=surface().values)(file)
+
+    result.extras = {"surface.npz": write}
+    result.figures = {"stability": lambda: lj.plot.stability_summary(lattice, report, surface())}
+
+
 def _add_modes(result: Report, lattice: "lj.Lattice", critical: "Mode", count: int) -> None:
     if critical.eta is None:
         result.notes = [
@@ -235,17 +254,17 @@ def stability(
     ] = 0,
 ) -> Report:
     """The first instability: its load, kind and wave vector, and the shear bands."""
+    if modes:
+        run.will_write("surface.npz", "modes.npz", figures=["stability", "modes"])
+    else:
+        run.will_write("surface.npz", figures=["stability"])
     lattice = run.cell.lattice
     report, (share, share_lines) = lj.stability(lattice, grid), _stress_share(run)
     result = Report(
         report.to_dict() | share, stability_lines(report) + share_lines, notes=report.notes
     )
-    if run.out and report.critical.kind != "none":
-        from lattice_jax.batch.scan import figure_grid
-
-        surface = lj.scan(lattice, figure_grid(lattice), "buckling")
-        result.files = {"surface.npz": as_arrays(eta_axis=surface.axis, multiplier=surface.values)}
-        result.figures = {"stability": lambda: lj.plot.stability_summary(lattice, report, surface)}
+    if report.critical.kind != "none":
+        _add_surface(result, lattice, report)
     if modes:
         _add_modes(result, lattice, report.critical, modes)
     return result
@@ -259,6 +278,7 @@ def sensitivity(run: Run, grid: Grid = None, specimen: Tests = True) -> Report:
     cell = run.cell
     if not cell.parameters:
         raise InputError(f"{cell.path}: there are no [parameters] to differentiate by")
+    run.will_write("derivatives.csv", "elasticities.csv", figures=["sensitivity"])
     part = cell.specimen if specimen and cell.entry.specimen else None
     if part and part().cells is not None and not cell.lattice.deforms:
         warn("peak and energy are left out; those of a periodic block need --deform")

@@ -10,9 +10,9 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import counting
+from lattice_jax.cli.report import Report
 from lattice_jax.cli.run import (
     Grid,
-    Report,
     Resume,
     Run,
     Tests,
@@ -71,6 +71,7 @@ def sweep(
     axes = dict(_axis(cell, text) for text in vary or ())
     if not axes or len(axes) < len(vary or ()):
         raise InputError("give each parameter to sweep once, as --vary NAME=LOW:HIGH:COUNT")
+    run.will_write("sweep.csv", "sweep.npz", figures=["sweep"])
     with counting("sweep") as progress:
         result = lj.sweep(
             lambda point: cell.at(point).lattice,
@@ -136,6 +137,7 @@ def domain(
     from lattice_jax.model.validity import ray_strain_notes
 
     names, build = run.cell.load_plane(x, y)
+    run.will_write("domain.csv", "domain.npz", figures=["domain"])
     with counting("rays") as progress:
         result = lj.stability_domain(build, rays, grid, progress=progress)
     header = [
@@ -205,6 +207,7 @@ def scatter(
     """Imperfection sensitivity: the critical load with random errors in sizes and nodes."""
     from lattice_jax.batch.scatter import chosen_flaws, spreads, statistics
 
+    run.will_write("scatter.csv", "scatter.npz", figures=["scatter"])
     lattice, journal = run.cell.lattice, run.journal(resume)
     part = run.cell.specimen() if specimen and run.cell.entry.specimen else None
     size, move = chosen_flaws(size, move, part)

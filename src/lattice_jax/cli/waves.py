@@ -8,12 +8,12 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.progress import counting
+from lattice_jax.cli.report import Report
 from lattice_jax.cli.run import (
     Count,
     Grid,
     Hertz,
     Load,
-    Report,
     Resume,
     Run,
     command,
@@ -65,6 +65,7 @@ def bands(
     hertz: Hertz = False,
 ) -> Report:
     """The band diagram (dispersion curves) along a path through the Brillouin zone."""
+    run.will_write("bands.npz", "bands.csv", figures=["bands"])
     lattice = run.cell.lattice
     along = lj.band_path(
         lattice, None if path is None else _stops(path, len(lattice.basis)), points
@@ -126,12 +127,16 @@ def scan(
     lattice, is_bands = run.cell.lattice, quantity == "bands"
     if hertz and not is_bands:
         raise InputError("--hertz does not apply to the buckling surface, which has no frequencies")
+    wanted = {"scan.npz": True, "gaps.csv": is_bands, "slowness.npz": omega is not None}
+    run.will_write(*filter(wanted.get, wanted), figures=["scan"])
     factor, title, unit = _unit(hertz)
     contours = None if omega is None else lj.slowness_contours(lattice, omega, load)
     with counting("scan") as progress:
         result = lj.scan(
             lattice, grid, quantity, count, load, journal=run.journal(resume), progress=progress
         )
+    values = {"omega" if is_bands else "multiplier": result.values}
+    run.write_at_once({"scan.npz": as_arrays(eta_axis=result.axis, **values)})
     grid, zone = len(result.axis), tuple(range(result.dimension))
     least, greatest = result.values.min(axis=zone), result.values.max(axis=zone)
     on_grid = f"the {zone_text(grid, len(zone))} grid"
@@ -141,11 +146,7 @@ def scan(
         "least": least,
         "greatest": greatest,
     }
-    files = {
-        "scan.npz": as_arrays(
-            eta_axis=result.axis, **{"omega" if is_bands else "multiplier": result.values}
-        )
-    }
+    files = {}
     if is_bands:
         data["gaps"] = gaps = lj.band_gaps(lattice, count, load, gap_grid(grid, len(zone)))
         summary = [f"{title} ({unit}) on {on_grid}, at load {load:g}:"]

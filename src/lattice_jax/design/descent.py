@@ -12,6 +12,7 @@ from jax import Array
 from scipy.optimize import minimize
 
 from lattice_jax.design.problem import Evaluation, Problem
+from lattice_jax.runtime.hardware import on_the_cpu
 from lattice_jax.runtime.pytrees import take
 
 PENALTY = 10.0  # The weight of a violated requirement against the objective, in the first search.
@@ -31,10 +32,20 @@ class _Exhausted(Exception):
     """Raised from within SLSQP, whose callback cannot stop it in every SciPy release."""
 
 
-def default_optimizer(steps: int, variables: int) -> optax.GradientTransformation:
+class Round(NamedTuple):
+    """The starts of one round, and how far their descent has come."""
+
+    labels: range
+    running: list[int]  # The starts that are still followed.
+    points: np.ndarray  # Theirs.
+    steps: range  # The numbers of the steps that remain.
+
+
+def default_optimizer(steps: range, variables: int) -> optax.GradientTransformation:
     """Adam (Kingma and Ba 2015). It moves every variable at once, so many get shorter steps."""
     rate = 0.06 * min(1.0, (6 / variables) ** 0.5)
-    return optax.adam(optax.cosine_decay_schedule(rate, max(steps, 1), 0.02), b1=0.7, b2=0.95)
+    schedule = optax.cosine_decay_schedule(rate, max(steps.stop, 1), 0.02)
+    return optax.adam(lambda count: schedule(steps.start + count), b1=0.7, b2=0.95)
 
 
 def _loss(problem: Problem, terms: Array) -> Array:
@@ -72,15 +83,13 @@ def _by_row(is_first: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.n
 def descend(
     problem: Problem,
     evaluate: Callable[[Sequence[int], np.ndarray], Evaluation],
-    points: np.ndarray,
-    labels: Sequence[int],
+    begun: Round,
     optimizer: optax.GradientTransformation,
-    steps: int,
     going_on: Callable[[int, Sequence[int]], Sequence[int]],
 ) -> None:
-    """Take projected steps of the `optimizer` on the unit box, from all `points` at once.
+    """Take projected steps of the `optimizer` on the unit box, from all starts at once.
 
-    After each step, `going_on` says which of their `labels` are still worth following.
+    After each step, `going_on` says which of them are still worth following.
     """
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -98,19 +107,22 @@ def descend(
         )
         return jnp.clip(jnp.where(jnp.isfinite(step), point + step, point), 0, 1), state
 
-    state = jax.jit(jax.vmap(optimizer.init))(points)
+    points, labels = begun.points, begun.running
+    with on_the_cpu():
+        state = jax.jit(jax.vmap(optimizer.init))(points)
     last: _LastValid | None = None
     reach = np.ones((len(points), 1))  # The share of the optimizer's step that each start takes.
-    for number in range(steps):
+    for number in begun.steps:
         at = evaluate(labels, points)
         if not (kept := [labels.index(label) for label in going_on(number, labels)]):
             break
         here = _LastValid(points, jax.device_get(state), at)
-        if last and not problem.is_first_release:
+        if last:
             has_left = _has_left_domain(problem, last.at, at)
             here = jax.tree.map(partial(_by_row, has_left), last, here)
             reach = np.where(has_left[:, None], reach / 3, np.minimum(1.25 * reach, 1))
-        moved, state = jax.device_get(update(*here))
+        with on_the_cpu():
+            moved, state = jax.device_get(update(*here))
         points = np.where(reach < 1, here.points + reach * (moved - here.points), moved)
         points, state, last, reach = take((points, state, here, reach), np.array(kept))
         labels = [labels[place] for place in kept]

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.arguments import real_array
+from lattice_jax.runtime.hardware import on_the_cpu
 from lattice_jax.specimens.compress import traced_inputs
 from lattice_jax.specimens.derivatives import Inputs
 from lattice_jax.specimens.quantities import columns
@@ -156,20 +157,21 @@ class Family:
         lattice = self.build(parameters)
         return lattice, checked_specimen(self._specimen_at(parameters), with_stress(lattice))
 
+    @on_the_cpu()
     def tested_rows(self, point: np.ndarray) -> list[tuple[Inputs, list[Inputs]]]:
         """For each case: the inputs of a test, and their derivatives by the point's coordinates."""
         found = jax.device_get([self._tested(self._numbers(point, case)) for case in self.cases])
         return [(inputs, columns(slopes, self.box.width)) for slopes, inputs in found]
 
     def samples(self, points: np.ndarray) -> list[Lattice]:
-        """The unchecked lattices at these points, which identify a checkpoint bit for bit."""
-        every = (self._numbers(point, case) for point in points for case in self.cases)
-        return [jax.device_get(self._linearised(numbers)[0][0]) for numbers in every]
+        """The unchecked lattices at these points, in each case."""
+        return [lattice for lattice, _ in self.rows(points)[0]]
 
     def first_row(self) -> Any:
         """The row of the start, whose lattice is valid."""
         return self.rows(self.box.start[None])[0][0]
 
+    @on_the_cpu()
     def rows(self, points: np.ndarray) -> tuple[Sequence[Any], Callable[[np.ndarray], np.ndarray]]:
         """The (lattice, parameters) of each point and case, and a function for the chain rule.
 
@@ -178,8 +180,11 @@ class Family:
         """
         every = [self._numbers(point, case) for point in points for case in self.cases]
         if len(self.box.free) > _MOST_FORWARD:
-            return jax.device_get(list(map(self._built, every))), lambda jacobian: np.stack(
-                list(map(self._pulled, every, jacobian))
-            )
+
+            @on_the_cpu()
+            def chained(jacobian: np.ndarray) -> np.ndarray:
+                return np.stack(list(map(self._pulled, every, jacobian)))
+
+            return jax.device_get(list(map(self._built, every))), chained
         rows, tangents = zip(*jax.device_get(list(map(self._linearised, every))), strict=True)
         return rows, lambda jacobian: jacobian @ np.stack(tangents)

@@ -107,7 +107,7 @@ def front(
     if levels.ndim != 1 or not 0 < len(levels) <= MOST_POINTS:
         raise InputError(f"a front needs a list of 1 to {MOST_POINTS} lower bounds")
     levels = np.unique(levels)
-    study = Study(build, start, bounds, goals, SearchOptions(**options), identity=(levels,))
+    study = Study(build, start, bounds, goals, SearchOptions(**options), {"front's bounds": levels})
     aims = [n for n, goal in enumerate(study.goals) if isinstance(goal, Objective)]
     if len(aims) != 1:
         raise InputError("a front needs one objective to trade: give maximize or minimize")
@@ -122,7 +122,9 @@ def front(
 
     def search(level: int, near: np.ndarray | None, rounds: int | None) -> bool:
         """Add the design for one bound to `found`, and tell whether Ctrl-C interrupted it."""
-        design, point = study.solve([*study.goals, required[level]], near, rounds)
+        is_again = any(entry.level == level for entry in found)
+        name = f"bound {level + 1} again" if is_again else f"bound {level + 1}"
+        design, point = study.solve([*study.goals, required[level]], name, near, rounds)
         found.append(_Searched(design, point, level))
         return design.interrupted
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.design.descent import PENALTY, Evaluate, descend
+from lattice_jax.design.descent import PENALTY, Evaluate, Round, descend
+from lattice_jax.design.history import FEASIBLE
 from lattice_jax.design.moves import Rows, best_step
 from lattice_jax.design.options import SearchOptions
 from lattice_jax.design.problem import FAILED, Evaluation, Problem, Source, worst_of_groups
-from lattice_jax.design.search import FEASIBLE, SCREENED, Search, spread
+from lattice_jax.design.search import Search
 
 _ESTIMATED = 3  # The infinite lattice is analysed at this many points for each start.
 _FOLLOWED = 4  # After its first test, one start in this many is followed further.
@@ -70,7 +71,7 @@ def _proposal(
         if (moves := best_step(problem, rows, 0 * room, room, _PRICE)) is None:
             return None
         step = moves[:size] - moves[size:]
-        there = problem.evaluate(np.clip(point + step, 0, 1)[None], False, Source.NONE).terms[0]
+        there = problem.evaluate(np.clip(point + step, 0, 1)[None], Source.NONE).terms[0]
         if there.max() < FAILED:
             terms[cheap] = there[cheap] - model.jacobian[cheap] @ step
     order = np.argsort(model.group, kind="stable")
@@ -118,49 +119,39 @@ class PartSearch(Search):
     def _best(self, points: np.ndarray, source: Source, count: int) -> np.ndarray:
         if self.progress:
             self.progress("screen", self.visits[-1].step if self.visits else 0, np.inf)
-        terms = self.problem.evaluate(points, source=source).terms
+        terms = self.problem.evaluate(points, source).terms
         if source is Source.NONE:
             ranks = self.problem.score(np.where(self.problem.is_tested, 0.0, terms))[1]
         else:
             ranks = _merit(self.problem, terms)
         return np.asarray(points[np.argsort(ranks, kind="stable")[:count]])
 
-    def starts(
-        self, random: np.random.Generator, origin: np.ndarray, count: int, is_first: bool
+    def _screened(
+        self, samples: np.ndarray, origin: np.ndarray, count: int, is_first: bool
     ) -> np.ndarray:
-        points = spread(random, SCREENED * count, origin)
-        points = self._best(points, Source.NONE, _ESTIMATED * count)
+        points = self._best(samples, Source.NONE, _ESTIMATED * count)
         if count > is_first:
             points = self._best(points, Source.ESTIMATE, count)
         return np.vstack([origin, points])[int(not is_first) :][:count]
 
-    def run_round(
-        self, points: np.ndarray, labels: range, optimizer: Any, steps: int, polished: bool
-    ) -> None:
-        optimizing, followed = self.problem.is_objective.any(), list(labels)
+    def run_round(self, begun: Round, optimizer: Any, polished: bool) -> None:
+        optimizing, followed = self.problem.is_objective.any(), list(begun.running)
 
         def is_done() -> bool:
             best = min(self.best_of(start).violation for start in followed)
             return not optimizing and best < FEASIBLE
 
-        def going_on(step: int, running: Sequence[int]) -> Sequence[int]:
+        def going_on(*_: object) -> Sequence[int]:
             followed.sort(key=lambda start: self.best_of(start).merit)
-            del followed[math.ceil(len(labels) / _FOLLOWED) :]
+            del followed[math.ceil(len(begun.labels) / _FOLLOWED) :]
             return [] if is_done() else followed
 
-        descend(
-            self.problem,
-            partial(self.evaluate, "optax"),
-            points,
-            labels,
-            optimizer,
-            steps,
-            going_on,
-        )
+        # A round that is resumed has had its first test already.
+        if not begun.steps.start or going_on():
+            descend(self.problem, partial(self.evaluate, "optax"), begun, optimizer, going_on)
         # An optimum takes many more tests to reach than a feasible point does.
-        for start in followed[: math.ceil(len(followed) / (1 + optimizing))] * polished:
-            if is_done() or np.isinf((best := self.best_of(start)).violation):
+        refined = followed[: math.ceil(len(followed) / 2)] if optimizing else followed
+        for start in refined if polished else ():
+            if is_done() or np.isinf(self.best_of(start).violation):
                 break
-            evaluate = partial(self.evaluate, "polish", [start])
-            most = 4 * steps + 5
-            self.polished[start] = polish_with_rivals(self.problem, evaluate, best.point, most)
+            self._refine(start, partial(polish_with_rivals, most=4 * begun.steps.stop + 5))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.batch.journal import Arrays, Journal, another_problem, recorded
 from lattice_jax.design.analyses import Detail
 from lattice_jax.design.family import Family
 from lattice_jax.design.goals import INSIDE, Goal, Objective
@@ -14,13 +13,9 @@ from lattice_jax.design.part_goals import PartGoal
 from lattice_jax.design.terms import CellTerms
 from lattice_jax.design.testing import Estimate, Numbers, Regime, estimate
 from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.runtime.threads import in_threads, serial_blas
+from lattice_jax.runtime.threads import in_threads, small_steps
 
 FAILED = 1e3  # Every term has this value at a point that cannot be analysed.
-# A replayed point may be this far off, since other devices round an optimizer's step differently.
-_SAME_POINT = 1e-6
-# Replayed terms may differ by this share, since the search places a gap's edges only roughly.
-_SAME_TERMS = 1e-3
 
 
 class Source(enum.Enum):
@@ -40,26 +35,15 @@ def worst_of_groups(terms: np.ndarray, group: np.ndarray) -> np.ndarray:
     return np.maximum.reduceat(terms, np.flatnonzero(np.diff(group, prepend=-1)), axis=-1)
 
 
-def _agree(stored: np.ndarray, terms: np.ndarray, labels: np.ndarray) -> bool:
-    if stored.shape != terms.shape:
-        return False
-    old, new = (worst_of_groups(x, labels[:, 0]) for x in (stored, terms))
-    both = np.isfinite(old + new)
-    old, new = np.where(both, old, 0.0), np.where(both, new, 0.0)
-    is_close = np.abs(old - new) <= _SAME_TERMS * np.abs(new).max(axis=0)
-    # At a tie a few points may have taken another branch.
-    return bool((is_close.mean(axis=0) >= 0.9).all())
-
-
 class Problem:
     """The goals' terms over a family. Each group holds all cases, so that the worst governs."""
 
     def __init__(
-        self, family: Family, goals: Sequence[Goal], grid: int, is_large: bool, journal: Journal
+        self, family: Family, goals: Sequence[Goal], grid: int, is_large: bool, starts: int
     ) -> None:
-        self.family, self.box, self.goals, self.journal = family, family.box, goals, journal
+        self.family, self.box, self.goals = family, family.box, goals
         self.grid, self.is_large = grid, is_large
-        self.is_first_release = False
+        self._rows_per_step = starts * len(family.cases)
         # Each term's group and goal, which are known after the first evaluation.
         self.group = self.owner = np.zeros(0, dtype=int)
         self.scale = np.ones(0)
@@ -73,13 +57,14 @@ class Problem:
         return {n: x for n, x in enumerate(self.goals) if isinstance(x, PartGoal) == is_tested}
 
     def _cell_terms(self) -> CellTerms:
-        return CellTerms((*self._numbered(False).values(),), Detail(self.grid, self.is_large))
+        goals = tuple(self._numbered(False).values())
+        return CellTerms(goals, Detail(self.grid, self.is_large), self._rows_per_step)
 
     def start_compiling(self) -> None:
         if self._numbered(False):
             self._cell_terms().start_compiling(self.family.first_row())
 
-    def _of_cells(self, points: np.ndarray) -> Arrays:
+    def _of_cells(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """The terms [row, term] of the goals on the cell, their Jacobian and their labels."""
         if not (goals := self._numbered(False)):
             shape = len(points) * len(self.family.cases), 0
@@ -116,14 +101,14 @@ class Problem:
         new = {
             key: point for key, point in zip(keys, points, strict=True) if key not in self._tested
         }
-        with serial_blas():
+        with small_steps():
             found = in_threads(
                 terms, [row for x in new.values() for row in self.family.tested_rows(x)]
             )
         self._tested |= {key: found[n * cases : (n + 1) * cases] for n, key in enumerate(new)}
         return np.array([row for key in keys for row in self._tested[key]])
 
-    def _compute(self, points: np.ndarray, source: Source) -> Arrays:
+    def _compute(self, points: np.ndarray, source: Source) -> tuple[np.ndarray, ...]:
         (terms, jacobian, labels), cases = self._of_cells(points), len(self.family.cases)
         if owners := [*self._numbered(True)]:
             rows, counts = (
@@ -140,43 +125,26 @@ class Problem:
 
         return by_point(terms), by_point(jacobian), labels.repeat(cases, axis=0)
 
-    def _step(self, points: np.ndarray, source: Source) -> Arrays:
-        """Evaluate one step of the search, or replay it from the checkpoint.
-
-        Goals and optimizers may be any functions, so a checkpoint is recognised by what they do.
-        Its first step is computed again, and every step must be at the points that are asked for.
-        """
-        step, replayed = recorded(self.journal, lambda: (*self._compute(points, source), points))
-        if replayed and not len(self.scale):
-            self.is_first_release = len(step) == 3  # The first release stored no points.
-            self.is_large &= not self.is_first_release
-            again = self._compute(points, source)
-            if not np.array_equal(again[2], step[2]) or not _agree(step[0], *again[::2]):
-                raise another_problem("the goals differ")
-        for stored in step[3:]:
-            if stored.shape != points.shape or np.abs(stored - points).max() > _SAME_POINT:
-                raise another_problem("the search took other steps, as another optimizer would")
-        return step[:3]
-
     def _measure(self, terms: np.ndarray) -> None:
         self.scale, cases = np.ones(len(self.group)), len(self.family.cases)
         for number, goal in enumerate(self.goals):
             own = terms[:, self.owner == number]
             checked, scale = goal.measured(np.vstack([own[:, k::cases] for k in range(cases)]))
             self.checked.append(checked)
-            # A checkpoint of the first release must be replayed along the steps that it took.
-            if isinstance(goal, Objective) or not self.is_first_release:
-                self.scale[self.owner == number] = np.repeat(scale, cases if np.ndim(scale) else 1)
+            self.scale[self.owner == number] = np.repeat(scale, cases if np.ndim(scale) else 1)
 
-    def evaluate(
-        self, points: np.ndarray, is_step: bool = True, source: Source = Source.TEST
-    ) -> Evaluation:
-        """The scaled terms and their Jacobian. Only a step of the search goes into the journal."""
-        terms, jacobian, labels = (self._step if is_step else self._compute)(points, source)
+    def unscaled(self, points: np.ndarray, source: Source) -> Evaluation:
+        """The terms as the goals give them. The first points set the scales for all later ones."""
+        terms, jacobian, labels = self._compute(points, source)
         self.group, self.owner = labels.T
-        failed = np.asarray(~np.isfinite(terms).all(axis=1, keepdims=True))
         if not len(self.scale):
-            self._measure(terms[~failed[:, 0]])
+            self._measure(terms[np.isfinite(terms).all(axis=1)])
+        return Evaluation(terms, jacobian)
+
+    def evaluate(self, points: np.ndarray, source: Source = Source.TEST) -> Evaluation:
+        """The scaled terms and their Jacobian."""
+        terms, jacobian = self.unscaled(points, source)
+        failed = np.asarray(~np.isfinite(terms).all(axis=1, keepdims=True))
         # A term without a finite derivative cannot guide the search, and the user is told how often
         # that happened.
         has_slope = np.isfinite(jacobian)

@@ -39,7 +39,7 @@ def restraints(
     ]
     if not wanted:
         return ()
-    terms, jacobian = (x[0] for x in problem.evaluate(point[None], is_step=False))
+    terms, jacobian = (x[0] for x in problem.evaluate(point[None]))
     worst, box = worst_of_groups(terms, problem.group)[problem.group], problem.box
     level = np.where(problem.is_objective, worst, np.maximum(worst, 0.0))
     is_active = (terms > level - _ACTIVE) & (is_met | ~problem.is_objective)

@@ -1,69 +1,27 @@
 """The search for a design: seeded starts, local searches, and the best point that passes."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from lattice_jax.design.descent import PENALTY, descend, polish
+from lattice_jax.design.descent import PENALTY, Evaluate, Round, descend, polish
 from lattice_jax.design.goals import TOLERANCE, Objective
+from lattice_jax.design.history import FEASIBLE, History, Log, Visit
 from lattice_jax.design.moves import polish_by_moves
-from lattice_jax.design.problem import FAILED, Evaluation, Problem
+from lattice_jax.design.problem import FAILED, Evaluation, Problem, Source
 from lattice_jax.design.verdict import Verdict, verify_design
 from lattice_jax.errors import ConvergenceError, InputError
 
-# A point is feasible below this violation, which is far inside the tolerances of the check.
-FEASIBLE = 1e-6
 # From this violation, the final refinement can be relied on to reach a feasible point.
 _NEAR = 3e-3
 SCREENED = 12  # This many random points are tried for each start.
 # After these shares of the steps, a large design drops the worse half of its starts.
 _HALVINGS = (0.2, 0.4)
 _FINALISTS = 2
-
-
-class History(NamedTuple):
-    """Every evaluation of a design's search, in order.
-
-    Attributes:
-        step: The number of the step.
-        start: The start that it belongs to: 0 is the given one, and -1 the random screening.
-        stage: "screen", "optax" or "polish", which is the final refinement.
-        objective: The scaled objective, which is minimized.
-        violation: The scaled violation of the requirements.
-        parameters: The values of the free parameters, with one column for each of `names`.
-        names: The names of the free parameters.
-    """
-
-    step: np.ndarray
-    start: np.ndarray
-    stage: np.ndarray
-    objective: np.ndarray
-    violation: np.ndarray
-    parameters: np.ndarray
-    names: tuple[str, ...]
-
-
-class _Visit(NamedTuple):
-    step: int
-    start: int
-    stage: str
-    objective: float
-    violation: float
-    point: np.ndarray
-
-    @property
-    def merit(self) -> float:
-        return self.objective + PENALTY * self.violation
-
-    @property
-    def rank(self) -> tuple[float, ...]:
-        """Feasible points rank by objective, with ties for the given start; others by violation."""
-        if self.violation > FEASIBLE:
-            return 1, round(self.violation, 9), self.objective, self.step > 1 or self.start != 0
-        return 0, round(self.merit, 7), self.start != 0, self.violation
 
 
 def spread(random: np.random.Generator, count: int, start: np.ndarray) -> np.ndarray:
@@ -78,33 +36,46 @@ def spread(random: np.random.Generator, count: int, start: np.ndarray) -> np.nda
 
 @dataclasses.dataclass
 class Search:
+    """One search, which goes on from what the `log` holds under its `name`."""
+
     problem: Problem
     verify_grid: int
     progress: Callable[[str, int, float], None] | None
-    visits: list[_Visit] = dataclasses.field(default_factory=list)
+    log: Log
+    name: str
+    visits: list[Visit] = dataclasses.field(default_factory=list)
     verdicts: dict[bytes, Verdict | None] = dataclasses.field(default_factory=dict)
     least_violation: float = np.inf
     failure: Exception | None = None
-    # Why the final refinement of each start stopped.
-    polished: dict[int, str] = dataclasses.field(default_factory=dict)
+
+    def _add(self, visits: Sequence[Visit]) -> None:
+        self.visits += visits
+        self.least_violation = min([self.least_violation, *(x.violation for x in visits)])
 
     def evaluate(self, stage: str, starts: Sequence[int], points: np.ndarray) -> Evaluation:
         at, step = self.problem.evaluate(points), self.visits[-1].step + 1 if self.visits else 0
-        for start, objective, violation, point in zip(
-            starts, *self.problem.score(at.terms), points, strict=True
-        ):
-            violation = np.inf if max(objective, violation) >= FAILED else violation
-            self.visits.append(_Visit(step, start, stage, objective, violation, point))
-            self.least_violation = min(self.least_violation, violation)
+        objectives, violations = self.problem.score(at.terms)
+        violations = np.where(np.maximum(objectives, violations) >= FAILED, np.inf, violations)
+        rows = zip(starts, objectives, violations, points, strict=True)
+        visits = [Visit(step, start, stage, *rest) for start, *rest in rows]
+        self._add(visits)
+        self.log.keep_visits(self.name, visits)
         if self.progress:
-            self.progress(stage, step, self.least_violation)
+            self.progress(stage, int(step), self.least_violation)
         return at
+
+    def take_stored(self, starts: float = np.inf) -> None:
+        """Take over what earlier runs did, until they came to more than this many `starts`."""
+        stored = self.log.visits[self.name]
+        taken = list(itertools.takewhile(lambda visit: visit.start < starts, stored))
+        del stored[: len(taken)]
+        self._add(taken)
 
     @property
     def has_been_feasible(self) -> bool:
         return self.least_violation < FEASIBLE
 
-    def best_of(self, start: int) -> _Visit:
+    def best_of(self, start: int) -> Visit:
         return min(
             (visit for visit in self.visits if visit.start == start), key=lambda visit: visit.merit
         )
@@ -133,11 +104,30 @@ class Search:
                 return point, verdict
         raise ConvergenceError(f"not even the design's start could be analysed: {self.failure}")
 
-    def starts(
-        self, random: np.random.Generator, origin: np.ndarray, count: int, is_first: bool
+    def begin_round(
+        self, random: np.random.Generator, origin: np.ndarray, labels: range, steps: int
+    ) -> Round:
+        """The round of the starts with these `labels`: a new one, or as far as it had come."""
+        samples = spread(random, SCREENED * len(labels), origin)
+        self.take_stored(labels.stop)
+        own = [visit for visit in self.visits if visit.start in labels]
+        if not own:
+            points = self._screened(samples, origin, len(labels), labels.start == 0)
+            return Round(labels, list(labels), points, range(steps))
+        if not len(self.problem.scale):
+            # The stored merits are in the scales that the first sample sets.
+            self.problem.evaluate(samples, Source.NONE)
+        descent = [visit for visit in own if visit.stage == "optax"]
+        running = [int(visit.start) for visit in descent if visit.step == descent[-1].step]
+        is_over = len(descent) < len(own) or self.log.visits[self.name]
+        taken = steps if is_over else len({visit.step for visit in descent})
+        points = np.array([self.best_of(start).point for start in running])
+        return Round(labels, running, points, range(taken, steps))
+
+    def _screened(
+        self, samples: np.ndarray, origin: np.ndarray, count: int, is_first: bool
     ) -> np.ndarray:
-        """The `origin`, the best of a sample, and a few more for variety."""
-        samples = spread(random, SCREENED * count, origin)
+        """The `origin`, the best of the samples, and a few more for variety."""
         at = self.evaluate("screen", [-1] * len(samples), samples)
         objective, violation = self.problem.score(at.terms)
         order = np.argsort(objective + PENALTY * violation, kind="stable")
@@ -147,15 +137,18 @@ class Search:
         ]
         return np.vstack([origin, chosen])[int(not is_first) :][:count]
 
-    def run_round(
-        self, points: np.ndarray, labels: range, optimizer: Any, steps: int, polished: bool
-    ) -> None:
-        optimizing = any(isinstance(goal, Objective) for goal in self.problem.goals)
+    def _refine(self, start: int, method: Callable[[Problem, Evaluate, np.ndarray], str]) -> None:
+        if start not in self.log.refined[self.name]:
+            evaluate = partial(self.evaluate, "polish", [start])
+            why = method(self.problem, evaluate, self.best_of(start).point)
+            self.log.keep_refined(self.name, start, why)
 
-        is_race, finalists = optimizing and self.problem.is_large, list(labels)
+    def run_round(self, begun: Round, optimizer: Any, polished: bool) -> None:
+        optimizing = any(isinstance(goal, Objective) for goal in self.problem.goals)
+        is_race, finalists = optimizing and self.problem.is_large, list(begun.running)
 
         def going_on(step: int, running: Sequence[int]) -> Sequence[int]:
-            if is_race and step + 1 in [int(share * steps) for share in _HALVINGS]:
+            if is_race and step + 1 in [int(share * begun.steps.stop) for share in _HALVINGS]:
                 finalists.sort(key=lambda start: self.best_of(start).merit)
                 del finalists[max(len(running) // 2, _FINALISTS) :]
             # With nothing to optimize, the leading start's answer is as good as any.
@@ -163,7 +156,7 @@ class Search:
             return [] if is_near and not optimizing else finalists
 
         evaluate = partial(self.evaluate, "optax")
-        descend(self.problem, evaluate, points, labels, optimizer, steps, going_on)
+        descend(self.problem, evaluate, begun, optimizer, going_on)
         leaders = [self.best_of(start) for start in finalists] if polished else []
         # Refining a large design is costly, so only the best are refined.
         if self.problem.is_large:
@@ -171,9 +164,7 @@ class Search:
         for visit in sorted(
             leaders, key=lambda visit: (optimizing or visit.start > 0, visit.merit)
         ):
-            self.polished[visit.start] = (polish_by_moves if is_race else polish)(
-                self.problem, partial(self.evaluate, "polish", [visit.start]), visit.point
-            )
+            self._refine(int(visit.start), polish_by_moves if is_race else polish)
             if not optimizing and self.has_been_feasible and self.answer()[1].met:
                 break
 
@@ -188,7 +179,7 @@ class Search:
         if merits and verdict.met and self.problem.is_objective.any():
             stops = [
                 why
-                for start, why in self.polished.items()
+                for start, why in self.log.refined[self.name].items()
                 if self.best_of(start).merit < merits[0] + TOLERANCE
             ]
             if stops and all(stops):
@@ -201,7 +192,7 @@ class Search:
     def history(self) -> History:
         box = self.problem.box
         step, start, stage, objective, violation, points = (
-            np.array([getattr(visit, field) for visit in self.visits]) for field in _Visit._fields
+            np.array([getattr(visit, field) for visit in self.visits]) for field in Visit._fields
         )
         numbers = box.numbers(points.reshape(-1, len(box.free)))[:, box.free]
         names = tuple(box.names[i] for i in box.free)

@@ -5,10 +5,10 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 
+from lattice_jax.batch.identity import Data, lattice_data, specimen_data
 from lattice_jax.batch.journal import Journal, NoJournal
 from lattice_jax.buckling.report import Stability, load_rows
 from lattice_jax.buckling.validity import FROZEN_ADVICE
@@ -16,13 +16,14 @@ from lattice_jax.design.analyses import Detail
 from lattice_jax.design.descent import default_optimizer
 from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
 from lattice_jax.design.goals import Goal, Outcome
+from lattice_jax.design.history import History, Log, best_migrated_point, goal_data
 from lattice_jax.design.options import SearchOptions
 from lattice_jax.design.part_goals import PartGoal, first_regime, on_the_part, robustness_goals
 from lattice_jax.design.part_report import PartReport, part_report, tested
 from lattice_jax.design.part_search import PartSearch, tested_steps
 from lattice_jax.design.problem import Problem
 from lattice_jax.design.restraints import Restraint, restraints
-from lattice_jax.design.search import History, Search, spread
+from lattice_jax.design.search import SCREENED, Search, spread
 from lattice_jax.design.shape import shape_goals
 from lattice_jax.design.terms import start_compiling_analyses
 from lattice_jax.design.testing import OnSpecimen, PartAudit, strictest_regime
@@ -44,9 +45,9 @@ from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
+from lattice_jax.specimens.compress import check_limits, checked_rig
 from lattice_jax.specimens.result import Compression
-from lattice_jax.specimens.rig import make_rig
-from lattice_jax.specimens.specimen import with_stress
+from lattice_jax.specimens.specimen import Specimen
 
 _SEARCH_GRIDS, CHECK_GRIDS = (24, 8), (96, 24)  # The zone grids, in the plane and in space.
 # A design counts as large beyond this many variables, or this many unknowns summed over the rods.
@@ -124,7 +125,7 @@ class Study:
         bounds: Any,
         goals: Any,
         options: SearchOptions,
-        identity: tuple[Any, ...] = (),
+        identity: Data | None = None,
     ) -> None:
         given = list(goals) if isinstance(goals, Iterable) else [goals]
         self.goals = [goal for goal in given if not isinstance(goal, Over | OnSpecimen)]
@@ -149,6 +150,8 @@ class Study:
                 with located(f"at {case_text(case)}"):
                     validate_lattice(build(self.family.parameters(box.start, case)))
             self.specimen = self.family.inputs(start)[1] if specimens else None
+            if self.specimen:
+                check_limits([(first, self.specimen)])
         self.first, self.polish, self.progress = first, options.polish, options.progress
         self.grid, self.verify_grid = design_grids(first, options.grid, options.verify_grid)
         self.optimizer = options.optimizer
@@ -157,18 +160,17 @@ class Study:
             len(box.free) > _MANY_VARIABLES
             or len(first.axial) * first.space.unknowns > _MANY_UNKNOWNS
         )
-        self._identity = identity
+        self._identity = identity or {}
         self._shape: list[Goal] | None = None
+        self._log = Log(self.journal)
 
-    def _tested_specimens(self, points: np.ndarray) -> list[Any]:
-        """What a checkpoint recognises the tests by. A start that cannot be tested is refused."""
+    def _tested_specimens(self, points: np.ndarray) -> list[Specimen]:
+        """The specimens at these points. A start that cannot be tested is refused."""
         assert self.specimen
         if self.specimen.cells is not None and not self.first.deforms:
             raise InputError("goals on the test of a periodic block need [load] deform = true")
-        with located("specimen"):
-            make_rig(with_stress(self.first), self.specimen)
-        specimens = [inputs[1] for x in points for inputs, _ in self.family.tested_rows(x)]
-        return [jax.tree.leaves(specimens), repr(self.specimen.tree_flatten()[1])]
+        checked_rig(self.first, self.specimen)
+        return [inputs[1] for x in points for inputs, _ in self.family.tested_rows(x)]
 
     @functools.cached_property
     def _before(self) -> tuple[Compression | None, list[str]]:
@@ -191,48 +193,68 @@ class Study:
         notes = list(dict.fromkeys([*design.notes, *self._before[1], *notes]))
         return dataclasses.replace(design, part=report, notes=tuple(notes))
 
-    def _begin(self, goals: list[Goal]) -> list[Goal]:
+    def _problem_data(self, goals: list[Goal]) -> Data:
         box, cases = self.family.box, self.family.cases
-        points = spread(np.random.default_rng(0), 16, box.start)
-        samples = self.family.samples(points)
-        settings = self.starts, self.steps, self.rounds, self.seed, self.polish
-        names = [(type(goal).__name__, *goal.loads) for goal in goals]
-        known_by = samples, box.low, box.high, box.given, names, jax.tree.leaves(goals)
-        grids = self.grid, self.verify_grid
-        others = *filter(None, cases), *self._identity
+        # A user's `build` cannot be read, so it is known by what it gives at two points.
+        points = np.array([box.start, (box.start + np.linspace(0.3, 0.8, len(box.start))) / 2])
+        data = {"variables": box.names, "lower bounds": box.low, "upper bounds": box.high}
+        data |= {"start": box.given, "starts": self.starts, "steps": self.steps}
+        data |= {"rounds": self.rounds, "seed": self.seed, "polish": self.polish}
+        data |= {"grid": self.grid, "verify_grid": self.verify_grid, **self._identity}
+        data |= {f"cases of {name}": [case[name] for case in cases] for name in cases[0]}
+        data |= goal_data(goals, self.family)
+        data |= lattice_data(self.family.samples(points))
         if any(isinstance(goal, PartGoal) for goal in goals):
-            others += (self._tested_specimens(points),)
-        self.journal.begin(("design", *known_by, (*settings, *grids), *others))
-        return shape_goals(self.first, samples)
+            data |= specimen_data(self._tested_specimens(points))
+        return data
+
+    def _prepare(self, problem: Problem) -> np.ndarray:
+        """Add the goals that every design has. It returns the point to start from."""
+        goals, start = list(problem.goals), self.family.box.start
+        migrated = []
+        if self._shape is None:
+            start_compiling_analyses(self.first, goals, Detail(self.grid, self.is_large))
+            self.journal.begin("design", self._problem_data(goals))
+            self._log.read()
+            migrated = list(self.journal.stored("terms"))
+            samples = self.family.samples(spread(np.random.default_rng(0), 16, start))
+            self._shape = shape_goals(self.first, samples)
+        problem.goals = goals + self._shape + robustness_goals(goals, self.specimen)
+        problem.start_compiling()
+        if not migrated:
+            return start
+        screened = spread(np.random.default_rng(self.seed), SCREENED * self.starts, start)
+        best = best_migrated_point(problem, migrated, screened)
+        return start if best is None else best
 
     def solve(
         self,
         goals: list[Goal],
+        name: str = "design",
         near: np.ndarray | None = None,
         rounds: int | None = None,
     ) -> tuple[Design, np.ndarray]:
-        """The design and its point. The first round starts only from `near`, if that is given."""
+        """The design and its point. The first round starts only from `near`, if that is given.
+
+        A checkpoint keeps the search under its `name`.
+        """
         goals, variables = on_the_part(goals, self.first, self.specimen), len(self.family.box.free)
-        problem = Problem(self.family, goals, self.grid, self.is_large, self.journal)
+        problem = Problem(self.family, goals, self.grid, self.is_large, self.starts)
         kind, steps, interrupted = Search, self.steps, False
         if self.specimen and any(isinstance(goal, PartGoal) for goal in goals):
             kind, steps = PartSearch, tested_steps(steps, variables) if self.polish else steps
             problem.regime = first_regime(goals, self.specimen)
             problem.estimate_grid = self.verify_grid
-        search = kind(problem, self.verify_grid, self.progress)
-        optimizer = self.optimizer or default_optimizer(steps, variables)
+        search = kind(problem, self.verify_grid, self.progress, self._log, name)
         try:
-            if self._shape is None:
-                start_compiling_analyses(self.first, goals, Detail(self.grid, self.is_large))
-                self._shape = self._begin(goals)
-            problem.goals = goals + self._shape + robustness_goals(goals, self.specimen)
-            problem.start_compiling()
+            start = self._prepare(problem)
             for number in range(rounds or self.rounds):
                 count = self.starts if near is None or number else 1
-                origin = self.family.box.start if near is None else near
-                points = search.starts(self.random, origin, count, number == 0)
                 labels = range(number * self.starts, number * self.starts + count)
-                search.run_round(points, labels, optimizer, steps, self.polish)
+                origin = start if near is None else near
+                begun = search.begin_round(self.random, origin, labels, steps)
+                optimizer = self.optimizer or default_optimizer(begun.steps, variables)
+                search.run_round(begun, optimizer, self.polish)
                 if search.answer()[1].met:
                     break
                 if search.has_been_feasible:
@@ -242,6 +264,7 @@ class Study:
                         problem.regime = strictest_regime(self.specimen)
         except KeyboardInterrupt:
             interrupted = True
+        search.take_stored()
         point, verdict = search.answer()
         warn(*verdict.warned)
         design = Design(

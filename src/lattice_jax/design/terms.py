@@ -1,8 +1,8 @@
 """The terms of the goals on a cell, with their Jacobian by all the numbers of a row.
 
-A row is a lattice and the parameters that gave it. On one device its searches run on the host, by
+A row is a lattice and the parameters that gave it. On one CPU its searches run on the host, by
 kernels that designs share with each other and with their check. Only the rest is compiled for the
-goals at hand. Several devices each run one program that holds everything.
+goals at hand. A GPU, or each of several devices, runs one program that holds everything.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lattice_jax.batch.devices import map_rows
+from lattice_jax.batch.devices import cells_per_device, map_rows
 from lattice_jax.design.analyses import Detail, Known, known_analyses
 from lattice_jax.design.goals import Goal
 from lattice_jax.design.trial import Trial
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.validation import is_admissible, validate_lattice
+from lattice_jax.runtime.chunks import each_row
+from lattice_jax.runtime.hardware import is_one_cpu
 from lattice_jax.runtime.programs import kernel
 from lattice_jax.runtime.quick_start import quick_start, rehearsal
 from lattice_jax.runtime.threads import in_threads, serial_blas
@@ -56,12 +58,12 @@ def _on_a_device(detail: Detail, goals: Sequence[Goal], rows: Any) -> tuple[Arra
         terms, *rest = _of_row(detail, goals, row, None)
         return nan_if_failed(terms, validate_lattice(row[0])), *rest
 
-    return lax.map(evaluate, rows)
+    return each_row(evaluate, rows)
 
 
 def start_compiling_analyses(lattice: Lattice, goals: Sequence[Goal], detail: Detail) -> None:
     """Have the other cores compile the analyses of these goals, before there is any row."""
-    if jax.device_count() == 1:
+    if is_one_cpu():
         with quick_start(False), rehearsal():
             known_analyses(lattice, detail, _wanted(goals))
 
@@ -69,6 +71,7 @@ def start_compiling_analyses(lattice: Lattice, goals: Sequence[Goal], detail: De
 class CellTerms(NamedTuple):
     goals: tuple[Goal, ...]
     detail: Detail
+    rows_per_step: int = 1  # A GPU takes this many together, so that one program serves all steps.
 
     def _on_the_host(self, row: Any) -> Any:
         known = known_analyses(row[0], self.detail, _wanted(self.goals))
@@ -76,7 +79,7 @@ class CellTerms(NamedTuple):
 
     def start_compiling(self, row: Any) -> None:
         """Have the other cores compile all that `of_rows` will need for rows like this one."""
-        if jax.device_count() == 1:
+        if is_one_cpu():
             with quick_start(False), rehearsal():
                 self._on_the_host(row)
 
@@ -86,9 +89,12 @@ class CellTerms(NamedTuple):
         The terms of a lattice that cannot be analysed are NaN. If all are such, a `valid_row` gives
         their number.
         """
-        if jax.device_count() > 1:
+        if not is_one_cpu():
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-            terms, jacobian, labels = map_rows(_on_a_device, self.detail, self.goals, stacked, 1)
+            width = cells_per_device(rows[0][0], self.detail.grid, self.rows_per_step, 1)
+            terms, jacobian, labels = map_rows(
+                _on_a_device, self.detail, self.goals, stacked, width
+            )
             return terms, jacobian, labels[0]
         # A search must take the same steps whatever has been compiled, so nothing is interpreted.
         with quick_start(False), serial_blas():

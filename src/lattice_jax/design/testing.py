@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from lattice_jax.model.lattice import Lattice, optional, rod_lengths
-from lattice_jax.runtime.threads import in_threads, serial_blas
+from lattice_jax.runtime.threads import in_threads, small_steps
 from lattice_jax.specimens.compress import POINTS, recorded_test
 from lattice_jax.specimens.derivatives import Inputs
 from lattice_jax.specimens.infinite import infinite_lattice
@@ -123,7 +123,7 @@ class PartAudit:
             specimen = _flawed(self.lattice, self.specimen, seed)
             return recorded_test(self.lattice, specimen, POINTS if seed is None else FEWEST_STEPS)
 
-        with serial_blas():
+        with small_steps():
             return in_threads(run, [None, *_OTHER_FLAWS * self._is_flawed])
 
     @property

@@ -17,6 +17,7 @@ from lattice_jax.model.transform import subdivide
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.inertia import ZERO
+from lattice_jax.solvers.tolerances import EPSILON
 
 # Massless rods near buckling give no true lower bound on ω². This many times the upper bound is
 # used instead.
@@ -98,6 +99,8 @@ def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _
         is_rigid, row = jnp.isinf(hinge), both[:, turn]
         hinge = jnp.where(is_rigid, 1.0, hinge)
         pivot = jnp.where(is_rigid, 1.0, row[:, turn] + hinge)
+        # The pivot vanishes at a mode of the hinged rod itself, and a search can hit that exactly.
+        pivot = jnp.where(pivot == 0, EPSILON * (hinge + unit), pivot)
         recovery.append(-row * jnp.where(is_rigid, 0.0, 1 / pivot)[:, None])
         pivots.append(jnp.where(is_rigid, 1.0, pivot / (hinge + unit)))
         both += row[:, : 2 * space.unknowns, None] * recovery[-1][:, None]

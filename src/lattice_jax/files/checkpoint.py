@@ -1,49 +1,67 @@
-"""Checkpoints: the results of a run's costly steps, in order, for a later run to replay.
+"""Checkpoints: a run's problem as data, and the work that it has finished.
 
-A run is deterministic, so replaying these restores all its state, an optimizer's included.
+`problem.json` holds the problem. Each `steps-N.npz` holds some steps: their `tables`, and for step
+number i the arrays `i/results/NAME` and `i/inputs/NAME`.
 """
 
-import hashlib
+import itertools
 import json
 import os
-import shutil
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from lattice_jax.batch.journal import Arrays, identifying, map_deforming
+from lattice_jax.batch.identity import Data, check_same
+from lattice_jax.batch.journal import Step
 from lattice_jax.errors import InputError, LatticeWarning
-from lattice_jax.files.output import FORMAT, as_arrays, as_text, json_text, write_files
-from lattice_jax.paths.loading import with_preloads_rounded
+from lattice_jax.files import checkpoint_format_1
+from lattice_jax.files.output import as_arrays, as_text, json_text, write_files
 
+FORMAT = 2
+_PROBLEM = "problem.json"
+_SEGMENTS = "steps-" + "[0-9]" * 8 + ".npz"
 _SECONDS_BETWEEN_WRITES = 1.0
 
 
-def fingerprint(problem: Any) -> str:
-    """A digest of a pytree of arrays, numbers and text."""
-    leaves, structure = jax.tree.flatten(problem)
-    digest = hashlib.sha256(str(structure).encode())
-    for leaf in map(np.asarray, leaves):
-        digest.update(f"{leaf.dtype}{leaf.shape}".encode() + leaf.tobytes())
-    return digest.hexdigest()
+def _segment_name(number: int) -> str:
+    return f"steps-{number:08d}.npz"
 
 
-def _accepted_digests(problem: Any) -> Iterator[str]:
-    """The problem's digest, and then those that a release up to 5294430 may have stored for it.
+def _arrays(steps: list[Step]) -> dict[str, Any]:
+    arrays: dict[str, Any] = {"format": FORMAT, "tables": [step.table for step in steps]}
+    for number, step in enumerate(steps):
+        arrays |= {f"{number}/results/{name}": x for name, x in step.results.items()}
+        arrays |= {f"{number}/inputs/{name}": x for name, x in step.inputs.items()}
+    return arrays
 
-    Those releases included the preloads of a cell that deforms, however they had been rounded.
-    """
-    yield fingerprint(identifying(problem))
-    yield fingerprint(problem)
-    for is_interpreted in (False, True):
-        rounded = partial(with_preloads_rounded, is_interpreted=is_interpreted)
-        yield fingerprint(map_deforming(rounded, problem))
+
+def _steps(arrays: Mapping[str, np.ndarray]) -> list[Step]:
+    if arrays["format"] == 1:
+        return checkpoint_format_1.steps(arrays)
+    parts: list[dict[str, Any]] = [{"results": {}, "inputs": {}} for _ in arrays["tables"]]
+    for key in [key for key in arrays if "/" in key]:
+        number, part, name = key.split("/", 2)
+        parts[int(number)][part][name] = arrays[key]
+    if len(arrays) != arrays["entries"]:
+        raise ValueError("some arrays are missing")
+    return [Step(str(table), **part) for table, part in zip(arrays["tables"], parts, strict=True)]
+
+
+def _read(path: Path) -> list[Step]:
+    try:
+        with path.open("rb") as file:
+            return _steps(np.load(file))
+    # What zipfile, zlib and NumPy raise depends on which byte is damaged.
+    except Exception:
+        raise InputError(
+            f"the checkpoint is damaged at {path}; delete this file and the later ones to resume "
+            "from before it"
+        ) from None
 
 
 class Checkpoint:
@@ -54,94 +72,121 @@ class Checkpoint:
 
     Args:
         folder: The folder.
-        resume: If true, the steps found there are replayed instead of computed, and a checkpoint of
-            another problem is refused. If false, an unfinished checkpoint is moved aside.
+        resume: If true, the run goes on from the steps found there, and a checkpoint of another
+            problem is refused. If false, an unfinished checkpoint is moved aside.
     """
 
     def __init__(self, folder: str | os.PathLike[str], resume: bool = False) -> None:
-        self.folder, self.resume = Path(folder), resume
-        self.replayed = 0
-        self._stored: Iterator[Arrays] = iter(())
-        self._unsaved: list[Arrays] = []
-        self._segments, self._saved_at = 0, time.monotonic()
+        self.folder = Path(folder)
+        self.resume = resume
+        self.replayed = 0  # The number of stored steps that the run has taken.
+        self._stored: list[Path] = []
+        self._unsaved: list[Step] = []
+        self._unsaved_problem = ""
+        self._segments = 0
+        self._saved_at = time.monotonic()
         self._writes = jax.process_index() == 0
 
     def _segment_paths(self) -> list[Path]:
-        return sorted(self.folder.glob("steps-*.npz"))
+        return sorted(self.folder.glob(_SEGMENTS))
 
-    def begin(self, problem: Any) -> None:
-        record, digest = self.folder / "problem.json", fingerprint(identifying(problem))
-        if self.resume and record.exists():
-            self._check(record, problem)
-            paths = self._segment_paths()
-            self._stored, self._segments = self._read(paths), len(paths)
-        elif self._writes:
-            if self._segment_paths():
-                aside = self.folder.with_name(self.folder.name + ".previous")
-                shutil.rmtree(aside, ignore_errors=True)
-                self.folder.rename(aside)
-                message = f"starting afresh; an unfinished checkpoint was moved to {aside}"
-                warnings.warn(message, LatticeWarning, stacklevel=2)
-            write_files(self.folder, {record.name: as_text(json_text({"problem": digest}))})
-
-    def _check(self, record: Path, problem: Any) -> None:
+    def _record(self) -> dict[str, Any] | None:
+        """What `problem.json` holds, or None if that is not the record of a checkpoint."""
         try:
-            stored = json.loads(record.read_text())
-            version, digest = stored["format"], stored["problem"]
-        except (OSError, ValueError, KeyError, TypeError, RecursionError):
-            raise InputError(f"the checkpoint {record} is damaged; run without resuming") from None
-        if version != FORMAT:
-            raise InputError(f"the checkpoint in {self.folder} has format {version}, not {FORMAT}")
-        if digest not in _accepted_digests(problem):
+            record = json.loads((self.folder / _PROBLEM).read_bytes())
+        except (OSError, ValueError, RecursionError):
+            return None
+        return record if isinstance(record, dict) and {"format", "problem"} <= {*record} else None
+
+    def begin(self, run: str, problem: Data) -> None:
+        problem = {"kind of run": run, **problem}
+        self._unsaved_problem = json_text({"format": FORMAT, "problem": problem})
+        if self.resume and (self.folder / _PROBLEM).exists():
+            self._open(run, problem)
+        elif self._writes:
+            self._move_aside()
+            self._stored, self._segments = [], 0
+            self._save_problem()
+
+    def _open(self, run: str, problem: Data) -> None:
+        damaged = InputError(
+            f"the checkpoint {self.folder / _PROBLEM} is damaged; run without resuming"
+        )
+        if (record := self._record()) is None:
+            raise damaged
+        self._segments = len(self._segment_paths())
+        self._stored = [self.folder / _segment_name(number) for number in range(self._segments)]
+        if record["format"] == 1:
+            # Its record is replaced with the first new step, when the stored ones have passed.
+            for path in self._stored[:1]:
+                checkpoint_format_1.check_run(run, _read(path)[0])
+            return
+        if record["format"] != FORMAT:
             raise InputError(
-                f"the checkpoint in {self.folder} belongs to another problem: the cell, its "
-                "parameters or the options differ. Restore them, or run without resuming"
+                f"the checkpoint in {self.folder} has format {record['format']!r}, and this release "
+                f"reads up to {FORMAT}"
             )
+        try:
+            check_same(dict(record["problem"]), problem)
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise damaged from None
+        self._unsaved_problem = ""
 
-    @staticmethod
-    def _read(paths: list[Path]) -> Iterator[Arrays]:
-        for number, path in enumerate(paths):
-            try:
-                with path.with_name(f"steps-{number:08d}.npz").open("rb") as file:
-                    stored = np.load(file)
-                    sizes = stored["sizes"].tolist()
-                    steps = [
-                        tuple(stored[f"{i}_{j}"] for j in range(n)) for i, n in enumerate(sizes)
-                    ]
-            # What zipfile, zlib and NumPy raise depends on which byte is damaged.
-            except Exception:
-                raise InputError(
-                    f"the checkpoint is damaged at {path}; delete this file and the later ones to "
-                    "resume from before it"
-                ) from None
-            yield from steps
+    def _move_aside(self) -> None:
+        """Move an unfinished checkpoint to a new folder. Any other files stay where they are."""
+        record, segments = self.folder / _PROBLEM, self._segment_paths()
+        if not segments:
+            if os.path.lexists(record) and self._record() is None:
+                raise InputError(f"{record} is not a checkpoint's; move it, or use another folder")
+            return
+        first = Path(f"{os.path.abspath(self.folder)}.previous")
+        places = itertools.chain([first], (Path(f"{first}.{n}") for n in itertools.count(2)))
+        aside = next(place for place in places if not os.path.lexists(place))
+        try:
+            aside.mkdir()
+            for path in filter(Path.exists, [record, *segments]):
+                path.rename(aside / path.name)
+        except OSError as error:
+            raise InputError(f"cannot move the unfinished checkpoint to {aside}: {error}") from None
+        message = f"starting afresh; an unfinished checkpoint was moved to {aside}"
+        warnings.warn(message, LatticeWarning, stacklevel=3)
 
-    def step(self, compute: Callable[[], Arrays]) -> Arrays:
-        if (stored := next(self._stored, None)) is not None:
-            self.replayed += 1
-            return stored
-        result = compute()
-        self._unsaved.append(result)
+    def stored(self, table: str) -> Iterator[Step]:
+        for path in self._stored:
+            for step in _read(path):
+                if step.table == table:
+                    self.replayed += 1
+                    yield step
+
+    def keep(self, step: Step) -> None:
+        self._unsaved.append(step)
         if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_WRITES:
             self._save()
-        return result
+
+    def _save_problem(self) -> None:
+        if self._unsaved_problem:
+            write_files(self.folder, {_PROBLEM: as_text(self._unsaved_problem)})
+            self._unsaved_problem = ""
 
     def _save(self) -> None:
-        steps = self._unsaved
-        if steps and self._writes:
-            arrays = {
-                f"{i}_{j}": array for i, step in enumerate(steps) for j, array in enumerate(step)
-            }
-            segment = as_arrays(sizes=[len(step) for step in steps], **arrays)
-            write_files(self.folder, {f"steps-{self._segments:08d}.npz": segment})
-        self._unsaved, self._saved_at = [], time.monotonic()
-        self._segments += bool(steps)
+        if self._unsaved and self._writes:
+            self._save_problem()
+            arrays = _arrays(self._unsaved)
+            # A zip file's list of entries has no checksum, so their number is stored too.
+            segment = as_arrays(**arrays, entries=len(arrays) + 1)
+            write_files(self.folder, {_segment_name(self._segments): segment})
+            self._segments += 1
+        self._unsaved = []
+        self._saved_at = time.monotonic()
 
     def discard(self) -> None:
         """Drop the steps, once the final results are safe."""
         self._unsaved = []
         if self._writes:
-            for path in [*reversed(self._segment_paths()), *self.folder.glob(".*.partial")]:
+            unfinished = self.folder.glob(f".{_SEGMENTS}.*.partial")
+            for path in [*reversed(self._segment_paths()), *unfinished]:
                 path.unlink()
 
     def __enter__(self) -> "Checkpoint":

@@ -45,12 +45,16 @@ def json_text(result: Mapping[str, Any]) -> str:
     return json.dumps(plain({"format": FORMAT, **result}), allow_nan=False) + "\n"
 
 
+def as_bytes(content: bytes) -> Writer:
+    return lambda file: file.write(content)
+
+
 def as_text(text: str) -> Writer:
-    return lambda file: file.write(text.encode())
+    return as_bytes(text.encode())
 
 
 def as_arrays(**arrays: Any) -> Writer:
-    return lambda file: np.savez(file, format=FORMAT, **arrays)
+    return lambda file: np.savez(file, **{"format": FORMAT, **arrays})
 
 
 def _cell(value: Any) -> Any:

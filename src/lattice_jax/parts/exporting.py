@@ -10,7 +10,8 @@ import numpy as np
 
 from lattice_jax.errors import InputError
 from lattice_jax.files.cell import CellFile
-from lattice_jax.files.output import as_text, prepare_folder, write_files
+from lattice_jax.files.destination import Destination
+from lattice_jax.files.output import as_text
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.lattice import cross
 from lattice_jax.model.profiles import Tube
@@ -141,6 +142,7 @@ def export(
     origin: Any = None,
     elements: int = 10,
     seed: int = 0,
+    force: bool = False,
 ) -> Exported:
     """Write a specimen or a block of cells as a solid, an outline, or a finite element job.
 
@@ -155,6 +157,7 @@ def export(
         origin: The corner of the block, in the cell's coordinates.
         elements: The number of beam elements for each rod of a job.
         seed: The seed that chooses the flaws in a specimen's job.
+        force: Whether to replace a file that `export` did not write, or that was edited since.
 
     Returns:
         What was `Exported`.
@@ -185,7 +188,8 @@ def export(
         )
     if plates:
         _check_plates(block)
-    prepare_folder(path.parent)
+    destination = Destination(path.parent, "export", force, [cell.path])
+    destination.claim(path.name)
     facts: dict[str, Any]
     if suffix == ".inp":
         count = whole_number("elements", elements, 1, 100)
@@ -228,7 +232,8 @@ def export(
             {getattr(profile, "depth", None) for profile in block.profiles} - {None}
         ) != 1 or any(isinstance(x, Tube) for x in block.profiles):
             warn("an outline is cut from one flat sheet, so it cannot have these rods' sections")
-    write_files(path.parent, {path.name: writer})
+    destination.write({path.name: writer})
     if "pieces" in facts:
         warn(*_edge_notes(block, plates), *_part_notes(block, facts["pieces"]))
-    return Exported(path, tuple(np.ptp(points, axis=0).tolist()), **facts)
+    size = tuple(np.ptp(points, axis=0).tolist())
+    return Exported(path.with_name(destination.written[0]), size, **facts)

@@ -26,7 +26,7 @@ from lattice_jax.solvers.status import (
     nan_if_failed,
     worst_status,
 )
-from lattice_jax.solvers.tolerances import NEWTON_STEP
+from lattice_jax.solvers.tolerances import TIE
 
 P = TypeVar("P", bound=LoadPath)
 _WHY = {
@@ -58,7 +58,8 @@ def with_yield(path: P, lattice: Lattice) -> P:
 def _follow_to(lattice: Lattice, load: Array) -> _Reached:
     path = follow_deforming(loaded(lattice, load), 1.0)
     end, ending = path.greatest_load, path.steps.ending
-    is_on_path = (ending == Ending.OPEN) | (end >= 1 - NEWTON_STEP)
+    # The end is extrapolated, so a load that another search found for it may lie a little beyond.
+    is_on_path = (ending == Ending.OPEN) | (end >= 1 - TIE)
     status = worst_status(path.status, fail_unless(is_on_path, Status.PAST_THE_END))
     configuration = path.at(1.0, path.last_solved()).configuration
     return _Reached(nan_if_failed(configuration, status), status, end, ending)

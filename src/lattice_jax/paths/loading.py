@@ -1,10 +1,8 @@
 """Rod forces from a mean stress."""
 
-import contextlib
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,12 +12,12 @@ from lattice_jax.assembly.matrices import (
     unpinned,
     voigt_stiffness,
 )
-from lattice_jax.assembly.padding import LARGER, on_kernels
+from lattice_jax.assembly.padding import on_kernels
 from lattice_jax.elements.deformed import bending_shares
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.errors import InputError
 from lattice_jax.model.axes import rod_axes
-from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths, without
+from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths
 from lattice_jax.model.solid import without_solid_joints
 from lattice_jax.model.unknowns import PLANE, SPACE
 from lattice_jax.paths.state import axial_stress
@@ -249,16 +247,3 @@ def as_frozen(lattice: Lattice) -> Lattice:
     """The frozen counterpart of a cell that deforms: under the same stress, and without yield."""
     rest = dataclasses.replace(lattice, stress=None, max_strain=None, yield_force=None)
     return dataclasses.replace(rest, preload=_quick_response(rest, lattice.stress)[0])
-
-
-def with_preloads_rounded(lattice: Lattice, is_interpreted: bool) -> Lattice:
-    """A known cell that deforms, with its preloads from one of the two ways of a quick start."""
-    rest, stress = without(on_host(lattice), "stress", "max_strain"), np.asarray(lattice.stress)
-    with quick_start(False), contextlib.suppress(NotImplementedError):
-        if is_interpreted:
-            forces, _ = _forces_and_change.interpreted(rest, stress)
-        else:
-            with on_kernels(rest, LARGER) as shared:
-                forces, _ = _forces_and_change(shared, stress)
-        return dataclasses.replace(lattice, preload=jax.device_get(forces)[: len(lattice.axial)])
-    return lattice

@@ -23,7 +23,7 @@ from lattice_jax.plot.style import (
 )
 
 if TYPE_CHECKING:
-    from lattice_jax.design.search import History
+    from lattice_jax.design.history import History
 
 _MOST_BARS = 20
 _FLOOR = 1e-12

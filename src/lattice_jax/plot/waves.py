@@ -136,7 +136,7 @@ def _slice(ax: Any, scan: Scan, band: int, mark: Any) -> tuple[Scan, Any]:
     else:
         layer = np.cos(scan.axis - mark[2]).argmax()
     ax.set_title(rf"$\eta_3$ = {scan.axis[layer]:.3g}")
-    return Scan(scan.axis, scan.values[:, :, layer]), None if mark is None else mark[:2]
+    return Scan(scan.axis, scan.values[:, :, layer], 2), None if mark is None else mark[:2]
 
 
 def _sampled(scan: Scan, most: int) -> tuple[np.ndarray, np.ndarray]:

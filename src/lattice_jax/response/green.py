@@ -30,6 +30,7 @@ from lattice_jax.runtime.arguments import (
     real_scalar,
 )
 from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.hardware import batch_rows
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.staging import materialized
@@ -42,6 +43,7 @@ from lattice_jax.waves.dispersion import checked_frequency
 # size.
 _EQUAL_SPEEDS = 1e-14
 _SAME_OFFSET = 1e-12
+_POINT_BYTES = 2**16  # The memory for one block of the integral at one point.
 
 
 def _static(a: Array, distance: Array) -> Array:
@@ -101,7 +103,8 @@ def _green(
     flat = x.reshape(-1, 2)
     is_source = (flat == 0).all(axis=1)
     flat = jnp.where(is_source[:, None], jnp.abs(flat).max() + 1e-30, flat)
-    green, status = map_chunks(partial(_at_points, tensor, wavenumber, tolerance), (flat,), 256)
+    at_points = partial(_at_points, tensor, wavenumber, tolerance)
+    green, status = map_chunks(at_points, (flat,), batch_rows(_POINT_BYTES, 256))
     green = jnp.where(is_source[:, None, None], jnp.nan, green).reshape(*x.shape, 2)
     is_elliptic = has_definite_acoustic_tensor(tensor)
     status = worst_status(
@@ -151,7 +154,7 @@ def continuum_green(
             "the continuum is at or past its loss of ellipticity, so it has no Green's function; "
             "use a load below the macro multiplier"
         )
-    check_output("the Green's function", 16 * x.size)
+    check_output("the Green's function", 16 * x.size, on_device=True)
     is_static = is_concrete(omega) and omega == 0
     wavenumber: Any = None if is_static else omega * density**0.5
     if not is_static and not (is_concrete(damping) and damping == 0):

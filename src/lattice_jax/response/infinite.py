@@ -262,7 +262,8 @@ def forced_response(
             (cells[..., 0] + reach, cells[..., 1] + reach),
             (abs(cells) <= reach).all(axis=-1),
         )
-    check_output("the response", 8 * source.force[0].size * len(rows) * (len(columns) + 400))
+    numbers = 8 * source.force[0].size * len(rows) * (len(columns) + 400)
+    check_output("the response", numbers, on_device=True)
     status = worst_status(status, _stability(lattice, state.load))
     is_damped = is_concrete(damping) and damping > 10 * _VANISHING
     sources = tuple(map(tuple, source.cells.tolist()))

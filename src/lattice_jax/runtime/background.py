@@ -8,8 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 
-import jax
-
+from lattice_jax.runtime.hardware import with_these_settings
 from lattice_jax.runtime.threads import threads
 
 
@@ -31,7 +30,7 @@ class Workers:
     def submit(self, task: Callable[[], object]) -> None:
         with self._lock:
             self._last_start = min(self._last_start, time.monotonic() + self._seconds)
-            self._waiting.append(task)
+            self._waiting.append(with_these_settings(task))
             if self._running < self._most():
                 self._running += 1
                 thread = threading.Thread(target=self._work, daemon=True)
@@ -49,7 +48,7 @@ class Workers:
     def _work(self) -> None:
         while task := self._next():
             # Whoever needs the result does the task again, and then sees its error.
-            with contextlib.suppress(Exception), jax.enable_x64(True):
+            with contextlib.suppress(Exception):
                 task()
 
     def wait(self) -> None:

@@ -16,8 +16,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
 from lattice_jax.errors import LatticeWarning
 from lattice_jax.runtime.compiler import quiet_xla
 from lattice_jax.runtime.lazy import jax
@@ -36,6 +34,8 @@ _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)'"
 def _folder() -> Path | None:
     if given := os.environ.get("LATTICE_JAX_CACHE_DIR"):
         return Path(given)
+    import platformdirs
+
     try:
         folder = Path(platformdirs.user_cache_dir("lattice_jax"))
     except (RuntimeError, KeyError):  # The user has no home folder.
@@ -171,8 +171,7 @@ def use_cache() -> None:
 
     Compiled programs are kept in the user's cache folder, or in `LATTICE_JAX_CACHE_DIR`, and so is
     JAX's own compilation cache. The first `stability` or `sensitivity` of a small cell does not
-    wait for the compiler, and may differ from later ones by rounding. Call this before JAX is
-    imported.
+    wait for the compiler, and may differ from later ones by rounding.
 
     >>> lj.use_cache()
     >>> lj.stability(lj.honeycomb()).critical.kind

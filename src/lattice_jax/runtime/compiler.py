@@ -1,12 +1,14 @@
 """Settings of XLA and the choice of device, both of which must precede any computation."""
 
 import os
+import sys
 from typing import Any
 
 from lattice_jax.errors import InputError
 from lattice_jax.runtime.lazy import jax
 
 _EMITTERS = "xla_cpu_use_fusion_emitters"
+_LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
 
 
 def compiler_options() -> dict[str, Any]:
@@ -25,7 +27,14 @@ def compiler_options() -> dict[str, Any]:
 
 def quiet_xla() -> None:
     """Silence XLA, which logs a false alarm about the processor on every hit of the cache."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    if "jax" not in sys.modules:
+        os.environ.setdefault(_LOG_LEVEL, "3")
+    elif os.environ.get(_LOG_LEVEL) == "1" and jax.config.jax_logging_level in (None, "NOTSET"):
+        # JAX has set and read its own default. Its logging level reaches XLA, which keeps that
+        # level when the one of Python's loggers is put back.
+        usual = jax.config.jax_logging_level
+        jax.config.update("jax_logging_level", "CRITICAL")
+        jax.config.update("jax_logging_level", usual)
 
 
 def prepare_xla() -> None:
@@ -39,7 +48,8 @@ def prepare_xla() -> None:
 
 def choose_device(device: str) -> None:
     """Call before anything touches a device; `check_device` then says whether it is there."""
-    platforms = {"cpu": "cpu", "gpu": "cuda", "cuda": "cuda"}
+    # The CPU stays beside a GPU, for the work that `on_the_cpu` keeps there.
+    platforms = {"cpu": "cpu", "gpu": "cuda,cpu", "cuda": "cuda,cpu"}
     if device.lower() not in platforms:
         raise InputError(f"--device must be cpu or gpu, not '{device}'")
     jax.config.update("jax_platforms", platforms[device.lower()])
@@ -47,9 +57,11 @@ def choose_device(device: str) -> None:
 
 def check_device(device: str) -> None:
     try:
-        jax.devices()
+        is_there = device.lower() == "cpu" or jax.default_backend() != "cpu"
     except (RuntimeError, AssertionError):
+        is_there = False
+    if not is_there:
         raise InputError(
             f"--device {device}: JAX finds no such device. A GPU needs an NVIDIA driver and the "
             '`cuda` extra (pip install ".[cuda]")'
-        ) from None
+        )

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib.util
 import inspect
 import ipaddress
 import os
@@ -62,8 +63,8 @@ def _layout(
 ) -> dict[str, Any]:
     """The number of processes and this one's rank, as arguments of `jax.distributed.initialize`.
 
-    JAX finds them by itself under Slurm and Open MPI 4. Open MPI 5 does not tell it where process 0
-    is, so there the user gives the coordinator.
+    JAX finds them by itself under Slurm and Open MPI 4. Open MPI 5 does not say where process 0 is,
+    so there JAX asks mpi4py, unless the user gives the coordinator.
     """
     under_mpi = all(name in os.environ for name in _OPEN_MPI)
     layout: dict[str, Any] = {"num_processes": processes, "process_id": process_id}
@@ -78,7 +79,12 @@ def _layout(
         and not any(given)
         and not {"OMPI_MCA_orte_hnp_uri", "SLURM_PROCID"} & {*os.environ}
     ):
-        raise InputError("under Open MPI 5, also give --coordinator HOST:PORT of process 0")
+        if importlib.util.find_spec("mpi4py") is None:
+            raise InputError(
+                "under Open MPI 5 the processes find each other through mpi4py. Install it (pip "
+                "install mpi4py), or give --coordinator HOST:PORT of process 0"
+            )
+        return {"cluster_detection_method": "mpi4py"}
     if processes is not None and process_id is not None and not 0 <= process_id < processes:
         raise InputError(f"--process-id must be from 0 to {processes - 1}")
     return layout
@@ -120,5 +126,5 @@ def join_hosts(
             watch.cancel()
     except InputError:
         raise
-    except (ValueError, RuntimeError, OSError) as error:
+    except (ValueError, RuntimeError, OSError, ImportError) as error:
         raise InputError(f"cannot join the other processes: {error}") from None

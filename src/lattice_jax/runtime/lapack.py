@@ -15,8 +15,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.scipy import linalg
 
 from lattice_jax.runtime.chunks import map_matrices
-
-_MOST_ON_GPU = 2**22  # Matrix entries in a chunk.
+from lattice_jax.runtime.hardware import is_gpu
 
 
 def _chunked(routine: Callable[..., Any], weight: int = 1) -> Callable[..., Any]:
@@ -25,7 +24,7 @@ def _chunked(routine: Callable[..., Any], weight: int = 1) -> Callable[..., Any]
     def batched(*stacks: Array) -> Any:
         size = stacks[0].shape[-1]
         work = weight * size * max(stack[0].size for stack in stacks)
-        return map_matrices(jax.vmap(routine), stacks, work, max(1, _MOST_ON_GPU // size**2))
+        return map_matrices(jax.vmap(routine), stacks, work, size)
 
     def with_rule(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
         wrapped = custom_vmap(lambda *arrays: function(*arrays))
@@ -84,6 +83,6 @@ def sequential_on_cpu(search: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(search)
     def call(*arguments: Any, **options: Any) -> Any:
         own = lambda *arguments: search(*arguments, **options)  # noqa: E731
-        return (sequential_vmap(own) if jax.default_backend() == "cpu" else own)(*arguments)
+        return (own if is_gpu() else sequential_vmap(own))(*arguments)
 
     return call

@@ -3,6 +3,7 @@
 import os
 
 from lattice_jax.errors import InputError
+from lattice_jax.runtime.hardware import gpu_memory
 
 
 def memory_bytes() -> int:
@@ -12,10 +13,14 @@ def memory_bytes() -> int:
         return 16 * 2**30
 
 
-def check_output(what: str, numbers: float) -> None:
-    """Allow arrays of this many float64 numbers up to half of the machine's memory."""
-    if 8 * numbers > memory_bytes() / 2:
-        raise InputError(
-            f"{what} would take {8 * numbers / 2**30:,.1f} GB, more than half of this machine's "
-            f"{memory_bytes() / 2**30:,.1f} GB of memory; ask for fewer points"
-        )
+def check_output(what: str, numbers: float, on_device: bool = False) -> None:
+    """Allow this many float64 numbers up to half of the memory: the host's, and a GPU's too."""
+    memories = {"this machine's": memory_bytes()}
+    if on_device and (memory := gpu_memory()):
+        memories["the GPU's"] = memory
+    for whose, memory in memories.items():
+        if 8 * numbers > memory / 2:
+            raise InputError(
+                f"{what} would take {8 * numbers / 2**30:,.1f} GB, more than half of {whose} "
+                f"{memory / 2**30:,.1f} GB of memory; ask for fewer points"
+            )

@@ -17,6 +17,7 @@ from lattice_jax.runtime import cache, store
 from lattice_jax.runtime.arguments import is_concrete, is_untraced
 from lattice_jax.runtime.background import FOR_LATER, FOR_NEXT_PROCESS, FOR_NOW
 from lattice_jax.runtime.compiler import compiler_options
+from lattice_jax.runtime.hardware import chosen_device
 from lattice_jax.runtime.memory_maps import MapGuard
 from lattice_jax.runtime.packing import Packed, packed, packed_call
 from lattice_jax.runtime.quick_start import interpreted_analysis, is_rehearsal, rehearsal
@@ -175,7 +176,8 @@ class Program(Generic[T]):
 
     def _build(self, statics: tuple[Any, ...], structure: Any, shapes: Any) -> _Build:
         shapes = shapes, tuple(getattr(jax.config, name) for name in _SETTINGS)
-        if (build := self._builds.get(key := (statics, structure, shapes))) is None:
+        key = statics, structure, shapes, chosen_device()
+        if (build := self._builds.get(key)) is None:
             path = store.place_of((type(self), self._function, statics, structure), shapes)
             build = self._builds.setdefault(key, _Build(path))
         return build

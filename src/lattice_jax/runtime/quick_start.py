@@ -2,8 +2,8 @@
 
 A first answer comes sooner from the NumPy interpreter, or from programs that cells of many sizes
 share, than from compiling for this cell. These ways round differently, and which is taken depends
-on what has been compiled before. So they are allowed only in a `quick_start`, where no checkpoint
-or search needs the same bits every time.
+on what has been compiled before. So they are allowed only in a `quick_start`, where no search
+needs the same bits every time.
 """
 
 import contextlib

@@ -22,6 +22,7 @@ import jaxlib.version
 import numpy as np
 
 from lattice_jax.runtime import cache, source
+from lattice_jax.runtime.hardware import devices, is_one_cpu
 
 _DIGEST = hashlib.sha256().digest_size
 _PACKAGE = __name__.partition(".")[0]
@@ -60,7 +61,7 @@ def _described(value: Any) -> Any:
 def place_of(code: Any, shapes: Any) -> Path | None:
     """Where the program is kept that `code` gives for `shapes`, or None if it cannot be kept."""
     folder = cache.folder_in_use()
-    if not folder or jax.device_count() > 1 or jax.default_backend() != "cpu":
+    if not folder or not is_one_cpu():
         return None
     if not (digest := source.source_digest()):
         return None
@@ -115,7 +116,8 @@ def load(stored: Stored) -> Any:
         from jax.experimental.serialize_executable import deserialize_and_load
 
         _link_lapack()
-        return deserialize_and_load(*stored.serialized)
+        where: dict[str, Any] = {"backend": "cpu", "execution_devices": devices()}
+        return deserialize_and_load(*stored.serialized, **where)
     except Exception:
         return None
 

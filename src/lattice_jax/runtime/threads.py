@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.runtime.hardware import is_one_cpu, on_the_cpu, with_these_settings
 
 T = TypeVar("T")
 _IS_SERIAL = contextvars.ContextVar("serial_blas", default=False)
@@ -22,8 +23,8 @@ _FEWEST_OF_LARGE = 256
 
 
 def threads() -> int:
-    """The number of threads to use: one if JAX has a GPU or several devices, else all cores."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    """The number of threads to use: one on a GPU or on several devices, else all cores."""
+    if not is_one_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -50,18 +51,24 @@ def serial_blas() -> Iterator[None]:
         _IS_SERIAL.reset(token)
 
 
+@contextlib.contextmanager
+def small_steps() -> Iterator[None]:
+    """A block of small computations, which are quickest on the CPU and without BLAS threads."""
+    with on_the_cpu(), serial_blas():
+        yield
+
+
 def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """Map `function` over the `items`, with the settings that hold in the caller's thread."""
 
     def call(item: Any) -> T:
-        with jax.enable_x64(True):
-            return jax.block_until_ready(context.copy().run(function, item))
+        return jax.block_until_ready(context.copy().run(function, item))
 
     if min(threads(), len(items)) == 1:
         return [function(item) for item in items]
     with serial_blas(), ThreadPoolExecutor(threads()) as pool:
         context = contextvars.copy_context()
-        return list(pool.map(call, items))
+        return list(pool.map(with_these_settings(call), items))
 
 
 def across_cores(kernel: Callable[..., T], shared: Any, eta: Any, *rest: Any, nodes: int = 1) -> T:

@@ -12,9 +12,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lattice_jax.runtime.chunks import matrix_bytes
+from lattice_jax.runtime.hardware import batch_rows
 from lattice_jax.runtime.staging import materialized
 
 UNROLLED_SIZE = 9  # XLA stops fusing the unrolled factorization soon after this size.
+# So many matrices fill any GPU. A wider batch would only repeat work on roots that have converged.
+_FULL_GPU = 2**19
 
 
 class _Zero:
@@ -112,6 +116,7 @@ def inertia(real: Array, imaginary: Array) -> tuple[Array, Array]:
     return negative, jnp.log(determinant)
 
 
-def batch_width(size: int) -> int:
-    """How many matrices of this size to factorize together and stay in cache."""
-    return 1024 if size <= UNROLLED_SIZE else max(1, min(128, 2**16 // size**2))
+def batch_width(size: int, assembly_bytes: int = 0) -> int:
+    """How many matrices of this size to factorize together: in a CPU's cache, or on a GPU."""
+    in_cache = 1024 if size <= UNROLLED_SIZE else max(1, min(128, 2**16 // size**2))
+    return min(batch_rows(matrix_bytes(size) + assembly_bytes, in_cache), _FULL_GPU)

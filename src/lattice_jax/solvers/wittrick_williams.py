@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.hardware import batch_rows
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.solvers.status import Status, fail_unless, nan_if_failed, worst_status
 from lattice_jax.solvers.trial_grid import REACH, Evaluate, count_on_grid, estimate
@@ -23,6 +24,12 @@ _SIMPLE, _REPEATED = 1e-9, 1e-11
 _FIRST_STEPS, _LATER_STEPS, _MOST_ROUNDS = 5, 2, 150
 _NEAR_ZERO = 100  # A bound within this many tolerances of zero counts as zero.
 _SPLIT = 0.4987654321  # Bisection avoids one half, which would hit a rod's pole at simple ratios.
+_ROOT_BYTES = 512  # The memory for the bracket of one root, with its working copies.
+
+
+def roots_at_once(on_cpu: int = 32_768) -> int:
+    """The number of roots that are sought together."""
+    return batch_rows(_ROOT_BYTES, on_cpu)
 
 
 class _Point(NamedTuple):

@@ -7,20 +7,21 @@ on the host: at once if the numbers are known, and through a callback if they ar
 import collections
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from lattice_jax.errors import ConvergenceError, located
+from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, is_untraced, whole_number
 from lattice_jax.runtime.host_calls import derivative_on_host, on_host
-from lattice_jax.runtime.threads import serial_blas
+from lattice_jax.runtime.threads import small_steps
 from lattice_jax.solvers.status import warn
 from lattice_jax.specimens.derivatives import Inputs, gradient, result_change
+from lattice_jax.specimens.limits import LimitError
 from lattice_jax.specimens.record import Record, run_test
 from lattice_jax.specimens.result import (
     Compression,
@@ -29,7 +30,7 @@ from lattice_jax.specimens.result import (
     result_of,
     validity_notes,
 )
-from lattice_jax.specimens.rig import make_rig
+from lattice_jax.specimens.rig import Rig, make_rig
 from lattice_jax.specimens.specimen import Specimen, checked_specimen, with_stress
 
 POINTS, MOST_POINTS = 100, 100_000
@@ -38,16 +39,43 @@ _AWAITING: collections.OrderedDict[Any, Record] = collections.OrderedDict()
 _MOST_AWAITING, _AWAITING_BYTES = 16, 2**28
 
 
-def recorded_test(lattice: Lattice, specimen: Specimen, points: int, **options: Any) -> Record:
-    """The test of known numbers, with the `options` of `run_test`. It gives no warnings."""
-    lattice, specimen = _checked_inputs(lattice, specimen, points)
+def checked_rig(lattice: Lattice, specimen: Specimen) -> Rig:
+    """The rig for known numbers, or the error by which `compress` refuses them."""
+    lattice, specimen = _checked_inputs(lattice, specimen, POINTS)
     validate_lattice(lattice)
     with located("specimen"):
-        return run_test(make_rig(lattice, specimen), points, **options)
+        return make_rig(lattice, specimen)
+
+
+def check_limits(candidates: Iterable[Inputs]) -> None:
+    """Refuse a long run at once if its specimens are too large. Other faults are left to it.
+
+    One candidate that is not too large lets it go on.
+    """
+    refusals = []
+    for inputs in candidates:
+        try:
+            checked_rig(*inputs)
+        except LimitError as error:
+            refusals.append(error)
+            continue
+        except InputError:
+            pass
+        return
+    if refusals:
+        raise refusals[0]
+
+
+def recorded_test(lattice: Lattice, specimen: Specimen, points: int, **options: Any) -> Record:
+    """The test of known numbers, with the `options` of `run_test`. It gives no warnings."""
+    whole_number("points", points, 1, MOST_POINTS)
+    rig = checked_rig(lattice, specimen)
+    with located("specimen"):
+        return run_test(rig, points, **options)
 
 
 def _record(inputs: Inputs, points: int, **options: Any) -> Record:
-    with serial_blas():
+    with small_steps():
         return recorded_test(*inputs, points, **options)
 
 
@@ -83,7 +111,7 @@ def _result(points: int, for_gradient: bool, inputs: Inputs) -> Compression:
 def _derivative(function: Callable[..., Any], points: int, inputs: Inputs, other: Any) -> Any:
     if (record := _kept_record(inputs, points)).stopped:
         raise ConvergenceError(record.stopped)
-    with serial_blas():
+    with small_steps():
         return function(record, points, inputs, other)
 
 

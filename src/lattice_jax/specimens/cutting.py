@@ -13,10 +13,9 @@ from lattice_jax.model.geometry import reduced
 from lattice_jax.model.lattice import Lattice, cell_volume, member_vectors, optional, rod_lengths
 from lattice_jax.model.solid import junction_centres
 from lattice_jax.model.unknowns import SPACE
+from lattice_jax.specimens.limits import check_candidates, check_rods
 from lattice_jax.specimens.specimen import Specimen
 
-MOST_RODS = {2: 100_000, 3: 30_000}  # By dimension; springs count too.
-_MOST_CANDIDATES = 20_000_000  # The copies of rods that are tried against the box.
 # A node lies in a face of the box if it is within this share of a typical rod's length. So a size
 # need not be given to more than four digits.
 _IN_FACE = 1e-3
@@ -57,15 +56,6 @@ class Cut(NamedTuple):
     reach: np.ndarray
 
 
-def _check_count(count: float, lattice: Lattice) -> None:
-    if count > MOST_RODS[dimension := lattice.space.dimension]:
-        frames = ", with those that model its solid joints" * (lattice.in_joint is not None)
-        raise InputError(
-            f"it would have about {count:,.0f} rods{frames}; the limit is {MOST_RODS[dimension]:,} "
-            f"{'in the plane' if dimension == 2 else 'in space'}"
-        )
-
-
 def _ordered(lattice: Lattice, cut: Cut, kept: np.ndarray) -> Cut:
     """The `kept` members with the rods first, and only the joints that they use."""
     order = np.flatnonzero(kept)[np.argsort(cut.parent[kept] >= len(lattice.axial), kind="stable")]
@@ -76,7 +66,7 @@ def _ordered(lattice: Lattice, cut: Cut, kept: np.ndarray) -> Cut:
 
 def _block(lattice: Lattice, sizes: tuple[int, ...]) -> Cut:
     topology, count = lattice.topology, len(lattice.nodes)
-    _check_count(math.prod(sizes) * len(topology.links), lattice)
+    check_rods(math.prod(sizes) * len(topology.links), lattice)
     cells = np.indices(sizes).reshape(len(sizes), -1).T
     none = np.full(len(cells) * count, -1)
     points = Points(
@@ -101,8 +91,7 @@ def _copies_near(lattice: Lattice, box: np.ndarray) -> tuple[np.ndarray, np.ndar
     ends = np.stack([starts, starts + member_vectors(lattice)]) @ inverse
     low = np.ceil(corners.min(axis=0) - ends.max(axis=0) - 0.01)
     counts = np.maximum(np.floor(corners.max(axis=0) - ends.min(axis=0) + 0.01) - low + 1, 0)
-    if counts.prod(axis=1).sum() > _MOST_CANDIDATES or abs(low).max() > 1e9:
-        raise InputError("the box is too long, or too far from the cell, to be cut from it")
+    check_candidates(counts.prod(axis=1).sum(), abs(low).max())
     grids = [np.indices(own.astype(int)).reshape(len(own), -1).T for own in counts]
     member = np.arange(len(grids)).repeat([len(grid) for grid in grids])
     return member, (np.concatenate(grids) + low.astype(int)[member]) @ to_cell.astype(int)
@@ -186,7 +175,7 @@ def _anchors(lattice: Lattice) -> np.ndarray:
 
 def _box(lattice: Lattice, specimen: Specimen) -> Cut:
     topology, dimension = lattice.topology, lattice.space.dimension
-    _check_count(specimen.size.prod() / cell_volume(lattice) * len(topology.links), lattice)
+    check_rods(specimen.size.prod() / cell_volume(lattice) * len(topology.links), lattice)
     box, lengths = specimen.origin + np.outer([0, 1], specimen.size), rod_lengths(lattice)
     typical = np.median(lengths[optional(lattice, "in_joint") == 0])
     tolerance = min(_IN_FACE * typical, 0.05 * float(lengths.min()), 0.05 * specimen.size.min())
@@ -203,7 +192,7 @@ def _box(lattice: Lattice, specimen: Specimen) -> Cut:
     kept = (shares[:, 1] - shares[:, 0]) * spans > tolerance
     kept &= ~in_face[:, -1] & ~(in_face[:, 0] & (specimen.walls is not None))
     parent, nodes, cells, faces, places = (x[kept] for x in (parent, nodes, cells, faces, places))
-    _check_count(len(parent), lattice)
+    check_rods(len(parent), lattice)
     # A joint is a node in a cell; or, at a cut, a member that starts in a cell, and a face.
     is_cut = faces >= 0
     nodes, cells = (

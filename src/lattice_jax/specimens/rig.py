@@ -14,11 +14,11 @@ from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.descent import NEUTRAL, lowest_mode, random_motion
 from lattice_jax.solvers.banded import narrowest_order
 from lattice_jax.specimens.cutting import cut_specimen
+from lattice_jax.specimens.limits import check_matrix
 from lattice_jax.specimens.numbers import hinges_of, mean_motions, planned, rig_numbers
 from lattice_jax.specimens.part import perfect_part, with_flaws
 from lattice_jax.specimens.specimen import Specimen
 
-MOST_MATRIX_BYTES = 2**31  # The limit on the banded stiffness matrix.
 # A motion is a mechanism if its stiffness is below this share of a rod's stiffness in bending.
 _MECHANISM = 10 * NEUTRAL
 _LOST_PIVOT = 1e-14  # One that turns no rod shows as a pivot that is lost in rounding.
@@ -76,11 +76,7 @@ class Rig:
         places = [x for x in (on_members[:count], on_members[count:], on_hinges) if len(x)]
         inside = np.ma.masked_greater_equal(on_members, size)
         width = 1 + np.ma.filled(inside.max(axis=1) - inside.min(axis=1), 0).max()
-        if (needed := 8 * size * int(width)) > MOST_MATRIX_BYTES:
-            raise InputError(
-                f"its stiffness matrix would take {needed / 2**30:.1f} GB; the limit is "
-                f"{MOST_MATRIX_BYTES / 2**30:.0f} GB"
-            )
+        check_matrix(8 * size * int(width))
         rods = RodLaw(space.dimension, self.plan.can_yield, self.refinement)
         laws: list[Law] = [rods, SpringLaw(), SpringLaw()]
         return Structure(list(map(Group, laws, self.numbers.groups, places)), size, borders)

@@ -31,10 +31,9 @@ from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.threads import across_cores
 from lattice_jax.solvers.implicit import call_as_constant, root_tangent
 from lattice_jax.solvers.status import Status, checked_result, fail_unless, worst_status
-from lattice_jax.solvers.wittrick_williams import counted_roots
+from lattice_jax.solvers.wittrick_williams import counted_roots, roots_at_once
 from lattice_jax.waves.large_cells import is_large, lowest_eigenvalues, reduce_cell
 
-LANES = 32_768  # The number of roots that are sought together.
 MOST_BANDS = 2000
 # A frequency below this share of the highest one sought is zero. No phase resolves so long a wave.
 _ZERO = 1e-20
@@ -97,7 +96,7 @@ def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Ar
             is_even,
         )
 
-    omega, status = map_chunks(solve, (eta, index), max(1, LANES // index.shape[1]))
+    omega, status = map_chunks(solve, (eta, index), max(1, roots_at_once() // index.shape[1]))
     return jnp.where(jnp.abs(omega) <= 2 * tolerance, 0.0, omega), status
 
 
@@ -207,7 +206,7 @@ def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
     if not eta.size:
         return jnp.zeros((*eta.shape[:-1], count))
     if is_concrete(eta):
-        check_output("the bands", 4 * eta.size * count)
+        check_output("the bands", 4 * eta.size * count, on_device=True)
     omega, found = across_cores(bands_of, state, eta, count, nodes=len(lattice.nodes))
     return checked_result(omega, worst_status(status, found), "the search for frequencies")
 

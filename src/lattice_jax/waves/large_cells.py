@@ -29,7 +29,7 @@ from lattice_jax.assembly.condensation import (
 from lattice_jax.elements.members import Members
 from lattice_jax.elements.polynomials import values_at
 from lattice_jax.model.lattice import Topology
-from lattice_jax.runtime.chunks import map_chunks
+from lattice_jax.runtime.chunks import each_row, map_chunks, matrix_bytes
 from lattice_jax.runtime.lapack import cholesky, solve_lower
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.products import product
@@ -179,7 +179,8 @@ def lowest_eigenvalues(cell: Reduced, count: int, eta: Array) -> tuple[Array, Ar
         return mixed_inertia(cell.layout, cell.terms, weights.T, phase)[0]
 
     def search() -> tuple[Array, Array]:
-        z, has_converged = lax.map(lambda one: _lowest(cell, linear, count, one), phase)
+        needs = _TERMS * matrix_bytes(len(cell.layout.spread))
+        z, has_converged = each_row(lambda one: _lowest(cell, linear, count, one), phase, needs)
         # Ritz values lie above the true ones, so no fewer roots can be there than were found.
         trial = z[:, -1] * (1 - _BELOW)
         below = map_chunks(count_below, (trial, phase), batch_width(cell.layout.spread.shape[1]))
