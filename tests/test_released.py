@@ -1,6 +1,5 @@
 """What was released keeps working: documented names, arguments, flags, results and stored files."""
 
-import inspect
 import json
 import shutil
 
@@ -28,12 +27,9 @@ def test_documented_calls_still_bind():
 
 
 def test_results_keep_their_documented_attributes():
-    today = [
-        (result.__name__, {*dir(result), *inspect.get_annotations(result)})
-        for result in released.result_classes()
-    ]
+    today = {x.__name__: released.documented_attributes(x) for x in released.result_classes()}
     for name, old in stored(LATEST, "surface")["results"]:
-        assert any(now == name and {*old} <= attributes for now, attributes in today), name
+        assert {*old} <= {*today[name]}, name
 
 
 def test_what_is_documented_to_unpack_does():

@@ -123,8 +123,8 @@ class Checkpoint:
             return
         if record["format"] != FORMAT:
             raise InputError(
-                f"the checkpoint in {self.folder} has format {record['format']!r}, and this release "
-                f"reads up to {FORMAT}"
+                f"the checkpoint in {self.folder} has format {record['format']!r}, and this "
+                f"release reads up to {FORMAT}"
             )
         try:
             check_same(dict(record["problem"]), problem)
