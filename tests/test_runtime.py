@@ -308,6 +308,14 @@ else:
     assert printed[1] == printed[2] and not list(tmp_path.glob("programs/*"))
 
 
+def test_the_results_of_a_loaded_program_can_be_differentiated(tmp_path):
+    store.save(tmp_path / "program", jax.jit(jax.numpy.sin).lower(np.ones(7)).compile())
+    values = store.load(store.read(tmp_path / "program"))(np.ones(7))
+    assert jax.typeof(values) == jax.typeof(np.ones(7))
+    slopes = jax.jit(jax.grad(lambda x: (x**2).sum()))(values)
+    np.testing.assert_allclose(slopes, 2 * np.sin(1))
+
+
 FALSE_ALARM = """import sys, jax, lattice_jax as lj
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 if sys.argv[1] == "ours":

@@ -6,6 +6,7 @@ serialization experimental, so any failure here only means that the program is c
 """
 
 import contextlib
+import copyreg
 import dataclasses
 import functools
 import hashlib
@@ -126,8 +127,12 @@ def save(path: Path, compiled: Any) -> None:
     if not source.is_as_imported():
         return
     with contextlib.suppress(Exception):
+        from jax.experimental.layout import Layout
         from jax.experimental.serialize_executable import serialize
 
+        # JAX knows the usual layout by its identity. With a copy in its place, the results of a
+        # loaded program would have a type of their own, and could not be differentiated.
+        copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
         data = pickle.dumps((serialize(compiled), results_of(compiled)))
         path.parent.mkdir(mode=0o700, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
