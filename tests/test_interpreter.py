@@ -20,7 +20,7 @@ from lattice_jax.runtime.quick_start import interpreting, quick_start
 
 pytestmark = [
     pytest.mark.newest,
-    pytest.mark.skipif(bool(versions.why_untested()), reason=versions.why_untested()),
+    pytest.mark.skipif(not versions.is_tested(), reason="this JAX is never interpreted"),
 ]
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 4))
@@ -82,14 +82,10 @@ def test_every_operation_refuses_a_parameter_that_it_does_not_know():
         del eqn.params["novelty"]
 
 
-def test_an_untested_jax_compiles_and_says_why(monkeypatch):
+def test_an_untested_jax_compiles(monkeypatch):
     monkeypatch.setattr(jax, "__version__", "9.9.9")
     monkeypatch.setattr(programs, "_interpreter_of", pytest.fail)
-    with (
-        pytest.warns(lj.LatticeWarning, match=r"JAX 9\.9\.9 is not"),
-        quick_start(),
-        interpreting(),
-    ):
+    with quick_start(), interpreting():
         assert Program(lambda x: 2 * x)(3.0) == 6
 
 

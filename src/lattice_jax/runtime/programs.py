@@ -1,5 +1,6 @@
 """The one way into compiled code: `jit`, with a store on disk and less waiting for the compiler."""
 
+import contextlib
 import functools
 import gc
 import threading
@@ -21,7 +22,7 @@ from lattice_jax.runtime.hardware import chosen_device
 from lattice_jax.runtime.memory_maps import MapGuard
 from lattice_jax.runtime.packing import Packed, packed, packed_call
 from lattice_jax.runtime.quick_start import interpreted_analysis, is_rehearsal, rehearsal
-from lattice_jax.runtime.versions import why_untested
+from lattice_jax.runtime.versions import is_tested
 
 T = TypeVar("T")
 _MOST_PUT_OFF = 4  # A program is compiled once more analyses than this have interpreted it.
@@ -138,20 +139,14 @@ def _runner(build: _Build, trace: Callable[[], Any]) -> Callable[..., Any]:
     if is_rehearsal():
         return lambda *_: build.rehearse(trace)
     may_interpret = interpreted_analysis() and cache.is_configured() and build.can_interpret
-    if not (may_interpret and build.needs_compiling):
+    if not (may_interpret and build.needs_compiling and is_tested()):
         return build.compiled or build.obtain(trace)
 
     def interpreted(*dynamic: Any) -> Any:
-        if not (why := why_untested()):
-            try:
-                return build.interpret(trace, jax.tree.leaves(dynamic))
-            except NotImplementedError as error:
-                # A user's own function may well hold operations that ours never do.
-                why = f"NumPy cannot run {error}" if build.path else ""
+        # A user's own function may well hold operations that ours never do.
+        with contextlib.suppress(NotImplementedError):
+            return build.interpret(trace, jax.tree.leaves(dynamic))
         build.can_interpret = False
-        if why:
-            note = f"this first answer waits for the compiler, because {why}"
-            warnings.warn(note, LatticeWarning, stacklevel=2)
         return build.obtain(trace)(*dynamic)
 
     return interpreted
