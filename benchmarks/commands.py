@@ -7,6 +7,9 @@ from pathlib import Path
 
 from measure import duration, heading, process, row
 
+# isort: split
+from ideal import ideal_example
+
 import lattice_jax as lj
 
 FLOOR = "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"
@@ -22,7 +25,8 @@ cell = types.SimpleNamespace(
 print(min(map(Model(cell, 10, linear_axial_element).buckling, half_zone(64))))
 """
 JOBS = Path(__file__).parent / "finite_element_jobs.py"
-KAGOME = """basis = [[2, 0], [1, "sqrt(3)"]]
+KAGOME = """joints = "rigid"
+basis = [[2, 0], [1, "sqrt(3)"]]
 nodes = { A = [0, 0], B = [1, 0], C = [0.5, "sqrt(3) / 2"] }
 sections.wall = { young = 1, thickness = 0.05 }
 load.stress = [[-1e-4, 0], [0, -1e-4]]
@@ -35,10 +39,11 @@ rods = [
   { from = "C", to = "B", cell = [-1, 1], section = "wall" },
 ]
 """
-BRACED = """basis = [[10, 0], [0, 10]]
+BRACED = """joints = "rigid"
+basis = [[10, 0], [0, 10]]
 nodes = { A = [0, -10], B = [5, -15] }
 sections.wall = { young = 2300, thickness = 0.5, depth = 10 }
-load = { stress = [[0, 0], [0, -1]], deform = true }
+load = { stress = [[0, 0], [0, -1]] }
 rods = [
   { from = "A", to = "A", cell = [0, 1], section = "wall" },
   { from = "A", to = "A", cell = [1, 0], section = "wall" },
@@ -54,13 +59,13 @@ free = {{ size = {} }}
 require = {{ density = {{ max = {} }} }}
 """
 # The server's part of `explore`: it prints the seconds from its first picture to its first chart.
-PAGE = """import gc, os, time
+PAGE = """import gc, os, sys, time
 gc.set_threshold(200_000, 20, 100)
 import lattice_jax as lj
 from lattice_jax.runtime.compiler import prepare_xla
 prepare_xla()
 lj.use_cache()
-page = lj.explore(lj.open_cell(lj.example_path("reentrant")), browser=False)
+page = lj.explore(lj.open_cell(sys.argv[1]), browser=False)
 eta, drawn = page.answer("/state", {})["eta"], time.perf_counter()
 page.answer("/surface", {"eta": eta})
 print(time.perf_counter() - drawn, flush=True)
@@ -100,23 +105,20 @@ class Bench:
 def stabilities(bench):
     bench.command("`--help`", ["--help"], {})
     bench.finite_elements("Finite elements on a honeycomb", "-c", BASELINE)
-    first, second = (
-        bench.file(name, lj.example_path(name).read_text().replace("deform = true", ""))
-        for name in ("open_gap", "strongest")
-    )
+    first, second = ideal_example("open_gap"), ideal_example("strongest")
     third = bench.file("kagome", KAGOME)
-    for flags in ([], ["--deform"]):
-        name, cache = " ".join(["`stability", *flags]) + "`", bench.empty_cache()
-        bench.command(f"{name} on it, empty cache", ["stability", first, *flags], cache)
-        bench.command(f"{name} on a second cell", ["stability", second, *flags], cache)
+    for flag, runs in (("--no-deform", 1), ("--deform", 3)):
+        name, cache = f"`stability {flag}`", bench.empty_cache()
+        bench.command(f"{name} on it, empty cache", ["stability", first, flag], cache)
+        bench.command(f"{name} on a second cell", ["stability", second, flag], cache)
         # Each run compiles a few more kernels in the background.
-        for _ in range(1 + 2 * len(flags)):
-            process("-m", "lattice_jax", "stability", second, *flags, **cache)
-        bench.command(f"{name} later, on a new topology", ["stability", third, *flags], cache)
+        for _ in range(runs):
+            process("-m", "lattice_jax", "stability", second, flag, **cache)
+        bench.command(f"{name} later, on a new topology", ["stability", third, flag], cache)
 
 
 def sensitivities(bench):
-    job = "sensitivity", lj.example_path("reentrant")
+    job = "sensitivity", ideal_example("reentrant")
     bench.command("`sensitivity` of `reentrant`, empty cache", job, bench.empty_cache())
     bench.finite_elements("The same by finite elements", JOBS, "sensitivity")
 
@@ -136,18 +138,20 @@ def designs(bench):
     )
     bench.finite_elements("The same by finite elements", JOBS, "design")
     for name in ("Then that of a kagome cell", "The kagome cell again"):
-        bench.command(name, ["design", kagome, "--deform", *options], cache)
+        bench.command(name, ["design", kagome, *options], cache)
 
 
 def octet(bench):
-    job = "design", lj.example_path("strongest_octet"), "--starts", 2, "--steps", 15
+    job = "design", ideal_example("strongest_octet"), "--starts", 2, "--steps", 15
     bench.command(
         "`strongest_octet`, empty cache", [*job, "--out", bench.folder / "out"], bench.empty_cache()
     )
 
 
 def page(bench):
-    seconds, floor, chart = bench.timed("-c", PAGE, **bench.empty_cache())
+    seconds, floor, chart = bench.timed(
+        "-c", PAGE, ideal_example("reentrant"), **bench.empty_cache()
+    )
     bench.show(
         "The page's first picture of `reentrant`, empty cache", seconds - float(chart), floor
     )

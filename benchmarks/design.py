@@ -10,6 +10,9 @@ from pathlib import Path
 import numpy as np
 from measure import best, duration, heading, process, row
 
+# isort: split
+from ideal import ideal_example
+
 import lattice_jax as lj
 from lattice_jax.model.lattice import on_host
 from lattice_jax.runtime.threads import serial_blas
@@ -26,6 +29,7 @@ def free_honeycomb(cells):
         "basis": block.basis,
         "nodes": dict(enumerate(nodes)),
         "rods": rods,
+        "joints": "rigid",
         "sections": {"wall": {"young": 1, "thickness": 0.08}},
         "load": {"stress": -1e-4 * np.eye(2)},
         "design": {
@@ -64,7 +68,7 @@ def steps():
 
 def exports():
     heading("10×10×10 octet cells", "Cell", "File", "Time", "Peak memory")
-    octet = lj.open_cell(lj.example_path("octet"))
+    octet = lj.open_cell(ideal_example("octet"))
     with tempfile.TemporaryDirectory() as folder:
         corners = np.array(list(np.ndindex(3, 3, 3))) / 2
         nodes = corners[corners.sum(axis=1) % 1 == 0]
@@ -109,7 +113,7 @@ def pages():
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
         for name, parameter in (("grid", "kappa"), ("reentrant", "t"), ("octet", "r")):
-            with lj.explore(lj.open_cell(lj.example_path(name)), browser=False) as page:
+            with lj.explore(lj.open_cell(ideal_example(name)), browser=False) as page:
                 tab = browser.new_page(viewport={"width": 1280, "height": 760})
                 tab.goto(page.url)
                 tab.wait_for_selector("#chart:not(.stale) .heatmaplayer image", timeout=600_000)

@@ -55,8 +55,8 @@ def octet(values):
     bar = lj.tube(1.0, values["radius"])
     cells = [(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, -1, 0), (0, 1, -1), (-1, 0, 1)]
     rods = [lj.Rod("A", "A", bar, cell) for cell in cells]
-    cell = lj.make_lattice((1 - np.eye(3)) / 2, {"A": (0, 0, 0)}, rods)
-    return lj.apply_stress(cell, -1e-6 * np.diag([0.2, 0.5, 1.0]))
+    cell = lj.make_lattice((1 - np.eye(3)) / 2, {"A": (0, 0, 0)}, rods, joints="rigid")
+    return lj.apply_stress(cell, -1e-6 * np.diag([0.2, 0.5, 1.0]), deform=False)
 
 
 def scan_job(name, lattice, points, quantity):
@@ -130,7 +130,7 @@ def specimen_job(side):
     def run():
         post = lj.rectangle(2300.0, 0.8, depth=10.0, poisson=0.35)
         rods = [lj.Rod("A", "A", post, (0, 1)), lj.Rod("A", "A", post, (1, 0))]
-        cell = lj.make_lattice([[10, 4], [0, 10]], {"A": (0, 0)}, rods)
+        cell = lj.make_lattice([[10, 4], [0, 10]], {"A": (0, 0)}, rods, joints="rigid")
         specimen = lj.Specimen(size=[10 * side, 10 * side], origin=[0, 1], strain=0.02)
         return lj.compress(cell, specimen, 20).stress
 

@@ -9,6 +9,9 @@ import numpy as np
 import scipy.linalg
 from measure import best, compiled, duration, heading, row
 
+# isort: split
+from ideal import frozen_under
+
 from lattice_jax.assembly.root_counts import count_roots
 from lattice_jax.elements.frozen import static_count_terms
 
@@ -28,7 +31,7 @@ SAMPLE = np.random.default_rng(0).choice(len(ZONE), 8)
 
 def irregular_honeycomb(n1, n2):
     cell, random = lj.supercell(lj.honeycomb(60.0), n1, n2), np.random.default_rng(0)
-    return lj.apply_stress(
+    return frozen_under(
         cell.replace(nodes=cell.nodes + random.uniform(-0.1, 0.1, cell.nodes.shape)), STRESS
     )
 
@@ -148,7 +151,7 @@ def gradients():
     cell = irregular_honeycomb(5, 2)
 
     def free_form(x):
-        return lj.apply_stress(
+        return frozen_under(
             cell.replace(axial=x[:30], bending=x[30:60], nodes=x[60:].reshape(-1, 2)), STRESS
         )
 

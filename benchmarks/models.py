@@ -6,6 +6,9 @@ from functools import partial
 import jax
 import numpy as np
 from measure import best, duration, heading, once, row
+
+# isort: split
+from ideal import frozen_under, ideal_frame
 from threadpoolctl import threadpool_limits
 
 # isort: split
@@ -21,7 +24,7 @@ def made(preset, thickness=0.05, poisson=None, **options):
     names, section = preset.node_names, lj.rectangle(1.0, thickness, poisson=poisson)
     rods = [lj.Rod(names[a], names[b], section, cell) for a, b, *cell in preset.topology.rods]
     nodes = dict(zip(names, np.asarray(preset.nodes), strict=True))
-    return lj.make_lattice(np.asarray(preset.basis), nodes, rods, **options)
+    return ideal_frame(np.asarray(preset.basis), nodes, rods, **options)
 
 
 def in_turns(*jobs):
@@ -57,7 +60,7 @@ def real_rods():
     heading("Critical load with real rods", "Cell", "Plain", "With shear", "With solid joints")
     for name, preset in (("Honeycomb", lj.honeycomb()), ("Kagome", lj.kagome())):
         cells = made(preset, 0.1), made(preset, 0.1, 0.3), made(preset, 0.1, joints="solid")
-        jobs = (partial(lj.critical_load, lj.apply_stress(cell, STRESS)) for cell in cells)
+        jobs = (partial(lj.critical_load, frozen_under(cell, STRESS)) for cell in cells)
         plain, *others = in_turns(*jobs)
         row(name, duration(plain), *(f"**{seconds / plain:.2f}**" for seconds in others))
 

@@ -4,6 +4,7 @@ import os
 import platform
 
 import commands
+import defaults
 import design
 import jax
 import kernels
@@ -19,6 +20,7 @@ if __name__ == "__main__":
     scale.main()
     large_cells.whole_processes()
     specimens.whole_processes()
+    defaults.main()
     kernels.main()
     large_cells.bands()
     models.main()

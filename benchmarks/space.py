@@ -1,6 +1,5 @@
 """Space cells against ten pyfe3d elements a rod, with their real shear stiffness."""
 
-import tomllib
 import warnings
 from functools import partial
 
@@ -9,18 +8,20 @@ import numpy as np
 from measure import best, compiled, duration, heading, row
 
 # isort: split
+from ideal import frozen_under, ideal_example
+
+# isort: split
 from baselines import one_core, usual_model
 from finite_elements import Model, half_zone
 from models import in_turns
 
 import lattice_jax as lj
-from lattice_jax.model.space_frames import solved_frame
 
 ETAS, SHARE = half_zone(16, 3), 32
 
 
 def example(name, stress):
-    return lj.apply_stress(lj.read_cell(lj.example_path(name)), -1e-4 * np.diag(stress))
+    return frozen_under(lj.read_cell(ideal_example(name)), -1e-4 * np.diag(stress))
 
 
 def against(name, lattice, ours, job, miss):
@@ -29,25 +30,6 @@ def against(name, lattice, ours, job, miss):
     warm, theirs = np.min(turns, axis=0)
     error = f"{np.abs(miss(model, found)).max():.0e}"
     row(name, duration(warm), duration(first), duration(theirs), error, f"**{theirs / warm:.0f}**")
-
-
-def solid_joints():
-    columns = "Building", "Plain rods", "Solid, over plain", "Deforming", "Solid, over plain"
-    heading("Solid joints in space", "Cell", *columns)
-    for name, radius, stress in (("octet", 0.05, [0, 0, 1]), ("kelvin", 0.07, [1, 1, 1])):
-        table = tomllib.loads(lj.example_path(name).read_text(encoding="utf-8"))
-        del table["load"]
-
-        def build(joints, table=table, radius=radius):
-            solved_frame.cache_clear()
-            return lj.read_cell(table | {"joints": joints}, r=radius)
-
-        cells, times = [build(joints) for joints in ("rigid", "solid")], []
-        for deform in (False, True):
-            loaded = (lj.apply_stress(cell, -1e-4 * np.diag(stress), deform) for cell in cells)
-            plain, solid = in_turns(*(partial(lj.critical_load, cell) for cell in loaded))
-            times += [duration(plain), f"**{solid / plain:.1f}**"]
-        row(name.capitalize(), duration(best(partial(build, "solid"), 2.0)), *times)
 
 
 def main():
@@ -75,7 +57,6 @@ def main():
     both = jax.jit(jax.value_and_grad(lambda cell: lj.critical_load(cell).multiplier))
     value, gradient = in_turns(partial(lj.critical_load, octet), partial(both, octet))
     print(f"\nThe octet's load with its gradient: **{gradient / value:.2f}** times the value")
-    solid_joints()
 
 
 if __name__ == "__main__":

@@ -13,6 +13,9 @@ import jax
 import numpy as np
 from commands import FLOOR
 from measure import best, duration, heading, once, process, row
+
+# isort: split
+from ideal import ideal_example, ideal_frame
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -28,14 +31,14 @@ def sloping(**material):
     """The cell of the example `crushed`, rigid in shear as the baseline's elements are."""
     wall = lj.rectangle(2300.0, 0.8, depth=10.0, **material)
     rods = [lj.Rod("A", "A", wall, (0, 1)), lj.Rod("A", "A", wall, (1, 0))]
-    return lj.make_lattice([[10, 10 * np.tan(np.radians(25))], [0, 10]], {"A": (0, 0)}, rods)
+    return ideal_frame([[10, 10 * np.tan(np.radians(25))], [0, 10]], {"A": (0, 0)}, rods)
 
 
 def hexagons(**material):
     wall = lj.rectangle(2300.0, 0.9, depth=10.0, **material)
     links = ("A", "B", (0, 0)), ("B", "A", (0, 1)), ("B", "A", (-1, 1))
     rods = [lj.Rod(start, end, wall, cell) for start, end, cell in links]
-    return lj.make_lattice([[CELL, 0], [CELL / 2, 15]], {"A": (0, 0), "B": (0, 10)}, rods)
+    return ideal_frame([[CELL, 0], [CELL / 2, 15]], {"A": (0, 0), "B": (0, 10)}, rods)
 
 
 def storeys(width, height, strain=0.04):
@@ -84,7 +87,7 @@ def against_opensees():
 
 def from_an_empty_cache():
     heading("`compress` from an empty cache", "Specimen", "Time", "Over the floor")
-    text = lj.example_path("crushed").read_text().replace("[40, 80]", "[90, 100]")
+    text = ideal_example("crushed").read_text().replace("[40, 80]", "[90, 100]")
     elastic = "\n".join(x for x in text.splitlines() if not x.startswith(tuple(PLASTIC)))
     for name, contents in (("elastic", elastic), ("plastic", text)):
         pairs = []
@@ -115,7 +118,7 @@ def _factorization(found):
 
 def _large(kind, cells):
     if kind == "octet":
-        lattice, side = lj.read_cell(lj.example_path("strongest_octet")), [cells] * 3
+        lattice, side = lj.read_cell(ideal_example("strongest_octet")), [cells] * 3
         small, large = (lj.Specimen(size=x, strain=0.02) for x in ([1, 1, 1], side))
     else:
         lattice, small, large = sloping(), storeys(4, 8), storeys(cells, cells)

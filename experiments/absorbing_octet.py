@@ -11,6 +11,7 @@ import tomllib
 import numpy as np
 import opensees
 from gallery import designed, save
+from ideal import ideal_example
 
 import lattice_jax as lj
 
@@ -19,11 +20,12 @@ STRUT = {"young": 2300, "poisson": 0.35, "radius": 0.4, "yield_stress": 45, "har
 
 def octet():
     """Cubes of 10 mm. The rods are those of the example."""
-    rods = tomllib.loads(lj.example_path("octet").read_text(encoding="utf-8"))["rods"]
+    rods = tomllib.loads(ideal_example("octet").read_text(encoding="utf-8"))["rods"]
     return {
         "basis": [[0, 5, 5], [5, 0, 5], [5, 5, 0]],
         "nodes": {"A": [0, 0, 0]},
         "rods": rods,
+        "joints": "rigid",
         "sections": {"strut": STRUT},
         "load": {"stress": np.diag([0, 0, -1.0]), "deform": True},
         "specimen": {"size": [20, 20, 20], "strain": 0.1, "flaws": {"size": 0.02, "move": 0.05}},

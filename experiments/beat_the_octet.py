@@ -6,6 +6,7 @@ critical one, so a multiplier above 1 beats it.
 
 import numpy as np
 from gallery import as_parts, designed, save
+from ideal import ideal_example
 
 import lattice_jax as lj
 
@@ -26,6 +27,7 @@ def problem(octet, pressure, along_z):
         "nodes": nodes,
         "rods": rods,
         "parameters": {"pressed": 1},
+        "joints": "rigid",
         "sections": {"strut": {"young": 1, "poisson": 0.3, "radius": RADIUS}},
         "load": {"stress": [[sides, 0, 0], [0, sides, 0], [0, 0, top]], "deform": True},
         "design": {
@@ -50,7 +52,7 @@ def draw(octet, design):
 
 
 def main():
-    octet = lj.open_cell(lj.example_path("octet")).at({"r": RADIUS})
+    octet = lj.open_cell(ideal_example("octet")).at({"r": RADIUS})
     loaded = [octet.at({"s11": side, "s22": side}).lattice for side in (-1e-4, 0.0)]
     loads = [1e-4 * lj.stability(lattice).critical.multiplier for lattice in loaded]
     print(f"the octet buckles at the pressure {loads[0]:.4g}, and along z at {loads[1]:.4g}")

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from ideal import frozen_under, ideal_example
 
 import lattice_jax as lj
 
@@ -27,7 +28,7 @@ def curve_of(job, specimen):
 def in_block(cell, cells):
     """Our least load among the waves that fit the block."""
     stress = cell.stress()
-    lattice = cell.lattice if stress is None else lj.apply_stress(cell.lattice, stress)
+    lattice = cell.lattice if stress is None else frozen_under(cell.lattice, stress)
     eta = 2 * np.pi * np.array(list(np.ndindex(*cells)))[1:] / cells
     return min(np.min(lj.buckling_surface(lattice, eta)), lj.stability(lattice).cell_periodic)
 
@@ -43,7 +44,7 @@ def main():
         ("octet", {"r": 0.002}, (4, 4, 4)),
         ("octet", {}, (4, 4, 4)),
     ]:
-        cell = lj.open_cell(lj.example_path(name)).at(values)
+        cell = lj.open_cell(ideal_example(name)).at(values)
         with tempfile.TemporaryDirectory() as folder:
             part = lj.export(cell, Path(folder) / "job.inp", cells)
             theirs = first_factor(part.path) * part.load_scale

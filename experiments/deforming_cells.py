@@ -1,4 +1,4 @@
-"""Follow every cell file in a folder as it deforms, and judge the frozen model's warning.
+"""Follow every cell file in a folder as it deforms, and compare the frozen model.
 
     python experiments/deforming_cells.py FOLDER
 
@@ -41,25 +41,19 @@ def main(folder):
     for path in sorted(Path(folder).glob("*.toml")):
         for load, lattice in cases(lj.open_cell(path).deforming(), random):
             try:
-                real = lj.stability(lattice, GRID).critical
-                frozen = lj.stability(lj.apply_stress(lattice, lattice.stress), GRID)
+                report = lj.stability(lattice, GRID)
             except (lj.ConvergenceError, lj.InputError) as error:
                 failures.append((path.stem, load, error))
                 print("failed:", *failures[-1], flush=True)
                 continue
+            real = report.critical
             kinds[real.kind] += 1
-            miss = frozen.critical.multiplier / real.multiplier - 1
-            rows.append((miss, any("deform = true" in note for note in frozen.notes)))
-            print(
-                path.stem, f"{real.multiplier:.6g} {real.kind} {miss:+.1%}", rows[-1][1], flush=True
-            )
-    miss, warned = np.transpose(rows)
-    wrong, right = np.abs(miss) > 0.05, np.abs(miss) < 0.01
+            rows.append(report.frozen.multiplier / real.multiplier - 1)
+            print(path.stem, f"{real.multiplier:.6g} {real.kind} {rows[-1]:+.1%}", flush=True)
+    miss = np.array(rows)
     print(f"{len(rows)} cases, {len(failures)} failures: {dict(kinds)}")
-    print(f"frozen off by over 5 %: {wrong.sum()}, too high {(miss > 0.05).sum()}")
-    print(f"warned of those: {warned[wrong].sum():.0f}")
-    print(f"warned of the {right.sum()} within 1 %: {warned[right].sum():.0f}")
-    assert not failures and warned[wrong].all() and warned[right].mean() <= 1 / 3
+    print(f"frozen off by over 5 %: {(abs(miss) > 0.05).sum()}, too high {(miss > 0.05).sum()}")
+    assert not failures
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ CELL = {
         {"from": "A", "to": "A", "cell": [0, 1], "section": "post"},
     ],
     "parameters": START,
+    "joints": "rigid",
     "sections": {name: {"young": 1, "thickness": f"t_{name}"} for name in ("floor", "post")},
     "load": {"stress": [["-1e-4 * sideways", 0], [0, -1e-4]], "deform": True},
 }

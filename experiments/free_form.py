@@ -10,6 +10,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 from corotational import Corotational
+from ideal import ideal_frame
 
 import lattice_jax as lj
 
@@ -38,7 +39,7 @@ def build(parameters):
         lj.Rod(str(start), str(end), lj.rectangle(1.0, thickness), cell)
         for (start, end, cell), thickness in zip(LINKS, parameters["thickness"], strict=True)
     ]
-    return lj.apply_stress(lj.make_lattice(basis, nodes, rods), STRESS, deform=True)
+    return lj.apply_stress(ideal_frame(basis, nodes, rods), STRESS, deform=True)
 
 
 def band_by_finite_elements(design, target_deg):

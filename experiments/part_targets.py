@@ -14,6 +14,7 @@ import warnings
 import numpy as np
 import opensees
 from gallery import OUT, designed, save
+from ideal import ideal_example
 
 import lattice_jax as lj
 
@@ -24,7 +25,7 @@ POINTS, ELEMENTS = 200, 12
 
 
 def example(name):
-    return tomllib.loads(lj.example_path(name).read_text(encoding="utf-8"))
+    return tomllib.loads(ideal_example(name).read_text(encoding="utf-8"))
 
 
 def by_opensees(cell):
@@ -50,7 +51,7 @@ def examples(_):
         "strongest_part": lambda peak, _: peak >= 27,
     }
     for name, is_confirmed in claims.items():
-        design, found = designed(lj.open_cell(lj.example_path(name)), name)
+        design, found = designed(lj.open_cell(ideal_example(name)), name)
         stress, band, ours = by_opensees(found)
         print(f"{name}: peak {ours.peak.stress:.4g}; OpenSees {np.nanmax(stress):.4g}, {band}°")
         save(lj.plot.design_test(design), name)

@@ -40,7 +40,7 @@ def solids(folder, ax):
     rows = []
     for entry in reference("solid"):
         with tempfile.TemporaryDirectory() as temporary:
-            text = 'joints = "solid"\n' + (folder / entry["file"]).read_text()
+            text = (folder / entry["file"]).read_text().replace('joints = "rigid"', "")
             (path := Path(temporary) / "cell.toml").write_text(text)
             cells = [lj.read_cell(file, **entry["set"]) for file in (folder / entry["file"], path)]
         # The reference is frozen too; bare preloads spare the check of the deforming cell.

@@ -3,7 +3,7 @@
     python experiments/solid_joints_in_space.py [--solve]
 
 It draws the errors against the density. The cells of no symmetry are listed with their results in
-`tests/data/solid_space_skew.json`. `--solve` computes those results again, which takes half an hour
+`tests/data/solid_space_skew.json`. `--solve` computes those results again, which takes an hour
 and needs NGSolve, from the extra `bench`.
 """
 
@@ -16,18 +16,17 @@ from pathlib import Path
 import jax
 import numpy as np
 import scipy.linalg
+from ideal import frozen_under, ideal_example
 
 import lattice_jax as lj
 from lattice_jax.assembly.bloch import bloch_matrix
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.elements.straight import clamped_loads
 from lattice_jax.model.junction import extrapolated
-from lattice_jax.model.unknowns import SPACE
 
 ROOT = Path(__file__).parent.parent
 SKEW = ROOT / "tests" / "data" / "solid_space_skew.json"
 ORDERS, RATE = (3, 4), 2.2  # The error that a right-angled crease leaves falls as this power.
-MANDEL = SPACE.voigt / np.linalg.norm(SPACE.voigt, axis=0)
 
 
 def cubic_cases():
@@ -35,7 +34,7 @@ def cubic_cases():
     cases = []
     for entry in json.loads((SKEW.parent / "solid_space.json").read_text()):
         name = Path(entry["file"]).stem
-        cell = lj.open_cell(lj.example_path(name)).joined
+        cell = lj.open_cell(ideal_example(name)).joined
         stiffness = np.diag([entry["c11"] - entry["c12"]] * 3 + [2 * entry["c44"]] * 3)
         stiffness[:3, :3] += entry["c12"]
         # These waves fit a block of two cubes a side.
@@ -61,9 +60,24 @@ def skew_cases():
     return json.loads(SKEW.read_text())["cells"]
 
 
+def section_cases():
+    """Cells of rectangles and of tubes in space, and plane cells of round rods."""
+    return json.loads(SKEW.read_text())["sections"]
+
+
+def _section(case, size):
+    if "depth" in case:
+        return lj.rectangle(1.0, size, case["depth"], poisson=case["poisson"])
+    if case.get("aspect"):
+        return lj.rectangle(1.0, 2 * size, 2 * size * case["aspect"])
+    return lj.tube(1.0, size, size * case.get("bore", 0))
+
+
 def lattice_of(case, joints="solid"):
-    pairs = zip(np.array(case["links"]).tolist(), case["radii"], strict=True)
-    rods = [lj.Rod(f"n{a}", f"n{b}", lj.tube(1.0, radius), cell) for (a, b, *cell), radius in pairs]
+    sizes = case["thicknesses"] if "depth" in case else case["radii"]
+    sections = {size: _section(case, size) for size in sizes}
+    pairs = zip(np.array(case["links"]).tolist(), sizes, strict=True)
+    rods = [lj.Rod(f"n{a}", f"n{b}", sections[size], cell) for (a, b, *cell), size in pairs]
     nodes = {f"n{number}": place for number, place in enumerate(case["nodes"])}
     return lj.make_lattice(case["basis"], nodes, rods, joints=joints)
 
@@ -86,11 +100,13 @@ def least_load(lattice, eta, guess):
 
 def errors(case, joints="solid"):
     """The relative errors of the density, of the stiffness at its worst, and of the load."""
-    lattice = lj.apply_stress(lattice_of(case, joints), case["stress"])
-    continuum, load = lj.homogenize(lattice, 0.0), case["load"]
-    ours = MANDEL.T @ np.reshape(continuum.tensor, (9, 9)) @ MANDEL
+    depth = case.get("depth", 1.0)  # The results of a prism are for a unit of depth.
+    lattice = frozen_under(lattice_of(case, joints), depth * np.array(case["stress"]))
+    continuum, load, voigt = lj.homogenize(lattice, 0.0), case["load"], lattice.space.voigt
+    mandel = voigt / np.linalg.norm(voigt, axis=0)
+    ours = mandel.T @ np.reshape(continuum.tensor, (len(voigt), -1)) @ mandel / depth
     return (
-        float(continuum.density) / case["density"] - 1,
+        float(continuum.density) / depth / case["density"] - 1,
         max(scipy.linalg.eigvalsh(ours, case["stiffness"]) - 1, key=abs),
         least_load(lattice, np.pi * np.array(case["waves"]), load) / load - 1 if load else np.nan,
     )
@@ -101,14 +117,21 @@ def solve():
     import tetrahedra
 
     stored = json.loads(SKEW.read_text())
-    for case in stored["cells"]:
-        shape = [np.array(case[name]) for name in ("basis", "nodes", "links", "radii")]
-        solids = [tetrahedra.Solid(*shape, order, case["ball"]) for order in ORDERS]
-        loads = (
-            x.buckling(np.array(case["stress"]), np.pi * np.array(*case["waves"])) for x in solids
+    for case in stored["cells"] + stored["sections"]:
+        basis, nodes, links, radii = (
+            np.array(case[x]) for x in ("basis", "nodes", "links", "radii")
         )
-        case["density"], case["load"] = solids[1].density, extrapolated(*loads, ORDERS, RATE)
-        case["stiffness"] = extrapolated(*(x.stiffness for x in solids), ORDERS, RATE).tolist()
+        kept = [0, 1, 5] if len(basis) == 2 else range(6)
+        if len(basis) == 2:  # A plane cell is one of a stack of sheets that do not touch.
+            basis = scipy.linalg.block_diag(basis, 1)
+            nodes, links = (np.pad(x, [(0, 0), (0, 1)]) for x in (nodes, links))
+        shape = case["ball"], case.get("aspect", 0), case.get("bore", 0)
+        solids = [tetrahedra.Solid(basis, nodes, links, radii, order, *shape) for order in ORDERS]
+        stiffness = extrapolated(*(x.stiffness for x in solids), ORDERS, RATE)
+        case["density"], case["stiffness"] = solids[1].density, stiffness[kept][:, kept].tolist()
+        if case["load"]:
+            wave = np.array(case["stress"]), np.pi * np.array(*case["waves"])
+            case["load"] = extrapolated(*(x.buckling(*wave) for x in solids), ORDERS, RATE)
     for case in stored["specimens"]:
         shape = np.array(case["rods"], float), case["radius"], np.array(case["size"], float)
         moduli = (tetrahedra.specimen_modulus(*shape, order) for order in ORDERS)
@@ -153,6 +176,9 @@ if __name__ == "__main__":
     if "--solve" in sys.argv:
         solve()
     draw()
+    for case in section_cases():
+        found = (np.round(100 * np.array(errors(case, x)), 1) for x in ("rigid", "solid"))
+        print(case["name"], "aspect", case["aspect"], "bore", case["bore"], *found)
     for specimen in json.loads(SKEW.read_text())["specimens"]:
         misses = (f"{specimen_error(specimen, joints):+.1%}" for joints in ("rigid", "solid"))
         print(specimen["name"], specimen["size"], *misses)

@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from ideal import frozen_under, ideal_frame
 
 import lattice_jax as lj
 
@@ -37,7 +38,7 @@ def catalogue(folder):
         lattice, loads = lj.read_cell(folder / name), []
         ratios += stiffness_ratios(lattice, entry["compliance"]).tolist()
         for stress in STRESSES:
-            start, loaded = time.perf_counter(), lj.apply_stress(lattice, stress)
+            start, loaded = time.perf_counter(), frozen_under(lattice, stress)
             loads.append(lj.stability(loaded).critical.multiplier)
             assert np.isfinite(loads[-1]) == (loaded.preload.min() < 0)
         seconds = time.perf_counter() - start
@@ -55,9 +56,7 @@ def random_cell(random):
     links += [("B", cell) for cell in ([0, 0, 0], [1, 1, 0], [1, 0, 1], [0, 1, 1])]
     rods = [lj.Rod(a, "A", lj.rectangle(1.0, *random.uniform(0.01, 0.05, 2)), c) for a, c in links]
     stress = random.normal(size=(3, 3))
-    return lj.apply_stress(
-        lj.make_lattice(basis, nodes, rods), 1e-5 * (stress + stress.T - np.eye(3))
-    )
+    return frozen_under(ideal_frame(basis, nodes, rods), 1e-5 * (stress + stress.T - np.eye(3)))
 
 
 def grids():

@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+from ideal import ideal_frame
 
 import lattice_jax as lj
 
@@ -32,7 +33,7 @@ def skew_cell(case):
         lj.Rod("B", "A", second, (0, 0, 1)),
     ]
     basis = [[1.0, 0.0, 0.1], [0.1, 0.9, -0.05], [0.0, 0.0, 1.1]]
-    lattice = lj.make_lattice(basis, {"A": (0, 0, 0), "B": (0.2, 0.12, 0.5)}, rods)
+    lattice = ideal_frame(basis, {"A": (0, 0, 0), "B": (0.2, 0.12, 0.5)}, rods)
     return lattice.replace(shear=np.full(len(rods), np.inf))  # As OpenSees' elements are.
 
 

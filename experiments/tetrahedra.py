@@ -1,4 +1,4 @@
-"""A periodic lattice of round bars as a solid, in curved tetrahedra, by NGSolve.
+"""A periodic lattice of bars, tubes or rectangles as a solid, in curved tetrahedra, by NGSolve.
 
 It shares nothing with the library. Each rod is cut at its middle, which leaves one star of half
 rods for each node. The stars are meshed apart, and the two faces of each cut are made periodic.
@@ -17,13 +17,24 @@ POISSON = 0.3
 VOIGT = [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
 
 
-def _star(centre, halves, radii, ball):
-    body = occ.Sphere(occ.Pnt(*centre), ball * radii.max())
-    for half, radius in zip(halves, radii, strict=True):
-        # Both halves of a rod are drawn in one direction, so that their seams meet at the cut.
-        start, vector = (centre, half) if tuple(half) > (0, 0, 0) else (centre + half, -half)
-        body += occ.Cylinder(occ.Pnt(*start), occ.Dir(*vector), r=radius, h=np.linalg.norm(half))
-    return body
+def _rod(start, vector, radius, aspect):
+    """A round bar, or a rectangle with the half thickness `radius` and the default `up`."""
+    length = np.linalg.norm(vector)
+    if not aspect:
+        return occ.Cylinder(occ.Pnt(*start), occ.Dir(*vector), r=radius, h=length)
+    across = np.cross(np.eye(3)[2 if vector[:2].any() else 0], vector)
+    plane = occ.WorkPlane(occ.Axes(occ.Pnt(*start), n=occ.Dir(*vector), h=occ.Dir(*across)))
+    return plane.RectangleC(2 * radius, 2 * radius * aspect).Face().Extrude(length)
+
+
+def _star(centre, halves, radii, ball, aspect=0.0, bore=0.0):
+    # Both halves of a rod are drawn in one direction, so that their seams meet at the cut.
+    lines = [(centre, x) if tuple(x) > (0, 0, 0) else (centre + x, -x) for x in halves]
+    rods = [_rod(*line, radius, aspect) for line, radius in zip(lines, radii, strict=True)]
+    if aspect:
+        return sum(rods[1:], rods[0]).UnifySameDomain()
+    body = sum(rods, occ.Sphere(occ.Pnt(*centre), ball * radii.max()))
+    return body - _star(centre, halves, bore * radii, ball) if bore else body
 
 
 def _meshed(body, radius, order):
@@ -37,14 +48,14 @@ def _stress(strain):
     return (strain + POISSON / (1 - 2 * POISSON) * ng.Trace(strain) * ng.Id(3)) / (1 + POISSON)
 
 
-def _mesh(vectors, links, radii, order, ball):
+def _mesh(vectors, links, radii, order, *shape):
     ends, halves, sizes = (
         links[:, :2].T.ravel(),
         np.vstack([vectors, -vectors]) / 2,
         np.tile(radii, 2),
     )
     centres = 3 * np.linalg.norm(halves, axis=1).max() * np.outer(range(ends.max() + 1), [1, 0, 0])
-    stars = [_star(x, halves[ends == n], sizes[ends == n], ball) for n, x in enumerate(centres)]
+    stars = [_star(x, halves[ends == n], sizes[ends == n], *shape) for n, x in enumerate(centres)]
     whole, middles = occ.Glue(stars), centres[ends] + halves
     faces = [
         min(whole.faces, key=lambda face, x=x: np.linalg.norm(np.array([*face.center]) - x))
@@ -63,12 +74,16 @@ def _mesh(vectors, links, radii, order, ball):
 
 
 class Solid:
-    """The rods are `links` [rod, (start, end, cell)], all with a Young's modulus of 1."""
+    """The rods are `links` [rod, (start, end, cell)], all with a Young's modulus of 1.
 
-    def __init__(self, basis, nodes, links, radii, order, ball=BALL):
+    Rectangles have an `aspect`, their depth over their thickness. Tubes have a `bore`, their inner
+    radius over the outer one.
+    """
+
+    def __init__(self, basis, nodes, links, radii, order, ball=BALL, aspect=0.0, bore=0.0):
         self.order, self.volume = order, abs(np.linalg.det(basis))
         vectors = nodes[links[:, 1]] - nodes[links[:, 0]] + links[:, 2:] @ basis
-        self.mesh, cut_rods = _mesh(vectors, links, radii, order, ball)
+        self.mesh, cut_rods = _mesh(vectors, links, radii, order, ball, aspect, bore)
         self._cells = links[cut_rods, 2:]
         self.density = ng.Integrate(1, self.mesh, order=2 * order) / self.volume
         # The stress in a crease is singular, so single elements there can seem to buckle. At unit

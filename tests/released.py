@@ -5,6 +5,7 @@ and run `python tests/released.py COMMIT` with the package at that commit. Only 
 needs `surface.json` and `commands.json`.
 """
 
+import atexit
 import contextlib
 import dataclasses
 import inspect
@@ -25,6 +26,19 @@ from lattice_jax.cli.main import app
 
 RELEASES = Path(__file__).parent / "data" / "released"
 FIRST, LATEST = RELEASES / "bcc8e0f", RELEASES / "6c9a805"
+_COPIES = tempfile.TemporaryDirectory()
+atexit.register(_COPIES.cleanup)
+
+
+def as_released(path):
+    """A cell file with the two lines that bring back the model in which it was written."""
+    text = path.read_text(encoding="utf-8")
+    if "young" in text:
+        text = re.sub("(?m)^basis", 'joints = "rigid"\nbasis', text)
+    if "deform" not in text:
+        text = text.replace("[load]", "[load]\ndeform = false")
+    (copy := Path(_COPIES.name) / f"{path.parent.name}-{path.name}").write_text(text, "utf-8")
+    return copy
 
 
 def exports():
@@ -103,14 +117,14 @@ def scatter(folder, journal, **options):
 
 
 def tested_sweep(folder, journal, **options):
-    cell = lj.open_cell(folder / "part.toml")
+    cell = lj.open_cell(as_released(folder / "part.toml"))
     values = {"t_post": [0.6, 0.7, 0.8, 0.9, 1.0]}
     found = lj.sweep(cell.build, values, journal=journal, specimen=cell.specimen, **options)
     return np.stack([found.critical, found.peak, found.energy])
 
 
 def _problem(folder, name):
-    return lj.design_problem(lj.open_cell(folder / f"{name}.toml"))
+    return lj.design_problem(lj.open_cell(as_released(folder / f"{name}.toml")))
 
 
 def design(folder, journal, goals=None, **options):
@@ -169,7 +183,8 @@ COMMANDS = {
 def run_command(folder, name, out):
     """What a command prints as JSON, and the names of the files and arrays that it writes."""
     command, file, *options = COMMANDS[name].split()
-    printed = cli_json(command, folder / file, *options, "--out", out)
+    path = folder / file if command == "import" else as_released(folder / file)
+    printed = cli_json(command, path, *options, "--out", out)
     files = {}
     for path in sorted(out.glob("[!.]*.*")):
         files[path.name] = []

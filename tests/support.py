@@ -1,6 +1,5 @@
 """Cells and checks that several test files use."""
 
-import dataclasses
 import json
 import socket
 import subprocess
@@ -13,6 +12,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from ideal import frozen_under, ideal_example, ideal_frame
 from tilings import ROUNDING, TILINGS
 from typer.testing import CliRunner
 
@@ -25,6 +25,7 @@ from lattice_jax.runtime.programs import Program
 
 ROOT = Path(__file__).parent.parent
 INPUTS = ROOT / "tests" / "data" / "inputs"
+PLAIN = ROOT / "tests" / "data" / "plain"
 SHARED = ROOT.parent / "shared"
 # Two nodes take the unrolled kernel, and four the general one.
 LINKS = {
@@ -82,13 +83,12 @@ def reference_path(entry):
     if folder == "nets":
         return SHARED / folder / name
     is_packaged = name.removesuffix(".toml") in examples()
-    return lj.example_path(name) if is_packaged else ROOT / "tests" / "data" / "cells" / name
+    return ideal_example(name) if is_packaged else ROOT / "tests" / "data" / "cells" / name
 
 
 def frozen_file(path):
     cell = lj.open_cell(path)
-    load = cell.entry.load and cell.entry.load.model_copy(update={"deform": False})
-    return dataclasses.replace(cell, entry=cell.entry.model_copy(update={"load": load}))
+    return cell.frozen() if cell.entry.load else cell
 
 
 def reference_file(entry):
@@ -119,11 +119,11 @@ def random_cell(seed, nodes=2):
     ]
     springs = [lj.Spring("n0", "n1", random.uniform(0, 2e-3), (-1, -1))]
     lattice = quietly(
-        lj.make_lattice, basis, {f"n{n}": place for n, place in enumerate(places)}, rods, springs
+        ideal_frame, basis, {f"n{n}": place for n, place in enumerate(places)}, rods, springs
     )
     shear = random.uniform(-0.3, 0.3)
     stress = -1e-4 * np.array([[random.uniform(-0.2, 1), shear], [shear, random.uniform(0.3, 1)]])
-    return quietly(lj.apply_stress, lattice, stress)
+    return quietly(frozen_under, lattice, stress)
 
 
 def interpreted(lattice, grid):
@@ -220,7 +220,7 @@ def storeys(post, floor, slope=0.0, springs=(), **options):
     """A grid of upright posts of length 10, and of floors that rise by `slope`."""
     rods = [lj.Rod("A", "A", post, (0, 1)), lj.Rod("A", "A", floor, (1, 0))]
     basis = [[10, 10 * slope], [0, 10]]
-    return quietly(lj.make_lattice, basis, {"A": (0, 0)}, rods, springs, **options)
+    return quietly(ideal_frame, basis, {"A": (0, 0)}, rods, springs, **options)
 
 
 def polymer(thickness, **more):
@@ -229,7 +229,7 @@ def polymer(thickness, **more):
 
 def portal(specimen=(), **more):
     """The example `crushed`, cut so small that a test takes a fraction of a second."""
-    table = tomllib.loads(lj.example_path("crushed").read_text(encoding="utf-8"))
+    table = tomllib.loads(ideal_example("crushed").read_text(encoding="utf-8"))
     table["specimen"] |= {"size": [10, 20], "strain": 0.02} | dict(specimen)
     return lj.open_cell(table | more)
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from finite_elements import Model
+from ideal import ideal_frame
 from support import quietly, random_cell
 
 import lattice_jax as lj
@@ -103,7 +104,7 @@ def test_a_band_that_ties_with_a_short_wave_gets_a_warning(brace, is_tied):
     walls, braces = (lj.rectangle(2300, thickness, depth=10) for thickness in (0.748947252, brace))
     rods = [lj.Rod("A", "A", walls, cell) for cell in [(0, 1), (1, 0)]]
     rods += [lj.Rod("A", "B", braces, (x, y)) for x in (-1, 0) for y in (-1, 0)]
-    lattice = quietly(lj.make_lattice, 10 * np.eye(2), {"A": (0, 0), "B": (5, 5)}, rods)
+    lattice = quietly(ideal_frame, 10 * np.eye(2), {"A": (0, 0), "B": (5, 5)}, rods)
     report = lj.stability(quietly(lj.apply_stress, lattice, np.diag([0.0, -1.0]), deform=True))
     assert (abs(report.short_wave.multiplier / report.macro.multiplier - 1) < 1e-4) == is_tied
     assert any("buckles at almost the same load" in note for note in report.notes) == is_tied
@@ -128,7 +129,7 @@ def test_compiled_code_gives_nan_and_python_raises():
 def test_a_mechanism_is_no_silent_number():
     rods = [lj.Rod("A", "A", lj.Section(1.0, 0.01), (1, 0), -0.01)]
     layers = quietly(
-        lj.make_lattice, np.eye(2), {"A": (0, 0)}, rods, [lj.Spring("A", "A", 1.0, (0, 1))]
+        ideal_frame, np.eye(2), {"A": (0, 0)}, rods, [lj.Spring("A", "A", 1.0, (0, 1))]
     )
     with pytest.raises(lj.ConvergenceError, match="mechanism"):
         lj.ellipticity_loss(layers)

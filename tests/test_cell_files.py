@@ -7,13 +7,14 @@ import tomllib
 import jax
 import numpy as np
 import pytest
+from ideal import ideal_example, ideal_frame
 from support import cli
 
 import lattice_jax as lj
 
 pytestmark = pytest.mark.newest
 BRACED, DRAWN, GRID, REENTRANT = (
-    lj.example_path(n).read_text() for n in ("braced", "square_drawn", "grid", "reentrant")
+    ideal_example(n).read_text() for n in ("braced", "square_drawn", "grid", "reentrant")
 )
 
 
@@ -209,8 +210,8 @@ def test_crossing_rods_are_named(saved):
 
 def test_the_constructor_checks_too():
     rods = [lj.Rod("A", "A", lj.Section(1.0, 0.01), cell, -0.01) for cell in [(1, 0), (0, 1)]]
-    assert lj.make_lattice(np.eye(2), {"A": (0, 0)}, rods).node_names == ("A",)
+    assert ideal_frame(np.eye(2), {"A": (0, 0)}, rods).node_names == ("A",)
     with pytest.raises(lj.InputError, match=r"rod 2 \(A to A in cell \[0, 1\]\): bending is nan"):
-        lj.make_lattice(
+        ideal_frame(
             np.eye(2), {"A": (0, 0)}, [rods[0], rods[1]._replace(section=lj.Section(1.0, np.nan))]
         )

@@ -13,6 +13,7 @@ import numpy as np
 import optax
 import pytest
 import released
+from ideal import ideal_example
 from support import quietly
 
 import lattice_jax as lj
@@ -225,7 +226,7 @@ def test_starting_afresh_moves_only_the_checkpoint_and_deletes_nothing(tmp_path)
 
 
 def test_a_sweep_of_deforming_cells_resumes_but_for_another_stress(tmp_path):
-    cell = lj.open_cell(lj.example_path("leaning"))
+    cell = lj.open_cell(ideal_example("leaning"))
 
     def sweep(**factors):
         def build(values):

@@ -5,6 +5,7 @@ import tomllib
 
 import numpy as np
 import pytest
+from ideal import ideal_example
 from support import cli, cli_json
 
 import lattice_jax as lj
@@ -147,7 +148,7 @@ def test_domain_of_the_grid(tmp_path):
 
 
 def test_domain_in_stress_space():
-    found = cli_json("domain", lj.example_path("reentrant"), "--rays", 8)
+    found = cli_json("domain", ideal_example("reentrant"), "--rays", 8)
     assert found["names"] == ["stress_xx", "stress_yy"]
     assert found["first_bifurcation"][6] == pytest.approx([0, -200 * 4.228586395])
 
@@ -233,8 +234,10 @@ def test_a_solver_that_fails_exits_1(tmp_path):
 
 
 def test_frequencies_are_labelled_and_can_be_in_hertz(tmp_path):
+    file = ideal_example("resonator")
+
     def table(*options):
-        text = cli("bands", GRID, "--load", 8, "--out", tmp_path, *options).stdout
+        text = cli("bands", file, "--out", tmp_path, *options).stdout
         header, *rows = (tmp_path / "bands.csv").read_text().splitlines()
         return text, header, np.loadtxt(rows, delimiter=",")[:, 3:]
 
@@ -243,7 +246,7 @@ def test_frequencies_are_labelled_and_can_be_in_hertz(tmp_path):
         "Angular" in angular[0] and "rad/s" in angular[1] and "Hz" in hertz[0] and "Hz" in hertz[1]
     )
     np.testing.assert_allclose(2 * np.pi * hertz[2], angular[2])
-    found = cli_json("bands", GRID, "--load", 8, "--hertz")
+    found = cli_json("bands", file, "--hertz")
     np.testing.assert_allclose([found["omega"], found["hertz"]], [angular[2], hertz[2]])
-    found = cli_json("scan", GRID, "--grid", 15, "--count", 8, "--hertz")
+    found = cli_json("scan", file, "--grid", 15, "--hertz")
     np.testing.assert_allclose(found["hertz"]["greatest"], np.divide(found["greatest"], 2 * np.pi))

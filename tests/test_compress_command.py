@@ -5,6 +5,7 @@ import json
 import meshio
 import numpy as np
 import pytest
+from ideal import ideal_example
 from PIL import Image
 from support import cli, cli_json, compressed, specimen_file
 
@@ -13,7 +14,7 @@ from lattice_jax.paths import quasistatic
 from lattice_jax.specimens.infinite import infinite_lattice
 
 pytestmark = pytest.mark.newest
-CRUSHED = lj.example_path("crushed")
+CRUSHED = ideal_example("crushed")
 
 
 def edited(folder, old, new):
@@ -122,7 +123,7 @@ def test_bad_files(old, new, message, tmp_path):
 
 
 def test_a_file_without_a_specimen():
-    result = cli("compress", lj.example_path("leaning"))
+    result = cli("compress", ideal_example("leaning"))
     assert result.exit_code == 2 and "no [specimen]" in result.stderr
 
 
@@ -141,7 +142,7 @@ def test_a_band_from_ellipticity_is_called_an_onset():
 @pytest.mark.slow
 @pytest.mark.parametrize("specimen", [{"size": [1, 1, 1]}, {"cells": [1, 1, 2]}])
 def test_figures_in_space(specimen, tmp_path):
-    octet = lj.read_cell(lj.example_path("strongest_octet"))
+    octet = lj.read_cell(ideal_example("strongest_octet"))
     found = compressed(octet, **specimen, strain=0.02)
     figure = lj.plot.compression_summary(found)
     lj.plot.save(figure, tmp_path / "test.png")

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from ideal import ideal_frame
 from support import INPUTS, cli, cli_json
 
 import lattice_jax as lj
@@ -32,8 +33,8 @@ def test_four_rods_through_one_point_and_rods_that_leave_the_cell():
     cross = [lj.Rod("B", "B", WALL, (1, 0)), lj.Rod("C", "C", WALL, (0, 1))]
     nodes = {"A": (0, 0), "B": (3.2, 0.5), "C": (0.5, -1.9)}
     with pytest.raises(lj.InputError, match=r"cross without a joint.*disconnected"):
-        lj.make_lattice(np.eye(2), nodes, square + cross)
-    joined = lj.make_lattice(np.eye(2), nodes, square + cross, join_crossings=True)
+        ideal_frame(np.eye(2), nodes, square + cross)
+    joined = ideal_frame(np.eye(2), nodes, square + cross, join_crossings=True)
     steps = [(1, 0), (0, 1), (1, 1), (1, -1)]
     places = {f"{i}{j}": (i / 2, j / 2) for i in range(2) for j in range(2)}
     by_hand = [
@@ -43,7 +44,7 @@ def test_four_rods_through_one_point_and_rods_that_leave_the_cell():
         for x, y in steps[: 4 if i == j else 2]
     ]
     assert len(joined.nodes) == 6
-    expected = tensor(lj.make_lattice(np.eye(2), places, by_hand))
+    expected = tensor(ideal_frame(np.eye(2), places, by_hand))
     np.testing.assert_allclose(tensor(joined), expected, atol=1e-13)
 
 

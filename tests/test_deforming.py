@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from corotational import Corotational
 from finite_elements import half_zone
+from ideal import frozen_under, ideal_example, ideal_frame
 from scipy.optimize import brentq
 from scipy.special import ellipeinc, ellipk, ellipkinc
 from support import (
     assert_taylor,
     cli,
     cli_json,
-    quietly,
     random_cell,
     reference_cases,
     reference_cell,
@@ -26,7 +26,7 @@ import lattice_jax as lj
 from lattice_jax.elements import cosserat
 from lattice_jax.solvers.elimination import eliminate_inner
 
-LEANING = lj.open_cell(lj.example_path("leaning"))
+LEANING = lj.open_cell(ideal_example("leaning"))
 STRESS = -1e-4 * np.array([[0.7, 0.2], [0.2, 1.0]])
 
 
@@ -65,16 +65,14 @@ def test_tensor_and_bands(entry):
 
 
 @reference_cases("deforming_nets")
-def test_nets_and_the_frozen_model_s_warning(entry):
+def test_nets(entry):
     lattice = reference_cell(entry)
     report = lj.stability(lattice)
     assert report.critical.multiplier == pytest.approx(
         entry["critical"], rel=tolerance(entry, 1e-6)
     )
     assert report.critical.kind == entry["kind"]
-    miss = abs(entry["frozen"] / entry["critical"] - 1)
-    notes = lj.stability(quietly(lj.apply_stress, lattice, lattice.stress)).notes
-    assert miss <= 0.05 or any("deform = true" in note for note in notes)
+    assert report.frozen.multiplier == pytest.approx(entry["frozen"], rel=tolerance(entry, 1e-6))
 
 
 @pytest.mark.parametrize("name", ["kgd", "fes", "cem", "tts"])
@@ -91,18 +89,6 @@ def test_tilings_against_corotational_elements(name, s11):
         etas.append(found.eta)
     model = Corotational(lattice, 8).critical(found.multiplier / 9.98, etas=etas)
     assert model == pytest.approx(found.multiplier, rel=2e-3)
-    miss = abs(report.frozen.multiplier / found.multiplier - 1)
-    notes = quietly(lambda: lj.stability(cell.lattice)).notes
-    assert miss <= 0.05 or any("deform = true" in note for note in notes)
-
-
-def test_a_frozen_cell_warns_only_if_it_would_change_shape():
-    def warns(**values):
-        lattice = LEANING.build(values)
-        notes = lj.stability(quietly(lj.apply_stress, lattice, lattice.stress)).notes
-        return any("deform" in note for note in notes)
-
-    assert warns(lean=0.3, s22=-1e-4) and not warns(lean=0.0, s11=0.0, s22=-1e-4)
 
 
 @pytest.mark.slow
@@ -133,7 +119,7 @@ def test_the_elastica_under_shear():
         lj.Rod("A", "A", lj.Section(1e7, 1e6), (1, 0)),
         lj.Rod("A", "A", lj.Section(1e7, 1.0), (0, 1)),
     ]
-    lattice = deforming(lj.make_lattice(np.eye(2), {"A": (0, 0)}, rods), [[0, 1], [1, 0]])
+    lattice = deforming(ideal_frame(np.eye(2), {"A": (0, 0)}, rods), [[0, 1], [1, 0]])
     shape = lj.equilibrium(lattice, 3.0)
     turn = complex(*shape.basis[0]).conjugate() / np.linalg.norm(shape.basis[0])
     post, force = (complex(*x) * turn for x in (shape.basis[1], shape.forces[1]))
@@ -162,7 +148,7 @@ def von_mises(rise):
     rods = [lj.Rod("A", "B", arch), lj.Rod("B", "A", arch, (1, 0)), lj.Rod("A", "A", tie, (1, 0))]
     rods.append(lj.Rod("B", "C", tie))
     rods += [lj.Rod("C", "A", tie, (0, 1)), lj.Rod("C", "A", tie, (1, 1))]
-    lattice = lj.make_lattice(np.eye(2), nodes | {"C": (0.5, 0.6)}, rods)
+    lattice = ideal_frame(np.eye(2), nodes | {"C": (0.5, 0.6)}, rods)
     return deforming(lattice, [[0, 0], [0, -1e-3]])
 
 
@@ -239,7 +225,7 @@ def test_slender_rods_approach_the_frozen_model():
 def test_a_taut_slender_rod_keeps_its_digits():
     """Stretched evenly the rods stay straight, and the frozen model of that state is exact."""
     cell = LEANING.build({"lean": 0, "t_beam": 0.004, "t_post": 0.004, "s11": 4e-4, "s22": 4e-4})
-    same = lj.apply_stress(cell, np.zeros((2, 2))).replace(
+    same = frozen_under(cell, np.zeros((2, 2))).replace(
         basis=1.1 * cell.basis,
         preload=4e-4,
         **{name: getattr(cell, name) * 1.1 for name in ("axial", "bending")},
@@ -314,7 +300,7 @@ def test_a_design_with_every_kind_of_goal():
 
 @pytest.mark.slow
 def test_the_commands(tmp_path):
-    file, skew = lj.example_path("leaning"), ("--set", "lean=0.3", "--set", "s22=-1e-4")
+    file, skew = ideal_example("leaning"), ("--set", "lean=0.3", "--set", "s22=-1e-4")
     found = cli_json("curve", file, *skew, "--out", tmp_path)
     assert found["multiplier"][0] == 0 and np.diff(found["multiplier"]).min() > 0
     assert found["multiplier"][-1] == pytest.approx(0.6397932869, rel=1e-8)
@@ -323,13 +309,13 @@ def test_the_commands(tmp_path):
     found = cli_json("stability", file, *skew)
     assert found["critical"]["eta"] is None and found["frozen"]["multiplier"] > 0.95
     assert cli_json("sweep", file, "--vary", "lean=0.05:0.6:2")["kind"] == ["macro", "strain"]
-    result = cli("homogenize", file, *skew)
+    result = cli("homogenize", file, *skew, "--load", 1)
     assert result.exit_code == 2 and "at multiplier 0.639793 the strain reaches" in result.stderr
 
 
 def test_a_preloaded_cell_has_no_state_of_rest():
     for name in ("grid", "braced"):
-        result = cli("stability", lj.example_path(name), "--deform")
+        result = cli("stability", ideal_example(name), "--deform")
         assert result.exit_code == 2 and "no state of rest" in result.stderr
     with pytest.raises(lj.InputError, match="deform"):
         lj.equilibrium(lj.kagome())

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from ideal import ideal_example, ideal_frame
 from support import cli, cli_json, frozen_file, quietly, random_cell
 
 import lattice_jax as lj
@@ -13,7 +14,7 @@ from lattice_jax.design.trial import Audit, Trial
 
 
 def solve(name, **settings):
-    return lj.optimize(*lj.design_problem(lj.open_cell(lj.example_path(name)).at(settings)))
+    return lj.optimize(*lj.design_problem(lj.open_cell(ideal_example(name)).at(settings)))
 
 
 @pytest.mark.slow
@@ -76,7 +77,7 @@ def test_ctrl_c_keeps_the_best_so_far():
 )
 @pytest.mark.slow
 def test_the_strongest_lattice_from_any_start(start):
-    problem = lj.design_problem(frozen_file(lj.example_path("strongest")).at(start))
+    problem = lj.design_problem(frozen_file(ideal_example("strongest")).at(start))
     result = lj.optimize(*problem)
     assert result.met and result.verified.critical.multiplier > 0.995 * 1.0135
     deforming = lj.apply_stress(result.lattice, [[0, 0], [0, -1e-4]], deform=True)
@@ -94,7 +95,7 @@ def bent(parameters):
         lj.Rod("K", "A", section, (1, 0)),
         lj.Rod("A", "A", section, (0, 1)),
     ]
-    return lj.make_lattice(np.eye(2), {"A": (0, 0), "K": parameters["knee"]}, rods)
+    return ideal_frame(np.eye(2), {"A": (0, 0), "K": parameters["knee"]}, rods)
 
 
 START = {"thickness": 0.05, "knee": np.array([0.5, 0.1])}
@@ -143,7 +144,7 @@ def test_no_rod_vanishes_or_crosses(target):
 
 @pytest.mark.slow
 def test_moduli_and_wave_speed_as_quantities():
-    cell = frozen_file(lj.example_path("reentrant"))
+    cell = frozen_file(ideal_example("reentrant"))
     known = quietly(cell.build, {"theta_deg": -28.0, "t": 9e-4})
     poisson = float(lj.engineering_moduli(known).poisson_yx)
     speed = float(lj.bands(known, np.asarray(known.basis) @ [0, 1e-4], 2, 0.0)[1]) / 1e-4
@@ -163,7 +164,7 @@ def test_moduli_and_wave_speed_as_quantities():
 
 @pytest.mark.slow
 def test_opening_a_gap_above_a_critical_load():
-    cell = frozen_file(lj.example_path("open_gap"))
+    cell = frozen_file(ideal_example("open_gap"))
     band = cell.entry.design.gap.above_band
     assert band not in [gap.above_band for gap in lj.band_gaps(cell.lattice, band + 1)]
     result = lj.optimize(*lj.design_problem(cell), starts=3, steps=15)
@@ -213,7 +214,7 @@ def test_a_gap_around_a_frequency():
 )
 def test_bad_problems(tmp_path, name, old, new, words):
     (path := tmp_path / "problem.toml").write_text(
-        lj.example_path(name).read_text().replace(old, new)
+        ideal_example(name).read_text().replace(old, new)
     )
     result = cli("design", path)
     assert result.exit_code == 2 and words in result.stderr

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ideal import frozen_under
 from support import assert_taylor, interpreted, quietly, random_cell
 
 import lattice_jax as lj
@@ -147,7 +148,7 @@ def test_every_goal_names_the_analyses_that_it_uses(goal, monkeypatch):
 def irregular(side):
     cell = lj.supercell(lj.honeycomb(60.0), side, side)
     shift = np.random.default_rng(0).uniform(-0.1, 0.1, cell.nodes.shape)
-    return quietly(lj.apply_stress, cell.replace(nodes=cell.nodes + shift), -1e-4 * np.eye(2))
+    return quietly(frozen_under, cell.replace(nodes=cell.nodes + shift), -1e-4 * np.eye(2))
 
 
 @pytest.mark.parametrize("load", [0.5, 1.9], ids=["stable", "with unstable waves"])

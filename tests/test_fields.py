@@ -37,7 +37,7 @@ def cells(length=1.0, force=1.0, mass=1.0, size=1.0):
 
 def test_every_field_is_declared():
     names = {field.name for field in dataclasses.fields(lj.Lattice)}
-    assert names - FIELDS.keys() == {"topology", "frozen_stress", "has_shapes"}
+    assert names - FIELDS.keys() == {"topology", "frozen_stress", "plane"}
     assert {name for cell in cells() for name in numbers_of(cell)} == FIELDS.keys()
 
 

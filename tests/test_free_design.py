@@ -5,6 +5,7 @@ import copy
 import jax
 import numpy as np
 import pytest
+from ideal import frozen_under, ideal_example, ideal_frame
 from support import assert_taylor, cli, cli_json, quietly, random_cell
 
 import lattice_jax as lj
@@ -15,6 +16,7 @@ from lattice_jax.model.lattice import density, on_host, rod_lengths
 from lattice_jax.model.symmetry import node_moves, rod_classes, symmetries
 
 GRID = {
+    "joints": "rigid",
     "basis": [[1, 0], [0, 1]],
     "nodes": {"A": [0, 0]},
     "rods": [
@@ -38,7 +40,7 @@ def problem_file(tmp_path, **design):
 
 
 def joined(name):
-    return lj.open_cell(lj.example_path(name)).joined
+    return lj.open_cell(ideal_example(name)).joined
 
 
 @pytest.mark.parametrize(
@@ -69,10 +71,10 @@ def test_symmetries_are_found_and_kept(lattice, order, sizes, moves):
 def test_hinges_masses_and_depths_break_symmetry():
     rods = [lj.Rod("A", "A", lj.rectangle(1, 0.1), cell) for cell in [(1, 0), (0, 1)]]
     pinned = [rods[0]._replace(hinge_from=0.0), rods[1]]
-    assert len(symmetries(lj.make_lattice(np.eye(2), {"A": (0, 0)}, pinned))) == 2
+    assert len(symmetries(ideal_frame(np.eye(2), {"A": (0, 0)}, pinned))) == 2
     assert len(symmetries(lj.honeycomb().replace(node_mass=np.array([1.0, 0])))) == 6
     rods = [lj.Rod("A", "A", lj.rectangle(1, 0.1, 0.2), cell) for cell in np.eye(3)]
-    assert len(symmetries(lj.make_lattice(np.eye(3), {"A": (0, 0, 0)}, rods))) == 8
+    assert len(symmetries(ideal_frame(np.eye(3), {"A": (0, 0, 0)}, rods))) == 8
 
 
 @pytest.mark.parametrize("name", ["sponge", "resonator", "hinged_cross"])
@@ -89,7 +91,7 @@ def test_a_free_cell_starts_as_drawn_and_is_written_as_searched(name, tmp_path):
         ],
         "sections": {"s": {"young": 1, "radius": 0.05, "inner_radius": 0.02}},
     }
-    cell = lj.open_cell(table if name == "hinged_cross" else lj.example_path(name))
+    cell = lj.open_cell(table if name == "hinged_cross" else ideal_example(name))
     text = (
         cell.to_toml().split("[load]")[0]
         + '[design]\nminimize = "density"\n[design.free]\nsymmetry = "none"\n'
@@ -210,7 +212,7 @@ def test_near_modes_are_the_next_loads_with_their_slopes():
         lambda x: jax.value_and_grad(lambda x: (loads(x).sum(), loads(x)), has_aux=True)(x)
     )
     (_, found), slope = both(block.bending)
-    pushed = -quietly(lj.apply_stress, block, [[0, 0], [0, -1e-5]]).preload
+    pushed = -quietly(frozen_under, block, [[0, 0], [0, -1e-5]]).preload
     euler = np.sort((np.pi**2 * block.bending / rod_lengths(block) ** 2 / pushed)[pushed > 0])
     assert np.asarray(found) == pytest.approx(np.asarray(euler[:8]), rel=0.02)
     assert float(slope @ block.bending) == pytest.approx(float(found.sum()), rel=0.02)
@@ -268,7 +270,7 @@ def test_what_cannot_be_freed_or_traded_is_refused_by_name(tmp_path):
         ("braced", "move = 0.1", "given preloads"),
     ]:
         text = (
-            lj.example_path(name).read_text()
+            ideal_example(name).read_text()
             + f'\n[design]\nmaximize = "critical"\nfree = {{ {free} }}'
         )
         (tmp_path / "a.toml").write_text(text)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ideal import ideal_example
 from support import assert_taylor, frozen_file, quietly, random_cell
 
 import lattice_jax as lj
@@ -86,7 +87,7 @@ def test_band_normal_of_the_braced_cell_by_central_differences():
 
 def test_through_a_cell_file_and_its_stress():
     def carried(numbers):
-        return lj.homogenize(frozen_file(lj.example_path("reentrant")).build(numbers)).tensor[
+        return lj.homogenize(frozen_file(ideal_example("reentrant")).build(numbers)).tensor[
             0, 1, 0, 1
         ]
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ideal import ideal_example
 from jax import lax
 from support import finished, process, quietly
 
@@ -105,7 +106,7 @@ def test_a_first_picture_and_chart_compile_nothing(name, monkeypatch):
     monkeypatch.setattr(cache, "_in_use", [None])
     monkeypatch.setattr(programs._Build, "compile_for_later", lambda _: None)
     unload_programs()
-    cell = lj.open_cell(lj.example_path(name))
+    cell = lj.open_cell(ideal_example(name))
     with quick_start():
         lattice = quietly(lambda: cell.lattice)
     found = views.state(cell)
@@ -118,9 +119,11 @@ def test_a_first_picture_and_chart_compile_nothing(name, monkeypatch):
 
 def test_a_first_sensitivity_compiles_nothing_and_is_right(tmp_path):
     env = os.environ | {"LATTICE_JAX_CACHE_DIR": str(tmp_path)}
-    job = process("sensitivity", lj.example_path("reentrant"), "--json", env=env)
+    text = lj.example_path("reentrant").read_text().replace("depth = 0.02", 'depth = "2 * l"')
+    (path := tmp_path / "cell.toml").write_text(text.replace("* 0.02", "* 2 * l"))
+    job = process("sensitivity", path, "--json", env=env)
     found = json.loads(finished(job)[0])
-    assert [note.partition(",")[0] for note in found["warnings"]] == ["the rods meet in points"]
+    assert not found["warnings"] and found["model"]["joints"] == "solid"
     assert {path.suffix for path in tmp_path.glob("programs/*")} == {".wanted"}
     for name in ("critical", "macro", "short_wave"):
         own = found["elasticities"][name]

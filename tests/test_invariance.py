@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ideal import ideal_frame
 from support import quietly, random_cell
 
 import lattice_jax as lj
@@ -38,7 +39,7 @@ def rebuilt(lattice, basis=None, order=(0, 1), change=lambda rod: rod):
         for link, stiffness in zip(lattice.topology.springs, lattice.spring_stiffness, strict=True)
     ]
     unloaded = quietly(
-        lj.make_lattice,
+        ideal_frame,
         basis,
         {names[n]: np.asarray(lattice.nodes)[n] for n in order},
         [rod._replace(preload=0.0) for rod in rods],

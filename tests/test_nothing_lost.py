@@ -5,6 +5,7 @@ import tomllib
 from unittest import mock
 
 import pytest
+from ideal import ideal_example
 from support import ROOT, cli, portal, quietly, written
 from typer.testing import CliRunner
 
@@ -15,7 +16,7 @@ from lattice_jax.design.problem import Problem
 from lattice_jax.files.destination import Destination
 from lattice_jax.files.output import as_text
 
-GRID, CRUSHED = lj.example_path("grid"), lj.example_path("crushed")
+GRID, CRUSHED = lj.example_path("grid"), ideal_example("crushed")
 DESIGN = lj.example_path("band_inclination")
 DRAWING = """<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 10 10">
 <path d="M0 0H10V10H0Z M0 0L10 10" fill="none" stroke="black" stroke-width="0.1"/></svg>"""

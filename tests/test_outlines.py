@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from drawn import DATA, dxf, lines, noted, shape, sizes, svg
+from ideal import ideal_example
 from patches import (
     as_filled_svg,
     as_svg,
@@ -173,11 +174,11 @@ def test_rods_that_meet_at_a_sharp_angle_have_one_joint(read):
 @pytest.mark.parametrize("suffix", ["svg", "dxf"])
 @pytest.mark.parametrize("name", ["sponge", "hcb"])
 def test_an_exported_outline_comes_back(tmp_path, name, suffix):
-    cell = quietly(lj.open_cell, TILINGS.get(name) or lj.example_path(name))
+    cell = quietly(lj.open_cell, TILINGS.get(name) or ideal_example(name))
     path = quietly(lj.export, cell, tmp_path / f"a.{suffix}", 4).path
     found, lattice = (
         quietly(lj.import_drawing, path, smallest=True),
-        lattice_of(TILINGS.get(name) or lj.example_path(name)),
+        lattice_of(TILINGS.get(name) or ideal_example(name)),
     )
     assert fabric(found.cell.joined) == pytest.approx(
         fabric(lattice), abs=0.01 * fabric(lattice).max()

@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import jax
 import numpy as np
 import pytest
+from ideal import ideal_example
 from playwright.sync_api import expect, sync_playwright
 from support import process
 
@@ -81,7 +82,7 @@ def test_a_space_cell_turns_and_names_stay_text(tab):
 
 @pytest.mark.slow
 def test_the_page_shows_the_test_of_a_specimen(tab):
-    cell = lj.open_cell(lj.example_path("crushed"))
+    cell = lj.open_cell(ideal_example("crushed"))
     with lj.explore(cell, browser=False) as page:
         tab.route("**/surface", lambda route: route.abort())
         tab.goto(page.url)

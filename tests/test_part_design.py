@@ -33,7 +33,11 @@ def test_the_strongest_part_beats_every_other_share_of_its_mass(tmp_path):
     cell = portal(design={"maximize": "peak", "vary": SIZES, "require": LIGHT})
     found = cli_json("design", written(cell, tmp_path), "--starts", 2, "--out", tmp_path)
     again = cli_json("compress", tmp_path / "design.toml")
-    assert found["met"] and found["specimen"].keys() == again.keys() - {"format", "warnings"}
+    assert found["met"] and found["specimen"].keys() == again.keys() - {
+        "format",
+        "model",
+        "warnings",
+    }
     assert found["specimen"]["stress"] == pytest.approx(again["stress"], rel=1e-7)
     assert found["specimen_before"]["peak"]["stress"] == pytest.approx(compress(cell).peak.stress)
     floors = {post: (1.7 - post) * np.cos(np.radians(25)) for post in np.linspace(0.8, 1.2, 5)}

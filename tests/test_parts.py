@@ -11,6 +11,7 @@ import pytest
 import svgelements
 import trimesh
 from calculix import first_factor
+from ideal import ideal_example
 from support import cli, cli_json, quietly
 
 import lattice_jax as lj
@@ -32,7 +33,7 @@ def grid(dimension=2, sections=({"thickness": 0.1},), **more):
 
 
 def example(name):
-    return lj.open_cell(lj.example_path(name))
+    return lj.open_cell(ideal_example(name))
 
 
 def closed(path):
@@ -188,7 +189,7 @@ def test_calculix_runs_the_job(tmp_path, cell, cells):
 )
 def test_refusals_write_nothing(tmp_path, monkeypatch, name, options, words):
     monkeypatch.chdir(tmp_path)
-    result = cli("export", lj.example_path(name), *options)
+    result = cli("export", ideal_example(name), *options)
     assert result.exit_code == 2 and words in result.stderr and not list(tmp_path.iterdir())
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from drawn import DATA, lines, noted, shape, sizes, svg
+from ideal import ideal_example
 from patches import (
     as_segments,
     as_svg,
@@ -50,7 +51,7 @@ def test_a_turned_patch_gives_its_cell(read, name, rim):
 
 @pytest.mark.parametrize("rim", ["ragged", "cropped"])
 def test_a_turned_patch_in_space(read, rim):
-    lattice, rotation = lattice_of(lj.example_path("octet")), turn(3, 25)
+    lattice, rotation = lattice_of(ideal_example("octet")), turn(3, 25)
     rods = block(lattice, *[4 if rim == "ragged" else 12] * 3) @ rotation.T
     half = np.linalg.norm(lattice.basis[0]) * np.array([1.6, 1.9, 1.7])
     text = as_segments(rods if rim == "ragged" else cropped(rods, half), 5)
@@ -60,7 +61,7 @@ def test_a_turned_patch_in_space(read, rim):
 def test_a_ragged_honeycomb_is_a_regular_one():
     cell = quietly(lj.import_drawing, DATA / "hex_patch.svg", thickness=0.5).cell
     compliance = np.linalg.inv(
-        np.asarray(lj.homogenize(cell.joined, 0.0).tensor)[
+        np.asarray(lj.homogenize(cell.joined.replace(shear=np.inf), 0.0).tensor)[
             [0, 0, 1, 1], [0, 0, 1, 1], [0, 1, 0, 1], [0, 1, 0, 1]
         ].reshape(2, 2)
     )
@@ -128,9 +129,9 @@ def test_the_smallest_cell_of_one_tile(read):
     assert shape(read("a.svg", lines(bricks), smallest=True)) == (2, [5, 5, 5])
     coloured = svg(f'<path d="{bricks[:-7]}" stroke="black"/><path d="M5 5V10" stroke="red"/>')
     assert shape(read("a.svg", coloured, smallest=True))[0] == 4
-    side = 2 * np.abs(lattice_of(lj.example_path("octet")).basis).max()
+    side = 2 * np.abs(lattice_of(ideal_example("octet")).basis).max()
     cube = cropped(
-        block(lattice_of(lj.example_path("octet")), 7, 7, 7) + 0.1 * side * np.array([1, 2, 3.3]),
+        block(lattice_of(ideal_example("octet")), 7, 7, 7) + 0.1 * side * np.array([1, 2, 3.3]),
         np.full(3, side / 2),
     )
     assert shape(read("a.csv", as_segments(cube, 9), smallest=True)) == (

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from ideal import ideal_frame
 from support import assert_taylor, quietly, random_cell
 
 import lattice_jax as lj
@@ -79,7 +80,7 @@ def test_a_large_damped_patch_tends_to_the_infinite_lattice(skew):
             lj.Rod("A", "A", lj.Section(0.05, 1e-4, 0.05), cell)
             for cell in [(1, 0), (-2, 1), (-1, 1)]
         ]
-        lattice = quietly(lj.make_lattice, [[1, 0], [1.4, 0.9]], {"A": (0, 0)}, rods)
+        lattice = quietly(ideal_frame, [[1, 0], [1.4, 0.9]], {"A": (0, 0)}, rods)
     source = lj.dipole(lattice, (1, -2), direction_deg=20)
     infinite = np.asarray(lj.lattice_response(lattice, source, CELLS, 0.6, 0.3, LOAD))
     gaps = []

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+from ideal import frozen_under, ideal_example, ideal_frame
 from support import (
     assert_taylor,
     cli,
@@ -37,7 +38,7 @@ def tensor_at(lattice, load):
 def skew(section, k=2e-5, **options):
     rods = [lj.Rod("A", "A", section, cell) for cell in [(1, 0), (0, 1)]]
     rods.append(lj.Rod("A", "A", section, (-1, 1), hinge_from=0.0, hinge_to=k))
-    return lj.make_lattice([[1, 0], [0.3, 0.9]], {"A": (0, 0)}, rods, **options)
+    return ideal_frame([[1, 0], [0.3, 0.9]], {"A": (0, 0)}, rods, **options)
 
 
 @reference_cases("rods")
@@ -114,7 +115,7 @@ def test_a_mass_on_a_stalk():
     frame, stalk = lj.Section(1e7, 1e6, 1e6), lj.Section(3.0, 0.02, 0.0)
     rods = [lj.Rod("A", "A", frame, (1, 0)), lj.Rod("A", "A", frame, (0, 1))]
     rods.append(lj.Rod("A", "T", stalk))
-    lattice = lj.make_lattice(np.eye(2), {"A": (0, 0), "T": (0.3, 0.4)}, rods, masses={"T": 2.0})
+    lattice = ideal_frame(np.eye(2), {"A": (0, 0), "T": (0.3, 0.4)}, rods, masses={"T": 2.0})
     omega = np.asarray(lj.bands(lattice, ETAS, 6))[1]
     assert omega[:2] == pytest.approx(np.sqrt([3 * 0.02 / 0.5**3 / 2, 3 / 0.5 / 2]), rel=1e-5)
     light = lattice.replace(mass=0.0)
@@ -128,7 +129,7 @@ def test_taylor_remainders_by_the_new_numbers():
     def everything(x):
         section = lj.tube(1.0, x["r"], x["inner"], poisson=x["nu"], yield_stress=x["yield"])
         lattice = skew(section, x["k"], masses={"A": (x["m"], x["j"])})
-        lattice = lj.apply_stress(lattice, np.array([[-1e-5, 2e-6], [2e-6, -2e-5]]))
+        lattice = frozen_under(lattice, np.array([[-1e-5, 2e-6], [2e-6, -2e-5]]))
         omega = lj.bands(lattice, ETAS[0], 4, 0.5).sum()
         return lj.critical_load(lattice, 16).multiplier + lj.yield_load(lattice) + omega
 
@@ -154,16 +155,16 @@ def test_yield_of_a_bent_cell():
     """A square grid in shear: each half rod is a cantilever under the shear force."""
     wall = lj.rectangle(1.0, 0.05, yield_stress=1e-4)
     rods = [lj.Rod("A", "A", wall, cell) for cell in [(1, 0), (0, 1)]]
-    grid, shear = lj.make_lattice(np.eye(2), {"A": (0, 0)}, rods), [[0, 1e-8], [1e-8, 0]]
+    grid, shear = ideal_frame(np.eye(2), {"A": (0, 0)}, rods), [[0, 1e-8], [1e-8, 0]]
     expected = 1e-4 * 0.05**2 / 6 / 0.5e-8
-    assert lj.yield_load(quietly(lj.apply_stress, grid, shear)) == pytest.approx(expected, rel=1e-9)
+    assert lj.yield_load(quietly(frozen_under, grid, shear)) == pytest.approx(expected, rel=1e-9)
     report = lj.stability(lj.apply_stress(grid, shear, deform=True))
     assert report.strength == report.yielding.multiplier == pytest.approx(expected, rel=2e-3)
 
 
 @pytest.mark.slow
 def test_strength_as_a_goal(tmp_path):
-    text = frozen_file(lj.example_path("strongest")).text.replace("deform = true", "")
+    text = lj.open_cell(ideal_example("strongest")).frozen().to_toml()
     text = text.replace("young = 1.0", "young = 1.0\nyield_stress = 1e-3")
     (path := tmp_path / "cell.toml").write_text(text.replace('"critical"', '"strength"'))
     found = cli_json("design", path, "--starts", 2, "--steps", 20)["verified"]
@@ -180,7 +181,7 @@ def test_a_mechanism_is_named(tmp_path):
     rods = [lj.Rod("A", "A", wall, cell) for cell in [(1, 0), (0, 1)]]
     with pytest.raises(lj.InputError, match="node 'T' can move"):
         lj.homogenize(
-            lj.make_lattice(
+            ideal_frame(
                 np.eye(2),
                 {"A": (0, 0), "T": (0.3, 0.4)},
                 [*rods, lj.Rod("A", "T", wall, hinge_from=0)],

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ideal import ideal_frame
 from scipy.ndimage import minimum_filter
 from support import quietly
 
@@ -67,8 +68,8 @@ SKEW = [
     lj.Rod("A", "A", lj.Section(1.0, b), cell, -0.01)
     for b, cell in [(0.01, (1, 0)), (0.013, (0, 1)), (0.02, (1, -1))]
 ]
-CELL = lj.make_lattice([[1, 0], [0.4, 0.9]], {"A": (0, 0)}, SKEW)
-GRID = lj.make_lattice([[1, 0], [0.4, 0.9]], {"A": (0, 0)}, SKEW[:2])
+CELL = ideal_frame([[1, 0], [0.4, 0.9]], {"A": (0, 0)}, SKEW)
+GRID = ideal_frame([[1, 0], [0.4, 0.9]], {"A": (0, 0)}, SKEW[:2])
 
 
 @pytest.mark.parametrize(

@@ -6,18 +6,28 @@ import tomllib
 import jax
 import numpy as np
 import pytest
+from ideal import frozen_under
 from scipy.spatial.transform import Rotation
-from solid_joints_in_space import cubic_cases, errors, lattice_of, skew_cases, specimen_error
+from solid_joints_in_space import (
+    cubic_cases,
+    errors,
+    lattice_of,
+    section_cases,
+    skew_cases,
+    specimen_error,
+)
 from support import assert_taylor, compressed, quietly, reference
 
 import lattice_jax as lj
 from lattice_jax.batch.scatter import flawed_blocks
 from lattice_jax.model.lattice import density as lattice_density
-from lattice_jax.model.lattice import on_host, rod_lengths
-from lattice_jax.model.solid import without_solid_joints
+from lattice_jax.model.lattice import on_host, rod_lengths, without
+from lattice_jax.model.naming import model_of
+from lattice_jax.model.solid import without_frames
 from lattice_jax.model.space_frames import solved_frame
 from lattice_jax.model.validity import frame_notes
 
+NAMES = "cubic", "bcc", "square", "triangles"
 AXES = np.eye(3, dtype=int)
 
 
@@ -73,7 +83,7 @@ def test_the_density_of_three_crossing_cylinders():
 def test_a_joint_along_a_rod_changes_nothing_and_a_free_end_adds_its_cap():
     bar, nodes = lj.tube(1.0, 0.1), {"A": (0, 0, 0), "B": (0.5, 0, 0), "C": (0.5, 0.3, 0.3)}
     rods = [lj.Rod("A", "A", bar, cell) for cell in AXES[1:]]
-    rods += [lj.Rod("A", "B", bar), lj.Rod("B", "A", bar, AXES[0])]
+    rods += [lj.Rod("A", "B", bar), lj.Rod("B", "A", lj.tube(1.0, 0.1), AXES[0])]
     cut = quietly(lj.make_lattice, AXES, {x: nodes[x] for x in "AB"}, rods, joints="solid")
     assert density(cut) == pytest.approx(density(cube()), rel=1e-3)
     # The frame at A is fitted anew to its shorter rods, so only the cut rod's modulus is compared.
@@ -144,7 +154,7 @@ def test_a_known_cell_can_be_built_inside_compiled_code():
 
 
 def test_flaws_fit_each_joint_again():
-    lattice = quietly(lj.apply_stress, cube(), -1e-3 * np.eye(3))
+    lattice = quietly(frozen_under, cube(), -1e-3 * np.eye(3))
     flawed = quietly(flawed_blocks(lattice, 0.05, 0.0, 1, 0), 1)
     radii = np.asarray(flawed.thickness[:3]) / 2
     assert np.ptp(radii) > 1e-3
@@ -190,10 +200,10 @@ def test_the_exported_solid_has_the_density(radius, tmp_path):
 
 def test_the_plain_rods_come_back_even_from_a_subdivided_cell():
     plain, solid = on_host(cube(joints="rigid")), on_host(cube())
-    back = without_solid_joints(solid)
+    back = without_frames(solid)
     assert back.topology == plain.topology
-    assert jax.tree.all(jax.tree.map(np.array_equal, back, plain))
-    assert density(without_solid_joints(lj.subdivide(solid))) == pytest.approx(density(plain))
+    assert jax.tree.all(jax.tree.map(np.array_equal, without(back, "poisson"), plain))
+    assert density(without_frames(lj.subdivide(solid))) == pytest.approx(density(plain))
 
 
 def test_joints_that_overlap_too_far_are_warned_of():
@@ -213,22 +223,39 @@ def test_a_frame_that_is_strained_until_it_could_buckle_is_warned_of():
     assert "strained by 11%" in frame_notes(lattice, 11.0)[0]
 
 
-@pytest.mark.parametrize(
-    ("section", "named"),
-    [
-        (lj.rectangle(1.0, 0.1, 0.1), "a rectangle"),
-        (lj.tube(1.0, 0.1, 0.05), "a hollow tube"),
-        (lj.Section(1.0, 1e-3, torsion=1e-3), "given by its stiffnesses"),
-    ],
-)
-def test_other_sections_are_refused_by_name(section, named):
-    rods = [lj.Rod("A", "A", section if cell[1] else lj.tube(1.0, 0.1), cell) for cell in AXES]
-    with pytest.raises(lj.InputError, match=f"rod 2: .*solid.*round bars.*is {named}"):
+def allowed_errors(case):
+    """In density, stiffness and load. A junction of tubes or of flat bars is only estimated."""
+    if len(case["basis"]) == 2:
+        return 0.015, 0.08, np.nan
+    if case["aspect"] == 1:
+        return 0.01, 0.05, 0.03
+    return (0.015, 0.18, 0.04) if case["aspect"] else (0.03, 0.26, 0.1)
+
+
+@cases([x for x in section_cases() if x["name"] in NAMES and x["aspect"] < 4 and x["bore"] < 0.8])
+def test_other_sections_against_the_solid(case):
+    assert not (abs(np.array(quietly(errors, case))) > allowed_errors(case)).any()
+
+
+def test_a_section_without_a_shape_is_refused_by_name():
+    bare = lj.Section(1.0, 1e-3, torsion=1e-3)
+    rods = [lj.Rod("A", "A", bare if cell[1] else lj.tube(1.0, 0.1), cell) for cell in AXES]
+    with pytest.raises(lj.InputError, match=r"rod 2: .*solid.*needs a section with a shape"):
         lj.make_lattice(AXES, {"A": (0, 0, 0)}, rods, joints="solid")
 
 
-def test_too_many_rods_at_a_node_are_refused():
+def test_a_junction_of_very_many_rods_is_estimated():
     cells = [x for x in np.ndindex(3, 3, 3) if x > (1, 1, 1)]
     rods = [lj.Rod("A", "A", lj.tube(1.0, 0.01), np.subtract(x, 1)) for x in [*cells, (3, 2, 1)]]
-    with pytest.raises(lj.InputError, match="28 rods meet at node 'A'"):
-        quietly(lj.make_lattice, AXES, {"A": (0, 0, 0)}, rods, joints="solid")
+    solid, ideal = (
+        quietly(lj.make_lattice, AXES, {"A": (0, 0, 0)}, rods, joints=x, join_crossings=False)
+        for x in (None, "rigid")
+    )
+    assert model_of(solid).joints == "estimated" and len(solid.nodes) == 1
+    assert 0.9 < density(solid) / density(ideal) < 0.99
+
+
+def test_a_junction_keeps_a_mirror_that_maps_its_rods_onto_each_other():
+    basis = np.array([[1, 0.6, 0.2], [1, -0.6, 0.2], [0.1, 0, 1]])
+    own = tensor(cube(basis=basis))
+    assert own[0, 0, 0, 1] == pytest.approx(0, abs=1e-11 * own.max())

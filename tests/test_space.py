@@ -6,6 +6,7 @@ import json
 import jax
 import numpy as np
 import pytest
+from ideal import frozen_under, ideal_example, ideal_frame
 from scipy.spatial.transform import Rotation
 from support import (
     SHARED,
@@ -22,7 +23,7 @@ from support import (
 import lattice_jax as lj
 
 ENTRIES = reference("space")
-OCTET = frozen_file(lj.example_path("octet"))
+OCTET = frozen_file(ideal_example("octet"))
 AXES = np.eye(3, dtype=int).tolist()
 STRESS = -1e-4 * np.array([[0.3, 0.1, 0.0], [0.1, 0.2, -0.2], [0.0, -0.2, 1.0]])
 FLAT = lj.rectangle(1.0, 0.03, 0.05)
@@ -31,10 +32,8 @@ FLAT = lj.rectangle(1.0, 0.03, 0.05)
 def frame(basis=None, section=FLAT, ups=(None,) * 3, stress=STRESS, **options):
     """Three rods from one node, along the basis."""
     rods = [lj.Rod("A", "A", section, cell, up=up) for cell, up in zip(AXES, ups, strict=True)]
-    lattice = lj.make_lattice(
-        np.eye(3) if basis is None else basis, {"A": (0, 0, 0)}, rods, **options
-    )
-    return quietly(lj.apply_stress, lattice, stress)
+    lattice = ideal_frame(np.eye(3) if basis is None else basis, {"A": (0, 0, 0)}, rods, **options)
+    return quietly(frozen_under, lattice, stress)
 
 
 def load(lattice):
@@ -70,7 +69,7 @@ def test_reference_bands(entry):
 
 def test_all_tied_bands_are_listed():
     """Under pressure the body-centred lattice shears on the six planes {110}."""
-    cell = frozen_file(lj.example_path("bcc"))
+    cell = frozen_file(ideal_example("bcc"))
     bands = lj.stability(quietly(cell.build, {"s11": -1e-4, "s22": -1e-4})).macro.bands
     normals = np.sort(np.abs([band.normal for band in bands]))
     np.testing.assert_allclose(normals, [[0, 0.5**0.5, 0.5**0.5]] * 6, atol=1e-6)
@@ -107,13 +106,13 @@ def conventional_octet(keeps_faces):
         if np.isclose(((nodes[a] - nodes[b]) ** 2).sum(), 0.5)
         and (keeps_faces or (nodes[a] + nodes[b]).max() < 2)
     ]
-    return quietly(lj.make_lattice, np.eye(3), nodes, rods)
+    return quietly(ideal_frame, np.eye(3), nodes, rods)
 
 
 def test_a_conventional_cell_and_a_supercell_agree_with_the_primitive_one():
     expected, cube = ENTRIES[1]["critical"], conventional_octet(False)
     assert (len(cube.nodes), len(cube.axial)) == (4, 24)
-    assert load(lj.apply_stress(cube, np.diag([0, 0, -1e-4]))) == pytest.approx(expected, rel=1e-8)
+    assert load(frozen_under(cube, np.diag([0, 0, -1e-4]))) == pytest.approx(expected, rel=1e-8)
     assert load(lj.supercell(OCTET.lattice, 1, 1, 2)) == pytest.approx(expected, rel=1e-8)
     with pytest.raises(lj.InputError, match="edge or face belongs to one cell only"):
         conventional_octet(True)
@@ -124,19 +123,17 @@ def test_a_pinned_octet_buckles_at_engesser_s_load():
     section = lj.Section(1.0, (2e-4, 1e-4), shear=0.2, torsion=1e-4)
     rods = [lj.Rod("A", "A", section, cell) for _, _, *cell in OCTET.lattice.topology.rods]
     truss = lj.make_lattice(OCTET.lattice.basis, {"A": (0, 0, 0)}, rods, joints="pinned")
-    truss, euler = lj.apply_stress(truss, STRESS), np.pi**2 * 1e-4 / 0.5
+    truss, euler = frozen_under(truss, STRESS), np.pi**2 * 1e-4 / 0.5
     assert load(truss) == pytest.approx(
         euler / (1 + euler / 0.2) / -min(truss.preload.tolist()), rel=1e-9
     )
-    with pytest.raises(lj.InputError, match="pinned"):
-        lj.apply_stress(truss, STRESS, deform=True)
 
 
 def test_masses_and_springs_in_closed_form():
     """Neighbours along x move against each other, and the rods between them do not turn."""
     rods = [lj.Rod("A", "A", lj.Section(1.0, 1e-3, 0.0, torsion=1e-3), cell) for cell in AXES]
     springs = [lj.Spring("A", "A", 0.5, AXES[0])]
-    lattice = lj.make_lattice(np.eye(3), {"A": (0, 0, 0)}, rods, springs, masses={"A": 2.0})
+    lattice = ideal_frame(np.eye(3), {"A": (0, 0, 0)}, rods, springs, masses={"A": 2.0})
     stiffness = np.array([12e-3, 12e-3, 1 + 0.5])
     np.testing.assert_allclose(lj.bands(lattice, [np.pi, 0, 0], 3) ** 2, 4 * stiffness / 2)
 
@@ -150,8 +147,8 @@ def test_a_column_yields_under_its_axial_force():
 def test_crossing_rods_are_named_or_joined():
     rods = [lj.Rod("A", "A", FLAT, cell) for cell in [*AXES, (1, 1, 0), (1, -1, 0)]]
     with pytest.warns(lj.LatticeWarning, match="rod 4 .* and rod 5 .* cross"):
-        lj.make_lattice(np.eye(3), {"A": (0, 0, 0)}, rods)
-    joined = lj.make_lattice(np.eye(3), {"A": (0, 0, 0)}, rods, join_crossings=True)
+        ideal_frame(np.eye(3), {"A": (0, 0, 0)}, rods)
+    joined = ideal_frame(np.eye(3), {"A": (0, 0, 0)}, rods, join_crossings=True)
     np.testing.assert_allclose(joined.nodes[1], [0.5, 0.5, 0])
 
 
@@ -188,7 +185,7 @@ def test_design_toward_a_band_normal():
     ("name", "bravais"), [("cubic", ""), ("octet", "face-centred "), ("bcc", "body-centred ")]
 )
 def test_standard_paths(name, bravais):
-    lattice = quietly(lj.read_cell, lj.example_path(name))
+    lattice = quietly(lj.read_cell, ideal_example(name))
     path = lj.band_path(lattice)
     k = np.linalg.solve(lattice.basis, path.eta[path.corners[1]])
     assert path.bravais == f"{bravais}cubic"
@@ -196,21 +193,21 @@ def test_standard_paths(name, bravais):
 
 
 def test_what_space_cannot_do_is_refused_by_name():
-    with pytest.raises(lj.InputError, match="solid"):
-        frame(joints="solid")
+    with pytest.raises(lj.InputError, match="`plane` is for plane cells"):
+        frame(plane="strain")
     with pytest.raises(lj.InputError, match="torsion"):
         frame(section=lj.Section(1.0, 1e-4))
     with pytest.raises(lj.InputError, match="`up` lies along the rod"):
         frame(ups=[(1, 0, 0), None, None])
     with pytest.raises(lj.InputError, match="hinges"):
-        lj.make_lattice(np.eye(3), {"A": (0, 0, 0)}, [lj.Rod("A", "A", FLAT, AXES[0], hinge_to=0)])
-    result = cli("response", lj.example_path("octet"))
+        ideal_frame(np.eye(3), {"A": (0, 0, 0)}, [lj.Rod("A", "A", FLAT, AXES[0], hinge_to=0)])
+    result = cli("response", ideal_example("octet"))
     assert result.exit_code == 2 and "plane cells only" in result.stderr
 
 
 def test_commands_and_figures(tmp_path):
     file = tmp_path / "octet.toml"
-    file.write_text(lj.example_path("octet").read_text().replace("deform = true", ""))
+    file.write_text(OCTET.to_toml())
     assert cli_json("show", file, "--out", tmp_path)["rods"][0]["cell"] == [0, 0, 1]
     moduli = cli_json("homogenize", file, "--load", 0.1, "--out", tmp_path)["moduli"]
     assert moduli["poisson_xz"] == pytest.approx(1 / 3, rel=1e-2)

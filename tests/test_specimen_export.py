@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import trimesh
 from calculix import curve_of
+from ideal import ideal_example
 from support import cli_json, portal, quietly, written
 
 import lattice_jax as lj
@@ -52,7 +53,7 @@ def test_a_rod_meets_the_platen_with_its_whole_section(tmp_path):
 
 
 def test_a_skew_space_cell_gives_an_open_box(tmp_path):
-    table = tomllib.loads(lj.example_path("octet").read_text(encoding="utf-8"))
+    table = tomllib.loads(ideal_example("octet").read_text(encoding="utf-8"))
     side = 2 * abs(lj.open_cell(table).lattice.basis).max().item()
     table["specimen"] = {"size": [side] * 3, "strain": 0.01}
     part = lj.export(lj.open_cell(table).at({"r": 0.02}), tmp_path / "a.3mf", plates=0.1)

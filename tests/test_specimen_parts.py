@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from ideal import ideal_example, ideal_frame
 from scipy.optimize import brentq
 from scipy.special import ellipe, ellipk
 from support import compressed, polymer, quietly, specimen_file, storeys
@@ -79,7 +80,7 @@ def test_contact_is_where_an_elastica_reaches_its_neighbour():
     # Two columns that are pulled by no floor: the slender one bows toward either neighbour.
     rods = [lj.Rod("A", "A", thread, (0, 1)), lj.Rod("B", "B", lj.Section(1e-3, 1e-7), (0, 1))]
     rods += [lj.Rod("A", "B", stout), lj.Rod("B", "A", stout, (1, 0))]
-    lattice = quietly(lj.make_lattice, [[2 * gap, 0], [0, 1]], {"A": (0, 0), "B": (gap, 0)}, rods)
+    lattice = quietly(ideal_frame, [[2 * gap, 0], [0, 1]], {"A": (0, 0), "B": (gap, 0)}, rods)
     # The stubby neighbours are as thick as their radius of gyration says, and stay straight.
     lattice = lattice.replace(bending=np.array([1.0, 1e-3 * 0.2**2 / 12, 1e3, 1e3]))
     specimen = lj.Specimen(size=[2 * gap, 1], origin=[-gap, 0], strain=0.05)
@@ -117,7 +118,7 @@ def test_a_band_in_a_block():
 def test_a_band_in_space():
     bar = lj.tube(2300.0, 0.5, poisson=0.35, yield_stress=45.0)
     rods = [lj.Rod("A", "A", bar, cell) for cell in np.eye(3, dtype=int).tolist()]
-    lattice = lj.make_lattice([[10, 0, 3], [0, 10, 0], [0, 0, 10]], {"A": (0, 0, 0)}, rods)
+    lattice = ideal_frame([[10, 0, 3], [0, 10, 0], [0, 0, 10]], {"A": (0, 0, 0)}, rods)
     box = {"size": [20, 20, 70], "origin": [0, 0, 2], "slide": True}
     found = compressed(lattice, **box, strain=0.03)
     assert found.localization.normal == pytest.approx(np.array([-3, 0, 10]) / 109**0.5, abs=0.03)
@@ -129,7 +130,7 @@ def test_preloads_are_left_out_with_a_warning():
         lj.compress(lj.honeycomb(), lj.Specimen(size=[4, 4], strain=1e-4))
 
 
-OCTET = quietly(lj.read_cell, lj.example_path("strongest_octet"))
+OCTET = quietly(lj.read_cell, ideal_example("strongest_octet"))
 LOADED = quietly(lj.apply_stress, GRID, [[0, 0], [0, -1]], deform=True)
 
 

@@ -6,6 +6,7 @@ import itertools
 import jax
 import numpy as np
 import pytest
+from ideal import ideal_example, ideal_frame
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import ellipe, ellipk
 from specimens_in_space import CASES, skew_cell, skew_specimen
@@ -39,7 +40,7 @@ def one_rod(section, run, rise=1.0, dimension=2, **specimen):
     width, basis = run + 2.0, np.diag([run + 5.0] * dimension)
     basis[-1] = [run, *[0] * (dimension - 2), rise]
     rods = [lj.Rod("A", "A", section, cell) for cell in np.eye(dimension, dtype=int).tolist()]
-    lattice = quietly(lj.make_lattice, basis, {"A": [1] * (dimension - 1) + [0]}, rods)
+    lattice = quietly(ideal_frame, basis, {"A": [1] * (dimension - 1) + [0]}, rods)
     found = compressed(lattice, size=[width] * (dimension - 1) + [rise], **specimen)
     assert len(found.shapes.thickness) == 1
     return found, width ** (dimension - 1)
@@ -141,7 +142,7 @@ def test_a_fibre_unloads_elastically_and_hardens_isotropically():
 
 
 def test_rods_outside_a_band_unload():
-    cell = lj.open_cell(lj.example_path("crushed"))
+    cell = lj.open_cell(ideal_example("crushed"))
     shapes = compressed(cell.lattice, **vars(cell.specimen())).shapes
     plastic = np.array([frame.plastic_strain for frame in shapes.frames])
     assert (np.diff(plastic, axis=0) >= 0).all()
@@ -171,7 +172,7 @@ def hinged_cell():
     rods = [lj.Rod("A", "A", frame, cell) for cell in ((1, 0), (0, 1))]
     rods.append(lj.Rod("A", "A", brace, (-1, 1), hinge_from=0, hinge_to=2e-5))
     springs = [lj.Spring("A", "A", 0.01, (1, 1))]
-    lattice = lj.make_lattice([[1, 0], [0.3, 0.9]], {"A": (0, 0)}, rods, springs)
+    lattice = ideal_frame([[1, 0], [0.3, 0.9]], {"A": (0, 0)}, rods, springs)
     return lj.apply_stress(lattice, -1e-4 * np.array([[1, 0.2], [0.2, 1.5]]), deform=True)
 
 
@@ -187,7 +188,7 @@ def solid_cell():
         (lambda: lj.read_cell(specimen_file("triangles_block")), (3, 2), 0.006),
         (hinged_cell, (2, 3), 0.02),
         (solid_cell, (2, 1), 0.04),
-        (lambda: lj.read_cell(lj.example_path("strongest_octet")), (2, 2, 2), 0.02),
+        (lambda: lj.read_cell(ideal_example("strongest_octet")), (2, 2, 2), 0.02),
     ],
     ids=["triangles", "hinges and a spring", "solid joints", "octet"],
 )
@@ -211,7 +212,7 @@ def test_units_the_choice_of_cell_and_the_points_change_nothing():
             2300 * force / length**2, 0.8 * length, 10 * length, yield_stress=45 * force / length**2
         )
         rods = [lj.Rod("A", "A", wall, cell) for cell in ((0, 1), (1, 0))]
-        return lj.make_lattice(length * np.array([[10, 4], [0, 10]]), {"A": (0, 0)}, rods)
+        return ideal_frame(length * np.array([[10, 4], [0, 10]]), {"A": (0, 0)}, rods)
 
     def test(lattice, length=1.0, points=10, origin=(0, 2.5)):
         box = {"size": length * np.array([30, 40]), "origin": length * np.array(origin)}

@@ -37,7 +37,8 @@ def _tiling(basis, points, hub=None):
         "rods": rods,
         "parameters": {"t": 0.05, "s11": -1e-4, "s22": -1e-4, "s12": 0.0},
         "sections": {"wall": {"young": 1.0, "thickness": "t"}},
-        "load": {"stress": [["s11", "s12"], ["s12", "s22"]]},
+        "joints": "rigid",
+        "load": {"stress": [["s11", "s12"], ["s12", "s22"]], "deform": False},
     }
 
 

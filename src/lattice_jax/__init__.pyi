@@ -45,7 +45,7 @@ from .files.examples import example_path as example_path
 from .files.problem import design_problem as design_problem
 from .model.build import Rod as Rod
 from .model.build import Spring as Spring
-from .model.build import make_lattice as make_lattice
+from .model.joining import make_lattice as make_lattice
 from .model.lattice import Lattice as Lattice
 from .model.materials import Section as Section
 from .model.materials import mooney_rivlin as mooney_rivlin

@@ -25,6 +25,7 @@ from lattice_jax.model.lattice import (
     without,
     without_inert_numbers,
 )
+from lattice_jax.model.transform import drawn_size
 from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.runtime.quick_start import interpreting, is_quick_start, quick_start
@@ -57,6 +58,7 @@ class PaddedTopology:
     size: Size = static()
 
     start, end, cell = Topology.start, Topology.end, Topology.cell
+    stout = 0
 
     @property
     def space(self) -> Space:
@@ -104,7 +106,8 @@ def _fitted(old: Topology, size: Size) -> PaddedTopology | None:
 
 @lru_cache(maxsize=256)
 def _padded_topology(topology: Topology, sizes: tuple[Size, ...]) -> PaddedTopology | None:
-    is_fit = topology.space is PLANE and rods_are_rigid(topology)
+    # Padding would give stout rods the full element, which costs more than sharing saves.
+    is_fit = topology.space is PLANE and not topology.stout and rods_are_rigid(topology)
     fits = (_fitted(topology, size) for size in sizes) if is_fit else iter(())
     return next(filter(None, fits), None)
 
@@ -134,10 +137,11 @@ def padded(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Lattice:
 
 
 def _is_worth_interpreting(lattice: Lattice) -> bool:
-    """Whether NumPy would analyse the lattice sooner than the compiler."""
+    """Whether NumPy would analyse the lattice sooner than the compiler. Frames cost it little."""
+    nodes, members = drawn_size(lattice)
     if lattice.space is PLANE:
-        return len(lattice.nodes) <= LARGER[1].nodes
-    return len(lattice.nodes) <= 4 and len(lattice.axial) <= _MOST_SPACE_RODS
+        return nodes <= LARGER[1].nodes
+    return nodes <= 4 and members <= _MOST_SPACE_RODS
 
 
 @contextlib.contextmanager
@@ -159,5 +163,5 @@ def on_kernels(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Itera
     is_large = len(shared.nodes) * shared.space.unknowns > LARGER[-1].nodes * PLANE.unknowns
     threads = contextlib.nullcontext() if is_large else small_steps()
     # The searches are written as for JAX, which computes with NaN and infinity silently.
-    with threads, np.errstate(all="ignore"), interpreting(_is_worth_interpreting(shared)):
+    with threads, np.errstate(all="ignore"), interpreting(_is_worth_interpreting(lattice)):
         yield shared

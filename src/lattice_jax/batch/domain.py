@@ -8,7 +8,7 @@ import numpy as np
 
 from lattice_jax.batch.journal import NoJournal, Progress
 from lattice_jax.batch.survey import survey
-from lattice_jax.buckling.validity import FROZEN_ADVICE, SHARP_BEND
+from lattice_jax.buckling.validity import SHARP_BEND
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import LOAD_NUMBERS, Lattice, numbers_of, on_host
 from lattice_jax.paths.validation import dimension_of, validate_lattice
@@ -20,13 +20,6 @@ from lattice_jax.solvers.status import warn
 _LINEAR = 1e-8
 # Loads that cancel to this share leave a rod free, so that rounding cannot compress it.
 _CANCELLED = 1e-11
-_LOADS = (*LOAD_NUMBERS, "frozen_stress")
-_RAY_WARNINGS = {
-    FROZEN_ADVICE: (
-        f"a real cell may fail at another load, because the geometry is frozen. {FROZEN_ADVICE}"
-    ),
-    SHARP_BEND: f"{SHARP_BEND} before the cell becomes unstable; `curve` shows where",
-}
 
 
 class Domain(NamedTuple):
@@ -68,13 +61,13 @@ def _rays(
     )
     validate_lattice(first)
     for name, value in numbers_of(first).items():
-        if name not in _LOADS and not np.array_equal(value, getattr(mixed, name)):
+        if name not in LOAD_NUMBERS and not np.array_equal(value, getattr(mixed, name)):
             raise InputError(
                 f"the two parameters must change only the preloads, but they change `{name}`"
             )
     units = {
         name: np.stack([getattr(first, name), getattr(second, name)], axis=-1)
-        for name in _LOADS
+        for name in LOAD_NUMBERS
         if getattr(first, name) is not None
     }
     for name, unit in units.items():
@@ -143,8 +136,10 @@ def stability_domain(
         if not (lattice := along({"x": x, "y": y})).deforms:
             strain[ray] = np.abs(lattice.preload / lattice.axial).max()
             strain[ray] *= critical[ray] if np.isfinite(critical[ray]) else np.nan
-    for word, warning in _RAY_WARNINGS.items():
-        if count := sum(any(word in note for note in own) for own in notes.values()):
-            warn(f"along {count} of {rays} load directions, {warning}")
+    if count := sum(any(SHARP_BEND in note for note in own) for own in notes.values()):
+        warn(
+            f"along {count} of {rays} load directions, {SHARP_BEND} before the cell becomes "
+            "unstable; `curve` shows where"
+        )
     fields = {name: column for name, column in found.items() if name in Domain._fields}
     return Domain(direction, first, elliptic, **fields)

@@ -11,17 +11,14 @@ from lattice_jax.batch.journal import Journal, NoJournal, Progress
 from lattice_jax.batch.specimens import in_halves, tested_rows
 from lattice_jax.batch.survey import point_at, summarised, survey
 from lattice_jax.errors import ConvergenceError, InputError, located
-from lattice_jax.model.build import with_joints
 from lattice_jax.model.flaws import check_move, checked_flaws, standard_errors
 from lattice_jax.model.lattice import (
-    FIELDS,
-    ROD_NUMBERS,
     Lattice,
     on_host,
     rod_lengths,
     without,
 )
-from lattice_jax.model.solid import without_solid_joints
+from lattice_jax.model.solid import before_solid_joints, has_frames, plan_for, with_solid_joints
 from lattice_jax.model.transform import resized, supercell
 from lattice_jax.paths.loading import apply_stress
 from lattice_jax.paths.validation import dimension_of, validate_lattice
@@ -36,6 +33,7 @@ from lattice_jax.specimens.specimen import Specimen, checked_specimen, with_stre
 QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
 _STEP = 8  # On a CPU, a checkpoint is written after this many samples, since a block is costly.
 _MOST_SAMPLES = 10**6
+_OF_YIELD = "yield_force", "yield_moment", "yield_moment_depth", "moment", "hardening"
 _COARSEST = (16, 6)  # The coarsest zone grids, in the plane and in space.
 
 
@@ -150,11 +148,9 @@ def flawed_blocks(
 ) -> Callable[[int], Lattice]:
     """A function from a sample's number to its lattice, in which 0 is the perfect one."""
     stress = lattice.stress if lattice.deforms else lattice.frozen_stress
-    # The thickness stays, since it tells round rods from strips, and so do the point masses.
-    unused = (name for name in ROD_NUMBERS if not FIELDS[name].affects_buckling)
-    rods = without(on_host(lattice), "frozen_stress", *(x for x in unused if x != "thickness"))
-    joints = "rigid" if rods.in_joint is None else "solid"
-    rods = without_solid_joints(rods)
+    rods = without(on_host(lattice), "frozen_stress", *_OF_YIELD)
+    is_framed = has_frames(rods)
+    rods = before_solid_joints(rods) if is_framed else rods
     if move and stress is None and np.any(lattice.preload):
         raise InputError(
             "nodes cannot move under given preloads, which would lose their balance; load the "
@@ -163,12 +159,17 @@ def flawed_blocks(
     check_move(move, rod_lengths(rods).min())
     with located(f"a block of {cells} cells a side"):
         block = on_host(supercell(rods, *[cells] * lattice.space.dimension))
+    plan = None
+    if is_framed:
+        sections = np.unique([block.shear, block.mass], axis=1, return_inverse=True)[1]
+        plan = plan_for(block, sections.ravel())
 
     def flawed(sample: int) -> Lattice:
         errors = standard_errors(seed, sample, block.axial.shape, block.nodes.shape)
         sizes, places = (bool(sample) * x for x in errors)
         own = dataclasses.replace(block, nodes=block.nodes + move * places)
-        own = with_joints(resized(own, 1 + size * sizes), joints, block)
+        own = resized(own, 1 + size * sizes)
+        own = with_solid_joints(own, plan) if plan else own
         if stress is None:
             return own
         return apply_stress(own, stress, lattice.deforms, lattice.max_strain)

@@ -1,5 +1,6 @@
 """Derivatives by named parameters: of the cell's instabilities, and of its specimen's test."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 from lattice_jax.buckling.sensitivity import Sensitivity, Slopes, cell_slopes, sensitivity_of
+from lattice_jax.model.joining import with_joining_at
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.arguments import real_scalar
 from lattice_jax.runtime.threads import small_steps
@@ -35,12 +37,13 @@ def _test_slopes(
         record = recorded_test(lattice, specimen, POINTS, for_gradient=True)
         test = Tested(record, columns(slopes, np.ones(len(point))))
         peak, energy = test.peak, test.energy
+        of_peak, of_energy = (tuple(itertools.compress(point, x)) for x in test.imperfections())
     warn(*preload_notes(build(point)), *validity_notes(record))
     highest, *others = (force.value for force in summits_apart(record))
     is_tied = any(abs(other / highest - 1) < _TIED for other in others)
     return {
-        "peak": Slopes(peak[0], dict(zip(point, peak[1:], strict=True)), is_tied),
-        "energy": Slopes(energy[0], dict(zip(point, energy[1:], strict=True)), False),
+        "peak": Slopes(peak[0], dict(zip(point, peak[1:], strict=True)), is_tied, of_peak),
+        "energy": Slopes(energy[0], dict(zip(point, energy[1:], strict=True)), False, of_energy),
     }
 
 
@@ -70,5 +73,6 @@ def sensitivity(
     -1.000
     """
     point = {name: np.float64(real_scalar(name, value)) for name, value in parameters.items()}
+    build = with_joining_at(build, point)
     tested = {} if specimen is None else _test_slopes(build, specimen_function(specimen), point)
     return sensitivity_of(cell_slopes(build, point, grid) | tested, point)

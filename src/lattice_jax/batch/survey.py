@@ -15,7 +15,7 @@ from lattice_jax.batch.devices import cells_per_device, map_rows
 from lattice_jax.batch.identity import lattice_data
 from lattice_jax.batch.journal import Columns, Journal, Progress, Work, in_steps
 from lattice_jax.buckling.critical import KINDS, instabilities, kind_code
-from lattice_jax.buckling.validity import frozen_model_warnings, validity_warnings
+from lattice_jax.buckling.validity import validity_warnings
 from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.validation import validate_lattice
@@ -28,7 +28,7 @@ Parameters = dict[str, np.ndarray]  # The value of each at every point, in array
 
 _STEP = 64  # On a CPU, a checkpoint is written after this many points.
 _PER_CALL = 4
-_NUMBERS = "critical", "macro", "short_wave", "band_normal_deg", "band_mode_deg", "periodic"
+_NUMBERS = "critical", "macro", "short_wave", "band_normal_deg", "band_mode_deg"
 _OF_THE_PATH = "axial_strain", "bend"  # These are zero for a frozen cell.
 _VECTORS = "eta", "band_normal"
 
@@ -61,7 +61,6 @@ def _of_cell(grid: int, lattice: Lattice) -> dict[str, Array]:
         "short_wave": found.short_wave.multiplier,
         "band_normal_deg": macro.normal_deg,
         "band_mode_deg": macro.mode_deg,
-        "periodic": found.periodic,
         "axial_strain": path.axial_strains.max() if path else jnp.zeros(()),
         "bend": path.bend if path else jnp.zeros(()),
         "eta": critical.eta,
@@ -101,14 +100,8 @@ def _analyse(points: list[Point], grid: int, dimension: int, per_device: int) ->
 
 def _notes(point: Point, results: Columns, place: int) -> list[str]:
     assert point.lattice
-    critical, periodic = results["critical"][place], results["periodic"][place]
-    strain, bend = (results[name][place] for name in _OF_THE_PATH)
-    with on_the_cpu():
-        return [
-            *point.notes,
-            *validity_warnings(point.lattice, critical, strain, bend),
-            *frozen_model_warnings(point.lattice, critical, periodic),
-        ]
+    critical, strain, bend = (results[name][place] for name in ("critical", *_OF_THE_PATH))
+    return [*point.notes, *validity_warnings(point.lattice, critical, strain, bend)]
 
 
 class Surveyed(NamedTuple):

@@ -67,7 +67,7 @@ def load_curve(lattice: Lattice, points: int = 60, grid: int | None = None) -> C
 
     >>> curve = lj.load_curve(lj.read_cell(lj.example_path("leaning")))
     >>> print(f"{curve.stability.critical.multiplier:.4f} {curve.multiplier[-1]:.4f}")
-    1.0035 2.0632
+    1.0514 2.1373
     """
     require_deforming(lattice, "load_curve")
     points, report = whole_number("points", points, 5, 10_000), stability(lattice, grid)

@@ -18,14 +18,14 @@ from lattice_jax.buckling.critical import (
     search_everywhere,
 )
 from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
-from lattice_jax.buckling.validity import frozen_model_warnings, validity_warnings
+from lattice_jax.buckling.validity import validity_warnings
 from lattice_jax.buckling.yielding import first_yield
-from lattice_jax.errors import ConvergenceError, InputError
+from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.equilibrium import Configuration
 from lattice_jax.paths.follow import unpadded, with_yield
 from lattice_jax.paths.load_path import Deformation, LoadPath
-from lattice_jax.paths.loading import apply_stress, as_frozen
+from lattice_jax.paths.loading import as_frozen
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.runtime.notebook import html_table
@@ -264,9 +264,7 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
             both = [lattice, as_frozen(lattice)]
             report, frozen = in_threads(partial(stability_report, grid=grid), both)
             return dataclasses.replace(report, frozen=frozen.critical)
-        # In space, following the deforming cell would take ten times as long as the answer.
-        check = partial(_deforming_load, lattice, grid) if dimension == 2 else None
-        return stability_report(lattice, grid, check)
+        return stability_report(lattice, grid)
 
 
 def _yield(path: LoadPath, lattice: Lattice, sizes: tuple[Size, ...] | None) -> Yield:
@@ -275,26 +273,14 @@ def _yield(path: LoadPath, lattice: Lattice, sizes: tuple[Size, ...] | None) -> 
     return Yield(load, None if isinf(load) else int(rod) + 1)
 
 
-def _deforming_load(lattice: Lattice, grid: int) -> float:
-    try:
-        deforming = apply_stress(lattice, lattice.frozen_stress, deform=True)
-        deforming = dataclasses.replace(deforming, yield_force=None)
-        return stability_report(deforming, grid).critical.multiplier
-    except ConvergenceError:
-        return np.nan
-
-
-def stability_report(
-    lattice: Lattice, grid: int, deforming_load: Callable[[], float] | None = None
-) -> Stability:
-    """`stability`, without the comparison of the two models unless `deforming_load` is given."""
-    return report_and_shape(lattice, grid, deforming_load)[0]
+def stability_report(lattice: Lattice, grid: int) -> Stability:
+    """`stability`, without the answer of the frozen model beside that of a cell that deforms."""
+    return report_and_shape(lattice, grid)[0]
 
 
 def report_and_shape(
     lattice: Lattice,
     grid: int | None,
-    deforming_load: Callable[[], float] | None = None,
     sizes: tuple[Size, ...] | None = None,
     search: Callable[[Lattice, int], Searches] = search_everywhere,
 ) -> tuple[Stability, Configuration | None]:
@@ -309,16 +295,10 @@ def report_and_shape(
         checked_result(found, found.status, "the search for the critical load")
         first = None if lattice.yield_force is None else _yield(searches.path, lattice, sizes)
     shape = found.deformation and unpadded(found.deformation.configuration, shared, lattice)
-    return _report_of(lattice, found, first, deforming_load), shape
+    return _report_of(lattice, found, first), shape
 
 
-def _report_of(
-    lattice: Lattice,
-    found: Instabilities,
-    yielding: Yield | None,
-    deforming_load: Callable[[], float] | None,
-) -> Stability:
-    """The report on what was `found`. `deforming_load` is as for `frozen_model_warnings`."""
+def _report_of(lattice: Lattice, found: Instabilities, yielding: Yield | None) -> Stability:
     critical, macro, own = (
         _mode(found.critical, found.deformation),
         _macro(found),
@@ -326,9 +306,6 @@ def _report_of(
     )
     path = (float(own.axial_strains.max()), float(own.bend)) if own else ()
     notes = validity_warnings(on_host(lattice), critical.multiplier, *path)
-    notes += frozen_model_warnings(
-        on_host(lattice), critical.multiplier, float(found.periodic), deforming_load
-    )
     notes += _direction_notes(found, macro)
     short, periodic = _mode(found.short_wave), float(found.periodic)
     return Stability(critical, macro, short, periodic, tuple(notes), yielding=yielding)

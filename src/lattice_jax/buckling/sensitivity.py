@@ -15,13 +15,14 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.numbering import carried_over, number_vector
 from lattice_jax.model.units import unit_sizes
 from lattice_jax.model.unknowns import PLANE
+from lattice_jax.paths.imperfections import NO_WORK, ending_shapes, is_amplified
 from lattice_jax.paths.load_path import LoadPath, Roots
 from lattice_jax.paths.roots import end_roots, gradients
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.programs import Program
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.solvers.global_search import checked_grid
-from lattice_jax.solvers.status import checked_result
+from lattice_jax.solvers.status import checked_result, warn
 
 LOADS = ("critical", "macro", "short_wave")
 ANGLES = ("band_normal_deg", "band_mode_deg")
@@ -31,6 +32,8 @@ COMPONENTS = ("band_normal_x", "band_normal_y", "band_normal_z")
 
 class Sensitivity(NamedTuple):
     """Derivatives of loads and band directions. Those of a quantity that does not exist are NaN.
+
+    So are those by a parameter that breaks the symmetry on which a bifurcation rests.
 
     Attributes:
         values: The value of each quantity q.
@@ -52,8 +55,15 @@ def _load_gradient(path: LoadPath, candidates: list[Roots], load: Any) -> np.nda
     return gradients(path, own)[0]
 
 
-def _by_lattice(lattice: Lattice, grid: int) -> tuple[Any, Any, np.ndarray]:
-    """The quantities, whether each is tied, and their gradients [quantity, number]."""
+class _Quantities(NamedTuple):
+    values: list[Any]
+    tied: list[Any]
+    is_at_end: list[Any]  # Whether each is that of a bifurcation with the cell's own period.
+    gradients: np.ndarray  # [quantity, number], and then the two of `ending_shapes`.
+    shape_size: float  # How much that measure of the shape follows the load.
+
+
+def _by_lattice(lattice: Lattice, grid: int) -> _Quantities:
     with on_kernels(lattice) as shared:
         path, long_waves, zones = searches = search_everywhere(shared, grid)
         found = searches.instabilities()
@@ -68,16 +78,20 @@ def _by_lattice(lattice: Lattice, grid: int) -> tuple[Any, Any, np.ndarray]:
             else _load_gradient(path, [take(zones, n).first_root(), *ends], own.multiplier)
             for n, own in enumerate((critical, short))
         )
+        loads = [critical.multiplier, macro.multiplier, short.multiplier]
+        is_at_end, shapes = ending_shapes(path, loads)
     directions: Any = macro.normal
     by_directions = by_normal
     if lattice.space is PLANE:
         directions = macro.normal_deg, macro.mode_deg
         by_directions = np.degrees([by_normal, by_mode])
-    rows = np.vstack([by_critical, by_macro, by_short, by_directions])
-    return (
-        [critical.multiplier, macro.multiplier, short.multiplier, *directions],
+    rows = np.vstack([by_critical, by_macro, by_short, by_directions, shapes[:, :-1]])
+    return _Quantities(
+        [*loads, *directions],
         [critical.tied, macro.tied, short.tied, *[macro.tied] * len(directions)],
+        [*is_at_end, *[is_at_end[1]] * len(directions)],
         carried_over(rows, shared, lattice, unit_sizes(shared)),
+        abs(shapes[1, -1] * path.greatest_load) if is_at_end.any() else 0.0,
     )
 
 
@@ -87,6 +101,7 @@ class Slopes(NamedTuple):
     value: float
     by: dict[str, float]
     is_tied: bool
+    imperfections: tuple[str, ...] = ()  # The parameters by which it has no derivative.
 
 
 def cell_slopes(
@@ -98,10 +113,17 @@ def cell_slopes(
 
     validate_lattice(lattice := build(point))
     with at_once(lattice):
-        values, tied, rows = _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))
-        columns = jax.device_get(Program(chain)(point, rows))
+        found = _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))
+        columns = jax.device_get(Program(chain)(point, found.gradients))
+    rounding = {name: NO_WORK * found.shape_size / (abs(x) or np.inf) for name, x in point.items()}
+    broken = tuple(name for name in point if is_amplified(columns[name][-2:], rounding[name]))
     return {
-        quantity: Slopes(values[row], {name: columns[name][row] for name in point}, tied[row])
+        quantity: Slopes(
+            found.values[row],
+            {name: columns[name][row] for name in point},
+            found.tied[row],
+            broken if found.is_at_end[row] else (),
+        )
         for row, quantity in enumerate(LOADS + (ANGLES if lattice.space is PLANE else COMPONENTS))
     }
 
@@ -110,11 +132,18 @@ def sensitivity_of(found: Mapping[str, Slopes], point: Mapping[str, Any]) -> Sen
     result = Sensitivity({}, {}, {}, {})
     for quantity, own in found.items():
         value = float(own.value)
-        slopes = {name: float(own.by[name]) if np.isfinite(value) else np.nan for name in point}
-        for name in (
-            name for name in point if np.isfinite(value) and not np.isfinite(slopes[name])
-        ):
-            raise ConvergenceError(f"{quantity} has no finite derivative by '{name}' at this point")
+        slopes = dict.fromkeys(point, np.nan)
+        for name in point.keys() - own.imperfections if np.isfinite(value) else ():
+            slopes[name] = float(own.by[name])
+            if not np.isfinite(slopes[name]):
+                raise ConvergenceError(
+                    f"{quantity} has no finite derivative by '{name}' at this point"
+                )
+        if own.imperfections:
+            warn(
+                f"{quantity} has no derivative by {', '.join(map(repr, own.imperfections))}: any "
+                "change there breaks the symmetry on which a bifurcation rests"
+            )
         scale = 1.0 if quantity in ANGLES + COMPONENTS else value
         result.values[quantity], result.tied[quantity] = value, bool(own.is_tied)
         result.derivatives[quantity] = slopes

@@ -49,11 +49,11 @@ def yield_load(lattice: Lattice) -> Array:
     Returns:
         The multiplier. For a cell that deforms, it is infinite if the path ends first.
 
-    >>> wall = lj.rectangle(young=1000.0, thickness=0.1, yield_stress=20.0)
+    >>> wall = lj.rectangle(young=1000.0, thickness=0.1, yield_stress=2.0)
     >>> rods = [lj.Rod("A", "A", wall, cell) for cell in [(1, 0), (0, 1)]]
     >>> grid = lj.apply_stress(lj.make_lattice(np.eye(2), {"A": (0, 0)}, rods), -np.eye(2))
     >>> print(f"{lj.yield_load(grid):.3f}")
-    2.000
+    0.200
     """
     status, (load, _, found) = validate_lattice(lattice), _yield_load(lattice)
     return checked_result(load, worst_status(status, found), "the search for the yield load")

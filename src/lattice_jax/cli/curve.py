@@ -1,5 +1,6 @@
 """The curve command."""
 
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -7,14 +8,14 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.report import Report
-from lattice_jax.cli.run import Grid, Run, quick_command, table
+from lattice_jax.cli.run import Grid, Run, command, table
 from lattice_jax.cli.statics import stability_lines
 from lattice_jax.files.output import as_arrays, as_table
 
 _LISTED = 12
 
 
-@quick_command
+@partial(command, is_quick=True, deforms=True)
 def curve(
     run: Run,
     points: Annotated[int, typer.Option(help="Multipliers along the path.")] = 60,
@@ -22,7 +23,7 @@ def curve(
 ) -> Report:
     """Stress against strain as the cell deforms, with its instabilities, and an animation."""
     run.will_write("curve.npz", "curve.csv", "curve.gif", figures=["curve"])
-    lattice = run.cell.deforming().lattice
+    lattice = run.cell.lattice
     found = lj.load_curve(lattice, points, grid)
     arrays = {name: getattr(found, name) for name in ("multiplier", "stretch", "stress", "strain")}
     upper = np.triu_indices(len(lattice.basis))

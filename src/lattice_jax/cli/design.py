@@ -151,6 +151,7 @@ def _design_report(
     cell: "CellFile", problem: "DesignProblem", result: "Design", fine: int, is_json: bool
 ) -> Report:
     from lattice_jax.design.family import case_text
+    from lattice_jax.model.naming import model_of
 
     history = result.history
     varied = [
@@ -196,7 +197,7 @@ def _design_report(
         [*result.notes, *missed * is_json],
         0 if result.met else NOT_MET,
         unfinished=result.interrupted,
-        is_of_other_cells=True,
+        model=model_of(result.lattice),
     )
 
 
@@ -243,7 +244,6 @@ def _front_report(problem: "DesignProblem", front: "Front", files: list[str]) ->
         [f"{name}: {note}" for name, design in met.items() for note in design.notes],
         0 if front.met.all() else NOT_MET,
         unfinished=front.interrupted,
-        is_of_other_cells=True,
     )
 
 

@@ -96,11 +96,11 @@ def import_drawing(
     young: Annotated[
         float | None, _number("Young's modulus; by default 1, or an .inp file's own.")
     ] = None,
-    poisson: Annotated[float | None, _number("Poisson's ratio; rods then deform in shear.")] = None,
+    poisson: Annotated[float | None, _number("Poisson's ratio; by default 0.3.")] = None,
     yield_stress: Annotated[float | None, _number("Yield stress; by default none.")] = None,
     depth: Annotated[
         float | None,
-        _number("Depth of rectangular rods; by default 1, or in space their thickness."),
+        _number("Depth of rectangular rods; by default plane stress, or in space square."),
     ] = None,
     density: Annotated[float | None, _number("Density of the material; by default 1.")] = None,
     stress: Annotated[
@@ -108,8 +108,11 @@ def import_drawing(
         typer.Option(help='The mean stress, or its diagonal; by default "0,-1" or "0,0,-1".'),
     ] = None,
     deform: Annotated[
-        bool, typer.Option("--deform", help="Set deform = true in the load.")
-    ] = False,
+        bool | None,
+        typer.Option(
+            "--deform/--no-deform", help="Write this choice into the load.", show_default=False
+        ),
+    ] = None,
     tolerance: Annotated[
         float | None,
         _number("How closely rods follow a curve; by default 0.001 of the cell's size."),

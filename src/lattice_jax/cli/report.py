@@ -4,10 +4,13 @@ import dataclasses
 import io
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lattice_jax.files.destination import RESULT, Destination
 from lattice_jax.files.output import Writer, as_bytes, as_text, json_text
+
+if TYPE_CHECKING:
+    from lattice_jax.model.naming import Model
 
 INTERRUPTED = 130  # The exit code by which a shell reports Ctrl-C.
 _FIGURE_KINDS = "png", "svg"
@@ -26,10 +29,11 @@ class Report:
     # Files that take further work, such as animations. Like figures, they follow the results.
     extras: Mapping[str, Writer] = dataclasses.field(default_factory=dict)
     unfinished: bool = False  # Whether its checkpoint is still needed.
-    is_of_other_cells: bool = False  # Whether it is about other parameters than the file's own.
+    model: "Model | None" = None  # By default, that of the file's lattice.
 
     def json(self, notes: list[str]) -> str:
-        return json_text({**self.data, "warnings": notes})
+        named = {"model": self.model} if self.model else {}
+        return json_text({**self.data, **named, "warnings": notes})
 
 
 def figure_names(figures: Iterable[str]) -> list[str]:
@@ -43,10 +47,13 @@ def _contents(*writers: Writer) -> list[bytes]:
     return [buffer.getvalue() for buffer in buffers]
 
 
-def _pictures(draw: Callable[[], Any]) -> list[bytes]:
-    from lattice_jax.plot.style import final_writers
+def _pictures(draw: Callable[[], Any], model: "Model | None") -> list[bytes]:
+    from lattice_jax.plot.style import final_writers, name_model
 
-    return _contents(*final_writers(draw(), _FIGURE_KINDS))
+    figure = draw()
+    if model:
+        name_model(figure, model)
+    return _contents(*final_writers(figure, _FIGURE_KINDS))
 
 
 def _write_figures(destination: Destination, report: Report, notes: list[str]) -> None:
@@ -55,7 +62,7 @@ def _write_figures(destination: Destination, report: Report, notes: list[str]) -
     for name, write in report.extras.items():
         jobs.append(([name], partial(_contents, write)))
     for name, draw in report.figures.items():
-        jobs.append((figure_names([name]), partial(_pictures, draw)))
+        jobs.append((figure_names([name]), partial(_pictures, draw, report.model)))
     # An earlier run's figure must not be left beside the new results.
     destination.remove(name for names, _ in jobs for name in names)
     for names, make in jobs:

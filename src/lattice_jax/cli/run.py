@@ -42,7 +42,10 @@ Grid = Annotated[
     int | None,
     typer.Option(help="Wave vectors along each axis of the zone; by default 64, or 16 in space."),
 ]
-Load = Annotated[float, typer.Option(help="Multiplier of the file's load.")]
+Load = Annotated[
+    float | None,
+    typer.Option(help="Multiplier of the file's load; by default 1, or 0 if the cell fails first."),
+]
 Count = Annotated[int, typer.Option(help="Number of bands.")]
 Hertz = Annotated[bool, typer.Option("--hertz", help="Give omega / 2 pi, not angular frequencies.")]
 Tests = Annotated[
@@ -73,8 +76,13 @@ class Run:
     ] = None
     force: Force = False
     deform: Annotated[
-        bool, typer.Option("--deform", help="Follow the cell as it deforms under its stress.")
-    ] = False
+        bool | None,
+        typer.Option(
+            "--deform/--no-deform",
+            help="Follow the cell as it deforms, or freeze its geometry. By default it deforms.",
+            show_default=False,
+        ),
+    ] = None
     device: Annotated[str | None, _machine("cpu or gpu; by default JAX's choice.")] = None
     no_cache: Annotated[
         bool, _machine("Do not keep compiled code.", "--no-cache", envvar="LATTICE_JAX_NO_CACHE")
@@ -105,7 +113,23 @@ class Run:
                 raise InputError(f"--set {setting}: write NAME=VALUE")
             values[name.strip()] = constant(value.strip().strip("\"'"), f"--set {name.strip()}")
         cell = lj.open_cell(self.file).at(values)
-        return cell.deforming() if self.deform else cell
+        if self.deform is None:
+            return cell
+        return cell.deforming() if self.deform else cell.frozen()
+
+    def multiplier(self, load: float | None) -> float:
+        """The `Load` option. By default it is the file's own load, if the cell can bear that."""
+        from lattice_jax.paths.follow import PathEndError, state_at
+        from lattice_jax.solvers.status import warn
+
+        if load is not None:
+            return load
+        try:
+            state_at(self.cell.lattice, 1.0)
+        except PathEndError as error:
+            warn(f"{error}. So these results are for the unloaded cell; choose a load by --load")
+            return 0.0
+        return 1.0
 
     def start(self) -> None:
         prepare_xla()
@@ -149,7 +173,10 @@ class Run:
     def finish(self, report: Report, notes: list[str]) -> None:
         if jax.process_index():
             return
-        summary = list(report.summary)
+        from lattice_jax.model.naming import model_of
+
+        report.model = report.model or model_of(self.cell.lattice)
+        summary = [*report.summary, "", str(report.model)]
         if self._checkpoint and self._checkpoint.replayed:
             print(
                 f"resumed: {self._checkpoint.replayed} steps came from the checkpoint",
@@ -194,15 +221,6 @@ def reporting() -> Iterator[list[str]]:
             complain("warning", note)
 
 
-def _overlap_notes(run: Run, notes: list[str]) -> list[str]:
-    """The warning about rods that meet in points, which bears on any result, unless it is given."""
-    from lattice_jax.model.lattice import on_host
-    from lattice_jax.model.overlaps import MEET_IN_POINTS, overlap_notes
-
-    is_given = any(MEET_IN_POINTS in note for note in notes)
-    return [] if is_given else overlap_notes(on_host(run.cell.lattice))
-
-
 def command(
     function: Callable[..., Report], is_quick: bool = False, deforms: bool = False
 ) -> Callable[..., None]:
@@ -216,13 +234,13 @@ def command(
     def execute(**options: Any) -> None:
         run = Run(**{name: options.pop(name) for name in shared})
         run.command = function.__name__
-        run.deform |= deforms
         with reporting() as notes, run.cleanup, quick_start(is_quick):
+            if deforms and run.deform is False:
+                raise InputError(f"{run.command} follows the deformation, so it has no --no-deform")
+            run.deform = deforms or run.deform
             run.start()
             report = function(run, **options)
             notes += [note for note in report.notes if note not in notes]
-            if not report.is_of_other_cells:
-                notes += _overlap_notes(run, notes)
             run.finish(report, notes)
         raise typer.Exit(report.exit_code)
 

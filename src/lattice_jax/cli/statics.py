@@ -50,9 +50,11 @@ def show(run: Run) -> Report:
 
     run.will_write("rods.csv", "cell.npz", figures=["cell"])
     lattice = on_host(run.cell.lattice)
+    # The frames of solid joints are part of the model, and not of the cell that was drawn.
+    drawn = lattice if lattice.in_joint is None else run.cell.joined
     names, lengths, (share, share_lines) = (
-        lattice.node_names,
-        rod_lengths(lattice),
+        drawn.node_names,
+        rod_lengths(drawn),
         _stress_share(run),
     )
     header = ["rod", "from", "to", "cell", "length", "axial", "bending", "preload"]
@@ -63,11 +65,11 @@ def show(run: Run) -> Report:
             names[end],
             str(cell),
             lengths[n],
-            lattice.axial[n],
-            lattice.bending[n],
+            drawn.axial[n],
+            drawn.bending[n],
             lattice.preload[n],
         ]
-        for n, (start, end, *cell) in enumerate(lattice.topology.rods)
+        for n, (start, end, *cell) in enumerate(drawn.topology.rods)
     ]
     counts = f"{len(names)} nodes, {len(rows)} rods, {len(lattice.spring_stiffness)} springs"
     summary = [
@@ -79,10 +81,10 @@ def show(run: Run) -> Report:
     data = {
         "parameters": run.cell.parameters,
         "basis": lattice.basis,
-        "nodes": dict(zip(names, lattice.nodes, strict=True)),
+        "nodes": dict(zip(names, drawn.nodes, strict=True)),
         "rods": [
             dict(zip(header, row, strict=True)) | {"cell": link[2:]}
-            for row, link in zip(rows, lattice.topology.rods, strict=True)
+            for row, link in zip(rows, drawn.topology.rods, strict=True)
         ],
         "springs": len(lattice.spring_stiffness),
         "density": density(lattice),
@@ -96,11 +98,12 @@ def show(run: Run) -> Report:
 
 
 @quick_command
-def homogenize(run: Run, load: Load = 1.0) -> Report:
+def homogenize(run: Run, load: Load = None) -> Report:
     """The equivalent prestressed continuum, and the engineering moduli."""
     lattice = run.cell.lattice
     drawn = ["acoustic", "young"] if len(lattice.basis) == 3 else ["acoustic"]
     run.will_write("continuum.npz", "tensor.csv", figures=drawn)
+    load = run.multiplier(load)
     continuum, moduli = jax.device_get(
         (lj.homogenize(lattice, load), lj.engineering_moduli(lattice))
     )
@@ -281,7 +284,7 @@ def sensitivity(run: Run, grid: Grid = None, specimen: Tests = True) -> Report:
     run.will_write("derivatives.csv", "elasticities.csv", figures=["sensitivity"])
     part = cell.specimen if specimen and cell.entry.specimen else None
     if part and part().cells is not None and not cell.lattice.deforms:
-        warn("peak and energy are left out; those of a periodic block need --deform")
+        warn("peak and energy are left out; a periodic block has none with deform = false")
         part = None
     result = lj.sensitivity(cell.build, cell.parameters, grid, specimen=part)
     quantities = list(result.values)

@@ -119,7 +119,6 @@ def sweep(
         _charts("sweep", lambda: lj.plot.phase_map, result, ["critical", *tested], 4.6),
         {"sweep.csv": as_table(header, rows), "sweep.npz": arrays},
         notes,
-        is_of_other_cells=True,
     )
 
 
@@ -134,12 +133,14 @@ def domain(
     grid: Grid = None,
 ) -> Report:
     """The stability domain in the plane of two loads."""
+    from lattice_jax.model.naming import model_of
     from lattice_jax.model.validity import ray_strain_notes
 
     names, build = run.cell.load_plane(x, y)
     run.will_write("domain.csv", "domain.npz", figures=["domain"])
     with counting("rays") as progress:
         result = lj.stability_domain(build, rays, grid, progress=progress)
+    model = model_of(build(1.0, 0.0))
     header = [
         "ray_deg",
         "kind",
@@ -182,7 +183,8 @@ def domain(
             "domain.csv": as_table(header, rows),
             "domain.npz": as_arrays(names=names, **result._asdict()),
         },
-        ray_strain_notes(result.axial_strain, run.cell.lattice.deforms),
+        ray_strain_notes(result.axial_strain, model.deform),
+        model=model,
     )
 
 

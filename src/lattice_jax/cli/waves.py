@@ -29,11 +29,12 @@ from lattice_jax.files.output import as_arrays, as_table
 _UNSTABLE = "some waves are unstable at this load; they are reported as negative frequencies"
 
 
-def _unit(hertz: bool) -> tuple[float, str, str]:
+def _unit(run: Run, hertz: bool) -> tuple[float, str, str]:
     """The factor on omega, the name of the result, and its unit if time is in seconds."""
-    return (
-        (1 / (2 * np.pi), "Frequencies", "Hz") if hertz else (1.0, "Angular frequencies", "rad/s")
-    )
+    if not hertz:
+        return 1.0, "Angular frequencies", "rad/s"
+    run.cell.require_mass("a frequency in hertz")
+    return 1 / (2 * np.pi), "Frequencies", "Hz"
 
 
 def _stops(path: str, dimension: int) -> list[Any]:
@@ -57,7 +58,7 @@ def _stops(path: str, dimension: int) -> list[Any]:
 def bands(
     run: Run,
     count: Count = 6,
-    load: Load = 1.0,
+    load: Load = None,
     path: Annotated[
         str | None, typer.Option(help='Labels or wave vectors, as in "G X pi,pi/2"; | jumps.')
     ] = None,
@@ -66,12 +67,12 @@ def bands(
 ) -> Report:
     """The band diagram (dispersion curves) along a path through the Brillouin zone."""
     run.will_write("bands.npz", "bands.csv", figures=["bands"])
-    lattice = run.cell.lattice
+    factor, title, unit = _unit(run, hertz)
+    lattice, load = run.cell.lattice, run.multiplier(load)
     along = lj.band_path(
         lattice, None if path is None else _stops(path, len(lattice.basis)), points
     )
     omega = np.asarray(lj.bands(lattice, along.eta, count, load))
-    factor, title, unit = _unit(hertz)
     names, shown = [f"band {n}" for n in range(1, count + 1)], factor * omega
     corners = [
         [label, *shown[corner]] for label, corner in zip(along.labels, along.corners, strict=True)
@@ -112,7 +113,7 @@ def scan(
     ] = "bands",
     grid: Grid = None,
     count: Count = 6,
-    load: Load = 1.0,
+    load: Load = None,
     omega: Annotated[
         float | None,
         typer.Option(help="Also find the slowness contours at this angular frequency."),
@@ -129,7 +130,8 @@ def scan(
         raise InputError("--hertz does not apply to the buckling surface, which has no frequencies")
     wanted = {"scan.npz": True, "gaps.csv": is_bands, "slowness.npz": omega is not None}
     run.will_write(*filter(wanted.get, wanted), figures=["scan"])
-    factor, title, unit = _unit(hertz)
+    factor, title, unit = _unit(run, hertz)
+    load = run.multiplier(load if is_bands or omega is not None else load or 1.0)
     contours = None if omega is None else lj.slowness_contours(lattice, omega, load)
     with counting("scan") as progress:
         result = lj.scan(
@@ -148,6 +150,7 @@ def scan(
     }
     files = {}
     if is_bands:
+        data["load"] = load
         data["gaps"] = gaps = lj.band_gaps(lattice, count, load, gap_grid(grid, len(zone)))
         summary = [f"{title} ({unit}) on {on_grid}, at load {load:g}:"]
         summary += table(

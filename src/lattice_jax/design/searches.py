@@ -74,7 +74,7 @@ def _search_for_check(lattice: Lattice, grid: int) -> Searches:
 def checked_stability(lattice: Lattice, grid: int) -> Stability:
     """The report on a known lattice."""
     with quick_start(False):
-        return report_and_shape(lattice, grid, None, sizes_for(lattice), _search_for_check)[0]
+        return report_and_shape(lattice, grid, sizes_for(lattice), _search_for_check)[0]
 
 
 def second_band_load(lattice: Lattice, grid: int) -> float:

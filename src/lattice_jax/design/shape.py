@@ -10,8 +10,7 @@ from lattice_jax.design.goals import Goal, Outcome
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.model.geometry import RodPairs, clearance, nearby_pairs
 from lattice_jax.model.lattice import Lattice, determinant, on_host, rod_lengths
-from lattice_jax.model.solid import without_solid_joints
-from lattice_jax.model.unknowns import SPACE
+from lattice_jax.model.solid import has_frames, without_frames
 from lattice_jax.runtime.pytrees import pytree, static
 
 SHORTEST = 0.1  # No rod may get shorter than this share of the start's shortest rod.
@@ -27,7 +26,7 @@ def _keys(pairs: RodPairs) -> list[tuple[int, ...]]:
 
 
 def _struts(lattice: Lattice, role: tuple[float, ...] | None) -> Lattice:
-    return without_solid_joints(lattice, role) if role else lattice
+    return without_frames(lattice, role) if role else lattice
 
 
 @pytree
@@ -71,9 +70,8 @@ class SoundShape(Goal):
 
 def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
     """A `SoundShape` that watches the rods which are near in any sample, if the geometry varies."""
-    # In space the members of a frame cross each other, and do no harm by it.
-    has_frames = start.in_joint is not None and start.space is SPACE
-    role = tuple(start.in_joint.tolist()) if has_frames else None
+    # The members of a frame may cross each other, and do no harm by it.
+    role = tuple(start.in_joint.tolist()) if has_frames(start) else None
     start, *samples = (_struts(lattice, role) for lattice in (start, *samples))
     if all(
         np.array_equal(start.basis, s.basis) and np.array_equal(start.nodes, s.nodes)

@@ -206,10 +206,10 @@ def on_specimen(specimen: Specimen | Callable[[Any], Specimen]) -> OnSpecimen:
 
     >>> cell = lj.open_cell(lj.example_path("crushed"))
     >>> part = lj.on_specimen(lj.Specimen(size=[10, 20], origin=[0, 2.5], slide=True, strain=0.02))
-    >>> goals = [part, lj.require("peak", min=16)]
+    >>> goals = [part, lj.require("peak", min=17)]
     >>> result = lj.optimize(cell.build, {"t_post": 0.8}, {"t_post": (0.7, 1)}, goals, starts=1)
-    >>> print(f"{result.part.before.peak.stress:.1f} {result.part.after.peak.stress >= 16}")
-    15.0 True
+    >>> print(f"{result.part.before.peak.stress:.1f} {result.part.after.peak.stress >= 17}")
+    16.2 True
     """
     return OnSpecimen(specimen_function(specimen))
 

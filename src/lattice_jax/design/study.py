@@ -11,7 +11,6 @@ import optax
 from lattice_jax.batch.identity import Data, lattice_data, specimen_data
 from lattice_jax.batch.journal import Journal, NoJournal
 from lattice_jax.buckling.report import Stability, load_rows
-from lattice_jax.buckling.validity import FROZEN_ADVICE
 from lattice_jax.design.analyses import Detail
 from lattice_jax.design.descent import default_optimizer
 from lattice_jax.design.family import Box, Family, Over, case_text, cases_of
@@ -33,13 +32,12 @@ from lattice_jax.design.verdict import (
     Verdict,
     audits_at,
     deforming,
-    deforming_warnings,
     model_notes,
     verdict_on,
 )
 from lattice_jax.errors import ConvergenceError, InputError, collected_warnings, located
+from lattice_jax.model.joining import with_joining_at
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.loading import can_deform
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.notebook import html_table
@@ -138,6 +136,7 @@ class Study:
         self.rounds = whole_number("rounds", options.rounds, 1, 1000)
         self.seed = whole_number("seed", options.seed, 0, 2**63)
         box, cases = Box(start, bounds), cases_of([x for x in given if isinstance(x, Over)])
+        build = with_joining_at(build, start)
         if len(specimens := [x.at for x in given if isinstance(x, OnSpecimen)]) > 1:
             raise InputError("a design has one specimen, but `on_specimen` is given twice")
         self.family, self.journal = (
@@ -168,7 +167,7 @@ class Study:
         """The specimens at these points. A start that cannot be tested is refused."""
         assert self.specimen
         if self.specimen.cells is not None and not self.first.deforms:
-            raise InputError("goals on the test of a periodic block need [load] deform = true")
+            raise InputError("goals on the test of a periodic block cannot go with deform = false")
         checked_rig(self.first, self.specimen)
         return [inputs[1] for x in points for inputs, _ in self.family.tested_rows(x)]
 
@@ -280,7 +279,7 @@ class Study:
             governing=verdict.governing * bool(self.family.cases[0]),
             restraints=() if interrupted else restraints(problem, point, verdict.outcomes),
         )
-        if not interrupted and can_deform(design.lattice):
+        if not interrupted and design.lattice.frozen_stress is not None:
             design = self._as_it_deforms(design, point, problem.checked[: len(goals)], verdict)
         if self.specimen:
             design = self._with_part(design, point, goals, verdict)
@@ -301,13 +300,8 @@ class Study:
                 weakest = verdict_on(self.family, audits, []).weakest
                 design = dataclasses.replace(design, deformed=weakest.verified)
             return dataclasses.replace(design, notes=(*design.notes, note))
-        # The deforming cell has now been analysed, so the warning that it might differ is dropped.
-        notes = [note for note in design.notes if FROZEN_ADVICE not in note]
         return dataclasses.replace(
-            design,
-            notes=(*notes, *deforming_warnings(frozen, real)),
-            deformed=real.weakest.verified,
-            deformed_outcomes=real.outcomes,
+            design, deformed=real.weakest.verified, deformed_outcomes=real.outcomes
         )
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lattice_jax.buckling.report import Stability
-from lattice_jax.buckling.validity import FROZEN_ADVICE, NOTABLE_ERROR
 from lattice_jax.design.family import Family, case_text
 from lattice_jax.design.goals import Goal, Outcome
 from lattice_jax.design.part_goals import PartGoal
@@ -125,14 +124,4 @@ def model_notes(verdict: Verdict) -> list[str]:
 
 
 def deforming(lattice: Lattice) -> Lattice:
-    return apply_stress(lattice, lattice.frozen_stress, deform=True)
-
-
-def deforming_warnings(frozen: Verdict, real: Verdict) -> list[str]:
-    pairs = zip(frozen.outcomes, real.outcomes, strict=False)
-    faults = [f"misses '{old.goal}'" for old, new in pairs if old.met and not new.met]
-    claimed, load = (x.weakest.verified.critical.multiplier for x in (frozen, real))
-    if np.isfinite(claimed) and abs(claimed - load) > NOTABLE_ERROR * load:
-        faults.append(f"has the critical multiplier {load:.4g}, not {claimed:.4g}")
-    note = f"the geometry was frozen; as it deforms, this design {' and '.join(faults)}"
-    return [f"{note}. {FROZEN_ADVICE}"] if faults else []
+    return apply_stress(lattice, lattice.frozen_stress)

@@ -14,6 +14,8 @@ from lattice_jax.model.profiles import USUAL_POISSON, Rectangle
 _MARK, _WIDTH = "** lattice_jax ", 60
 _NOTED_FORMAT = 1
 STUBS = "STUBS"  # The name of the element set of a job that is no part of the lattice.
+# A set's name may end in this, and the thousandths of its modulus that stand for solid joints.
+STIFFER = "_X"
 
 
 class Card(NamedTuple):

@@ -55,9 +55,9 @@ def _basis(sketch: Sketch, numbers: Any, source: str) -> np.ndarray:
     return basis
 
 
-def _load(sketch: Sketch, dimension: int, stress: Any, deform: bool) -> dict[str, Any]:
+def _load(sketch: Sketch, dimension: int, stress: Any, deform: bool | None) -> dict[str, Any]:
     load = {"stress": -np.diag(np.arange(dimension) == dimension - 1).astype(float) + 0.0}
-    load |= sketch.cell.get("load", {}) | ({"deform": True} if deform else {})
+    load |= sketch.cell.get("load", {}) | ({} if deform is None else {"deform": bool(deform)})
     if stress is not None:
         stress = real_array("stress", stress)
         stress = np.diag(stress) if stress.shape == (dimension,) else stress
@@ -65,6 +65,14 @@ def _load(sketch: Sketch, dimension: int, stress: Any, deform: bool) -> dict[str
             stress.reshape(dimension, -1) if stress.size == dimension**2 else stress, dimension
         )
     return load
+
+
+def _model(sketch: Sketch, join_crossings: bool) -> dict[str, Any]:
+    """The keys that name a model. A drawing stands for a part, and so needs none."""
+    keys = {"joints": "rigid"} if sketch.is_of_beams else {}
+    keys |= {key: sketch.cell[key] for key in ("joints", "plane") if key in sketch.cell}
+    is_fused = keys.get("joints", "solid") == "solid"
+    return keys | {"join_crossings": False} if is_fused and not join_crossings else keys
 
 
 def _table(net: Net, sections: dict[str, Any], load: dict[str, Any]) -> dict[str, Any]:
@@ -110,7 +118,7 @@ def import_drawing(
     depth: float | None = None,
     density: float | None = None,
     stress: Any = None,
-    deform: bool = False,
+    deform: bool | None = None,
     tolerance: float | None = None,
     snap: float | None = None,
     join_crossings: bool = True,
@@ -132,12 +140,12 @@ def import_drawing(
         basis: The lattice vectors as rows, or the sides of a box. By default it is the bounding
             box if that is a period, and else the period found in the drawing.
         young: Young's modulus; by default 1, or that of an `.inp` file.
-        poisson: Poisson's ratio, with which the rods deform in shear.
-        depth: The depth of rectangles; by default 1, or in space their thickness.
+        poisson: Poisson's ratio; by default 0.3.
+        depth: The depth of rectangles. By default they are in plane stress, or in space square.
         density: The mass per volume; by default 1.
         stress: The mean stress, or its diagonal. By default it is a unit compression along the last
             axis.
-        deform: Whether the cell deforms under that stress.
+        deform: Whether the cell deforms under that stress. By default it does.
         tolerance: How closely rods follow a curve; by default 0.001 of the cell's size.
         snap: Line ends that are nearer than this are joined; by default up to 0.005 of the cell's
             size.
@@ -154,7 +162,7 @@ def import_drawing(
 
     >>> from pathlib import Path
     >>> _ = Path("plus.svg").write_text('<svg><path d="M0 1H2M1 0V2" stroke="red"/></svg>')
-    >>> lj.import_drawing("plus.svg", thickness=0.1).cell.lattice.topology.rods
+    >>> lj.import_drawing("plus.svg", thickness=0.1).cell.joined.topology.rods
     ((0, 0, 0, 1), (0, 0, 1, 0))
     """
     path = Path(path)
@@ -176,9 +184,7 @@ def import_drawing(
         reader = Reader(sketch, given, settings, own, basis, smallest)
         (net, steps, notes, *_), sections, lines, mismatch = reader.read(outlines)
         load = _load(sketch, len(net.basis), stress, deform)
-        table = {key: sketch.cell[key] for key in sketch.cell.keys() & {"joints"}} | _table(
-            net, sections, load
-        )
+        table = _model(sketch, join_crossings) | _table(net, sections, load)
     cell = cell_from(table, f"Imported from {path.name}.", path.with_suffix(".toml"))
     # Building the cell now makes sure that the file can be read again.
     cell.joined  # noqa: B018

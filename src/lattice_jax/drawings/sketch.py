@@ -55,6 +55,7 @@ class Sketch:
     notes: list[str] = dataclasses.field(default_factory=list)  # Warnings about what may be wrong.
     # A mesh has numbered nodes, so even the nearest are meant to be distinct.
     is_mesh: bool = False
+    is_of_beams: bool = False  # A finite element model has beams that meet in points.
     # The lattice vectors, if the file states them, and where it does.
     basis: tuple[np.ndarray, str] | None = None
     # The keys of a cell file that `export` noted down in a job.

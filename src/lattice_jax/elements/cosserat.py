@@ -34,6 +34,7 @@ from lattice_jax.solvers.hyperbolic import horner
 # The degree of ψ in statics. It gives buckling loads to ten digits, up to that of a clamped rod.
 DEGREE = 14
 POINTS = DEGREE + 2
+STOUT_DEGREE = 2  # This is exact for small motions of a rod that carries no force.
 # Without this, a pivot would vanish at the Euler load of a rod that is free to sway, which is where
 # many cells buckle. Mixing the mean of ψ into the unknown force moves that zero elsewhere, and
 # changes no result.
@@ -157,17 +158,18 @@ def values_along(rod: Rod, unknowns: Array, xi: Any) -> Array:
     return jnp.tensordot(values_at(xi, DEGREE + 1), series, 1) @ unknowns
 
 
-def _static_basis(rod: Rod) -> tuple[np.ndarray, Array]:
-    nodes, weights, _ = gauss(POINTS)
-    basis = np.tensordot(values_at(nodes, DEGREE + 1), fields(len(rod.compliance)).series, 1)
-    return basis, lengths_at(nodes, rod.grading, weights)
+def _static_basis(rod: Rod, degree: int) -> tuple[np.ndarray, Array, Fields]:
+    (nodes, weights, _), layout = gauss(degree + 2), fields(len(rod.compliance), degree)
+    basis = np.tensordot(values_at(nodes, degree + 1), layout.series, 1)
+    return basis, lengths_at(nodes, rod.grading, weights), layout
 
 
-def energy(rod: Rod, unknowns: Array) -> Array:
-    basis, lengths = _static_basis(rod)
-    density = jax.vmap(energy_density, (0, 0, None))(basis @ unknowns, lengths, rod)
-    coupling = fields(len(rod.compliance)).coupling
-    return (gauss(POINTS)[1] * density).sum() + (unknowns * (coupling @ unknowns)).sum() / 2
+def energy(rod: Rod, unknowns: Array, degree: int = DEGREE) -> Array:
+    """At a lower `degree`, the first unknowns are left out, and must be zero."""
+    basis, lengths, layout = _static_basis(rod, degree)
+    own = unknowns[-len(layout.coupling) :]
+    density = jax.vmap(energy_density, (0, 0, None))(basis @ own, lengths, rod)
+    return (gauss(degree + 2)[1] * density).sum() + (own * (layout.coupling @ own)).sum() / 2
 
 
 def second_variation(rod: Rod, values: Array, lengths: Array, layout: Fields) -> Array:
@@ -181,9 +183,10 @@ def second_variation(rod: Rod, values: Array, lengths: Array, layout: Fields) ->
     return jnp.tensordot(basis, spread, ([0, 1], [0, 1])) + layout.coupling
 
 
-def hessian(rod: Rod, unknowns: Array) -> Array:
-    basis, lengths = _static_basis(rod)
-    return second_variation(rod, basis @ unknowns, lengths, fields(len(rod.compliance)))
+def hessian(rod: Rod, unknowns: Array, degree: int = DEGREE) -> Array:
+    """That of `energy`, on the unknowns that it does not leave out."""
+    basis, lengths, layout = _static_basis(rod, degree)
+    return second_variation(rod, basis @ unknowns[-len(layout.coupling) :], lengths, layout)
 
 
 def force(rod: Rod, unknowns: Array) -> Array:

@@ -1,5 +1,6 @@
 """The members of a cell that has deformed, in statics: Cosserat rods and central springs."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.arguments import namespace
-from lattice_jax.runtime.pytrees import pytree
+from lattice_jax.runtime.pytrees import pytree, take
 from lattice_jax.solvers.elimination import Eliminated, eliminate_inner
 
 # An end stiffness above this many times B / l means that the rod is close to a pole.
@@ -43,7 +44,7 @@ def end_block(space: Space) -> slice:
 
 
 def inner_size(lattice: Lattice) -> int:
-    return rod_layout(lattice.space).inner + 2 * lattice.has_hinges
+    return rod_layout(lattice.space).inner + 2 * lattice.space.rotations * lattice.has_hinges
 
 
 def bending_shares(lattice: Lattice, moments: Array) -> Array:
@@ -80,6 +81,14 @@ def stretched(rest: Array, gap: Array) -> tuple[Array, Array, Array]:
     return (rest + gap) / now[..., None], now, extension
 
 
+def _with_stout(rods: Eliminated, matrices: Array, inner: int) -> Eliminated:
+    """Append stout rods with these smaller `matrices`. Their missing unknowns never move."""
+    missing = rods.matrix.shape[1] - matrices.shape[1]
+    stout = eliminate_inner(matrices, inner - missing)
+    stout = stout._replace(matrix=jnp.pad(stout.matrix, [(0, 0), (missing, 0), (missing, 0)]))
+    return jax.tree.map(lambda *both: jnp.concatenate(both), rods, stout)
+
+
 @pytree
 class DeformedMembers:
     """The rods and springs of a cell in a deformed configuration.
@@ -108,13 +117,17 @@ class DeformedMembers:
         return rods, jnp.concatenate([self.inner[:, : rod_layout(space).inner], measures], axis=1)
 
     def _hinges(self) -> tuple[Array, Array]:
-        """Which rod ends have a hinge, and each hinge's stiffness.
+        """Which rotations of the rod's ends have a hinge, and each hinge's stiffness.
 
-        A rigid end keeps an unknown that is coupled to nothing, so that all rods have the same
+        A rigid one keeps an unknown that is coupled to nothing, so that all rods have the same
         size.
         """
-        hinges = end_conditions(self.lattice).hinges
+        space = self.lattice.space
+        hinges = end_conditions(self.lattice).hinges.repeat(space.rotations, axis=1)
         is_hinge = jnp.isfinite(hinges)
+        if space is not PLANE:
+            # A rod between ball joints could spin. Holding its start's twist only prevents that.
+            is_hinge = is_hinge.at[:, 0].set(False)
         stiffness = jnp.where(is_hinge, hinges, 0.0) / energy_units(self.lattice)[:, None]
         return 1.0 * is_hinge, stiffness + ~is_hinge
 
@@ -124,8 +137,18 @@ class DeformedMembers:
         gap = self.ends[count:] @ self.lattice.space.gap.T
         return stretched(member_vectors(self.lattice)[count:], gap)
 
+    def _by_degree(self, function: Callable[..., Array]) -> list[Array]:
+        """A function of `cosserat`, for the rods of full degree and then for any stout ones."""
+        count, stout = len(self.inner), self.lattice.topology.stout
+        stout = 0 if self.lattice.has_hinges else stout
+        groups = [(slice(count - stout), cosserat.DEGREE)]
+        if stout:
+            groups.append((slice(count - stout, count), cosserat.STOUT_DEGREE))
+        own = self.own()
+        return [jax.vmap(partial(function, degree=n))(*take(own, rods)) for rods, n in groups]
+
     def potential(self) -> Array:
-        rods = jax.vmap(cosserat.energy)(*self.own())
+        rods = jnp.concatenate(self._by_degree(cosserat.energy))
         total = (self.lattice.spring_stiffness * self._springs()[2] ** 2).sum() / 2
         if self.lattice.has_hinges:
             rods += (
@@ -137,11 +160,13 @@ class DeformedMembers:
     def condensed(self) -> Eliminated:
         """The rods' tangent stiffness matrices, with their inner unknowns condensed out."""
         space = self.lattice.space
-        matrices, inner = jax.vmap(cosserat.hessian)(*self.own()), self.inner.shape[1]
+        (matrices, *of_stout), inner = self._by_degree(cosserat.hessian), self.inner.shape[1]
+        if of_stout:
+            return _with_stout(eliminate_inner(matrices, inner), of_stout[0], inner)
         if self.lattice.has_hinges:
             # A hinge's angle acts on the rod just as the rotation of that end does.
             rows = np.arange(rod_layout(space).ends.stop)
-            rows = np.insert(rows, rod_layout(space).inner, rows[-2:])
+            rows = np.insert(rows, rod_layout(space).inner, rows[-2 * space.rotations :])
             sides = [(0, 0), (rod_layout(space).inner, len(rows) - inner)]
             acts = jnp.pad(self._hinges()[0], sides, constant_values=1)
             matrices = matrices[:, rows][:, :, rows] * acts[:, None] * acts[:, :, None]
@@ -213,11 +238,13 @@ class DeformedMembers:
         return rod_lengths(self.lattice)[:, None, None] * own @ axes
 
 
-def truncation(space: Space, eliminated: Eliminated, grading: Array) -> Array:
+def truncation(lattice: Lattice, eliminated: Eliminated, grading: Array) -> Array:
     """An estimate of the rods' discretization error.
 
     It is the largest share of an end stiffness that the two highest bubble functions remove.
     """
+    space, rods = lattice.space, slice(len(grading) - lattice.topology.stout)
+    eliminated, grading = take((eliminated, grading), rods)
     diagonal, top = jnp.abs(jnp.diagonal(eliminated.matrix, axis1=1, axis2=2)), 2 * space.rotations
     taken = (eliminated.matrix[:, :top, end_block(space)] ** 2 / diagonal[:, :top, None]).sum(
         axis=1

@@ -130,7 +130,11 @@ def vibrating(deformed: DeformedMembers, degree: int, is_split: bool = False) ->
     carried = linear[:, None, :, None] * axes.at[:, space.dimension :].set(0.0)[:, None, :, None]
     turning = [rotary]
     if lattice.rotary_depth is not None:
-        turning = [rotary + lattice.rotary_depth[parent], lattice.rotary_depth[parent], rotary]
+        # As in `SpaceMembers`, the spin of a rod between ball joints has no inertia, and is held.
+        polar = (rotary + lattice.rotary_depth[parent]) * (not lattice.has_hinges)
+        turning = [polar, lattice.rotary_depth[parent], rotary]
+        if lattice.has_hinges:
+            stiffness = stiffness.at[:, space.dimension, space.dimension].add(1.0)
     densities = jnp.stack([mass] * space.dimension + turning, axis=1)
     inertia = _Inertia(
         shapes @ measures + carried.reshape(len(parent), -1, 2 * space.unknowns),

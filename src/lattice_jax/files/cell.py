@@ -14,24 +14,19 @@ import jax
 import numpy as np
 
 from lattice_jax.errors import InputError, located
-from lattice_jax.files.explicit_cell import drawn_cell, matrix
+from lattice_jax.files.explicit_cell import drawn_cell, joints_of, matrix, rod_sections
 from lattice_jax.files.expressions import evaluate, folded, names_in, resolve
 from lattice_jax.files.schema import FORMAT, CellEntry, LoadEntry, constant, validate, validate_cell
 from lattice_jax.files.specimen_table import specimen_of
 from lattice_jax.files.text import is_json, parse, read_text
-from lattice_jax.model.build import (
-    MERGE_SHARE,
-    ONLY_SPRINGS,
-    Joints,
-    find_joints,
-    join,
-    on_device,
-    with_joints,
-)
+from lattice_jax.model.build import ONLY_SPRINGS, on_device
 from lattice_jax.model.checks import check_equilibrium
 from lattice_jax.model.geometry import cell_size
+from lattice_jax.model.joining import Joining, joining_of, with_joints
 from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.merging import MERGE_SHARE, Joints, join
 from lattice_jax.model.presets import PRESETS
+from lattice_jax.model.solid import framed_size
 from lattice_jax.paths.loading import (
     MAX_STRAIN,
     apply_stress,
@@ -40,6 +35,7 @@ from lattice_jax.paths.loading import (
 )
 from lattice_jax.paths.validation import validate_lattice
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.specimens.limits import has_room_for_frames
 from lattice_jax.specimens.specimen import Specimen
 
 
@@ -86,12 +82,31 @@ class CellFile:
         return dataclasses.replace(self, parameters=values)
 
     @cached_property
-    def joints(self) -> Joints:
+    def _joining(self) -> Joining:
+        entry = self.entry
         # This is evaluated at once, even inside `jit`, since the topology cannot depend on traced
         # values.
         with jax.ensure_compile_time_eval():
-            drawn = drawn_cell(self.entry, self.parameters)
-            return find_joints(drawn, self.entry.merge_tolerance, self.entry.join_crossings)
+            drawn, sections = drawn_cell(entry, self.parameters), np.array(rod_sections(entry))
+            options = entry.merge_tolerance, entry.join_crossings
+            joints, plan = joining_of(drawn, joints_of(entry), sections, *options)
+            if plan and entry.specimen:
+                joined = join(drawn, joints)
+                if not self._has_room(joined, framed_size(plan, joined)[1]):
+                    plan = plan._replace(has_frames=False)
+        return Joining(joints, plan)
+
+    def _has_room(self, joined: Lattice, members: int) -> bool:
+        """Whether the specimen stays within its limits if each cell has this many members."""
+        try:
+            specimen = specimen_of(self.entry, self.parameters, 0)
+        except InputError:
+            return True  # Its faults are reported when it is tested.
+        return has_room_for_frames(specimen, joined, members)
+
+    @property
+    def joints(self) -> Joints:
+        return self._joining.joints
 
     @cached_property
     def joined(self) -> Lattice:
@@ -118,21 +133,42 @@ class CellFile:
         if load and load.max_strain is not None:
             with located("load"):
                 limit = checked_max_strain(evaluate(load.max_strain, values, "max_strain"))
-        return apply_stress(lattice, stress, bool(load and load.deform), limit)
+        deform = load.deform if load else not self._is_preloaded
+        return apply_stress(lattice, stress, deform, limit)
+
+    def require_mass(self, what: str) -> None:
+        """Refuse `what` if the mass of some rod is only the default."""
+        if self.entry.preset:
+            raise InputError(f"{self.path}: {what} needs a density, and a preset has no units")
+        for name in dict.fromkeys(rod_sections(self.entry)):
+            section = self.entry.sections[name]
+            if section.density is None and section.mass is None:
+                key = "density" if section.axial is None else "mass"
+                raise InputError(f"{self.path}: sections.{name}: {what} needs its `{key}`")
+
+    def frozen(self) -> "CellFile":
+        """The same file with `deform = false` in its `[load]`."""
+        return self if self._is_preloaded else self._with_deform(False)
 
     def deforming(self) -> "CellFile":
         """The same file with `deform = true` in its `[load]`."""
-        entry = self.entry
-        given = [rod.preload for rod in entry.rods] + [s.stretch for s in entry.sections.values()]
-        if entry.preset or any(force is not None for force in given):
+        if self._is_preloaded:
             raise InputError(
                 f"{self.path}: a cell with `preload` cannot deform, nor can a preset or a "
                 "prestretched material: it has no state of rest. Load it by `[load] stress`"
             )
-        load = entry.load or validate(
-            LoadEntry, {"stress": np.zeros((len(entry.basis or ()),) * 2).tolist()}
-        )
-        load = load.model_copy(update={"deform": True})
+        return self._with_deform(True)
+
+    @property
+    def _is_preloaded(self) -> bool:
+        entry = self.entry
+        given = [rod.preload for rod in entry.rods] + [s.stretch for s in entry.sections.values()]
+        return bool(entry.preset) or any(force is not None for force in given)
+
+    def _with_deform(self, deform: bool) -> "CellFile":
+        none = np.zeros((len(self.entry.basis or ()),) * 2).tolist()
+        load = self.entry.load or validate(LoadEntry, {"stress": none})
+        load = load.model_copy(update={"deform": deform})
         return dataclasses.replace(self, entry=self.entry.model_copy(update={"load": load}))
 
     def build(self, parameters: Mapping[str, Any]) -> Lattice:
@@ -151,11 +187,7 @@ class CellFile:
             lattice = join(drawn_cell(self.entry, values), self.joints)
             if (stress := self.stress(values)) is None and is_concrete(lattice):
                 check_equilibrium(on_host(lattice))
-            lattice = on_device(
-                with_joints(
-                    lattice, self.entry.joints, None if is_concrete(lattice) else self.joined
-                )
-            )
+            lattice = on_device(with_joints(lattice, joints_of(self.entry), self._joining.plan))
             if is_concrete(lattice) and lattice.has_hinges:
                 # A mechanism is a fault of the file, so it is reported now, with the file's name.
                 validate_lattice(lattice)
@@ -266,9 +298,11 @@ class CellFile:
         for name, value in self.parameters.items():
             if name not in written or constant(table[written[name]], name) != value:
                 table[written.get(name, name)] = value
-        if "load" in keys and self.entry.load and self.entry.load.deform:
+        if "load" in keys and self.entry.load and "deform" in self.entry.load.given():
             load = document[keys["load"]]
-            load[{folded(key): key for key in load}.get("deform", "deform")] = True
+            load[{folded(key): key for key in load}.get("deform", "deform")] = (
+                self.entry.load.deform
+            )
         return tomlkit.dumps(document)
 
 
@@ -289,6 +323,7 @@ def _preset_parameters(entry: CellEntry, preset: str) -> dict[str, float]:
         "merge_tolerance",
         "join_crossings",
         "joints",
+        "plane",
         "masses",
         "specimen",
     ):

@@ -28,8 +28,7 @@ def _cells(table: np.ndarray, errors: np.ndarray) -> Step:
         results |= {"eta": table[:, 6:8], "band_normal": np.hstack([np.cos(angle), np.sin(angle)])}
         # The first release lacks the last columns.
         table = np.pad(table, [(0, 0), (0, _PLANE_COLUMNS - table.shape[1])])
-    periodic, strain, bend = table[:, -3:].T
-    results["periodic"] = np.where(periodic == 0, np.inf, periodic)
+    strain, bend = table[:, -2:].T
     return Step(
         "cells", results | {"axial_strain": strain, "bend": bend, "error": errors}, {}, names[:3]
     )

@@ -6,7 +6,7 @@ from typing import Any
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.expressions import evaluate, resolve
 from lattice_jax.files.schema import CellEntry, Member, SectionEntry
-from lattice_jax.model.build import Rod, Spring, as_drawn
+from lattice_jax.model.build import Rod, Spring, as_drawn, chosen_joints
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.lattice import HINGES, Lattice
 from lattice_jax.model.materials import Section, mooney_rivlin, rectangle, require_positive, tube
@@ -66,6 +66,23 @@ def matrix(rows: Any, parameters: Mapping[str, Any], place: str) -> list[list[An
     return [[evaluate(entry, parameters, place) for entry in row] for row in rows]
 
 
+def rod_sections(entry: CellEntry) -> list[str]:
+    """The name of each rod's section."""
+    names = []
+    for number, rod in enumerate(entry.rods, 1):
+        with located(f"rod {number}"):
+            names.append(resolve(rod.section, entry.sections, "section"))
+    return names
+
+
+def joints_of(entry: CellEntry) -> str:
+    """The kind of joints, which the keys decide whatever their values are."""
+    sections = (entry.sections[name] for name in rod_sections(entry))
+    has_shapes = not entry.preset and all(section.young is not None for section in sections)
+    is_plain = not any(rod.given().keys() & {"preload", *HINGES} for rod in entry.rods)
+    return chosen_joints(entry.joints, has_shapes and is_plain)
+
+
 def drawn_cell(entry: CellEntry, parameters: Mapping[str, Any]) -> Lattice:
     sections = {}
     for name, section_entry in entry.sections.items():
@@ -108,4 +125,4 @@ def drawn_cell(entry: CellEntry, parameters: Mapping[str, Any]) -> Lattice:
                 raise InputError("that node's mass is given twice")
             masses[node] = [evaluate(value, parameters, key) for key, value in point]
     basis = matrix(entry.basis, parameters, "basis")
-    return as_drawn(basis, nodes, rods, springs, masses, entry.joints)
+    return as_drawn(basis, nodes, rods, springs, masses, joints_of(entry), entry.plane)

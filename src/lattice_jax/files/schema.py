@@ -138,6 +138,7 @@ class Table(BaseModel):
             "format",
             "join_crossings",
             "joints",
+            "plane",
         ):
             return "it belongs above the first [table] heading"
         return suggestion(key, known)
@@ -189,7 +190,7 @@ class MassEntry(Table):
 
 class LoadEntry(Table):
     stress: Matrix
-    deform: Switch = False
+    deform: Switch = True
     max_strain: Number | None = None
 
 
@@ -262,8 +263,9 @@ class CellEntry(Table):
     sections: Annotated[dict[Name, SectionEntry], Distinct] = {}
     load: LoadEntry | None = None
     merge_tolerance: Constant | None = None
-    join_crossings: Switch = False
-    joints: Keyword = "rigid"
+    join_crossings: Switch | None = None
+    joints: Keyword | None = None
+    plane: Keyword | None = None
     masses: Annotated[dict[Name, MassEntry], Distinct] = {}
     design: DesignEntry | None = None
     specimen: SpecimenEntry | None = None

@@ -10,12 +10,12 @@ from lattice_jax.files.explicit_cell import drawn_cell
 from lattice_jax.files.expressions import evaluate, folded, names_in, resolve
 from lattice_jax.files.output import plain
 from lattice_jax.files.schema import FORMAT
-from lattice_jax.model.build import MERGE_SHARE, join
 from lattice_jax.model.lattice import member_vectors
+from lattice_jax.model.merging import MERGE_SHARE, join
 
 Table = dict[str, Any]
 # The text of these keys is a name, and not an expression.
-_NAMING = ("from", "to", "section", "joints", "material", "walls")
+_NAMING = ("from", "to", "section", "joints", "plane", "material", "walls")
 
 
 def unused_name(name: str, known: Iterable[str]) -> str:
@@ -81,7 +81,9 @@ def joined_table(cell: CellFile) -> Table:
     is_tight = entry.merge_tolerance is not None and entry.merge_tolerance < MERGE_SHARE
     table = {
         "basis": entry.basis,
-        "joints": entry.given().get("joints"),
+        "joints": entry.joints,
+        "plane": entry.plane,
+        "join_crossings": False if entry.join_crossings is False else None,
         "merge_tolerance": entry.merge_tolerance if is_tight else None,
         "rods": rods,
         "springs": [

@@ -6,7 +6,9 @@ rods' ends, so they can be traced and differentiated.
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import MOST_NODES, check_size
@@ -31,6 +33,7 @@ from lattice_jax.model.lattice import (
 from lattice_jax.runtime.pytrees import take
 
 _BINS = 500  # Bins across the cell, for a quick count of the distinct crossing points.
+_NEAR = 1e-3  # Traced rods meet if they come within this share of a length.
 _STRAYED = 1e-2  # A rod counts as kinked once two of its pieces differ by this angle, in radians.
 
 
@@ -119,3 +122,24 @@ def find_crossings(lattice: Lattice, tolerance: float, spare: int = 0) -> Crossi
         parent.append(rod)
     check_size(len(names) - spare, len(links) + len(old.springs) - spare)
     return Crossings(pairs, Topology(tuple(names), tuple(links), old.springs), np.array(parent))
+
+
+def any_rods_cross(lattice: Lattice) -> Array:
+    """For traced coordinates: whether a rod crosses another, or one of its nearest images."""
+    count, dimension = len(lattice.axial), lattice.space.dimension
+    vectors = jnp.asarray(member_vectors(lattice))[:count]
+    starts = jnp.asarray(lattice.nodes)[lattice.topology.start[:count]]
+    middles = (starts + vectors / 2) @ jnp.linalg.inv(lattice.basis)
+    around = np.indices([3] * dimension).reshape(dimension, -1).T - 1
+
+    def is_crossed(rod: Array) -> Array:
+        cells = jnp.round(middles[rod] - middles)[:, None] + around
+        offset, others = starts[:, None] + cells @ lattice.basis - starts[rod], vectors[:, None]
+        (s, t), meets = nearest_shares(vectors[rod], others, offset)
+        miss = offset + t[..., None] * others - s[..., None] * vectors[rod]
+        meets &= (miss**2).sum(axis=-1) < _NEAR**2 * (vectors[rod] ** 2).sum()
+        # One rod may end on the other, but then they do not share a joint.
+        inside = jnp.stack([jnp.minimum(s, 1 - s), jnp.minimum(t, 1 - t)])
+        return (meets & (inside.min(axis=0) > -_NEAR) & (inside.max(axis=0) > _NEAR)).any()
+
+    return lax.map(is_crossed, jnp.arange(count)).any()

@@ -3,19 +3,18 @@
 The junction is the set of points within half a thickness of any of its rods, which is star-shaped
 about the node. So a fan of curved triangles covers it, three to a rod, whatever the angles. The
 mesh only moves with the angles, so the result is differentiable. For the method see Szabó and
-Babuška (1991).
+Babuška (1991). Known numbers are solved by NumPy, which takes less time than compiling would.
 """
 
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from lattice_jax.runtime.lapack import cholesky, solve_factorized
+from lattice_jax.model.frames import solved
+from lattice_jax.runtime.arguments import namespace
 from lattice_jax.solvers.quadrature import lobatto_nodes
 
 _DEGREES = 3, 6
@@ -24,6 +23,7 @@ _CORNER_RATE = 2.2  # The error that a re-entrant corner leaves falls as this po
 _STUB = 0.6
 _WIDEST = 0.8 * np.pi  # The largest angle of a triangle at the node.
 _PARALLEL = 1e-6  # This offset keeps the corner between two collinear rods at a finite distance.
+_EQUAL = 1e-12  # Two thicknesses that differ by less than this share are the same.
 
 
 class Arms(NamedTuple):
@@ -67,31 +67,35 @@ def _radius(arms: Arms, angle: Array) -> Array:
 
     Each strip ends in a round cap at the node. Along a rod's own axis the distance is infinite.
     """
-    turn = angle[..., None] - arms.angle
-    across = jnp.where(jnp.cos(turn) > 0, jnp.abs(jnp.sin(turn)), 1.0)
+    xp, turn = namespace(arms), angle[..., None] - arms.angle
+    across = xp.where(xp.cos(turn) > 0, abs(xp.sin(turn)), 1.0)
     return (arms.thickness / 2 / across).max(axis=-1)
 
 
 def _corners(arms: Arms) -> Array:
     """The angle from each rod at which its edge meets that of the next, or the next one's cap."""
-    gap = jnp.diff(arms.angle, append=arms.angle[0] + 2 * np.pi)
-    own, other = arms.thickness, jnp.roll(arms.thickness, -1)
-    thin, thick = jnp.minimum(own, other), jnp.maximum(own, other)
-    on_edge = jnp.arctan2(thin * jnp.sin(gap), thick + thin * jnp.cos(gap) + _PARALLEL * thick)
-    on_cap = jnp.arcsin(thin / thick * (1 - _PARALLEL))
-    from_thin = jnp.where(gap < np.pi / 2 + on_cap, on_edge, on_cap)
-    corner = jnp.where(own <= other, from_thin, gap - from_thin)
-    return jnp.where(gap < 2 * _WIDEST, jnp.clip(corner, gap - _WIDEST, _WIDEST), gap / 2)
+    xp = namespace(arms)
+    gap = xp.diff(arms.angle, append=arms.angle[0] + 2 * np.pi)
+    own, other = arms.thickness, xp.roll(arms.thickness, -1)
+    thin, thick = xp.minimum(own, other), xp.maximum(own, other)
+    on_cap = xp.arcsin(thin / thick * (1 - _PARALLEL))
+    # Both forms keep a mirror of the junction exactly. The least asymmetry would turn a cell's
+    # bifurcation into a bend of its path.
+    contrast = (own - other) / (own + other)
+    to_edge = xp.arctan(contrast * xp.tan(gap / 2))
+    to_cap = xp.where(abs(contrast) > _EQUAL, xp.sign(contrast), 0.0) * (gap / 2 - on_cap)
+    corner = gap / 2 + xp.where(gap < np.pi / 2 + on_cap, to_edge, to_cap)
+    return xp.where(gap < 2 * _WIDEST, xp.clip(corner, gap - _WIDEST, _WIDEST), gap / 2)
 
 
 def _outline(degree: int, arms: Arms) -> tuple[Array, Array, Array]:
     """Nodes [arm, side, node] of the outline as complex numbers, and each arm's reach and port."""
-    nodes, axis = _shapes(degree)[0], jnp.exp(1j * arms.angle)
-    turn = arms.angle + _corners(arms)
-    after = _radius(arms, turn) * jnp.exp(1j * turn)
-    before = jnp.roll(after, 1)
-    reach = jnp.maximum((after * axis.conj()).real, (before * axis.conj()).real)
-    reach = jnp.maximum(reach, arms.thickness.max() / 2)
+    xp, nodes = namespace(arms), _shapes(degree)[0]
+    axis, turn = xp.exp(1j * arms.angle), arms.angle + _corners(arms)
+    after = _radius(arms, turn) * xp.exp(1j * turn)
+    before = xp.roll(after, 1)
+    reach = xp.maximum((after * axis.conj()).real, (before * axis.conj()).real)
+    reach = xp.maximum(reach, arms.thickness.max() / 2)
     port = reach + _STUB * arms.thickness
     right, left = ((port + side * 0.5j * arms.thickness) * axis for side in (-1, 1))
 
@@ -100,70 +104,80 @@ def _outline(degree: int, arms: Arms) -> tuple[Array, Array, Array]:
 
     def edge(start: Array, end: Array) -> Array:
         # Another rod may cross this ray farther out, but that part belongs to another junction.
-        straight = chord(start, end)
-        size = jnp.clip(
-            _radius(arms, jnp.angle(straight)), None, jnp.maximum(abs(start), abs(end))[:, None]
-        )
-        return (straight * size / abs(straight)).at[:, 0].set(start).at[:, -1].set(end)
+        straight = chord(start, end)[:, 1:-1]
+        farthest = xp.maximum(abs(start), abs(end))[:, None]
+        size = xp.minimum(_radius(arms, xp.angle(straight)), farthest)
+        return xp.column_stack([start, straight * size / abs(straight), end])
 
-    return jnp.stack([edge(before, right), chord(right, left), edge(left, after)], 1), reach, port
+    return xp.stack([edge(before, right), chord(right, left), edge(left, after)], 1), reach, port
 
 
-def _triangle(degree: int, border: Array, modulus: Array, poisson: Array) -> tuple[Array, Array]:
-    """The stiffness of one triangle, whose vertex at the node is held, and the triangle's area.
+def _triangles(degree: int, border: Array, modulus: Array, poisson: Array) -> tuple[Array, Array]:
+    """The stiffness matrices of triangles whose vertex at the node is held, and their areas.
 
-    Its unknowns are ordered as (ray, ring, axis).
+    The unknowns of each are ordered as (ray, ring, axis).
     """
-    _, radii, weights, values, slopes = _shapes(degree)
-    place, tangent = values @ border, slopes @ border
+    xp, (_, radii, weights, values, slopes) = namespace(border, modulus, poisson), _shapes(degree)
+    place, tangent = border @ values.T, border @ slopes.T
     jacobian = (place.conj() * tangent).imag
-    # The gradients of the shape functions are complex numbers, indexed [Gauss point along the
-    # border, Gauss point outward, ray, ring].
-    outward = np.einsum("si,rj->srij", values, slopes[:, 1:])
-    along = np.einsum("si,rj->srij", slopes, values[:, 1:] / radii[:, None])
-    per_ray = (
-        (-1j * tangent / jacobian)[:, None, None, None],
-        (1j * place / jacobian)[:, None, None, None],
-    )
-    gradient = (per_ray[0] * outward + per_ray[1] * along).reshape(len(radii) ** 2, -1)
-    gradient = jnp.stack([gradient.real, gradient.imag], axis=-1)
-    measure = jnp.outer(weights * jacobian, weights * radii).ravel()
-    products = jnp.einsum("g,gia,gjb->iajb", measure, gradient, gradient)
+    # A shape function is a factor along the border times one along the ray. So is each of the two
+    # terms of its gradient, and the integrals along the ray are the same for all triangles.
+    on_ray = np.stack([slopes[:, 1:], values[:, 1:] / radii[:, None]])
+    over_ray = np.einsum("g,kgi,lgj->klij", weights * radii, on_ray, on_ray)
+    directions = xp.stack([-1j * tangent, 1j * place], axis=2)[..., None]
+    on_border = directions * np.stack([values, slopes], axis=1)
+    on_border = xp.stack([on_border.real, on_border.imag], axis=-1).reshape(*place.shape, -1)
+    over_border = on_border.swapaxes(1, 2) @ (on_border * (weights / jacobian)[..., None])
+    over_border = over_border.reshape(len(border), *(2, degree + 1, 2) * 2)
     shear, lame = modulus / (2 + 2 * poisson), modulus * poisson / (1 - poisson**2)
-    laplacian = jnp.einsum("iaja,bc->ibjc", products, np.eye(2))
-    matrix = lame * products + shear * (products.swapaxes(1, 3) + laplacian)
-    return matrix.reshape(2 * gradient.shape[1], -1), measure.sum()
+    laplacian = xp.einsum("tkialja,bc->tkibljc", over_border, np.eye(2))
+    over_border = xp.einsum("t,t...->t...", lame, over_border) + xp.einsum(
+        "t,t...->t...", shear, over_border.swapaxes(3, 6) + laplacian
+    )
+    matrices = xp.tensordot(over_border, over_ray, ([1, 4], [0, 1])).transpose(0, 1, 5, 2, 3, 6, 4)
+    size = 2 * degree * (degree + 1)
+    return matrices.reshape(-1, size, size), jacobian @ weights / 2
 
 
 def _tractions(degree: int, arms: Arms) -> Array:
-    """[arm, load, ray, axis]: nodal forces for the beam stresses of unit loads at the ports."""
-    _, points, weights, values, _ = _shapes(degree)
+    """[triangle, unknown, load]: nodal forces for the beam stresses of unit loads at the ports."""
+    xp, (_, points, weights, values, _) = namespace(arms), _shapes(degree)
     across = points - 0.5
     shares = np.stack([1 + 0 * across, 1.5j * (1 - 4 * across**2), -12 * across]) * weights @ values
-    lever = jnp.stack([jnp.ones_like(arms.thickness)] * 2 + [arms.thickness], axis=1)
-    forces = shares * (jnp.exp(1j * arms.angle)[:, None] / lever)[:, :, None]
-    return jnp.stack([forces.real, forces.imag], axis=-1)
+    lever = xp.stack([xp.ones_like(arms.thickness)] * 2 + [arms.thickness], axis=1)
+    forces = shares * (xp.exp(1j * arms.angle)[:, None] / lever)[:, :, None]
+    forces = xp.stack([forces.real, forces.imag], axis=-1)
+    # They act on the outermost ring of each arm's second triangle.
+    placed = xp.einsum("alrx,t,g->atrgxl", forces, np.eye(3)[1], np.eye(degree)[-1])
+    return placed.reshape(3 * len(forces), -1, 3)
 
 
 def _solved(degree: int, arms: Arms) -> Junction:
-    count, (outline, reach, port) = len(arms.angle), _outline(degree, arms)
-    materials = (jnp.repeat(x, 3) for x in (arms.modulus, arms.poisson))
-    matrices, areas = jax.vmap(partial(_triangle, degree))(
-        outline.reshape(3 * count, -1), *materials
-    )
-    rays = (degree * np.arange(3 * count)[:, None] + np.arange(degree + 1)) % (3 * count * degree)
-    unknowns = 2 * degree * rays[..., None] + np.arange(2 * degree)
-    size, flat = 6 * count * degree**2, unknowns.reshape(3 * count, -1)
-    stiffness = jnp.zeros((size, size)).at[flat[:, :, None], flat[:, None]].add(matrices)
-    loaded = unknowns[1::3, None, :, -2:]
-    forces = jnp.zeros((size, 3 * count))
-    forces = forces.at[loaded, np.arange(3 * count).reshape(count, 3, 1, 1)].add(
-        _tractions(degree, arms)
-    )
+    xp, count, ray = namespace(arms), len(arms.angle), 2 * degree
+    outline, reach, port = _outline(degree, arms)
+    materials = (xp.repeat(x, 3) for x in (arms.modulus, arms.poisson))
+    matrices, areas = _triangles(degree, outline.reshape(3 * count, -1), *materials)
+    # Each triangle is condensed onto the two rays that it shares, with its loads as three further
+    # unknowns.
+    loads = _tractions(degree, arms)
+    matrices = xp.block([[matrices, loads], [loads.swapaxes(1, 2), xp.zeros((3 * count, 3, 3))]])
+    inner, kept = slice(ray, -ray - 3), np.r_[:ray, -ray - 3 : 0]
+    coupling = matrices[:, inner][:, :, kept]
+    relaxed = coupling.swapaxes(1, 2) @ solved(matrices[:, inner, inner], coupling)
+    matrices = matrices[:, kept][:, :, kept] - relaxed
+    # The second ray of one triangle is the first of the next.
+    shared = np.stack([np.eye(3 * count), np.roll(np.eye(3 * count), 1, axis=1)], axis=1)
+    on_rays = matrices[:, :-3, :-3].reshape(-1, 2, ray, 2, ray)
+    places = np.einsum("tar,tbs->tabrs", shared, shared)
+    stiffness = xp.tensordot(places, on_rays, ([0, 1, 2], [0, 1, 3])).swapaxes(1, 2)
+    stiffness = stiffness.reshape(3 * count * ray, -1)
+    on_ports = matrices[1::3, :-3, -3:].reshape(count, 2, ray, 3)
+    forces = xp.einsum("tar,tail->ritl", shared[1::3], on_ports).reshape(len(stiffness), -1)
+    within = xp.einsum("tkl,ts->tksl", -matrices[1::3, -3:, -3:], np.eye(count))
     # A spring removes the rigid rotation. It carries nothing if the loads are in equilibrium.
     turning = forces[:, 2] * arms.thickness[0]
-    stiffness += arms.modulus[0] * jnp.outer(turning, turning)
-    flexibility = forces.T @ solve_factorized(stiffness, cholesky(stiffness), forces)
+    stiffness += arms.modulus[0] * xp.outer(turning, turning)
+    flexibility = forces.T @ solved(stiffness, forces) + within.reshape(3 * count, -1)
     return Junction(reach, port, areas.reshape(count, 3).sum(axis=1), flexibility)
 
 

@@ -31,11 +31,15 @@ Link = tuple[int, ...]  # The start node, the end node, and then the cell of the
 
 @dataclasses.dataclass(frozen=True)
 class Topology:
-    """Which nodes the members join. Members are the rods followed by the springs."""
+    """Which nodes the members join. Members are the rods followed by the springs.
+
+    The last rods, as many as `stout`, are too short and stout to need an element of high degree.
+    """
 
     names: tuple[str, ...]
     rods: tuple[Link, ...]
     springs: tuple[Link, ...] = ()
+    stout: int = 0
 
     @cached_property
     def links(self) -> np.ndarray:
@@ -71,6 +75,7 @@ class Topology:
         return f"{kind} ({self.names[start]} to {self.names[end]}{image})"
 
 
+_Static = tuple[Topology | None, str | None]
 _LENGTH, _FORCE, _MOMENT = Unit(length=1), Unit(force=1), Unit(force=1, length=1)
 _RIGIDITY, _ROTARY = Unit(force=1, length=2), Unit(mass=1, length=2)
 _AREA, _MODULUS, _INERTIA = Growth(area=1), Growth(1, thickness=1), Growth(1, thickness=2)
@@ -113,16 +118,20 @@ class Lattice:
         yield_moment_depth: The same for bending across the depth.
         moment: The greatest bending moment at multiplier 1, in a frozen cell that can yield.
         thickness: The thickness as drawn. Zero stands for √(12 `bending` / `axial`).
-        in_joint: With solid joints, 1 for a spoke and 2 for a ring of the frames that model them.
+        in_joint: With solid joints, 0 for a rod as drawn, and 1 for a spoke or 2 for a ring of the
+            frames that model them.
         node_mass: The point mass at each node.
         node_rotary: The rotary inertia at each node.
         stress: The mean stress at multiplier 1 of a cell that deforms, [axis, axis].
         max_strain: The mean strain at which the path of a cell that deforms ends.
-        frozen_stress: The stress that a frozen cell's preloads came from. It serves only for
-            warnings, and is not a leaf of the pytree.
         hardening: The slope of stress against strain beyond yield, over Young's modulus.
-        has_shapes: Whether every section was given by its shape. Like `frozen_stress`, it serves
-            only for warnings.
+        poisson: Poisson's ratio, for solid joints.
+        is_strip: With solid joints in the plane, 1 for a rectangle and 0 for a round rod.
+        depth: The depth of a strip that is modelled as a wall with free faces, and else 0.
+        plane: With solid joints in the plane, "stress", "strain", or "depth" for such walls. It is
+            static under `jit`.
+        frozen_stress: The stress that a frozen cell's preloads came from, for its flawed blocks
+            and their tests. It is not a leaf of the pytree.
     """
 
     # Each number is declared here alone. Its checks, scaling and copying follow from these lines.
@@ -154,27 +163,30 @@ class Lattice:
     node_rotary: Any = _point_mass(Unit(mass=1, length=3))
     stress: Any = _optional("axis axis", Unit(force=1, face=-1), ANY_SIGN, is_load=True)
     max_strain: Any = _optional("", Unit(), POSITIVE)
-    frozen_stress: Any = dataclasses.field(default=None, repr=False)
     hardening: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.01, affects_buckling=False)
-    has_shapes: bool = dataclasses.field(default=False, repr=False)
+    poisson: Any = _optional("rod", Unit(), ANY_SIGN, absent=0.0, affects_buckling=False)
+    is_strip: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.0, affects_buckling=False)
+    depth: Any = _optional("rod", _LENGTH, NOT_NEGATIVE, absent=0.0, affects_buckling=False)
+    plane: str | None = None
+    frozen_stress: Any = dataclasses.field(default=None, repr=False)
 
-    def tree_flatten(self) -> tuple[list[Any], Topology | None]:
+    def tree_flatten(self) -> tuple[list[Any], _Static]:
         # Unused fields are children too, since JAX itself puts None in place of some leaves.
         numbers = [getattr(self, name) for name in FIELDS]
         if isinstance(self.topology, Topology):
-            return [*numbers, None], self.topology
+            return [*numbers, None], (self.topology, self.plane)
         # A padded topology is an input of the compiled program, as the numbers are.
-        return [*numbers, self.topology], None
+        return [*numbers, self.topology], (None, self.plane)
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Topology | None]:
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], _Static]:
         children, static = self.tree_flatten()
         keys = map(GetAttrKey, [*FIELDS, "topology"])
         return list(zip(keys, children, strict=True)), static
 
     @classmethod
-    def tree_unflatten(cls, static: Topology | None, children: Any) -> "Lattice":
-        *numbers, padded = children
-        return cls(static or padded, **dict(zip(FIELDS, numbers, strict=True)))
+    def tree_unflatten(cls, static: _Static, children: Any) -> "Lattice":
+        (topology, plane), (*numbers, padded) = static, children
+        return cls(topology or padded, plane=plane, **dict(zip(FIELDS, numbers, strict=True)))
 
     @property
     def node_names(self) -> tuple[str, ...]:
@@ -233,6 +245,7 @@ ABSENT = {name: field.absent for name, field in FIELDS.items() if field.absent i
 ROD_NUMBERS = tuple(name for name, field in FIELDS.items() if field.per == "rod")
 NODE_NUMBERS = tuple(name for name in OPTIONAL if FIELDS[name].per == "node")
 LOAD_NUMBERS = tuple(name for name, field in FIELDS.items() if field.is_load)
+SPOKE, RING = 1, 2  # The values of `Lattice.in_joint`.
 HINGES = ("hinge_from", "hinge_to")  # In the order of a rod's two ends.
 
 
@@ -269,7 +282,8 @@ def without(lattice: Lattice, *names: str) -> Lattice:
 
 def without_inert_numbers(lattice: Lattice) -> Lattice:
     """The lattice without the optional numbers that cannot change an elastic buckling load."""
-    return without(lattice, *(name for name in OPTIONAL if not FIELDS[name].affects_buckling))
+    inert = (name for name in OPTIONAL if not FIELDS[name].affects_buckling)
+    return without(lattice, "plane", *inert)
 
 
 def converted(lattice: Lattice, convert: Callable[[Any], Any]) -> Lattice:

@@ -96,7 +96,7 @@ def _section(profile: Profile, young: Any, density: Any) -> Section:
 def rectangle(
     young: Any,
     thickness: Any,
-    depth: Any = 1.0,
+    depth: Any = None,
     density: Any = 1.0,
     *,
     poisson: Any = None,
@@ -108,10 +108,10 @@ def rectangle(
     Args:
         young: Young's modulus.
         thickness: The side in the plane of the lattice; in space, the side across the rod's `up`.
-        depth: The other side.
+        depth: The other side. Without it the results are for a unit depth, in plane stress.
         density: The mass per volume.
-        poisson: Poisson's ratio. With it the rod deforms in shear, as a Timoshenko beam with the
-            shear factor 10 (1 + ν) / (12 + 11 ν) of Cowper (1966).
+        poisson: Poisson's ratio, by default 0.3. The rod is a Timoshenko beam with the shear factor
+            of Cowper (1966). In an ideal plane frame it deforms in shear only if this is given.
         yield_stress: The stress at which the material yields, for `yield_load` and `compress`.
         hardening: The slope beyond yield over `young`, for `compress`. By default it is 0.01.
 
@@ -121,9 +121,11 @@ def rectangle(
     >>> lj.rectangle(young=100.0, thickness=0.5, depth=3.0).bending
     3.125
     """
-    require_positive(young=young, thickness=thickness, depth=depth)
+    side = 1.0 if depth is None else depth
+    require_positive(young=young, thickness=thickness, depth=side)
     _check_material(density, poisson, yield_stress, hardening)
-    return _section(Rectangle(poisson, yield_stress, thickness, depth, hardening), young, density)
+    profile = Rectangle(poisson, yield_stress, thickness, side, hardening, depth is not None)
+    return _section(profile, young, density)
 
 
 def tube(
@@ -143,8 +145,7 @@ def tube(
         radius: The outer radius.
         inner_radius: The inner radius, which is zero for a solid bar.
         density: The mass per volume.
-        poisson: Poisson's ratio. With it the rod deforms in shear, with the factor of Cowper
-            (1966).
+        poisson: Poisson's ratio, as for `rectangle`.
         yield_stress: The stress at which the material yields, for `yield_load` and `compress`.
         hardening: The slope beyond yield over `young`, for `compress`. By default it is 0.01.
 

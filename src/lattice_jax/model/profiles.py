@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.runtime.arguments import is_concrete, namespace
-from lattice_jax.runtime.pytrees import pytree
+from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.pytrees import pytree, static
 
 USUAL_POISSON = 0.3
 _ODD_FIFTHS = 1.0045237627951396  # The sum of n⁻⁵ over odd n.
+
+
+def strip_shear_share(poisson: Any) -> Any:
+    """A rectangle's shear stiffness over its axial stiffness."""
+    return 5 / (12 + 11 * poisson)
 
 
 @pytree
@@ -19,6 +24,7 @@ class Rectangle:
     thickness: Any
     depth: Any
     hardening: Any = None
+    has_depth: bool = static(default=True)  # If not, its depth of 1 only scales it.
 
     @property
     def area(self) -> Any:
@@ -46,8 +52,7 @@ class Rectangle:
         return long * short**3 / 3 * (1 - 192 / pi**5 * short / long * total)
 
     def shear_share(self, poisson: Any) -> Any:
-        """Shear stiffness over axial stiffness."""
-        return 5 / (12 + 11 * poisson)
+        return strip_shear_share(poisson)
 
 
 @pytree
@@ -57,11 +62,6 @@ class Tube:
     radius: Any
     inner_radius: Any
     hardening: Any = None
-
-    @property
-    def is_bar(self) -> bool:
-        """Whether it is known not to be hollow."""
-        return is_concrete(self.inner_radius) and not self.inner_radius
 
     @property
     def thickness(self) -> Any:

@@ -4,18 +4,18 @@ The result is an ordinary lattice, so every analysis works on it.
 """
 
 import dataclasses
-import itertools
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.errors import InputError, located
-from lattice_jax.model.checks import check_size
-from lattice_jax.model.frames import Junctions, end_nodes, outward_vectors
-from lattice_jax.model.junction_frame import plane_frames
+from lattice_jax.model.checks import MOST_MEMBERS, MOST_NODES
+from lattice_jax.model.depth import depth_of, in_plane_strain, no_depth, with_factors, without_depth
+from lattice_jax.model.frames import Frames, Junctions, end_nodes, outward_vectors
+from lattice_jax.model.junction_frame import plane_frames, ring_pairs
 from lattice_jax.model.lattice import (
     ABSENT,
+    RING,
+    SPOKE,
     Lattice,
     Topology,
     on_host,
@@ -25,94 +25,132 @@ from lattice_jax.model.lattice import (
     with_rods_of,
     without,
 )
-from lattice_jax.model.overlaps import crowding_notes
-from lattice_jax.model.profiles import Rectangle, Tube
 from lattice_jax.model.space_frames import space_frames
-from lattice_jax.model.unknowns import PLANE, Space
+from lattice_jax.model.stand_ins import frame_factors, stand_ins
+from lattice_jax.model.stiff_ends import with_stiff_ends
+from lattice_jax.model.unknowns import PLANE
+from lattice_jax.model.validity import IN_LINE, crowding_notes
 from lattice_jax.runtime.arguments import is_concrete, namespace
 from lattice_jax.solvers.status import warn
 
-SPOKE, RING = 1, 2  # The values of `Lattice.in_joint`.
 # A spoke takes these numbers from its rod.
-_OF_THE_ROD = ("rotary", "rotary_depth", "preload", "thickness")
+_OF_THE_ROD = ("rotary", "rotary_depth", "preload", "thickness", "is_strip")
+_MOST_ARMS = 26  # The time for a junction grows as the cube of its rods.
+# A spoke that is this many times as stiff as a rod is across its axis would leave too few digits.
+_MOST_CONTRAST = 1e9
 
 
-def check_solid_section(profile: Any, space: Space) -> None:
-    if space is PLANE:
-        if not isinstance(profile, Rectangle):
-            raise InputError('joints = "solid" needs a section of `young` and `thickness`')
-    elif not (isinstance(profile, Tube) and profile.is_bar):
-        kinds = {Rectangle: "a rectangle", Tube: "a hollow tube"}
-        raise InputError(
-            'in space, joints = "solid" needs round bars, of `young` and `radius`, but this '
-            f"section is {kinds.get(type(profile), 'given by its stiffnesses')}"
-        )
+class Plan(NamedTuple):
+    """What is discrete in a cell's solid joints. It holds while the cell's numbers are traced.
 
-
-def _find_junctions(lattice: Lattice) -> Junctions:
-    """The rod ends that meet at each node, with the smallest junctions first.
-
-    In the plane they are in their order around the node. That order holds until rods cross, so it
-    can be reused when the geometry is traced.
+    Attributes:
+        junctions: Those of the cell, with the smallest first.
+        is_ordered: Whether each lists its rods in their order around the node, in the plane.
+        has_frames: False if the junctions are only estimated, by `with_stiff_ends`.
     """
-    nodes, is_plane = end_nodes(lattice), lattice.space is PLANE
-    order = np.arange(len(nodes))
-    if is_plane:
-        if not is_concrete(lattice.basis, lattice.nodes):
-            raise InputError(
-                'joints = "solid" needs known coordinates; trace a cell file\'s instead'
-            )
-        places: dict[str, Any] = {x: np.asarray(getattr(lattice, x)) for x in ("basis", "nodes")}
-        order = np.argsort(
-            np.angle(outward_vectors(dataclasses.replace(lattice, **places)) @ [1, 1j])
+
+    junctions: Junctions
+    is_ordered: bool
+    has_frames: bool
+
+
+def _directions(lattice: Lattice) -> np.ndarray | None:
+    """The direction of each rod end from its node, or None if the geometry is traced."""
+    if not is_concrete(lattice.basis, lattice.nodes):
+        return None
+    places: dict[str, Any] = {x: np.asarray(getattr(lattice, x)) for x in ("basis", "nodes")}
+    vectors = outward_vectors(dataclasses.replace(lattice, **places))
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _in_order(plan: Plan, lattice: Lattice) -> Plan:
+    """The plan with its ends counter-clockwise, if the lattice is plane and its geometry known."""
+    if lattice.space is not PLANE or (directions := _directions(lattice)) is None:
+        return plan
+    angles = np.angle(directions @ [1, 1j])
+
+    def around(ends: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted(ends, key=lambda end: (angles[end] - angles[min(ends)]) % (2 * np.pi)))
+
+    return plan._replace(junctions=tuple(map(around, plan.junctions)), is_ordered=True)
+
+
+def _rings(plan: Plan, is_plane: bool) -> np.ndarray:
+    """[ring, 2]: the places of each ring's ends, among the ends of all junctions in turn."""
+    rings, first = [np.zeros((0, 2), int)], 0
+    for count in map(len, plan.junctions):
+        every = np.transpose(np.triu_indices(count, 1))
+        rings.append(first + (ring_pairs(count, plan.is_ordered) if is_plane else every))
+        first += count
+    return np.concatenate(rings)
+
+
+def framed_size(plan: Plan, lattice: Lattice) -> tuple[int, int]:
+    """The numbers of nodes and of members that the lattice would have with its frames."""
+    spokes, rings = sum(map(len, plan.junctions)), len(_rings(plan, lattice.space is PLANE))
+    return len(lattice.nodes) + spokes, len(lattice.topology.links) + spokes + rings
+
+
+def _can_be_framed(plan: Plan, lattice: Lattice) -> bool:
+    nodes, members = framed_size(plan, lattice)
+    if not plan.junctions or nodes > MOST_NODES or members > MOST_MEMBERS:
+        return False
+    if lattice.space is not PLANE and len(plan.junctions[-1]) > _MOST_ARMS:
+        return False
+    if not is_concrete(lattice):
+        return True
+    rods = stand_ins(on_host(lattice))
+    softest = (12 * rods.bending / rod_lengths(rods) ** 3).min()
+    return bool((2 * rods.axial / rods.thickness).max() < _MOST_CONTRAST * softest)
+
+
+def plan_for(lattice: Lattice, sections: np.ndarray) -> Plan:
+    """The plan of a lattice, in which rods of one section have the same number in `sections`."""
+    nodes, directions, junctions = end_nodes(lattice), _directions(lattice), []
+    # In space a free end counts too, for the mass of its cap.
+    fewest = 2 if lattice.space is PLANE else 1
+    for ends in (np.flatnonzero(nodes == node) for node in range(len(lattice.nodes))):
+        is_one_rod = (
+            len(ends) == 2
+            and directions is not None
+            and -directions[ends[0]] @ directions[ends[1]] > IN_LINE
+            and len(set(sections[ends % len(sections)])) == 1
         )
-    found = (tuple(order[nodes[order] == node].tolist()) for node in range(len(lattice.nodes)))
-    fewest = 2 if is_plane else 1  # In space a free end counts too, for the mass of its cap.
-    return tuple(sorted((ends for ends in found if len(ends) >= fewest), key=len))
+        if len(ends) >= fewest and not is_one_rod:
+            junctions.append(tuple(ends.tolist()))
+    plan = _in_order(Plan(tuple(sorted(junctions, key=len)), False, True), lattice)
+    return plan._replace(has_frames=_can_be_framed(plan, lattice))
 
 
-def _framed(topology: Topology, junctions: Junctions) -> Topology:
+def _framed(topology: Topology, ends: np.ndarray, rings: np.ndarray) -> Topology:
     """The topology with frames: the rods keep their numbers, and spokes and rings follow them."""
     names, links = list(topology.names), [list(link) for link in topology.rods]
-    rings, home = [], [0] * topology.space.dimension
-    for ends in junctions:
-        added = list(range(len(names), len(names) + len(ends)))
-        pairs: Iterable[tuple[int, int]] = (
-            itertools.pairwise([*added, added[0]])
-            if topology.space is PLANE
-            else itertools.combinations(added, 2)
-        )
-        rings += [[*pair, *home] for pair in pairs]
-        for side, rod in (divmod(end, len(topology.rods)) for end in ends):
-            node, links[rod][side] = links[rod][side], len(names)
-            links.append([node, len(names), *home])
-            names.append(f"{names[node]}:rod{rod + 1}{'>' if side else '<'}")
-    with located("with the frames of its solid joints"):
-        check_size(len(names), len(links) + len(rings) + len(topology.springs))
-    return Topology(tuple(names), tuple(map(tuple, links + rings)), topology.springs)
+    home = [0] * topology.space.dimension
+    for side, rod in (divmod(end, len(topology.rods)) for end in ends.tolist()):
+        node, links[rod][side] = links[rod][side], len(names)
+        links.append([node, len(names), *home])
+        names.append(f"{names[node]}:rod{rod + 1}{'>' if side else '<'}")
+    links += [[*pair, *home] for pair in (len(topology.names) + rings).tolist()]
+    stout = len(links) - len(topology.rods)
+    return Topology(tuple(names), tuple(map(tuple, links)), topology.springs, stout)
 
 
-def with_solid_joints(lattice: Lattice, known: Lattice) -> Lattice:
-    """The lattice with a frame at each junction, whose rods are in the order of the `known` one.
-
-    The rods must be rigidly joined: rectangles in the plane, and round bars in space.
-    """
-    junctions, is_plane = _find_junctions(known), lattice.space is PLANE
-    count, ends = len(lattice.axial), np.concatenate(junctions)
-    topology, rod = _framed(lattice.topology, junctions), ends % count
-    if is_plane:
-        thickness = namespace(lattice).sqrt(12 * lattice.bending / lattice.axial)
-        lattice = dataclasses.replace(lattice, thickness=thickness)
-    frames = (plane_frames if is_plane else space_frames)(lattice, junctions)
-    xp, lengths = namespace(lattice, frames), rod_lengths(lattice)
-    if xp is np:
-        warn(*crowding_notes(on_host(lattice), np.bincount(rod, frames.reach, count)))
+def _with_frames(lattice: Lattice, solved: Lattice, plan: Plan, frames: Frames) -> Lattice:
+    """The lattice with the `frames` that were fitted to the junctions of its `solved` stand-ins."""
+    xp, count = namespace(lattice, frames), len(lattice.axial)
+    ends, rings = np.concatenate(plan.junctions), _rings(plan, lattice.space is PLANE)
+    rod, own = ends % count, rod_numbers(lattice)
     centres = lattice.nodes[end_nodes(lattice)[ends]]
-    added = centres + outward_vectors(lattice)[ends] * (frames.spoke / lengths[rod])[:, None]
-    role = np.repeat([0.0, SPOKE, RING], [count, len(ends), len(topology.rods) - count - len(ends)])
-    own = rod_numbers(lattice)
+    share = frames.spoke / rod_lengths(lattice)[rod]
+    added = centres + outward_vectors(lattice)[ends] * share[:, None]
+    role = np.repeat([0.0, SPOKE, RING], [count, len(ends), len(rings)])
     in_frames = {name: own[name][rod] for name in _OF_THE_ROD if name in own}
-    in_frames |= frames.numbers | {"mass": frames.mass}
+    in_frames["mass"] = frames.mass
+    for name, values in frames.stiffness.items():
+        of_spokes, of_rings = (x[rod] for x in frame_factors(lattice, solved, name))
+        in_frames[name] = values * xp.append(of_spokes, of_rings[rings].prod(axis=1) ** 0.5)
+    if frames.ring_ups is not None:
+        in_frames["up"] = xp.concatenate([lattice.up[rod], frames.ring_ups])
 
     def extended(name: str) -> Any:
         """What the frames do not give is absent, or zero."""
@@ -123,12 +161,40 @@ def with_solid_joints(lattice: Lattice, known: Lattice) -> Lattice:
     source = np.append(np.arange(len(lattice.nodes)), np.full(len(ends), -1))
     return dataclasses.replace(
         lattice,
-        topology=topology,
+        topology=_framed(lattice.topology, ends, rings),
         nodes=xp.concatenate([lattice.nodes, added]),
         in_joint=role,
         **{name: extended(name) for name in own},
         **with_nodes_of(lattice, source),
     )
+
+
+def with_solid_joints(lattice: Lattice, plan: Plan) -> Lattice:
+    """The lattice as it is made. Its rods must have shapes, and be rigidly joined."""
+    lattice = on_host(lattice) if is_concrete(lattice) else lattice
+    plan = _in_order(plan, lattice)
+    if lattice.plane == "strain":
+        lattice = in_plane_strain(lattice)
+    solved = stand_ins(lattice)
+    depth = depth_of(lattice, plan.junctions) if lattice.plane == "depth" else no_depth(lattice)
+    if not plan.has_frames:
+        # Only a frame can contract, so without one the walls are left free to.
+        lattice = with_factors(lattice, 1.0, depth.bending)
+        return with_stiff_ends(lattice, solved.thickness / 2, depth.straight, plan.junctions)
+    lattice = with_factors(lattice, depth.axial, depth.bending)
+    if lattice.space is PLANE:
+        frames = plane_frames(solved, plan.junctions, plan.is_ordered, depth)
+    else:
+        frames = space_frames(solved, plan.junctions)
+    if is_concrete(solved, frames):
+        rod = np.concatenate(plan.junctions) % len(solved.axial)
+        warn(*crowding_notes(solved, np.bincount(rod, frames.reach, len(solved.axial))))
+    return _with_frames(lattice, solved, plan, frames)
+
+
+def has_frames(lattice: Lattice) -> bool:
+    """For a known lattice."""
+    return lattice.in_joint is not None and bool(np.any(lattice.in_joint))
 
 
 def junction_centres(topology: Topology, role: np.ndarray) -> np.ndarray:
@@ -140,8 +206,8 @@ def junction_centres(topology: Topology, role: np.ndarray) -> np.ndarray:
     return centre
 
 
-def without_solid_joints(lattice: Lattice, role: Any = None) -> Lattice:
-    """The lattice that `with_solid_joints` started from. A traced one needs its rods' `role`."""
+def without_frames(lattice: Lattice, role: Any = None) -> Lattice:
+    """The lattice with rods from node to node, as drawn. A traced one needs its rods' `role`."""
     if lattice.in_joint is None:
         return lattice
     old, role = lattice.topology, np.asarray(lattice.in_joint if role is None else role)
@@ -157,5 +223,13 @@ def without_solid_joints(lattice: Lattice, role: Any = None) -> Lattice:
         nodes=lattice.nodes[kept],
         **with_nodes_of(lattice, kept),
     )
-    # Only round rods carry their thickness.
-    return without(plain, "in_joint", *["thickness"] * (lattice.space is PLANE))
+    return without(plain, "in_joint")
+
+
+def before_solid_joints(lattice: Lattice) -> Lattice:
+    """For a known lattice with frames, one from which `with_solid_joints` would make it again."""
+    rods = without_frames(lattice)
+    if rods.plane == "strain":
+        # These stiffnesses are those of another material in plane stress.
+        return dataclasses.replace(rods, plane="stress")
+    return without_depth(rods) if rods.plane == "depth" else rods

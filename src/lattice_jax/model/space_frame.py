@@ -16,7 +16,14 @@ from jax import Array, lax
 
 from lattice_jax.model.axes import PLANE_RODS
 from lattice_jax.model.checks import ALONG
-from lattice_jax.model.frames import LONGEST_SPOKE, TO_START, damped_fit, rod_flexibility
+from lattice_jax.model.frames import (
+    LONGEST_SPOKE,
+    TO_START,
+    Target,
+    damped_fit,
+    normal_equations,
+    rod_flexibility,
+)
 from lattice_jax.model.junction import Junction
 from lattice_jax.model.space_junction import Bars, arm_axes, space_junction
 from lattice_jax.runtime.arguments import namespace
@@ -28,7 +35,6 @@ STIFFNESSES = ("axial", "shear", "torsion", "bending", "bending_depth")
 _LEAST = np.array([[0.1, 0.25, 0.01, 0.03, 0.03], [0.0, 0.16, 0.002, 0.015, 0.015]])
 _START = np.array([[0.75, 0.3, 0.15, 0.2, 0.2], [0.2, 0.1, 0.03, 0.05, 0.05]])
 _LENGTH_POWERS = np.array([0, 0, 2, 2, 2])  # Each stiffness is a force times a power of a length.
-_CAUTION = 0.15  # With a fifth of this damping, the steps can amplify rounding ten thousand times.
 
 
 class SpaceFrame(NamedTuple):
@@ -49,14 +55,6 @@ class SpaceFrame(NamedTuple):
     reach: Array
 
 
-class _Target(NamedTuple):
-    """What a frame should do under a set of balanced load cases."""
-
-    forces: Array  # [unknown, case], at the ends of the spokes.
-    flexibility: Array  # [case, case]
-    weight: Array  # The inverse of the flexibility against which errors are measured.
-
-
 def _crossing(vectors: Array) -> Array:
     """Matrices that take the cross product with each of the `vectors`, from the left."""
     return jnp.cross(np.eye(3), vectors[..., None, :])
@@ -66,7 +64,7 @@ def _rod_flexibility(plain: Array, near: Array, far: Array, at: Array) -> Array:
     """`rod_flexibility` of round bars, [arm, 6, 6]. Torsion has the form of stretching."""
     axial, shear, torsion, bending, _ = plain.T
     both = [jnp.stack([x, bending, shear], axis=1) for x in (axial, torsion)]
-    flexibilities = jnp.stack([rod_flexibility(x, near, far, at) for x in both])
+    flexibilities = jnp.stack([rod_flexibility(1 / x, near, far, at) for x in both])
     return jnp.einsum("pik,paij,pjl->akl", PLANE_RODS, flexibilities, PLANE_RODS)
 
 
@@ -118,7 +116,7 @@ def _springs(stiffness: Array, length: Array) -> Array:
     return jnp.append(stiffness[np.array([0, 2, 3, 4])] / length, sway)
 
 
-def _target(found: Junction, axes: Array, spoke: Array, length: Array, plain: Array) -> _Target:
+def _target(found: Junction, axes: Array, spoke: Array, length: Array, plain: Array) -> Target:
     loads = _balanced(axes, found.port)
     flat = loads.reshape(6 * len(length), -1)
 
@@ -131,14 +129,14 @@ def _target(found: Junction, axes: Array, spoke: Array, length: Array, plain: Ar
     # Errors are measured relative to the flexibility up to the midpoints of the rods.
     whole = solid + work(found.port, jnp.maximum(found.port, length / 2))
     forces = (_moved(axes, found.port - spoke) @ loads).reshape(flat.shape)
-    return _Target(forces, wanted, solve(whole, jnp.eye(len(whole))))
+    return Target(forces, wanted, solve(whole, jnp.eye(len(whole))))
 
 
 def _fitted(bars: Bars, length: Array, plain: Array) -> SpaceFrame:
     """Fit a frame to a junction whose rods have the `plain` stiffnesses outside it."""
     found, count = space_junction(bars), len(length)
     spoke, axes = jnp.minimum(found.reach, LONGEST_SPOKE * length), arm_axes(bars.direction)
-    forces, wanted, weight = _target(found, axes, spoke, length, plain)
+    target = _target(found, axes, spoke, length, plain)
     first, second = np.triu_indices(count, 1)
     ends, moved = spoke[:, None] * bars.direction, np.eye(6 * count).reshape(count, 6, -1)
     chords = jnp.concatenate([ends, ends[second] - ends[first]])
@@ -164,26 +162,14 @@ def _fitted(bars: Bars, length: Array, plain: Array) -> SpaceFrame:
     flatness = 1 - (bars.direction[first] * bars.direction[second]).sum(axis=1) ** 2
     members = _START[kind], _LEAST[kind], jnp.pad(flatness, (count, 0)), lengths
 
-    def normal_equations(logs: Array) -> tuple[Array, Array]:
+    def equations(logs: Array) -> tuple[Array, Array]:
         slopes, values = jax.vmap(jax.jacfwd(springs, has_aux=True))(logs.reshape(-1, 5), *members)
-        slopes, values = slopes * usual[:, None, None], (values * usual[:, None]).reshape(-1, 1)
-        motion = solve(measures.T @ (values * measures), forces)
-        # A spring with the deformations d lowers the flexibility by d dᵀ for each unit it gains.
-        strains = measures @ motion
-        weighted, error = strains @ weight, forces.T @ motion - wanted
-        products = ((weighted @ strains.T) ** 2).reshape(len(kind), 6, len(kind), 6)
-        gains = -((weighted @ error) * weighted).sum(axis=1).reshape(-1, 6)
-        normal = jnp.einsum("mip,minj,njq->mpnq", slopes, products, slopes)
-        normal, misfit = normal.reshape(len(logs), -1), weight @ error
-        # No frame fits exactly, and the curvature of what is left would make the steps oscillate.
-        # That curvature is at most about the misfit times each unknown's effect, so this is added.
-        left = (misfit * misfit.T).sum() * jnp.diag(normal)
-        normal += jnp.diag(_CAUTION * jnp.sqrt(left + np.finfo(float).tiny))
-        return normal, jnp.einsum("mip,mi->mp", slopes, gains).ravel()
+        values, slopes = values * usual[:, None], slopes * usual[:, None, None]
+        return normal_equations(target, measures, values, slopes)
 
     share = spoke / length
     pull = TO_START * jnp.append(share, (share[first] + share[second]) / 2)
-    logs = damped_fit(normal_equations, pull.repeat(5) ** 2, count)
+    logs = damped_fit(equations, pull.repeat(5) ** 2, count, jnp)
     stiffness = usual[:, None] * jax.vmap(member)(logs.reshape(-1, 5), *members)
     rings = jnp.zeros((count, count, 5)).at[first, second].set(stiffness[count:])
     bulk = jnp.maximum(found.volume / (np.pi * bars.radius**2) - (found.port - spoke), 0) / spoke

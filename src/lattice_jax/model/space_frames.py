@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from lattice_jax.errors import InputError
-from lattice_jax.model.frames import Frames, Junctions, end_nodes, outward_vectors
+from lattice_jax.model.frames import Frames, Junctions, outward_vectors
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.space_frame import STIFFNESSES, SpaceFrame, ring_ups, space_frame
 from lattice_jax.runtime.arguments import is_untraced, namespace
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.quick_start import rehearsal
 
-MOST_ARMS = 26  # The time for a junction grows as the cube of its rods.
 _EQUAL = 1e-11  # Two junctions are equal if their numbers and cosines agree to this.
 _frame = program()(space_frame)
 
@@ -83,12 +81,7 @@ def _traced_frames(table: Any, junctions: Junctions) -> Iterator[SpaceFrame]:
 
 
 def space_frames(lattice: Lattice, junctions: Junctions) -> Frames:
-    if len(ends := max(junctions, key=len)) > MOST_ARMS:
-        node = end_nodes(lattice)[ends[0]]
-        raise InputError(
-            f"{len(ends)} rods meet at node '{lattice.node_names[node]}'; with "
-            f'joints = "solid" the limit is {MOST_ARMS}'
-        )
+    """The frames of a lattice of round bars. A ring joins every two of a junction's ends."""
     table = _arm_table(lattice)
     frames = list((_known_frames if is_untraced(table) else _traced_frames)(table, junctions))
     pairs = (np.triu_indices(frame.spoke.shape[-1], 1) for frame in frames)
@@ -104,6 +97,4 @@ def space_frames(lattice: Lattice, junctions: Junctions) -> Frames:
     joined = np.array([x for ends in junctions for x in itertools.combinations(ends, 2)])
     up = ring_ups(table[joined[:, 0], :3], table[joined[:, 1], :3])
     mass = lattice.mass[np.concatenate(junctions) % len(lattice.axial)] * bulk
-    return Frames(
-        spoke, stiffness | {"up": xp.concatenate([np.zeros((len(spoke), 3)), up])}, mass, reach
-    )
+    return Frames(spoke, stiffness, mass, reach, up)

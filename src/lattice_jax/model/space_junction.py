@@ -38,7 +38,7 @@ _RAMP = 0.2  # A weight passes smoothly from a rod's side to its cap, over this 
 _AROUND, _ON_PORT, _ON_SIDE = 24, 3, 14
 _HANDOVER = 8.0  # The rays of neighbouring rods share their directions by this power of the angles.
 _SHARPNESS = 40.0  # Rounding the creases this much loses at most 0.3 % of a lattice's volume.
-_COLLINEAR = 0.999  # Two rods with a greater cosine do not define a plane.
+_COLLINEAR = 1e-14  # Two rods are in line if the square of their sine is below this.
 
 
 class Bars(NamedTuple):
@@ -69,16 +69,19 @@ def _gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
 def arm_axes(direction: Array) -> Array:
     """[arm, 3, axis]: unit vectors along each rod, and then across it.
 
-    The second points toward the rod that is most nearly at right angles, so that the axes turn with
-    the junction.
+    They are turned about the rod so that its rays keep every symmetry of the junction. The least
+    asymmetry would turn a cell's bifurcation into a bend of its path.
     """
-    cosines = abs(direction @ direction.T)
-    other, fixed = direction[cosines.argmin(axis=1)], jnp.eye(3)[abs(direction).argmin(axis=1)]
-    across = jnp.cross(
-        direction, jnp.where(cosines.min(axis=1)[:, None] < _COLLINEAR, other, fixed)
-    )
-    across /= jnp.linalg.norm(across, axis=1, keepdims=True)
-    return jnp.stack([direction, jnp.cross(across, direction), across], axis=1)
+    first = jnp.cross(direction, jnp.eye(3)[abs(direction).argmin(axis=1)])
+    first /= jnp.linalg.norm(first, axis=1, keepdims=True)
+    second = jnp.cross(direction, first)
+    # The rays repeat `_AROUND` times, so they are lined up with that harmonic of the other rods.
+    others = (first + 1j * second) @ direction.T
+    square = others.real**2 + others.imag**2 + _COLLINEAR
+    harmonic = (square * (others / jnp.sqrt(square)) ** _AROUND).sum(axis=1)
+    turn = jnp.angle(harmonic + _COLLINEAR)[:, None] / _AROUND
+    first = jnp.cos(turn) * first + jnp.sin(turn) * second
+    return jnp.stack([direction, first, jnp.cross(direction, first)], axis=1)
 
 
 def _reach(bars: Bars) -> Array:

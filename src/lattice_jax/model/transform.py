@@ -13,6 +13,7 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.checks import MOST_NODES, check_size
 from lattice_jax.model.lattice import (
     FIELDS,
+    SPOKE,
     Lattice,
     Link,
     Topology,
@@ -63,6 +64,15 @@ def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0
     return in_pieces(lattice, parent, Topology(tuple(names), tuple(links), old.springs), added)
 
 
+def drawn_size(lattice: Lattice) -> tuple[int, int]:
+    """The numbers of nodes and of members, without those that model solid joints."""
+    role = optional(lattice, "in_joint")
+    if not is_concrete(role):
+        role = np.zeros(0)
+    nodes = len(lattice.nodes) - np.count_nonzero(role == SPOKE)
+    return int(nodes), len(lattice.topology.links) - int(np.count_nonzero(role))
+
+
 def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
     """The same lattice, with a block of its cells as the unit cell.
 
@@ -84,7 +94,7 @@ def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
     if sizes[dimension:] > [1]:
         raise InputError("n3 is for space cells only")
     sizes, total = sizes[:dimension], math.prod(sizes)
-    check_size(total * count, total * len(old.links))
+    check_size(*(total * own for own in drawn_size(lattice)))
     cells = list(np.ndindex(*sizes))
 
     def repeat(links: tuple[Link, ...]) -> tuple[Link, ...]:
@@ -109,9 +119,8 @@ def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
 
 
 def is_round(lattice: Lattice) -> Any:
-    """[rod]: whether the section is a bar or a tube. Plane rods with solid joints are strips."""
-    are_strips = lattice.in_joint is not None and lattice.space is PLANE
-    return (optional(lattice, "thickness") > 0) & (not are_strips)
+    """[rod]: whether the section is a bar or a tube."""
+    return (optional(lattice, "thickness") > 0) & (optional(lattice, "is_strip") == 0)
 
 
 def thicknesses(lattice: Lattice) -> np.ndarray:

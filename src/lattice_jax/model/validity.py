@@ -2,30 +2,42 @@
 
 import numpy as np
 
+from lattice_jax.model.geometry import clearance, nearby_pairs, shared_ends
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
-from lattice_jax.model.overlaps import overlap_notes
 from lattice_jax.model.transform import thicknesses
 
 STOCKY = 5.0  # A rod is stocky if it spans fewer thicknesses than this.
 LARGE_STRAIN = 0.05
+# One rod runs on through a node if it turns by less than this. Its overlap there is then below a
+# thousandth of the square of its thickness.
+IN_LINE = np.cos(np.radians(20))
+# With more than this share of its length inside its two joints, a strut is no longer a rod.
+_CROWDED = 0.6
 _MOST_IN_JOINT = 0.1  # The members of the frames can buckle from a little above this strain.
 _AS_LOADED = "the frozen model ignores the change of geometry and stiffness that this causes"
 
 
-def _spans(lattice: Lattice) -> np.ndarray:
-    """Each rod's length from joint to joint; a node between two rods in line is no joint."""
+def _chains(lattice: Lattice) -> np.ndarray:
+    """A number for each rod, which those share that run on in line through a node of two rods."""
     lengths = np.asarray(rod_lengths(lattice))
     rods = len(lengths)
     tangents = np.asarray(member_vectors(lattice))[:rods] / lengths[:, None]
     ends, span = lattice.topology.links[:rods, :2], np.arange(rods)
     for node in np.flatnonzero(np.bincount(ends.ravel()) == 2):
         first, second = np.nonzero(ends == node)[0]
-        if abs(tangents[first] @ tangents[second]) > np.cos(np.radians(20)):
+        if abs(tangents[first] @ tangents[second]) > IN_LINE:
             span[span == span[second]] = span[first]
-    return np.bincount(span, lengths)[span]
+    return span
 
 
-def _stockiness_notes(lattice: Lattice) -> list[str]:
+def _spans(lattice: Lattice) -> np.ndarray:
+    """Each rod's length from joint to joint."""
+    chain = _chains(lattice)
+    return np.bincount(chain, np.asarray(rod_lengths(lattice)))[chain]
+
+
+def shape_notes(lattice: Lattice) -> list[str]:
+    """For a known cell whose rods meet in points."""
     if lattice.in_joint is not None:  # Solid joints have a warning of their own.
         return []
     ratio = _spans(lattice) / thicknesses(lattice)
@@ -39,9 +51,31 @@ def _stockiness_notes(lattice: Lattice) -> list[str]:
     ]
 
 
-def shape_notes(lattice: Lattice) -> list[str]:
-    """The warnings that a known cell's shape alone gives."""
-    return _stockiness_notes(lattice) + overlap_notes(lattice)
+def crowding_notes(rods: Lattice, inside: np.ndarray) -> list[str]:
+    """For a known cell that is to have solid joints, which hold this much of each rod's length."""
+    describe, share = rods.topology.describe, inside / _spans(rods)
+    if share.max() > _CROWDED:
+        return [
+            f"{describe(int(share.argmax()))} has {share.max():.0%} of its length inside its "
+            "joints, which overlap so far that rods no longer describe the part"
+        ]
+    pairs, radius = nearby_pairs(rods, rods.thickness.max()), rods.thickness / 2
+    is_fused = clearance(rods, pairs) < radius[pairs.first] + radius[pairs.second]
+    is_fused &= ~shared_ends(rods, pairs).any(axis=(1, 2))
+    # The short pieces of a curved rod are near each other, and near the rods at its joints.
+    chain, ends = _chains(rods), rods.topology.links[: len(radius), :2]
+    has_node = np.zeros((len(chain), len(rods.nodes)), bool)
+    has_node[chain[:, None], ends] = True
+    is_divided = np.bincount(chain)[chain] > 1
+    first, second = pairs.first[is_fused], pairs.second[is_fused]
+    is_near = (has_node[chain[first]] & has_node[chain[second]]).any(axis=1)
+    is_near &= is_divided[first] | is_divided[second]
+    return [
+        f"{describe(first[pair])} and {describe(second[pair])} overlap away from any joint, so "
+        "rods no longer describe the part: it is fused there, but they pass each other freely, and "
+        "the density counts that overlap twice"
+        for pair in np.flatnonzero(~is_near)[:1]
+    ]
 
 
 def ray_strain_notes(strain: np.ndarray, deforms: bool) -> list[str]:

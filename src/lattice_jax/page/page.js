@@ -182,6 +182,7 @@ const refresh = latest(async () => {
     const row = add($("loads"), "tr");
     for (const textContent of [name, digits(load), what]) add(row, "td", { textContent });
   }
+  $("model").textContent = state.model;
   $("warnings").replaceChildren();
   for (const note of state.warnings) add($("warnings"), "li", { textContent: `Warning: ${note}` });
   drawCell();

@@ -12,7 +12,8 @@ from lattice_jax.buckling.surface import buckling_surface
 from lattice_jax.errors import collected_warnings
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.expressions import folded, names_in, resolve
-from lattice_jax.model.lattice import Lattice, rod_lengths
+from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.naming import model_of
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.equilibrium import Configuration
@@ -72,8 +73,8 @@ def _scene(lattice: Lattice, report: Stability, shape: Configuration | None) -> 
     drawn = Drawing(*shape_of(state))
     if dimension == 2:
         cells, centre, half = square_of(drawn.lattice, legible_across(drawn.lattice, 6))
-        count = len(drawn.rods)
-        cells, rods = cells.repeat(count, axis=0), np.tile(np.arange(count), len(cells))
+        count = len(drawn.visible)
+        cells, rods = cells.repeat(count, axis=0), np.tile(drawn.visible, len(cells))
         is_seen = (np.abs(placed(drawn, cells, rods) - centre) < 1.1 * half).all(axis=2).any(axis=1)
         cells, rods = cells[is_seen], rods[is_seen]
     else:
@@ -85,7 +86,7 @@ def _scene(lattice: Lattice, report: Stability, shape: Configuration | None) -> 
     moved = lines
     if critical.eta is not None:
         mode = critical_shape(state, report)
-        size = 0.18 * np.mean(rod_lengths(drawn.lattice))
+        size = 0.18 * drawn.mean_length
         moved = lines + size * wave_motion(mode.rods, mode.eta, cells, rods)
     elif load:
         lines = placed(drawing(lattice), cells, rods)
@@ -104,7 +105,7 @@ def _scene(lattice: Lattice, report: Stability, shape: Configuration | None) -> 
         "rest": ((lines[:, _POINTS] - centre) / half).round(4),
         "moved": ((moved[:, _POINTS] - centre) / half).round(4),
         "widths": np.minimum(thicknesses(drawn.lattice)[rods] / half, _WIDEST).round(5),
-        "signs": np.sign(drawn.lattice.preload)[rods],
+        "signs": drawn.signs[rods],
         "bands": shapes,
     }
 
@@ -123,6 +124,7 @@ def state(cell: CellFile) -> dict[str, Any]:
         "kind": report.critical.kind,
         "eta": report.critical.eta,
         "loads": load_rows(report),
+        "model": str(model_of(lattice)),
         "warnings": [*notes, *report.notes],
         "scene": scene,
     }

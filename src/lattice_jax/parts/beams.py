@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.drawings.cards import STUBS, Beam
+from lattice_jax.drawings.cards import STIFFER, STUBS, Beam
 from lattice_jax.errors import InputError
+from lattice_jax.files.explicit_cell import joints_of
 from lattice_jax.model.axes import rod_axes
+from lattice_jax.model.depth import bending_factor
 from lattice_jax.model.lattice import Lattice, rod_lengths
+from lattice_jax.model.stand_ins import stand_ins
+from lattice_jax.model.stiff_ends import rigid_lengths
 from lattice_jax.parts.block import Block
-from lattice_jax.solvers.status import warn
 
 _MOST_ELEMENTS = 500_000
+_STIFFEST = 20.0  # An element that lies wholly inside a joint is this many times as stiff.
 # A stub's vector, in units of the shortest rod. It is along no usual direction.
 _STUB = np.array([0.0613, 0.0791, 0.0])
+JOINT_LINES = ["** A set that ends in _Xn has n/1000 of the modulus, for solid joints and depth."]
 
 
 def row(*fields: Any) -> str:
@@ -43,15 +48,36 @@ def checked_count(block: Block, elements: int) -> int:
             )
     if (count := elements * len(rods.axial) * int(block.cells.prod())) > _MOST_ELEMENTS:
         raise InputError(f"the job has {count:,} elements; the limit is {_MOST_ELEMENTS:,}")
-    if joints == "solid":
-        warn('the job has beams that meet in points, not joints = "solid"')
     return count
+
+
+def element_factors(block: Block, elements: int) -> np.ndarray:
+    """[rod, element]: the factor on Young's modulus that stands for joints and depth."""
+    rods, factors = block.rods, np.ones((len(block.rods.axial), elements))
+    if joints_of(block.cell.entry) != "solid":
+        return factors
+    if rods.plane == "strain":
+        factors /= 1 - rods.poisson[:, None] ** 2
+    elif rods.plane == "depth":
+        walls = rod_lengths(rods), rods.thickness, rods.depth, rods.poisson
+        factors *= bending_factor(*walls)[:, None]
+    radius = stand_ins(rods).thickness / 2
+    rigid = rigid_lengths(rods, radius) / rod_lengths(rods)[:, None]
+    edges = np.arange(elements)
+    covered = np.clip(elements * rigid[:, :, None] - edges, 0, 1)
+    flexible = 1 - covered[:, 0] - covered[:, 1, ::-1]
+    return (factors / np.maximum(flexible, 1 / _STIFFEST)).round(3)
 
 
 def depth_axes(rods: Lattice) -> np.ndarray:
     if rods.space.dimension == 3:
         return np.asarray(rod_axes(rods))[:, 2, :3]
     return np.tile([0.0, 0.0, -1.0], (len(rods.axial), 1))
+
+
+def stiffer(label: str, factor: float) -> str:
+    """The name of a material or a set, for its elements that have this factor."""
+    return label if factor == 1 else f"{label}{STIFFER}{round(1000 * factor)}"
 
 
 def section_lines(elements: str, material: str, beam: Beam, axis: np.ndarray) -> list[str]:

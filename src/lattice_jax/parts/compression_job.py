@@ -10,11 +10,14 @@ from lattice_jax.elements.fibres import LEAST_HARDENING
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import Lattice, optional, rod_lengths
 from lattice_jax.parts.beams import (
+    JOINT_LINES,
     checked_count,
     depth_axes,
+    element_factors,
     equation,
     row,
     section_lines,
+    stiffer,
     stub_lines,
 )
 from lattice_jax.parts.specimen import SpecimenBlock
@@ -27,8 +30,8 @@ _INCREMENTS = 100
 _NUDGE = 0.01
 
 
-def _material_lines(label: str, beam: Beam, part: Lattice, rod: int) -> list[str]:
-    lines = [f"*MATERIAL, NAME={label}", "*ELASTIC", row(beam.young, beam.poisson)]
+def _material_lines(label: str, beam: Beam, factor: float, part: Lattice, rod: int) -> list[str]:
+    lines = [f"*MATERIAL, NAME={label}", "*ELASTIC", row(factor * beam.young, beam.poisson)]
     if np.isinf(strain := float(optional(part, "yield_force")[rod] / part.axial[rod])):
         return lines
     hardening = max(float(optional(part, "hardening")[rod]), LEAST_HARDENING)
@@ -36,24 +39,28 @@ def _material_lines(label: str, beam: Beam, part: Lattice, rod: int) -> list[str
     return [*lines, "*PLASTIC", row(stress, 0.0), row(stress + modulus, 1.0)]
 
 
-def _section_lines(block: SpecimenBlock, part: Lattice) -> list[str]:
+def _section_lines(block: SpecimenBlock, part: Lattice, factors: np.ndarray) -> list[str]:
     """Each rod has a section of its own, for its direction and its flaw."""
     lines, labels, dimension = [], dict[str, str](), len(block.basis)
+    materials = set[str]()
     for rod, ((name, _), axis) in enumerate(
         zip(block.named_sections, depth_axes(part), strict=True)
     ):
         beam = as_beam(block.sections[rod], dimension)
-        if name not in labels:
-            labels[name] = f"S{len(labels) + 1}"
-            lines += _material_lines(labels[name], beam, block.rods, rod)
+        label = labels.setdefault(name, f"S{len(labels) + 1}")
         area, inertia = (
             getattr(part, x)[rod] / getattr(block.rods, x)[rod] for x in ("axial", "bending")
         )
-        factor = float(inertia / area) ** 0.5
-        beam = beam._replace(
-            thickness=beam.thickness * factor, depth=beam.depth * float(area) / factor
+        size = float(inertia / area) ** 0.5
+        flawed = beam._replace(
+            thickness=beam.thickness * size, depth=beam.depth * float(area) / size
         )
-        lines += section_lines(f"ROD{rod + 1}", labels[name], beam, axis)
+        for factor in sorted({1.0, *factors[rod].tolist()}):
+            if (material := stiffer(label, factor)) not in materials:
+                materials.add(material)
+                lines += _material_lines(material, beam, factor, block.rods, rod)
+            if factor in factors[rod]:
+                lines += section_lines(stiffer(f"ROD{rod + 1}", factor), material, flawed, axis)
     return lines
 
 
@@ -93,12 +100,14 @@ def compression_text(block: SpecimenBlock, elements: int) -> tuple[str, dict[str
     chains = 1 + np.column_stack([cut.ends[:, 0], numbers, cut.ends[:, 1]])
     lower, upper = ((1 + np.flatnonzero(cut.points.platen == side)).tolist() for side in (-1, 1))
     stubs = stub_lines(part, places, range(1, len(part.nodes) + 1), count + 1)
+    factors = element_factors(block, elements)
     height, face = float(specimen.size[-1]), float(specimen.size[:-1].prod())
     lines = [
         "*HEADING",
         f"Test of a specimen, to a strain of {float(specimen.strain):g}",
         "** The strain grows in proportion to the time, which ends at 1.",
         f"** The stress is the total force RF{dimension} of the set LOWER, over {face:.12g}.",
+        *JOINT_LINES * bool((factors > 1).any()),
         "** Round sections are given as squares that are as stiff, and yield at the same force.",
         "** For Abaqus, change the elements' type to B32.",
         "*NODE",
@@ -109,9 +118,17 @@ def compression_text(block: SpecimenBlock, elements: int) -> tuple[str, dict[str
     ]
     labels = itertools.count(1)
     for rod, chain in enumerate(chains, 1):
-        lines.append(f"*ELEMENT, TYPE=B32R, ELSET=ROD{rod}")
-        lines += [row(next(labels), *chain[at : at + 3]) for at in range(0, 2 * elements, 2)]
-    lines += [*stubs, *_section_lines(block, part), "*BOUNDARY", "LOWER, 1, 6", "UPPER, 4, 6"]
+        for factor in np.unique(factors[rod - 1]).tolist():
+            lines.append(f"*ELEMENT, TYPE=B32R, ELSET={stiffer(f'ROD{rod}', factor)}")
+            firsts = 2 * np.flatnonzero(factors[rod - 1] == factor)
+            lines += [row(next(labels), *chain[at : at + 3]) for at in firsts]
+    lines += [
+        *stubs,
+        *_section_lines(block, part, factors),
+        "*BOUNDARY",
+        "LOWER, 1, 6",
+        "UPPER, 4, 6",
+    ]
     lines += ["JOINTS, 3, 5"] * (dimension == 2)
     if not specimen.slide:
         lines.append(f"UPPER, 1, {dimension - 1}")

@@ -13,21 +13,25 @@ import numpy as np
 from lattice_jax.buckling.report import stability_report
 from lattice_jax.drawings.cards import as_beam, noted_lines
 from lattice_jax.errors import InputError, collected_warnings
+from lattice_jax.files.explicit_cell import joints_of
 from lattice_jax.files.output import plain
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import without_inert_numbers
 from lattice_jax.model.materials import UNPACKED
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.beams import (
+    JOINT_LINES,
     checked_count,
     depth_axes,
+    element_factors,
     equation,
     row,
     section_lines,
+    stiffer,
     stub_lines,
 )
 from lattice_jax.parts.block import Block
-from lattice_jax.paths.loading import apply_stress, axial_forces
+from lattice_jax.paths.loading import as_frozen, axial_forces
 from lattice_jax.paths.state import axial_stress
 from lattice_jax.runtime.quick_start import quick_start
 from lattice_jax.solvers.global_search import checked_grid
@@ -86,34 +90,36 @@ class _Mesh:
         return self._joints[key]
 
 
-def _section_lines(block: Block) -> tuple[list[str], dict[str, Any]]:
+def _section_lines(block: Block, factors: np.ndarray) -> tuple[list[str], dict[str, Any]]:
     """Sets and materials are numbered, so that users' names stand only in the noted comment."""
     dimension, lines, noted, labels = len(block.basis), [], {}, dict[str, str]()
-    axes = depth_axes(block.rods)
+    axes, materials = depth_axes(block.rods), set[str]()
     for rod, ((name, table), section) in enumerate(
         zip(block.named_sections, block.sections, strict=True)
     ):
         beam = as_beam(section, dimension)
-        if name not in labels:
-            label = labels[name] = f"S{len(labels) + 1}"
-            own = (
-                table
-                if "stretch" not in table
-                else dict(zip(UNPACKED, map(float, section), strict=True))
-            )
-            noted[label] = {"name": name, "section": own}
-            lines += [f"*MATERIAL, NAME={label}", "*ELASTIC", row(beam.young, beam.poisson)]
-            lines += ["*DENSITY", row(beam.density)] * bool(beam.density)
-        lines += section_lines(f"{labels[name]}_{rod + 1}", labels[name], beam, axes[rod])
+        label = labels.setdefault(name, f"S{len(labels) + 1}")
+        if "stretch" in table:
+            table = dict(zip(UNPACKED, map(float, section), strict=True))
+        noted[label] = {"name": name, "section": table}
+        for factor in sorted({1.0, *factors[rod].tolist()}):
+            if (material := stiffer(label, factor)) not in materials:
+                materials.add(material)
+                lines += [f"*MATERIAL, NAME={material}", "*ELASTIC"]
+                lines.append(row(factor * beam.young, beam.poisson))
+                lines += ["*DENSITY", row(beam.density)] * bool(beam.density)
+            if factor in factors[rod]:
+                elements = stiffer(f"{label}_{rod + 1}", factor)
+                lines += section_lines(elements, material, beam, axes[rod])
     return lines, noted
 
 
 def _load_scale(block: Block) -> tuple[float, float]:
     """Our critical multiplier for this model, and a power of ten that puts it among `_FACTORS`."""
-    stress, frozen = block.cell.stress(), without_inert_numbers(block.rods)
     # The cell's own warnings were given when it was read.
     with quick_start(), collected_warnings():
-        frozen = frozen if stress is None else apply_stress(frozen, stress)
+        cell = block.cell.lattice
+        frozen = without_inert_numbers(as_frozen(cell) if cell.deforms else cell)
         critical = stability_report(
             frozen, checked_grid(None, len(block.basis))
         ).critical.multiplier
@@ -126,26 +132,28 @@ def _load_scale(block: Block) -> tuple[float, float]:
 def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
     """The text of the job, and the fields of `Exported` that describe it."""
     count, space, stress = checked_count(block, elements), block.rods.space, _stress(block)
-    mesh, (sections, noted) = _Mesh(block, elements), _section_lines(block)
+    mesh, factors = _Mesh(block, elements), element_factors(block, elements)
+    sections, noted = _section_lines(block, factors)
     (critical, scale), tied = _load_scale(block), {n for copy in mesh.copies for n in copy[:2]}
     stubs = stub_lines(block.rods, mesh.places, sorted(tied), count + 1)
     beams, strains = len(mesh.places), space.voigt.T.reshape(-1, *stress.shape)
     controls = [mesh.node(np.zeros(3)) for _ in strains]
     entry, size = block.cell.entry, cell_size(block.basis)
-    load = {"stress": stress} | (
-        {"deform": True, "max_strain": block.cell.lattice.max_strain}
-        if entry.load and entry.load.deform
-        else {}
-    )
-    cell = {"basis": block.basis, "load": load, "sections": noted} | (
-        {"joints": "solid"} if entry.joints == "solid" else {}
-    )
+    load: dict[str, Any] = {"stress": stress}
+    if block.cell.lattice.deforms:
+        load["max_strain"] = block.cell.lattice.max_strain
+    else:
+        load["deform"] = False
+    cell = {"basis": block.basis, "load": load, "sections": noted, "joints": joints_of(entry)}
+    if entry.plane:
+        cell["plane"] = entry.plane
     lines = [
         "*HEADING",
         f"Linear buckling of a periodic block of {'x'.join(map(str, block.cells))} cells",
         f"** The load is {scale:g} times the cell file's, so its multiplier is {scale:g} times a "
         "factor.",
         f"** The infinite lattice buckles at the factor {critical / scale:.6g}, by lattice_jax.",
+        *JOINT_LINES * bool((factors > 1).any()),
         "** Round sections are given as squares that are as stiff.",
         "** The next lines let the cell be imported again.",
         *noted_lines(plain(cell)),
@@ -155,10 +163,10 @@ def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
     ]
     numbers, labels = itertools.count(1), {x["name"]: label for label, x in noted.items()}
     for rod, (own, (name, _)) in enumerate(zip(mesh.rods, block.named_sections, strict=True), 1):
-        lines += [
-            f"*ELEMENT, TYPE=B32, ELSET={labels[name]}_{rod}",
-            *(row(next(numbers), *x) for x in own),
-        ]
+        of_elements = np.resize(factors[rod - 1], len(own))
+        for factor in np.unique(of_elements).tolist():
+            lines.append(f"*ELEMENT, TYPE=B32, ELSET={stiffer(f'{labels[name]}_{rod}', factor)}")
+            lines += [row(next(numbers), *x) for x in np.array(own)[of_elements == factor].tolist()]
     lines += [*stubs, *sections, "*EQUATION"]
     for node, original, shift in mesh.copies:
         for unknown in (1, 2, 6) if space is PLANE else range(1, 7):

@@ -36,6 +36,10 @@ _WHY = {
 }
 
 
+class PathEndError(InputError):
+    """A cell that deforms has no stable equilibrium at the load that was asked for."""
+
+
 def follow(lattice: Lattice) -> LoadPath:
     """The lattice's load path, in the model that it asks for."""
     if lattice.deforms:
@@ -96,7 +100,7 @@ def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
     found = (_known_follow_to if is_concrete(lattice, load) else _traced_follow_to)(lattice, load)
     if is_concrete(found.status) and found.status == Status.PAST_THE_END:
         why = _WHY[Ending(int(found.ending))].format(float(lattice.max_strain))
-        raise InputError(
+        raise PathEndError(
             f"load {float(load):g} lies past the end of the cell's equilibrium path: at multiplier "
             f"{float(found.end * load):.6g} {why}"
         )

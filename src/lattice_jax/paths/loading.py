@@ -17,9 +17,9 @@ from lattice_jax.elements.deformed import bending_shares
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.errors import InputError
 from lattice_jax.model.axes import rod_axes
-from lattice_jax.model.lattice import Lattice, cross, member_vectors, on_host, rod_lengths
-from lattice_jax.model.solid import without_solid_joints
-from lattice_jax.model.unknowns import PLANE, SPACE
+from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
+from lattice_jax.model.solid import without_frames
+from lattice_jax.model.unknowns import SPACE
 from lattice_jax.paths.state import axial_stress
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import (
@@ -30,7 +30,7 @@ from lattice_jax.runtime.arguments import (
     real_array,
     real_scalar,
 )
-from lattice_jax.runtime.lapack import eigh, solve
+from lattice_jax.runtime.lapack import solve
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.quick_start import is_quick_start, quick_start
 from lattice_jax.solvers.status import warn
@@ -78,17 +78,6 @@ def _linear_response(lattice: Lattice, stress: Array) -> tuple[Array, Array, Arr
     return gradient, nodal, gap
 
 
-def _change_of_shape(lattice: Lattice, gradient: Array, nodal: Array, gap: Array) -> Array:
-    space = lattice.space
-    rods, topology = len(lattice.axial), lattice.topology
-    vectors = member_vectors(lattice)
-    chord = cross(vectors, gap)[:, None] if lattice.space is PLANE else jnp.cross(vectors, gap)
-    chord = chord[:rods, None] / rod_lengths(lattice)[:, None, None] ** 2
-    bent = nodal[topology.links[:rods, :2], space.dimension :] - chord
-    turns = jnp.abs(jnp.hstack([chord, bent])) * topology.is_real[:rods, None, None]
-    return jnp.maximum(turns.max(), jnp.abs(eigh(gradient.reshape(space.dimension, -1))[0]).max())
-
-
 def _forces(lattice: Lattice, gradient: Array, _: Array, gap: Array) -> Array:
     vectors, lengths = member_vectors(lattice), rod_lengths(lattice)
     force = lattice.axial * (gap * vectors).sum(axis=1)[: len(lengths)] / lengths**2
@@ -107,12 +96,6 @@ def axial_forces(lattice: Lattice, stress: Array) -> Array:
 
 
 @program()
-def _forces_and_change(lattice: Lattice, stress: Array) -> tuple[Array, Array]:
-    response = _linear_response(lattice, stress)
-    return _forces(lattice, *response), _change_of_shape(lattice, *response)
-
-
-@program()
 def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
     space = lattice.space
     _, nodal, gap = _linear_response(lattice, stress)
@@ -124,20 +107,10 @@ def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
     return limit * bending_shares(lattice, own[..., space.dimension :]).max(axis=1)
 
 
-def _quick_response(lattice: Lattice, stress: Any) -> tuple[Any, float]:
-    """`_forces_and_change` of a known lattice, by whichever way gives it soonest."""
+def _quick_forces(lattice: Lattice, stress: Any) -> Any:
+    """`axial_forces` of a known lattice, by whichever way gives them soonest."""
     with quick_start(), on_kernels(lattice) as shared:
-        forces, change = _forces_and_change(shared, np.asarray(stress))
-    return np.asarray(forces)[: len(lattice.axial)], float(change)
-
-
-def change_of_shape(lattice: Lattice, stress: Any) -> float:
-    """How far the stress changes the cell's shape, in linear theory.
-
-    It is the greatest of the mean strain, the rotation of any rod, and the rotation of any joint
-    against its rod.
-    """
-    return _quick_response(lattice, stress)[1]
+        return np.asarray(axial_forces(shared, np.asarray(stress)))[: len(lattice.axial)]
 
 
 def uncarried_share(lattice: Lattice, stress: Any) -> Array:
@@ -153,7 +126,7 @@ def uncarried_share(lattice: Lattice, stress: Any) -> Array:
     Returns:
         ‖stress - the mean stress of the axial forces‖ / ‖stress‖.
 
-    >>> lattice = lj.apply_stress(lj.rhombic_grid(), -np.eye(2))
+    >>> lattice = lj.apply_stress(lj.rhombic_grid(), -np.eye(2), deform=False)
     >>> print(f"{lj.uncarried_share(lattice, -np.eye(2)):.6f}")
     0.000000
     """
@@ -172,12 +145,12 @@ def uncarried_by_rods(lattice: Lattice, stress: Any) -> float:
     That shear can be a tenth of the stress, but it hardly changes a buckling load, since the joints
     deform so little.
     """
-    rods = without_solid_joints(on_host(lattice)) if lattice.space is SPACE else lattice
+    rods = without_frames(on_host(lattice)) if lattice.space is SPACE else lattice
     return float(uncarried_share(rods, stress))
 
 
 def apply_stress(
-    lattice: Lattice, stress: Any, deform: bool = False, max_strain: Any = MAX_STRAIN
+    lattice: Lattice, stress: Any, deform: bool = True, max_strain: Any = MAX_STRAIN
 ) -> Lattice:
     """Put a lattice under a mean stress, in place of any load that it had.
 
@@ -206,17 +179,13 @@ def apply_stress(
         validate_lattice(lattice)
     # No result of a cell that deforms depends on its preloads, so their last bits never matter.
     if (deform or is_quick_start()) and is_untraced(lattice, stress):
-        forces, _ = _quick_response(lattice, stress)
+        forces = _quick_forces(lattice, stress)
     else:
         forces = axial_forces(lattice, stress)
     lattice = dataclasses.replace(lattice, preload=put(forces))
     if is_concrete(lattice) and not np.isfinite(lattice.preload).all():
         raise InputError("the unloaded lattice is a mechanism, and cannot carry a stress")
     if deform:
-        if lattice.space is SPACE and lattice.has_hinges:
-            raise InputError(
-                'a space cell with joints = "pinned" cannot deform; leave out `deform`'
-            )
         limit = checked_max_strain(max_strain)
         return dataclasses.replace(lattice, stress=put(stress), max_strain=limit)
     if lattice.yield_force is not None:
@@ -238,12 +207,7 @@ def checked_max_strain(max_strain: Any) -> Array:
     return put(limit)
 
 
-def can_deform(lattice: Lattice) -> bool:
-    """Whether a frozen lattice came from a stress that it could also be followed under."""
-    return lattice.frozen_stress is not None and not (lattice.space is SPACE and lattice.has_hinges)
-
-
 def as_frozen(lattice: Lattice) -> Lattice:
     """The frozen counterpart of a cell that deforms: under the same stress, and without yield."""
     rest = dataclasses.replace(lattice, stress=None, max_strain=None, yield_force=None)
-    return dataclasses.replace(rest, preload=_quick_response(rest, lattice.stress)[0])
+    return dataclasses.replace(rest, preload=_quick_forces(rest, lattice.stress))

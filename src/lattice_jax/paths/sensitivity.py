@@ -138,6 +138,22 @@ def _lost_after(states: Sequence[State], k: int) -> np.ndarray | None:
     return states[k + 1].lost if k + 1 < len(states) else None
 
 
+def critical_works(
+    structure: Structure, states: Sequence[State]
+) -> Iterator[tuple[int, float, list[GroupNumbers]]]:
+    """For each last stable state: its number, and the slopes of the work of its critical mode.
+
+    They are those by the load and by each group's numbers, with the configuration held.
+    """
+    critical = [k for k in range(1, len(states)) if _lost_after(states, k) is not None]
+    for k, before, _ in _backward(structure, states, max(critical, default=0)):
+        if k in critical:
+            at = states[k].configuration
+            mode = lowest_mode(_tangent(structure, at, before), random_motion(structure))[0]
+            work = _partial(structure, at, before, mode)
+            yield k, work.configuration[structure.load], work.numbers
+
+
 def reverse_derivatives(
     structure: Structure,
     states: Sequence[State],

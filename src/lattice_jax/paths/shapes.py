@@ -76,7 +76,7 @@ def equilibrium(lattice: Lattice, load: Any = 1.0, points: int = 21) -> Equilibr
 
     >>> cell = lj.read_cell(lj.example_path("leaning"))
     >>> print(f"{lj.equilibrium(cell, 1.0).stretch[0, 0]:.4f}")  # about 1 - 1e-4 / 0.06
-    0.9981
+    0.9982
     """
     require_deforming(lattice, "equilibrium")
     state, status = state_at(lattice, load)

@@ -35,7 +35,7 @@ def solve_at(lattice: Lattice, load: Array, guess: Configuration) -> Solution:
     def stiffness(at: Configuration) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         members = problem.members(0.0, at)
         eliminated = members.condensed()
-        checks = members.are_stable(eliminated), truncation(lattice.space, eliminated, at.grading)
+        checks = members.are_stable(eliminated), truncation(lattice, eliminated, at.grading)
         return (members.matrices(eliminated), eliminated.log_det), checks
 
     point = newton_equilibrium(problem, load, guess)

@@ -8,12 +8,8 @@ from matplotlib.collections import LineCollection
 
 from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.model.geometry import cell_size, reduced
-from lattice_jax.model.lattice import (
-    HINGES,
-    Lattice,
-    optional,
-    rod_lengths,
-)
+from lattice_jax.model.lattice import HINGES, Lattice, optional
+from lattice_jax.model.solid import has_frames
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.plot import space
@@ -102,7 +98,7 @@ def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled:
     lattice, lines = drawn.lattice, drawn.repeated(cells)
     width = thicknesses(lattice)
     for sign, colour, label in SIGNS:
-        chosen = np.flatnonzero(np.sign(lattice.preload) == sign)
+        chosen = drawn.visible[drawn.signs[drawn.visible] == sign]
         widths = np.tile(width[chosen], len(cells))
         _add_rods(
             ax,
@@ -179,7 +175,7 @@ def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
     _members(ax, drawn, np.zeros((1, 2)), 1.0, True)
     ends = lattice.topology.links[: len(lattice.axial), :2]
     is_added = np.isin(np.arange(len(lattice.nodes)), ends[optional(lattice, "in_joint") == 0])
-    shown = np.flatnonzero(~is_added | (lattice.in_joint is None))
+    shown = np.flatnonzero(~is_added | (not has_frames(lattice)))
     ax.plot(*places[shown].T, "o", color="black", markersize=3)
     if len(shown) <= _MOST_NAMED:
         for name, position in ((lattice.node_names[n], places[n]) for n in shown):
@@ -271,9 +267,9 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
 
 
 def _displaced(ax: Any, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, size: float) -> None:
-    lines = drawn.repeated(cells)
+    lines, moved = drawn.repeated(cells)[:, drawn.visible], moved[:, drawn.visible]
     _add(ax, lines, colors=PALE, linewidths=0.7)
-    widths = np.tile(thicknesses(drawn.lattice), len(cells))
+    widths = np.tile(thicknesses(drawn.lattice)[drawn.visible], len(cells))
     _add_rods(ax, lines + moved * size / (np.abs(moved).max() or 1.0), widths, colors=BLUE)
 
 
@@ -289,9 +285,10 @@ def over_rest(
     across = max(1.8, legible_across(rest.lattice, 10) / 2)
     cells, centre, _ = _fill(ax, rest.lattice, 1.4 * across)
     _view(ax, centre, across * cell_size(np.asarray(rest.lattice.basis)) / 2)
-    _add(ax, rest.repeated(cells), colors=PALE, linewidths=0.7, label="at rest")
-    widths = np.tile(thicknesses(rest.lattice), len(cells))
-    _add_rods(ax, drawn.repeated(cells), widths, colors=BLUE, label="loaded, to scale")
+    before, after = (x.repeated(cells)[:, rest.visible] for x in (rest, drawn))
+    _add(ax, before, colors=PALE, linewidths=0.7, label="at rest")
+    widths = np.tile(thicknesses(rest.lattice)[rest.visible], len(cells))
+    _add_rods(ax, after, widths, colors=BLUE, label="loaded, to scale")
     legend_below(ax)
 
 
@@ -324,7 +321,7 @@ def buckled(
         return ax
     cells = _fill(ax, lattice, legible_across(lattice, across))[0]
     moved = rods * np.exp(1j * cells @ eta)[:, None, None, None]
-    size = 0.16 * np.mean(rod_lengths(lattice)) + 0.015 * np.ptp(ax.get_xlim())
+    size = 0.16 * drawn.mean_length + 0.015 * np.ptp(ax.get_xlim())
     _displaced(ax, drawn, cells, moved.real, size)
     return ax
 
@@ -357,7 +354,7 @@ def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
         drawn,
         cells,
         (moved * np.exp(-1j * phase)).real,
-        0.3 * np.sqrt(size * np.mean(rod_lengths(lattice))),
+        0.3 * np.sqrt(size * drawn.mean_length),
     )
     arrows = forces.real * 0.065 * across * size / np.abs(forces).max()
     ax.quiver(

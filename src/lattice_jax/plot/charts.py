@@ -95,13 +95,17 @@ def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None)
         ax.set_title(f"{quantity}: none")
         ax.set_axis_off()
         return ax
-    ranked = sorted(result.elasticities[quantity].items(), key=lambda item: abs(item[1]))[
-        -_MOST_BARS:
-    ]
-    sizes = np.round([size for _, size in ranked], 9) + 0.0
+    # A parameter without a derivative comes last, and has no bar.
+    own = result.elasticities[quantity]
+    ranked = sorted(own, key=lambda name: np.nan_to_num(abs(own[name]), nan=-1.0))[-_MOST_BARS:]
+    sizes = np.nan_to_num([own[name] for name in ranked]).round(9) + 0.0
     bars = ax.barh(range(len(ranked)), sizes, color=np.where(sizes > 0, BLUE, VERMILION))
-    ax.bar_label(bars, fmt="%.3g", padding=2, fontsize=8)
-    ax.set_yticks(range(len(ranked)), [literal(name) for name, _ in ranked])
+    labels = [
+        "no derivative" if np.isnan(own[name]) else f"{size:.3g}"
+        for name, size in zip(ranked, sizes, strict=True)
+    ]
+    ax.bar_label(bars, labels, padding=2, fontsize=8)
+    ax.set_yticks(range(len(ranked)), [literal(name) for name in ranked])
     ax.axvline(0, color="black", linewidth=0.8)
     reach = 1.35 * (np.abs(sizes).max() or 1.0)
     label = (

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from lattice_jax.buckling.curve import Curve
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.naming import model_of
 from lattice_jax.plot.cells import over_rest
 from lattice_jax.plot.drawing import Drawing, axes_of, drawing
 from lattice_jax.plot.style import (
@@ -17,6 +18,7 @@ from lattice_jax.plot.style import (
     VERMILION,
     axes_for,
     legend_below,
+    name_model,
     panels,
     styled,
     write_gif,
@@ -45,7 +47,7 @@ def load_curve(curve: Curve, ax: Any = None) -> Any:
 
     >>> curve = lj.load_curve(lj.read_cell(lj.example_path("leaning")))
     >>> lj.plot.load_curve(curve).get_legend_handles_labels()[1][2]
-    'shear band, multiplier 1.003'
+    'shear band, multiplier 1.051'
     """
     ax, report = axes_for(ax), curve.stability
     critical, size = report.critical, curve.stress[-1] / curve.multiplier[-1]
@@ -88,7 +90,7 @@ def curve_summary(lattice: Lattice, curve: Curve) -> Figure:
 
     >>> cell = lj.read_cell(lj.example_path("leaning"))
     >>> lj.plot.curve_summary(cell, lj.load_curve(cell)).axes[1].get_title()
-    'multiplier 1.003'
+    'multiplier 1.051'
     """
     figure, (left, right) = panels(1, 2, size=(4.8, 4.6))
     load_curve(curve, left)
@@ -96,7 +98,7 @@ def curve_summary(lattice: Lattice, curve: Curve) -> Figure:
     _shape(
         axes_of(right, lattice), lattice, curve, int(np.abs(curve.multiplier - critical).argmin())
     )
-    return figure
+    return name_model(figure, model_of(lattice))
 
 
 @styled

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.model.lattice import Lattice, member_vectors
+from lattice_jax.model.lattice import RING, SPOKE, Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.shapes import shape_of
@@ -25,6 +25,28 @@ class Drawing(NamedTuple):
 
     lattice: Lattice
     rods: np.ndarray  # [rod, point, axis]
+
+    @property
+    def visible(self) -> np.ndarray:
+        """The rods that are shown. The rings of solid joints are no part of the shape."""
+        return np.flatnonzero(optional(self.lattice, "in_joint") != RING)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """The sign of each rod's preload. A spoke has that of the rod that it continues."""
+        role, signs = optional(self.lattice, "in_joint"), np.sign(self.lattice.preload)
+        ends, at_node = (
+            self.lattice.topology.links[: len(role), :2],
+            np.zeros(len(self.lattice.nodes)),
+        )
+        for kind in (SPOKE, 0):
+            at_node[ends[role == kind]] = signs[role == kind, None]
+        return np.where(role == SPOKE, at_node[ends[:, 1]], signs)
+
+    @property
+    def mean_length(self) -> float:
+        """That of the rods outside the joints."""
+        return float(rod_lengths(self.lattice)[optional(self.lattice, "in_joint") == 0].mean())
 
     def repeated(self, cells: np.ndarray) -> np.ndarray:
         return self.rods + (cells @ np.asarray(self.lattice.basis))[:, None, None]

@@ -14,8 +14,8 @@ from lattice_jax.assembly.matrices import voigt_stiffness
 from lattice_jax.buckling.report import Band, Stability, direction_text
 from lattice_jax.continuum.homogenization import continuum_at
 from lattice_jax.model.geometry import reduced
-from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
-from lattice_jax.model.solid import RING, without_solid_joints
+from lattice_jax.model.lattice import RING, Lattice, member_vectors, optional
+from lattice_jax.model.solid import without_frames
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.paths.validation import dimension_of
 from lattice_jax.plot.drawing import Drawing, straight_lines, wave_motion
@@ -74,27 +74,28 @@ def _without_stubs(
 
 def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np.ndarray]:
     """The cells and numbers of the rods in the largest box that stays legible."""
-    basis = np.asarray(drawn.lattice.basis)
+    lattice, visible = drawn.lattice, drawn.visible
+    basis = np.asarray(lattice.basis)
     short, reduction = reduced(basis)
-    # The rings of solid joints are no part of the shape.
-    visible = np.flatnonzero(optional(drawn.lattice, "in_joint") != RING)
     middles = drawn.rods[visible][:, [0, -1]].mean(axis=1)
     steps = np.array(list(itertools.product(range(-3, 4), repeat=3)))
-    home = np.rint((middles - drawn.lattice.nodes[0]) @ np.linalg.inv(short)).astype(int)
+    home = np.rint((middles - lattice.nodes[0]) @ np.linalg.inv(short)).astype(int)
     cells = ((steps[:, None] - home) @ reduction).reshape(-1, 3)
     rods = np.tile(visible, len(steps))
-    ends = drawn.rods[rods][:, [0, -1]] + (cells @ basis)[:, None] - drawn.lattice.nodes[0]
+    ends = drawn.rods[rods][:, [0, -1]] + (cells @ basis)[:, None] - lattice.nodes[0]
     # The boxes are cubes that start at the first node, which shows an octet in its familiar form.
     size = abs(np.linalg.det(basis)) ** (1 / 3)
     sides = np.maximum(ends, -1e9 * (ends + 0.12 * size)).max(axis=(1, 2))
     # A rod in several pieces hides no more than a whole one.
-    inner = int(_is_inner(drawn.lattice).sum())
-    order, most = np.sort(sides), most * len(middles) // max(len(middles) - inner, 1)
-    limit = order[min(max(most, 2 * len(middles)), len(order) - 1)]
-    shown = sides < limit - 0.1 * size
-    if shown.sum() < len(middles):
-        shown = sides <= order[len(middles)]
-    return _without_stubs(drawn.lattice, cells[shown], rods[shown])
+    plain, is_spoke = without_frames(lattice), optional(lattice, "in_joint")[rods] > 0
+    count, order = len(plain.axial), np.sort(sides[~is_spoke])
+    most = most * count // max(count - int(_is_inner(plain).sum()), 1)
+    shown = sides < order[min(max(most, 2 * count), len(order) - 1)] - 0.1 * size
+    if shown[~is_spoke].sum() < count:
+        shown = sides <= order[count]
+    # Every spoke near the box is taken, since those without a rod go as stubs.
+    shown |= is_spoke & (abs(ends).max(axis=(1, 2)) < sides[shown].max() + size)
+    return _without_stubs(lattice, cells[shown], rods[shown])
 
 
 def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
@@ -122,7 +123,7 @@ def _widths(lattice: Lattice, rods: np.ndarray, side: float) -> np.ndarray:
 def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, **style: Any) -> None:
     lines, widths = placed(drawn, cells, rods), _widths(drawn.lattice, rods, side)
     for sign, colour, label in SIGNS:
-        own = np.sign(drawn.lattice.preload[rods]) == sign
+        own = drawn.signs[rods] == sign
         _add(ax, lines[own], colors=colour, linewidths=widths[own], **{"label": label} | style)
 
 
@@ -151,7 +152,7 @@ def cell(ax: Any, drawn: Drawing) -> None:
     ax.plot(*joints.T, "o", color="black", markerfacecolor=face, markersize=3, label=label)
     if (is_heavy := optional(lattice, "node_mass")[nodes] > 0).any():
         ax.plot(*places[is_heavy].T, "o", color=PURPLE, markersize=8, label="point mass")
-    if len(names := without_solid_joints(lattice).node_names) <= 12:
+    if len(names := without_frames(lattice).node_names) <= 12:
         for node, at in zip(*np.unique(nodes, return_index=True), strict=True):
             if (name := lattice.node_names[node]) in names:
                 ax.text(*places[at], " " + literal(name), fontsize=8, va="bottom")
@@ -193,7 +194,7 @@ def bands(ax: Any, drawn: Drawing, report: Stability) -> None:
 
 def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
     cells, rods, side = _block(ax, drawn)
-    moved, size = wave_motion(motion, eta, cells, rods), 0.16 * np.mean(rod_lengths(drawn.lattice))
+    moved, size = wave_motion(motion, eta, cells, rods), 0.16 * drawn.mean_length
     lines = placed(drawn, cells, rods)
     _add(ax, lines, colors=PALE, linewidths=0.7)
     # Among so many rods it is hard to see which ones move, so those are drawn darker.

@@ -60,7 +60,7 @@ def compression_curve(result: Compression, ax: Any = None, *, critical: float | 
     >>> cell = lj.open_cell(lj.example_path("crushed"))
     >>> test = lj.compress(cell.lattice, cell.specimen())
     >>> lj.plot.compression_curve(test).get_legend_handles_labels()[1][1]
-    'peak, 5.885'
+    'peak, 7.324'
     """
     (strain, stress), ax = _shapes(result).path, axes_for(ax)
     # Tension is drawn upward too.
@@ -267,7 +267,7 @@ def compression_summary(result: Compression, *, critical: float | None = None) -
     >>> cell = lj.open_cell(lj.example_path("crushed"))
     >>> figure = lj.plot.compression_summary(lj.compress(cell.lattice, cell.specimen()))
     >>> figure.axes[2].get_title()
-    'At the end: strain 0.03, stress 3.489'
+    'At the end: strain 0.03, stress 4.02'
     """
     shapes = _shapes(result)
     shown = {"At the peak": shapes.at_peak, "At the end": shapes.last}

@@ -94,6 +94,13 @@ def legend_below(ax: Any, columns: int = 3, **options: Any) -> None:
     )
 
 
+@styled
+def name_model(figure: Figure, model: object) -> Figure:
+    """Write the model along the figure's lower edge."""
+    figure.supxlabel(str(model), x=0.995, ha="right", fontsize=7, color=GREY)
+    return figure
+
+
 def colour_bar(ax: Any, image: Any, label: str, **options: Any) -> None:
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label, **options)
 

@@ -12,6 +12,7 @@ from lattice_jax.buckling.modes import MACRO_CELLS, critical_shape
 from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.naming import model_of
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.validation import dimension_of
@@ -21,7 +22,16 @@ from lattice_jax.plot.curves import LABELS
 from lattice_jax.plot.drawing import axes_of, drawing
 from lattice_jax.plot.fields import response_map, transform
 from lattice_jax.plot.specimens import FAR_ABOVE, specimen
-from lattice_jax.plot.style import BLUE, GREY, SKY, VERMILION, legend_below, panels, styled
+from lattice_jax.plot.style import (
+    BLUE,
+    GREY,
+    SKY,
+    VERMILION,
+    legend_below,
+    name_model,
+    panels,
+    styled,
+)
 from lattice_jax.plot.waves import zone_map
 from lattice_jax.response.comparison import ResponseMaps
 from lattice_jax.runtime.programs import compile_for_later
@@ -91,7 +101,7 @@ def stability_summary(lattice: Lattice, report: Stability, surface: Scan) -> Fig
         shear_bands(lattice, report, axes[1])
     ax = zone_map(surface, axes[-1], mark=report.critical.eta)
     ax.set_title(", ".join(filter(None, ["buckling surface", ax.get_title()])), pad=10)
-    return figure
+    return name_model(figure, model_of(lattice))
 
 
 @styled
@@ -136,7 +146,7 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
         )
     compile_for_later()  # Another core has time for that while the figure is drawn.
     convergence(result.history, axes[3])
-    return figure
+    return name_model(figure, model_of(result.lattice))
 
 
 @styled
@@ -151,10 +161,10 @@ def design_test(result: "Design") -> Figure:
 
     >>> cell = lj.open_cell(lj.example_path("crushed"))
     >>> part = lj.on_specimen(lj.Specimen(size=[10, 20], origin=[0, 2.5], slide=True, strain=0.02))
-    >>> goals = [part, lj.require("peak", min=16)]
+    >>> goals = [part, lj.require("peak", min=17)]
     >>> result = lj.optimize(cell.build, {"t_post": 0.8}, {"t_post": (0.7, 1)}, goals, starts=1)
     >>> lj.plot.design_test(result).axes[0].get_legend_handles_labels()[1][0]
-    'before, peak 15'
+    'before, peak 16.17'
     """
     if (part := result.part) is None:
         raise InputError("this design has no test; put `on_specimen` among its goals")

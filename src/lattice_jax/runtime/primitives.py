@@ -35,6 +35,8 @@ _ELEMENTWISE: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.s
     "acos": np.arccos,
     "add_any": np.add,
     "and": np.bitwise_and,
+    "asin": np.arcsin,
+    "atan": np.arctan,
     "atan2": np.arctan2,
     "atanh": np.arctanh,
     "complex": _complex,

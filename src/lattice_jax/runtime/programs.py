@@ -4,7 +4,6 @@ import contextlib
 import functools
 import gc
 import threading
-import warnings
 import weakref
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +12,6 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from lattice_jax.errors import LatticeWarning
 from lattice_jax.runtime import cache, store
 from lattice_jax.runtime.arguments import is_concrete, is_untraced
 from lattice_jax.runtime.background import FOR_LATER, FOR_NEXT_PROCESS, FOR_NOW

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import reduced
 from lattice_jax.model.lattice import Lattice, cell_volume, member_vectors, optional, rod_lengths
-from lattice_jax.model.solid import junction_centres
+from lattice_jax.model.solid import has_frames, junction_centres
 from lattice_jax.model.unknowns import SPACE
 from lattice_jax.specimens.limits import check_candidates, check_rods
 from lattice_jax.specimens.specimen import Specimen
@@ -166,7 +166,7 @@ def _anchors(lattice: Lattice) -> np.ndarray:
     """
     ends = lattice.topology.links[:, :2]
     places = np.array(lattice.nodes[ends])
-    if lattice.in_joint is not None and lattice.space is SPACE:
+    if has_frames(lattice) and lattice.space is SPACE:
         in_frame = np.flatnonzero(lattice.in_joint)
         centres = junction_centres(lattice.topology, lattice.in_joint)[ends[in_frame]]
         places[in_frame, :, :-1] = lattice.nodes[centres, :-1]

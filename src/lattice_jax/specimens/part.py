@@ -7,11 +7,14 @@ import numpy as np
 
 from lattice_jax.errors import located
 from lattice_jax.model.build import Rod, numbers_of_rod
+from lattice_jax.model.depth import bending_factor, in_plane_strain, with_factors
 from lattice_jax.model.flaws import MOST_MOVE, check_move, standard_errors
 from lattice_jax.model.lattice import (
     ABSENT,
     HINGES,
+    RING,
     ROD_NUMBERS,
+    SPOKE,
     Lattice,
     Topology,
     member_vectors,
@@ -19,7 +22,8 @@ from lattice_jax.model.lattice import (
     rod_lengths,
     rod_numbers,
 )
-from lattice_jax.model.solid import RING, SPOKE, junction_centres
+from lattice_jax.model.profiles import Rectangle
+from lattice_jax.model.solid import junction_centres
 from lattice_jax.model.transform import resized
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.specimens.cutting import WALL, Cut
@@ -44,8 +48,9 @@ def _rod_numbers(lattice: Lattice, specimen: Specimen, cut: Cut, rods: int) -> d
     xp, numbers = namespace(lattice, specimen), rod_numbers(lattice)
     if specimen.walls is not None:
         with located("walls"):
-            joints = "rigid" if lattice.in_joint is None else "solid"
-            wall = numbers_of_rod(Rod("", "", specimen.walls), joints, lattice.space)
+            is_solid = lattice.plane and specimen.walls.profile
+            joints, rod = "solid" if is_solid else "rigid", Rod("", "", specimen.walls)
+            wall = numbers_of_rod(rod, joints, lattice.space, lattice.plane)
         wall = {name: x for name, x in wall.items() if name in ROD_NUMBERS and x is not None}
         # The wall's numbers come last, where the parent `WALL` finds them.
         numbers = {
@@ -60,6 +65,17 @@ def _rod_numbers(lattice: Lattice, specimen: Specimen, cut: Cut, rods: int) -> d
     return numbers
 
 
+def _with_deep_walls(part: Lattice, is_wall: np.ndarray) -> Lattice:
+    """The side walls feel their depth as the cell's own do, but for its effect on stretching."""
+    if part.plane == "strain":
+        return in_plane_strain(part, is_wall)
+    if part.plane == "depth":
+        thickness = namespace(part).where(is_wall, part.thickness, 1.0)
+        factor = bending_factor(rod_lengths(part), thickness, is_wall * part.depth, part.poisson)
+        return with_factors(part, 1.0, factor)
+    return part
+
+
 def perfect_part(lattice: Lattice, specimen: Specimen, cut: Cut) -> Lattice:
     """The specimen without its flaws. Its basis spans the box, or the periodic block."""
     xp, rods = namespace(lattice, specimen), int((cut.parent < len(lattice.axial)).sum())
@@ -72,8 +88,12 @@ def perfect_part(lattice: Lattice, specimen: Specimen, cut: Cut) -> Lattice:
         _places(lattice, specimen, cut),
         spring_stiffness=xp.zeros(len(links) - rods),
         stress=lattice.stress,
+        plane=lattice.plane,
         **_rod_numbers(lattice, specimen, cut, rods),
     )
+    has_deep_walls = specimen.walls is not None and isinstance(specimen.walls.profile, Rectangle)
+    if has_deep_walls and lattice.in_joint is not None:
+        part = _with_deep_walls(part, cut.parent[:rods] == WALL)
     if rods == len(links):
         return part
     # A spring that a platen cuts short is stiffer, as a bar would be.

@@ -14,6 +14,7 @@ import numpy as np
 
 from lattice_jax.errors import ConvergenceError
 from lattice_jax.model.lattice import optional, rod_lengths
+from lattice_jax.paths.imperfections import broken_bifurcations
 from lattice_jax.paths.sensitivity import PathChange, forward_derivatives, reverse_derivatives
 from lattice_jax.specimens.contact import ContactSearch
 from lattice_jax.specimens.derivatives import Inputs
@@ -169,6 +170,19 @@ class Tested:
         values = np.array([reading.value for reading in readings])
         slopes -= np.outer(values, [own.volume / self._volume for own in self._numbers])
         return np.column_stack([values, slopes]) / self._volume
+
+    def imperfections(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the peak and for the energy, the directions along which each has no derivative.
+
+        Those break the symmetry of a bifurcation that the path meets on its way there.
+        """
+        record, changes = self.record, [own.groups for own in self._numbers]
+        readings = summits_apart(record)[0], energy_apart(record)
+        lasts = np.array([max(state for _, state, _ in x.terms) for x in readings])
+        found = np.zeros((2, len(changes)), bool)
+        for k, is_broken in broken_bifurcations(record.rig.structure, record.states, changes):
+            found[k <= lasts] |= is_broken
+        return found[0], found[1]
 
     def peaks(self, count: int) -> np.ndarray:
         """The stresses at up to `count` local maxima of the curve, from the greatest in size."""

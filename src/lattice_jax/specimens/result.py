@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lattice_jax.model.lattice import Lattice, optional
-from lattice_jax.model.solid import RING
+from lattice_jax.model.lattice import RING, Lattice, optional
 from lattice_jax.model.validity import LARGE_STRAIN, shape_notes
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.specimens.localization import Localization, localization

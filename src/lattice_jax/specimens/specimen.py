@@ -110,7 +110,7 @@ def _checked_block(specimen: Specimen, lattice: Lattice) -> dict[str, Any]:
     if lattice.stress is None or (is_concrete(lattice.stress) and not np.any(lattice.stress)):
         raise InputError(
             "a periodic block is put under the cell's stress, and this cell has none. Give "
-            "[load] stress with deform = true, or use apply_stress(lattice, stress, deform=True)"
+            "[load] stress, or use apply_stress"
         )
     return {"cells": tuple(whole_number("cells", n, 1, 10**6) for n in specimen.cells)}
 
@@ -144,7 +144,7 @@ def checked_specimen(specimen: Specimen, lattice: Lattice) -> Specimen:
         if (specimen.size is None) == (specimen.cells is None):
             raise InputError("give either `size`, for a box, or `cells`, for a periodic block")
         if lattice.space is SPACE and lattice.has_hinges:
-            raise InputError('a space cell with joints = "pinned" cannot deform')
+            raise InputError('a space cell with joints = "pinned" cannot be tested')
         if not isinstance(specimen.slide, bool | np.bool_):
             raise InputError(f"slide must be True or False, not {specimen.slide!r}")
         strain = real_scalar("strain", specimen.strain)

@@ -297,7 +297,7 @@ def _elements(placed: list[tuple[_Part, Placement]], sketch: Sketch) -> list[_El
 
 def read_inp(path: Path) -> Sketch:
     text = read_text(path, MOST_DRAWING_BYTES)
-    sketch = Sketch(is_mesh=True, cell=noted_cell(text))
+    sketch = Sketch(is_mesh=True, is_of_beams=True, cell=noted_cell(text))
     if "basis" in sketch.cell:
         sketch.basis = sketch.cell["basis"], "the one noted in the job"
     with blamed_on("input"):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.drawings.cards import Card, as_beam, numbers_in
+from lattice_jax.drawings.cards import STIFFER, Card, as_beam, numbers_in
 from lattice_jax.drawings.formats.inp_materials import Material
 from lattice_jax.drawings.sketch import Sketch
 from lattice_jax.files.explicit_cell import section_of
@@ -82,7 +82,9 @@ def _general(
     if "yield_stress" in material:
         sketch.note(f"line {card.line}: a GENERAL section has no shape, so it stays elastic")
     rigidity = young / (2 + 2 * material.get("poisson", USUAL_POISSON))
-    own: dict[str, Any] = {"axial": young * area, "mass": material.get("density", 1.0) * area}
+    own: dict[str, Any] = {"axial": young * area}
+    if "density" in material:
+        own["mass"] = material["density"] * area
     twist = last
     if use.element == "U1":
         # For CalculiX's U1, I11 resists deflection along the first axis, the last number is the
@@ -155,6 +157,11 @@ class Sections:
         noted = cell.get("sections", {}).get(name.partition("_")[0].upper())
         if not noted or isinstance(table, str) or isinstance(table.get("young"), str):
             return name, table
+        # The cell's own joints and depth take the place of the job's stiffer elements.
+        name, _, thousandths = name.upper().partition(STIFFER)
+        if "young" in table:
+            factor = int(thousandths) / 1000 if thousandths.isdecimal() else 1.0
+            table = table | {"young": float(f"{table['young'] / factor:.10g}")}
         section = section_of(validate(SectionEntry, noted["section"]), {})[0]
         beam = as_beam(section, len(cell["basis"]))._asdict()
         if all(math.isclose(table.get(key, 0.0), x, rel_tol=_SAME) for key, x in beam.items()):

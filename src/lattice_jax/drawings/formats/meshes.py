@@ -177,7 +177,7 @@ def _add_lines(mesh: Any, sketch: Sketch) -> None:
 
 
 def read_mesh(path: Path) -> Sketch:
-    sketch = Sketch(is_mesh=True)
+    sketch = Sketch(is_mesh=True, is_of_beams=MESHIO[path.suffix.lower()] == "nastran")
     with blamed_on(path.suffix.lower()):
         _add_lines(_mesh(path, sketch), sketch)
     return sketch

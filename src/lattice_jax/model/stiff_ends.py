@@ -1,0 +1,63 @@
+"""An estimate of solid joints that adds no nodes, for cells in which frames cannot be used.
+
+A part of each rod lies within its neighbours. The rod is made as stiff and as light as it would be
+if shares of that part were rigid and weightless, as in the rigid end zones of frame analysis.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from lattice_jax.model.frames import Junctions, end_nodes, outward_vectors
+from lattice_jax.model.lattice import Lattice, rod_lengths, rod_numbers
+from lattice_jax.runtime.arguments import namespace
+
+# By dimension, the shares that are rigid in stretching, rigid in bending, and weightless. They are
+# fitted to the solid models of `experiments/deep_walls.py` and `solid_joints_in_space.py`.
+_SHARES = {2: (0.45, 0.35, 0.5), 3: (0.5, 0.5, 0.6)}
+# A stiffness grows by this power of the rod's length over its free length. That is 1 in single
+# curvature and 3 in double curvature, and buckling lies between.
+_BENDING_POWER = 2.2
+
+
+def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
+    """For each rod end, how far from its node the rod still touches another one."""
+    xp, ends = namespace(lattice, radius), np.arange(2 * len(radius))
+    others = np.tile(ends[:, None], max(map(len, junctions), default=1))
+    for own in junctions:
+        others[list(own), : len(own)] = own
+    directions = outward_vectors(lattice) / xp.tile(rod_lengths(lattice), 2)[:, None]
+    cos, radius = (directions[:, None] * directions[others]).sum(axis=2), xp.tile(radius, 2)
+    apart = (radius[others] + radius[:, None] * cos) / xp.sqrt(xp.maximum(1 - cos**2, 1e-12))
+    # At an obtuse angle a rod meets at most the other one's round cap.
+    apart = xp.where(cos < 0, xp.clip(apart, 0, radius[others]), apart)
+    return xp.where(others == ends[:, None], 0.0, apart).max(axis=1)
+
+
+def rigid_lengths(lattice: Lattice, radius: np.ndarray) -> np.ndarray:
+    """[rod, end]: the length of a known rod that acts as if it were rigid in bending."""
+    nodes = end_nodes(lattice)
+    order = np.argsort(nodes, kind="stable")
+    junctions = tuple(map(tuple, np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1)))
+    share = _SHARES[lattice.space.dimension][1]
+    return share * _overlaps(lattice, radius, junctions).reshape(2, -1).T
+
+
+def with_stiff_ends(lattice: Lattice, radius: Any, straight: Any, junctions: Junctions) -> Lattice:
+    """The lattice with the `junctions` allowed for in its rods.
+
+    The rods have the half widths `radius`, and a further length `straight` at each junction.
+    """
+    overlaps, lengths = _overlaps(lattice, radius, junctions), rod_lengths(lattice)
+    xp = namespace(overlaps, straight)
+    inside = xp.minimum(overlaps.reshape(2, -1).sum(axis=0) / lengths, 1.0)
+    stretched, bent, heavy = (1 - share * inside for share in _SHARES[lattice.space.dimension])
+    at_junctions = np.isin(np.arange(len(overlaps)), [end for own in junctions for end in own])
+    bent = bent / (1 + at_junctions.reshape(2, -1).sum(axis=0) * straight / lengths)
+    factors = {"axial": 1 / stretched, "shear": 1 / bent, "torsion": 1 / bent}
+    factors |= dict.fromkeys(("bending", "bending_depth"), bent**-_BENDING_POWER)
+    factors |= dict.fromkeys(("mass", "rotary", "rotary_depth"), heavy)
+    own = rod_numbers(lattice)
+    changed = {name: own[name] * factor for name, factor in factors.items() if name in own}
+    return dataclasses.replace(lattice, in_joint=np.zeros(len(radius)), **changed)
