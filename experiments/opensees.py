@@ -142,8 +142,8 @@ def through_snaps(lattice, specimen, points, elements, **options):
 def stresses(lattice, specimen, points, elements, layers=8, damped_from=np.inf, drag=1):
     """The stress at `points` equal steps and at rest. It is NaN from where the analysis fails."""
     rig = make_rig(lattice, checked_specimen(specimen, lattice))
-    part, platen = rig.part, rig.cut.points.platen
-    dimension, unknowns, size = len(part.basis), part.space.unknowns, np.diag(part.basis)
+    part, platen, size = rig.part.lattice, rig.part.platen, np.diag(rig.part.edges)
+    dimension, unknowns = len(size), part.space.unknowns
     ops.wipe()
     ops.logFile(os.devnull, "-noEcho")
     ops.model("basic", "-ndm", dimension, "-ndf", unknowns)
@@ -179,11 +179,11 @@ def stresses(lattice, specimen, points, elements, layers=8, damped_from=np.inf, 
 
 def last_band(lattice, specimen):
     """The band in the last state of `stresses`: OpenSees' displacements, by our definition."""
-    part = make_rig(lattice, checked_specimen(specimen, lattice)).part
-    dimension, ends = len(part.basis), part.topology.links[:, :2]
+    part, edges, *_ = make_rig(lattice, checked_specimen(specimen, lattice)).part
+    dimension, ends = len(edges), part.topology.links[:, :2]
     moved = np.array([ops.nodeDisp(n + 1)[:dimension] for n in range(len(part.nodes))])
     rest, last = (
-        SimpleNamespace(rods=places[ends], basis=part.basis)
+        SimpleNamespace(rods=places[ends], basis=edges)
         for places in (part.nodes, part.nodes + moved)
     )
     return localization(gathering(part, rest, last, False))

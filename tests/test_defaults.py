@@ -151,8 +151,6 @@ def test_no_limit_is_passed_because_of_frames():
     large = square(basis=side * np.eye(2), nodes=places, rods=rods).lattice
     assert model_of(large).joints == "estimated" and len(large.nodes) == side**2
     assert density(on_host(large)) == pytest.approx(1 - 0.95**2, rel=1e-9)
-    wide = square(specimen={"size": [3000, 4], "origin": [0.5, 0.5], "strain": 0.01})
-    assert model_of(wide.lattice).joints == "estimated"
     assert len(lj.supercell(square().lattice, side, side).nodes) == 5 * side**2
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from ideal import ideal_example
 from playwright.sync_api import expect, sync_playwright
-from support import process
+from support import process, specimen_file
 
 import lattice_jax as lj
 
@@ -97,6 +97,15 @@ def test_the_page_shows_the_test_of_a_specimen(tab):
         tab.keyboard.press("Enter")
         expect(tab.locator("#test-note")).to_contain_text("a band at 10.0°")
         expect(tab.locator("#curve .scatterlayer .trace")).to_have_count(4)
+
+
+def test_the_page_of_a_part_is_its_test(tab):
+    with lj.explore(lj.open_cell(specimen_file("graded")), browser=False) as page:
+        tab.goto(page.url)
+        expect(tab.locator("#peak")).to_contain_text("peak stress is 0.295")
+        expect(tab.locator("#model")).to_contain_text("rods that meet in points")
+        expect(tab.locator("#critical")).to_be_hidden()
+        assert "needs a periodic cell" in ask(page, "/surface")[1]["error"]
 
 
 def ask(page, path="/sliders", body="{}", **headers):

@@ -185,8 +185,8 @@ def test_a_block_deforms_and_buckles_as_the_solid_does():
     "case", reference("solid_space_skew")["specimens"], ids=lambda x: x["name"]
 )
 def test_small_specimens_against_the_solid(case):
-    # Most of these joints lie on an edge, where they are taken to be as stiff as inside.
-    assert 0 < quietly(specimen_error, case) < 0.1
+    # Most of these joints lie in a face, and have fewer rods than those of the cell.
+    assert abs(quietly(specimen_error, case)) < 0.05
 
 
 @pytest.mark.parametrize("radius", [0.05, 0.2])

@@ -8,20 +8,28 @@ import numpy as np
 
 from lattice_jax.batch.identity import lattice_data
 from lattice_jax.batch.journal import Journal, NoJournal, Progress
-from lattice_jax.batch.specimens import in_halves, tested_rows
+from lattice_jax.batch.specimens import in_halves, require_specimen, tested_rows
 from lattice_jax.batch.survey import point_at, summarised, survey
 from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.model.flaws import check_move, checked_flaws, standard_errors
 from lattice_jax.model.lattice import (
     Lattice,
     on_host,
+    require_period,
     rod_lengths,
     without,
 )
-from lattice_jax.model.solid import before_solid_joints, has_frames, plan_for, with_solid_joints
+from lattice_jax.model.solid import (
+    before_solid_joints,
+    has_frames,
+    junctions_of,
+    plan_for,
+    sections_by_value,
+    with_solid_joints,
+)
 from lattice_jax.model.transform import resized, supercell
 from lattice_jax.paths.loading import apply_stress
-from lattice_jax.paths.validation import dimension_of, validate_lattice
+from lattice_jax.paths.validation import require_lattice, validate_cell_or_part
 from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.global_search import checked_grid
@@ -31,6 +39,7 @@ from lattice_jax.specimens.derivatives import Inputs
 from lattice_jax.specimens.specimen import Specimen, checked_specimen, with_stress
 
 QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
+USUAL_CELLS = 2
 _STEP = 8  # On a CPU, a checkpoint is written after this many samples, since a block is costly.
 _MOST_SAMPLES = 10**6
 _OF_YIELD = "yield_force", "yield_moment", "yield_moment_depth", "moment", "hardening"
@@ -52,7 +61,7 @@ class Scatter:
     """The critical loads of randomly flawed samples.
 
     Attributes:
-        perfect: The critical multiplier without flaws.
+        perfect: The critical multiplier without flaws. A part has none, so it is NaN.
         mean: Its mean over the samples.
         std: Its standard deviation.
         quantiles: Its quantiles, by probability.
@@ -118,6 +127,11 @@ def chosen_flaws(size: float, move: float, specimen: Specimen | None) -> tuple[f
     return checked_flaws(own.get("size", size), own.get("move", move))
 
 
+def _without_cells(samples: int) -> Scatter:
+    none, quantiles = np.full(samples, np.nan), dict.fromkeys(QUANTILES, np.nan)
+    return Scatter(np.nan, np.nan, np.nan, quantiles, none, np.full(samples, "part"), none, {})
+
+
 def _tested(
     found: Scatter,
     lattice: Lattice,
@@ -150,7 +164,7 @@ def flawed_blocks(
     stress = lattice.stress if lattice.deforms else lattice.frozen_stress
     rods = without(on_host(lattice), "frozen_stress", *_OF_YIELD)
     is_framed = has_frames(rods)
-    rods = before_solid_joints(rods) if is_framed else rods
+    rods = before_solid_joints(rods, rods.in_joint) if is_framed else rods
     if move and stress is None and np.any(lattice.preload):
         raise InputError(
             "nodes cannot move under given preloads, which would lose their balance; load the "
@@ -159,10 +173,7 @@ def flawed_blocks(
     check_move(move, rod_lengths(rods).min())
     with located(f"a block of {cells} cells a side"):
         block = on_host(supercell(rods, *[cells] * lattice.space.dimension))
-    plan = None
-    if is_framed:
-        sections = np.unique([block.shear, block.mass], axis=1, return_inverse=True)[1]
-        plan = plan_for(block, sections.ravel())
+    plan = plan_for(block, junctions_of(block, sections_by_value(block))) if is_framed else None
 
     def flawed(sample: int) -> Lattice:
         errors = standard_errors(seed, sample, block.axial.shape, block.nodes.shape)
@@ -181,7 +192,7 @@ def scatter(
     lattice: Lattice,
     size: float = 0.0,
     move: float = 0.0,
-    cells: int = 2,
+    cells: int | None = None,
     samples: int = 100,
     *,
     seed: int = 0,
@@ -196,10 +207,10 @@ def scatter(
     independent normal errors, cut off at three standard deviations.
 
     Args:
-        lattice: The unit cell, with its load.
+        lattice: The unit cell, with its load; or a part, of which only the test is made.
         size: The standard deviation of each rod's thickness or radius, as a share of it.
         move: The standard deviation of each coordinate of each node, as a length.
-        cells: The number of cells along each side of the block.
+        cells: The number of cells along each side of the block; by default 2.
         samples: The number of samples.
         seed: The seed of the random numbers.
         grid: Points along each axis of the block's zone. By default they are as dense as the usual
@@ -216,25 +227,33 @@ def scatter(
     >>> print(f"{found.perfect:.3f}", found.quantiles[0.05] < found.mean < found.quantiles[0.95])
     5.434 True
     """
-    dimension = dimension_of(lattice)
+    require_lattice(lattice)
     if not is_concrete(lattice):
         raise InputError("scatter cannot be traced by jit, vmap or grad")
-    validate_lattice(lattice)
+    validate_cell_or_part(lattice)
     specimen = None if specimen is None else checked_specimen(specimen, with_stress(lattice))
     size, move = chosen_flaws(*checked_flaws(size, move), specimen)
-    of_cells, of_tests = in_halves(progress, specimen is not None)
-    cells, samples = (
-        whole_number("cells", cells, 1, 1000),
-        whole_number("samples", samples, 2, _MOST_SAMPLES),
-    )
+    samples = whole_number("samples", samples, 2, _MOST_SAMPLES)
     seed, journal = whole_number("seed", seed, 0, 2**63), journal or NoJournal()
+    options = {"size": size, "move": move, "samples": samples, "seed": seed}
+    if specimen:
+        checked_rig(lattice, dataclasses.replace(specimen, flaws=None))
+        specimen = dataclasses.replace(specimen, flaws={"size": size, "move": move}, seed=seed)
+    if lattice.is_part:
+        require_specimen(lattice, specimen, grid)
+        if cells is not None:
+            require_period(lattice, "a block of `cells`")
+        assert specimen
+        check_move(move, rod_lengths(lattice).min())
+        journal.begin("scatter", {**lattice_data([lattice]), **options})
+        return _tested(_without_cells(samples), lattice, specimen, journal, progress)
+    of_cells, of_tests = in_halves(progress, specimen is not None)
+    cells = whole_number("cells", USUAL_CELLS if cells is None else cells, 1, 1000)
+    dimension = lattice.space.dimension
     usual = max(-(-checked_grid(None, dimension) // (2 * cells)) * 2, _COARSEST[dimension - 2])
     grid = checked_grid(usual if grid is None else grid, dimension)
     flawed = flawed_blocks(lattice, size, move, cells, seed)
-    if specimen:
-        checked_rig(lattice, dataclasses.replace(specimen, flaws=None))
-    options = {"size": size, "move": move, "cells": cells, "samples": samples, "seed": seed}
-    journal.begin("scatter", {**lattice_data([lattice]), **options, "grid": grid})
+    journal.begin("scatter", {**lattice_data([lattice]), **options, "cells": cells, "grid": grid})
     numbers = {"sample": np.arange(samples + 1.0)}
 
     def build(point: dict[str, float]) -> Lattice:
@@ -267,5 +286,4 @@ def scatter(
     )
     if specimen is None:
         return result
-    specimen = dataclasses.replace(specimen, flaws={"size": size, "move": move}, seed=seed)
     return _tested(result, with_stress(lattice), specimen, journal, of_tests)

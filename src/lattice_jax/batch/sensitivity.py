@@ -7,17 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from lattice_jax.batch.specimens import require_specimen
 from lattice_jax.buckling.sensitivity import Sensitivity, Slopes, cell_slopes, sensitivity_of
 from lattice_jax.model.joining import with_joining_at
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.paths.validation import require_lattice
 from lattice_jax.runtime.arguments import real_scalar
 from lattice_jax.runtime.threads import small_steps
 from lattice_jax.solvers.status import warn
 from lattice_jax.specimens.compress import POINTS, check_limits, recorded_test, traced_inputs
 from lattice_jax.specimens.derivatives import Inputs
+from lattice_jax.specimens.notes import preload_notes, validity_notes
 from lattice_jax.specimens.quantities import Tested, columns
 from lattice_jax.specimens.readings import summits_apart
-from lattice_jax.specimens.result import preload_notes, validity_notes
 from lattice_jax.specimens.specimen import Specimen, SpecimenAt, specimen_function
 
 _TIED = 1e-3  # Two maxima of a curve tie if they differ by less than this share.
@@ -38,7 +40,7 @@ def _test_slopes(
         test = Tested(record, columns(slopes, np.ones(len(point))))
         peak, energy = test.peak, test.energy
         of_peak, of_energy = (tuple(itertools.compress(point, x)) for x in test.imperfections())
-    warn(*preload_notes(build(point)), *validity_notes(record))
+    warn(*preload_notes(build(point)), *validity_notes(record, ends_at_contact=True))
     highest, *others = (force.value for force in summits_apart(record))
     is_tied = any(abs(other / highest - 1) < _TIED for other in others)
     return {
@@ -63,7 +65,7 @@ def sensitivity(
         grid: Points along each axis of the Brillouin zone; by default 64 in the plane and 16 in
             space.
         specimen: A `Specimen`, or a function from the parameters to one. Its test adds the
-            quantities "peak" and "energy", which end where rods first touch.
+            quantities "peak" and "energy", which end where rods first touch. A part has only those.
 
     Returns:
         The `Sensitivity`.
@@ -74,5 +76,12 @@ def sensitivity(
     """
     point = {name: np.float64(real_scalar(name, value)) for name, value in parameters.items()}
     build = with_joining_at(build, point)
-    tested = {} if specimen is None else _test_slopes(build, specimen_function(specimen), point)
-    return sensitivity_of(cell_slopes(build, point, grid) | tested, point)
+    found, lattice = {}, build(point)
+    require_lattice(lattice)
+    if lattice.is_part:
+        require_specimen(lattice, specimen, grid)
+    if specimen is not None:
+        found = _test_slopes(build, specimen_function(specimen), point)
+    if not lattice.is_part:
+        found = cell_slopes(build, point, grid) | found
+    return sensitivity_of(found, point)

@@ -9,13 +9,13 @@ import numpy as np
 from lattice_jax.batch.identity import Data, lattice_data, specimen_data
 from lattice_jax.batch.journal import Columns, Journal, Progress, Work, in_steps
 from lattice_jax.errors import ConvergenceError, InputError
-from lattice_jax.model.lattice import on_host
+from lattice_jax.model.lattice import Lattice, on_host, require_period
 from lattice_jax.runtime.hardware import on_the_cpu
 from lattice_jax.runtime.threads import in_threads, small_steps, threads
 from lattice_jax.specimens.compress import POINTS, recorded_test
 from lattice_jax.specimens.derivatives import Inputs
+from lattice_jax.specimens.notes import preload_notes, validity_notes
 from lattice_jax.specimens.quantities import Tested
-from lattice_jax.specimens.result import preload_notes, validity_notes
 from lattice_jax.specimens.specimen import checked_specimen
 
 _STEP = 4  # A checkpoint is written after this many tests, or one for each core.
@@ -36,7 +36,7 @@ def _test(inputs: Inputs | str) -> tuple[float, float, str]:
         test = Tested(recorded_test(*inputs, POINTS))
     except (InputError, ConvergenceError) as error:
         return np.nan, np.nan, f"the specimen has no peak or energy: {error}"
-    notes = preload_notes(inputs[0]) + validity_notes(test.record)
+    notes = preload_notes(inputs[0]) + validity_notes(test.record, ends_at_contact=True)
     return test.peak[0], test.energy[0], "\n".join(notes)
 
 
@@ -70,6 +70,14 @@ def tested_rows(
     steps = [results for _, _, results in in_steps(work, journal, progress)]
     peak, energy, notes = (np.concatenate([x[name] for x in steps]) for name in Tests._fields)
     return Tests(peak, energy, dict(enumerate(map(str.splitlines, notes.tolist()))))
+
+
+def require_specimen(part: Lattice, specimen: object, grid: int | None) -> None:
+    """A study of a part is one of its test alone."""
+    if specimen is None:
+        raise InputError("a part has no results but those of its test, so it needs its `specimen`")
+    if grid is not None:
+        require_period(part, "a `grid` of wave vectors")
 
 
 def in_halves(progress: Progress | None, is_halved: bool) -> tuple[Progress | None, ...]:

@@ -18,7 +18,7 @@ from lattice_jax.buckling.critical import KINDS, instabilities, kind_code
 from lattice_jax.buckling.validity import validity_warnings
 from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.validation import validate_lattice
+from lattice_jax.paths.validation import validate_cell_or_part
 from lattice_jax.runtime.chunks import each_row
 from lattice_jax.runtime.hardware import devices, on_the_cpu
 from lattice_jax.solvers.status import reason
@@ -46,7 +46,7 @@ def values_at(parameters: Parameters, row: int) -> dict[str, float]:
 def point_at(build: Build, parameters: Parameters, row: int) -> Point:
     with collected_warnings() as notes, on_the_cpu():
         try:
-            validate_lattice(lattice := build(values_at(parameters, row)))
+            validate_cell_or_part(lattice := build(values_at(parameters, row)))
         except InputError as error:
             return Point(None, str(error), [])
     return Point(on_host(lattice), "", notes)
@@ -84,8 +84,9 @@ def _analyse(points: list[Point], grid: int, dimension: int, per_device: int) ->
     table |= {name: np.full((len(points), dimension), np.nan) for name in _VECTORS}
     errors = [point.error for point in points]
     groups: dict[Any, list[int]] = {}
+    is_part = np.array([bool(point.lattice and point.lattice.is_part) for point in points])
     for row, point in enumerate(points):
-        if point.lattice is not None:
+        if point.lattice is not None and not is_part[row]:
             groups.setdefault(jax.tree.structure(point.lattice), []).append(row)
     for rows in groups.values():
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *(points[r].lattice for r in rows))
@@ -95,11 +96,14 @@ def _analyse(points: list[Point], grid: int, dimension: int, per_device: int) ->
             column[np.compress(has_converged, rows)] = found[name][has_converged]
         for place in np.flatnonzero(~has_converged):
             errors[rows[place]] = f"the search did not converge: {reason(found['status'][place])}"
-    return table | {"kind": kind_names(table["critical"], table["kind"]), "error": np.array(errors)}
+    kind = np.where(is_part, "part", kind_names(table["critical"], table["kind"]))
+    return table | {"kind": kind, "error": np.array(errors)}
 
 
 def _notes(point: Point, results: Columns, place: int) -> list[str]:
     assert point.lattice
+    if point.lattice.is_part:
+        return point.notes
     critical, strain, bend = (results[name][place] for name in ("critical", *_OF_THE_PATH))
     return [*point.notes, *validity_warnings(point.lattice, critical, strain, bend)]
 
@@ -119,9 +123,14 @@ def survey(
     progress: Progress | None,
     step: int = _STEP,
 ) -> Surveyed:
-    """Stability at all points, whose lattices are of the size of the `sample`."""
+    """Stability at all points, whose lattices are of the size of the `sample`.
+
+    A part is only checked.
+    """
     shape = next(iter(parameters.values())).shape
-    per_device = cells_per_device(sample, grid, math.prod(shape), _PER_CALL)
+    per_device = 1
+    if not sample.is_part:
+        per_device = cells_per_device(sample, grid, math.prod(shape), _PER_CALL)
     work = Work(
         "cells",
         math.prod(shape),

@@ -10,7 +10,7 @@ import numpy as np
 
 from lattice_jax.batch.identity import lattice_data
 from lattice_jax.batch.journal import Journal, NoJournal, Progress
-from lattice_jax.batch.specimens import in_halves, tested_rows
+from lattice_jax.batch.specimens import in_halves, require_specimen, tested_rows
 from lattice_jax.batch.survey import Build, Parameters, point_at, summarised, survey, values_at
 from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice
@@ -31,6 +31,7 @@ class Sweep(NamedTuple):
         parameters: The value of each parameter, by name.
         critical: The critical multiplier.
         kind: The kind of instability, as in `Mode`. Where it is "invalid", the numbers are NaN.
+            A part has the kind "part", and only `peak` and `energy`.
         eta: The wave vector of the critical mode.
         macro: The multiplier at the loss of ellipticity.
         short_wave: The first multiplier among short waves.
@@ -114,6 +115,8 @@ def sweep(
     parameters = dict(zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True))
     shape = tuple(axis.size for axis in axes.values())
     first, sample = _sample(build, parameters)
+    if sample.is_part:
+        require_specimen(sample, specimen, grid)
     grid = checked_grid(grid, sample.space.dimension)
     specimen_at = None if specimen is None else specimen_function(specimen)
 
@@ -129,6 +132,8 @@ def sweep(
     varied = {f"values of {name}": axis for name, axis in axes.items()}
     journal.begin("sweep", {**lattice_data([sample]), **varied, "order": [*axes], "grid": grid})
     of_cells, of_tests = in_halves(progress, bool(specimen_at))
+    if sample.is_part:
+        of_cells, of_tests = None, progress
     columns, errors, notes = survey(build, parameters, sample, grid, journal, of_cells)
     if sample.space is PLANE:
         del columns["band_normal"]

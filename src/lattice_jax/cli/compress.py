@@ -66,7 +66,7 @@ def _infinite_load(lattice: "lj.Lattice", specimen: "lj.Specimen") -> float | No
         return None
 
 
-@partial(command, is_quick=True, deforms=True)
+@partial(command, is_quick=True, deforms=True, takes_parts=True)
 def compress(
     run: Run,
     points: Annotated[int, typer.Option(help="Equal steps of strain.")] = 100,
@@ -90,7 +90,7 @@ def compress(
         exit_code = INTERRUPTED
 
     def figure() -> Any:
-        is_wanted = found.peak.stress and exit_code != INTERRUPTED
+        is_wanted = found.peak.stress and exit_code != INTERRUPTED and not lattice.is_part
         critical = _infinite_load(lattice, specimen) if is_wanted else None
         return lj.plot.compression_summary(found, critical=critical)
 
@@ -116,4 +116,5 @@ def compress(
         [found.stopped] if found.stopped else [],
         exit_code,
         {"compress.gif": lambda file: lj.plot.animate_compression(found, file)},
+        model=shapes.model,
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -60,15 +61,16 @@ def _goal_lines(result: "Design") -> list[str]:
     for row, worst in zip(rows, result.governing, strict=True):
         is_shared = len(worst) == len(names) > 1
         row.append("all cases alike" if is_shared else "; ".join(names[n] for n in worst[:4]))
+    lines = table(["goal", "worst value", "", "case that governs"], rows)
     loads: list[list[Any]] = [
         [name, case.verified.critical.multiplier, case.verified.critical.kind]
         for name, case in zip(names, result.cases, strict=True)
+        if case.verified
     ]
-    return [
-        *table(["goal", "worst value", "", "case that governs"], rows),
-        "",
-        *table(["case", "critical", "kind"], sorted(loads, key=lambda row: row[1])[:_MOST_LISTED]),
-    ]
+    if loads:
+        weakest = sorted(loads, key=lambda row: row[1])[:_MOST_LISTED]
+        lines += ["", *table(["case", "critical", "kind"], weakest)]
+    return lines
 
 
 def _restraint_lines(result: "Design") -> list[str]:
@@ -85,19 +87,31 @@ def _restraint_lines(result: "Design") -> list[str]:
     return ["", *lines] if lines else []
 
 
-def _part_lines(part: "PartReport") -> list[str]:
-    def column(test: "Compression | None") -> list[Any]:
-        if test is None:
-            return ["not tested", "", "", ""]
-        first, band = test.first_instability, test.localization
-        lying = band_text(band).partition(", width")[0] if band else "none"
-        return [test.peak.stress, first.stress if first else "none", test.energy, lying]
+def _test_column(test: "Compression | None") -> dict[str, Any]:
+    """A test's results, by their names in the summary. Goals count those up to the first touch."""
+    if test is None or test.shapes is None:
+        return {"peak stress": "not tested"}
+    first, band = test.first_instability, test.localization
+    return {
+        "peak stress": test.shapes.apart.peak,
+        "first instability": first.stress if first else "none",
+        "energy": test.shapes.apart.energy,
+        "band": band_text(band).partition(", width")[0] if band else "none",
+        "strain at the first touch": "none" if test.contact is None else test.contact,
+    }
 
-    names = "peak stress", "first instability", "energy", "band"
-    rows = list(zip(names, column(part.before), column(part.after), strict=True))
-    lines = ["\nThe test of the specimen:", *table(["", "before", "after"], rows)]
+
+def _part_lines(part: "PartReport") -> list[str]:
+    columns = _test_column(part.before), _test_column(part.after)
+    names, heading = list(columns[0] | columns[1]), "The test of the specimen"
+    if any(test and test.contact is not None for test in (part.before, part.after, *part.flawed)):
+        heading += ", with the peak and the energy up to the first touch"
+    else:
+        names = names[:4]
+    rows = [[name, *(column.get(name, "") for column in columns)] for name in names]
+    lines = [f"\n{heading}:", *table(["", "before", "after"], rows)]
     if part.flawed:
-        peaks = " and ".join(number(test.peak.stress, 4) for test in part.flawed)
+        peaks = " and ".join(number(_test_column(x)["peak stress"], 4) for x in part.flawed)
         lines.append(f"With other flaws its peak is {peaks}.")
     if part.critical is not None:
         lines.append(f"The infinite lattice's critical stress is {number(part.critical, 4)}.")
@@ -108,7 +122,7 @@ def _data(result: "Design") -> dict[str, Any]:
     data = {
         "met": result.met,
         "parameters": result.parameters,
-        "verified": result.verified.to_dict(),
+        "verified": result.verified and result.verified.to_dict(),
         "requirements": result.outcomes,
         "restraints": result.restraints,
         "interrupted": result.interrupted,
@@ -122,7 +136,11 @@ def _data(result: "Design") -> dict[str, Any]:
         data["specimen_flawed"] = [test.to_dict() for test in part.flawed]
     if result.cases:
         data["cases"] = [
-            {"values": c.values, "verified": c.verified.to_dict(), "requirements": c.outcomes}
+            {
+                "values": c.values,
+                "verified": c.verified and c.verified.to_dict(),
+                "requirements": c.outcomes,
+            }
             | ({"specimen": c.specimen.to_dict()} if c.specimen else {})
             for c in result.cases
         ]
@@ -159,7 +177,7 @@ def _design_report(
         for name, b in problem.bounds.items()
         if b
     ]
-    case = next((c.values for c in result.cases if c.verified is result.verified), {})
+    case = next((c.values for c in result.cases if c.lattice is result.lattice), {})
     where = f", at {case_text(case)}" * bool(case)
     summary = [
         ("Interrupted. " if result.interrupted else "")
@@ -170,9 +188,10 @@ def _design_report(
         "",
         *_goal_lines(result),
         *_restraint_lines(result),
-        f"\nChecked on a {zone_text(fine, len(cell.lattice.basis))} zone{where}:",
-        *stability_lines(result.verified),
     ]
+    if result.verified:
+        summary.append(f"\nChecked on a {zone_text(fine, len(cell.lattice.basis))} zone{where}:")
+        summary += stability_lines(result.verified)
     if result.deformed:
         rows = [[o.goal, o.value, _verdict(o)] for o in result.deformed_outcomes]
         summary += ["\nThat is with frozen geometry. As the cell deforms:"]
@@ -247,7 +266,7 @@ def _front_report(problem: "DesignProblem", front: "Front", files: list[str]) ->
     )
 
 
-@command
+@partial(command, takes_parts=True)
 def design(
     run: Run,
     starts: Annotated[
@@ -279,7 +298,8 @@ def design(
     """Find sizes, node positions or parameters that meet the goals in the file's [design]."""
     from lattice_jax.design.study import grids_from
 
-    problem, (grid, fine) = lj.design_problem(run.cell), grids_from(run.cell.lattice, grid)
+    problem, (coarse, fine) = lj.design_problem(run.cell), grids_from(run.cell.lattice, grid)
+    grids = {"grid": grid} if run.cell.is_part else {"grid": coarse, "verify_grid": fine}
     designs, tables, figure = ["design.toml"], ["history.npz", "history.csv"], "design"
     if front is not None:
         name, levels = spaced_values("--front", front, "young_y=0.01:0.03:5")
@@ -291,7 +311,8 @@ def design(
     with status("design: compiling (Ctrl-C keeps the best so far)") as show:
         options: dict[str, Any] = {
             **{"starts": starts, "steps": steps, "rounds": rounds, "seed": seed},
-            **{"grid": grid, "verify_grid": fine, "journal": run.journal(resume)},
+            **grids,
+            "journal": run.journal(resume),
             "progress": lambda stage, step, least: show(
                 f"design: step {step} ({stage}), least violation {least:.2e}"
             ),

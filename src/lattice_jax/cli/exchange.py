@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,9 +15,9 @@ from lattice_jax.cli.report import Report, figure_names, write_report
 from lattice_jax.cli.run import (
     Force,
     Run,
+    command,
     complain,
     number,
-    quick_command,
     reporting,
     table,
 )
@@ -81,6 +82,9 @@ def import_drawing(
     ] = None,
     smallest: Annotated[
         bool, typer.Option("--smallest", help="Take the smallest cell that repeats.")
+    ] = False,
+    part: Annotated[
+        bool, typer.Option("--part", help="Read one finite part, and look for no period.")
     ] = False,
     outlines: Annotated[
         bool | None,
@@ -160,6 +164,7 @@ def import_drawing(
             smallest=smallest,
             outlines=outlines,
             entry=entry,
+            part=part,
         )
         text, cell = found.cell.to_toml(), found.cell.joined
         counts = {"nodes": len(cell.nodes), "rods": len(cell.axial), "basis": cell.basis}
@@ -181,7 +186,7 @@ def import_drawing(
     raise typer.Exit(report.exit_code)
 
 
-@quick_command
+@partial(command, is_quick=True, takes_parts=True)
 def export(
     run: Run,
     to: Annotated[
@@ -229,7 +234,7 @@ def export(
     return Report(facts | {"path": str(part.path)}, summary, figures if part.shape else {})
 
 
-@quick_command
+@partial(command, is_quick=True, takes_parts=True)
 def explore(
     run: Run,
     port: Annotated[int, typer.Option(help="Local port of the page; by default a free one.")] = 0,

@@ -222,11 +222,15 @@ def reporting() -> Iterator[list[str]]:
 
 
 def command(
-    function: Callable[..., Report], is_quick: bool = False, deforms: bool = False
+    function: Callable[..., Report],
+    is_quick: bool = False,
+    deforms: bool = False,
+    takes_parts: bool = False,
 ) -> Callable[..., None]:
     """Turn `function(run, own options)` into a command that also takes the options of `Run`.
 
-    One that always `deforms` takes its cell as if `--deform` were given.
+    One that always `deforms` takes its cell as if `--deform` were given. Unless it
+    `takes_parts`, a file without a period is refused.
     """
     shared = inspect.signature(Run).parameters
     own = list(inspect.signature(function).parameters.values())[1:]
@@ -239,6 +243,11 @@ def command(
                 raise InputError(f"{run.command} follows the deformation, so it has no --no-deform")
             run.deform = deforms or run.deform
             run.start()
+            if run.cell.is_part and not takes_parts:
+                raise InputError(
+                    f"{run.file}: {run.command} needs a periodic cell, and this file is a part, "
+                    "since it has no `basis`. Test it by `compress`"
+                )
             report = function(run, **options)
             notes += [note for note in report.notes if note not in notes]
             run.finish(report, notes)

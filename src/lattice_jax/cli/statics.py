@@ -13,12 +13,13 @@ from lattice_jax.cli.run import (
     Load,
     Run,
     Tests,
+    command,
     number,
     numbered,
     quick_command,
     table,
 )
-from lattice_jax.errors import InputError
+from lattice_jax.errors import InputError, located
 from lattice_jax.files.output import as_arrays, as_table
 from lattice_jax.runtime.lazy import jax
 
@@ -42,14 +43,30 @@ def _stress_share(run: Run) -> tuple[dict[str, float], list[str]]:
     ]
 
 
-@quick_command
+def _checked_part(run: Run) -> tuple[float, list[str]]:
+    """The density of a part in its box, and the warnings, if it can be tested."""
+    from lattice_jax.specimens.compress import checked_rig
+    from lattice_jax.specimens.notes import part_notes
+
+    with located(str(run.file)):
+        rig = checked_rig(run.cell.lattice, run.cell.specimen())
+    return float(rig.perfect.density), part_notes(rig)
+
+
+@functools.partial(command, is_quick=True, takes_parts=True)
 def show(run: Run) -> Report:
-    """Check the cell and draw it."""
+    """Check the cell or the part, and draw it."""
     from lattice_jax.model.lattice import density, numbers_of, on_host, rod_lengths
     from lattice_jax.model.validity import shape_notes
 
     run.will_write("rods.csv", "cell.npz", figures=["cell"])
     lattice = on_host(run.cell.lattice)
+    what, specimen, notes = "cell", None, shape_notes(lattice)
+    if lattice.is_part:
+        what, specimen = "part", run.cell.specimen()
+        mean_density, notes = _checked_part(run)
+    else:
+        mean_density = float(density(lattice))
     # The frames of solid joints are part of the model, and not of the cell that was drawn.
     drawn = lattice if lattice.in_joint is None else run.cell.joined
     names, lengths, (share, share_lines) = (
@@ -73,7 +90,7 @@ def show(run: Run) -> Report:
     ]
     counts = f"{len(names)} nodes, {len(rows)} rods, {len(lattice.spring_stiffness)} springs"
     summary = [
-        f"The cell is valid: {counts}; density {number(float(density(lattice)))}.",
+        f"The {what} is valid: {counts}; density {number(mean_density)}.",
         *share_lines,
         "",
     ]
@@ -87,14 +104,18 @@ def show(run: Run) -> Report:
             for row, link in zip(rows, drawn.topology.rods, strict=True)
         ],
         "springs": len(lattice.spring_stiffness),
-        "density": density(lattice),
+        "density": mean_density,
     }
     files = {
         "rods.csv": as_table(header, rows),
         "cell.npz": as_arrays(**numbers_of(lattice)),
     }
-    figures = {"cell": lambda: lj.plot.cell(lattice, lj.plot.panels(size=(5.5, 5.5))[1][0]).figure}
-    return Report(data | share, summary, figures, files, shape_notes(lattice))
+
+    def figure() -> Any:
+        ax = lj.plot.panels(size=(5.5, 5.5))[1][0]
+        return lj.plot.cell(lattice, ax, specimen=specimen).figure
+
+    return Report(data | share, summary, {"cell": figure}, files, notes)
 
 
 @quick_command
@@ -273,7 +294,7 @@ def stability(
     return result
 
 
-@quick_command
+@functools.partial(command, is_quick=True, takes_parts=True)
 def sensitivity(run: Run, grid: Grid = None, specimen: Tests = True) -> Report:
     """Derivatives of the loads and the band's angles by every parameter."""
     from lattice_jax.solvers.status import warn

@@ -3,6 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
@@ -55,7 +56,7 @@ def _charts(
     return {name: figure}
 
 
-@command
+@partial(command, takes_parts=True)
 def sweep(
     run: Run,
     vary: Annotated[
@@ -87,8 +88,14 @@ def sweep(
     if result.band_normal is not None:  # Only space cells have it.
         loads = {name: values for name, values in loads.items() if not name.endswith("_deg")}
         loads |= {f"band_normal_{x}": result.band_normal[..., n] for n, x in enumerate("xyz")}
+    eta, drawn = {"eta": result.eta}, ["critical", *tested]
     header = [*axes, *loads, *numbered("eta", result.eta.shape[-1]), "error"]
     columns = [*result.parameters.values(), *loads.values(), *np.moveaxis(result.eta, -1, 0)]
+    listed = len(header) - 4
+    if cell.is_part:
+        loads, eta, drawn = {name: loads[name] for name in tested}, {}, [*tested]
+        header, columns = [*axes, *loads, "error"], [*result.parameters.values(), *loads.values()]
+        listed = len(columns)
     rows = [
         [*(column[at].item() for column in columns), result.errors.get(at, "")]
         for at in np.ndindex(result.kind.shape)
@@ -97,9 +104,11 @@ def sweep(
         f"{count} {kind}" for kind, count in Counter(result.kind.ravel().tolist()).items()
     )
     summary = [
-        f"{len(rows):,} points: {counts}.",
+        f"{len(rows):,} points of the part."
+        if cell.is_part
+        else f"{len(rows):,} points: {counts}.",
         "",
-        *table(header[:-4], [row[:-4] for row in rows[:_MOST_LISTED]]),
+        *table(header[:listed], [row[:listed] for row in rows[:_MOST_LISTED]]),
     ]
     summary += ["  ... all rows are in sweep.csv, with --out"] if len(rows) > _MOST_LISTED else []
     notes = [
@@ -110,13 +119,13 @@ def sweep(
     arrays = as_arrays(
         names=list(axes),
         parameters=np.stack(list(result.parameters.values())),
-        eta=result.eta,
+        **eta,
         **loads,
     )
     return Report(
-        {"parameters": axes, **loads, "eta": result.eta, "errors": errors},
+        {"parameters": axes, **loads, **eta, "errors": errors},
         summary,
-        _charts("sweep", lambda: lj.plot.phase_map, result, ["critical", *tested], 4.6),
+        _charts("sweep", lambda: lj.plot.phase_map, result, drawn, 4.6),
         {"sweep.csv": as_table(header, rows), "sweep.npz": arrays},
         notes,
     )
@@ -188,7 +197,7 @@ def domain(
     )
 
 
-@command
+@partial(command, takes_parts=True)
 def scatter(
     run: Run,
     size: Annotated[
@@ -197,7 +206,9 @@ def scatter(
     move: Annotated[
         float, typer.Option(help="Standard deviation of each node's coordinates.")
     ] = 0.0,
-    cells: Annotated[int, typer.Option(help="Cells along each side of a flawed block.")] = 2,
+    cells: Annotated[
+        int | None, typer.Option(help="Cells along each side of a flawed block; by default 2.")
+    ] = None,
     samples: Annotated[int, typer.Option(help="Number of blocks.")] = 100,
     seed: Annotated[int, typer.Option(help="Seed of the flaws.")] = 0,
     grid: Annotated[
@@ -207,7 +218,7 @@ def scatter(
     specimen: Tests = True,
 ) -> Report:
     """Imperfection sensitivity: the critical load with random errors in sizes and nodes."""
-    from lattice_jax.batch.scatter import chosen_flaws, spreads, statistics
+    from lattice_jax.batch.scatter import USUAL_CELLS, chosen_flaws, spreads, statistics
 
     run.will_write("scatter.csv", "scatter.npz", figures=["scatter"])
     lattice, journal = run.cell.lattice, run.journal(resume)
@@ -226,28 +237,32 @@ def scatter(
             progress=progress,
             specimen=part,
         )
-    kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(result.kind.tolist()).most_common())
-    summary = [
-        f"{samples:,} flawed blocks of {zone_text(cells, len(lattice.basis))} cells: {kinds}.",
-        *[f"The peak and the energy are those of {samples:,} flawed specimens."] * bool(part),
-        "",
-        *table(*statistics(result)),
-    ]
+    settings = {"size": size, "move": move, "samples": samples, "seed": seed}
+    data = {k: x for k, x in dataclasses.asdict(result).items() if x is not None}
+    summary, names = [], [*(result.specimen or ())]
+    if lattice.is_part:
+        data = {name: data[name] for name in (*names, "specimen")}
+    else:
+        settings["cells"] = cells = cells or USUAL_CELLS
+        names = ["critical", "kind", "bend", *names]
+        kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(result.kind.tolist()).most_common())
+        block = zone_text(cells, lattice.space.dimension)
+        summary.append(f"{samples:,} flawed blocks of {block} cells: {kinds}.")
+    if part:
+        summary.append(f"The peak and the energy are those of {samples:,} flawed specimens.")
+    summary += ["", *table(*statistics(result))]
     if bent := int(np.isfinite(result.bend).sum()):
         summary.append(
             f"\n{bent:,} of them lose much of their stiffness earlier, at a sharp bend of their "
             f"load path, though they stay stable. The first is at {number(result.bend.min())}."
         )
-    columns = {
-        name: getattr(result, name)
-        for name in ("critical", "kind", "bend", *(result.specimen or ()))
-    }
+    columns = {name: getattr(result, name) for name in names}
     rows = zip(range(1, samples + 1), *(x.tolist() for x in columns.values()), strict=True)
-    settings = {"size": size, "move": move, "cells": cells, "samples": samples, "seed": seed}
     return Report(
-        {k: x for k, x in dataclasses.asdict(result).items() if x is not None} | settings,
+        data | settings,
         summary,
         _charts("scatter", lambda: lj.plot.scatter, result, [*spreads(result)], 4),
         {"scatter.csv": as_table(["sample", *columns], rows), "scatter.npz": as_arrays(**columns)},
-        ["neither --size nor --move is given, so every block is perfect"] * (not size and not move),
+        ["neither --size nor --move is given, so every sample is perfect"]
+        * (not size and not move),
     )

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from lattice_jax.continuum.acoustic import angle_between
+from lattice_jax.continuum.homogenization import SpaceModuli
 from lattice_jax.design.goals import Goal, Objective, Outcome, Requirement, outcome_of, statement
-from lattice_jax.design.quantities import LOCALIZATION, Named, Quantity
+from lattice_jax.design.quantities import LOCALIZATION, Custom, Named, Quantity
 from lattice_jax.design.testing import SLIGHT_SIZE, Numbers, Regime
 from lattice_jax.design.trial import Audit
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, require_plane
+from lattice_jax.model.lattice import Lattice, require_period, require_plane
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.specimens import quantities
 from lattice_jax.specimens.compress import POINTS
@@ -46,7 +47,7 @@ def _of_worst(rows: Sequence[np.ndarray]) -> np.ndarray:
 
 @pytree
 class Measured(Quantity):
-    """The size of the peak, or the energy."""
+    """The size of the peak, the energy, or the density of a part."""
 
     name: str = static()
 
@@ -56,7 +57,7 @@ class Measured(Quantity):
 
     def logarithms(self, test: Numbers, count: int = 1) -> np.ndarray:
         """`count` rows, of which the greatest is the quantity."""
-        rows = test.peaks(count) if self.name == "peak" else test.energy[None]
+        rows = test.peaks(count) if self.name == "peak" else getattr(test, self.name)[None]
         rows = np.column_stack([np.log(abs(rows[:, 0])), rows[:, 1:] / rows[:, :1]])
         return rows[np.minimum(np.arange(count), len(rows) - 1)]
 
@@ -68,6 +69,12 @@ class Measured(Quantity):
 
     def of(self, test: Tested) -> float:
         return abs(float(getattr(test, self.name)[0]))
+
+    def qualified(self, outcome: Outcome, test: Tested) -> Outcome:
+        """The outcome, which says so if it is not that of the whole test."""
+        if test.record.contact is None or self.name not in quantities.NAMES:
+            return outcome
+        return outcome._replace(goal=f"{outcome.goal}, up to the first touch")
 
 
 class PartGoal(Goal):
@@ -90,7 +97,7 @@ class PartObjective(PartGoal, Objective):
         return self.quantity.terms(tests, self.greatest)
 
     def judge(self, test: Tested) -> Outcome:
-        return self.outcome(self.quantity.of(test))
+        return self.quantity.qualified(self.outcome(self.quantity.of(test)), test)
 
 
 @pytree
@@ -111,7 +118,7 @@ class PartRequirement(PartGoal, Requirement):
         return np.vstack(rows)
 
     def judge(self, test: Tested) -> Outcome:
-        return self.outcome(self.quantity.of(test))
+        return self.quantity.qualified(self.outcome(self.quantity.of(test)), test)
 
 
 @pytree
@@ -196,7 +203,20 @@ class Robust(PartGoal):
         return outcome_of(text, change, change - _MOST_LOSS)
 
 
+def _check_for_part(goal: Goal, part: Lattice) -> None:
+    """Refuse a goal on the infinite lattice."""
+    if isinstance(goal, Objective | Requirement):
+        name = goal.quantity.name
+        is_own = isinstance(goal.quantity, Named) and name not in SpaceModuli._fields
+        if not (is_own or isinstance(goal.quantity, Custom)):
+            require_period(part, f"a goal on {name}")
+    elif goal.analyses:
+        require_period(part, "a goal on a band, or on the kind of instability,")
+
+
 def _bound(goal: Goal, lattice: Lattice, specimen: Specimen) -> Goal:
+    if lattice.is_part:
+        _check_for_part(goal, lattice)
     if isinstance(goal, RequiredCurve):
         shares = goal.strain / float(specimen.strain)
         for strain in goal.strain[(shares < 0) | (shares > 1 + 1e-9)]:
@@ -214,7 +234,8 @@ def _bound(goal: Goal, lattice: Lattice, specimen: Specimen) -> Goal:
             )
         low, high = 0.0 if goal.low is None else goal.low, 180.0 if goal.high is None else goal.high
         return Localized(low, high if high >= low else high + 180)
-    if name not in quantities.NAMES:
+    # A part has a density only in its box, which its test knows.
+    if name not in quantities.NAMES and not (name == "density" and lattice.is_part):
         return goal
     if isinstance(goal, Objective):
         return PartObjective(Measured(name), goal.greatest, goal.weight)

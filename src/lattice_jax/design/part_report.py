@@ -13,9 +13,10 @@ from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.geometry import off_line
 from lattice_jax.specimens.compress import POINTS
 from lattice_jax.specimens.infinite import Infinite, infinite_lattice
+from lattice_jax.specimens.notes import validity_notes
 from lattice_jax.specimens.quantities import Tested
 from lattice_jax.specimens.record import FEWEST_STEPS
-from lattice_jax.specimens.result import Compression, Point, result_of, validity_notes
+from lattice_jax.specimens.result import Compression, Point, result_of
 from lattice_jax.specimens.specimen import with_stress
 
 _SHORTFALL = 0.1  # A part falls short of the infinite lattice if it is this share below it.
@@ -117,8 +118,10 @@ def part_report(
     curve = next((Point(x.strain, x.stress) for x in goals if isinstance(x, RequiredCurve)), None)
     if after is None or after.stopped:
         return PartReport(before, after, curve=curve), notes
-    notes += validity_notes(audit.record) + _flaw_notes(audit, goals)
+    notes += validity_notes(audit.record, ends_at_contact=True) + _flaw_notes(audit, goals)
     flawed, critical = tuple(result_of(x, FEWEST_STEPS) for x in audit.flawed), None
+    if audit.lattice.is_part:
+        return PartReport(before, after, flawed, curve=curve), notes
     try:
         cell = infinite_lattice(audit.lattice, audit.specimen, grid)
         notes += _load_notes(audit, cell) + _promise_notes(after, cell, goals)

@@ -130,7 +130,7 @@ class PartSearch(Search):
         self, samples: np.ndarray, origin: np.ndarray, count: int, is_first: bool
     ) -> np.ndarray:
         points = self._best(samples, Source.NONE, _ESTIMATED * count)
-        if count > is_first:
+        if count > is_first and self.problem.estimate_grid:
             points = self._best(points, Source.ESTIMATE, count)
         return np.vstack([origin, points])[int(not is_first) :][:count]
 

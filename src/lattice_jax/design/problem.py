@@ -50,7 +50,8 @@ class Problem:
         self.checked: list[Goal] = []  # The goals in the form in which they are to be checked.
         # The number of evaluations that had a value but no finite derivative.
         self.without_slope = 0
-        self.regime, self.estimate_grid = Regime(), grid
+        self.regime = Regime()
+        self.estimate_grid: int | None = grid  # A part has no infinite lattice to estimate it by.
         self._tested: dict[tuple[Regime, bytes], list[np.ndarray]] = {}
 
     def _numbered(self, is_tested: bool) -> dict[int, Any]:
@@ -89,6 +90,7 @@ class Problem:
         def terms(row: Any) -> np.ndarray:
             try:
                 if source is Source.ESTIMATE:
+                    assert self.estimate_grid
                     guess = estimate(row[0][0], row[0][1], self.estimate_grid)
                     return np.vstack(self._part_rows([guess]))
                 return np.vstack(self._part_rows(self.regime.run(*row)))

@@ -29,6 +29,11 @@ def _struts(lattice: Lattice, role: tuple[float, ...] | None) -> Lattice:
     return without_frames(lattice, role) if role else lattice
 
 
+def _area(lattice: Lattice) -> Any:
+    """That of a cell, or its volume, with a sign. A part has no cell that could collapse."""
+    return np.ones(()) if lattice.is_part else determinant(lattice.basis)
+
+
 @pytree
 class SoundShape(Goal):
     pairs: tuple[tuple[int, ...], ...] = static()
@@ -43,11 +48,11 @@ class SoundShape(Goal):
         return (
             rod_lengths(lattice) / self.length - SHORTEST,
             clearance(lattice, pairs) / self.length - CLEARANCE,
-            determinant(lattice.basis)[None] / self.area - _SMALLEST_AREA,
+            _area(lattice)[None] / self.area - _SMALLEST_AREA,
         )
 
     def terms(self, trial: Trial) -> list[Array]:
-        table = np.array(self.pairs, dtype=int).reshape(-1, 2 + len(trial.lattice.basis))
+        table = np.array(self.pairs, dtype=int).reshape(-1, 2 + trial.lattice.space.dimension)
         pairs = RodPairs(table[:, 0], table[:, 1], table[:, 2:])
         slack = jnp.concatenate(self._slack(_struts(trial.lattice, self.role), pairs))
         count = min(_WATCHED_IF_LARGE if trial.is_large else _WATCHED, len(slack))
@@ -78,7 +83,7 @@ def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
         for s in samples
     ):
         return []
-    length, area = np.min(rod_lengths(start)), determinant(start.basis)
+    length, area = np.min(rod_lengths(start)), _area(start)
     pairs = nearby_pairs(start, length / 2)
     touching = clearance(start, pairs) < _TOUCHING * length
     exempt = frozenset(
@@ -86,7 +91,7 @@ def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
     )
     near = set(_keys(pairs))
     for sample in samples:
-        if np.isfinite(sample.nodes).all() and determinant(sample.basis) / area > _SMALLEST_AREA:
+        if np.isfinite(sample.nodes).all() and _area(sample) / area > _SMALLEST_AREA:
             near.update(_keys(nearby_pairs(sample, length / 10)))
     watched = tuple(sorted(near - exempt))
     return [SoundShape(watched, exempt, np.asarray(length), np.asarray(area), role)]

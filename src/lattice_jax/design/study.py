@@ -10,6 +10,7 @@ import optax
 
 from lattice_jax.batch.identity import Data, lattice_data, specimen_data
 from lattice_jax.batch.journal import Journal, NoJournal
+from lattice_jax.batch.specimens import require_specimen
 from lattice_jax.buckling.report import Stability, load_rows
 from lattice_jax.design.analyses import Detail
 from lattice_jax.design.descent import default_optimizer
@@ -38,7 +39,7 @@ from lattice_jax.design.verdict import (
 from lattice_jax.errors import ConvergenceError, InputError, collected_warnings, located
 from lattice_jax.model.joining import with_joining_at
 from lattice_jax.model.lattice import Lattice, on_host
-from lattice_jax.paths.validation import dimension_of, validate_lattice
+from lattice_jax.paths.validation import validate_cell_or_part
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.global_search import checked_grid
@@ -60,7 +61,7 @@ class Design:
         met: Whether all requirements hold.
         parameters: The parameters, in the structure of the start.
         lattice: The designed `Lattice`; with `over`, that of the case which buckles first.
-        verified: Its `Stability` report.
+        verified: Its `Stability` report, or None for a part.
         outcomes: The `Outcome` of each goal, in its worst case.
         history: The `History` of the search.
         interrupted: Whether Ctrl-C ended the search early.
@@ -77,7 +78,7 @@ class Design:
     met: bool
     parameters: Any
     lattice: Lattice
-    verified: Stability
+    verified: Stability | None
     outcomes: tuple[Outcome, ...]
     history: History
     interrupted: bool
@@ -91,13 +92,15 @@ class Design:
 
     def _repr_html_(self) -> str:
         rows = [(o.goal, o.value, "met" if o.met else "NOT MET") for o in self.outcomes]
+        if self.verified is None:
+            return html_table(["goal", "value", ""], rows, self.notes)
         loads = html_table(["load", "multiplier", ""], load_rows(self.verified), self.notes)
         return html_table(["goal", "value", ""], rows) + loads
 
 
 def design_grids(lattice: Lattice, grid: int | None, verify_grid: int | None) -> tuple[int, int]:
     """The zone grids of the search and of its check; None stands for the usual ones."""
-    dimension = dimension_of(lattice)
+    dimension = lattice.space.dimension
     grid = whole_number("grid", checked_grid(grid, dimension, _SEARCH_GRIDS), 8, 512)
     verify_grid = checked_grid(verify_grid, dimension, CHECK_GRIDS)
     return grid, whole_number("verify_grid", verify_grid, grid + 1, 1024)
@@ -144,13 +147,16 @@ class Study:
             options.journal or NoJournal(),
         )
         with collected_warnings():  # Only the warnings about the final design are shown.
-            validate_lattice(first := on_host(build(start)))
+            validate_cell_or_part(first := build(start))
+            first = on_host(first)
             for case in filter(None, cases):
                 with located(f"at {case_text(case)}"):
-                    validate_lattice(build(self.family.parameters(box.start, case)))
+                    validate_cell_or_part(build(self.family.parameters(box.start, case)))
             self.specimen = self.family.inputs(start)[1] if specimens else None
             if self.specimen:
                 check_limits([(first, self.specimen)])
+        if first.is_part:
+            require_specimen(first, self.specimen, options.grid or options.verify_grid)
         self.first, self.polish, self.progress = first, options.polish, options.progress
         self.grid, self.verify_grid = design_grids(first, options.grid, options.verify_grid)
         self.optimizer = options.optimizer
@@ -243,7 +249,7 @@ class Study:
         if self.specimen and any(isinstance(goal, PartGoal) for goal in goals):
             kind, steps = PartSearch, tested_steps(steps, variables) if self.polish else steps
             problem.regime = first_regime(goals, self.specimen)
-            problem.estimate_grid = self.verify_grid
+            problem.estimate_grid = None if self.first.is_part else self.verify_grid
         search = kind(problem, self.verify_grid, self.progress, self._log, name)
         try:
             start = self._prepare(problem)

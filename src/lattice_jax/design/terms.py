@@ -18,7 +18,7 @@ from lattice_jax.design.analyses import Detail, Known, known_analyses
 from lattice_jax.design.goals import Goal
 from lattice_jax.design.trial import Trial
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.validation import is_admissible, validate_lattice
+from lattice_jax.paths.validation import is_admissible, validate_cell_or_part
 from lattice_jax.runtime.chunks import each_row
 from lattice_jax.runtime.hardware import is_one_cpu
 from lattice_jax.runtime.programs import kernel
@@ -56,7 +56,7 @@ def _of_row(
 def _on_a_device(detail: Detail, goals: Sequence[Goal], rows: Any) -> tuple[Array, ...]:
     def evaluate(row: Any) -> tuple[Array, ...]:
         terms, *rest = _of_row(detail, goals, row, None)
-        return nan_if_failed(terms, validate_lattice(row[0])), *rest
+        return nan_if_failed(terms, validate_cell_or_part(row[0])), *rest
 
     return each_row(evaluate, rows)
 
@@ -91,7 +91,9 @@ class CellTerms(NamedTuple):
         """
         if not is_one_cpu():
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-            width = cells_per_device(rows[0][0], self.detail.grid, self.rows_per_step, 1)
+            lattice, width = rows[0][0], 1
+            if not lattice.is_part:
+                width = cells_per_device(lattice, self.detail.grid, self.rows_per_step, 1)
             terms, jacobian, labels = map_rows(
                 _on_a_device, self.detail, self.goals, stacked, width
             )

@@ -37,6 +37,9 @@ class Numbers(Protocol):
     def energy(self) -> np.ndarray: ...
 
     @property
+    def density(self) -> np.ndarray: ...
+
+    @property
     def band(self) -> BandMeasures: ...
 
     def peaks(self, count: int) -> np.ndarray: ...
@@ -63,6 +66,10 @@ class Estimate(NamedTuple):
     def energy(self) -> np.ndarray:
         strains = np.linspace(0, self.strain, POINTS)
         return np.asarray(self.stresses(strains).mean(axis=0) * self.strain)
+
+    @property
+    def density(self) -> np.ndarray:
+        return np.ones(1)  # Only a part takes its density from a test, and it is never estimated.
 
     @property
     def band(self) -> BandMeasures:

@@ -27,14 +27,14 @@ class Case(NamedTuple):
     Attributes:
         values: The values of the case, by name.
         lattice: Its `Lattice`.
-        verified: Its `Stability` report.
+        verified: Its `Stability` report, or None for a part.
         outcomes: The `Outcome` of each goal in this case.
         specimen: If a goal is on the test of a part, that `Compression`.
     """
 
     values: dict[str, float]
     lattice: Lattice
-    verified: Stability
+    verified: Stability | None
     outcomes: tuple[Outcome, ...]
     specimen: Compression | None
 
@@ -56,7 +56,9 @@ class Verdict(NamedTuple):
 
     @property
     def weakest(self) -> Case:
-        return min(self.cases, key=lambda case: case.verified.critical.multiplier)
+        """The case that buckles first; or for a part, the worst for the first goal."""
+        loads = [case.verified.critical.multiplier for case in self.cases if case.verified]
+        return self.cases[int(np.argmin(loads)) if loads else self.governing[0][0]]
 
 
 def _governing(goal: Goal, outcomes: list[Outcome]) -> tuple[int, ...]:
@@ -66,6 +68,10 @@ def _governing(goal: Goal, outcomes: list[Outcome]) -> tuple[int, ...]:
     value = outcomes[order[0]].value
     ties = [n for n in order[1:] if math.isclose(outcomes[n].value, value, rel_tol=_TIED)]
     return order[0], *ties
+
+
+def _report(audit: Audit) -> Stability | None:
+    return None if audit.lattice.is_part else audit.stability
 
 
 def audits_at(
@@ -80,7 +86,7 @@ def audits_at(
     for case, part in zip(family.cases, parts, strict=True):
         parameters = family.parameters(point, case)
         audits.append(Audit(changed(family.build(parameters)), parameters, grid, part))
-        audits[-1].stability  # noqa: B018
+        _report(audits[-1])
     return audits
 
 
@@ -89,7 +95,7 @@ def verdict_on(family: Family, audits: Sequence[Audit], goals: Sequence[Goal]) -
         Case(
             values,
             audit.lattice,
-            audit.stability,
+            _report(audit),
             tuple(goal.check(audit) for goal in goals),
             result_of(audit.part.record, POINTS) if audit.part else None,
         )
@@ -115,7 +121,7 @@ def model_notes(verdict: Verdict) -> list[str]:
     """The warnings of all cases. One that only some cases have names the first of them."""
     having: dict[str, list[Case]] = {}
     for case in verdict.cases:
-        for note in case.verified.notes:
+        for note in case.verified.notes if case.verified else ():
             having.setdefault(note, []).append(case)
     return [
         note if len(own) == len(verdict.cases) else f"at {case_text(own[0].values)}: {note}"

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from lattice_jax.drawings.lines import Lines, along, groups_of, length_of, pieces_of
+from lattice_jax.drawings.lines import Lines, along, length_of, pieces_of
 from lattice_jax.drawings.net import simplified
 from lattice_jax.model.geometry import nearest_shares
+from lattice_jax.model.graph import groups_of
 
 # A line goes on smoothly if it turns by less than this angle, which no regular polygon has.
 _SMOOTH = np.cos(np.radians(16.7))

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lattice_jax.elements.fibres import LEAST_HARDENING
 from lattice_jax.errors import InputError
+from lattice_jax.model.lattice import ABSENT
 from lattice_jax.model.materials import Section, in_space
 from lattice_jax.model.profiles import USUAL_POISSON, Rectangle
 
@@ -129,3 +131,14 @@ def as_beam(section: Section, dimension: int) -> Beam:
     poisson = min(poisson, USUAL_POISSON) if dimension == 3 else 0.0
     young, density = (x / (thickness * depth) for x in (section.axial, section.mass))
     return Beam(*map(float, (depth, thickness, young, poisson, density)))
+
+
+def flow_of(section: Section, beam: Beam) -> tuple[float, ...]:
+    """The yield stress of the section's `beam`, and its slope by the plastic strain; or nothing."""
+    profile = section.profile
+    if profile is None or profile.yield_stress is None:
+        return ()
+    hardening = ABSENT["hardening"] if profile.hardening is None else float(profile.hardening)
+    hardening = max(hardening, LEAST_HARDENING)
+    strain = float(profile.yield_stress * profile.area / section.axial)
+    return beam.young * strain, beam.young * hardening / (1 - hardening)

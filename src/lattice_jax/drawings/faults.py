@@ -26,9 +26,9 @@ def check_partners(net: Net, points: np.ndarray, snap: float, is_boxed: bool) ->
 
 
 def check_whole(net: Net) -> None:
-    topology = net.lattice().topology
+    lattice = net.lattice()
     try:
-        check_connected(topology)
+        check_connected(lattice)
     except InputError as error:
         fault = str(error).partition(". Give `cell`")[0].partition(". Check the `cell`")[0]
     else:

@@ -29,6 +29,7 @@ class Folded(NamedTuple):
     notes: list[str]
     slack: float  # How far apart the rods of two equal curves may lie.
     crossings: int
+    snap: float  # Ends that were this near have been joined.
 
     def told(self, step: str, *notes: str) -> "Folded":
         """The same, with a first step and further warnings."""
@@ -43,14 +44,17 @@ def check_basis(basis: np.ndarray, source: str) -> None:
         raise InputError(f"the basis, {source}, is flat: {basis_text(basis)}")
 
 
-def fold(strokes: list[Stroke], basis: np.ndarray, settings: Settings, drawn: str = "") -> Folded:
-    """If the strokes are as drawn, `drawn` tells whether their basis is the "box" or "given"."""
-    size, steps, notes = cell_size(basis), list[str](), list[str]()
+def net_of(
+    strokes: list[Stroke], basis: np.ndarray, size: float, settings: Settings, is_part: bool
+) -> Folded:
+    """The rods and joints of the strokes, with tolerances that are shares of `size`."""
+    steps, notes = list[str](), list[str]()
     tolerance, snap = settings.tolerance, settings.snap
     tolerance = _TOLERANCE * size if tolerance is None else tolerance
-    if not _FINEST * size <= tolerance * (1 + 1e-9) or (snap or 0) > size / 10:
+    widest = cell_size(basis) / 10
+    if not _FINEST * size <= tolerance * (1 + 1e-9) or (snap or 0) > widest:
         raise InputError(
-            f"tolerance must be at least {_FINEST * size:.3g}, and snap at most {size / 10:.3g}"
+            f"tolerance must be at least {_FINEST * size:.3g}, and snap at most {widest:.3g}"
         )
     # Part of the tolerance is left for the sampling, and for nodes that are dropped later.
     chains = [x if len(x) == 2 else simplified(x, 0.75 * tolerance) for x, _ in strokes]
@@ -70,6 +74,7 @@ def fold(strokes: list[Stroke], basis: np.ndarray, settings: Settings, drawn: st
     )
     snap = float(snap or usual)
     net, moved = snapped(segments, kinds, basis, snap)
+    net.is_part = is_part
     if count := int((moved > _EXACT * size).sum()):
         where = place_text(segments.reshape(-1, len(basis))[moved.argmax()])
         steps.append(
@@ -92,12 +97,23 @@ def fold(strokes: list[Stroke], basis: np.ndarray, settings: Settings, drawn: st
             f"a rod at {place_text(place)} is drawn twice, as '{kept}' and as '{other}'; the first "
             "is kept"
         )
+    return Folded(net, steps, notes, 2 * tolerance * bool(curves), crossings, snap)
+
+
+def free_end_notes(folded: Folded, ends: list[int]) -> list[str]:
+    return [
+        f"{len(ends)} rods end freely, the first at {place_text(folded.net.nodes[end])}; if "
+        f"they are to meet others, raise --snap from {folded.snap:.3g}"
+        for end in ends[:1]
+    ]
+
+
+def fold(strokes: list[Stroke], basis: np.ndarray, settings: Settings, drawn: str = "") -> Folded:
+    """If the strokes are as drawn, `drawn` tells whether their basis is the "box" or "given"."""
+    folded = net_of(strokes, basis, cell_size(basis), settings, is_part=False)
     if drawn and not settings.is_exact:
-        check_partners(net, segments.reshape(-1, len(basis)), snap, drawn == "box")
-    check_whole(net)
-    if ends := net.free_ends():
-        notes.append(
-            f"{len(ends)} rods end freely, the first at {place_text(net.nodes[ends[0]])}; if "
-            f"they are to meet others, raise --snap from {snap:.3g}"
-        )
-    return Folded(net, steps, notes, 2 * tolerance * bool(curves), crossings)
+        points = np.vstack([stroke.points for stroke in strokes])
+        check_partners(folded.net, points, folded.snap, drawn == "box")
+    check_whole(folded.net)
+    folded.notes.extend(free_end_notes(folded, folded.net.free_ends()))
+    return folded

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lattice_jax.drawings.finite import PartReader
 from lattice_jax.drawings.folding import Settings, check_basis
 from lattice_jax.drawings.meaning import Reader
 from lattice_jax.drawings.net import Net
@@ -17,11 +18,16 @@ from lattice_jax.drawings.sketch import Sketch
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.tables import cell_from
-from lattice_jax.model.geometry import cell_size, nearest_images
+from lattice_jax.model.geometry import close_points, length_scale
 from lattice_jax.model.materials import require_positive
 from lattice_jax.paths.loading import checked_stress
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.solvers.status import warn
+from lattice_jax.specimens.layout import laid_out
+from lattice_jax.specimens.specimen import checked_specimen
+
+_STRAIN = 0.05  # A drawing does not say how far its part is to be pressed.
+_FLAT = 1e-6  # A share of the part's size.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,40 +76,75 @@ def _load(sketch: Sketch, dimension: int, stress: Any, deform: bool | None) -> d
 def _model(sketch: Sketch, join_crossings: bool) -> dict[str, Any]:
     """The keys that name a model. A drawing stands for a part, and so needs none."""
     keys = {"joints": "rigid"} if sketch.is_of_beams else {}
-    keys |= {key: sketch.cell[key] for key in ("joints", "plane") if key in sketch.cell}
+    keys |= {
+        key: sketch.cell[key] for key in ("joints", "plane", "join_crossings") if key in sketch.cell
+    }
     is_fused = keys.get("joints", "solid") == "solid"
     return keys | {"join_crossings": False} if is_fused and not join_crossings else keys
 
 
-def _table(net: Net, sections: dict[str, Any], load: dict[str, Any]) -> dict[str, Any]:
-    size = cell_size(net.basis)
+def _rounded(numbers: np.ndarray, size: float) -> np.ndarray:
+    return numbers.round(12 - int(np.floor(np.log10(max(size, np.abs(numbers).max()))))) + 0.0
 
-    def rounded(numbers: np.ndarray) -> Any:
-        return numbers.round(12 - int(np.floor(np.log10(max(size, np.abs(numbers).max()))))) + 0.0
 
-    rods: list[dict[str, Any]] = [
-        {"from": f"n{start + 1}", "to": f"n{end + 1}", "cell": cell, "section": kind.layer}
-        | ({"up": kind.up} if kind.up else {})
-        for (start, end, *cell), kind in sorted(net.rods.items())
-    ]
-    own = with_parameters(
-        {name: sections[name] for name in dict.fromkeys(x["section"] for x in rods)}
-    )
-    nodes = {f"n{number}": place for number, place in enumerate(rounded(net.nodes), 1)}
+def _table(net: Net, sections: dict[str, Any]) -> dict[str, Any]:
+    lattice = net.lattice()
+    size, table, rods = length_scale(lattice), dict[str, Any](), []
+    if not net.is_part:
+        table["basis"] = _rounded(net.basis, size)
     # The joints are final, so reading the cell file must not merge any more nodes.
-    is_tight = (
-        np.sort(nearest_images(net.basis, net.nodes)[1], axis=None)[len(nodes) :][:1] < 0.01 * size
+    if len(close_points(lattice, net.nodes, 0.01 * size)[0]) > len(net.nodes):
+        table["merge_tolerance"] = 0.0
+    for (start, end, *cell), kind in sorted(net.rods.items()):
+        rod = {"from": f"n{start + 1}", "to": f"n{end + 1}", "cell": cell, "section": kind.layer}
+        if net.is_part:
+            del rod["cell"]
+        if kind.up:
+            rod["up"] = kind.up
+        rods.append(rod)
+    table["rods"] = rods
+    own = with_parameters(
+        {kind.layer: sections[kind.layer] for _, kind in sorted(net.rods.items())}
     )
-    table = {
-        "basis": rounded(net.basis),
-        **({"merge_tolerance": 0.0} if is_tight.any() else {}),
-        "rods": rods,
-    }
-    return (
-        table
-        | ({"parameters": own["parameters"]} if own["parameters"] else {})
-        | {"nodes": nodes, "sections": own["sections"], "load": load}
+    if own["parameters"]:
+        table["parameters"] = own["parameters"]
+    nodes = {f"n{number}": place for number, place in enumerate(_rounded(net.nodes, size), 1)}
+    return table | {"nodes": nodes, "sections": own["sections"]}
+
+
+def _specimen(sketch: Sketch, net: Net, sections: dict[str, Any]) -> tuple[dict[str, Any], str]:
+    """The `[specimen]` of a part, and where it comes from."""
+    if "specimen" in sketch.cell:
+        return sketch.cell["specimen"], "the [specimen] is the one noted in the job"
+    low, size = net.nodes.min(axis=0), np.ptp(net.nodes, axis=0)
+    if size[-1] <= _FLAT * size.max():
+        raise InputError("the part has no height, so it cannot stand between platens")
+    # A single post has no width of its own, and the stress needs one.
+    widths = [x.get("thickness") or 2 * x.get("radius", 0.5) for x in sections.values()]
+    margin = np.where(size > _FLAT * size.max(), 0.0, max(widths) / 2)
+    box = {"size": size + 2 * margin, "origin": low - margin}
+    table = {key: _rounded(x, size.max()) for key, x in box.items()} | {"strain": _STRAIN}
+    lower, upper = (np.count_nonzero(net.nodes[:, -1] == x(net.nodes[:, -1])) for x in (min, max))
+    return table, (
+        f"the [specimen] is the bounding box, pressed to a strain of {_STRAIN:g}; its platens hold "
+        f"{lower:,} and {upper:,} nodes"
     )
+
+
+def _cell_reader(
+    sketch: Sketch, given: Given, settings: Settings, basis: Any, smallest: bool
+) -> Reader:
+    basis = None if basis is None else _basis(sketch, basis, "as given")
+    own = sketch.basis and (_basis(sketch, *sketch.basis), sketch.basis[1])
+    if settings.is_exact and basis is not None:  # A job may have been edited since it was noted.
+        own, basis = (basis, "as given"), None
+    return Reader(sketch, given, settings, own, basis, smallest)
+
+
+def _check_part_options(options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"--{name} is for a periodic cell, and cannot go with --part")
 
 
 def import_drawing(
@@ -127,6 +168,7 @@ def import_drawing(
     smallest: bool = False,
     outlines: bool | None = None,
     entry: str | None = None,
+    part: bool = False,
 ) -> Imported:
     """Make a unit cell from a drawing of one cell or of a patch, in centre lines or outlines.
 
@@ -156,6 +198,8 @@ def import_drawing(
         outlines: Whether the drawing holds outlines, or else centre lines. By default it is told
             from the drawing.
         entry: The name of an entry, if the file is a catalogue.
+        part: Whether to read the drawing as one finite part, without looking for a period. Its
+            bounding box is then its specimen.
 
     Returns:
         The `Imported` cell.
@@ -176,18 +220,30 @@ def import_drawing(
         material = {"young": young, "poisson": poisson, "depth": depth, "density": density}
         material["yield_stress"] = yield_stress
         given = Given(thickness, radius, {key: x for key, x in material.items() if x is not None})
-        settings = Settings(tolerance, snap, join_crossings, sketch.is_mesh, bool(sketch.cell))
-        basis = None if basis is None else _basis(sketch, basis, "as given")
-        own = sketch.basis and (_basis(sketch, *sketch.basis), sketch.basis[1])
-        if sketch.cell and basis is not None:  # A job may have been edited since it was noted.
-            own, basis = (basis, "as given"), None
-        reader = Reader(sketch, given, settings, own, basis, smallest)
+        # A job that `export` wrote has exact nodes, unless a period is to be found in a specimen.
+        is_exact = "basis" in sketch.cell or (part and "specimen" in sketch.cell)
+        settings = Settings(tolerance, snap, join_crossings, sketch.is_mesh, is_exact)
+        if part:
+            of_cells = {"basis": basis, "smallest": smallest or None, "stress": stress}
+            _check_part_options(of_cells | {"deform": deform})
+            reader: Reader = PartReader(sketch, given, settings, None, None, False)
+        else:
+            reader = _cell_reader(sketch, given, settings, basis, smallest)
         (net, steps, notes, *_), sections, lines, mismatch = reader.read(outlines)
-        load = _load(sketch, len(net.basis), stress, deform)
-        table = _model(sketch, join_crossings) | _table(net, sections, load)
+        table = _model(sketch, join_crossings) | _table(net, sections)
+        if part:
+            table["specimen"], source = _specimen(sketch, net, sections)
+            steps = [*steps, source]
+        else:
+            table["load"] = _load(sketch, len(net.basis), stress, deform)
     cell = cell_from(table, f"Imported from {path.name}.", path.with_suffix(".toml"))
     # Building the cell now makes sure that the file can be read again.
     cell.joined  # noqa: B018
+    if part:
+        with located(str(path)):
+            laid_out(cell.joined, checked_specimen(cell.specimen(), cell.joined))
     warn(*sketch.notes, *[f"left out: {left_out(sketch)}"] * bool(sketch.ignored), *notes)
-    size = f"the cell has {len(net.nodes):,} nodes and {len(net.rods):,} rods"
+    size = (
+        f"the {'part' if part else 'cell'} has {len(net.nodes):,} nodes and {len(net.rods):,} rods"
+    )
     return Imported(cell, (*sketch.steps, *steps, size), lines, mismatch)

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from lattice_jax.model.geometry import reduced
@@ -28,12 +26,6 @@ def spacing(lines: Sequence[np.ndarray], volume: float) -> float:
     segments = pieces_of(lines).segments
     total = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1).sum()
     return float(2 * (volume / total) ** (1 / (segments.shape[2] - 1)))
-
-
-def groups_of(count: int, pairs: np.ndarray) -> np.ndarray:
-    """For each of `count` things, the number of the group that the `pairs` link it into."""
-    graph = coo_array((np.ones(len(pairs)), np.reshape(pairs, (-1, 2)).T), (count, count))
-    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 def alike(rows: np.ndarray, tolerance: float, labels: Any = 0) -> np.ndarray:

@@ -87,21 +87,19 @@ class Reader:
         )
         return folded._replace(net=small.net, steps=[*folded.steps, f"took one of its {words}"])
 
-    def _centre_lines(self, sizes: Sized) -> Reading:
-        strokes, sketch = sizes.strokes, self.sketch
+    def _net_of_lines(self, sizes: Sized) -> Folded:
+        strokes = sizes.strokes
         if self.own_basis:
-            folded = fold(strokes, self.own_basis[0], self.settings, "given").by(self.own_basis[1])
-        else:
-            numbers: dict[Any, int] = {}
-            kinds = {kind for _, kind in strokes}
-            keys = {x: (repr(sorted(sizes.tables[x.layer].items())), _axis(x.up)) for x in kinds}
-            labels = np.array([numbers.setdefault(keys[kind], len(numbers)) for _, kind in strokes])
-            drawing = Drawing(strokes, labels, self.settings)
-            folded = (
-                drawing.cell_of(self.stated[0])
-                if self.stated
-                else drawing.cell(self.wants_smallest)
-            )
+            return fold(strokes, self.own_basis[0], self.settings, "given").by(self.own_basis[1])
+        numbers: dict[Any, int] = {}
+        kinds = {kind for _, kind in strokes}
+        keys = {x: (repr(sorted(sizes.tables[x.layer].items())), _axis(x.up)) for x in kinds}
+        labels = np.array([numbers.setdefault(keys[kind], len(numbers)) for _, kind in strokes])
+        drawing = Drawing(strokes, labels, self.settings)
+        return drawing.cell_of(self.stated[0]) if self.stated else drawing.cell(self.wants_smallest)
+
+    def _centre_lines(self, sizes: Sized) -> Reading:
+        strokes, sketch, folded = sizes.strokes, self.sketch, self._net_of_lines(sizes)
         if lost := sorted(
             {x.kind.layer for x in strokes} - {x.layer for x in folded.net.rods.values()}
         ):
@@ -112,18 +110,20 @@ class Reader:
         lines = tuple(stroke.points for stroke in strokes)
         return Reading(self._reduced(_with_sizes(folded, sizes)), sizes.tables, lines)
 
+    def _trace(self, region: Region) -> Traced:
+        return trace(region, self.stated)
+
     def _traced(self, regions: Iterable[Region]) -> tuple[Region, Traced]:
         """The first region that is made of rods. If none is, the first one's fault is raised."""
         faults = []
         for region in regions:
             try:
-                return region, trace(region, self.stated)
+                return region, self._trace(region)
             except InputError as error:
                 faults.append(error)
         raise (faults or [InputError("the drawing has no filled shapes and no closed contours")])[0]
 
-    def _outlines(self, region: Region, traced: Traced) -> Reading:
-        sketch, sizes = self.sketch, sized(traced.cut.strokes, Sketch(), self.given)
+    def _net_of_walls(self, region: Region, traced: Traced, sizes: Sized) -> Folded:
         settings = self.settings._replace(joins=False, is_mesh=False)
         folded = fold(sizes.strokes, traced.cut.basis, settings).by(traced.source, *traced.notes)
         if traced.counts is not None and not self.wants_smallest:
@@ -132,11 +132,16 @@ class Reader:
             box = np.diag(np.ptp(points_of(region.shape), axis=0))
             cut = repeated(Cut(sizes.strokes, net.basis), traced.counts, box)
             folded = fold(*cut, settings).by("the bounding box", *traced.notes)
+        if traced.source == FOUND and traced.counts is None:
+            return folded.told("cut one cell from the inside, without the rim or any frame")
+        return folded
+
+    def _outlines(self, region: Region, traced: Traced) -> Reading:
+        sketch, sizes = self.sketch, sized(traced.cut.strokes, Sketch(), self.given)
+        folded = self._net_of_walls(region, traced, sizes)
         share = f"{traced.mismatch:.2%}"
         step = f"read {region.source} as outlines; the rods fail to match {share} of their area"
         notes = [f"took {region.source}"] * (region.holes is not None)
-        if traced.source == FOUND and traced.counts is None:
-            folded = folded.told("cut one cell from the inside, without the rim or any frame")
         if region.is_filled:
             sketch.leave_out("line~ beside the filled shapes", count_beside(sketch))
         else:
@@ -149,7 +154,7 @@ class Reader:
     def _sizes(self) -> Sized:
         return sized(self.sketch.strokes, self.sketch, self.given)
 
-    def _is_cell_of_lines(self) -> bool:
+    def _is_net_of_lines(self) -> bool:
         try:
             Drawing(
                 self.sketch.strokes, np.zeros(len(self.sketch.strokes), int), self.settings
@@ -184,7 +189,7 @@ class Reader:
             try:
                 found = self._traced(regions)
             except InputError as error:
-                if not self._is_cell_of_lines() and not (self.stated and len(contours.rings) < 2):
+                if not self._is_net_of_lines() and not (self.stated and len(contours.rings) < 2):
                     raise
                 doubt = f"taken for centre lines, as --centre-lines confirms. As outlines, {error}"
                 is_open = contours.are_dented() or contours.are_strips()
@@ -192,13 +197,13 @@ class Reader:
             other = (
                 "the contours are read as outlines; if they are centre lines, give --centre-lines"
             )
-            is_open = not found[0].is_filled and self._is_cell_of_lines()
+            is_open = not found[0].is_filled and self._is_net_of_lines()
             return self._outlines(*found).warned(*[other] * is_open)
         try:
             return self._centre_lines(self._sizes())
         except InputError as error:
             is_likely = has_fills or contours.are_unbranched or len(contours.rings) > 1
-            if not is_likely or self._is_cell_of_lines():
+            if not is_likely or self._is_net_of_lines():
                 raise
             try:
                 found = self._traced(itertools.chain(regions, contours.inner_face()))

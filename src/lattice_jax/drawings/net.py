@@ -44,6 +44,7 @@ class Net:
     # For each node, how far out of line it may be and still not count as a joint.
     slack: np.ndarray
     rods: dict[Link, Kind] = dataclasses.field(default_factory=dict)
+    is_part: bool = False  # Its basis is then only too long for any ends to meet across it.
     repeats: int = 0
     clashes: list[tuple[np.ndarray, str, str]] = dataclasses.field(default_factory=list)
 
@@ -108,10 +109,11 @@ class Net:
 
     def lattice(self) -> Lattice:
         """The net as a lattice with unit sections, whose nodes are named by their positions."""
-        check_size(len(self.nodes), len(self.rods))
+        check_size(len(self.nodes), len(self.rods), self.is_part)
         topology = Topology(tuple(map(place_text, self.nodes)), tuple(self.rods))
         ones: Any = np.ones(len(self.rods))
-        return Lattice(topology, *cast(Any, (self.basis, self.nodes, *[ones] * 5, ones[:0])))
+        basis = None if self.is_part else self.basis
+        return Lattice(topology, *cast(Any, (basis, self.nodes, *[ones] * 5, ones[:0])))
 
     def join(self, snap: float) -> tuple[int, int]:
         """Split rods where they cross or a node lies on one, and count the new nodes and cuts."""

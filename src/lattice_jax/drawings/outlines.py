@@ -58,7 +58,7 @@ def _mismatch(walls: list[Wall], holes: Holes) -> tuple[float, np.ndarray]:
     return wrong.area / solid.area, points_of(worst.point_on_surface())[0]
 
 
-def _traced(holes: Holes, source: str, *notes: str) -> Traced:
+def traced_holes(holes: Holes, source: str, *notes: str) -> Traced:
     if not holes.shapes or holes.solid_share > _DENSEST:
         raise not_rods(
             f"repeated by {basis_text(holes.basis)}, it fills {holes.solid_share:.0%} of the plane"
@@ -107,7 +107,7 @@ def _edge_notes(shape: Any) -> Iterator[str]:
 def _as_tile(shape: Any, *notes: str) -> Traced:
     check_basis(box := _box(shape), "the bounding box")
     doubts = dict.fromkeys(_edge_notes(shape))
-    traced = _traced(tiled_holes(shape, box), "the bounding box", *notes, *doubts)
+    traced = traced_holes(tiled_holes(shape, box), "the bounding box", *notes, *doubts)
     if _RAGGED in doubts and traced.mismatch > _NOTABLE:
         raise InputError(f"{_RAGGED}, and no other is found; give it by --basis")
     return traced
@@ -122,11 +122,11 @@ def _with_basis(region: Region, found: Holes | None, basis: np.ndarray, source: 
         if counts is None and found.cells > 4:
             raise no_period(basis, f"it repeats by {basis_text(found.basis)}")
         if counts is not None and (not found.is_flawed or abs(np.linalg.det(counts)) < 1.5):
-            traced = _traced(found, source)
+            traced = traced_holes(found, source)
             return traced._replace(cut=repeated(traced.cut, counts, basis))
     if region.holes is not None:
         raise no_period(basis, "its holes do not repeat so")
-    return _traced(tiled_holes(region.shape, basis), source)
+    return traced_holes(tiled_holes(region.shape, basis), source)
 
 
 def trace(region: Region, stated: tuple[np.ndarray, str] | None) -> Traced:
@@ -154,7 +154,7 @@ def trace(region: Region, stated: tuple[np.ndarray, str] | None) -> Traced:
         # A frame adds much to the area. A little may be a wall that is meant to differ.
         excess = abs(shape.area / np.linalg.det(box) / found.solid_share - 1)
         if excess < 5e-3 and found.are_all_copies:
-            return _traced(found, FOUND)._replace(counts=counts)
+            return traced_holes(found, FOUND)._replace(counts=counts)
         if excess < _NOTABLE or found.is_flawed or found.cells < MANY_CELLS[2]:
             other = could_be_patch(found.basis)
             try:
@@ -175,7 +175,7 @@ def trace(region: Region, stated: tuple[np.ndarray, str] | None) -> Traced:
         for x in loose[:1]
     ]
     try:
-        return _traced(found, FOUND, *notes)
+        return traced_holes(found, FOUND, *notes)
     except InputError:
         # A few equal holes may be only a part of one cell.
         if region.holes is not None or found.cells >= MANY_CELLS[2]:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from lattice_jax.drawings.branches import Branch
-from lattice_jax.drawings.lines import Lines, along, groups_of, length_of, marks_of, shapes_of
+from lattice_jax.drawings.lines import Lines, along, length_of, marks_of, shapes_of
+from lattice_jax.model.graph import groups_of
 from lattice_jax.model.lattice import cross
 
 

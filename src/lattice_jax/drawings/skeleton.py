@@ -12,10 +12,11 @@ import numpy as np
 from scipy.spatial import Delaunay
 
 from lattice_jax.drawings.areas import geometry, points_of
-from lattice_jax.drawings.lines import alike, along, groups_of, length_of
+from lattice_jax.drawings.lines import alike, along, length_of
 from lattice_jax.drawings.net import clusters
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import cell_size
+from lattice_jax.model.graph import groups_of
 from lattice_jax.model.lattice import cross
 
 _PARALLEL = np.cos(np.radians(6))  # Two sides are parallel if they open by less than this angle.

@@ -21,21 +21,19 @@ from lattice_jax.files.specimen_table import specimen_of
 from lattice_jax.files.text import is_json, parse, read_text
 from lattice_jax.model.build import ONLY_SPRINGS, on_device
 from lattice_jax.model.checks import check_equilibrium
-from lattice_jax.model.geometry import cell_size
+from lattice_jax.model.geometry import length_scale
 from lattice_jax.model.joining import Joining, joining_of, with_joints
-from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.lattice import Lattice, cell_shifts, on_host, require_period
 from lattice_jax.model.merging import MERGE_SHARE, Joints, join
 from lattice_jax.model.presets import PRESETS
-from lattice_jax.model.solid import framed_size
 from lattice_jax.paths.loading import (
     MAX_STRAIN,
     apply_stress,
     checked_max_strain,
     checked_stress,
 )
-from lattice_jax.paths.validation import validate_lattice
+from lattice_jax.paths.validation import validate_cell_or_part
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
-from lattice_jax.specimens.limits import has_room_for_frames
 from lattice_jax.specimens.specimen import Specimen
 
 
@@ -89,20 +87,12 @@ class CellFile:
         with jax.ensure_compile_time_eval():
             drawn, sections = drawn_cell(entry, self.parameters), np.array(rod_sections(entry))
             options = entry.merge_tolerance, entry.join_crossings
-            joints, plan = joining_of(drawn, joints_of(entry), sections, *options)
-            if plan and entry.specimen:
-                joined = join(drawn, joints)
-                if not self._has_room(joined, framed_size(plan, joined)[1]):
-                    plan = plan._replace(has_frames=False)
-        return Joining(joints, plan)
+            return joining_of(drawn, joints_of(entry), sections, *options)
 
-    def _has_room(self, joined: Lattice, members: int) -> bool:
-        """Whether the specimen stays within its limits if each cell has this many members."""
-        try:
-            specimen = specimen_of(self.entry, self.parameters, 0)
-        except InputError:
-            return True  # Its faults are reported when it is tested.
-        return has_room_for_frames(specimen, joined, members)
+    @property
+    def is_part(self) -> bool:
+        """Whether the file is a finite part, and no periodic cell."""
+        return self.entry.is_part
 
     @property
     def joints(self) -> Joints:
@@ -151,7 +141,7 @@ class CellFile:
         return self if self._is_preloaded else self._with_deform(False)
 
     def deforming(self) -> "CellFile":
-        """The same file with `deform = true` in its `[load]`."""
+        """The same file with `deform = true` in its `[load]`. A part always deforms."""
         if self._is_preloaded:
             raise InputError(
                 f"{self.path}: a cell with `preload` cannot deform, nor can a preset or a "
@@ -166,6 +156,12 @@ class CellFile:
         return bool(entry.preset) or any(force is not None for force in given)
 
     def _with_deform(self, deform: bool) -> "CellFile":
+        if self.is_part:
+            if not deform:
+                raise InputError(
+                    f"{self.path}: a part is tested as it deforms; it cannot be frozen"
+                )
+            return self
         none = np.zeros((len(self.entry.basis or ()),) * 2).tolist()
         load = self.entry.load or validate(LoadEntry, {"stress": none})
         load = load.model_copy(update={"deform": deform})
@@ -190,7 +186,7 @@ class CellFile:
             lattice = on_device(with_joints(lattice, joints_of(self.entry), self._joining.plan))
             if is_concrete(lattice) and lattice.has_hinges:
                 # A mechanism is a fault of the file, so it is reported now, with the file's name.
-                validate_lattice(lattice)
+                validate_cell_or_part(lattice)
             return lattice if stress is None else self._under(lattice, stress, values)
 
     def specimen(self, parameters: Mapping[str, Any] | None = None, seed: int = 0) -> Specimen:
@@ -224,12 +220,10 @@ class CellFile:
             after = on_host(drawn_cell(self.entry, self._values({name: value})))
             twin, cell, crossings = self.joints
             old, new = (
-                np.linalg.norm(d.nodes - d.nodes[twin] - cell @ d.basis, axis=1)
+                np.linalg.norm(d.nodes - d.nodes[twin] - cell_shifts(d, cell), axis=1)
                 for d in (before, after)
             )
-            for node in np.flatnonzero(
-                new > 3 * old + MERGE_SHARE * cell_size(np.asarray(before.basis))
-            ):
+            for node in np.flatnonzero(new > 3 * old + MERGE_SHARE * length_scale(before)):
                 names = before.node_names
                 return f"nodes '{names[node]}' and '{names[twin[node]]}', drawn as one, move apart"
             with np.errstate(all="ignore"):
@@ -259,6 +253,7 @@ class CellFile:
         Returns:
             The pair of names, and the function.
         """
+        require_period(self.lattice, "a plane of loads")
         units = _unit_stresses(self.lattice.space.dimension)
         if x and y:
             known = [*self.parameters, *units]
@@ -368,6 +363,23 @@ def open_cell(path: str | os.PathLike[str] | Mapping[str, Any]) -> CellFile:
     return from_text(text, Path(path))
 
 
+def _check_part(entry: CellEntry) -> None:
+    """Refuse what only a periodic cell can have."""
+    is_preloaded = any(rod.preload is not None for rod in entry.rods)
+    is_stretched = any(section.stretch is not None for section in entry.sections.values())
+    for what, is_given in (
+        ("[load]", entry.load is not None),
+        ("`preload`", is_preloaded),
+        ("`stretch`", is_stretched),
+        ("[design.free]", entry.design is not None and entry.design.free is not None),
+    ):
+        if is_given:
+            raise InputError(
+                f"{what} is for a periodic cell, and this file is a part, since it has no `basis`. "
+                "Delete it, or give the basis"
+            )
+
+
 def from_text(text: str, path: Path) -> CellFile:
     with located(str(path)):
         entry = validate_cell(parse(text))
@@ -378,10 +390,13 @@ def from_text(text: str, path: Path) -> CellFile:
         if entry.springs and not entry.rods:
             raise InputError(ONLY_SPRINGS)
         for key in ("basis", "nodes", "rods", "sections"):
-            if not getattr(entry, key):
+            if not getattr(entry, key) and not (key == "basis" and entry.is_part):
                 raise InputError(
-                    f"'{key}' is missing; give a preset, or basis, rods, nodes and sections"
+                    f"'{key}' is missing; give a preset, or basis, rods, nodes and sections. A "
+                    "finite part has a [specimen] in place of the basis"
                 )
+        if entry.is_part:
+            _check_part(entry)
         if "pi" in entry.parameters:
             raise InputError("parameters: 'pi' is a constant, and cannot be a parameter's name")
         return CellFile(path, text, entry, dict(entry.parameters))

@@ -124,5 +124,5 @@ def drawn_cell(entry: CellEntry, parameters: Mapping[str, Any]) -> Lattice:
             if (node := resolve(name, entry.nodes, "node")) in masses:
                 raise InputError("that node's mass is given twice")
             masses[node] = [evaluate(value, parameters, key) for key, value in point]
-    basis = matrix(entry.basis, parameters, "basis")
+    basis = None if entry.is_part else matrix(entry.basis, parameters, "basis")
     return as_drawn(basis, nodes, rods, springs, masses, joints_of(entry), entry.plane)

@@ -270,6 +270,10 @@ class CellEntry(Table):
     design: DesignEntry | None = None
     specimen: SpecimenEntry | None = None
 
+    @property
+    def is_part(self) -> bool:
+        return self.basis is None and self.preset is None and self.specimen is not None
+
 
 def _place(location: tuple[int | str, ...]) -> str:
     if len(location) > 1 and location[0] in ("rods", "springs"):
@@ -298,7 +302,7 @@ def constant(value: Any, place: str) -> float:
 
 
 def _check_dimension(entry: CellEntry) -> None:
-    """The basis says whether this is a plane or a space cell."""
+    """The basis says whether this is a plane or a space cell, and a part's first node does."""
     rows: list[tuple[str, Any]] = [("basis", row) for row in entry.basis or ()]
     rows += [(f"nodes.{name}", place) for name, place in entry.nodes.items()]
     for kind, members in (("rod", entry.rods), ("spring", entry.springs)):
@@ -309,13 +313,20 @@ def _check_dimension(entry: CellEntry) -> None:
     for key in ("size", "origin", "cells"):
         if given_row := getattr(entry.specimen, key, None):
             rows.append((f"specimen.{key}", given_row))
-    for place, row in rows if entry.basis else ():
-        if len(row) != (dimension := len(entry.basis or ())):
+    if entry.basis:
+        dimension = len(entry.basis)
+        reason = f"the basis has {dimension} rows"
+    elif entry.is_part and entry.nodes:
+        dimension = len(rows[0][1])
+        reason = f"{rows[0][0]} has {dimension}"
+    else:
+        return
+    for place, row in rows:
+        if len(row) != dimension:
             hint = "; write decimals with a point, not a comma" * (len(row) > dimension)
             raise InputError(
                 f"{place}: expected {'two' if dimension == 2 else 'three'} entries, "
-                f"not {len(row)}, "
-                f"as the basis has {dimension} rows{hint}"
+                f"not {len(row)}, as {reason}{hint}"
             )
 
 
@@ -330,7 +341,7 @@ def validate_cell(table: dict[str, Any]) -> CellEntry:
         len(top[key]) if isinstance(top.get(key), list | dict) else 0
         for key in ("nodes", "rods", "springs")
     )
-    check_size(nodes, rods + springs)
+    check_size(nodes, rods + springs, top.get("basis") is None and "specimen" in top)
     entry = validate(CellEntry, table)
     _check_dimension(entry)
     return entry

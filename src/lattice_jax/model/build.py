@@ -1,8 +1,10 @@
 """A user's own nodes, rods and springs, as a lattice that is exactly as they are listed."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from lattice_jax.errors import InputError, located, suggestion
@@ -22,6 +24,7 @@ from lattice_jax.model.materials import UNPACKED, Section, in_space, is_pair
 from lattice_jax.model.profiles import USUAL_POISSON, Rectangle, Tube
 from lattice_jax.model.unknowns import PLANE, SPACE, SPACES, Space
 from lattice_jax.runtime.arguments import (
+    is_concrete,
     namespace,
     put,
     real_array,
@@ -149,6 +152,47 @@ def on_device(lattice: Lattice) -> Lattice:
     return converted(lattice, put)
 
 
+def _rows(values: Sequence[Any]) -> Any:
+    """The rows as an array. A traced one is taken once, however many rods of a part share it."""
+    traced = {id(row): row for row in values if not is_concrete(row)}
+    known = [row for row in values if id(row) not in traced]
+    if not traced:
+        return np.asarray(known, dtype=float)
+    table = jnp.asarray(list(traced.values()), dtype=float)
+    if known:
+        table = jnp.concatenate([table, np.asarray(known, dtype=float)])
+    places = {key: place for place, key in enumerate(traced)}
+    others = itertools.count(len(traced))
+    return table[np.array([places[id(x)] if id(x) in places else next(others) for x in values])]
+
+
+def _stacked(name: str, values: Any, *shape: int) -> Any:
+    try:
+        if isinstance(values, list):
+            array = _rows(values)
+        else:
+            array = namespace(values).asarray(values, dtype=float)
+        if array.shape == shape:
+            return array
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be real numbers of shape {list(shape)}")
+
+
+def _numbers_of_rods(
+    rods: Sequence[Rod], joints: str, space: Space, plane: str | None
+) -> list[dict[str, Any]]:
+    """Rods of one section share their numbers, so those are computed once."""
+    by_kind, found = dict[tuple[int, ...], dict[str, Any]](), []
+    for number, rod in enumerate(rods, 1):
+        kind = tuple(map(id, (rod.section, rod.hinge_from, rod.hinge_to, rod.up)))
+        if kind not in by_kind:
+            with located(f"rod {number}"):
+                by_kind[kind] = numbers_of_rod(rod, joints, space, plane)
+        found.append(by_kind[kind])
+    return found
+
+
 def as_drawn(
     basis: Any,
     nodes: Mapping[str, Any],
@@ -163,11 +207,11 @@ def as_drawn(
     Leaves whose values are known stay NumPy arrays.
     """
     require_float64()
-    checks.check_size(len(nodes), len(rods) + len(springs))
+    checks.check_size(len(nodes), len(rods) + len(springs), basis is None)
     if not rods:
         raise InputError(ONLY_SPRINGS if springs else "the cell has no rods")
-    dimension = len(basis) if hasattr(basis, "__len__") else 0
-    space = SPACES.get(dimension, PLANE)
+    row = next(iter(nodes.values()), ()) if basis is None else basis
+    space = SPACES.get(len(row) if hasattr(row, "__len__") else 0, PLANE)
     plane = _chosen_plane(plane, joints, space, rods)
     index = {name: number for number, name in enumerate(nodes)}
 
@@ -189,28 +233,17 @@ def as_drawn(
                 f"{kind} {number}: cell must be {'two' if space is PLANE else 'three'} whole "
                 f"numbers, at most {checks.MOST_CELLS_AWAY:,} in size, not {member.cell!r}"
             )
+        if basis is None and cell.any():
+            raise InputError(f"{kind} {number}: `cell` needs a `basis`, and a part has none")
         return index[member.start], index[member.end], *map(int, cell)
-
-    def stack(name: str, values: Any, *shape: int) -> Any:
-        try:
-            array = namespace(values).asarray(values, dtype=float)
-            if array.shape == shape:
-                return array
-        except (TypeError, ValueError):
-            pass
-        raise InputError(f"{name} must be real numbers of shape {list(shape)}")
 
     topology = Topology(
         tuple(nodes),
         tuple(link("rod", number, rod) for number, rod in enumerate(rods, 1)),
         tuple(link("spring", number, spring) for number, spring in enumerate(springs, 1)),
     )
-    extras = []
-    for number, rod in enumerate(rods, 1):
-        with located(f"rod {number}"):
-            extras.append(numbers_of_rod(rod, joints, space, plane))
+    extras = _numbers_of_rods(rods, joints, space, plane)
     numbers = {
-        "basis": basis,
         "nodes": list(nodes.values()),
         "preload": [rod.preload for rod in rods],
         "spring_stiffness": [spring.stiffness for spring in springs],
@@ -219,11 +252,13 @@ def as_drawn(
         given = [own.get(name) for own in extras]
         if name in UNPACKED or any(value is not None for value in given):
             numbers[name] = [ABSENT.get(name, ()) if x is None else x for x in given]
-    stacked = {name: stack(name, x, *declared_shape(topology, name)) for name, x in numbers.items()}
+    if basis is not None:
+        basis = _stacked("basis", basis, *declared_shape(topology, "basis"))
+    stacked = {n: _stacked(n, x, *declared_shape(topology, n)) for n, x in numbers.items()}
     if masses:
         for name in (name for name in masses if name not in index):
             raise InputError(f"masses: there is no node '{name}'; {suggestion(str(name), index)}")
         pairs = [masses.get(name, 0.0) for name in nodes]
         pairs = [pair if isinstance(pair, Sequence) else (pair, 0.0) for pair in pairs]
-        stacked |= dict(zip(NODE_NUMBERS, stack("masses", pairs, len(nodes), 2).T, strict=True))
-    return Lattice(topology, **stacked, plane=plane)
+        stacked |= dict(zip(NODE_NUMBERS, _stacked("masses", pairs, len(nodes), 2).T, strict=True))
+    return Lattice(topology, basis, **stacked, plane=plane)

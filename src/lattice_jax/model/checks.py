@@ -6,14 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from lattice_jax.errors import InputError, LatticeWarning
-from lattice_jax.model.geometry import cell_size, clearance, nearby_pairs, off_line, overlapping
+from lattice_jax.model.geometry import clearance, length_scale, nearby_pairs, off_line, overlapping
 from lattice_jax.model.graph import connectivity
 from lattice_jax.model.lattice import (
     ABSENT,
     FIELDS,
     NODE_NUMBERS,
     Lattice,
-    Topology,
     cell_volume,
     member_vectors,
     optional,
@@ -23,6 +22,7 @@ from lattice_jax.model.lattice import (
 
 MOST_NODES = 1000
 MOST_MEMBERS = 6000
+MOST_IN_A_PART = 100_000  # Of nodes, and of rods and springs.
 MOST_CELLS_AWAY = 10_000
 _LARGEST = 1e100  # Squares and products of smaller numbers still fit in float64.
 # A length, area or force that is this small, relative to the others, is taken to be zero.
@@ -37,12 +37,15 @@ _ONCE = (
 Describe = Callable[[int], str]
 
 
-def check_size(nodes: int, members: int) -> None:
-    if nodes > MOST_NODES:
-        raise InputError(f"the cell has {nodes:,} nodes; the limit is {MOST_NODES:,}")
-    if members > MOST_MEMBERS:
+def check_size(nodes: int, members: int, is_part: bool = False) -> None:
+    what, most_nodes, most_members = "cell", MOST_NODES, MOST_MEMBERS
+    if is_part:
+        what, most_nodes, most_members = "part", MOST_IN_A_PART, MOST_IN_A_PART
+    if nodes > most_nodes:
+        raise InputError(f"the {what} has {nodes:,} nodes; the limit is {most_nodes:,}")
+    if members > most_members:
         raise InputError(
-            f"the cell has {members:,} rods and springs; the limit is {MOST_MEMBERS:,}"
+            f"the {what} has {members:,} rods and springs; the limit is {most_members:,}"
         )
 
 
@@ -54,7 +57,16 @@ def check_number(place: str, value: float, sign: str = "") -> None:
         raise InputError(f"{place} is {value:g}; it must be {sign}")
 
 
-def check_numbers(lattice: Lattice, describe: Describe) -> None:
+def _doubtful(values: np.ndarray, sign: str = "") -> list[int]:
+    """The rows that `check_number` may refuse, since a part has too many to try each."""
+    rows = np.reshape(values, (len(values), -1))
+    is_sound = abs(rows) < _LARGEST
+    if sign:
+        is_sound &= rows > 0 if sign == "positive" else rows >= 0
+    return np.flatnonzero(~is_sound.all(axis=1)).tolist()
+
+
+def _check_basis(lattice: Lattice) -> None:
     for row, vector in enumerate(np.asarray(lattice.basis)):
         for value in vector:
             check_number(f"basis vector a{row + 1}: a component", value)
@@ -64,29 +76,35 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
         raise InputError(
             f"the basis is flat: {listed} enclose no {'area' if len(basis) == 2 else 'volume'}"
         )
-    for name, position in zip(lattice.node_names, np.asarray(lattice.nodes), strict=True):
-        for value in position:
-            check_number(f"node '{name}': a coordinate", value)
+
+
+def check_numbers(lattice: Lattice, describe: Describe) -> None:
+    if not lattice.is_part:
+        _check_basis(lattice)
+    names = lattice.node_names
+    for node in _doubtful(np.asarray(lattice.nodes)):
+        for value in lattice.nodes[node]:
+            check_number(f"node '{names[node]}': a coordinate", value)
     for field, values in rod_numbers(lattice).items():
-        for rod, value in enumerate(np.asarray(values)):
-            for number in np.ravel(value)[np.ravel(value) != ABSENT.get(field)]:
-                check_number(f"{describe(rod)}: {field}", number, FIELDS[field].sign)
+        given = np.where(values == ABSENT.get(field, np.nan), 1.0, values)
+        for rod in _doubtful(given, FIELDS[field].sign):
+            for value in np.ravel(given[rod]):
+                check_number(f"{describe(rod)}: {field}", value, FIELDS[field].sign)
     for field in NODE_NUMBERS:
-        for name, value in zip(lattice.node_names, optional(lattice, field), strict=True):
-            check_number(f"node '{name}': {field.removeprefix('node_')}", value, FIELDS[field].sign)
+        values, sign = optional(lattice, field), FIELDS[field].sign
+        for node in _doubtful(values, sign):
+            check_number(f"node '{names[node]}': {field.removeprefix('node_')}", values[node], sign)
     if lattice.deforms:
         check_number("max_strain", float(lattice.max_strain), FIELDS["max_strain"].sign)
         check_number("stress", float(np.abs(lattice.stress).max()))
     for member, value in enumerate(np.asarray(lattice.spring_stiffness), len(lattice.axial)):
         check_number(f"{describe(member)}: stiffness", value, FIELDS["spring_stiffness"].sign)
     lengths = np.linalg.norm(member_vectors(lattice), axis=1)
-    for member in np.flatnonzero(
-        lengths <= DEGENERATE * cell_size(np.asarray(lattice.basis))
-    ).tolist():
-        raise InputError(
-            f"{describe(member)} has zero length; move a node, or give `cell` if it should end in "
-            "a neighbouring cell"
-        )
+    for member in np.flatnonzero(lengths <= DEGENERATE * length_scale(lattice)).tolist():
+        advice = "move a node, or give `cell` if it should end in a neighbouring cell"
+        if lattice.is_part:
+            advice = "move a node, or delete it"
+        raise InputError(f"{describe(member)} has zero length; {advice}")
     if lattice.up is not None:
         up, vectors = np.asarray(lattice.up), np.asarray(member_vectors(lattice))[: len(lattice.up)]
         for rod in np.flatnonzero(
@@ -97,22 +115,31 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
             )
 
 
-def check_distinct(topology: Topology, describe: Describe) -> None:
+def _drawn_twice(lattice: Lattice, where: str) -> str:
+    """The end of a message about two members in one place."""
+    return ". Delete one" if lattice.is_part else f"{where}. {_ONCE}"
+
+
+def check_distinct(lattice: Lattice, describe: Describe) -> None:
+    topology = lattice.topology
     rods = len(topology.rods)
     seen: dict[tuple[int, ...], int] = {}
     for member, (start, end, *cell) in enumerate(topology.links.tolist()):
         key = (member < rods, *max((start, end, *cell), (end, start, *(-c for c in cell))))
         if seen.setdefault(key, member) != member:
             raise InputError(
-                f"{describe(seen[key])} and {describe(member)} are the same member, drawn twice "
-                f"(on opposite edges or faces, or repeated). {_ONCE}"
+                f"{describe(seen[key])} and {describe(member)} are the same member, drawn twice"
+                + _drawn_twice(lattice, " (on opposite edges or faces, or repeated)")
             )
 
 
-def check_connected(topology: Topology) -> None:
+def check_connected(lattice: Lattice) -> None:
+    topology = lattice.topology
     names, rods = topology.names, len(topology.rods)
     for node in sorted(set(range(len(names))) - set(topology.links[:rods, :2].ravel().tolist())):
         raise InputError(f"node '{names[node]}' is loose: no rod ends at it. Join or delete it")
+    if lattice.is_part:  # Its pieces may be joined by the platens alone, which its test checks.
+        return
     graph = connectivity(len(names), topology.links)
     if graph.unreached:
         listed = ", ".join(f"'{names[node]}'" for node in graph.unreached[:8])
@@ -142,7 +169,8 @@ def check_contacts(lattice: Lattice, describe: Describe, tolerance: float) -> No
         return f"{describe(pairs.first[pair])} and {describe(pairs.second[pair])}"
 
     for pair in np.flatnonzero(overlapping(lattice, pairs, tolerance)).tolist():
-        raise InputError(f"{both(pair)} overlap, directly or on opposite edges. {_ONCE}")
+        advice = _drawn_twice(lattice, ", directly or on opposite edges")
+        raise InputError(f"{both(pair)} overlap{advice}")
     touching = np.flatnonzero(clearance(lattice, pairs) <= tolerance).tolist()
     if touching:
         more = f" (and {len(touching) - 1} more pairs)" if len(touching) > 1 else ""
@@ -160,7 +188,7 @@ def check_equilibrium(lattice: Lattice) -> None:
     pull = (preload / lengths)[:, None] * np.asarray(member_vectors(lattice))[:rods]
     # Allow for input of four digits, both in the forces and in the coordinates that give a short
     # rod its direction.
-    rounding = np.minimum(5e-4 + 2e-4 * cell_size(np.asarray(lattice.basis)) / lengths, 5e-3)
+    rounding = np.minimum(5e-4 + 2e-4 * length_scale(lattice) / lengths, 5e-3)
     force, allowed = np.zeros(np.shape(lattice.nodes)), np.zeros(len(lattice.nodes))
     for nodes, sign in ((lattice.topology.start[:rods], 1), (lattice.topology.end[:rods], -1)):
         np.add.at(force, nodes, sign * pull)

@@ -4,6 +4,7 @@ The joints are found once, while the geometry is known. Their positions are then
 rods' ends, so they can be traced and differentiated.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,17 +16,19 @@ from lattice_jax.model.checks import MOST_NODES, check_size
 from lattice_jax.model.geometry import (
     RodPairs,
     crossing,
+    first_twins,
     images_within,
     nearby_pairs,
-    nearest_images,
     nearest_shares,
     off_line,
     placed,
+    points_near,
     reduced,
 )
 from lattice_jax.model.lattice import (
     Lattice,
     Topology,
+    cell_shifts,
     in_pieces,
     member_vectors,
     rod_lengths,
@@ -46,20 +49,37 @@ class Contact(NamedTuple):
     cell: tuple[int, ...]
 
 
+def _near_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> Iterator[Any]:
+    """In batches: a rod, one of the `points` and a cell, for each image that may lie on a rod."""
+    count = len(lattice.axial)
+    vectors = np.asarray(member_vectors(lattice))[:count]
+    middles = np.asarray(lattice.nodes)[lattice.topology.start[:count]] + vectors / 2
+    radii = np.linalg.norm(vectors, axis=1) / 2 + tolerance
+    if lattice.is_part:
+        rods, near = points_near(points, middles, radii)
+        yield rods, near, np.zeros((len(rods), points.shape[1]), int)
+        return
+    short, reduction = reduced(np.asarray(lattice.basis))
+    inverse = np.linalg.inv(short)
+    for rod in range(count):
+        images = images_within(inverse, radii[rod])
+        cells = np.rint((middles[rod] - points) @ inverse).astype(int)[:, None] + images
+        near = np.arange(len(points)).repeat(len(images))
+        yield np.full(len(near), rod), near, cells.reshape(len(near), -1) @ reduction
+
+
 def nodes_on_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> list[Contact]:
     """Every periodic image of the `points` that lies between the ends of a rod."""
-    short, reduction = reduced(np.asarray(lattice.basis))
-    inverse, found = np.linalg.inv(short), []
-    for rod, vector in enumerate(np.asarray(member_vectors(lattice))[: len(lattice.axial)]):
-        start, length = lattice.nodes[lattice.topology.start[rod]], np.linalg.norm(vector)
-        nearest = np.rint((start + vector / 2 - points) @ inverse)
-        cells = nearest[:, None] + images_within(inverse, length / 2 + tolerance)
-        offset = points[:, None] + cells @ short - start
-        along = offset @ vector / length
-        is_on = (off_line(offset, vector) <= tolerance) & (along > tolerance)
-        for node, image in np.argwhere(is_on & (along < length - tolerance)).tolist():
-            cell = tuple((cells[node, image].astype(int) @ reduction).tolist())
-            found.append(Contact(rod, along[node, image] / length, node, cell))
+    starts = np.asarray(lattice.nodes)[lattice.topology.start]
+    vectors, found = np.asarray(member_vectors(lattice)), []
+    for rods, near, cells in _near_rods(lattice, points, tolerance):
+        offsets = points[near] + np.asarray(cell_shifts(lattice, cells)) - starts[rods]
+        lengths = np.linalg.norm(vectors[rods], axis=1)
+        along = (offsets * vectors[rods]).sum(axis=1) / lengths
+        is_between = (along > tolerance) & (along < lengths - tolerance)
+        for n in np.flatnonzero(is_between & (off_line(offsets, vectors[rods]) <= tolerance)):
+            share, cell = along[n] / lengths[n], tuple(cells[n].tolist())
+            found.append(Contact(int(rods[n]), share, int(near[n]), cell))
     return sorted(found)
 
 
@@ -87,6 +107,13 @@ class Crossings(NamedTuple):
         return None
 
 
+def _check_rough_count(shares: np.ndarray) -> None:
+    """Refuse a huge cell before the costly search for equal points among their images."""
+    places = np.rint(shares % 1 * _BINS)
+    if (count := len(np.unique(places, axis=0))) > 2 * MOST_NODES:
+        raise InputError(f"rods meet in {count:,} places; the limit is {MOST_NODES:,} nodes")
+
+
 def find_crossings(lattice: Lattice, tolerance: float, spare: int = 0) -> Crossings:
     """Find where the rods of a known lattice cross, and the topology that joins them there.
 
@@ -94,15 +121,12 @@ def find_crossings(lattice: Lattice, tolerance: float, spare: int = 0) -> Crossi
     """
     old, pairs = lattice.topology, nearby_pairs(lattice, tolerance)
     pairs = take(pairs, crossing(lattice, pairs, tolerance))
-    check_size(len(old.names), len(old.links) + len(pairs.first))
+    check_size(len(old.names), len(old.links) + len(pairs.first), lattice.is_part)
     points = np.concatenate([lattice.nodes, _meeting_points(lattice, pairs)])
-    # Count the points roughly first, so that a huge drawing is refused before the costly search for
-    # equal points.
-    places = np.rint(points @ np.linalg.inv(lattice.basis) % 1 * _BINS)
-    if (count := len(np.unique(places, axis=0))) > 2 * MOST_NODES:
-        raise InputError(f"rods meet in {count:,} places; the limit is {MOST_NODES:,} nodes")
+    if not lattice.is_part:
+        _check_rough_count(points @ np.linalg.inv(lattice.basis))
     # Several rods may cross at one point, which may also be a node already.
-    first = (nearest_images(np.asarray(lattice.basis), points)[1] <= tolerance).argmax(axis=1)
+    first = first_twins(lattice, points, tolerance)
     is_new = (first == np.arange(len(points)))[len(old.names) :]
     pairs, points = take(pairs, is_new), points[np.append(np.ones(len(old.names), bool), is_new)]
     names = list(old.names)
@@ -120,7 +144,7 @@ def find_crossings(lattice: Lattice, tolerance: float, spare: int = 0) -> Crossi
         last[rod] = len(links)
         links.append((node, end, *rest.tolist()))
         parent.append(rod)
-    check_size(len(names) - spare, len(links) + len(old.springs) - spare)
+    check_size(len(names) - spare, len(links) + len(old.springs) - spare, lattice.is_part)
     return Crossings(pairs, Topology(tuple(names), tuple(links), old.springs), np.array(parent))
 
 
@@ -129,12 +153,16 @@ def any_rods_cross(lattice: Lattice) -> Array:
     count, dimension = len(lattice.axial), lattice.space.dimension
     vectors = jnp.asarray(member_vectors(lattice))[:count]
     starts = jnp.asarray(lattice.nodes)[lattice.topology.start[:count]]
-    middles = (starts + vectors / 2) @ jnp.linalg.inv(lattice.basis)
     around = np.indices([3] * dimension).reshape(dimension, -1).T - 1
 
+    def shifts_near(rod: Array) -> Array:
+        if lattice.is_part:
+            return jnp.zeros(dimension)
+        middles = (starts + vectors / 2) @ jnp.linalg.inv(lattice.basis)
+        return (jnp.round(middles[rod] - middles)[:, None] + around) @ lattice.basis
+
     def is_crossed(rod: Array) -> Array:
-        cells = jnp.round(middles[rod] - middles)[:, None] + around
-        offset, others = starts[:, None] + cells @ lattice.basis - starts[rod], vectors[:, None]
+        offset, others = starts[:, None] + shifts_near(rod) - starts[rod], vectors[:, None]
         (s, t), meets = nearest_shares(vectors[rod], others, offset)
         miss = offset + t[..., None] * others - s[..., None] * vectors[rod]
         meets &= (miss**2).sum(axis=-1) < _NEAR**2 * (vectors[rod] ** 2).sum()

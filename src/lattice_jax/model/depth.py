@@ -13,13 +13,12 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from lattice_jax.model.frames import Junctions, end_nodes, outward_vectors
+from lattice_jax.model.graph import groups_of
 from lattice_jax.model.lattice import Lattice, rod_lengths
 from lattice_jax.model.profiles import strip_shear_share
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import namespace, sums_by
 
 _STRETCH_FADES = 0.11  # λ over the depth.
 _BEND_FADES = 0.35  # The same for bending, in a thin wall.
@@ -48,13 +47,24 @@ class Depth(NamedTuple):
     spreading: Any
 
 
-def in_plane_strain(lattice: Lattice, chosen: Any = True) -> Lattice:
-    """Strips that act in plane stress as the `chosen` ones do in plane strain."""
+def _with_poisson(lattice: Lattice, poisson: Any, factor: Any) -> Lattice:
+    """The strips with this Poisson's ratio, and this `factor` on their modulus."""
+    shear = factor * lattice.shear * strip_shear_share(poisson) / strip_shear_share(lattice.poisson)
+    return dataclasses.replace(with_factors(lattice, factor, factor), shear=shear, poisson=poisson)
+
+
+def in_plane_strain(lattice: Lattice) -> Lattice:
+    """Strips that act in plane stress as these do in plane strain. Round rods stay as they are."""
     xp, poisson = namespace(lattice), lattice.poisson
-    apparent = xp.where(chosen, xp.minimum(poisson / (1 - poisson), _MOST_POISSON), poisson)
-    factor = xp.where(chosen, 1 / (1 - poisson**2), 1.0)
-    shear = xp.where(chosen, factor * lattice.axial * strip_shear_share(apparent), lattice.shear)
-    return dataclasses.replace(with_factors(lattice, factor, factor), shear=shear, poisson=apparent)
+    is_strip = lattice.is_strip > 0
+    apparent = xp.where(is_strip, xp.minimum(poisson / (1 - poisson), _MOST_POISSON), poisson)
+    return _with_poisson(lattice, apparent, xp.where(is_strip, 1 / (1 - poisson**2), 1.0))
+
+
+def before_plane_strain(lattice: Lattice) -> Lattice:
+    """The strips that `in_plane_strain` turns into these."""
+    poisson = lattice.poisson / (1 + lattice.poisson)
+    return _with_poisson(lattice, poisson, 1 - poisson**2)
 
 
 def _flexibilities(span: Any, thickness: Any, depth: Any, poisson: Any) -> tuple[Any, Any]:
@@ -76,8 +86,7 @@ def bending_factor(span: Any, thickness: Any, depth: Any, poisson: Any) -> Any:
 
 def _sums(groups: np.ndarray, values: Any) -> Any:
     """For each of the `values`, the sum of all that are in its group."""
-    xp = namespace(values)
-    return xp.bincount(groups, values, **({} if xp is np else {"length": groups.max() + 1}))[groups]
+    return sums_by(groups, values)[groups]
 
 
 def depth_of(lattice: Lattice, junctions: Junctions) -> Depth:
@@ -88,8 +97,7 @@ def depth_of(lattice: Lattice, junctions: Junctions) -> Depth:
     ends = np.setdiff1d(np.arange(2 * count), [end for own in junctions for end in own])
     ends = ends[np.bincount(nodes)[nodes[ends]] == 2]
     pairs = ends[np.argsort(nodes[ends], kind="stable")].reshape(-1, 2)
-    links = sparse.coo_array((np.ones(len(pairs)), (pairs % count).T), shape=(count, count))
-    wall = connected_components(links, directed=False)[1]
+    wall = groups_of(count, pairs % count)
     span = _sums(wall, lengths)
 
     # A kink makes a shell of the wall, which restrains it in part, as a junction would.
@@ -121,10 +129,3 @@ def with_factors(lattice: Lattice, axial: Any, bending: Any) -> Lattice:
     return dataclasses.replace(
         lattice, axial=axial * lattice.axial, bending=bending * lattice.bending
     )
-
-
-def without_depth(lattice: Lattice) -> Lattice:
-    """The walls of a known lattice, without the factors of `depth_of`. Those leave shear alone."""
-    axial = lattice.shear / strip_shear_share(lattice.poisson)
-    factors = axial / lattice.axial, axial * lattice.thickness**2 / 12 / lattice.bending
-    return with_factors(lattice, *(np.where(lattice.depth > 0, x, 1.0) for x in factors))

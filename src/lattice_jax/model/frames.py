@@ -57,6 +57,13 @@ def end_nodes(lattice: Lattice) -> np.ndarray:
     return lattice.topology.links[: len(lattice.axial), :2].T.ravel()
 
 
+def ends_by_joint(joints: np.ndarray) -> Junctions:
+    """The rod ends at each joint that has any, given the joint of each."""
+    order = np.argsort(joints, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(joints[order])) + 1)
+    return tuple(tuple(ends.tolist()) for ends in groups)
+
+
 def outward_vectors(lattice: Lattice) -> Any:
     """For each rod end, the vector from its node to the rod's other end."""
     vectors = member_vectors(lattice)[: len(lattice.axial)]

@@ -1,4 +1,4 @@
-"""Distances within a cell: nodes that are periodic images of each other, and rods that touch."""
+"""Distances within a cell or a part: nodes that coincide, and rods that touch."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lattice_jax.model.graph import reduce_basis
-from lattice_jax.model.lattice import Lattice, cross, member_vectors
+from lattice_jax.model.lattice import Lattice, cell_shifts, cross, member_vectors
 from lattice_jax.runtime.arguments import namespace
 
 _PARALLEL = 1e-12  # Two rods are parallel if the squared sine of their angle is below this.
@@ -31,6 +31,50 @@ def nearest_images(basis: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np
     return cells.astype(int) @ u, np.linalg.norm((fractions - cells) @ short, axis=-1)
 
 
+def length_scale(lattice: Lattice) -> float:
+    """The length that tolerances are shares of: a known cell's size, or a part's typical rod."""
+    if lattice.is_part:
+        return float(np.median(np.linalg.norm(member_vectors(lattice), axis=1)))
+    return cell_size(np.asarray(lattice.basis))
+
+
+def points_near(points: np.ndarray, centres: np.ndarray, radii: Any) -> tuple[np.ndarray, ...]:
+    """The numbers of each centre and each point that lies within its radius."""
+    from scipy.spatial import KDTree  # It is slow to import, and a cell does not need it.
+
+    found = KDTree(points).query_ball_point(centres, radii, return_sorted=True)
+    centre = np.arange(len(centres)).repeat([len(near) for near in found])
+    return centre, np.fromiter(itertools.chain.from_iterable(found), int)
+
+
+def close_points(lattice: Lattice, points: np.ndarray, radius: float) -> tuple[np.ndarray, ...]:
+    """The pairs of `points` within `radius`, directly or as periodic images, and their distances.
+
+    Each pair is listed both ways round, and each point with itself.
+    """
+    if lattice.is_part:
+        first, second = points_near(points, points, radius)
+        return first, second, np.linalg.norm(points[first] - points[second], axis=1)
+    distances = nearest_images(np.asarray(lattice.basis), points)[1]
+    first, second = np.nonzero(distances <= radius)
+    return first, second, distances[first, second]
+
+
+def first_twins(lattice: Lattice, points: np.ndarray, tolerance: float) -> np.ndarray:
+    """For each of the `points`, the first one that it coincides with, which may be itself."""
+    twin = np.arange(len(points))
+    np.minimum.at(twin, *close_points(lattice, points, tolerance)[:2])
+    return twin
+
+
+def nearest_cells(lattice: Lattice, vectors: np.ndarray) -> np.ndarray:
+    """The cells whose shifts are nearest to the `vectors`."""
+    if lattice.is_part:
+        return np.zeros(vectors.shape, int)
+    short, reduction = reduced(np.asarray(lattice.basis))
+    return np.rint(vectors @ np.linalg.inv(short)).astype(int) @ reduction
+
+
 def images_within(inverse: np.ndarray, radius: float) -> np.ndarray:
     """Cells, beyond the nearest one, in which an image may lie within `radius` of a point."""
     spans = np.minimum(np.floor(radius * np.linalg.norm(inverse, axis=0) + 0.5), _MOST_IMAGES)
@@ -43,12 +87,24 @@ class RodPairs(NamedTuple):
     cell: np.ndarray  # The cell in which the second rod lies.
 
 
+def _pairs_in_a_part(middles: np.ndarray, half: np.ndarray, reach: float) -> RodPairs:
+    # The longer rod of each pair finds the other, so one long rod does not slow the whole search.
+    longer, other = points_near(middles, middles, 2 * half + reach)
+    apart = np.linalg.norm(middles[longer] - middles[other], axis=1)
+    is_near = (longer != other) & (apart <= half[longer] + half[other] + reach)
+    pairs = np.sort(np.column_stack([longer, other])[is_near], axis=1)
+    first, second = np.unique(pairs, axis=0).T
+    return RodPairs(first, second, np.zeros((len(first), middles.shape[1]), int))
+
+
 def nearby_pairs(lattice: Lattice, reach: float) -> RodPairs:
     """The pairs of rods of a known lattice, images included, that may come within `reach`."""
     rods = len(lattice.topology.rods)
     vectors = np.asarray(member_vectors(lattice))[:rods]
     middles = np.asarray(lattice.nodes)[lattice.topology.start[:rods]] + vectors / 2
     half = np.linalg.norm(vectors, axis=1) / 2
+    if lattice.is_part:
+        return _pairs_in_a_part(middles, half, reach)
     short, u = reduced(np.asarray(lattice.basis))
     inverse = np.linalg.inv(short)
     first, second = np.triu_indices(rods)
@@ -76,7 +132,7 @@ def shared_ends(lattice: Lattice, pairs: RodPairs) -> np.ndarray:
 def placed(lattice: Lattice, pairs: RodPairs) -> tuple[Any, Any, Any]:
     """Both rods' vectors, and the second one's start as seen from the first one's."""
     vectors, starts = member_vectors(lattice), lattice.nodes[lattice.topology.start]
-    offset = starts[pairs.second] + pairs.cell.astype(float) @ lattice.basis - starts[pairs.first]
+    offset = starts[pairs.second] + cell_shifts(lattice, pairs.cell) - starts[pairs.first]
     return vectors[pairs.first], vectors[pairs.second], offset
 
 

@@ -6,6 +6,8 @@ from math import gcd
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from lattice_jax.model.lattice import Topology, determinant
 
@@ -42,6 +44,12 @@ def unimodular_inverse(u: np.ndarray) -> np.ndarray:
         np.cross(u[[1, 2, 0]], u[[2, 0, 1]]) if len(u) == 3 else u[::-1, ::-1] * [[1, -1], [-1, 1]]
     )
     return determinant(u) * columns.T
+
+
+def groups_of(count: int, pairs: np.ndarray) -> np.ndarray:
+    """For each of `count` things, the number of the group that the `pairs` link it into."""
+    graph = coo_array((np.ones(len(pairs)), np.reshape(pairs, (-1, 2)).T), (count, count))
+    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 class Connectivity(NamedTuple):

@@ -14,7 +14,7 @@ from lattice_jax.model.build import Rod, Spring, as_drawn, chosen_joints, on_dev
 from lattice_jax.model.crossings import any_rods_cross
 from lattice_jax.model.lattice import HINGES, Lattice, on_host, optional
 from lattice_jax.model.merging import Joints, find_joints, join
-from lattice_jax.model.solid import Plan, plan_for, with_solid_joints
+from lattice_jax.model.solid import Plan, junctions_of, plan_for, with_solid_joints
 from lattice_jax.runtime.arguments import is_concrete, namespace
 
 T = TypeVar("T")
@@ -42,8 +42,11 @@ def joining_of(
     if joints != "solid":
         return Joining(find_joints(drawn, merge_tolerance, bool(join_crossings)), None)
     found = find_joints(drawn, merge_tolerance, join_crossings)
+    if drawn.is_part:  # Its junctions are solved by its test, which knows where the platens are.
+        return Joining(found, None)
     pieces = sections[found.crossings.parent] if found.crossings else sections
-    return Joining(found, plan_for(join(drawn, found), pieces))
+    joined = join(drawn, found)
+    return Joining(found, plan_for(joined, junctions_of(joined, pieces)))
 
 
 def with_joints(lattice: Lattice, joints: str, plan: Plan | None) -> Lattice:
@@ -84,16 +87,18 @@ def make_lattice(
 
     Args:
         basis: The lattice vectors as rows: 2×2 for a plane cell, or 3×3 for a space cell.
+            With None the rods are a finite part, for `compress`.
         nodes: The coordinates of each node, by name.
         rods: The cell's rods, as a list of `Rod`.
         springs: Its springs, as a list of `Spring`.
         merge_tolerance: The distance within which periodic images merge, as a share of the cell's
-            size. By default it is 1e-3, or a twentieth of the shortest rod if that is less.
+            size, or of a part's typical rod. By default it is 1e-3, or a twentieth of the
+            shortest rod if that is less.
         join_crossings: Whether to add a joint wherever two rods cross, or a node lies on a rod.
             By default that is done if the joints are solid.
         joints: "solid", "rigid" or "pinned". By default they are solid if every section has a shape
-            and no rod has a hinge or a preload, and else rigid. Solid joints add nodes and rods,
-            which follow those that are given.
+            and no rod has a hinge or a preload, and else rigid. Solid joints add nodes and rods
+            to a cell, which follow those that are given.
         masses: By node name, a point mass or a pair of mass and rotary inertia.
         plane: With solid joints in the plane, "stress" or "strain". By default a rectangle that is
             given a depth is a wall of that depth, and any other is in plane stress.

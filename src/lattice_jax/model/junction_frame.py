@@ -5,6 +5,7 @@ The ring lets neighbouring rods act on each other, as they do where they are fus
 """
 
 import itertools
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -36,6 +37,7 @@ from lattice_jax.runtime.threads import serial_blas
 _LEAST = np.array([[0.25, 0.03, 0.25], [0.0, 0.015, 0.25]])
 _START = np.array([[0.75, 0.2, 0.5], [0.2, 0.05, 0.5]])
 _LENGTH_POWERS = np.array([0, 2, 0])  # Each stiffness is a force times a power of a length.
+_ROUNDING = 1e-12  # A share of the greatest number of each kind.
 _VOID = 1e-7  # A ring between rods that are no neighbours has this share of their stiffness.
 
 
@@ -199,6 +201,18 @@ def _known_frame(arms: tuple[tuple[float, ...], ...]) -> Frame:
         return _frame(table)
 
 
+def _known_frames(table: np.ndarray, junctions: Junctions) -> Iterator[Frame]:
+    """Junctions that differ only by rounding, as most of a specimen's do, are solved once."""
+    sizes = abs(table).max(axis=0)
+    sizes[:2] = sizes[:2].max()
+    rounded = np.rint(table / np.where(sizes > 0, sizes, 1.0) / _ROUNDING).astype(int)
+    solved: dict[bytes, Frame] = {}
+    for ends in map(list, junctions):
+        if (key := rounded[ends].tobytes()) not in solved:
+            solved[key] = _known_frame(tuple(map(tuple, table[ends].tolist())))
+        yield solved[key]
+
+
 def _arm_table(lattice: Lattice, depth: Depth) -> Any:
     """For each rod end: its vector, its shape, what the depth does to it, and its stiffnesses."""
     xp = namespace(lattice, depth)
@@ -211,7 +225,7 @@ def plane_frames(lattice: Lattice, junctions: Junctions, is_ordered: bool, depth
     """The frames of a lattice of strips. If `is_ordered`, the ends are listed counter-clockwise."""
     table = _arm_table(lattice, depth)
     if is_concrete(table):
-        frames = [_known_frame(tuple(map(tuple, table[list(x)].tolist()))) for x in junctions]
+        frames = list(_known_frames(table, junctions))
     else:
         fit = _frame if is_ordered else _unordered_frame
         groups = (np.array(list(same)) for _, same in itertools.groupby(junctions, len))

@@ -87,7 +87,7 @@ _point_mass = partial(_optional, "node", sign=NOT_NEGATIVE, absent=0.0, affects_
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Lattice:
-    """A periodic plane or space lattice of preloaded rods and springs, as an immutable pytree.
+    """A plane or space lattice of preloaded rods and springs, as an immutable pytree.
 
     Build one with `make_lattice`, `read_cell` or a preset. The gradient of a function of a lattice
     is again a `Lattice`, whose fields hold the derivatives. Fields that are None are not in use.
@@ -95,7 +95,7 @@ class Lattice:
 
     Attributes:
         topology: Which nodes the rods and springs join. It is static under `jit`.
-        basis: The lattice vectors, as rows.
+        basis: The lattice vectors, as rows. It is None for a part, which has no period.
         nodes: The coordinates of the nodes, [node, axis].
         axial: The axial stiffness EA.
         bending: The bending stiffness EI; in space, that across the thickness.
@@ -198,9 +198,18 @@ class Lattice:
         return self.topology.space
 
     @property
+    def is_part(self) -> bool:
+        """Whether it is a finite part, which can be tested but not analysed as a cell."""
+        return self.basis is None
+
+    @property
     def deforms(self) -> bool:
         """Whether analyses follow the cell from rest, instead of freezing its geometry."""
         return self.stress is not None
+
+    @property
+    def has_solid_joints(self) -> bool:
+        return self.poisson is not None or self.in_joint is not None
 
     @property
     def has_hinges(self) -> bool:
@@ -208,7 +217,7 @@ class Lattice:
 
     def _repr_png_(self) -> bytes | None:
         """A picture for notebooks, unless this is a batch of lattices or a gradient."""
-        is_one = is_concrete(self) and np.ndim(self.basis) == 2
+        is_one = is_concrete(self) and np.ndim(self.nodes) == 2
         return picture(self) if is_one and is_physical(on_host(self)) else None
 
     def replace(self, **numbers: Any) -> "Lattice":
@@ -295,9 +304,16 @@ def on_host(lattice: Lattice) -> Lattice:
     return converted(lattice, np.asarray)
 
 
+def cell_shifts(lattice: Lattice, cells: np.ndarray) -> Any:
+    """The vectors to these cells. A part is its own only cell."""
+    if lattice.is_part:
+        return np.zeros(cells.shape)
+    return cells.astype(float) @ lattice.basis
+
+
 def member_vectors(lattice: Lattice) -> Float[Array, "member axis"]:
     topology = lattice.topology
-    reach = topology.cell.astype(float) @ lattice.basis
+    reach = cell_shifts(lattice, topology.cell)
     return lattice.nodes[topology.end] - lattice.nodes[topology.start] + reach
 
 
@@ -319,6 +335,11 @@ def cell_volume(lattice: Lattice) -> Array:
     return abs(determinant(lattice.basis))
 
 
+def require_period(lattice: Lattice, what: str = "this analysis") -> None:
+    if isinstance(lattice, Lattice) and lattice.is_part:
+        raise InputError(f"{what} needs a periodic cell, and this is a part, which has no `basis`")
+
+
 def require_plane(lattice: Lattice, what: str) -> None:
     if isinstance(lattice, Lattice) and lattice.space is not PLANE:
         raise InputError(f"{what} is for plane cells only, and this is a space cell")
@@ -329,16 +350,19 @@ def may_buckle(lattice: Lattice) -> Any:
     return np.True_ if lattice.deforms else (lattice.preload < 0).any()
 
 
+def total_mass(lattice: Lattice) -> Array:
+    return (lattice.mass * rod_lengths(lattice)).sum() + optional(lattice, "node_mass").sum()
+
+
 def density(lattice: Lattice) -> Array:
-    mass = (lattice.mass * rod_lengths(lattice)).sum()
-    return (mass if lattice.node_mass is None else mass + lattice.node_mass.sum()) / cell_volume(
-        lattice
-    )
+    return total_mass(lattice) / cell_volume(lattice)
 
 
 def is_physical(lattice: Lattice) -> Array:
     """The checks of the constructors that compiled code can repeat."""
-    xp, facts = namespace(lattice), [(rod_lengths(lattice) > 0).all(), cell_volume(lattice) > 0]
+    xp, facts = namespace(lattice), [(rod_lengths(lattice) > 0).all()]
+    if not lattice.is_part:
+        facts.append(cell_volume(lattice) > 0)
     for name, numbers in numbers_of(lattice).items():
         is_sound = xp.isfinite(numbers) | (numbers == ABSENT.get(name, 0.0))
         if sign := FIELDS[name].sign:

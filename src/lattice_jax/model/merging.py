@@ -10,7 +10,14 @@ import numpy as np
 from lattice_jax.errors import InputError, LatticeWarning
 from lattice_jax.model import checks
 from lattice_jax.model.crossings import Crossings, find_crossings, nodes_on_rods
-from lattice_jax.model.geometry import cell_size, crossing, nearby_pairs, nearest_images
+from lattice_jax.model.geometry import (
+    close_points,
+    crossing,
+    first_twins,
+    length_scale,
+    nearby_pairs,
+    nearest_cells,
+)
 from lattice_jax.model.lattice import (
     NODE_NUMBERS,
     Lattice,
@@ -23,6 +30,7 @@ from lattice_jax.model.lattice import (
 from lattice_jax.runtime.arguments import (
     is_concrete,
     real_scalar,
+    sums_by,
 )
 
 MERGE_SHARE = 1e-3  # A share of the cell's size, which suffices for coordinates of four digits.
@@ -45,8 +53,7 @@ def join(drawn: Lattice, joints: Joints) -> Lattice:
     links = tuple(map(tuple, np.column_stack([number[old.start], number[old.end], cell]).tolist()))
     rods = len(old.rods)
     topology = Topology(tuple(old.names[node] for node in kept), links[:rods], links[rods:])
-    gather = 1.0 * (number == np.arange(len(kept))[:, None])
-    masses = {n: gather @ v for n, v in numbers_of(drawn).items() if n in NODE_NUMBERS}
+    masses = {n: sums_by(number, v) for n, v in numbers_of(drawn).items() if n in NODE_NUMBERS}
     merged = dataclasses.replace(drawn, topology=topology, nodes=drawn.nodes[kept], **masses)
     return joints.crossings.join(merged) if joints.crossings else merged
 
@@ -55,7 +62,7 @@ def _fused(known: Lattice, joints: Joints, tolerance: float) -> Joints:
     """The joints with those at crossings, unless a cell that has them would be refused."""
     try:
         fused = joints._replace(crossings=find_crossings(join(known, joints), tolerance))
-        checks.check_distinct(join(known, fused).topology, str)
+        checks.check_distinct(join(known, fused), str)
     except InputError:
         return joints
     return fused
@@ -74,13 +81,13 @@ def find_joints(
     if not is_concrete(drawn.basis, drawn.nodes):
         if join_crossings:
             raise InputError("join_crossings needs known coordinates; trace a cell file's instead")
-        checks.check_distinct(drawn.topology, describe)
-        checks.check_connected(drawn.topology)
+        checks.check_distinct(drawn, describe)
+        checks.check_connected(drawn)
         return Joints(np.arange(count), np.zeros((count, drawn.space.dimension), dtype=int))
     # Traced stiffnesses cannot be checked, so they are replaced by ones.
     known = jax.tree.map(lambda x: np.asarray(x) if is_concrete(x) else np.ones(x.shape), drawn)
     checks.check_numbers(known, describe)
-    size = cell_size(known.basis)
+    size = length_scale(known)
     if merge_tolerance is None:
         shortest = np.linalg.norm(member_vectors(known), axis=1).min()
         tolerance = min(MERGE_SHARE * size, 0.05 * shortest)
@@ -88,12 +95,11 @@ def find_joints(
         tolerance = max(merge_tolerance, _EXACT_SHARE) * size
     else:
         raise InputError(f"merge_tolerance must be from 0 to 0.1, not {merge_tolerance}")
-    cells, distance = nearest_images(known.basis, known.nodes)
-    twin = (distance <= tolerance).argmax(axis=1)
+    twin = first_twins(known, known.nodes, tolerance)
     for node in range(count):
         twin[node] = twin[twin[node]]
-    joints = Joints(twin, cells[np.arange(count), twin])
-    _warn_of_near_twins(known, twin, distance, tolerance)
+    joints = Joints(twin, nearest_cells(known, known.nodes - known.nodes[twin]))
+    _warn_of_near_twins(known, twin, tolerance)
     heavy = np.flatnonzero(optional(known, "node_mass") * is_concrete(drawn.node_mass))
     for node in np.flatnonzero(np.bincount(twin[heavy]) > 1).tolist():
         raise InputError(
@@ -107,9 +113,9 @@ def find_joints(
     elif join_crossings is None:
         joints = _fused(known, joints, tolerance)
     merged, describe = join(known, joints), _as_drawn_rods(drawn.topology, joints)
-    checks.check_distinct(merged.topology, describe)
+    checks.check_distinct(merged, describe)
     try:
-        checks.check_connected(merged.topology)
+        checks.check_connected(merged)
     except InputError as error:
         raise InputError(_missing_joint(merged, describe, tolerance) + str(error)) from None
     checks.check_contacts(merged, describe, contact)
@@ -136,16 +142,18 @@ def _missing_joint(lattice: Lattice, describe: checks.Describe, tolerance: float
     return ""
 
 
-def _warn_of_near_twins(
-    drawn: Lattice, twin: np.ndarray, distance: np.ndarray, tolerance: float
-) -> None:
+def _warn_of_near_twins(drawn: Lattice, twin: np.ndarray, tolerance: float) -> None:
     near = max(tolerance, min(10 * tolerance, 0.2 * float(rod_lengths(drawn).min())))
-    for i, j in np.argwhere((distance <= near) & (twin[:, None] < twin[None]))[:1]:
-        share = distance[i, j] / cell_size(np.asarray(drawn.basis))
+    first, second, distance = close_points(drawn, np.asarray(drawn.nodes), near)
+    apart = "of the cell's size apart, directly or in neighbouring cells"
+    if drawn.is_part:
+        apart = "of a typical rod's length apart"
+    for pair in np.flatnonzero(twin[first] < twin[second])[:1]:
+        one, other = drawn.node_names[first[pair]], drawn.node_names[second[pair]]
         warnings.warn(
-            f"nodes '{drawn.node_names[i]}' and '{drawn.node_names[j]}' almost coincide, but "
-            f"are not joined: they are {share:.2g} of the cell's size apart, directly or in "
-            "neighbouring cells. Raise merge_tolerance to join them",
+            f"nodes '{one}' and '{other}' almost coincide, but are not joined: they are "
+            f"{distance[pair] / length_scale(drawn):.2g} {apart}. Raise merge_tolerance to join "
+            "them",
             LatticeWarning,
             stacklevel=4,
         )

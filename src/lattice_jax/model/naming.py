@@ -40,6 +40,8 @@ def model_of(lattice: Lattice) -> Model:
     """For a known lattice."""
     if lattice.in_joint is not None:
         joints = "solid" if has_frames(lattice) else "estimated"
+    elif lattice.has_solid_joints:  # A part gets its frames only when it is tested.
+        joints = "solid"
     else:
         joints = "rigid" if np.any([optional(lattice, name) for name in HINGES]) else "pinned"
-    return Model(lattice.deforms, joints, lattice.plane)
+    return Model(lattice.deforms or lattice.is_part, joints, lattice.plane)

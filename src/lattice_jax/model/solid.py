@@ -6,11 +6,18 @@ The result is an ordinary lattice, so every analysis works on it.
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from lattice_jax.model.checks import MOST_MEMBERS, MOST_NODES
-from lattice_jax.model.depth import depth_of, in_plane_strain, no_depth, with_factors, without_depth
-from lattice_jax.model.frames import Frames, Junctions, end_nodes, outward_vectors
+from lattice_jax.model.depth import (
+    before_plane_strain,
+    depth_of,
+    in_plane_strain,
+    no_depth,
+    with_factors,
+)
+from lattice_jax.model.frames import Frames, Junctions, end_nodes, ends_by_joint, outward_vectors
 from lattice_jax.model.junction_frame import plane_frames, ring_pairs
 from lattice_jax.model.lattice import (
     ABSENT,
@@ -30,7 +37,7 @@ from lattice_jax.model.stand_ins import frame_factors, stand_ins
 from lattice_jax.model.stiff_ends import with_stiff_ends
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.model.validity import IN_LINE, crowding_notes
-from lattice_jax.runtime.arguments import is_concrete, namespace
+from lattice_jax.runtime.arguments import is_concrete, namespace, sums_by
 from lattice_jax.solvers.status import warn
 
 # A spoke takes these numbers from its rod.
@@ -47,18 +54,20 @@ class Plan(NamedTuple):
         junctions: Those of the cell, with the smallest first.
         is_ordered: Whether each lists its rods in their order around the node, in the plane.
         has_frames: False if the junctions are only estimated, by `with_stiff_ends`.
+        clamped: In a part, the junctions that lie in a platen's face. They are always estimated.
     """
 
     junctions: Junctions
     is_ordered: bool
     has_frames: bool
+    clamped: Junctions = ()
 
 
 def _directions(lattice: Lattice) -> np.ndarray | None:
     """The direction of each rod end from its node, or None if the geometry is traced."""
     if not is_concrete(lattice.basis, lattice.nodes):
         return None
-    places: dict[str, Any] = {x: np.asarray(getattr(lattice, x)) for x in ("basis", "nodes")}
+    places = jax.device_get({"basis": lattice.basis, "nodes": lattice.nodes})
     vectors = outward_vectors(dataclasses.replace(lattice, **places))
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
@@ -85,15 +94,16 @@ def _rings(plan: Plan, is_plane: bool) -> np.ndarray:
     return np.concatenate(rings)
 
 
-def framed_size(plan: Plan, lattice: Lattice) -> tuple[int, int]:
+def _framed_size(plan: Plan, lattice: Lattice) -> tuple[int, int]:
     """The numbers of nodes and of members that the lattice would have with its frames."""
     spokes, rings = sum(map(len, plan.junctions)), len(_rings(plan, lattice.space is PLANE))
     return len(lattice.nodes) + spokes, len(lattice.topology.links) + spokes + rings
 
 
-def _can_be_framed(plan: Plan, lattice: Lattice) -> bool:
-    nodes, members = framed_size(plan, lattice)
-    if not plan.junctions or nodes > MOST_NODES or members > MOST_MEMBERS:
+def _can_be_framed(plan: Plan, lattice: Lattice, most: int | None) -> bool:
+    most_nodes, most_members = (MOST_NODES, MOST_MEMBERS) if most is None else (most, most)
+    nodes, members = _framed_size(plan, lattice)
+    if not plan.junctions or nodes > most_nodes or members > most_members:
         return False
     if lattice.space is not PLANE and len(plan.junctions[-1]) > _MOST_ARMS:
         return False
@@ -104,22 +114,39 @@ def _can_be_framed(plan: Plan, lattice: Lattice) -> bool:
     return bool((2 * rods.axial / rods.thickness).max() < _MOST_CONTRAST * softest)
 
 
-def plan_for(lattice: Lattice, sections: np.ndarray) -> Plan:
-    """The plan of a lattice, in which rods of one section have the same number in `sections`."""
-    nodes, directions, junctions = end_nodes(lattice), _directions(lattice), []
+def junctions_of(lattice: Lattice, sections: np.ndarray) -> Junctions:
+    """The rod ends at each node, unless one rod only goes on there.
+
+    Rods of one section have the same number in `sections`.
+    """
+    directions, junctions = _directions(lattice), []
     # In space a free end counts too, for the mass of its cap.
     fewest = 2 if lattice.space is PLANE else 1
-    for ends in (np.flatnonzero(nodes == node) for node in range(len(lattice.nodes))):
+    for ends in ends_by_joint(end_nodes(lattice)):
         is_one_rod = (
             len(ends) == 2
             and directions is not None
             and -directions[ends[0]] @ directions[ends[1]] > IN_LINE
-            and len(set(sections[ends % len(sections)])) == 1
+            and sections[ends[0] % len(sections)] == sections[ends[1] % len(sections)]
         )
         if len(ends) >= fewest and not is_one_rod:
-            junctions.append(tuple(ends.tolist()))
+            junctions.append(ends)
+    return tuple(junctions)
+
+
+def sections_by_value(lattice: Lattice) -> np.ndarray:
+    """For a known lattice with solid joints: a number that the rods of one section share."""
+    numbers = np.column_stack([lattice.shear, lattice.mass])
+    return np.unique(numbers, axis=0, return_inverse=True)[1].ravel()
+
+
+def plan_for(lattice: Lattice, junctions: Junctions, most: int | None = None) -> Plan:
+    """The plan for these `junctions`.
+
+    They get frames if those keep within the `most` members, or else within the limits of a cell.
+    """
     plan = _in_order(Plan(tuple(sorted(junctions, key=len)), False, True), lattice)
-    return plan._replace(has_frames=_can_be_framed(plan, lattice))
+    return plan._replace(has_frames=_can_be_framed(plan, lattice, most))
 
 
 def _framed(topology: Topology, ends: np.ndarray, rings: np.ndarray) -> Topology:
@@ -169,27 +196,49 @@ def _with_frames(lattice: Lattice, solved: Lattice, plan: Plan, frames: Frames) 
     )
 
 
-def with_solid_joints(lattice: Lattice, plan: Plan) -> Lattice:
+class Solid(NamedTuple):
+    """A lattice with solid joints, and the length of each of its drawn rods that lies in frames."""
+
+    lattice: Lattice
+    inside: Any
+
+
+def solid_joints(lattice: Lattice, plan: Plan) -> Solid:
     """The lattice as it is made. Its rods must have shapes, and be rigidly joined."""
     lattice = on_host(lattice) if is_concrete(lattice) else lattice
-    plan = _in_order(plan, lattice)
+    plan, count = _in_order(plan, lattice), len(lattice.axial)
     if lattice.plane == "strain":
         lattice = in_plane_strain(lattice)
-    solved = stand_ins(lattice)
-    depth = depth_of(lattice, plan.junctions) if lattice.plane == "depth" else no_depth(lattice)
+    solved, every = stand_ins(lattice), plan.junctions + plan.clamped
+    radius = solved.thickness / 2
+    depth = depth_of(lattice, every) if lattice.plane == "depth" else no_depth(lattice)
     if not plan.has_frames:
         # Only a frame can contract, so without one the walls are left free to.
         lattice = with_factors(lattice, 1.0, depth.bending)
-        return with_stiff_ends(lattice, solved.thickness / 2, depth.straight, plan.junctions)
+        lattice = with_stiff_ends(lattice, radius, depth.straight, plan.junctions, plan.clamped)
+        return Solid(lattice, np.zeros(count))
     lattice = with_factors(lattice, depth.axial, depth.bending)
     if lattice.space is PLANE:
         frames = plane_frames(solved, plan.junctions, plan.is_ordered, depth)
     else:
         frames = space_frames(solved, plan.junctions)
-    if is_concrete(solved, frames):
-        rod = np.concatenate(plan.junctions) % len(solved.axial)
-        warn(*crowding_notes(solved, np.bincount(rod, frames.reach, len(solved.axial))))
-    return _with_frames(lattice, solved, plan, frames)
+    framed = _with_frames(lattice, solved, plan, frames)
+    if plan.clamped:
+        stiffer = rod_numbers(with_stiff_ends(lattice, radius, depth.straight, (), plan.clamped))
+        del stiffer["in_joint"]
+        xp = namespace(framed)
+        numbers = {n: xp.concatenate([x, getattr(framed, n)[count:]]) for n, x in stiffer.items()}
+        framed = dataclasses.replace(framed, **numbers)
+    rods = np.append(np.concatenate(plan.junctions) % count, count - 1)
+    return Solid(framed, sums_by(rods, namespace(frames).append(frames.reach, 0.0)))
+
+
+def with_solid_joints(lattice: Lattice, plan: Plan) -> Lattice:
+    """`solid_joints` for a cell, with a warning if they are too crowded."""
+    solid = solid_joints(lattice, plan)
+    if plan.has_frames and is_concrete(lattice, solid):
+        warn(*crowding_notes(stand_ins(on_host(lattice)), solid.inside))
+    return solid.lattice
 
 
 def has_frames(lattice: Lattice) -> bool:
@@ -226,10 +275,19 @@ def without_frames(lattice: Lattice, role: Any = None) -> Lattice:
     return without(plain, "in_joint")
 
 
-def before_solid_joints(lattice: Lattice) -> Lattice:
-    """For a known lattice with frames, one from which `with_solid_joints` would make it again."""
-    rods = without_frames(lattice)
+def framed_ends(topology: Topology, role: np.ndarray) -> np.ndarray:
+    """For each end of the rods that `without_frames` keeps: whether it meets a frame."""
+    nodes = topology.links[: len(role)][role == 0, :2].T.ravel()
+    return np.asarray(junction_centres(topology, role)[nodes] != nodes)
+
+
+def before_solid_joints(lattice: Lattice, role: np.ndarray) -> Lattice:
+    """The lattice from which `solid_joints` would make this one, whose `in_joint` is `role`."""
+    rods = without_frames(lattice, role)
     if rods.plane == "strain":
-        # These stiffnesses are those of another material in plane stress.
-        return dataclasses.replace(rods, plane="stress")
-    return without_depth(rods) if rods.plane == "depth" else rods
+        return before_plane_strain(rods)
+    if rods.plane == "depth":
+        # These factors follow from the shape alone, which they do not change.
+        depth = depth_of(rods, (tuple(np.flatnonzero(framed_ends(lattice.topology, role))),))
+        return with_factors(rods, 1 / depth.axial, 1 / depth.bending)
+    return rods

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.model.frames import Junctions, end_nodes, outward_vectors
+from lattice_jax.model.frames import Junctions, end_nodes, ends_by_joint, outward_vectors
 from lattice_jax.model.lattice import Lattice, rod_lengths, rod_numbers
 from lattice_jax.runtime.arguments import namespace
 
@@ -19,6 +19,7 @@ _SHARES = {2: (0.45, 0.35, 0.5), 3: (0.5, 0.5, 0.6)}
 # A stiffness grows by this power of the rod's length over its free length. That is 1 in single
 # curvature and 3 in double curvature, and buckling lies between.
 _BENDING_POWER = 2.2
+_UPRIGHT = 0.05  # A rod's slant hardly counts below this tangent.
 
 
 def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
@@ -35,22 +36,35 @@ def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
     return xp.where(others == ends[:, None], 0.0, apart).max(axis=1)
 
 
+def _in_platens(lattice: Lattice, radius: Any, clamped: Junctions) -> Any:
+    """For each rod end, how far from its node a slanted rod still touches its platen."""
+    xp, vectors = namespace(lattice, radius), outward_vectors(lattice)
+    is_clamped = np.isin(np.arange(len(vectors)), [end for own in clamped for end in own])
+    along = xp.where(is_clamped, vectors[:, -1], 1.0) ** 2
+    # The slant is rounded off, so that an upright rod has a derivative by its direction.
+    slant = xp.sqrt((vectors[:, :-1] ** 2).sum(axis=1) / along + _UPRIGHT**2) - _UPRIGHT
+    return xp.where(is_clamped, xp.tile(radius, 2) * slant, 0.0)
+
+
 def rigid_lengths(lattice: Lattice, radius: np.ndarray) -> np.ndarray:
     """[rod, end]: the length of a known rod that acts as if it were rigid in bending."""
-    nodes = end_nodes(lattice)
-    order = np.argsort(nodes, kind="stable")
-    junctions = tuple(map(tuple, np.split(order, np.flatnonzero(np.diff(nodes[order])) + 1)))
+    junctions = ends_by_joint(end_nodes(lattice))
     share = _SHARES[lattice.space.dimension][1]
     return share * _overlaps(lattice, radius, junctions).reshape(2, -1).T
 
 
-def with_stiff_ends(lattice: Lattice, radius: Any, straight: Any, junctions: Junctions) -> Lattice:
-    """The lattice with the `junctions` allowed for in its rods.
+def with_stiff_ends(
+    lattice: Lattice, radius: Any, straight: Any, free: Junctions, clamped: Junctions
+) -> Lattice:
+    """The lattice with the `free` junctions, and those `clamped` by platens, allowed for.
 
     The rods have the half widths `radius`, and a further length `straight` at each junction.
     """
-    overlaps, lengths = _overlaps(lattice, radius, junctions), rod_lengths(lattice)
+    junctions, lengths = free + clamped, rod_lengths(lattice)
+    overlaps = _overlaps(lattice, radius, junctions)
     xp = namespace(overlaps, straight)
+    if clamped:
+        overlaps = xp.maximum(overlaps, _in_platens(lattice, radius, clamped))
     inside = xp.minimum(overlaps.reshape(2, -1).sum(axis=0) / lengths, 1.0)
     stretched, bent, heavy = (1 - share * inside for share in _SHARES[lattice.space.dimension])
     at_junctions = np.isin(np.arange(len(overlaps)), [end for own in junctions for end in own])

@@ -20,6 +20,7 @@ from lattice_jax.model.lattice import (
     in_pieces,
     member_vectors,
     optional,
+    require_period,
     rod_numbers,
     with_nodes_of,
     with_rods_of,
@@ -31,7 +32,7 @@ from lattice_jax.runtime.arguments import is_concrete, namespace, real_scalar, w
 def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0.5) -> Lattice:
     """The same lattice with a new node on some or all of its rods.
 
-    No result changes, but forces can then act at the new nodes.
+    No result of the cell changes, but forces can then act at the new nodes.
 
     Args:
         lattice: The unit cell.
@@ -89,12 +90,14 @@ def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
     >>> len(lj.supercell(lj.honeycomb(), 2, 3).nodes)
     12
     """
+    require_period(lattice, "a supercell")
     old, count, dimension = lattice.topology, len(lattice.nodes), lattice.space.dimension
     sizes = [whole_number(f"n{k}", n, 1, MOST_NODES) for k, n in enumerate((n1, n2, n3), 1)]
     if sizes[dimension:] > [1]:
         raise InputError("n3 is for space cells only")
     sizes, total = sizes[:dimension], math.prod(sizes)
-    check_size(*(total * own for own in drawn_size(lattice)))
+    nodes, members = drawn_size(lattice)
+    check_size(total * nodes, total * members)
     cells = list(np.ndindex(*sizes))
 
     def repeat(links: tuple[Link, ...]) -> tuple[Link, ...]:

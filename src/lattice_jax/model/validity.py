@@ -1,8 +1,11 @@
 """Warnings for where rod theory stops describing real struts."""
 
 import numpy as np
+from scipy import sparse
 
+from lattice_jax.model.frames import end_nodes
 from lattice_jax.model.geometry import clearance, nearby_pairs, shared_ends
+from lattice_jax.model.graph import groups_of
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.transform import thicknesses
 
@@ -22,12 +25,11 @@ def _chains(lattice: Lattice) -> np.ndarray:
     lengths = np.asarray(rod_lengths(lattice))
     rods = len(lengths)
     tangents = np.asarray(member_vectors(lattice))[:rods] / lengths[:, None]
-    ends, span = lattice.topology.links[:rods, :2], np.arange(rods)
-    for node in np.flatnonzero(np.bincount(ends.ravel()) == 2):
-        first, second = np.nonzero(ends == node)[0]
-        if abs(tangents[first] @ tangents[second]) > IN_LINE:
-            span[span == span[second]] = span[first]
-    return span
+    nodes = end_nodes(lattice)
+    ends = np.flatnonzero(np.bincount(nodes)[nodes] == 2)
+    pairs = ends[np.argsort(nodes[ends], kind="stable")].reshape(-1, 2) % rods
+    is_in_line = abs(tangents[pairs].prod(axis=1).sum(axis=1)) > IN_LINE
+    return groups_of(rods, pairs[is_in_line])
 
 
 def _spans(lattice: Lattice) -> np.ndarray:
@@ -38,7 +40,7 @@ def _spans(lattice: Lattice) -> np.ndarray:
 
 def shape_notes(lattice: Lattice) -> list[str]:
     """For a known cell whose rods meet in points."""
-    if lattice.in_joint is not None:  # Solid joints have a warning of their own.
+    if lattice.has_solid_joints:  # Solid joints have a warning of their own.
         return []
     ratio = _spans(lattice) / thicknesses(lattice)
     if ratio[rod := int(ratio.argmin())] >= STOCKY:
@@ -64,11 +66,10 @@ def crowding_notes(rods: Lattice, inside: np.ndarray) -> list[str]:
     is_fused &= ~shared_ends(rods, pairs).any(axis=(1, 2))
     # The short pieces of a curved rod are near each other, and near the rods at its joints.
     chain, ends = _chains(rods), rods.topology.links[: len(radius), :2]
-    has_node = np.zeros((len(chain), len(rods.nodes)), bool)
-    has_node[chain[:, None], ends] = True
+    has_node = sparse.csr_array((np.ones(ends.size), (chain.repeat(2), ends.ravel())))
     is_divided = np.bincount(chain)[chain] > 1
     first, second = pairs.first[is_fused], pairs.second[is_fused]
-    is_near = (has_node[chain[first]] & has_node[chain[second]]).any(axis=1)
+    is_near = (has_node[chain[first]] * has_node[chain[second]]).sum(axis=1) > 0
     is_near &= is_divided[first] | is_divided[second]
     return [
         f"{describe(first[pair])} and {describe(second[pair])} overlap away from any joint, so "

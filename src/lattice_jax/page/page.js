@@ -166,11 +166,7 @@ function showError(message) {
   $("results").classList.toggle("stale", Boolean(message));
 }
 
-const refresh = latest(async () => {
-  const answer = await ask("state");
-  showError(answer.error);
-  if (answer.error) return;
-  state = answer;
+function showInfinite() {
   $("critical").textContent =
     state.kind === "none"
       ? "No rod is compressed: it never buckles"
@@ -182,11 +178,19 @@ const refresh = latest(async () => {
     const row = add($("loads"), "tr");
     for (const textContent of [name, digits(load), what]) add(row, "td", { textContent });
   }
+  drawCell();
+  chartSoon();
+}
+
+const refresh = latest(async () => {
+  const answer = await ask("state");
+  showError(answer.error);
+  if (answer.error) return;
+  state = answer;
   $("model").textContent = state.model;
   $("warnings").replaceChildren();
   for (const note of state.warnings) add($("warnings"), "li", { textContent: `Warning: ${note}` });
-  drawCell();
-  chartSoon();
+  if (!$("infinite").hidden) showInfinite();
   if (!$("test").hidden) testSoon();
 });
 
@@ -211,7 +215,7 @@ function addSlider({ name, value, low, high }, number) {
 }
 
 async function start() {
-  const { name, sliders, hasTest, error } = await ask("sliders");
+  const { name, sliders, hasTest, isPart, error } = await ask("sliders");
   if (error) return showError(error);
   document.title = $("name").textContent = name;
   $("reset").onclick = () => {
@@ -228,6 +232,7 @@ async function start() {
   $("choice").onchange = chartSoon;
   turnOnDrag("cell", drawCell);
   $("test").hidden = !hasTest;
+  $("infinite").hidden = isPart;
   $("reset").onclick();
 }
 

@@ -54,8 +54,8 @@ class Page(ThreadingHTTPServer):
 
     def answer(self, question: str, request: dict[str, Any]) -> dict[str, Any]:
         if question == "/sliders":
-            has_test = self.cell.entry.specimen is not None
-            return {"name": self.cell.path.stem, "sliders": self.sliders, "hasTest": has_test}
+            kinds = {"hasTest": self.cell.entry.specimen is not None, "isPart": self.cell.is_part}
+            return {"name": self.cell.path.stem, "sliders": self.sliders, **kinds}
         if not isinstance(given := request.get("parameters", {}), dict):
             raise InputError("parameters must be a table of names and values")
         with self._busy, collected_warnings():

@@ -113,6 +113,8 @@ def _scene(lattice: Lattice, report: Stability, shape: Configuration | None) -> 
 def state(cell: CellFile) -> dict[str, Any]:
     with collected_warnings() as notes:
         lattice = cell.lattice
+        if lattice.is_part:  # Its test is all that the page shows of it.
+            return {"model": str(model_of(lattice)), "warnings": notes}
         # `stability` is not used, because it would analyse the other model too, and a cell that is
         # not padded is quicker once it is compiled.
         with at_once(lattice):

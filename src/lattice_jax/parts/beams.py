@@ -1,17 +1,18 @@
 """What the jobs for CalculiX and Abaqus share: data lines, and the rods that can be beams."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from lattice_jax.drawings.cards import STIFFER, STUBS, Beam
+from lattice_jax.drawings.cards import STIFFER, STUBS, Beam, as_beam, flow_of
 from lattice_jax.errors import InputError
 from lattice_jax.files.explicit_cell import joints_of
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.depth import bending_factor
 from lattice_jax.model.lattice import Lattice, rod_lengths
+from lattice_jax.model.materials import UNPACKED
 from lattice_jax.model.stand_ins import stand_ins
 from lattice_jax.model.stiff_ends import rigid_lengths
 from lattice_jax.parts.block import Block
@@ -75,17 +76,66 @@ def depth_axes(rods: Lattice) -> np.ndarray:
     return np.tile([0.0, 0.0, -1.0], (len(rods.axial), 1))
 
 
-def stiffer(label: str, factor: float) -> str:
+def _stiffer(label: str, factor: float) -> str:
     """The name of a material or a set, for its elements that have this factor."""
     return label if factor == 1 else f"{label}{STIFFER}{round(1000 * factor)}"
 
 
-def section_lines(elements: str, material: str, beam: Beam, axis: np.ndarray) -> list[str]:
-    return [
-        f"*BEAM SECTION, ELSET={elements}, MATERIAL={material}, SECTION=RECT",
-        row(beam.depth, beam.thickness),
-        row(*np.round(axis, 12).tolist()),
-    ]
+def _labels(block: Block) -> list[str]:
+    """By rod. Sets and materials are numbered, so that users' names stand only in a comment."""
+    labels: dict[str, str] = {}
+    return [labels.setdefault(name, f"S{len(labels) + 1}") for name, _ in block.named_sections]
+
+
+def element_sets(block: Block, factors: np.ndarray) -> Iterator[tuple[int, str, np.ndarray]]:
+    """Each set of elements: its rod, its name, and which of that rod's elements it holds."""
+    for rod, label in enumerate(_labels(block)):
+        for factor in np.unique(factors[rod]).tolist():
+            yield rod, _stiffer(f"{label}_{rod + 1}", factor), factors[rod] == factor
+
+
+def _material_lines(name: str, beam: Beam, factor: float, flow: tuple[float, ...]) -> list[str]:
+    lines = [f"*MATERIAL, NAME={name}", "*ELASTIC", row(factor * beam.young, beam.poisson)]
+    if beam.density:
+        lines += ["*DENSITY", row(beam.density)]
+    if flow:
+        lines += ["*PLASTIC", row(flow[0], 0.0), row(sum(flow), 1.0)]
+    return lines
+
+
+def sections_of(
+    block: Block, factors: np.ndarray, can_yield: bool
+) -> tuple[list[str], dict[str, Any]]:
+    """The lines for the `element_sets`, and the user's sections that are to be noted down."""
+    lines, noted, materials = [], {}, set[str]()
+    axes = depth_axes(block.rods)
+    for rod, label in enumerate(_labels(block)):
+        (name, table), section = block.named_sections[rod], block.sections[rod]
+        if "stretch" in table:
+            table = dict(zip(UNPACKED, map(float, section), strict=True))
+        noted[label] = {"name": name, "section": table}
+        beam = as_beam(section, len(block.basis))
+        flow = flow_of(section, beam) if can_yield else ()
+        for factor in sorted({1.0, *factors[rod].tolist()}):
+            if (material := _stiffer(label, factor)) not in materials:
+                materials.add(material)
+                lines += _material_lines(material, beam, factor, flow)
+            if factor in factors[rod]:
+                elements = _stiffer(f"{label}_{rod + 1}", factor)
+                lines.append(f"*BEAM SECTION, ELSET={elements}, MATERIAL={material}, SECTION=RECT")
+                lines += [row(beam.depth, beam.thickness), row(*np.round(axes[rod], 12).tolist())]
+    return lines, noted
+
+
+def model_keys(block: Block) -> dict[str, Any]:
+    """The keys of the file that name its model, to be noted down in a job."""
+    entry = block.cell.entry
+    keys: dict[str, Any] = {"joints": joints_of(entry)}
+    if entry.plane:
+        keys["plane"] = entry.plane
+    if entry.join_crossings is False:
+        keys["join_crossings"] = False
+    return keys
 
 
 def stub_lines(

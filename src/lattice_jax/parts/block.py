@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,6 +24,9 @@ _MOST_RODS = {2: 200_000, 3: 50_000}
 _MOST_AROUND = 8
 _IN_FACE = 1e-3  # A rod lies in a face if it is within this share of a cell of it.
 _LOADED = 0.5  # A face is loaded if its squared traction is at least this share of the greatest.
+_FAR = 20.0  # A block that is this many times its size from the origin is moved there.
+
+NamedSection = tuple[str, dict[str, Any]]  # A section's name, and its table in numbers.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,18 +36,30 @@ class Block:
     cell: CellFile
     cells: np.ndarray
     origin: np.ndarray
+    # What the rods have been moved back by, together with the origin.
+    shift: np.ndarray | float = dataclasses.field(default=0.0, kw_only=True)
 
     @cached_property
     def rods(self) -> Lattice:
-        return on_host(self.cell.lattice) if self.cell.entry.preset else self.cell.joined
+        cell = self.cell
+        return self._moved(on_host(cell.lattice) if cell.entry.preset else cell.joined)
+
+    def _moved(self, rods: Lattice) -> Lattice:
+        return dataclasses.replace(rods, nodes=rods.nodes - self.shift)
+
+    def near_the_origin(self) -> Self:
+        """A solid's file has seven digits, which a block far away would spend on its place."""
+        if abs(self.origin).max() < _FAR * (self.cells @ abs(self.basis)).max():
+            return self
+        return dataclasses.replace(self, origin=0 * self.origin, shift=self.origin)
 
     @property
     def basis(self) -> np.ndarray:
         return np.asarray(self.rods.basis)
 
     @cached_property
-    def named_sections(self) -> list[tuple[str, dict[str, Any]]]:
-        """By rod: its section's name, and its table in numbers."""
+    def named_sections(self) -> list[NamedSection]:
+        """By rod."""
         cell, rods = self.cell, self.rods
         if cell.entry.preset:
             numbers = np.transpose([getattr(rods, name) for name in UNPACKED]).tolist()

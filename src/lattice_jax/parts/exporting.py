@@ -13,7 +13,7 @@ from lattice_jax.files.cell import CellFile
 from lattice_jax.files.destination import Destination
 from lattice_jax.files.output import as_text
 from lattice_jax.model.checks import check_number
-from lattice_jax.model.lattice import cross
+from lattice_jax.model.lattice import cross, require_period
 from lattice_jax.model.profiles import Tube
 from lattice_jax.parts.block import Block
 from lattice_jax.parts.compression_job import compression_text
@@ -60,7 +60,9 @@ class Exported:
 
 
 def _block(cell: CellFile, cells: Any, origin: Any) -> Block:
-    dimension = len(cell.lattice.basis if cell.entry.preset else cell.joined.basis)
+    lattice = cell.lattice if cell.entry.preset else cell.joined
+    require_period(lattice, "a block of `cells`")
+    dimension = lattice.space.dimension
     counts = list(cells) if isinstance(cells, Iterable) else [cells] * dimension
     origin = np.zeros(dimension) if origin is None else real_array("origin", origin)
     for name, count in (("cells", len(counts)), ("origin", origin.size)):
@@ -88,7 +90,7 @@ def _chosen(cell: CellFile, cells: Any, origin: Any, seed: int, is_job: bool) ->
         return _block(cell, specimen.cells, origin)
     if origin is not None:
         raise InputError("`origin` goes with `cells`; a specimen has its own, in [specimen]")
-    return specimen_block(cell, specimen)
+    return specimen_block(cell, specimen, is_flawed=is_job)
 
 
 def _check_plates(block: Block) -> None:
@@ -125,6 +127,8 @@ def _part_notes(block: Block, pieces: int) -> list[str]:
         "point masses": rods.node_mass is not None,
     }
     notes = [f"the part has none of the cell's {what}" for what, has in missing.items() if has]
+    if np.any(block.shift):
+        notes.append("the part lies far from the origin, so it is written with its corner there")
     loose = (
         f"the cut leaves the part in {pieces} pieces, as where it clips a rod at a corner; another "
         "origin, or plates, may join them"
@@ -190,6 +194,8 @@ def export(
         _check_plates(block)
     destination = Destination(path.parent, "export", force, [cell.path])
     destination.claim(path.name)
+    if suffix != ".inp":
+        block = block.near_the_origin()
     facts: dict[str, Any]
     if suffix == ".inp":
         count = whole_number("elements", elements, 1, 100)

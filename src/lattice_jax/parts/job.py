@@ -11,23 +11,21 @@ from typing import Any
 import numpy as np
 
 from lattice_jax.buckling.report import stability_report
-from lattice_jax.drawings.cards import as_beam, noted_lines
+from lattice_jax.drawings.cards import noted_lines
 from lattice_jax.errors import InputError, collected_warnings
-from lattice_jax.files.explicit_cell import joints_of
 from lattice_jax.files.output import plain
 from lattice_jax.model.geometry import cell_size
 from lattice_jax.model.lattice import without_inert_numbers
-from lattice_jax.model.materials import UNPACKED
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.beams import (
     JOINT_LINES,
     checked_count,
-    depth_axes,
     element_factors,
+    element_sets,
     equation,
+    model_keys,
     row,
-    section_lines,
-    stiffer,
+    sections_of,
     stub_lines,
 )
 from lattice_jax.parts.block import Block
@@ -90,30 +88,6 @@ class _Mesh:
         return self._joints[key]
 
 
-def _section_lines(block: Block, factors: np.ndarray) -> tuple[list[str], dict[str, Any]]:
-    """Sets and materials are numbered, so that users' names stand only in the noted comment."""
-    dimension, lines, noted, labels = len(block.basis), [], {}, dict[str, str]()
-    axes, materials = depth_axes(block.rods), set[str]()
-    for rod, ((name, table), section) in enumerate(
-        zip(block.named_sections, block.sections, strict=True)
-    ):
-        beam = as_beam(section, dimension)
-        label = labels.setdefault(name, f"S{len(labels) + 1}")
-        if "stretch" in table:
-            table = dict(zip(UNPACKED, map(float, section), strict=True))
-        noted[label] = {"name": name, "section": table}
-        for factor in sorted({1.0, *factors[rod].tolist()}):
-            if (material := stiffer(label, factor)) not in materials:
-                materials.add(material)
-                lines += [f"*MATERIAL, NAME={material}", "*ELASTIC"]
-                lines.append(row(factor * beam.young, beam.poisson))
-                lines += ["*DENSITY", row(beam.density)] * bool(beam.density)
-            if factor in factors[rod]:
-                elements = stiffer(f"{label}_{rod + 1}", factor)
-                lines += section_lines(elements, material, beam, axes[rod])
-    return lines, noted
-
-
 def _load_scale(block: Block) -> tuple[float, float]:
     """Our critical multiplier for this model, and a power of ten that puts it among `_FACTORS`."""
     # The cell's own warnings were given when it was read.
@@ -133,20 +107,18 @@ def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
     """The text of the job, and the fields of `Exported` that describe it."""
     count, space, stress = checked_count(block, elements), block.rods.space, _stress(block)
     mesh, factors = _Mesh(block, elements), element_factors(block, elements)
-    sections, noted = _section_lines(block, factors)
+    sections, noted = sections_of(block, factors, can_yield=False)
     (critical, scale), tied = _load_scale(block), {n for copy in mesh.copies for n in copy[:2]}
     stubs = stub_lines(block.rods, mesh.places, sorted(tied), count + 1)
     beams, strains = len(mesh.places), space.voigt.T.reshape(-1, *stress.shape)
     controls = [mesh.node(np.zeros(3)) for _ in strains]
-    entry, size = block.cell.entry, cell_size(block.basis)
+    size = cell_size(block.basis)
     load: dict[str, Any] = {"stress": stress}
     if block.cell.lattice.deforms:
         load["max_strain"] = block.cell.lattice.max_strain
     else:
         load["deform"] = False
-    cell = {"basis": block.basis, "load": load, "sections": noted, "joints": joints_of(entry)}
-    if entry.plane:
-        cell["plane"] = entry.plane
+    cell = {"basis": block.basis, "load": load, "sections": noted, **model_keys(block)}
     lines = [
         "*HEADING",
         f"Linear buckling of a periodic block of {'x'.join(map(str, block.cells))} cells",
@@ -161,12 +133,12 @@ def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
         *(row(n, *place.tolist()) for n, place in enumerate(mesh.places, 1)),
         *["*NSET, NSET=BEAMS, GENERATE", row(1, beams, 1)],
     ]
-    numbers, labels = itertools.count(1), {x["name"]: label for label, x in noted.items()}
-    for rod, (own, (name, _)) in enumerate(zip(mesh.rods, block.named_sections, strict=True), 1):
-        of_elements = np.resize(factors[rod - 1], len(own))
-        for factor in np.unique(of_elements).tolist():
-            lines.append(f"*ELEMENT, TYPE=B32, ELSET={stiffer(f'{labels[name]}_{rod}', factor)}")
-            lines += [row(next(numbers), *x) for x in np.array(own)[of_elements == factor].tolist()]
+    numbers = itertools.count(1)
+    for rod, name, is_in_set in element_sets(block, factors):
+        copies_of_rod = np.array(mesh.rods[rod])
+        chosen = copies_of_rod[np.resize(is_in_set, len(copies_of_rod))]
+        lines.append(f"*ELEMENT, TYPE=B32, ELSET={name}")
+        lines += [row(next(numbers), *nodes) for nodes in chosen.tolist()]
     lines += [*stubs, *sections, "*EQUATION"]
     for node, original, shift in mesh.copies:
         for unknown in (1, 2, 6) if space is PLANE else range(1, 7):

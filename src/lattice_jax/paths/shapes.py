@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.model.lattice import Lattice, on_host, require_period
 from lattice_jax.paths.follow import known_state, state_at
 from lattice_jax.paths.state import DeformedState, FrozenState, State
 from lattice_jax.runtime.arguments import whole_number
@@ -54,6 +54,7 @@ def describe(state: DeformedState, points: int) -> Equilibrium:
 
 
 def require_deforming(lattice: Lattice, user: str) -> None:
+    require_period(lattice, user)
     if isinstance(lattice, Lattice) and not lattice.deforms:
         raise InputError(
             f"{user} needs a cell that deforms: set deform = true in [load], or use "

@@ -16,7 +16,14 @@ from lattice_jax.assembly.rounding import (
 )
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_numbers
-from lattice_jax.model.lattice import Lattice, declared_shape, is_physical, numbers_of, on_host
+from lattice_jax.model.lattice import (
+    Lattice,
+    declared_shape,
+    is_physical,
+    numbers_of,
+    on_host,
+    require_period,
+)
 from lattice_jax.runtime.arguments import is_concrete, require_float64
 from lattice_jax.solvers.status import CONVERGED, Status, fail_unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
@@ -29,7 +36,6 @@ _RIGID_ENOUGH = 1e7  # At this contrast of stiffness, a member is rigid to about
 
 
 def _check_shapes(lattice: Lattice) -> None:
-    dimension_of(lattice)
     for name, value in numbers_of(lattice).items():
         wanted, shape = declared_shape(lattice.topology, name), np.shape(value)
         if shape != wanted:
@@ -85,12 +91,20 @@ def is_admissible(lattice: Lattice) -> bool:
     with np.errstate(all="ignore"):
         if not is_physical(lattice):
             return False
+        if lattice.is_part:
+            return True
         return bool(has_low_contrast(lattice) or relative_rounding(lattice) <= MOST_ROUNDING)
 
 
-def dimension_of(lattice: Lattice) -> int:
+def require_lattice(lattice: Lattice) -> None:
     if not isinstance(lattice, Lattice):
         raise InputError(f"expected a Lattice, not {type(lattice).__name__}")
+
+
+def dimension_of(lattice: Lattice) -> int:
+    """That of a periodic cell. Anything else is refused."""
+    require_lattice(lattice)
+    require_period(lattice)
     return lattice.space.dimension
 
 
@@ -99,6 +113,7 @@ def validate_lattice(lattice: Lattice) -> Any:
     require_float64()
     if isinstance(lattice, Lattice) and lattice in _VALIDATED:
         return CONVERGED
+    dimension_of(lattice)
     _check_shapes(lattice)
     if not is_concrete(lattice):
         return _traced_status(lax.stop_gradient(lattice))
@@ -115,4 +130,17 @@ def validate_lattice(lattice: Lattice) -> Any:
                 raise _mechanism(host)
             raise _lost_digits(host)
     _VALIDATED.add(lattice)
+    return CONVERGED
+
+
+def validate_cell_or_part(lattice: Lattice) -> Any:
+    """`validate_lattice`, for work that takes a part too. Only its test can find a mechanism."""
+    require_lattice(lattice)
+    if not lattice.is_part:
+        return validate_lattice(lattice)
+    require_float64()
+    _check_shapes(lattice)
+    if not is_concrete(lattice):
+        return fail_unless(is_physical(lattice), Status.INADMISSIBLE)
+    check_numbers(on_host(lattice), lattice.topology.describe)
     return CONVERGED

@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.collections import LineCollection
 
 from lattice_jax.buckling.report import Band, Stability
+from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import cell_size, reduced
-from lattice_jax.model.lattice import HINGES, Lattice, optional
+from lattice_jax.model.lattice import HINGES, Lattice, on_host, optional
 from lattice_jax.model.solid import has_frames
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.plot import space
 from lattice_jax.plot.drawing import Drawing, axes_of, drawing, straight_lines
+from lattice_jax.plot.parts import at_rest
 from lattice_jax.plot.style import (
     BLUE,
     GREEN,
@@ -28,6 +31,7 @@ from lattice_jax.plot.style import (
     styled,
 )
 from lattice_jax.response.comparison import ResponseMaps, point_loads, rods_near_source
+from lattice_jax.specimens.specimen import Specimen, checked_specimen
 from lattice_jax.waves.modes import ModeShape
 
 _THINNEST = 0.6  # No rod is drawn thinner than this many points.
@@ -142,13 +146,16 @@ def _joint_marks(ax: Any, drawn: Drawing, cells: np.ndarray) -> None:
 
 
 @styled
-def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
+def cell(
+    lattice: Lattice, ax: Any = None, *, load: float = 0.0, specimen: Specimen | None = None
+) -> Any:
     """Draw the unit cell among its neighbours, with its node names and its rods to scale.
 
     Args:
-        lattice: The unit cell, with its load.
+        lattice: The unit cell, with its load; or a part, which is drawn alone.
         ax: The Matplotlib axes to draw on. By default a new figure is made.
         load: The multiplier at which a cell that deforms is drawn.
+        specimen: For a part, the `Specimen` whose platens are drawn with it.
 
     Returns:
         The axes.
@@ -156,7 +163,16 @@ def cell(lattice: Lattice, ax: Any = None, *, load: float = 0.0) -> Any:
     >>> [text.get_text() for text in lj.plot.cell(lj.honeycomb()).texts]
     ['A', 'B']
     """
-    ax, drawn = axes_of(ax, lattice), drawing(lattice, load)
+    ax = axes_of(ax, lattice)
+    if lattice.is_part and not load:
+        box = specimen and jax.device_get(checked_specimen(specimen, lattice))
+        at_rest(ax, on_host(lattice), box)
+        return ax
+    if specimen is not None and not lattice.is_part:
+        raise InputError(
+            "`specimen` is for a part; `plot.specimen` draws one that is cut from a cell"
+        )
+    drawn = drawing(lattice, load)
     if lattice.space is not PLANE:
         space.cell(ax, drawn)
         return ax

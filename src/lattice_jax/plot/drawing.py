@@ -4,7 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.model.lattice import RING, SPOKE, Lattice, member_vectors, optional, rod_lengths
+from lattice_jax.model.lattice import (
+    RING,
+    SPOKE,
+    Lattice,
+    cell_shifts,
+    member_vectors,
+    optional,
+    require_period,
+    rod_lengths,
+)
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.shapes import shape_of
@@ -14,7 +23,7 @@ from lattice_jax.plot.style import axes_for
 
 def straight_lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:
     """[cell, member, point, axis], for a lattice on the host."""
-    starts = lattice.nodes[lattice.topology.start] + (cells @ lattice.basis)[:, None]
+    starts = lattice.nodes[lattice.topology.start] + cell_shifts(lattice, cells)[:, None]
     return np.asarray(
         starts[:, :, None] + np.linspace(0, 1, points)[:, None] * member_vectors(lattice)[:, None]
     )
@@ -54,6 +63,7 @@ class Drawing(NamedTuple):
 
 def drawing(lattice: Lattice, load: Any = 0.0, points: int = 21) -> Drawing:
     """A frozen cell as drawn, or a cell that deforms as it is at the multiplier `load`."""
+    require_period(lattice, "this figure")
     is_moved = lattice.deforms and load
     state = known_state(lattice, load, "a figure") if is_moved else FrozenState(lattice, 0.0)
     return Drawing(*shape_of(state, points))

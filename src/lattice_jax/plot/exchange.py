@@ -91,7 +91,13 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
     lattice, points = imported.cell.joined, np.vstack(imported.lines)
     ax, dimension, size = axes_of(ax, lattice), points.shape[1], np.ptp(points, axis=0).max()
     bounds = np.array([points.min(axis=0), points.max(axis=0)])
-    lines, is_inside = _copies(lattice, bounds + 0.01 * size * np.array([[-1], [1]]))
+    if lattice.is_part:
+        lines = straight_lines(lattice, np.zeros((1, dimension)), 9)
+        is_inside, box = np.ones(lines.shape[:-1], bool), imported.cell.specimen()
+        edges = _cell_edges(np.diag(box.size), np.add(box.origin, np.divide(box.size, 2)))
+    else:
+        lines, is_inside = _copies(lattice, bounds + 0.01 * size * np.array([[-1], [1]]))
+        edges = _cell_edges(np.asarray(lattice.basis), bounds.mean(axis=0))
     if dimension == 3:
         # Rods in the empty corners of the box would hide the drawing.
         hull = ConvexHull(points, qhull_options="QJ").equations
@@ -131,8 +137,8 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
             ax.add_collection(PolyCollection(strips, color=colour, alpha=0.3, lw=0))
     joints = lines[:, :, [0, -1]][is_inside[:, :, [0, -1]]]
     ax.plot(*joints.T, "o", color="black", markersize=3 * scale, label="node")
-    edges = _cell_edges(np.asarray(lattice.basis), bounds.mean(axis=0))
-    add(list(edges), colors=GREY, linewidths=1, linestyles="dashed", label="one cell", zorder=4)
+    outline, where = ("the box", "the part") if lattice.is_part else ("one cell", "each cell")
+    add(list(edges), colors=GREY, linewidths=1, linestyles="dashed", label=outline, zorder=4)
     if dimension == 3:
         space.frame(ax, np.vstack([points, lines[is_shown].reshape(-1, 3), *edges]))
     else:
@@ -141,7 +147,7 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
             [corners.min(axis=0), corners.max(axis=0)]
         ) + 0.08 * size * np.array([-1, 1])
         ax.set(xlim=limits[0], ylim=limits[1], aspect="equal", xlabel="$x$", ylabel="$y$")
-    title = f"nodes: {len(lattice.nodes)}, rods: {len(names)} in each cell"
+    title = f"nodes: {len(lattice.nodes)}, rods: {len(names)} in {where}"
     ax.set_title(
         title + ("" if imported.mismatch is None else f"; mismatch {imported.mismatch:.1%}")
     )

@@ -145,8 +145,8 @@ def phase_map(result: Sweep, ax: Any = None, *, quantity: str = "critical") -> A
         if n not in varied
     ]
     ax.set(xlabel=literal(names[varied[0]]), title=", ".join(fixed))
+    values, label = samples_of(result, quantity)
     if quantity != "critical":
-        values, label = samples_of(result, quantity)
         if len(varied) == 1:
             ax.plot(x, values[part], "o-", color=BLUE, markersize=4)
         else:

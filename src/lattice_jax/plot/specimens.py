@@ -6,21 +6,24 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
-from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
-from mpl_toolkits.mplot3d.proj3d import proj_transform
 
 from lattice_jax.errors import InputError
-from lattice_jax.plot import space
+from lattice_jax.plot.parts import (
+    Picture,
+    add_strips,
+    draw_picture,
+    pieces,
+    platen_faces,
+    scale_bar,
+)
 from lattice_jax.plot.style import (
     BLUE,
     GREEN,
     GREY,
     ORANGE,
-    PALE,
     PURPLE,
     VERMILION,
     axes_for,
@@ -35,7 +38,6 @@ from lattice_jax.specimens.shapes import Shape
 _MANY_RODS = 3000  # With more, each rod is drawn in fewer pieces.
 FAR_ABOVE = 3.0  # A critical load beyond this many times the peak is named, but not drawn.
 _YIELD = LinearSegmentedColormap.from_list("yield", ["#F0C000", VERMILION, "#500000"])
-_SPRINGS: dict[str, Any] = {"colors": GREY, "linewidths": 0.6, "linestyles": ":"}
 _ELASTIC, _FAINT = "#7F97A8", "#E4E4E4"
 
 
@@ -97,7 +99,7 @@ def _colouring(shapes: Shapes) -> tuple[str, ScalarMappable]:
     has_yielded = shapes.last.plastic_strain.any()
     name = "plastic_strain" if has_yielded else "fibre_strain"
     fields = (getattr(x, name)[shapes.in_joint == 0] for x in (shapes.at_peak, shapes.last))
-    top = max(_pieces(field).mean(axis=2).max() for field in fields) or 1.0
+    top = max(pieces(field).mean(axis=2).max() for field in fields) or 1.0
     if has_yielded:
         return name, ScalarMappable(
             Normalize(1e-9 * top, top), _YIELD.with_extremes(under=_ELASTIC)
@@ -105,79 +107,15 @@ def _colouring(shapes: Shapes) -> tuple[str, ScalarMappable]:
     return name, ScalarMappable(Normalize(0, top), colormaps["viridis"])
 
 
-def _pieces(along: np.ndarray) -> np.ndarray:
-    """[rod, piece, end, ...] from values [rod, point, ...]."""
-    return np.stack([along[:, :-1], along[:, 1:]], axis=2)
-
-
 def platens(shapes: Shapes, shape: Shape) -> np.ndarray:
-    """The corners [lower or upper, corner, axis] of the platens' faces. A block has none."""
-    if shapes.is_block:
-        return np.zeros(0)
-    around = [[0], [1]] if len(shape.basis) == 2 else [[0, 0], [1, 0], [1, 1], [0, 1]]
-    return np.array([[[*x, side] for x in around] for side in (0, 1)]) @ shape.basis + shapes.origin
-
-
-def _draw_plane(ax: Any, shapes: Shapes, shape: Shape, lines: Any, half: Any, colours: Any) -> None:
-    along = np.gradient(lines, axis=1)
-    across = along[..., ::-1] * [-1, 1] * (half[:, None] / np.linalg.norm(along, axis=2))[..., None]
-    sides = _pieces(lines + across), _pieces(lines - across)[:, :, ::-1]
-    quads: Any = np.concatenate(sides, axis=2).reshape(-1, 4, 2)
-    style: dict[str, Any] = {"edgecolors": "face", "linewidths": 0.25}
-    if shapes.is_block:
-        images = np.array(list(itertools.product((-1, 0, 1), repeat=2))) @ shape.basis
-        around = (quads + images[:, None, None]).reshape(-1, 4, 2)
-        ax.add_collection(PolyCollection(around, facecolors=_FAINT, rasterized=True, **style))
-    ax.add_collection(
-        PolyCollection(quads, facecolors=colours, rasterized=len(lines) > 300, **style)
-    )
-    ax.add_collection(LineCollection(list(shape.springs), zorder=0, **_SPRINGS))
-    size = abs(shapes.frames[0].basis).max()
-    for side, ends in zip((-1, 1), platens(shapes, shape), strict=False):
-        x, y = ends[:, 0] + [-0.03 * size, 0.03 * size], ends[0, 1]
-        ax.fill_between(x, y, y + 0.03 * side * size, color=GREY, lw=0)
-
-
-class _TrueWidthLines(Line3DCollection):
-    """Lines in space whose `widths` are lengths, whatever the size of the axes on the page."""
-
-    widths: np.ndarray
-
-    def draw(self, renderer: Any) -> None:
-        ax: Any = self.axes
-        limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
-        step, centre = np.ptp(limits) / 100, limits.mean(axis=1)
-        flat = proj_transform(*np.vstack([centre, centre + step * np.eye(3)]).T, ax.get_proj())
-        pixels = ax.transData.transform(np.transpose(flat[:2]))
-        scale = np.linalg.norm(pixels[1:] - pixels[0], 2) / step / renderer.points_to_pixels(1)
-        self.set_linewidth(np.maximum(scale * self.widths, 0.3))
-        super().draw(renderer)
-
-
-def _draw_space(
-    ax: Any, shapes: Shapes, shape: Shape, lines: Any, widths: Any, colours: Any
-) -> None:
-    pieces, (up, around) = _pieces(lines).reshape(-1, 2, 3), np.radians([ax.elev, ax.azim])
-    toward = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
-    depth = pieces.mean(axis=1) @ toward
-    order, far = np.argsort(depth), (depth.max() - depth) / (np.ptp(depth) or 1.0)
-    # Rods fade with distance, or those in front could not be told from those behind.
-    faded = 1 - (1 - colours) * (1 - 0.75 * far[:, None] * [1, 1, 1, 0])
-    style = {"colors": faded[order], "capstyle": "round", "rasterized": len(lines) > 300}
-    drawn = _TrueWidthLines(pieces[order], zorder=2, **style)
-    drawn.widths = widths.repeat(lines.shape[1] - 1)[order]
-    ax.add_collection3d(drawn)
-    if len(shape.springs):
-        ax.add_collection3d(Line3DCollection(shape.springs, zorder=1.5, **_SPRINGS))
-    for side, face in enumerate(platens(shapes, shape)):
-        style = {"facecolors": PALE, "edgecolors": GREY, "alpha": 0.25, "zorder": 1 + 2 * side}
-        ax.add_collection3d(Poly3DCollection([face], linewidths=0.6, **style))
+    """As from `platen_faces`. A block has none."""
+    return np.zeros(0) if shapes.is_block else platen_faces(shapes.origin, shape.basis)
 
 
 def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
     name, scale = _colouring(shapes)
     shown, every = shapes.is_visible, 3 if len(shape.rods) > _MANY_RODS else 1
-    field = _pieces(getattr(shape, name)[shown]).mean(axis=2)
+    field = pieces(getattr(shape, name)[shown]).mean(axis=2)
     colours = scale.to_rgba(field.reshape(len(field), -1, every).max(axis=2).ravel())
     lines, thickness = shape.rods[shown, ::every], shapes.thickness[shown]
     # All shapes of one test share their axes, so that they can be compared.
@@ -185,15 +123,12 @@ def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
         x.rods[:, ::6].reshape(-1, lines.shape[2])
         for x in (shapes.frames[0], shapes.at_peak, shapes.last)
     ]
-    low, high = np.concatenate(seen).min(axis=0), np.concatenate(seen).max(axis=0)
-    if lines.shape[2] == 2:
-        _draw_plane(ax, shapes, shape, lines, thickness / 2, colours)
-        margin = 0.07 * (high - low).max()
-        ax.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-        ax.set(aspect="equal", xlabel="$x$", ylabel="$y$")
-    else:
-        space.frame(ax, np.array([low, high]))
-        _draw_space(ax, shapes, shape, lines, thickness, colours)
+    if shapes.is_block and lines.shape[2] == 2:
+        images = np.array(list(itertools.product((-1, 0, 1), repeat=2))) @ shape.basis
+        around = np.concatenate(lines + images[:, None, None])
+        add_strips(ax, around, np.tile(thickness, len(images)), _FAINT)
+    picture = Picture(lines, thickness, colours, shape.springs, platens(shapes, shape))
+    draw_picture(ax, picture, np.concatenate(seen))
     ax.set_title(f"strain {shape.strain:.4g}, stress {shape.stress:.4g}")
 
 
@@ -216,10 +151,7 @@ def _scale_bar(axes: list[Any], shapes: Shapes) -> None:
     label = (
         "plastic strain (grey: elastic)" if name == "plastic_strain" else "greatest fibre strain"
     )
-    pad = 0.12 if axes[0].name == "3d" else 0.03
-    axes[0].figure.colorbar(
-        scale, ax=axes, label=label, shrink=0.7, pad=pad, format=PercentFormatter(1)
-    )
+    scale_bar(axes, scale, label=label, format=PercentFormatter(1))
 
 
 def _axes(ax: Any, shapes: Shapes) -> Any:

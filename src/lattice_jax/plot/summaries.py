@@ -16,7 +16,7 @@ from lattice_jax.model.naming import model_of
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.validation import dimension_of
-from lattice_jax.plot.cells import buckled, deformed, over_rest, shear_bands
+from lattice_jax.plot.cells import buckled, cell, deformed, over_rest, shear_bands
 from lattice_jax.plot.charts import acoustic_polar, convergence
 from lattice_jax.plot.curves import LABELS
 from lattice_jax.plot.drawing import axes_of, drawing
@@ -104,6 +104,14 @@ def stability_summary(lattice: Lattice, report: Stability, surface: Scan) -> Fig
     return name_model(figure, model_of(lattice))
 
 
+def _part_summary(start: Lattice, result: "Design") -> Figure:
+    figure, axes = panels(1, 3, size=(4.6, 4.4))
+    for ax, name, part in zip(axes, ("before", "after"), (start, result.lattice), strict=False):
+        cell(part, ax).set_title(name)
+    convergence(result.history, axes[2])
+    return name_model(figure, model_of(result.lattice))
+
+
 @styled
 def design_summary(start: Lattice, result: "Design", grid: int | None = None) -> Figure:
     """Make a figure of a design: the lattice before and after, acoustic tensors, and convergence.
@@ -126,6 +134,8 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
     from lattice_jax.design.searches import checked_stability
     from lattice_jax.design.study import CHECK_GRIDS
 
+    if result.verified is None:
+        return _part_summary(start, result)
     grid = checked_grid(grid, dimension_of(start), CHECK_GRIDS)
     figure, axes = panels(2, 2, {2: "polar"}, size=(4.4, 4.4))
     states = (
@@ -175,7 +185,10 @@ def design_test(result: "Design") -> Figure:
         if test is None or test.shapes is None:
             ax.set_axis_off()
             continue
-        sign, label = np.sign(test.peak.strain), f"{name}, peak {abs(test.peak.stress):.4g}"
+        sign, label = np.sign(test.peak.strain), f"{name}, peak {abs(test.shapes.apart.peak):.4g}"
+        if test.contact is not None:
+            label += " up to the first touch"
+            left.axvline(sign * test.contact, color=colour, lw=0.9, ls="--")
         left.plot(*sign * np.array(test.shapes.path), color=colour, label=label)
         ax = specimen(test, ax)
         ax.set_title(f"{name}, at a strain of {test.shapes.last.strain:.4g}")
@@ -190,7 +203,8 @@ def design_test(result: "Design") -> Figure:
     kind = "compressive" if sign > 0 else "tensile"
     left.set(xlabel=f"{kind} strain", ylabel=f"{kind} stress", xlim=(0, None))
     left.locator_params(axis="x", nbins=5)
-    legend_below(left, 2)
+    has_touch = any(test and test.contact is not None for test, _ in tests.values())
+    legend_below(left, 1 if has_touch else 2)
     return figure
 
 

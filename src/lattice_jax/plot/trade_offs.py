@@ -24,6 +24,8 @@ def samples_of(result: Any, quantity: str) -> tuple[np.ndarray, str]:
     """A quantity's values in a sweep or a scatter, and the label of its axis."""
     if quantity not in _LABELS:
         raise InputError(f'quantity must be "critical", "peak" or "energy", not {quantity!r}')
+    if quantity == "critical" and "part" in result.kind:
+        raise InputError('a part has no critical load; draw the quantity "peak" or "energy"')
     if (values := getattr(result, quantity)) is None:
         raise InputError(f"this result has no {quantity}, since it was made without a `specimen`")
     return values, _LABELS[quantity]

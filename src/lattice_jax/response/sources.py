@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lattice_jax.errors import InputError, suggestion
-from lattice_jax.model.lattice import Lattice, require_plane
+from lattice_jax.model.lattice import Lattice, require_period, require_plane
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.shapes import cell_at
 from lattice_jax.runtime.arguments import (
@@ -43,6 +43,7 @@ def as_source(lattice: Lattice, force: Any) -> Source:
     These are a `Source`, loads [node, 3] on the cell at the origin, or three numbers for its first
     node.
     """
+    require_period(lattice, "the response")
     require_plane(lattice, "the response")
     force, cells = force if isinstance(force, Source) else ([force], [(0, 0)])
     if not is_concrete(cells):
@@ -63,6 +64,7 @@ def as_source(lattice: Lattice, force: Any) -> Source:
 
 
 def _node(lattice: Lattice, node: str | int) -> int:
+    require_period(lattice, "the response")
     require_plane(lattice, "the response")
     names = lattice.node_names
     if not isinstance(node, str):

@@ -51,6 +51,13 @@ def namespace(*trees: Any) -> Any:
     return np if is_concrete(*trees) else jnp
 
 
+def sums_by(groups: np.ndarray, values: Any) -> Any:
+    """For each group, the sum of its `values`."""
+    if is_concrete(values):
+        return np.bincount(groups, values)
+    return jnp.bincount(groups, values, length=groups.max() + 1)
+
+
 def numbers(name: str, value: Any, may_be_infinite: bool = False) -> Any:
     """An argument as float64 or complex128, refused if known to be malformed or not finite."""
     require_float64()

@@ -15,20 +15,19 @@ import numpy as np
 
 from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.validation import dimension_of, validate_lattice
+from lattice_jax.paths.validation import require_lattice, validate_cell_or_part
 from lattice_jax.runtime.arguments import is_concrete, is_untraced, whole_number
 from lattice_jax.runtime.host_calls import derivative_on_host, on_host
 from lattice_jax.runtime.threads import small_steps
 from lattice_jax.solvers.status import warn
 from lattice_jax.specimens.derivatives import Inputs, gradient, result_change
 from lattice_jax.specimens.limits import LimitError
+from lattice_jax.specimens.notes import preload_notes, validity_notes
 from lattice_jax.specimens.record import Record, run_test
 from lattice_jax.specimens.result import (
     Compression,
     filled_result,
-    preload_notes,
     result_of,
-    validity_notes,
 )
 from lattice_jax.specimens.rig import Rig, make_rig
 from lattice_jax.specimens.specimen import Specimen, checked_specimen, with_stress
@@ -42,7 +41,7 @@ _MOST_AWAITING, _AWAITING_BYTES = 16, 2**28
 def checked_rig(lattice: Lattice, specimen: Specimen) -> Rig:
     """The rig for known numbers, or the error by which `compress` refuses them."""
     lattice, specimen = _checked_inputs(lattice, specimen, POINTS)
-    validate_lattice(lattice)
+    validate_cell_or_part(lattice)
     with located("specimen"):
         return make_rig(lattice, specimen)
 
@@ -100,12 +99,14 @@ def _numbers(points: int, for_gradient: bool, inputs: Inputs) -> Compression:
     if found.stopped:
         raise ConvergenceError(found.stopped)
     warn(*preload_notes(inputs[0]), *validity_notes(record))
-    return filled_result(len(inputs[0].basis), points, np.nan, **vars(found) | {"shapes": None})
+    return filled_result(
+        inputs[0].space.dimension, points, np.nan, **vars(found) | {"shapes": None}
+    )
 
 
 def _result(points: int, for_gradient: bool, inputs: Inputs) -> Compression:
     numbers = functools.partial(_numbers, points, for_gradient)
-    return on_host(numbers, inputs, filled_result(len(inputs[0].basis), points, np.nan))
+    return on_host(numbers, inputs, filled_result(inputs[0].space.dimension, points, np.nan))
 
 
 def _derivative(function: Callable[..., Any], points: int, inputs: Inputs, other: Any) -> Any:
@@ -130,7 +131,7 @@ def _traced_change(points: int, primals: Any, tangents: Any) -> tuple[Compressio
 
 
 def _checked_inputs(lattice: Lattice, specimen: Specimen, points: int) -> Inputs:
-    dimension_of(lattice)
+    require_lattice(lattice)
     whole_number("points", points, 1, MOST_POINTS)
     lattice = with_stress(lattice)
     return lattice, checked_specimen(specimen, lattice)
@@ -165,7 +166,7 @@ def compress(
     error under `grad` or `vmap`, and gives NaN under `jit`.
 
     Args:
-        lattice: The unit cell. A periodic block takes its load from the cell's stress.
+        lattice: The unit cell, or a part. A periodic block takes its load from the cell's stress.
         specimen: The `Specimen`.
         points: The number of equal steps of strain at which the stress is given.
         progress: A function that is called with the points done so far, and the total, if the
@@ -184,7 +185,7 @@ def compress(
     if not is_untraced(lattice, specimen):
         inputs = _checked_inputs(lattice, specimen, points)
         if is_concrete(inputs[0]):
-            validate_lattice(inputs[0])
+            validate_cell_or_part(inputs[0])
         return _traced(points, jax.tree.map(lambda x: 1.0 * x, inputs))
     found = known_test(lattice, specimen, points, progress=progress)
     warn(*[found.stopped] if found.stopped else [])

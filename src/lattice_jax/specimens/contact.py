@@ -7,10 +7,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lattice_jax.model.geometry import nearest_shares
-from lattice_jax.model.lattice import optional
 from lattice_jax.model.transform import is_round
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.specimens.part import junctions_of
 from lattice_jax.specimens.rig import Rig
 from lattice_jax.specimens.shapes import Shape, section_sides
 
@@ -49,13 +47,13 @@ class ContactSearch:
     """Finds the first touch of rods that are apart in the shape `rest`."""
 
     def __init__(self, rig: Rig, rest: Shape) -> None:
-        part, sides = rig.part, section_sides(rig.part)
-        self._rods = np.flatnonzero(optional(part, "in_joint") == 0)
+        part, sides = rig.part.lattice, section_sides(rig.part.lattice)
+        self._rods = np.flatnonzero(rig.part.is_strut)
         # A rectangle in space counts as a round bar of the same area.
         bar = np.where(is_round(part), sides[:, 0], np.sqrt(4 / np.pi * sides.prod(axis=1)))
         self._radii = (sides[:, 0] if part.space is PLANE else bar) / 2
-        self._joints = junctions_of(rig.lattice, rig.cut)[rig.cut.ends]
-        self._blocks = np.stack([0 * rig.cut.reach, rig.cut.reach], axis=1)
+        self._joints = rig.part.joint[rig.part.ends]
+        self._blocks = np.stack([0 * part.topology.cell, part.topology.cell], axis=1)
         self._is_periodic = rig.specimen.cells is not None
         self._at_rest = set(self._names(self._touching(rest)))
 

@@ -1,52 +1,64 @@
-"""Which rods and joints a specimen has. It is found once, from known numbers, on the host."""
+"""Which rods and joints a specimen has. It is found once, from known numbers, on the host.
+
+The rods are cut as they are drawn, whatever their joints are, so a test and an export agree. A
+part is cut as a cell is, but only by the platens.
+"""
 
 import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import reduced
-from lattice_jax.model.lattice import Lattice, cell_volume, member_vectors, optional, rod_lengths
-from lattice_jax.model.solid import has_frames, junction_centres
-from lattice_jax.model.unknowns import SPACE
+from lattice_jax.model.graph import groups_of
+from lattice_jax.model.lattice import Lattice, cell_shifts, cell_volume, member_vectors, rod_lengths
+from lattice_jax.model.transform import thicknesses
+from lattice_jax.runtime.pytrees import take
 from lattice_jax.specimens.limits import check_candidates, check_rods
 from lattice_jax.specimens.specimen import Specimen
 
 # A node lies in a face of the box if it is within this share of a typical rod's length. So a size
 # need not be given to more than four digits.
 _IN_FACE = 1e-3
+# A rod is lengthened along its own line to reach a face, unless its slope to that is below this.
+_SHALLOW = 0.05
+_SMALLEST_BOX = 0.05  # A share of the shortest rod.
+NONE = -1  # No node, member or face.
 WALL = -1  # The parent of a rod that is part of a side wall.
 
 
 class Points(NamedTuple):
-    """Where the joints of a specimen come from. Each array has a row for each joint.
+    """Where the nodes of a specimen come from. Each array has a row for each.
 
     Attributes:
-        node: A node of the cell; or -1 for a corner of the box, whose `cell` says which.
+        node: A node of the cell; or `NONE` for a corner of the box, whose `cell` says which.
         cell: The cell in which that node lies.
-        member: -1 if the joint is that node. Else the member that leaves the node, and is cut.
-        face: The face at which it is cut: twice the axis, plus 1 for the upper side.
+        face: The face that the point stays in: twice the axis, plus 1 for the upper side.
+        member: The member along which it is moved from the node into that face. With `NONE` it
+            is moved straight across.
+        is_cut: Whether that member is cut there, and does not end at the node.
         platen: -1 in the lower platen, 1 in the upper one, and else 0.
+        joint: A number that the points share which are one joint in a platen's face.
     """
 
     node: np.ndarray
     cell: np.ndarray
-    member: np.ndarray
     face: np.ndarray
+    member: np.ndarray
+    is_cut: np.ndarray
     platen: np.ndarray
+    joint: np.ndarray
 
 
 class Cut(NamedTuple):
     """The members of a specimen, rods first. Each array but the `points` has a row for each.
 
     Attributes:
-        points: Its joints.
+        points: Its nodes.
         parent: The member of the cell that each is a copy or a piece of, or `WALL`.
-        ends: The joints [member, end].
+        ends: The nodes [member, end].
         reach: In a periodic block, the block in which the end lies.
     """
 
@@ -56,30 +68,45 @@ class Cut(NamedTuple):
     reach: np.ndarray
 
 
-def _ordered(lattice: Lattice, cut: Cut, kept: np.ndarray) -> Cut:
-    """The `kept` members with the rods first, and only the joints that they use."""
-    order = np.flatnonzero(kept)[np.argsort(cut.parent[kept] >= len(lattice.axial), kind="stable")]
+def _free_points(node: np.ndarray, cell: np.ndarray) -> Points:
+    count = len(node)
+    return Points(
+        node=node,
+        cell=cell,
+        face=np.full(count, NONE),
+        member=np.full(count, NONE),
+        is_cut=np.zeros(count, bool),
+        platen=np.zeros(count, int),
+        joint=np.arange(count),
+    )
+
+
+def _appended(points: Points, more: Points) -> Points:
+    return Points(*map(np.concatenate, zip(points, more, strict=True)))
+
+
+def _ordered(lattice: Lattice, cut: Cut, is_kept: np.ndarray) -> Cut:
+    """The kept members with the rods first, and only the nodes that they use."""
+    is_spring = cut.parent >= len(lattice.axial)
+    order = np.append(np.flatnonzero(is_kept & ~is_spring), np.flatnonzero(is_kept & is_spring))
     used, ends = np.unique(cut.ends[order].ravel(), return_inverse=True)
-    points = Points(*(column[used] for column in cut.points))
+    points = take(cut.points, used)
+    points = points._replace(joint=np.unique(points.joint, return_inverse=True)[1])
     return Cut(points, cut.parent[order], ends.reshape(-1, 2), cut.reach[order])
 
 
 def _block(lattice: Lattice, sizes: tuple[int, ...]) -> Cut:
     topology, count = lattice.topology, len(lattice.nodes)
-    check_rods(math.prod(sizes) * len(topology.links), lattice)
+    check_rods(math.prod(sizes) * len(topology.links), len(sizes))
     cells = np.indices(sizes).reshape(len(sizes), -1).T
-    none = np.full(len(cells) * count, -1)
-    points = Points(
-        np.tile(np.arange(count), len(cells)), cells.repeat(count, 0), none, none, none + 1
-    )
+    points = _free_points(np.tile(np.arange(count), len(cells)), cells.repeat(count, axis=0))
     reach, within = np.divmod(cells[:, None] + topology.cell, sizes)
     start = np.arange(len(cells))[:, None] * count + topology.start
     end = np.ravel_multi_index(tuple(np.moveaxis(within, -1, 0)), sizes) * count + topology.end
+    ends = np.column_stack([start.ravel(), end.ravel()])
     parent = np.tile(np.arange(len(topology.links)), len(cells))
-    cut = Cut(
-        points, parent, np.stack([start.ravel(), end.ravel()], 1), reach.reshape(len(parent), -1)
-    )
-    return _ordered(lattice, cut, parent >= 0)
+    cut = Cut(points, parent, ends, reach.reshape(len(parent), -1))
+    return _ordered(lattice, cut, np.ones(len(parent), bool))
 
 
 def _copies_near(lattice: Lattice, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +133,7 @@ def _snapped(places: np.ndarray, box: np.ndarray, tolerance: float) -> np.ndarra
 def _clipped(ends: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where lines [line, end, axis] enter and leave the box, by Liang and Barsky (1984).
 
-    The results are the shares of the length [line, end], and the faces there, or -1 at an own end.
+    The results are the shares of the length [line, end], and the faces there, or `NONE`.
     """
     start, vector = ends[:, 0], ends[:, 1] - ends[:, 0]
     is_level, is_within = vector == 0, (start >= box[0]) & (start <= box[1])
@@ -116,108 +143,171 @@ def _clipped(ends: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     axes, lines = np.stack([entry.argmax(axis=1), leaving.argmin(axis=1)], 1), np.arange(len(ends))
     faces = 2 * axes + ((vector[lines[:, None], axes] > 0) == [False, True])
     shares = np.clip(np.stack([entry.max(axis=1), leaving.min(axis=1)], axis=1), 0, 1)
-    return shares, np.where(shares == [0, 1], -1, faces)
+    return shares, np.where(shares == [0, 1], NONE, faces)
 
 
-def _with_walls(cut: Cut, places: np.ndarray, box: np.ndarray, tolerance: float) -> Cut:
-    """Add a wall from platen to platen on each side, and join to it whatever ends there."""
-    none, corners = np.full(4, -1), np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
-    added = Points(none, corners, none, none, 2 * corners[:, 1] - 1)
-    points = Points(*map(np.concatenate, zip(cut.points, added, strict=True)))
-    places = np.concatenate([places, box[corners, [0, 1]]])
-    same, walls = np.arange(len(places)), []
-    for side in box[:, 0]:
-        own = np.flatnonzero(places[:, 0] == side)
-        own = own[np.argsort(places[own, 1], kind="stable")]
-        is_new = np.diff(places[own, 1], prepend=-np.inf) > tolerance
-        same[own] = own[is_new][np.cumsum(is_new) - 1]
-        walls.append(np.stack([own[is_new][:-1], own[is_new][1:]], axis=1))
-    ends = np.concatenate([same[cut.ends], *walls])
-    parent = np.append(cut.parent, np.full(len(ends) - len(cut.ends), WALL))
-    return Cut(points, parent, ends, np.zeros((len(ends), 2), int))
-
-
-def _carrying(cut: Cut) -> np.ndarray:
-    """Which members lie between the platens: no stub does, nor a piece that lacks a platen."""
-    platen, kept = cut.points.platen, np.ones(len(cut.ends), bool)
-    while True:
-        degree = np.bincount(cut.ends[kept].ravel(), minlength=len(platen))
-        is_stub = kept & ((degree == 1) & (platen == 0))[cut.ends].any(axis=1)
-        if not is_stub.any():
-            break
-        kept &= ~is_stub
-    # Members are linked through their free joints only, so a platen does not join two pieces.
-    member, end = np.nonzero(kept[:, None] & (platen[cut.ends] == 0))
-    size = len(kept) + len(platen)
-    links = sparse.coo_array(
-        (np.ones(len(member)), (member, len(kept) + cut.ends[member, end])), shape=(size, size)
+def face_tolerance(lattice: Lattice, specimen: Specimen) -> float:
+    """The distance within which a node lies in a face."""
+    lengths = rod_lengths(lattice)
+    return float(
+        min(_IN_FACE * np.median(lengths), 0.05 * lengths.min(), 0.05 * specimen.size.min())
     )
-    piece = connected_components(links, directed=False)[1][: len(kept)]
-    for side in (-1, 1):
-        kept = kept & np.isin(piece, piece[kept & (platen[cut.ends] == side).any(axis=1)])
-    return kept
 
 
-def _anchors(lattice: Lattice) -> np.ndarray:
-    """The places [member, end, axis] by which members are cut, which are usually their ends.
-
-    In space, part of a solid joint's frame would be far too soft. So the sides of the box see all
-    of a frame at its centre, and keep it whole or not at all.
-    """
-    ends = lattice.topology.links[:, :2]
-    places = np.array(lattice.nodes[ends])
-    if has_frames(lattice) and lattice.space is SPACE:
-        in_frame = np.flatnonzero(lattice.in_joint)
-        centres = junction_centres(lattice.topology, lattice.in_joint)[ends[in_frame]]
-        places[in_frame, :, :-1] = lattice.nodes[centres, :-1]
-    return places
-
-
-def _box(lattice: Lattice, specimen: Specimen) -> Cut:
-    topology, dimension = lattice.topology, lattice.space.dimension
-    check_rods(specimen.size.prod() / cell_volume(lattice) * len(topology.links), lattice)
-    box, lengths = specimen.origin + np.outer([0, 1], specimen.size), rod_lengths(lattice)
-    typical = np.median(lengths[optional(lattice, "in_joint") == 0])
-    tolerance = min(_IN_FACE * typical, 0.05 * float(lengths.min()), 0.05 * specimen.size.min())
-    anchors = _anchors(lattice)
-    margin = abs(anchors - lattice.nodes[topology.links[:, :2]]).max()
-    parent, cell = _copies_near(lattice, box + margin * np.array([[-1], [1]]))
-    nodes, cells = topology.links[parent, :2], np.stack([cell, cell + topology.cell[parent]], 1)
-    ends = _snapped(anchors[parent] + cells @ lattice.basis, box, tolerance)
+def _inside(
+    lattice: Lattice, parent: np.ndarray, cell: np.ndarray, box: np.ndarray, tolerance: float
+) -> tuple[Cut, np.ndarray]:
+    """What the `box` holds of the members `parent` in their `cell`, and where its nodes are."""
+    topology, dimension = lattice.topology, box.shape[1]
+    nodes = topology.links[parent, :2]
+    cells = np.stack([cell, cell + topology.cell[parent]], axis=1)
+    ends = _snapped(lattice.nodes[nodes] + cell_shifts(lattice, cells), box, tolerance)
     shares, faces = _clipped(ends, box)
-    places = ends[:, :1] + shares[:, :, None] * np.diff(ends, axis=1)
-    places = _snapped(places, box, tolerance)
-    in_face = (places[:, :, None] == box).all(axis=1).any(axis=1)
+    places = _snapped(ends[:, :1] + shares[:, :, None] * np.diff(ends, axis=1), box, tolerance)
     spans = np.linalg.norm(member_vectors(lattice), axis=1)[parent]
-    kept = (shares[:, 1] - shares[:, 0]) * spans > tolerance
-    kept &= ~in_face[:, -1] & ~(in_face[:, 0] & (specimen.walls is not None))
-    parent, nodes, cells, faces, places = (x[kept] for x in (parent, nodes, cells, faces, places))
-    check_rods(len(parent), lattice)
-    # A joint is a node in a cell; or, at a cut, a member that starts in a cell, and a face.
-    is_cut = faces >= 0
-    nodes, cells = (
-        np.where(is_cut, nodes[:, :1], nodes),
-        np.where(is_cut[..., None], cells[:, :1], cells),
-    )
-    keys = np.dstack([cells, nodes, np.where(is_cut, parent[:, None], -1), faces])
-    keys, first, joints = np.unique(
+    is_in_platen = (places[:, :, -1:] == box[:, -1]).all(axis=1).any(axis=1)
+    is_kept = ((shares[:, 1] - shares[:, 0]) * spans > tolerance) & ~is_in_platen
+    parent, nodes, cells, faces, places = take((parent, nodes, cells, faces, places), is_kept)
+    check_rods(len(parent), dimension)
+    # A point is a node in a cell; or, at a cut, a member that starts in a cell, and a face.
+    is_cut = faces != NONE
+    nodes = np.where(is_cut, nodes[:, :1], nodes)
+    cells = np.where(is_cut[..., None], cells[:, :1], cells)
+    keys = np.dstack([cells, nodes, np.where(is_cut, parent[:, None], NONE), faces])
+    keys, first, numbers = np.unique(
         keys.reshape(-1, dimension + 3), axis=0, return_index=True, return_inverse=True
     )
     places = places.reshape(-1, dimension)[first]
-    platen = 1 * (places[:, -1] == box[1, -1]) - (places[:, -1] == box[0, -1])
-    points = Points(keys[:, -3], keys[:, :-3], keys[:, -2], keys[:, -1], platen)
-    cut = Cut(points, parent, joints.reshape(-1, 2), np.zeros((len(parent), dimension), int))
+    node, member, face = keys[:, dimension:].T
+    platen = np.select([places[:, -1] == box[0, -1], places[:, -1] == box[1, -1]], [-1, 1])
+    points = _free_points(node, keys[:, :dimension])
+    points = points._replace(face=face, member=member, is_cut=face != NONE, platen=platen)
+    reach = np.zeros((len(parent), dimension), int)
+    return Cut(points, parent, numbers.reshape(-1, 2), reach), places
+
+
+def _with_walls(cut: Cut, places: np.ndarray, box: np.ndarray, tolerance: float) -> Cut:
+    """Put a wall in place of any rods along each side, and join to it whatever ends there."""
+    is_along_side = (places[cut.ends, :1] == box[:, 0]).all(axis=1).any(axis=1)
+    parent, ends = cut.parent[~is_along_side], cut.ends[~is_along_side]
+    corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+    added = _free_points(np.full(4, NONE), corners)._replace(platen=2 * corners[:, 1] - 1)
+    points = _appended(cut.points, added)
+    places = np.concatenate([places, box[corners, [0, 1]]])
+    is_used = np.isin(np.arange(len(places)), ends) | (points.node == NONE)
+    joint, face, walls = np.arange(len(places)), points.face.copy(), []
+    for side, (low, high) in enumerate(len(cut.points.node) + np.arange(4).reshape(2, 2)):
+        on_side = np.flatnonzero(is_used & (places[:, 0] == box[side, 0]))
+        on_side = on_side[np.argsort(places[on_side, 1], kind="stable")]
+        is_new = np.diff(places[on_side, 1], prepend=-np.inf) > tolerance
+        joint[on_side] = on_side[is_new][np.cumsum(is_new) - 1]
+        face[on_side] = np.where(points.is_cut[on_side], face[on_side], side)
+        chain = np.array([low, *on_side[is_new][1:-1], high])
+        walls.append(np.column_stack([chain[:-1], chain[1:]]))
+    ends = np.concatenate([np.where(points.platen[ends] == 0, joint[ends], ends), *walls])
+    parent = np.append(parent, np.full(len(ends) - len(parent), WALL))
+    points = points._replace(joint=joint, face=face)
+    return Cut(points, parent, ends, np.zeros((len(ends), 2), int))
+
+
+def _with_feet(lattice: Lattice, cut: Cut) -> Cut:
+    """Give each member a node of its own in a platen, where its line meets the face.
+
+    A platen that passes through a node then cuts the rods as one just short of it does. So the
+    test follows the height of the box smoothly, and the rods keep their directions.
+    """
+    points, count = cut.points, len(cut.points.node)
+    is_foot = (points.platen[cut.ends] != 0) & (points.node[cut.ends] != NONE)
+    feet = take(points, cut.ends[is_foot])
+    member = cut.parent[np.nonzero(is_foot)[0]]
+    vectors = member_vectors(lattice)[member]
+    is_steep = abs(vectors[:, -1]) > _SHALLOW * np.linalg.norm(vectors, axis=1)
+    lower_face = 2 * (vectors.shape[1] - 1)
+    feet = feet._replace(
+        face=np.where(feet.is_cut & ~is_steep, feet.face, lower_face + (feet.platen > 0)),
+        member=np.where(feet.is_cut | is_steep, member, NONE),
+    )
+    ends = cut.ends.copy()
+    ends[is_foot] = count + np.arange(len(member))
+    return cut._replace(points=_appended(points, feet), ends=ends)
+
+
+def _without_stubs(cut: Cut) -> np.ndarray:
+    """Which members are left when all that end freely have been taken away."""
+    platen, is_kept = cut.points.platen, np.ones(len(cut.ends), bool)
+    while True:
+        degree = np.bincount(cut.ends[is_kept].ravel(), minlength=len(platen))
+        is_stub = is_kept & ((degree == 1) & (platen == 0))[cut.ends].any(axis=1)
+        if not is_stub.any():
+            return is_kept
+        is_kept &= ~is_stub
+
+
+def _platens_reached(cut: Cut, is_kept: np.ndarray) -> np.ndarray:
+    """For each member, how many platens a chain of kept members leads to. They must have feet."""
+    piece = groups_of(len(cut.points.node), cut.ends[is_kept])
+    reached = [np.isin(piece, piece[cut.points.platen == side]) for side in (-1, 1)]
+    return np.where(is_kept, np.sum(reached, axis=0)[cut.ends[:, 0]], 0)
+
+
+def _check_scale(lattice: Lattice, size: np.ndarray) -> None:
+    """Refuse a box that can only be in other units than the rods. A part may be a single post."""
+    thinnest, shortest = thicknesses(lattice).min(), rod_lengths(lattice).min()
+    least = size[-1] if lattice.is_part else size.min()
+    if least < thinnest or size.max() < _SMALLEST_BOX * shortest:
+        sides = " × ".join(f"{side:g}" for side in size)
+        raise InputError(
+            f"the box of {sides} is too small for rods that are at least {thinnest:.3g} thick and "
+            f"{shortest:.3g} long. Give its `size` in the same units as the nodes and sections"
+        )
+
+
+def _box(lattice: Lattice, specimen: Specimen) -> Cut:
+    box, tolerance = specimen.corners, face_tolerance(lattice, specimen)
+    copies = specimen.size.prod() / cell_volume(lattice)
+    check_rods(copies * len(lattice.topology.links), len(specimen.size))
+    parent, cell = _copies_near(lattice, box)
+    _check_scale(lattice, specimen.size)
+    cut, places = _inside(lattice, parent, cell, box, tolerance)
     if specimen.walls is not None:
         cut = _with_walls(cut, places, box, tolerance)
-    carrying = _carrying(cut)
-    if not (carrying & (cut.parent < len(lattice.axial))).any():
+    cut = _with_feet(lattice, cut)
+    is_carrying = _platens_reached(cut, _without_stubs(cut)) == 2
+    if not (is_carrying & (cut.parent < len(lattice.axial))).any():
         raise InputError(
             "the box holds no load path: no chain of rods within it joins the two platens. Make "
             "it wider, or move its `origin`"
         )
-    return _ordered(lattice, cut, carrying)
+    return _ordered(lattice, cut, is_carrying)
+
+
+def _between_platens(part: Lattice, specimen: Specimen) -> Cut:
+    """A part keeps its stubs, and whatever lies beside its box."""
+    _check_scale(part, specimen.size)
+    box, topology = specimen.corners, part.topology
+    box[:, :-1] = [[-np.inf], [np.inf]]
+    members = np.arange(len(topology.links))
+    cut = _inside(part, members, topology.cell, box, face_tolerance(part, specimen))[0]
+    cut = _with_feet(part, cut)
+    is_kept = np.ones(len(cut.parent), bool)
+    reached = _platens_reached(cut, is_kept)
+    if not ((reached == 2) & (cut.parent < len(part.axial))).any():
+        heights = part.nodes[:, -1]
+        raise InputError(
+            f"no chain of rods joins the two platens, which `origin` and `size` put at heights of "
+            f"{box[0, -1]:g} and {box[1, -1]:g}. The nodes lie from {heights.min():g} to "
+            f"{heights.max():g}"
+        )
+    for member in cut.parent[reached == 0]:
+        raise InputError(
+            f"{topology.describe(member)} is loose: no chain of rods leads from it to a platen. "
+            "Join it, or delete it"
+        )
+    return _ordered(part, cut, is_kept)
 
 
 def cut_specimen(lattice: Lattice, specimen: Specimen) -> Cut:
-    """The members of a checked specimen, for a lattice on the host."""
+    """The members of a checked specimen, for a lattice on the host that has no frames."""
+    if lattice.is_part:
+        return _between_platens(lattice, specimen)
     return _box(lattice, specimen) if specimen.cells is None else _block(lattice, specimen.cells)

@@ -43,7 +43,7 @@ def result_change(record: Record, points: int, inputs: Inputs, change: Inputs) -
         return pair and Point(change_of(pair[0], states), per_volume(pair[1]))
 
     return filled_result(
-        rig.part.space.dimension,
+        len(rig.part.edges),
         points,
         0.0,
         strain=moved.strain * np.linspace(0, 1, points + 1),

@@ -6,6 +6,7 @@ They are computed in NumPy for a test, and traced for its gradient.
 import dataclasses
 import functools
 import hashlib
+import pickle
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +20,14 @@ from lattice_jax.elements.laws import RodNumbers, SpringNumbers
 from lattice_jax.model.lattice import (
     HINGES,
     Lattice,
-    cell_volume,
     member_vectors,
     optional,
     rod_lengths,
 )
 from lattice_jax.runtime.arguments import namespace
-from lattice_jax.specimens.cutting import Cut
-from lattice_jax.specimens.part import perfect_part, random_flaws, with_flaws
+from lattice_jax.specimens.flaws import Flaws, random_flaws, with_flaws
+from lattice_jax.specimens.layout import Layout, laid_out, perfect_part, struts_of
+from lattice_jax.specimens.part import Part
 from lattice_jax.specimens.specimen import Specimen
 
 
@@ -42,16 +43,13 @@ class RigNumbers(NamedTuple):
 class Plan:
     """What is discrete in a test. Equal plans share the compiled derivative of their numbers."""
 
-    cut: Cut
+    layout: Layout
     hinged: tuple[np.ndarray, ...]  # The rods and the ends that have a hinge.
     can_yield: bool
 
     @functools.cached_property
     def _digest(self) -> bytes:
-        arrays = map(np.ascontiguousarray, jax.tree.leaves((self.cut, self.hinged, self.can_yield)))
-        return hashlib.sha256(
-            b"".join(str(x.shape).encode() + x.tobytes() for x in arrays)
-        ).digest()
+        return hashlib.sha256(pickle.dumps((self.layout, self.hinged, self.can_yield))).digest()
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -64,76 +62,78 @@ class Settings(NamedTuple):
     """Numbers that are chosen for a test, and stay fixed under differentiation.
 
     Attributes:
-        flaws: The factors on the rods' sizes, and the moves of the joints.
+        flaws: Those of the part, if it has any.
         drag: As in `RodNumbers`. Short rods have less, or they would lock their joints.
         free_stretches: For a block, a basis [axis, axis, border] of the stretches that do no work.
     """
 
-    flaws: tuple[np.ndarray, np.ndarray] | None
+    flaws: Flaws | None
     drag: np.ndarray
     free_stretches: np.ndarray | None
 
 
-def hinges_of(part: Lattice) -> Any:
+def hinges_of(lattice: Lattice) -> Any:
     """The stiffnesses [rod, end] of the hinges, which are infinite for a rigid end."""
-    return namespace(part).stack([optional(part, name) for name in HINGES], axis=1)
+    return namespace(lattice).stack([optional(lattice, name) for name in HINGES], axis=1)
 
 
-def planned(lattice: Lattice, specimen: Specimen, cut: Cut) -> tuple[Plan, Settings, Lattice]:
+def planned(lattice: Lattice, specimen: Specimen) -> tuple[Plan, Settings, Part]:
     """The plan and the settings of a known specimen, and its part without flaws."""
-    part, space = perfect_part(lattice, specimen, cut), lattice.space
-    can_yield = bool(np.isfinite(optional(part, "yield_force")).any())
-    plan, lengths = (
-        Plan(cut, np.nonzero(np.isfinite(hinges_of(part))), can_yield),
-        rod_lengths(part),
-    )
-    drag = np.minimum(lengths / np.median(lengths[optional(part, "in_joint") == 0]), 1.0) ** 2
+    layout, drawn = laid_out(lattice, specimen)
+    flaws = random_flaws(struts_of(lattice, layout.role), specimen, drawn)
+    part = perfect_part(lattice, specimen, layout)
+    hinged = np.nonzero(np.isfinite(hinges_of(part.lattice)))
+    can_yield = bool(np.isfinite(optional(part.lattice, "yield_force")).any())
+    lengths = rod_lengths(part.lattice)
+    drag = np.minimum(lengths / np.median(lengths[part.is_strut]), 1.0) ** 2
     free = None
     if specimen.cells is not None:
-        free = space.voigt @ null_space(lattice.stress.reshape(1, -1) @ space.voigt)
+        voigt = lattice.space.voigt
+        free = voigt @ null_space(lattice.stress.reshape(1, -1) @ voigt)
         free = free.reshape(*lattice.stress.shape, -1)
-    flaws = random_flaws(lattice, specimen, cut, part) if specimen.flaws else None
-    return plan, Settings(flaws, drag, free), part
+    return Plan(layout, hinged, can_yield), Settings(flaws, drag, free), part
 
 
 def mean_motions(
-    part: Lattice, specimen: Specimen, settings: Settings, vectors: Any, rises: np.ndarray
+    part: Part, specimen: Specimen, settings: Settings, vectors: Any, rises: np.ndarray
 ) -> Any:
     """[row, axis, unknown]: the motion that each unknown of the border gives, and then the strain.
 
     In a block they stretch the `vectors`. Between platens they move the upper one, to which each
     row `rises` by 1, 0 or -1.
     """
-    xp = namespace(part)
+    xp, stress = namespace(part), part.lattice.stress
     if (free := settings.free_stretches) is None:
-        axes = np.eye(part.space.dimension)[:, 0 if specimen.slide else -1 :]
+        axes = np.eye(len(part.edges))[:, 0 if specimen.slide else -1 :]
         is_strain = np.arange(axes.shape[1]) == axes.shape[1] - 1
-        return rises[:, None, None] * axes * xp.where(is_strain, -part.basis[-1, -1], 1.0)
-    along = (part.stress / xp.sqrt((part.stress**2).sum()))[:, :, None]
+        return rises[:, None, None] * axes * xp.where(is_strain, -part.edges[-1, -1], 1.0)
+    along = (stress / xp.sqrt((stress**2).sum()))[:, :, None]
     free = free - along * (along * free).sum(axis=(0, 1))
     return xp.einsum("ijb,mj->mib", xp.dstack([free, along]), vectors)
 
 
-def rig_numbers(plan: Plan, settings: Settings, part: Lattice, specimen: Specimen) -> RigNumbers:
-    xp, space, count = namespace(part), part.space, len(part.axial)
-    vectors, is_upper = member_vectors(part), 1.0 * (plan.cut.points.platen > 0)
-    moved = mean_motions(part, specimen, settings, vectors, is_upper[plan.cut.ends] @ [-1, 1])
-    measures = rod_measures(part)
+def rig_numbers(plan: Plan, settings: Settings, part: Part, specimen: Specimen) -> RigNumbers:
+    lattice, count = part.lattice, len(part.strut)
+    xp, space, vectors = namespace(part), lattice.space, member_vectors(lattice)
+    rises = (part.platen > 0)[part.ends] @ np.array([-1.0, 1.0])
+    moved = mean_motions(part, specimen, settings, vectors, rises)
+    measures = rod_measures(lattice)
     on_end = measures[:, :, space.unknowns : space.unknowns + space.dimension]
-    fibres = fibres_of(part) if plan.can_yield else None
-    rods = RodNumbers(own_rods(part, np.zeros(count)), energy_units(part), settings.drag, fibres)
+    fibres = fibres_of(lattice) if plan.can_yield else None
+    own = own_rods(lattice, np.zeros(count))
+    rods = RodNumbers(own, energy_units(lattice), settings.drag, fibres)
     groups = [GroupNumbers(rods, xp.dstack([measures, on_end @ moved[:count]]))]
     if springs := len(vectors) - count:
         gaps = xp.dstack([np.tile(space.gap, (springs, 1, 1)), moved[count:]])
-        groups.append(GroupNumbers(SpringNumbers(part.spring_stiffness, vectors[count:]), gaps))
+        groups.append(GroupNumbers(SpringNumbers(lattice.spring_stiffness, vectors[count:]), gaps))
     if hinged := len(plan.hinged[0]):
-        own = SpringNumbers(hinges_of(part)[plan.hinged])
-        groups.append(GroupNumbers(own, np.tile([1.0, -1.0], (hinged, 1, 1))))
-    return RigNumbers(groups, cell_volume(part), specimen.strain)
+        hinges = SpringNumbers(hinges_of(lattice)[plan.hinged])
+        groups.append(GroupNumbers(hinges, np.tile([1.0, -1.0], (hinged, 1, 1))))
+    return RigNumbers(groups, part.volume, specimen.strain)
 
 
 def _numbers_of(plan: Plan, settings: Settings, inputs: tuple[Lattice, Specimen]) -> RigNumbers:
-    part = with_flaws(perfect_part(*inputs, plan.cut), settings.flaws)
+    part = with_flaws(perfect_part(*inputs, plan.layout), settings.flaws)
     return rig_numbers(plan, settings, part, inputs[1])
 
 

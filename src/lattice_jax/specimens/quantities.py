@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from lattice_jax.errors import ConvergenceError
-from lattice_jax.model.lattice import optional, rod_lengths
+from lattice_jax.model.geometry import length_scale
+from lattice_jax.model.lattice import rod_lengths
 from lattice_jax.paths.imperfections import broken_bifurcations
 from lattice_jax.paths.sensitivity import PathChange, forward_derivatives, reverse_derivatives
 from lattice_jax.specimens.contact import ContactSearch
@@ -75,7 +76,8 @@ def _difference(rig: Rig, direction: Inputs) -> _Difference:
         for x, change in zip(leaves, jax.tree.leaves(direction), strict=True)
     ]
     # Numbers that are all zero, as the place of a cell's only node may be, are taken for lengths.
-    sizes = [abs(x[np.isfinite(x)]).max(initial=0) or abs(rig.lattice.basis).max() for x in leaves]
+    length = length_scale(rig.lattice)
+    sizes = [abs(x[np.isfinite(x)]).max(initial=0) or length for x in leaves]
     rate = max(abs(change).max(initial=0) / x for change, x in zip(changes, sizes, strict=True))
     step = _DIFFERENCE / (rate or 1.0)
     ahead, behind = (
@@ -198,6 +200,12 @@ class Tested:
     def energy(self) -> np.ndarray:
         return np.asarray(self._per_volume([energy_apart(self.record)])[0])
 
+    @property
+    def density(self) -> np.ndarray:
+        """The mass of the part without its flaws, over the volume of its box."""
+        slopes = [own.of(lambda rig, _: rig.perfect.density) for own in self._differences]
+        return np.array([self.record.rig.perfect.density, *slopes])
+
     def stresses(self, strains: np.ndarray) -> np.ndarray:
         return self._per_volume([force_at(self.record, strain) for strain in strains])
 
@@ -209,15 +217,15 @@ class Tested:
         if not self._numbers:
             return np.array([value])
         rig, at = self.record.rig, self.record.states[-1].configuration
-        factors, law = np.zeros(len(rig.part.axial)), rig.structure.law
-        factors[optional(rig.part, "in_joint") == 0] = by_weights
+        factors, law = np.zeros(len(rig.part.strut)), rig.structure.law
+        factors[rig.part.is_strut] = by_weights
         pull = np.zeros((len(factors), law.inner + rig.structure.rods.outer))
         pull[:, law.inner : law.inner + law.dimension] = (
-            2 * (factors * rod_lengths(rig.part))[:, None] * _gaps(rig, at)
+            2 * (factors * rod_lengths(rig.part.lattice))[:, None] * _gaps(rig, at)
         )
 
         def held(moved: Rig, _: float) -> float:
-            weights = rod_lengths(moved.part) * (_gaps(moved, at) ** 2).sum(axis=1)
+            weights = rod_lengths(moved.part.lattice) * (_gaps(moved, at) ** 2).sum(axis=1)
             return float(factors @ weights + geometry(moved))
 
         followed = self._reverse(Reading(0.0, []), rig.structure.scattered(pull))
@@ -228,16 +236,16 @@ class Tested:
         if found.fit is None:  # A band in a periodic block turns with the block's edges.
 
             def turn(moved: Rig) -> float:
-                wave = np.linalg.solve(moved.part.basis, rig.part.basis @ found.normal)
+                wave = np.linalg.solve(moved.part.edges, rig.part.edges @ found.normal)
                 return float(-wave @ along) * bool(found.period)
 
             return self._of_deformation(found.inclination, 0 * found.weights, turn)
         (axis, rods), weights = found.fit, found.weights * found.fit.rods
-        ends = rig.cut.ends[: len(rig.part.axial)][optional(rig.part, "in_joint") == 0]
+        ends = rig.part.rod_ends[rig.part.is_strut]
 
         def moments(moved: Rig) -> np.ndarray:
             """Each rod's terms in the numerator and the denominator of the regression's slope."""
-            middles = moved.part.nodes[ends].mean(axis=1)
+            middles = moved.part.lattice.nodes[ends].mean(axis=1)
             middles = (middles - weights @ middles / weights.sum()).T
             return np.asarray(middles[[axis, 1 - axis]] * middles[1 - axis])
 

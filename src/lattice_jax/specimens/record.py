@@ -69,7 +69,7 @@ class Record:
     def gathering(self) -> Gathering | None:
         """How the deformation has gathered at the end of the test."""
         is_block = self.rig.specimen.cells is not None
-        return gathering(self.rig.part, self.frames[0], self.last, is_block)
+        return gathering(self.rig.part.lattice, self.frames[0], self.last, is_block)
 
 
 def _lightened(state: State, number: int, for_gradient: bool) -> State:

@@ -1,4 +1,4 @@
-"""The result of a test, and the warnings that go with it."""
+"""The result of a test."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lattice_jax.model.lattice import RING, Lattice, optional
-from lattice_jax.model.validity import LARGE_STRAIN, shape_notes
+from lattice_jax.model.lattice import RING, optional
+from lattice_jax.model.naming import Model, model_of
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.specimens.localization import Localization, localization
-from lattice_jax.specimens.readings import readings
+from lattice_jax.specimens.readings import energy_apart, readings, summits_apart
 from lattice_jax.specimens.record import Record
+from lattice_jax.specimens.rig import Rig
 from lattice_jax.specimens.shapes import Shape, section_sides
 
 
@@ -20,6 +21,18 @@ class Point(NamedTuple):
 
     strain: Any
     stress: Any
+
+
+def _model_of(rig: Rig) -> Model:
+    model = model_of(rig.lattice)._replace(deform=True)
+    return model._replace(joints="estimated") if rig.plan.layout.lacks_frames else model
+
+
+class Apart(NamedTuple):
+    """The peak stress and the energy up to the first touch, as goals and sweeps count them."""
+
+    peak: float
+    energy: float
 
 
 class Shapes:
@@ -33,23 +46,26 @@ class Shapes:
         in_joint: As in `Lattice`: 0 for a rod, and else a part of a solid joint.
         origin: The lowest corner of the box, or None for a periodic block.
         path: The strain and the stress at every step that the solver took.
+        model: The model that gave the test.
+        apart: The `peak` stress and the `energy` up to the first touch of two rods.
     """
 
     def __init__(self, record: Record) -> None:
-        part = record.rig.part
+        part = record.rig.part.lattice
         self.frames: list[Shape] = record.frames
         self.at_peak, self.last = record.at_peak, record.last
         self.thickness, self.in_joint = section_sides(part)[:, -1], optional(part, "in_joint")
-        self._ends = record.rig.cut.ends[: len(part.axial)]
+        self.model = _model_of(record.rig)
         self.origin, numbers = record.rig.specimen.origin, record.rig.numbers
         steps, forces = np.transpose([(state.steps, state.force) for state in record.states])
         self.path = Point(steps * numbers.strain / record.count, forces / numbers.volume)
+        readings_apart = summits_apart(record)[0], energy_apart(record)
+        self.apart = Apart(*(float(x.value / numbers.volume) for x in readings_apart))
 
     @property
     def is_visible(self) -> np.ndarray:
-        """Which rods are part of the shape: no ring of a solid joint, nor a spoke without a rod."""
-        has_rod = np.isin(self._ends, self._ends[self.in_joint == 0]).any(axis=1)
-        return np.asarray((self.in_joint != RING) & has_rod)
+        """Which rods are part of the shape, as the rings of solid joints are not."""
+        return np.asarray(self.in_joint != RING)
 
     @property
     def is_block(self) -> bool:
@@ -125,40 +141,3 @@ def result_of(record: Record, points: int) -> Compression:
         record.why_stopped,
         Shapes(record),
     )
-
-
-def _has_own_preload(lattice: Lattice) -> bool:
-    return not lattice.deforms and lattice.frozen_stress is None and bool(np.any(lattice.preload))
-
-
-def preload_notes(lattice: Lattice) -> list[str]:
-    return ["a specimen starts from rest, so the rods' preloads are left out"] * _has_own_preload(
-        lattice
-    )
-
-
-def validity_notes(record: Record) -> list[str]:
-    rig, notes = record.rig, shape_notes(record.rig.lattice)
-    if record.contact is not None:
-        notes.append(
-            f"rods touch at a strain of {record.contact:.4g}. Beyond it they pass through each "
-            "other, so a real specimen is stiffer than the curve shows"
-        )
-    if record.unresolved is not None:
-        notes.append(
-            f"from a strain of {record.unresolved:.4g} some rods bend more sharply than one "
-            "element resolves, so the stress may be off by over 0.1 %. `subdivide` them"
-        )
-    if rig.clamped_hinges:
-        notes.append(
-            f"{rig.clamped_hinges} hinges lie in a platen's face, where every rod is clamped. To "
-            "keep them, make the box reach a little beyond those joints"
-        )
-    is_elastic = np.isinf(optional(rig.part, "yield_force")) & (optional(rig.part, "in_joint") == 0)
-    shapes = record.at_peak, record.last
-    if (most := max(abs(x.axial_strain[is_elastic]).max(initial=0) for x in shapes)) > LARGE_STRAIN:
-        notes.append(
-            f"the axial strain of an elastic rod reaches {most:.1%}; the material is still taken "
-            "to be linear"
-        )
-    return notes

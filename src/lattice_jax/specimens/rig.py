@@ -13,10 +13,10 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.descent import NEUTRAL, lowest_mode, random_motion
 from lattice_jax.solvers.banded import narrowest_order
-from lattice_jax.specimens.cutting import cut_specimen
+from lattice_jax.specimens.flaws import with_flaws
+from lattice_jax.specimens.layout import perfect_part
 from lattice_jax.specimens.limits import check_matrix
 from lattice_jax.specimens.numbers import hinges_of, mean_motions, planned, rig_numbers
-from lattice_jax.specimens.part import perfect_part, with_flaws
 from lattice_jax.specimens.specimen import Specimen
 
 # A motion is a mechanism if its stiffness is below this share of a rod's stiffness in bending.
@@ -33,39 +33,41 @@ class Rig:
 
     def __init__(self, lattice: Lattice, specimen: Specimen, refinement: int = 0) -> None:
         self.lattice, self.specimen, self.refinement = lattice, specimen, refinement
-        self.cut = cut_specimen(lattice, specimen)
-        self.plan, self.settings, self._perfect = planned(lattice, specimen, self.cut)
-        self.part = with_flaws(self._perfect, self.settings.flaws)
+        self.plan, self.settings, self.perfect = planned(lattice, specimen)
+        self.part = with_flaws(self.perfect, self.settings.flaws)
         self.numbers = rig_numbers(self.plan, self.settings, self.part, specimen)
+        # The unknowns are numbered by these places, and keep their numbers when the nodes move.
+        self._sweep = np.linalg.solve(self.perfect.edges.T, self.perfect.lattice.nodes.T).T
+        self._is_gripping = hinges_of(self.perfect.lattice) > 0
 
     def with_numbers_of(self, lattice: Lattice, specimen: Specimen) -> "Rig":
         """The rig with the same rods, flaws and unknowns, for slightly different numbers."""
         rig = copy.copy(self)
         rig.lattice, rig.specimen = lattice, specimen
-        rig.part = with_flaws(perfect_part(lattice, specimen, self.cut), self.settings.flaws)
+        rig.perfect = perfect_part(lattice, specimen, self.plan.layout)
+        rig.part = with_flaws(rig.perfect, self.settings.flaws)
         rig.numbers = rig_numbers(self.plan, self.settings, rig.part, specimen)
         vars(rig).pop("structure", None)
         return rig
 
     @functools.cached_property
     def structure(self) -> Structure:
-        perfect = self._perfect
-        space, ends, count = perfect.space, self.cut.ends, len(perfect.axial)
-        is_free = np.repeat((self.cut.points.platen == 0)[:, None], space.unknowns, axis=1)
+        space, ends, count = self.part.lattice.space, self.part.ends, len(self.part.strut)
+        is_free = np.repeat((self.part.platen == 0)[:, None], space.unknowns, axis=1)
         if self.specimen.cells is not None:
             is_free[0, : space.dimension] = False  # A rigid translation changes nothing.
         # A joint at which every rod is pinned has a rotation that nothing resists or depends on.
-        is_gripped = np.isin(np.arange(len(is_free)), ends[:count][hinges_of(perfect) > 0])
+        is_gripped = np.isin(np.arange(len(is_free)), ends[:count][self._is_gripping])
         is_free[~is_gripped, space.dimension :] = False
         # A hinged rod's end has a rotation of its own, which is numbered beside its joint's.
         at_hinge = ends[self.plan.hinged]
         owner = np.append(np.nonzero(is_free)[0], at_hinge)
-        order = narrowest_order(ends, np.linalg.solve(perfect.basis.T, perfect.nodes.T).T)
-        number = np.argsort(np.argsort(np.argsort(order)[owner], kind="stable"))
-        size, borders = (
-            len(owner),
-            self.numbers.groups[0].measures.shape[2] - 2 * space.unknowns - 1,
-        )
+        order = narrowest_order(ends, self._sweep)
+        rank = np.argsort(order)
+        in_turn = np.argsort(rank[owner], kind="stable")
+        number = np.argsort(in_turn)
+        size = len(owner)
+        borders = self.numbers.groups[0].measures.shape[2] - 2 * space.unknowns - 1
         self._joint_places = np.full(is_free.shape, size + borders + 1)
         self._joint_places[is_free], own_turns = np.split(number, [is_free.sum()])
         on_ends = self._joint_places[ends]
@@ -87,12 +89,13 @@ class Rig:
 
     def displacements(self, at: np.ndarray) -> np.ndarray:
         """The joints' displacements [joint, axis] in a configuration."""
-        own = at[self._joint_places[:, : self.part.space.dimension]]
-        return own + self._mean(self.part.nodes, 1.0 * (self.cut.points.platen > 0), at)
+        own = at[self._joint_places[:, : len(self.part.edges)]]
+        rises = np.where(self.part.platen > 0, 1.0, 0.0)
+        return own + self._mean(self.part.lattice.nodes, rises, at)
 
     def basis(self, at: np.ndarray) -> np.ndarray:
         """The edges of the block in a configuration; or those of the box, sheared to its platen."""
-        basis = np.asarray(self.part.basis)
+        basis = np.asarray(self.part.edges)
         return basis + self._mean(basis, np.eye(len(basis))[-1], at)
 
     def check_stable_at_rest(self) -> None:
@@ -103,9 +106,12 @@ class Rig:
             mode, stiffness = lowest_mode(tangent, random_motion(structure), 4)
             if stiffness > _MECHANISM:
                 return
-            place = self.part.nodes[np.linalg.norm(self.displacements(mode), axis=1).argmax()]
+            moved = np.linalg.norm(self.displacements(mode), axis=1)
+            place = self.part.lattice.nodes[moved.argmax()]
             how = f"the joint at {(place.round(6) + 0).tolist()} can move"
-        advice = "Change its `size` or `origin`" + ", leave out `slide`" * self.specimen.slide
+        advice = "Add a rod" if self.lattice.is_part else "Change its `size` or `origin`"
+        if self.specimen.slide:
+            advice += ", leave out `slide`"
         raise InputError(
             f"it is a mechanism: {how} without straining a rod. {advice}, or give some hinges a "
             "stiffness"
@@ -114,10 +120,11 @@ class Rig:
     @property
     def clamped_hinges(self) -> int:
         """The number of hinges of the cell that lie in a platen's face."""
-        count, points = len(self.part.axial), self.cut.points
-        parent = self.cut.parent[:count]
+        cut = self.plan.layout.cut
+        count = int(self.part.is_strut.sum())
+        parent = cut.parent[:count]
         hinges = hinges_of(self.lattice)[parent]
-        in_face = ((points.platen != 0) & (points.member < 0))[self.cut.ends[:count]]
+        in_face = ((cut.points.platen != 0) & ~cut.points.is_cut)[cut.ends[:count]]
         return int((np.isfinite(hinges) & in_face)[parent >= 0].sum())
 
 

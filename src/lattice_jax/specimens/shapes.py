@@ -45,12 +45,12 @@ def section_sides(part: Lattice) -> np.ndarray:
 
 
 def shape_at(rig: Rig, state: State) -> Shape:
-    structure, part, at = rig.structure, rig.part, state.configuration
+    structure, part, at = rig.structure, rig.part.lattice, state.configuration
     count, dimension, lengths = len(part.axial), part.space.dimension, rod_lengths(part)
     found = structure.evaluated(kernels.shapes, 0, state.history, at)
     deflection, axial, curvature, plastic = kernels.joined(found, count)
-    basis, ends = rig.basis(at), (part.nodes + rig.displacements(at))[rig.cut.ends]
-    ends[:, 1] += rig.cut.reach @ basis
+    basis, ends = rig.basis(at), (part.nodes + rig.displacements(at))[rig.part.ends]
+    ends[:, 1] += part.topology.cell @ basis
     drawn = np.linspace(0, 1, SAMPLES)[:, None] * member_vectors(part)[:count, None]
     moved = lengths[:, None, None] * deflection @ rod_axes(part)[:, :dimension, :dimension]
     bent = (

@@ -24,6 +24,8 @@ _CHOICES = ("cells", "slide", "flaws", "seed")
 class Specimen:
     """A test for `compress`: a box of the lattice between platens, or a periodic block.
 
+    For a part, the box only places the platens and gives the area of the stress.
+
     Its `size`, `origin`, `strain` and `walls` may be traced, as the lattice's numbers may.
 
     Args:
@@ -55,6 +57,11 @@ class Specimen:
     def has_flaws(self) -> bool:
         """Whether any of its flaws is not zero."""
         return any((self.flaws or {}).values())
+
+    @property
+    def corners(self) -> np.ndarray:
+        """[lower or upper, axis]: those of a known and checked box."""
+        return np.array([self.origin, self.origin + self.size])
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         def frozen(value: Any) -> Any:
@@ -141,6 +148,12 @@ def checked_specimen(specimen: Specimen, lattice: Lattice) -> Specimen:
     if not isinstance(specimen, Specimen):
         raise InputError(f"expected a Specimen, not {type(specimen).__name__}")
     with located("specimen"):
+        if lattice.is_part and specimen.cells is not None:
+            raise InputError("`cells` needs a periodic cell, and this is a part; give `size`")
+        if lattice.is_part and specimen.walls is not None:
+            raise InputError(
+                "`walls` close the sides of a cut, and a part has none; list their rods"
+            )
         if (specimen.size is None) == (specimen.cells is None):
             raise InputError("give either `size`, for a box, or `cells`, for a periodic block")
         if lattice.space is SPACE and lattice.has_hinges:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.geometry import reduced
-from lattice_jax.model.lattice import Lattice
+from lattice_jax.model.lattice import Lattice, require_period
 from lattice_jax.runtime.arguments import shaped, whole_number
 from lattice_jax.runtime.memory import check_output
 
@@ -114,6 +114,7 @@ def band_path(
     >>> lj.band_path(lj.honeycomb()).labels
     ('Γ', 'M', 'K', 'Γ')
     """
+    require_period(lattice, "a path through the zone")
     check_output("the path", 8 * whole_number("points", points, 2, 10**12))
     if through is not None and not isinstance(through, Iterable):
         raise InputError(f"through must be a list of labels or wave vectors, not {through!r}")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.drawings.cards import STIFFER, Card, as_beam, numbers_in
+from lattice_jax.drawings.cards import STIFFER, Card, as_beam, flow_of, numbers_in
 from lattice_jax.drawings.formats.inp_materials import Material
 from lattice_jax.drawings.sketch import Sketch
 from lattice_jax.files.explicit_cell import section_of
@@ -20,6 +20,7 @@ _OPTIONS = """ELSET MATERIAL SECTION DENSITY OFFSET1 OFFSET2 NODALTHICKNESS
 POISSON TEMPERATURE LUMPED ORIENTATION"""
 _WITHOUT_SHEAR = ("B23", "B33", "FRAME")
 _SAME = 1e-9  # Numbers that were written with twelve digits agree to this.
+_SAME_FLOW = 1e-6  # A slope is the difference of two such numbers.
 
 Table = dict[str, Any] | str  # A text says why there is no section.
 
@@ -98,6 +99,13 @@ def _general(
     return own | {"bending": [young * first, young * second], "torsion": rigidity * twist}
 
 
+def _flow(table: dict[str, Any]) -> tuple[float, ...]:
+    """As `flow_of`, for a section that has been read."""
+    if "yield_stress" not in table:
+        return ()
+    return table["yield_stress"], table["young"] * table["hardening"] / (1 - table["hardening"])
+
+
 @dataclasses.dataclass
 class Sections:
     sketch: Sketch
@@ -159,12 +167,22 @@ class Sections:
             return name, table
         # The cell's own joints and depth take the place of the job's stiffer elements.
         name, _, thousandths = name.upper().partition(STIFFER)
+        flow = _flow(table)
         if "young" in table:
             factor = int(thousandths) / 1000 if thousandths.isdecimal() else 1.0
             table = table | {"young": float(f"{table['young'] / factor:.10g}")}
+        if flow:
+            table["hardening"] = float(f"{flow[1] / (table['young'] + flow[1]):.6g}")
         section = section_of(validate(SectionEntry, noted["section"]), {})[0]
-        beam = as_beam(section, len(cell["basis"]))._asdict()
-        if all(math.isclose(table.get(key, 0.0), x, rel_tol=_SAME) for key, x in beam.items()):
+        is_test = "specimen" in cell
+        beam = as_beam(section, len(cell["specimen"]["size"] if is_test else cell["basis"]))
+        written = flow_of(section, beam) if is_test else ()
+        sizes = beam._asdict().items()
+        if (
+            all(math.isclose(table.get(key, 0.0), x, rel_tol=_SAME) for key, x in sizes)
+            and len(flow) == len(written)
+            and np.allclose(flow, written, rtol=_SAME_FLOW, atol=0)
+        ):
             return noted["name"], noted["section"]
         return name, table
 
