@@ -1,12 +1,13 @@
-"""The test of a specimen: against OpenSeesPy, from an empty cache, at large sizes, and derived."""
+"""The test of a specimen: against two baselines, with solid joints, cold, large, and derived."""
 
 import dataclasses
-import functools
 import itertools
 import json
+import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -20,18 +21,27 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import lattice_jax as lj
+from lattice_jax.model.transform import resized
 
 POINTS = 40
 ELEMENTS = (6, 8, 10, 12, 16, 20, 24, 32)
 PLASTIC = {"yield_stress": 45.0, "hardening": 0.02}
 CELL = 10 * 3**0.5
+RELEASED = "6c9a805"
 
 
-def sloping(**material):
-    """The cell of the example `crushed`, rigid in shear as the baseline's elements are."""
+def sloping(joints="rigid", **material):
+    """The cell of the example `crushed`. By default it is rigid in shear, as the baseline is."""
     wall = lj.rectangle(2300.0, 0.8, depth=10.0, **material)
     rods = [lj.Rod("A", "A", wall, (0, 1)), lj.Rod("A", "A", wall, (1, 0))]
-    return ideal_frame([[10, 10 * np.tan(np.radians(25))], [0, 10]], {"A": (0, 0)}, rods)
+    basis = [[10, 10 * np.tan(np.radians(25))], [0, 10]]
+    return lj.make_lattice(basis, {"A": (0, 0)}, rods, joints=joints)
+
+
+def body_centred(joints):
+    bar = lj.tube(2300.0, 0.4, poisson=0.3)
+    rods = [lj.Rod("A", "A", bar, cell) for cell in ((1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1))]
+    return lj.make_lattice(5 - 10 * np.eye(3), {"A": (0, 0, 0)}, rods, joints=joints)
 
 
 def hexagons(**material):
@@ -66,7 +76,7 @@ def _compare(name, lattice, small, large, accuracy):
     ours = best(lambda: lj.compress(lattice, large, POINTS))
     found = lj.compress(lattice, large, POINTS)
     for elements in ELEMENTS:
-        run = functools.partial(opensees.stresses, lattice, large, POINTS, elements)
+        run = partial(opensees.stresses, lattice, large, POINTS, elements)
         theirs, curve = once(run)
         if (error := _error(curve, found.stress)) <= accuracy:
             theirs = min(theirs, once(run)[0])
@@ -83,6 +93,46 @@ def against_opensees():
     for name, strain in (("pressed", 0.05), ("pulled", -0.1)):
         sizes = comb(3, strain), comb(26, strain)
         _compare(f"Honeycomb, plastic, {name}", hexagons(**PLASTIC), *sizes, 0.005)
+
+
+def _triangles():
+    wall = lj.rectangle(2300.0, 0.5, depth=10.0)
+    rods = [lj.Rod("A", "A", wall, cell) for cell in ((1, 0), (0, 1), (-1, 1))]
+    lattice = ideal_frame([[10, 0], [5, CELL / 2]], {"A": (0, 0)}, rods)
+    warnings.simplefilter("ignore", lj.LatticeWarning)
+    lj.compress(lattice, lj.Specimen(size=[43, 40], strain=0.015))
+    seconds, found = once(lambda: lj.compress(lattice, lj.Specimen(size=[263, 230], strain=0.015)))
+    print(json.dumps([seconds, float(found.energy)]))
+
+
+def against_the_release():
+    heading(f"Against commit {RELEASED}, warm", "Specimen", "Ours", "Released", "Ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        command = "git", "archive", RELEASED, "src"
+        source = subprocess.check_output(command, cwd=Path(__file__).parent.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=source, check=True)
+        versions = {}, {"PYTHONPATH": f"{folder}/src"}
+        runs = [
+            [json.loads(process(__file__, "triangles", **env)[2]) for env in versions]
+            for _ in range(2)
+        ]
+    (ours, energy), (theirs, their_energy) = np.min(runs, axis=0)
+    assert np.isclose(energy, their_energy, rtol=1e-6)
+    row("Triangles, 2,068 rods", duration(ours), duration(theirs), f"**{theirs / ours:.1f}**")
+
+
+def solid_joints():
+    heading("Solid joints, warm", "Specimen", "Rods", "Plain rods", "Solid joints", "Ratio")
+    for name, build, specimen in (
+        ("Sloping grid", sloping, storeys(4, 8)),
+        ("Sloping grid", sloping, storeys(16, 16)),
+        ("Body-centred", body_centred, lj.Specimen(size=[20, 20, 20], strain=0.1)),
+        ("Body-centred", body_centred, lj.Specimen(size=[40, 40, 40], strain=0.1)),
+    ):
+        jobs = [partial(lj.compress, build(x), specimen, POINTS) for x in ("rigid", "solid")]
+        plain, solid = map(best, jobs)
+        times = duration(plain), duration(solid)
+        row(name, rods_of(jobs[0]()), *times, f"**{solid / plain:.1f}**")
 
 
 def from_an_empty_cache():
@@ -168,7 +218,33 @@ def gradients():
             row(f"16 × 16 cells, {name}", quantity, *times, f"**{both / alone:.2f}**")
 
 
+def _listed(cell, specimen):
+    """The rods of a specimen, as a part."""
+    ends = lj.compress(cell, dataclasses.replace(specimen, strain=1e-5)).shapes.frames[0].rods
+    places, links = np.unique(ends[:, [0, -1]].reshape(-1, 2).round(6), axis=0, return_inverse=True)
+    wall = lj.rectangle(2300.0, 0.8, depth=10.0, **PLASTIC)
+    rods = [lj.Rod(f"n{start}", f"n{end}", wall) for start, end in links.reshape(-1, 2)]
+    return ideal_frame(None, {f"n{k}": place for k, place in enumerate(places)}, rods)
+
+
+def gradient_by_every_size():
+    heading("A gradient by every size, warm", "Part", "Value", "With its gradient", "Ratio")
+    specimen, random = storeys(32, 32, 0.02), np.random.default_rng(0)
+    part = _listed(sloping(), specimen)
+
+    def value(sizes):
+        found = lj.compress(resized(part, sizes), specimen)
+        return (found.stress**2).sum() + found.energy
+
+    alone, both = (
+        best(lambda function=function: function(1 + 0.01 * random.random(len(part.axial))))
+        for function in (value, jax.value_and_grad(value))
+    )
+    row(f"{len(part.axial):,} rods", duration(alone), duration(both), f"**{both / alone:.2f}**")
+
+
 def whole_processes():
+    against_the_release()
     from_an_empty_cache()
     large_specimens()
 
@@ -177,11 +253,15 @@ def main():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lj.LatticeWarning)
         against_opensees()
+        solid_joints()
         gradients()
+        gradient_by_every_size()
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    if sys.argv[1:] == ["triangles"]:
+        _triangles()
+    elif sys.argv[1:]:
         _large(sys.argv[1], int(sys.argv[2]))
     else:
         whole_processes()

@@ -22,9 +22,9 @@ napoleon_use_ivar, napoleon_use_rtype, napoleon_attr_annotations = True, False, 
 # Each page of the reference holds the exports of these subpackages.
 SUBJECTS = {
     "Lattices and loads": ["model", "elements", "paths"],
-    "Files, drawings and parts": ["files", "drawings", "parts", "page"],
+    "Files, drawings and parts": ["files", "drawings", "exports", "page"],
     "Stability and homogenization": ["buckling", "continuum"],
-    "Specimens": ["specimens"],
+    "Specimens": ["parts"],
     "Waves and forced response": ["waves", "response"],
     "Scans, sweeps and flaws": ["batch"],
     "Design": ["design"],

@@ -13,8 +13,8 @@ from gallery import designed, save
 from part_targets import by_opensees
 
 import lattice_jax as lj
-from lattice_jax.paths.descent import Limits, descend
-from lattice_jax.specimens.compress import recorded_test
+from lattice_jax.parts.compress import recorded_test
+from lattice_jax.parts.newton import Limits, descend
 
 STEPS = 400
 
@@ -23,7 +23,7 @@ def unloaded(cell):
     """The stresses on the way back from the end of the test, and the motion left at rest."""
     record = recorded_test(cell.lattice, cell.specimen(), 100, for_gradient=True)
     rig, at = record.rig, record.states[-1].configuration
-    structure, history = rig.structure, rig.structure.rods.no_history
+    structure, history = rig.structure, rig.structure.no_history
     strains, stresses = np.linspace(at[structure.load], 0, STEPS + 1)[:-1], []
     for strain in strains:
         at[structure.load] = strain

@@ -13,9 +13,9 @@ import openseespy.opensees as ops
 
 from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import optional, rod_lengths
-from lattice_jax.specimens.localization import gathering, localization
-from lattice_jax.specimens.rig import make_rig
-from lattice_jax.specimens.specimen import checked_specimen
+from lattice_jax.parts.localization import gathering, localization
+from lattice_jax.parts.rig import make_rig
+from lattice_jax.parts.specimen import checked_specimen
 
 _HALVINGS, _DAMPED_HALVINGS = 10, 2
 _SETTLING = 1e-2  # A damped rod settles within about this share of a step.
@@ -29,7 +29,7 @@ def _fibre_section(tag, part, rod, layers):
     ops.uniaxialMaterial("Hardening", tag, axial, part.yield_force[rod], modulus, 0.0)
     across, weights = np.polynomial.legendre.leggauss(layers)
     thickness = np.sqrt(3 * part.bending[rod] / axial)
-    if len(part.basis) == 2:
+    if part.space.dimension == 2:
         ops.section("Fiber", tag)
         fibres = zip(thickness * across, 0 * across, weights / 2, strict=True)
     else:
@@ -51,7 +51,7 @@ def _fibre_section(tag, part, rod, layers):
 
 def _shearing_section(tag, part, rod, layers):
     """A section with an elastic shear stiffness beside its fibres or its other stiffnesses."""
-    dimension, count = len(part.basis), len(part.axial)
+    dimension, count = part.space.dimension, len(part.axial)
     if np.isfinite(optional(part, "yield_force")[rod]):
         _fibre_section(tag + count, part, rod, layers)
     else:
@@ -63,7 +63,7 @@ def _shearing_section(tag, part, rod, layers):
 
 
 def _add_rods(part, elements, layers):
-    ends, dimension = part.topology.links[:, :2], len(part.basis)
+    ends, dimension = part.topology.links[:, :2], part.space.dimension
     node, axes = len(part.nodes), rod_axes(part)
     for rod, (start, end) in enumerate(ends.tolist()):
         tag, chain = rod + 1, [start + 1]

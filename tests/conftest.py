@@ -36,10 +36,10 @@ def optimized_rod_kernels():
     """A specimen's few kernels run thousands of times, so they alone repay the optimizer."""
     import jax
 
-    from lattice_jax.assembly import kernels
+    from lattice_jax.parts.terms import kernels
 
     options = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
-    for kernel in (kernels.forces, kernels.tangent, kernels.history_after):
+    for kernel in (kernels.forces, kernels.stiffness, kernels.history_after):
         kernel._jitted = jax.jit(kernel.__wrapped__, static_argnums=0, compiler_options=options)
 
 

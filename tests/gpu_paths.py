@@ -10,10 +10,10 @@ from ideal import frozen_under, ideal_frame
 from support import quietly, random_cell
 
 import lattice_jax as lj
-from lattice_jax.assembly import kernels
 from lattice_jax.batch import devices, scan, survey
 from lattice_jax.design import terms
 from lattice_jax.design.analyses import Detail
+from lattice_jax.parts.terms import kernels
 from lattice_jax.paths.follow import state_at
 from lattice_jax.runtime import hardware, lapack, store
 from lattice_jax.runtime.threads import in_threads
@@ -145,4 +145,4 @@ def test_a_specimen_keeps_the_cpu_s_threads_and_stored_programs():
         assert in_threads(lambda _: hardware.is_one_cpu(), range(4)) == [True] * 4
     specimen = lj.Specimen(size=[2, 2], strain=1e-3)
     quietly(lj.compress, lj.triangular(), specimen, 2)
-    assert kernels.forces._builds and all(x.path for x in kernels.forces._builds.values())
+    assert kernels.stiffness._builds and all(x.path for x in kernels.stiffness._builds.values())

@@ -10,8 +10,9 @@ from PIL import Image
 from support import cli, cli_json, compressed, specimen_file
 
 import lattice_jax as lj
-from lattice_jax.paths import quasistatic
-from lattice_jax.specimens.infinite import infinite_lattice
+from lattice_jax.batch.infinite import infinite_lattice
+from lattice_jax.parts.newton import Limits
+from lattice_jax.parts.path import QuasistaticPath
 
 pytestmark = pytest.mark.newest
 CRUSHED = ideal_example("crushed")
@@ -70,7 +71,7 @@ def test_the_line_on_the_curve_is_the_critical_load():
 def test_a_path_that_cannot_go_on_keeps_its_curve(monkeypatch):
     path = specimen_file("thin_braces")
     whole = cli_json("compress", path, "--points", 10)
-    monkeypatch.setattr(quasistatic, "_FALLING", quasistatic.Limits(1))
+    monkeypatch.setattr("lattice_jax.parts.path._FALLING", Limits(1))
     found = cli_json("compress", path, "--points", 10, code=1)
     assert "at a strain of 0.0155" in found["stopped"] and found["stopped"] in found["warnings"]
     assert "no stable equilibrium" in found["stopped"]
@@ -83,7 +84,7 @@ def test_a_path_that_cannot_go_on_keeps_its_curve(monkeypatch):
 
 @pytest.mark.slow
 def test_ctrl_c_keeps_the_curve_so_far(monkeypatch, tmp_path):
-    states = quasistatic.QuasistaticPath.states
+    states = QuasistaticPath.states
 
     def interrupted(path):
         for state in states(path):
@@ -91,7 +92,7 @@ def test_ctrl_c_keeps_the_curve_so_far(monkeypatch, tmp_path):
                 raise KeyboardInterrupt
             yield state
 
-    monkeypatch.setattr(quasistatic.QuasistaticPath, "states", interrupted)
+    monkeypatch.setattr(QuasistaticPath, "states", interrupted)
     found = cli_json("compress", CRUSHED, "--points", 10, "--out", tmp_path, code=130)
     assert "interrupted" in found["stopped"] and len(found["stress"]) == 6
     assert len((tmp_path / "compress.csv").read_text().splitlines()) == 7

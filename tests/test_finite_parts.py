@@ -26,7 +26,7 @@ from support import (
 
 import lattice_jax as lj
 from lattice_jax.errors import collected_warnings
-from lattice_jax.specimens import limits
+from lattice_jax.parts import limits
 
 FAULTS = ROOT / "tests" / "data" / "faults"
 WALL = {"young": 2300.0, "depth": 10.0, "poisson": 0.35}
@@ -181,7 +181,7 @@ def test_what_needs_a_period_refuses_a_part(tmp_path):
         assert result.exit_code == 2 and f"{name} needs a periodic cell" in result.stderr
     for arguments in (
         ["export", path, "--cells", 2, "--to", tmp_path / "a.stl"],
-        ["scatter", path, "--cells", 2],
+        ["scatter", path, "--cells", 3],
         ["sensitivity", path, "--grid", 16],
     ):
         assert "needs a periodic cell" in cli(*arguments).stderr

@@ -125,7 +125,7 @@ def test_a_file_that_is_edited_during_the_work_is_kept_and_so_is_the_result(tmp_
 def test_the_results_are_written_before_any_figure(error, code, tmp_path, monkeypatch):
     cli("show", GRID, "--out", tmp_path)
 
-    def draw(*_):
+    def draw(*_, **__):
         assert json.loads((tmp_path / "result.json").read_text())["parameters"]["kappa"] == 0.5
         raise error
 

@@ -129,7 +129,7 @@ def test_names_stay_text(tmp_path):
     ids=["sponge", "preset", "octet", "tube", "rectangles in space"],
 )
 def test_a_job_is_imported_as_the_same_lattice(tmp_path, cell, monkeypatch):
-    monkeypatch.setattr("lattice_jax.parts.job._load_scale", lambda block: (1.0, 1.0))
+    monkeypatch.setattr("lattice_jax.exports.job._load_scale", lambda block: (1.0, 1.0))
     again = lj.import_drawing(lj.export(cell, tmp_path / "a.inp", 2).path).cell
     old, new = (quietly(getattr, x, "lattice") for x in (cell, again))
     old, new = on_host(old), on_host(new)

@@ -83,3 +83,10 @@ def test_calculix_finds_the_same_peak(tmp_path, flaws):
     assert strain[-1] == pytest.approx(0.02) and ours.peak.strain < 0.018
     assert stress[4] / strain[4] == pytest.approx(ours.stress[5] / ours.strain[5], rel=0.01)
     assert stress.max() == pytest.approx(ours.peak.stress, rel=0.05)
+
+
+def test_the_model_of_a_specimen_deforms_though_its_cell_is_frozen(tmp_path):
+    frozen = {"stress": -np.eye(2), "deform": False}
+    path = written(portal({"size": [30, 20]}, load=frozen), tmp_path)
+    assert cli_json("export", path, "--to", tmp_path / "a.svg")["model"]["deform"]
+    assert not cli_json("export", path, "--cells", 1, "--to", tmp_path / "b.svg")["model"]["deform"]

@@ -12,7 +12,7 @@ from support import assert_taylor, polymer, specimen_file, storeys
 from test_specimens import hinged_cell
 
 import lattice_jax as lj
-from lattice_jax.paths import quasistatic
+from lattice_jax.parts import path
 
 pytestmark = pytest.mark.slow
 BOX = {"size": [30.0, 40.0], "origin": [-2.0, 2.5], "slide": True}
@@ -134,7 +134,7 @@ def test_under_jit_and_vmap():
 
 
 def test_a_test_that_stops_has_no_gradient(monkeypatch):
-    monkeypatch.setattr(quasistatic, "_FALLING", quasistatic.Limits(1))
+    monkeypatch.setattr(path, "_FALLING", path.Limits(1))
 
     def peak(thickness):
         lattice = storeys(polymer(thickness), polymer(0.7))

@@ -10,8 +10,8 @@ from support import cli, cli_json, portal, quietly, written
 
 import lattice_jax as lj
 from lattice_jax.batch import specimens
-from lattice_jax.specimens import quantities
-from lattice_jax.specimens.compress import recorded_test, traced_inputs
+from lattice_jax.parts import quantities
+from lattice_jax.parts.compress import recorded_test, traced_inputs
 
 pytestmark = pytest.mark.slow
 FLAWS = {"flaws": {"size": 0.03, "move": 0.1}}

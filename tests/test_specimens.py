@@ -14,8 +14,8 @@ from sponge_tests import sponge_test
 from support import ROOT, compressed, polymer, quietly, reference, specimen_file, storeys
 
 import lattice_jax as lj
-from lattice_jax.elements.fibres import Fibres, plastic_step
-from lattice_jax.specimens import record
+from lattice_jax.materials.plasticity import Flow, Plasticity, plastic_step
+from lattice_jax.parts import record
 
 
 @pytest.mark.parametrize("name", reference("specimens"))
@@ -132,13 +132,11 @@ def test_a_bar_hardens_and_a_direct_section_stays_elastic():
 
 
 def test_a_fibre_unloads_elastically_and_hardens_isotropically():
-    fibre, history = Fibres(np.zeros((1, 1)), np.ones(1), 1.0, 0.1), np.zeros((2, 1))
+    fibre, history = Plasticity(1.0, 0.1), Flow(0.0, 0.0)
     # It reaches 1.2 at a strain of 3, and so yields again at -1.2, where the strain is 0.6.
     for strain, stress in [(0.5, 0.5), (3, 1.2), (2, 0.2), (0.6, -1.2), (-0.4, -1.3), (0, -0.9)]:
-        slope, history = jax.grad(plastic_step, 1, has_aux=True)(
-            fibre, np.array([strain, 0.0]), history
-        )
-        assert strain + slope[0] == pytest.approx(stress)
+        slope, history = jax.grad(plastic_step, 1, has_aux=True)(fibre, float(strain), history)
+        assert strain + slope == pytest.approx(stress)
 
 
 def test_rods_outside_a_band_unload():

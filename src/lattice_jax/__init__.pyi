@@ -38,6 +38,7 @@ from .elements.single_rod import rod_shape_functions as rod_shape_functions
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import LatticeWarning as LatticeWarning
+from .exports.exporting import export as export
 from .files.cell import open_cell as open_cell
 from .files.cell import read_cell as read_cell
 from .files.checkpoint import Checkpoint as Checkpoint
@@ -59,7 +60,8 @@ from .model.presets import triangular as triangular
 from .model.transform import subdivide as subdivide
 from .model.transform import supercell as supercell
 from .page.server import explore as explore
-from .parts.exporting import export as export
+from .parts.compress import compress as compress
+from .parts.specimen import Specimen as Specimen
 from .paths.loading import apply_stress as apply_stress
 from .paths.loading import uncarried_share as uncarried_share
 from .paths.shapes import equilibrium as equilibrium
@@ -77,8 +79,6 @@ from .response.sources import dipole as dipole
 from .response.sources import point_force as point_force
 from .response.sources import quadrupole as quadrupole
 from .runtime.cache import use_cache as use_cache
-from .specimens.compress import compress as compress
-from .specimens.specimen import Specimen as Specimen
 from .waves.brillouin import band_path as band_path
 from .waves.dispersion import bands as bands
 from .waves.dispersion import group_velocity as group_velocity

@@ -10,7 +10,7 @@ import numpy as np
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, numbers_of
-from lattice_jax.specimens.specimen import Specimen
+from lattice_jax.parts.specimen import Specimen
 
 Data = Mapping[str, Any]  # Each value is text, a number, or an array of either.
 

@@ -28,18 +28,18 @@ from lattice_jax.model.solid import (
     with_solid_joints,
 )
 from lattice_jax.model.transform import resized, supercell
+from lattice_jax.parts.compress import checked_rig
+from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.specimen import Specimen, checked_specimen, with_stress
 from lattice_jax.paths.loading import apply_stress
 from lattice_jax.paths.validation import require_lattice, validate_cell_or_part
 from lattice_jax.runtime.arguments import is_concrete, whole_number
 from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
-from lattice_jax.specimens.compress import checked_rig
-from lattice_jax.specimens.derivatives import Inputs
-from lattice_jax.specimens.specimen import Specimen, checked_specimen, with_stress
 
 QUANTILES = (0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0)
-USUAL_CELLS = 2
+_USUAL_CELLS = 2
 _STEP = 8  # On a CPU, a checkpoint is written after this many samples, since a block is costly.
 _MOST_SAMPLES = 10**6
 _OF_YIELD = "yield_force", "yield_moment", "yield_moment_depth", "moment", "hardening"
@@ -192,7 +192,7 @@ def scatter(
     lattice: Lattice,
     size: float = 0.0,
     move: float = 0.0,
-    cells: int | None = None,
+    cells: int = _USUAL_CELLS,
     samples: int = 100,
     *,
     seed: int = 0,
@@ -210,7 +210,7 @@ def scatter(
         lattice: The unit cell, with its load; or a part, of which only the test is made.
         size: The standard deviation of each rod's thickness or radius, as a share of it.
         move: The standard deviation of each coordinate of each node, as a length.
-        cells: The number of cells along each side of the block; by default 2.
+        cells: The number of cells along each side of the block.
         samples: The number of samples.
         seed: The seed of the random numbers.
         grid: Points along each axis of the block's zone. By default they are as dense as the usual
@@ -241,14 +241,14 @@ def scatter(
         specimen = dataclasses.replace(specimen, flaws={"size": size, "move": move}, seed=seed)
     if lattice.is_part:
         require_specimen(lattice, specimen, grid)
-        if cells is not None:
+        if cells != _USUAL_CELLS:
             require_period(lattice, "a block of `cells`")
         assert specimen
         check_move(move, rod_lengths(lattice).min())
         journal.begin("scatter", {**lattice_data([lattice]), **options})
         return _tested(_without_cells(samples), lattice, specimen, journal, progress)
     of_cells, of_tests = in_halves(progress, specimen is not None)
-    cells = whole_number("cells", USUAL_CELLS if cells is None else cells, 1, 1000)
+    cells = whole_number("cells", cells, 1, 1000)
     dimension = lattice.space.dimension
     usual = max(-(-checked_grid(None, dimension) // (2 * cells)) * 2, _COARSEST[dimension - 2])
     grid = checked_grid(usual if grid is None else grid, dimension)

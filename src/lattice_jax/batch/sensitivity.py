@@ -11,16 +11,16 @@ from lattice_jax.batch.specimens import require_specimen
 from lattice_jax.buckling.sensitivity import Sensitivity, Slopes, cell_slopes, sensitivity_of
 from lattice_jax.model.joining import with_joining_at
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.parts.compress import POINTS, check_limits, recorded_test, traced_inputs
+from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.notes import preload_notes, validity_notes
+from lattice_jax.parts.quantities import Tested, columns
+from lattice_jax.parts.readings import summits_apart
+from lattice_jax.parts.specimen import Specimen, SpecimenAt, specimen_function
 from lattice_jax.paths.validation import require_lattice
 from lattice_jax.runtime.arguments import real_scalar
 from lattice_jax.runtime.threads import small_steps
 from lattice_jax.solvers.status import warn
-from lattice_jax.specimens.compress import POINTS, check_limits, recorded_test, traced_inputs
-from lattice_jax.specimens.derivatives import Inputs
-from lattice_jax.specimens.notes import preload_notes, validity_notes
-from lattice_jax.specimens.quantities import Tested, columns
-from lattice_jax.specimens.readings import summits_apart
-from lattice_jax.specimens.specimen import Specimen, SpecimenAt, specimen_function
 
 _TIED = 1e-3  # Two maxima of a curve tie if they differ by less than this share.
 

@@ -10,13 +10,13 @@ from lattice_jax.batch.identity import Data, lattice_data, specimen_data
 from lattice_jax.batch.journal import Columns, Journal, Progress, Work, in_steps
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host, require_period
+from lattice_jax.parts.compress import POINTS, recorded_test
+from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.notes import preload_notes, validity_notes
+from lattice_jax.parts.quantities import Tested
+from lattice_jax.parts.specimen import checked_specimen
 from lattice_jax.runtime.hardware import on_the_cpu
 from lattice_jax.runtime.threads import in_threads, small_steps, threads
-from lattice_jax.specimens.compress import POINTS, recorded_test
-from lattice_jax.specimens.derivatives import Inputs
-from lattice_jax.specimens.notes import preload_notes, validity_notes
-from lattice_jax.specimens.quantities import Tested
-from lattice_jax.specimens.specimen import checked_specimen
 
 _STEP = 4  # A checkpoint is written after this many tests, or one for each core.
 

@@ -15,13 +15,13 @@ from lattice_jax.batch.survey import Build, Parameters, point_at, summarised, su
 from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
+from lattice_jax.parts.compress import check_limits
+from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.specimen import Specimen, SpecimenAt, specimen_function, with_stress
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
-from lattice_jax.specimens.compress import check_limits
-from lattice_jax.specimens.derivatives import Inputs
-from lattice_jax.specimens.specimen import Specimen, SpecimenAt, specimen_function, with_stress
 
 
 class Sweep(NamedTuple):

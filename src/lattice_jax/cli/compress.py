@@ -14,7 +14,7 @@ from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.files.output import as_arrays, as_table
 
 if TYPE_CHECKING:
-    from lattice_jax.specimens.result import Compression
+    from lattice_jax.parts.result import Compression
 
 _LISTED = 11
 
@@ -55,8 +55,8 @@ def _summary(found: "Compression", rods: int) -> list[str]:
 
 
 def _infinite_load(lattice: "lj.Lattice", specimen: "lj.Specimen") -> float | None:
+    from lattice_jax.batch.infinite import infinite_lattice
     from lattice_jax.solvers.status import warn
-    from lattice_jax.specimens.infinite import infinite_lattice
 
     try:
         with status("compress: the infinite lattice's critical load, for the figure"):
@@ -74,8 +74,8 @@ def compress(
 ) -> Report:
     """Test the file's [specimen] through buckling, yield and collapse."""
     from lattice_jax.files.vtk import as_vtk
-    from lattice_jax.specimens import record
-    from lattice_jax.specimens.compress import known_test
+    from lattice_jax.parts import record
+    from lattice_jax.parts.compress import known_test
 
     lattice, specimen = run.cell.lattice, run.cell.specimen(seed=seed)
     run.will_write(

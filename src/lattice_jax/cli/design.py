@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from lattice_jax.design.study import Design
     from lattice_jax.files.cell import CellFile
     from lattice_jax.files.problem import DesignProblem
-    from lattice_jax.specimens.result import Compression
+    from lattice_jax.parts.result import Compression
 
 _MOST_LISTED, _MOST_NAMED = 30, 8
 

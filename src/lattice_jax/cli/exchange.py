@@ -210,6 +210,8 @@ def export(
     seed: Annotated[int, typer.Option(help="Chooses the flaws in a specimen's job.")] = 0,
 ) -> Report:
     """Write the specimen or a block of cells as a solid, an outline, or a CalculiX job."""
+    from lattice_jax.model.naming import model_of
+
     if to is None:
         raise InputError("say where to write by --to PATH, as in --to part.stl")
     run.will_write(figures=[] if to.suffix.lower() == ".inp" else ["preview"], in_use=[to])
@@ -231,7 +233,11 @@ def export(
     rows = [[name, f"{x:,}" if isinstance(x, int) else x] for name, x in list(facts.items())[2:]]
     summary = [f"Written to {part.path}: {size}.", *table(["", ""], rows)]
     figures = {"preview": lambda: lj.plot.part(part, lj.plot.panels(size=(6, 6))[1][0]).figure}
-    return Report(facts | {"path": str(part.path)}, summary, figures if part.shape else {})
+    model = model_of(run.cell.lattice)
+    if not counts and run.cell.entry.specimen is not None:
+        model = model._replace(deform=True)  # A specimen is tested as it deforms.
+    data = facts | {"path": str(part.path)}
+    return Report(data, summary, figures if part.shape else {}, model=model)
 
 
 @partial(command, is_quick=True, takes_parts=True)

@@ -45,8 +45,8 @@ def _stress_share(run: Run) -> tuple[dict[str, float], list[str]]:
 
 def _checked_part(run: Run) -> tuple[float, list[str]]:
     """The density of a part in its box, and the warnings, if it can be tested."""
-    from lattice_jax.specimens.compress import checked_rig
-    from lattice_jax.specimens.notes import part_notes
+    from lattice_jax.parts.compress import checked_rig
+    from lattice_jax.parts.notes import part_notes
 
     with located(str(run.file)):
         rig = checked_rig(run.cell.lattice, run.cell.specimen())

@@ -206,9 +206,7 @@ def scatter(
     move: Annotated[
         float, typer.Option(help="Standard deviation of each node's coordinates.")
     ] = 0.0,
-    cells: Annotated[
-        int | None, typer.Option(help="Cells along each side of a flawed block; by default 2.")
-    ] = None,
+    cells: Annotated[int, typer.Option(help="Cells along each side of a flawed block.")] = 2,
     samples: Annotated[int, typer.Option(help="Number of blocks.")] = 100,
     seed: Annotated[int, typer.Option(help="Seed of the flaws.")] = 0,
     grid: Annotated[
@@ -218,7 +216,7 @@ def scatter(
     specimen: Tests = True,
 ) -> Report:
     """Imperfection sensitivity: the critical load with random errors in sizes and nodes."""
-    from lattice_jax.batch.scatter import USUAL_CELLS, chosen_flaws, spreads, statistics
+    from lattice_jax.batch.scatter import chosen_flaws, spreads, statistics
 
     run.will_write("scatter.csv", "scatter.npz", figures=["scatter"])
     lattice, journal = run.cell.lattice, run.journal(resume)
@@ -243,7 +241,7 @@ def scatter(
     if lattice.is_part:
         data = {name: data[name] for name in (*names, "specimen")}
     else:
-        settings["cells"] = cells = cells or USUAL_CELLS
+        settings["cells"] = cells
         names = ["critical", "kind", "bend", *names]
         kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(result.kind.tolist()).most_common())
         block = zone_text(cells, lattice.space.dimension)

@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.parts.compress import traced_inputs
+from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.quantities import columns
+from lattice_jax.parts.specimen import Specimen, checked_specimen, with_stress
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.hardware import on_the_cpu
-from lattice_jax.specimens.compress import traced_inputs
-from lattice_jax.specimens.derivatives import Inputs
-from lattice_jax.specimens.quantities import columns
-from lattice_jax.specimens.specimen import Specimen, checked_specimen, with_stress
 
 MOST_CASES = 256
 # With more variables than this, the goals' terms are fewer, so `build` is differentiated in reverse

@@ -18,12 +18,12 @@ from lattice_jax.design.testing import SLIGHT_SIZE, Numbers, Regime
 from lattice_jax.design.trial import Audit
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, require_period, require_plane
+from lattice_jax.parts import quantities
+from lattice_jax.parts.compress import POINTS
+from lattice_jax.parts.localization import HELD, localization
+from lattice_jax.parts.quantities import Tested
+from lattice_jax.parts.specimen import Specimen
 from lattice_jax.runtime.pytrees import pytree, static
-from lattice_jax.specimens import quantities
-from lattice_jax.specimens.compress import POINTS
-from lattice_jax.specimens.localization import HELD, localization
-from lattice_jax.specimens.quantities import Tested
-from lattice_jax.specimens.specimen import Specimen
 
 BAND_TOLERANCE_DEG = 3.0
 _MOST_LOSS = 0.1  # Slight flaws may change the peak and the energy by this share.

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lattice_jax.batch.infinite import Infinite, infinite_lattice
 from lattice_jax.buckling.report import Band, direction_text
 from lattice_jax.design.goals import BandAngle, BandNormal, First, Goal, Objective, SingleBand
 from lattice_jax.design.part_goals import BAND_TOLERANCE_DEG, PartGoal, RequiredCurve, Robust
 from lattice_jax.design.testing import PartAudit
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.geometry import off_line
-from lattice_jax.specimens.compress import POINTS
-from lattice_jax.specimens.infinite import Infinite, infinite_lattice
-from lattice_jax.specimens.notes import validity_notes
-from lattice_jax.specimens.quantities import Tested
-from lattice_jax.specimens.record import FEWEST_STEPS
-from lattice_jax.specimens.result import Compression, Point, result_of
-from lattice_jax.specimens.specimen import with_stress
+from lattice_jax.parts.compress import POINTS
+from lattice_jax.parts.notes import validity_notes
+from lattice_jax.parts.quantities import Tested
+from lattice_jax.parts.record import FEWEST_STEPS
+from lattice_jax.parts.result import Compression, Point, result_of
+from lattice_jax.parts.specimen import with_stress
 
 _SHORTFALL = 0.1  # A part falls short of the infinite lattice if it is this share below it.
 _NOTABLE_MISS = 0.02  # With other flaws, a requirement may be missed by this share unremarked.

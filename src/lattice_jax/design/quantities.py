@@ -12,9 +12,9 @@ from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice, density
 from lattice_jax.model.unknowns import PLANE
+from lattice_jax.parts import quantities
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
-from lattice_jax.specimens import quantities
 
 LOADS = ("critical", "macro", "short_wave", "yield", "strength")
 ANGLES = ("band_normal_deg", "band_inclination_deg", "band_mode_deg")

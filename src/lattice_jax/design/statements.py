@@ -22,8 +22,8 @@ from lattice_jax.design.testing import OnSpecimen
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
 from lattice_jax.model.materials import require_positive
+from lattice_jax.parts.specimen import Specimen, specimen_function
 from lattice_jax.runtime.arguments import real_array, real_scalar, unit_vectors
-from lattice_jax.specimens.specimen import Specimen, specimen_function
 
 
 def require(
@@ -206,10 +206,10 @@ def on_specimen(specimen: Specimen | Callable[[Any], Specimen]) -> OnSpecimen:
 
     >>> cell = lj.open_cell(lj.example_path("crushed"))
     >>> part = lj.on_specimen(lj.Specimen(size=[10, 20], origin=[0, 2.5], slide=True, strain=0.02))
-    >>> goals = [part, lj.require("peak", min=17)]
+    >>> goals = [part, lj.require("peak", min=18)]
     >>> result = lj.optimize(cell.build, {"t_post": 0.8}, {"t_post": (0.7, 1)}, goals, starts=1)
-    >>> print(f"{result.part.before.peak.stress:.1f} {result.part.after.peak.stress >= 17}")
-    16.2 True
+    >>> print(f"{result.part.before.peak.stress:.1f} {result.part.after.peak.stress >= 18}")
+    17.4 True
     """
     return OnSpecimen(specimen_function(specimen))
 

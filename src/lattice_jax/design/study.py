@@ -39,14 +39,14 @@ from lattice_jax.design.verdict import (
 from lattice_jax.errors import ConvergenceError, InputError, collected_warnings, located
 from lattice_jax.model.joining import with_joining_at
 from lattice_jax.model.lattice import Lattice, on_host
+from lattice_jax.parts.compress import check_limits, checked_rig
+from lattice_jax.parts.result import Compression
+from lattice_jax.parts.specimen import Specimen
 from lattice_jax.paths.validation import validate_cell_or_part
 from lattice_jax.runtime.arguments import whole_number
 from lattice_jax.runtime.notebook import html_table
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
-from lattice_jax.specimens.compress import check_limits, checked_rig
-from lattice_jax.specimens.result import Compression
-from lattice_jax.specimens.specimen import Specimen
 
 _SEARCH_GRIDS, CHECK_GRIDS = (24, 8), (96, 24)  # The zone grids, in the plane and in space.
 # A design counts as large beyond this many variables, or this many unknowns summed over the rods.

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from lattice_jax.batch.infinite import infinite_lattice
 from lattice_jax.model.lattice import Lattice, optional, rod_lengths
+from lattice_jax.parts.compress import POINTS, recorded_test
+from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.localization import HELD
+from lattice_jax.parts.quantities import BandMeasures, Tested
+from lattice_jax.parts.record import FEWEST_STEPS, Record
+from lattice_jax.parts.specimen import Specimen
 from lattice_jax.runtime.threads import in_threads, small_steps
-from lattice_jax.specimens.compress import POINTS, recorded_test
-from lattice_jax.specimens.derivatives import Inputs
-from lattice_jax.specimens.infinite import infinite_lattice
-from lattice_jax.specimens.localization import HELD
-from lattice_jax.specimens.quantities import BandMeasures, Tested
-from lattice_jax.specimens.record import FEWEST_STEPS, Record
-from lattice_jax.specimens.specimen import Specimen
 
 # Slight flaws break every symmetry, and are well below those of any printer. The second is a share
 # of the shortest rod.

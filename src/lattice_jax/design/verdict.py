@@ -14,9 +14,9 @@ from lattice_jax.design.testing import PartAudit
 from lattice_jax.design.trial import Audit
 from lattice_jax.errors import collected_warnings
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.parts.compress import POINTS
+from lattice_jax.parts.result import Compression, result_of
 from lattice_jax.paths.loading import apply_stress
-from lattice_jax.specimens.compress import POINTS
-from lattice_jax.specimens.result import Compression, result_of
 
 _TIED = 1e-3  # Cases whose values are relatively this close govern together.
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.elements.fibres import LEAST_HARDENING
 from lattice_jax.errors import InputError
+from lattice_jax.materials.plasticity import LEAST_HARDENING
 from lattice_jax.model.lattice import ABSENT
 from lattice_jax.model.materials import Section, in_space
 from lattice_jax.model.profiles import USUAL_POISSON, Rectangle

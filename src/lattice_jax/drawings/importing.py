@@ -20,11 +20,11 @@ from lattice_jax.files.cell import CellFile
 from lattice_jax.files.tables import cell_from
 from lattice_jax.model.geometry import close_points, length_scale
 from lattice_jax.model.materials import require_positive
+from lattice_jax.parts.layout import laid_out
+from lattice_jax.parts.specimen import checked_specimen
 from lattice_jax.paths.loading import checked_stress
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.solvers.status import warn
-from lattice_jax.specimens.layout import laid_out
-from lattice_jax.specimens.specimen import checked_specimen
 
 _STRAIN = 0.05  # A drawing does not say how far its part is to be pressed.
 _FLAT = 1e-6  # A share of the part's size.

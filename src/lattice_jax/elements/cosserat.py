@@ -39,7 +39,7 @@ STOUT_DEGREE = 2  # This is exact for small motions of a rod that carries no for
 # many cells buckle. Mixing the mean of ψ into the unknown force moves that zero elsewhere, and
 # changes no result.
 _MIXING = 23.7
-_RODRIGUES = np.array([[(-1) ** k / factorial(2 * k + n) for n in (1, 2, 3)] for k in range(16)])
+RODRIGUES = np.array([[(-1) ** k / factorial(2 * k + n) for n in (1, 2, 3)] for k in range(16)])
 _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(2, 1, 0)  # (a × b)_i = [i, j, k] b_j a_k
 
 
@@ -112,7 +112,7 @@ def _rodrigues(order: int, square: Array) -> Array:
     They are sin θ / θ, (1 - cos θ) / θ² and (θ - sin θ) / θ³, as series in the `square` of θ.
     Differentiating the series itself, instead of its evaluation, keeps the program short.
     """
-    return horner(list(polynomial.polyder(_RODRIGUES, order)), square)
+    return horner(list(polynomial.polyder(RODRIGUES, order)), square)
 
 
 @_rodrigues.defjvp

@@ -1,11 +1,11 @@
-"""A cross-section that yields, as fibres with linear isotropic hardening.
+"""A cross-section that yields, as fibres.
 
-A fibre at y has the strain ε + y·κ. One step of its return mapping minimizes an incremental energy
-(Ortiz and Stainier 1999), which is convex in the strain. So a plastic step is solved just as an
-elastic one is. Lengths are in units of the rod's own.
+A fibre at y has the strain ε + y·κ. Lengths are in units of the rod's own.
 """
 
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.elements.polynomials import gauss
+from lattice_jax.materials.plasticity import LEAST_HARDENING, Flow, Plasticity, plastic_step
 from lattice_jax.model.lattice import Lattice, optional, rod_lengths
 from lattice_jax.model.transform import is_round
 from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.staging import materialized
 
-# A section that has yielded right through must keep some stiffness, or its strain is undetermined.
-LEAST_HARDENING = 1e-5
 _NEVER = 1e3  # The yield strain of a rod that stays elastic.
 # Gauss's two-point rule for the weight 2t on (0, 1). It integrates a disc's moments exactly.
 _RINGS = 0.6 + np.array([-1, 1]) * 6**0.5 / 10
@@ -27,19 +27,17 @@ _RING_WEIGHTS = 0.5 + np.array([-1, 1]) * 6**0.5 / 18
 
 
 class Fibres(NamedTuple):
-    """The fibres of one section.
+    """The fibres of sections. For their work the axes are reversed, so that the rods come last.
 
     Attributes:
-        levers: The strain [fibre, curvature] that a unit of each curvature gives.
-        shares: Each fibre's share of the area.
-        yield_strain: The strain at which a fibre first yields.
-        hardening: The slope beyond that, over the elastic one.
+        levers: The strain [rod, fibre, plane of bending] that a unit of each curvature gives.
+        shares: Each fibre's share [rod, fibre] of the area.
+        material: That of each rod.
     """
 
-    levers: Any
-    shares: Any
-    yield_strain: Any
-    hardening: Any
+    levers: Array
+    shares: Array
+    material: Plasticity
 
 
 def fibre_count(space: Space) -> int:
@@ -97,42 +95,61 @@ def fibres_of(lattice: Lattice) -> Fibres:
     shares = xp.where(is_tube[:, None], ring_shares.ravel(), grid_shares)
     spread2 = (shares[:, :, None] * places**2).sum(axis=1)
     levers = places * (xp.sqrt(gyration2 / spread2) / rod_lengths(lattice)[:, None])[:, None]
-    levers = xp.pad(levers, [(0, 0), (0, 0), (space.dimension - 2, 0)])  # Twist strains no fibre.
     force = optional(lattice, "yield_force")
-    strain = xp.where(xp.isinf(force), 0.0, force) / lattice.axial + _NEVER * xp.isinf(force)
+    is_elastic = xp.isinf(force)
+    strain = xp.where(is_elastic, _NEVER, xp.where(is_elastic, 0.0, force) / lattice.axial)
     hardening = xp.maximum(optional(lattice, "hardening"), LEAST_HARDENING)
-    return Fibres(levers, shares, strain, hardening)
+    return Fibres(levers, shares, Plasticity(strain, hardening))
 
 
-def _return_map(fibres: Fibres, strains: Array, history: Array) -> tuple[Array, Array, Array]:
-    """Each fibre's strain, the sign of its trial stress, and how far that lies beyond yield."""
-    plastic, accumulated = history
-    strain = strains[0] + sum(lever * strains[k] for k, lever in enumerate(fibres.levers.T, 1))
-    radius = fibres.yield_strain + fibres.hardening / (1 - fibres.hardening) * accumulated
-    excess = jnp.abs(strain - plastic) - radius
-    return strain, jnp.sign(strain - plastic), jnp.where(excess > 0, excess, 0.0)
+def _fibre_strains(fibres: Fibres, strains: Sequence[Array]) -> Array:
+    """[fibre, point, rod], from the axial strain and the curvatures, each [point, rod]."""
+    axial, *curvatures = strains
+    pairs = zip(fibres.levers, curvatures, strict=True)
+    return axial + sum(levers[:, None] * curvature for levers, curvature in pairs)
 
 
-def plastic_step(fibres: Fibres, strains: Array, history: Array) -> tuple[Array, Array]:
-    """The work done on a section, less what an elastic one would store, over EA; and its history.
+def section_step(fibres: Fibres, strains: Sequence[Array], before: Flow) -> tuple[Array, Flow]:
+    """The work [point, rod] done on sections, less the elastic one, over EA; and their history."""
+    work, after = plastic_step(fibres.material, _fibre_strains(fibres, strains), before)
+    return (fibres.shares[:, None] * work).sum(axis=0), after
 
-    The `strains` are the axial strain and the curvatures. The `history` [2, fibre] holds the
-    plastic strain, and the sum of its changes in size.
+
+def work_near(
+    fibres: Fibres, strains: Sequence[Array], before: Flow, order: int
+) -> Callable[[Sequence[Array]], Array]:
+    """The Taylor polynomial of that work about the `strains`, of the first or the second order.
+
+    Its derivatives go through the fibres only once, however many fields the strains depend on.
     """
-    (plastic, accumulated), (strain, sign, excess) = history, _return_map(fibres, strains, history)
-    flow, modulus = (1 - fibres.hardening) * excess, fibres.hardening / (1 - fibres.hardening)
-    spent = accumulated * (fibres.yield_strain + modulus * accumulated / 2)
-    change = plastic * (plastic / 2 - strain) - flow * excess / 2 + spent
-    return (fibres.shares * change).sum(), jnp.stack([plastic + sign * flow, accumulated + flow])
+
+    def work(strain: Array) -> Array:
+        return fibres.shares[:, None] * plastic_step(fibres.material, strain, before)[0]
+
+    def by_fibre() -> list[Array]:
+        strain = _fibre_strains(fibres, strains)
+        functions: list[Callable[[Array], Array]] = [work]
+        for _ in range(order):
+            functions.append(_slope_of(functions[-1]))
+        return [function(strain) for function in functions]
+
+    levers = [jnp.ones(()), *fibres.levers[:, :, None]]
+    works, stresses, *moduli = materialized(by_fibre)
+    value = works.sum(axis=0)
+    first = [(stresses * lever).sum(axis=0) for lever in levers]
+    pairs = itertools.combinations_with_replacement(range(len(levers)), 2)
+    second = {(i, j): (x * levers[i] * levers[j]).sum(axis=0) for x in moduli for i, j in pairs}
+
+    def polynomial(moved: Sequence[Array]) -> Array:
+        changes = [new - old for new, old in zip(moved, strains, strict=True)]
+        total = value + sum(slope * change for slope, change in zip(first, changes, strict=True))
+        for (i, j), stiffness in second.items():
+            total += stiffness * changes[i] * changes[j] / (2 if i == j else 1)
+        return total
+
+    return polynomial
 
 
-def plastic_slopes(fibres: Fibres, strains: Array, history: Array) -> tuple[Array, Array]:
-    """The first and second derivatives of that work by the `strains`, for [point, ...] at once.
-
-    They are written out, since automatic ones make a plastic tangent twice as slow.
-    """
-    _, sign, excess = jax.vmap(_return_map, (None, 0, 0))(fibres, strains, history)
-    levers = jnp.pad(fibres.levers, [(0, 0), (1, 0)], constant_values=1.0)
-    weighted, loss = fibres.shares[:, None] * levers, 1 - fibres.hardening
-    first = -(history[:, 0] + loss * sign * excess) @ weighted
-    return first, -jnp.tensordot(loss * (excess > 0), weighted[:, :, None] * levers[:, None], 1)
+def _slope_of(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The derivative of a function that acts on each entry alone."""
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]

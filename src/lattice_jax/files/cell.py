@@ -26,6 +26,7 @@ from lattice_jax.model.joining import Joining, joining_of, with_joints
 from lattice_jax.model.lattice import Lattice, cell_shifts, on_host, require_period
 from lattice_jax.model.merging import MERGE_SHARE, Joints, join
 from lattice_jax.model.presets import PRESETS
+from lattice_jax.parts.specimen import Specimen
 from lattice_jax.paths.loading import (
     MAX_STRAIN,
     apply_stress,
@@ -34,7 +35,6 @@ from lattice_jax.paths.loading import (
 )
 from lattice_jax.paths.validation import validate_cell_or_part
 from lattice_jax.runtime.arguments import is_concrete, real_scalar
-from lattice_jax.specimens.specimen import Specimen
 
 
 def _unit_stresses(dimension: int) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from lattice_jax.errors import InputError, located
 from lattice_jax.files.explicit_cell import matrix, section_of
 from lattice_jax.files.expressions import evaluate, resolve
 from lattice_jax.files.schema import CellEntry
-from lattice_jax.specimens.specimen import Specimen
+from lattice_jax.parts.specimen import Specimen
 
 
 def specimen_of(entry: CellEntry, parameters: Mapping[str, Any], seed: int) -> Specimen:

@@ -5,8 +5,8 @@ from typing import IO
 import numpy as np
 
 from lattice_jax.files.output import FORMAT, Writer
-from lattice_jax.specimens.result import Shapes
-from lattice_jax.specimens.shapes import Shape
+from lattice_jax.parts.result import Shapes
+from lattice_jax.parts.shapes import Shape
 
 _LINE = 3  # VTK's number for a cell of two points.
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from lattice_jax.files.cell import CellFile
+from lattice_jax.parts.compress import POINTS, recorded_test
+from lattice_jax.parts.notes import preload_notes, validity_notes
+from lattice_jax.parts.result import Shapes, result_of
 from lattice_jax.plot.specimens import platens
-from lattice_jax.specimens.compress import POINTS, recorded_test
-from lattice_jax.specimens.notes import preload_notes, validity_notes
-from lattice_jax.specimens.result import Shapes, result_of
 
 _MOST_RODS = 15_000  # The frames that are sent hold about this many rods in all.
 _POINTS = slice(None, None, 2)

@@ -1,1 +1,1 @@
-"""Files for printers, cutters and other solvers."""
+"""The test of a finite part, or of a periodic block: through buckling, yield and collapse."""

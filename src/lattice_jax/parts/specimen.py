@@ -1,125 +1,169 @@
-"""The specimen of a file's test, as a part that is to be made."""
+"""What a test is made on, and how far it goes."""
 
 import dataclasses
-from functools import cached_property
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from lattice_jax.errors import located
-from lattice_jax.files.cell import CellFile
-from lattice_jax.files.explicit_cell import section_numbers
-from lattice_jax.files.expressions import resolve
+from lattice_jax.errors import InputError, located, suggestion
+from lattice_jax.model.checks import check_number
+from lattice_jax.model.flaws import checked_flaws
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.profiles import Profile, Rectangle, Tube
-from lattice_jax.parts.block import Block, NamedSection
-from lattice_jax.specimens.flaws import random_flaws, with_flaws
-from lattice_jax.specimens.layout import laid_out
-from lattice_jax.specimens.part import Part, with_feet_joined
-from lattice_jax.specimens.specimen import Specimen, checked_specimen
+from lattice_jax.model.materials import Section
+from lattice_jax.model.unknowns import PLANE, SPACE
+from lattice_jax.runtime.arguments import is_concrete, real_scalar, shaped, whole_number
 
-_ROUND_REACH = 1.07  # A round rod and the ball at its joint lie within this many radii.
-_LONGEST_FOOT = 5.0  # A rod goes on beyond a platen's face by at most this many times its reach.
+_NUMBERS = ("size", "origin", "strain", "walls")
+_CHOICES = ("cells", "slide", "flaws", "seed")
 
 
-def _reach(profile: Profile, dimension: int) -> float:
-    """How far a rod's material may lie from its centre line."""
-    if isinstance(profile, Tube):
-        return _ROUND_REACH * float(profile.radius)
-    return float(np.hypot(profile.thickness, profile.depth * (dimension - 2))) / 2
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Specimen:
+    """A test for `compress`: a box of the lattice between platens, or a periodic block.
 
+    For a part, the box only places the platens and gives the area of the stress.
 
-@dataclasses.dataclass(frozen=True)
-class SpecimenBlock(Block):
-    """A box between platens. It is a block of one cell, whose rods are all of the specimen's."""
+    Its `size`, `origin`, `strain` and `walls` may be traced, as the lattice's numbers may.
 
-    specimen: Specimen
-    part: Part
-    rod_sections: list[NamedSection]
+    Args:
+        strain: The strain at which the test ends. A negative one pulls.
+        size: The box's width and height, or in space its width, depth and height. It is compressed
+            along the last axis, between rigid platens that do not turn.
+        origin: The box's lowest corner. By default it is zero.
+        slide: Whether the top platen may move sideways.
+        walls: In the plane, the `Section` of a wall along each free side.
+        cells: In place of `size`, the number of cells along each side of a periodic block, which
+            is put under the lattice's stress.
+        flaws: Random flaws, as in `scatter`: a dictionary with `size`, `move` or both.
+        seed: The seed that chooses the flaws.
 
-    @cached_property
-    def rods(self) -> Lattice:
-        return self._moved(self.part.lattice)
+    >>> lj.Specimen(size=[40, 30], strain=0.02, flaws={"size": 0.05}).slide
+    False
+    """
+
+    strain: Any
+    size: Any = None
+    origin: Any = None
+    slide: bool = False
+    walls: Section | None = None
+    cells: Any = None
+    flaws: Any = None
+    seed: int = 0
 
     @property
-    def basis(self) -> np.ndarray:
-        return np.asarray(self.part.edges)
+    def has_flaws(self) -> bool:
+        """Whether any of its flaws is not zero."""
+        return any((self.flaws or {}).values())
 
-    @cached_property
-    def named_sections(self) -> list[NamedSection]:
-        return self.rod_sections
+    @property
+    def corners(self) -> np.ndarray:
+        """[lower or upper, axis]: those of a known and checked box."""
+        return np.array([self.origin, self.origin + self.size])
 
-    @cached_property
-    def _reaches(self) -> np.ndarray:
-        return np.array([_reach(profile, len(self.basis)) for profile in self.profiles])
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        def frozen(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return tuple(value.items())
+            return tuple(value) if isinstance(value, list | np.ndarray) else value
 
-    def span(self, points: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        return 0 * self.cells, self.cells
+        choices = tuple(frozen(getattr(self, name)) for name in _CHOICES)
+        return [getattr(self, name) for name in _NUMBERS], choices
 
-    def ends(self) -> np.ndarray:
-        """A rod that stands alone on a platen goes on, so that its whole section meets the face."""
-        ends, nodes = super().ends(), self.part.rod_ends
-        along = np.diff(ends, axis=1) / np.linalg.norm(np.diff(ends, axis=1), axis=2, keepdims=True)
-        is_alone = (np.bincount(nodes.ravel())[nodes] == 1) & (self.part.platen[nodes] != 0)
-        feet = self._reaches[:, None] / np.maximum(abs(along[..., -1]), 1 / _LONGEST_FOOT)
-        return np.asarray(ends + (np.where(is_alone, feet, 0.0) * [-1, 1])[..., None] * along)
-
-    def box(self, margins: np.ndarray) -> np.ndarray:
-        """It ends at the platens, and is wide enough for the whole of each side wall."""
-        ends, reach = super().ends(), self._reaches[:, None, None] * ~self.loaded_faces()
-        low = np.minimum((ends - reach).min(axis=(0, 1)), self.origin) - margins
-        high = np.maximum((ends + reach).max(axis=(0, 1)), self.origin + self.specimen.size)
-        low[-1] = self.origin[-1] - margins[-1]
-        high[-1] = self.origin[-1] + self.specimen.size[-1]
-        return np.column_stack([np.diag(high + margins - low), low])
-
-    def loaded_faces(self) -> np.ndarray:
-        return np.arange(len(self.basis)) == len(self.basis) - 1
-
-    def halved_faces(self) -> np.ndarray:
-        return np.zeros(len(self.basis), bool)
+    @classmethod
+    def tree_unflatten(cls, choices: tuple[Any, ...], numbers: Any) -> "Specimen":
+        given = dict(zip(_NUMBERS + _CHOICES, (*numbers, *choices), strict=True))
+        given["flaws"] = given["flaws"] and dict(given["flaws"])
+        return cls(**given)
 
 
-def _named_sections(cell: CellFile, parent: np.ndarray) -> list[NamedSection]:
-    entry, dimension = cell.entry, cell.joined.space.dimension
-    named = Block(cell, np.ones(dimension, int), np.zeros(dimension)).named_sections
-    if entry.specimen and entry.specimen.walls:
-        # The wall comes last, where the parent `WALL` finds it.
-        wall = resolve(entry.specimen.walls, entry.sections, "section")
-        named.append((wall, section_numbers(entry.sections[wall], cell.parameters)))
-    return [named[rod] for rod in parent]
+SpecimenAt = Callable[[Any], Specimen]  # A specimen as a function of some parameters.
 
 
-def _resized(table: dict[str, Any], profile: Profile | None, factor: float, dimension: int) -> Any:
-    """A section's table, as `resized` changes its rod."""
-    if isinstance(profile, Rectangle):
-        depth = profile.depth * factor if dimension == 3 else table.get("depth")
-        sides = {"thickness": profile.thickness * factor, "depth": depth}
-        return table | {key: side for key, side in sides.items() if side is not None}
-    area = factor ** (dimension - 1)
-    growth = dict.fromkeys(("radius", "inner_radius"), factor)
-    growth |= dict.fromkeys(("axial", "shear", "mass"), area)
-    growth |= dict.fromkeys(("bending", "torsion", "rotary"), area * factor**2)
-    return table | {
-        key: np.multiply(table[key], growth[key]).tolist() for key in table.keys() & growth
-    }
+def specimen_function(specimen: Specimen | SpecimenAt) -> SpecimenAt:
+    if not (isinstance(specimen, Specimen) or callable(specimen)):
+        raise InputError(f"expected a Specimen or a function, not {type(specimen).__name__}")
+    return specimen if callable(specimen) else lambda _: specimen
 
 
-def specimen_block(cell: CellFile, specimen: Specimen, is_flawed: bool) -> SpecimenBlock:
-    """The part that `compress` tests, with its flaws or without."""
-    specimen = jax.tree.map(np.asarray, checked_specimen(specimen, cell.joined))
-    with located("specimen"):
-        layout, drawn = laid_out(cell.joined, specimen)
-        flaws = random_flaws(cell.joined, specimen, drawn) if is_flawed else None
-    part = with_feet_joined(with_flaws(drawn, flaws))
-    named = _named_sections(cell, layout.cut.parent[: len(part.strut)])
-    dimension = len(part.edges)
-    block = SpecimenBlock(cell, np.ones(dimension, int), specimen.origin, specimen, part, named)
+def _checked_box(specimen: Specimen, lattice: Lattice) -> dict[str, Any]:
+    dimension = lattice.space.dimension
+    size = shaped("size", specimen.size, dimension)
+    given = np.zeros(dimension) if specimen.origin is None else specimen.origin
+    origin = shaped("origin", given, dimension)
+    for name, values, sign in (("size", size, "positive"), ("origin", origin, "")):
+        for value in values if is_concrete(values) else ():
+            check_number(f"an entry of {name}", value, sign)
+    if is_concrete(specimen.strain) and specimen.strain >= 1:
+        raise InputError(f"strain is {specimen.strain:g}; at 1 the platens meet. 2 % is 0.02")
+    if specimen.walls is not None and lattice.space is not PLANE:
+        raise InputError("`walls` are for plane cells only, and this is a space cell")
+    if specimen.walls is not None and not isinstance(specimen.walls, Section):
+        raise InputError(
+            f"walls must be a Section, as from `rectangle`, not {specimen.walls!r}; a lattice does "
+            "not know the names of its sections"
+        )
+    return {"size": size, "origin": origin}
+
+
+def _checked_block(specimen: Specimen, lattice: Lattice) -> dict[str, Any]:
+    for name in ("origin", "walls", "slide"):
+        if (value := getattr(specimen, name)) is not None and value is not False:
+            raise InputError(f"`{name}` goes with `size`; a periodic block has no edges")
+    if np.shape(specimen.cells) != (dimension := lattice.space.dimension,):
+        raise InputError(f"cells must be {dimension} whole numbers, not {specimen.cells!r}")
+    if lattice.stress is None or (is_concrete(lattice.stress) and not np.any(lattice.stress)):
+        raise InputError(
+            "a periodic block is put under the cell's stress, and this cell has none. Give "
+            "[load] stress, or use apply_stress"
+        )
+    return {"cells": tuple(whole_number("cells", n, 1, 10**6) for n in specimen.cells)}
+
+
+def _checked_flaws(flaws: Any) -> dict[str, float] | None:
     if flaws is None:
-        return block
-    flawed = []
-    for rod, ((name, table), section) in enumerate(zip(named, block.sections, strict=True)):
-        own = _resized(table, section.profile, flaws.factors[rod], dimension)
-        flawed.append((f"{name} {rod + 1}", own))
-    return dataclasses.replace(block, rod_sections=flawed)
+        return None
+    if not isinstance(flaws, Mapping):
+        raise InputError(f"flaws must be a dictionary with `size` or `move`, not {flaws!r}")
+    with located("flaws"):
+        for key in flaws.keys() - {"size", "move"}:
+            raise InputError(f"unknown key '{key}'; {suggestion(str(key), ['size', 'move'])}")
+        if not is_concrete(dict(flaws)):
+            raise InputError("they must be known numbers, and cannot be traced")
+        size, move = checked_flaws(flaws.get("size", 0.0), flaws.get("move", 0.0))
+    return {"size": size, "move": move}
+
+
+def with_stress(lattice: Lattice) -> Lattice:
+    """The lattice with its mean stress where a periodic block reads it, even if it is frozen."""
+    if lattice.frozen_stress is None:
+        return lattice
+    return dataclasses.replace(lattice, stress=np.asarray(lattice.frozen_stress))
+
+
+def checked_specimen(specimen: Specimen, lattice: Lattice) -> Specimen:
+    """The specimen with its numbers as arrays, or an error if it does not suit the lattice."""
+    if not isinstance(specimen, Specimen):
+        raise InputError(f"expected a Specimen, not {type(specimen).__name__}")
+    with located("specimen"):
+        if lattice.is_part and specimen.cells is not None:
+            raise InputError("`cells` needs a periodic cell, and this is a part; give `size`")
+        if lattice.is_part and specimen.walls is not None:
+            raise InputError(
+                "`walls` close the sides of a cut, and a part has none; list their rods"
+            )
+        if (specimen.size is None) == (specimen.cells is None):
+            raise InputError("give either `size`, for a box, or `cells`, for a periodic block")
+        if lattice.space is SPACE and lattice.has_hinges:
+            raise InputError('a space cell with joints = "pinned" cannot be tested')
+        if not isinstance(specimen.slide, bool | np.bool_):
+            raise InputError(f"slide must be True or False, not {specimen.slide!r}")
+        strain = real_scalar("strain", specimen.strain)
+        if is_concrete(strain) and not 1e-9 <= abs(strain) <= 10:
+            raise InputError(f"strain is {strain:g}; its size must be from 1e-9 to 10")
+        specimen = dataclasses.replace(specimen, strain=strain, slide=bool(specimen.slide))
+        own = (_checked_box if specimen.cells is None else _checked_block)(specimen, lattice)
+        seed = whole_number("seed", specimen.seed, 0, 2**63)
+        return dataclasses.replace(specimen, flaws=_checked_flaws(specimen.flaws), seed=seed, **own)

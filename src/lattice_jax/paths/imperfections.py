@@ -1,25 +1,21 @@
-"""Which changes of a cell or a specimen are imperfections of a symmetric bifurcation.
+"""Which changes of a cell are imperfections of a symmetric bifurcation.
 
 A bifurcation mode does no work against the load. If it does work against the forces that a change
 causes, then that change breaks the symmetry. The bifurcation then disappears, or its load falls as
 the power 2/3 of the change (Koiter 1945), so there is no derivative by it.
 """
 
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from lattice_jax.assembly.structure import GroupNumbers, Structure
 from lattice_jax.model.numbering import number_vector
 from lattice_jax.paths.continuation import Ending
 from lattice_jax.paths.deforming import DeformingPath
 from lattice_jax.paths.equilibrium import Configuration
 from lattice_jax.paths.load_path import LoadPath
-from lattice_jax.paths.quasistatic import State
-from lattice_jax.paths.sensitivity import critical_works
 from lattice_jax.paths.state import DeformedState
 from lattice_jax.solvers.tolerances import TIE
 
@@ -58,22 +54,3 @@ def ending_shapes(path: LoadPath, loads: list[Any]) -> tuple[np.ndarray, np.ndar
     shapes = _shape_gradients(path)
     # At a limit point the load itself excites the mode, and every derivative exists.
     return none if is_amplified(shapes[:, -1]) else (is_at_end, shapes)
-
-
-def _relative_size(numbers: list[GroupNumbers], change: list[GroupNumbers]) -> float:
-    pairs = zip(jax.tree.leaves(numbers), jax.tree.leaves(change), strict=True)
-    return max(float(abs(step).max() / abs(own).max()) for own, step in pairs if np.any(own))
-
-
-def broken_bifurcations(
-    structure: Structure, states: Sequence[State], changes: Sequence[list[GroupNumbers]]
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Each state at which a specimen bifurcates, and which of the `changes` are imperfections."""
-    numbers = [group.numbers for group in structure.groups]
-    sizes = np.array([_relative_size(numbers, change) for change in changes])
-    for k, by_load, by_numbers in critical_works(structure, states):
-        load = states[k].configuration[structure.load]
-        least = NO_WORK * abs(states[k].force)
-        if abs(by_load * load) < least:
-            works = [sum(jax.tree.leaves(jax.tree.map(np.vdot, by_numbers, x))) for x in changes]
-            yield k, np.abs(works) > least * sizes

@@ -14,6 +14,7 @@ from lattice_jax.model.lattice import HINGES, Lattice, on_host, optional
 from lattice_jax.model.solid import has_frames
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.model.unknowns import PLANE
+from lattice_jax.parts.specimen import Specimen, checked_specimen
 from lattice_jax.plot import space
 from lattice_jax.plot.drawing import Drawing, axes_of, drawing, straight_lines
 from lattice_jax.plot.parts import at_rest
@@ -31,7 +32,6 @@ from lattice_jax.plot.style import (
     styled,
 )
 from lattice_jax.response.comparison import ResponseMaps, point_loads, rods_near_source
-from lattice_jax.specimens.specimen import Specimen, checked_specimen
 from lattice_jax.waves.modes import ModeShape
 
 _THINNEST = 0.6  # No rod is drawn thinner than this many points.

@@ -29,7 +29,7 @@ from lattice_jax.plot.style import (
 
 if TYPE_CHECKING:
     from lattice_jax.drawings.importing import Imported
-    from lattice_jax.parts.exporting import Exported
+    from lattice_jax.exports.exporting import Exported
 
 _LONGEST_EDGE = 0.07  # Of a triangle that is drawn, as a share of the part.
 _MOST_TRIANGLES = 40_000

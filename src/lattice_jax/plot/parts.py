@@ -12,11 +12,12 @@ from mpl_toolkits.mplot3d.proj3d import proj_transform
 
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.transform import thicknesses
+from lattice_jax.parts.specimen import Specimen
 from lattice_jax.plot import space
 from lattice_jax.plot.style import BLUE, GREY, PALE, literal
-from lattice_jax.specimens.specimen import Specimen
 
 _SPRINGS: dict[str, Any] = {"colors": GREY, "linewidths": 0.6, "linestyles": ":"}
+_LABEL = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": GREY, "linewidth": 0.5}
 _MOST_AS_VECTORS = 300  # More rods than this are drawn as pixels, even in an SVG.
 _MOST_NAMED = 16  # Nodes are named only if there are no more than this.
 _EQUAL = 1e-6  # Rods are of one size if they differ by less than this share.
@@ -143,4 +144,4 @@ def at_rest(ax: Any, part: Lattice, specimen: Specimen | None) -> None:
     draw_picture(ax, picture, seen)
     if len(part.nodes) <= _MOST_NAMED:
         for name, place in zip(part.node_names, part.nodes, strict=True):
-            ax.text(*place, f" {literal(name)}", fontsize=8, va="bottom")
+            ax.text(*place, literal(name), fontsize=8, ha="center", va="center", bbox=_LABEL)

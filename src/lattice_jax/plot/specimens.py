@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from lattice_jax.errors import InputError
+from lattice_jax.parts.result import Compression, Shapes
+from lattice_jax.parts.shapes import Shape
 from lattice_jax.plot.parts import (
     Picture,
     add_strips,
@@ -32,8 +34,6 @@ from lattice_jax.plot.style import (
     styled,
     write_gif,
 )
-from lattice_jax.specimens.result import Compression, Shapes
-from lattice_jax.specimens.shapes import Shape
 
 _MANY_RODS = 3000  # With more, each rod is drawn in fewer pieces.
 FAR_ABOVE = 3.0  # A critical load beyond this many times the peak is named, but not drawn.
@@ -62,7 +62,7 @@ def compression_curve(result: Compression, ax: Any = None, *, critical: float | 
     >>> cell = lj.open_cell(lj.example_path("crushed"))
     >>> test = lj.compress(cell.lattice, cell.specimen())
     >>> lj.plot.compression_curve(test).get_legend_handles_labels()[1][1]
-    'peak, 7.324'
+    'peak, 7.417'
     """
     (strain, stress), ax = _shapes(result).path, axes_for(ax)
     # Tension is drawn upward too.
@@ -199,7 +199,7 @@ def compression_summary(result: Compression, *, critical: float | None = None) -
     >>> cell = lj.open_cell(lj.example_path("crushed"))
     >>> figure = lj.plot.compression_summary(lj.compress(cell.lattice, cell.specimen()))
     >>> figure.axes[2].get_title()
-    'At the end: strain 0.03, stress 4.02'
+    'At the end: strain 0.03, stress 4.006'
     """
     shapes = _shapes(result)
     shown = {"At the peak": shapes.at_peak, "At the end": shapes.last}

@@ -171,10 +171,10 @@ def design_test(result: "Design") -> Figure:
 
     >>> cell = lj.open_cell(lj.example_path("crushed"))
     >>> part = lj.on_specimen(lj.Specimen(size=[10, 20], origin=[0, 2.5], slide=True, strain=0.02))
-    >>> goals = [part, lj.require("peak", min=17)]
+    >>> goals = [part, lj.require("peak", min=18)]
     >>> result = lj.optimize(cell.build, {"t_post": 0.8}, {"t_post": (0.7, 1)}, goals, starts=1)
     >>> lj.plot.design_test(result).axes[0].get_legend_handles_labels()[1][0]
-    'before, peak 16.17'
+    'before, peak 17.35'
     """
     if (part := result.part) is None:
         raise InputError("this design has no test; put `on_specimen` among its goals")

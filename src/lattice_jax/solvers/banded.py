@@ -55,15 +55,13 @@ class BandedCholesky(NamedTuple):
 class BandedPattern:
     """Where the entries of members' matrices go in a banded matrix with a border.
 
-    Each array of `places` [member, unknown] numbers its members' unknowns. Those below `size` are
+    Each array of `places` [unknown, member] numbers its members' unknowns. Those below `size` are
     in the band, the next `borders` are the border, and any others are held.
     """
 
     def __init__(self, places: Sequence[np.ndarray], size: int, borders: int) -> None:
         row, column = (
-            np.concatenate(
-                [np.broadcast_arrays(p[:, :, None], p[:, None])[k].ravel() for p in places]
-            )
+            np.concatenate([np.broadcast_arrays(p[:, None], p[None])[k].ravel() for p in places])
             for k in (0, 1)
         )
         in_band = (row < size) & (column <= row)

@@ -1,0 +1,277 @@
+"""Derivatives of a quasistatic path by the structure's numbers, in reverse and in forward mode.
+
+An elastic state needs only its own tangent stiffness. A plastic one also depends on the history, so
+its adjoint runs back along the path (Michaleris, Tortorelli and Vidal 1994). The last state before
+an instability has no fixed load: that load moves so that the state stays critical.
+"""
+
+from collections.abc import Container, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lattice_jax.errors import ConvergenceError
+from lattice_jax.materials.plasticity import Flow
+from lattice_jax.parts.newton import NEUTRAL, lowest_mode, random_motion, shifted_tangent
+from lattice_jax.parts.path import State, has_flowed
+from lattice_jax.parts.structure import History, Structure, Tangent
+from lattice_jax.parts.terms import kernels
+from lattice_jax.parts.terms.term import Term, TermNumbers, in_chunks, numbers_in_chunks
+
+HISTORY_EVERY = 16  # Only one state in so many keeps its history. The others' is replayed.
+
+
+class StateNumbers(NamedTuple):
+    """Weights or changes [state] of the states' loads, forces and energies."""
+
+    load: np.ndarray
+    force: np.ndarray
+    energy: np.ndarray
+
+
+class _Derivative(NamedTuple):
+    """A derivative by each thing that one step starts from, or a change of each."""
+
+    numbers: list[TermNumbers]
+    configuration: np.ndarray
+    history: History
+
+    def plus(self, other: "_Derivative", factor: float = 1.0) -> "_Derivative":
+        return jax.tree.map(lambda a, b: a + factor * b, self, other)
+
+
+def _collected(
+    structure: Structure, at: np.ndarray, direction: np.ndarray, found: list[list[Any]]
+) -> _Derivative:
+    """From what a kernel that pulls back gives for each term and chunk."""
+    numbers, configuration, history = [], np.zeros(structure.size), []
+    for term, chunks in zip(structure.terms, found, strict=True):
+        own, by_history, *on_fields = zip(*chunks, strict=True)
+        by_unknowns, by_direction = (term.forces_of(term.joined(x)) for x in on_fields)
+        outer = slice(-len(term.measures), None)
+        measures = by_unknowns[outer, None] * at[term.places.T]
+        measures += by_direction[outer, None] * direction[term.places.T]
+        own = jax.tree.map(lambda *parts, term=term: term.joined(parts).T, *own)
+        numbers.append(TermNumbers(own, np.moveaxis(measures, -1, 0)))
+        term.add_forces(configuration, by_unknowns)
+        history.append(jax.tree.map(np.asarray, list(by_history)))
+    return _Derivative(numbers, configuration, history)
+
+
+def _chunked(term: Term, *vectors: np.ndarray) -> list[list[np.ndarray]]:
+    return [in_chunks(term.values(vector)) for vector in vectors]
+
+
+def _partial(
+    structure: Structure,
+    at: np.ndarray,
+    history: History,
+    on_forces: np.ndarray,
+    on_energy: float = 0.0,
+    on_history: History | None = None,
+) -> _Derivative:
+    """The derivative of a weighted sum of the forces, the energy and the new history."""
+    found = []
+    for term, before, after in zip(
+        structure.terms, history, on_history or structure.no_history, strict=True
+    ):
+        weights = [(np.float64(on_energy), chunk) for chunk in after]
+        found.append(term.run(kernels.pulled_back, before, *_chunked(term, at, on_forces), weights))
+    return _collected(structure, at, on_forces, found)
+
+
+def _history_pull(
+    structure: Structure, at: np.ndarray, history: History, weights: History
+) -> np.ndarray:
+    """The derivative of a weighted sum of the new history by the configuration."""
+    pull = np.zeros(structure.size)
+    for term, before, after in zip(structure.terms, history, weights, strict=True):
+        if before[0] is not None:
+            found = term.run(kernels.history_pulled_back, before, *_chunked(term, at), after)
+            term.add_forces(pull, term.forces_of(term.joined(found)))
+    return pull
+
+
+def _about_to_yield(before: Flow, now: Flow, beyond: Flow) -> Flow:
+    """Weights on the flow of the fibres that are elastic now, and yield just beyond."""
+    old, present, new = (np.asarray(x.accumulated) for x in (before, now, beyond))
+    weights: Any = np.where((new > present) & (present == old), 1.0, 0.0)
+    return Flow(0 * weights, weights)
+
+
+def _criticality(
+    tangent: Tangent, state: State, before: History, after: History, lost: np.ndarray
+) -> _Derivative:
+    """The partial derivative of a function that stays constant while `state` stays critical."""
+    structure, at = tangent.structure, state.configuration
+    beyond = structure.history_after(lost, after)
+    masks = jax.tree.map(
+        _about_to_yield, before, after, beyond, is_leaf=lambda x: isinstance(x, Flow)
+    )
+    if has_flowed(masks):  # If a fibre is about to yield, then that is what ends the stability.
+        return _partial(structure, lost, after, 0 * at, on_history=masks)
+    mode = lowest_mode(tangent, random_motion(structure))[0]
+    if state.has_yielded:
+        # The load is stationary at a limit point, so holding the mode's amplitude keeps it there.
+        return _partial(structure, at, before, 0 * at)._replace(configuration=structure.drag(mode))
+    # The mode's stiffness stays zero.
+    found = [
+        term.run(kernels.stiffness_pulled_back, history, *_chunked(term, at, mode))
+        for term, history in zip(structure.terms, before, strict=True)
+    ]
+    return _collected(structure, at, mode, found)
+
+
+def _held_critical(
+    tangent: Tangent, state: State, before: History, after: History, lost: np.ndarray
+) -> _Derivative:
+    """That derivative with the configuration following in equilibrium; only its load stays free."""
+    partial = _criticality(tangent, state, before, after, lost)
+    adjoint = tangent.solve(-partial.configuration)
+    return partial.plus(_partial(tangent.structure, state.configuration, before, adjoint))
+
+
+def _backward(
+    structure: Structure, states: Sequence[State], last: int
+) -> Iterator[tuple[int, History, History]]:
+    """From state `last` down to 1: its number, and the history before and after its step."""
+    for start in range((last - 1) // HISTORY_EVERY * HISTORY_EVERY, -1, -HISTORY_EVERY):
+        histories, own = (
+            [states[start].history],
+            range(start + 1, min(start + HISTORY_EVERY, last) + 1),
+        )
+        for state in (states[k] for k in own):
+            replay = structure.history_after if state.has_yielded else lambda _, history: history
+            histories.append(replay(state.configuration, histories[-1]))
+        for k in reversed(own):
+            yield k, histories[k - start - 1], histories[k - start]
+
+
+def _tangent(structure: Structure, at: np.ndarray, history: History) -> Tangent:
+    if (tangent := shifted_tangent(structure.linearized(at, history), NEUTRAL)) is None:
+        raise ConvergenceError("a state of the path has no tangent stiffness")
+    return tangent
+
+
+def _lost_after(states: Sequence[State], k: int) -> np.ndarray | None:
+    return states[k + 1].lost if k + 1 < len(states) else None
+
+
+def critical_works(
+    structure: Structure, states: Sequence[State]
+) -> Iterator[tuple[int, float, list[TermNumbers]]]:
+    """For each last stable state: its number, and the slopes of the work of its critical mode.
+
+    They are those by the load and by each term's numbers, with the configuration held.
+    """
+    critical = [k for k in range(1, len(states)) if _lost_after(states, k) is not None]
+    for k, before, _ in _backward(structure, states, max(critical, default=0)):
+        if k in critical:
+            at = states[k].configuration
+            mode = lowest_mode(_tangent(structure, at, before), random_motion(structure))[0]
+            work = _partial(structure, at, before, mode)
+            yield k, work.configuration[structure.load], work.numbers
+
+
+def reverse_derivatives(
+    structure: Structure,
+    states: Sequence[State],
+    weights: StateNumbers,
+    on_last: np.ndarray | None = None,
+) -> tuple[list[TermNumbers], float]:
+    """The derivatives of a weighted sum, by each term's numbers and by the base step's load.
+
+    The sum may include the last configuration, with the weights `on_last`.
+    """
+    by_numbers: Any = jax.tree.map(np.zeros_like, [term.numbers for term in structure.terms])
+    by_unit, on_history = 0.0, None
+    is_weighted = np.any(weights, axis=0)
+    is_weighted[-1] |= on_last is not None
+    last = np.flatnonzero(is_weighted).max(initial=0)
+    for k, before, after in _backward(structure, states, last):
+        state, at = states[k], states[k].configuration
+        if not (is_weighted[k] or state.has_yielded):
+            continue
+        tangent = _tangent(structure, at, before)
+        # The energy is stationary, and the force's adjoint is the motion under a unit load.
+        pull = np.zeros(structure.size)
+        if on_history and state.has_yielded:
+            pull = _history_pull(structure, at, before, on_history)
+        direct = on_last if on_last is not None and k == last else np.zeros(structure.size)
+        adjoint = tangent.solve(-pull - direct, weights.force[k])
+        total = _partial(structure, at, before, adjoint, weights.energy[k], on_history)
+        by_load = weights.load[k] + (total.configuration + direct)[structure.load]
+        if (lost := _lost_after(states, k)) is not None:
+            held = _held_critical(tangent, state, before, after, lost)
+            total = total.plus(held, -by_load / held.configuration[structure.load])
+        else:
+            by_unit += by_load * state.steps
+        by_numbers = jax.tree.map(np.add, by_numbers, total.numbers)
+        on_history = total.history
+    return by_numbers, by_unit
+
+
+def _response_change(
+    structure: Structure, at: np.ndarray, history: History, change: _Derivative
+) -> tuple[float, np.ndarray, History]:
+    """How the energy, the forces and the new history follow a `change` of a step's start."""
+    energy, gradient, after = 0.0, np.zeros(structure.size), []
+    for term, before, numbers, moved_history in zip(
+        structure.terms, history, change.numbers, change.history, strict=True
+    ):
+        outer = slice(-len(term.measures), None)
+        moved = term.unknowns(change.configuration)
+        moved[outer] += np.einsum("mij,mj->im", numbers.measures, at[term.places])
+        chunked = numbers_in_chunks(numbers.own), moved_history, in_chunks(term.fields_of(moved))
+        changes = list(zip(*chunked, strict=True))
+        found = term.run(kernels.pushed_forward, before, *_chunked(term, at), changes)
+        forces, work, forces_change, new_history = zip(*found, strict=True)
+        on_outer = term.forces_of(term.joined(forces))[outer]
+        on_places = np.einsum("mij,im->mj", numbers.measures, on_outer)
+        gradient += np.bincount(term.places.ravel(), on_places.ravel(), structure.size)
+        term.add_forces(gradient, term.forces_of(term.joined(forces_change)))
+        energy += term.joined(work).sum()
+        after.append(list(new_history))
+    return energy, gradient, after
+
+
+class PathChange(NamedTuple):
+    """How the states' `numbers` follow one change, and the `configurations` of some states."""
+
+    numbers: StateNumbers
+    configurations: dict[int, np.ndarray]
+
+
+def forward_derivatives(
+    structure: Structure,
+    states: Sequence[State],
+    changes: Sequence[tuple[list[TermNumbers], float]],
+    kept: Container[int] = (),
+) -> list[PathChange]:
+    """How the path follows each change of the terms' numbers and of the base step's load.
+
+    Only the states that are `kept` give their configurations.
+    """
+    before, zero = structure.no_history, np.zeros(structure.size)
+    found = [PathChange(StateNumbers(*np.zeros((3, len(states)))), {0: zero}) for _ in changes]
+    starts = [_Derivative(numbers, zero, before) for numbers, _ in changes]
+    for k, state in enumerate(states[1:], 1):
+        at, lost = state.configuration, _lost_after(states, k)
+        tangent, after = _tangent(structure, at, before), structure.history_after(at, before)
+        held = None if lost is None else _held_critical(tangent, state, before, after, lost)
+        for n, (start, own) in enumerate(zip(starts, found, strict=True)):
+            load = changes[n][1] * state.steps
+            if held:
+                drift = sum(jax.tree.leaves(jax.tree.map(np.vdot, held, start)))
+                load = -drift / held.configuration[structure.load]
+            moved = tangent.solve(-_response_change(structure, at, before, start)[1], load)
+            own.numbers.energy[k], forces, history = _response_change(
+                structure, at, before, start._replace(configuration=moved)
+            )
+            own.numbers.load[k], own.numbers.force[k] = load, forces[structure.load]
+            if k in kept:
+                own.configurations[k] = moved
+            starts[n] = start._replace(history=history)
+        before = after
+    return found

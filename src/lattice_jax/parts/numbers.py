@@ -1,0 +1,156 @@
+"""The numbers of a test, as smooth functions of the cell's and the specimen's.
+
+They are computed in NumPy for a test, and traced for its gradient.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import pickle
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import null_space
+
+from lattice_jax.elements.deformed import energy_units, own_rods, rod_measures
+from lattice_jax.elements.fibres import fibres_of
+from lattice_jax.model.lattice import (
+    HINGES,
+    Lattice,
+    member_vectors,
+    optional,
+    rod_lengths,
+)
+from lattice_jax.parts.flaws import Flaws, random_flaws, with_flaws
+from lattice_jax.parts.layout import Layout, laid_out, perfect_part, struts_of
+from lattice_jax.parts.part import Part
+from lattice_jax.parts.specimen import Specimen
+from lattice_jax.parts.terms.rods import RodNumbers
+from lattice_jax.parts.terms.springs import SpringNumbers
+from lattice_jax.parts.terms.term import TermNumbers
+from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.pytrees import take
+
+
+class RigNumbers(NamedTuple):
+    """All that a test depends on. The terms are the rods, and any frames, springs and hinges."""
+
+    terms: list[TermNumbers]
+    volume: Any
+    strain: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """What is discrete in a test. Equal plans share the compiled derivative of their numbers."""
+
+    layout: Layout
+    hinged: tuple[np.ndarray, ...]  # The rods and the ends that have a hinge.
+    can_yield: bool
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(pickle.dumps((self.layout, self.hinged, self.can_yield))).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plan) and self._digest == other._digest
+
+
+class Settings(NamedTuple):
+    """Numbers that are chosen for a test, and stay fixed under differentiation.
+
+    Attributes:
+        flaws: Those of the part, if it has any.
+        drag: As in `RodNumbers`. Short rods have less, or they would lock their joints.
+        free_stretches: For a block, a basis [axis, axis, border] of the stretches that do no work.
+    """
+
+    flaws: Flaws | None
+    drag: np.ndarray
+    free_stretches: np.ndarray | None
+
+
+def hinges_of(lattice: Lattice) -> Any:
+    """The stiffnesses [rod, end] of the hinges, which are infinite for a rigid end."""
+    return namespace(lattice).stack([optional(lattice, name) for name in HINGES], axis=1)
+
+
+def planned(lattice: Lattice, specimen: Specimen) -> tuple[Plan, Settings, Part]:
+    """The plan and the settings of a known specimen, and its part without flaws."""
+    layout, drawn = laid_out(lattice, specimen)
+    flaws = random_flaws(struts_of(lattice, layout.role), specimen, drawn)
+    part = perfect_part(lattice, specimen, layout)
+    hinged = np.nonzero(np.isfinite(hinges_of(part.lattice)))
+    can_yield = bool(np.isfinite(optional(part.lattice, "yield_force")).any())
+    lengths = rod_lengths(part.lattice)
+    drag = np.minimum(lengths / np.median(lengths[part.is_strut]), 1.0) ** 2
+    free = None
+    if specimen.cells is not None:
+        voigt = lattice.space.voigt
+        free = voigt @ null_space(lattice.stress.reshape(1, -1) @ voigt)
+        free = free.reshape(*lattice.stress.shape, -1)
+    return Plan(layout, hinged, can_yield), Settings(flaws, drag, free), part
+
+
+def mean_motions(
+    part: Part, specimen: Specimen, settings: Settings, vectors: Any, rises: np.ndarray
+) -> Any:
+    """[row, axis, unknown]: the motion that each unknown of the border gives, and then the strain.
+
+    In a block they stretch the `vectors`. Between platens they move the upper one, to which each
+    row `rises` by 1, 0 or -1.
+    """
+    xp, stress = namespace(part), part.lattice.stress
+    if (free := settings.free_stretches) is None:
+        axes = np.eye(len(part.edges))[:, 0 if specimen.slide else -1 :]
+        is_strain = np.arange(axes.shape[1]) == axes.shape[1] - 1
+        return rises[:, None, None] * axes * xp.where(is_strain, -part.edges[-1, -1], 1.0)
+    along = (stress / xp.sqrt((stress**2).sum()))[:, :, None]
+    free = free - along * (along * free).sum(axis=(0, 1))
+    return xp.einsum("ijb,mj->mib", xp.dstack([free, along]), vectors)
+
+
+def rig_numbers(plan: Plan, settings: Settings, part: Part, specimen: Specimen) -> RigNumbers:
+    lattice, count = part.lattice, len(part.strut)
+    xp, space, vectors = namespace(part), lattice.space, member_vectors(lattice)
+    rises = (part.platen > 0)[part.ends] @ np.array([-1.0, 1.0])
+    moved = mean_motions(part, specimen, settings, vectors, rises)
+    measures = rod_measures(lattice)
+    on_end = measures[:, :, space.unknowns : space.unknowns + space.dimension]
+    own = RodNumbers(own_rods(lattice, np.zeros(count)), energy_units(lattice), settings.drag, None)
+    rods = TermNumbers(own, xp.dstack([measures, on_end @ moved[:count]]))
+    struts = slice(int(part.is_strut.sum()))
+    terms = [take(rods, struts)]
+    if plan.can_yield:
+        fibres = take(fibres_of(lattice), struts)
+        terms[0] = terms[0]._replace(own=terms[0].own._replace(fibres=fibres))
+    if struts.stop < count:
+        terms.append(take(rods, slice(struts.stop, None)))
+    if springs := len(vectors) - count:
+        gaps = xp.dstack([np.tile(space.gap, (springs, 1, 1)), moved[count:]])
+        terms.append(TermNumbers(SpringNumbers(lattice.spring_stiffness, vectors[count:]), gaps))
+    if hinged := len(plan.hinged[0]):
+        hinges = SpringNumbers(hinges_of(lattice)[plan.hinged])
+        terms.append(TermNumbers(hinges, np.tile([1.0, -1.0], (hinged, 1, 1))))
+    return RigNumbers(terms, part.volume, specimen.strain)
+
+
+def _numbers_of(plan: Plan, settings: Settings, inputs: tuple[Lattice, Specimen]) -> RigNumbers:
+    part = with_flaws(perfect_part(*inputs, plan.layout), settings.flaws)
+    return rig_numbers(plan, settings, part, inputs[1])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def pulled_back(plan: Plan, settings: Settings, inputs: Any, weights: RigNumbers) -> Any:
+    """The derivative of a weighted sum of the numbers by the lattice and the specimen."""
+    return jax.vjp(functools.partial(_numbers_of, plan, settings), inputs)[1](weights)[0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def pushed_forward(plan: Plan, settings: Settings, inputs: Any, change: Any) -> RigNumbers:
+    """How the numbers follow a `change` of the lattice and the specimen."""
+    return jax.jvp(functools.partial(_numbers_of, plan, settings), (inputs,), (change,))[1]

@@ -1,0 +1,69 @@
+"""The rods of a deformed specimen: where they are, and how far they are strained."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lattice_jax.model.axes import rod_axes
+from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
+from lattice_jax.model.transform import is_round
+from lattice_jax.parts.path import State
+from lattice_jax.parts.rig import Rig
+from lattice_jax.parts.terms.rods import SAMPLES
+
+
+class Shape(NamedTuple):
+    """A specimen at one strain.
+
+    Attributes:
+        strain: The specimen's strain.
+        stress: Its stress.
+        basis: The edges of its box or block, as rows.
+        rods: The centre lines [rod, point, axis], at even steps of the length at rest.
+        springs: The ends [spring, end, axis] of the springs.
+        axial_strain: The strain [rod, point] of the centre lines.
+        fibre_strain: The greatest strain in size [rod, point] of any fibre.
+        plastic_strain: The greatest plastic strain that a fibre has accumulated, [rod, point].
+    """
+
+    strain: float
+    stress: float
+    basis: np.ndarray
+    rods: np.ndarray
+    springs: np.ndarray
+    axial_strain: np.ndarray
+    fibre_strain: np.ndarray
+    plastic_strain: np.ndarray
+
+
+def section_sides(part: Lattice) -> np.ndarray:
+    """[rod, side]: in space the depth, and then the thickness. A direct section is a rectangle."""
+    bending = np.stack([part.bending_depth, part.bending][3 - part.space.dimension :], axis=1)
+    given = optional(part, "thickness")[:, None]
+    return np.where(given > 0, given, np.sqrt(12 * bending / part.axial[:, None]))
+
+
+def shape_at(rig: Rig, state: State) -> Shape:
+    structure, part, at = rig.structure, rig.part.lattice, state.configuration
+    count, dimension, lengths = len(part.axial), part.space.dimension, rod_lengths(part)
+    pairs = zip(structure.rods, state.history, strict=False)
+    found = [rods.shapes(at, history) for rods, history in pairs]
+    deflection, axial, curvature, plastic = map(np.concatenate, zip(*found, strict=True))
+    basis, ends = rig.basis(at), (part.nodes + rig.displacements(at))[rig.part.ends]
+    ends[:, 1] += part.topology.cell @ basis
+    drawn = np.linspace(0, 1, SAMPLES)[:, None] * member_vectors(part)[:count, None]
+    moved = lengths[:, None, None] * deflection @ rod_axes(part)[:, :dimension, :dimension]
+    bent = (
+        abs(curvature[..., 1 - dimension :]) * (section_sides(part) / lengths[:, None] / 2)[:, None]
+    )
+    bent = np.where(is_round(part)[:, None], np.linalg.norm(bent, axis=2), bent.sum(axis=2))
+    return Shape(
+        float(at[structure.load]),
+        float(state.force / rig.numbers.volume),
+        basis,
+        ends[:count, :1] + drawn + moved,
+        np.asarray(ends[count:]),
+        axial,
+        abs(axial) + bent,
+        plastic,
+    )

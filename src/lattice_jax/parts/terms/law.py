@@ -1,0 +1,54 @@
+"""What a kind of member must say of itself, to be a term of a part's energy."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from jax import Array
+
+from lattice_jax.materials.plasticity import Flow
+
+Fields = list[Array]  # Each has a value [point, member].
+
+
+class Law(Protocol):
+    """A member's energy is a sum over a few points, at which some fields are known.
+
+    The fields are linear in its unknowns, and all else is a function of them at one point. Each
+    array of the members' `numbers` has the member as its last axis.
+    """
+
+    @property
+    def basis(self) -> np.ndarray:
+        """[field, point, unknown]. The unknowns that belong to the member alone come first."""
+
+    @property
+    def inner(self) -> int:
+        """The number of those, without any local ones."""
+
+    @property
+    def local(self) -> int:
+        """If the last field is an unknown of its own at each point, their number; and else 0.
+
+        These come before all other unknowns.
+        """
+
+    @property
+    def saddles(self) -> int:
+        """The number of inner unknowns in which the energy of a stable member is a maximum."""
+
+    @property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of fields by which the second derivative may not be zero, in rising order."""
+
+    def __hash__(self) -> int:
+        """Equal laws share their compiled kernels."""
+
+    def no_history(self, members: int) -> Flow | None:
+        """That of members at rest."""
+
+    def density(self, numbers: Any, fields: Fields, history: Any) -> tuple[Array, Flow | None]:
+        """The work done at each point, and the history after this step."""
+
+    def near(self, numbers: Any, fields: Fields, history: Any, order: int) -> Callable[..., Array]:
+        """That work to this `order`, as a function of the fields that is quick to derive."""

@@ -1,0 +1,264 @@
+"""The rods of a part.
+
+A rod is that of `cosserat`, integrated at as many Gauss-Lobatto points as its curvature has terms.
+The moment is then in equilibrium at every point, the ends included, as in the force-based element
+of Neuenhofer and Filippou (1998). So a plastic hinge forms at the right load. A rod that can yield
+has one more unknown at each point, its axial strain.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from lattice_jax.elements import cosserat
+from lattice_jax.elements.components import back_turn, curvatures, energy_density
+from lattice_jax.elements.fibres import Fibres, fibre_count, section_step, work_near
+from lattice_jax.elements.polynomials import gauss, lobatto, values_at
+from lattice_jax.materials.plasticity import Flow
+from lattice_jax.model.unknowns import SPACES
+from lattice_jax.parts.terms.law import Fields
+from lattice_jax.parts.terms.term import Second, Term, TermHistory
+from lattice_jax.runtime.programs import program
+
+SAMPLES = 13  # A rod's shape is given at this many points, evenly spaced.
+# A rod's points at each refinement, if it is elastic and if it can yield. Nine give the buckling
+# load of a clamped rod to seven digits, and plastic hinges need more.
+_POINTS = (9, 11), (15, 15), (25, 25)
+FINEST = len(_POINTS) - 1
+_STOUT_POINTS = 4  # The members of a joint's frame never buckle, so they need no more.
+_TAIL = 3  # The highest term is idle at Lobatto points, and a symmetric rod lacks every other one.
+
+
+class RodNumbers(NamedTuple):
+    """The rods of a part.
+
+    Attributes:
+        rod: Their stiffnesses, each in its own units.
+        unit: Their units of energy, B / l.
+        drag: The tension, in those units, that a unit shift of the tangent stiffness stands for.
+        fibres: Their fibres, or None if none of them can yield.
+    """
+
+    rod: cosserat.Rod
+    unit: Array
+    drag: Array | np.ndarray
+    fibres: Fibres | None
+
+
+class _Named(NamedTuple):
+    """The fields of a rod, or their numbers. Only one that can yield has the `stretch`."""
+
+    psi: list
+    rate: list
+    force: list
+    gap: list
+    stretch: list
+
+
+@dataclasses.dataclass(frozen=True)
+class RodLaw:
+    """The `Law` of a rod, whose outer unknowns are its gap and its end rotations."""
+
+    dimension: int
+    can_yield: bool
+    points: int
+
+    @property
+    def layout(self) -> cosserat.Fields:
+        return cosserat.fields(self.dimension, self.points)
+
+    @property
+    def local(self) -> int:
+        return self.points if self.can_yield else 0
+
+    @property
+    def inner(self) -> int:
+        return self.layout.inner
+
+    @property
+    def saddles(self) -> int:
+        """The energy is a saddle in the force."""
+        return self.dimension
+
+    def named(self, fields: list) -> _Named:
+        turns = cosserat.rotations_in(self.dimension)
+        edges = np.cumsum([0, turns, turns, self.dimension, self.dimension, 1])
+        return _Named(*(fields[start:stop] for start, stop in itertools.pairwise(edges)))
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        series = self.layout.series
+        at_points = np.tensordot(values_at(lobatto(self.points)[0], len(series)), series, 1)
+        gap = np.eye(series.shape[2])[self.layout.ends][: self.dimension, None]
+        basis = np.concatenate([at_points.swapaxes(0, 1), gap.repeat(self.points, axis=1)])
+        if not self.can_yield:
+            return basis
+        stretch = np.eye(self.points, self.points + series.shape[2])
+        return np.concatenate([np.pad(basis, [(0, 0), (0, 0), (self.points, 0)]), [stretch]])
+
+    @cached_property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        psi, rate, force, gap, stretch = self.named(list(range(len(self.basis))))
+        # Only the fibres couple the curvature to the force.
+        groups = [psi + rate + force + stretch] if self.can_yield else [psi + rate, psi + force]
+        pairs = {x for group in groups for x in itertools.combinations_with_replacement(group, 2)}
+        return tuple(sorted(pairs.union(zip(force, gap, strict=True))))
+
+    def no_history(self, members: int) -> Flow | None:
+        if not self.can_yield:
+            return None
+        zeros = jnp.zeros((fibre_count(SPACES[self.dimension]), self.points, members))
+        return Flow(zeros, zeros)
+
+    def _elastic(self, rod: cosserat.Rod, fields: Fields) -> Array:
+        """The energy per unit of ξ, as if the rod could not yield."""
+        psi, rate, force, gap, stretch = self.named(fields)
+        energy = sum(n * x for n, x in zip(force, gap, strict=True)) / 2
+        if stretch:
+            # The axial strain is an unknown of its own here, and takes the place of the compliance.
+            tension = force[0] + back_turn(psi, force)[0]
+            energy += stretch[0] * (stretch[0] / (2 * rod.compliance[0]) - tension) / 2
+            rod = rod._replace(compliance=[0.0, *rod.compliance[1:]])  # type: ignore[arg-type]
+        return energy + energy_density(psi, rate, force, rod)
+
+    def _strains(self, fields: Fields) -> Fields:
+        """The axial strain and the curvatures of a rod that can yield. Twist strains no fibre."""
+        psi, rate, *_, stretch = self.named(fields)
+        return stretch + [2 * x for x in curvatures(psi, rate)[1 - self.dimension :]]
+
+    def _weighted(self, numbers: RodNumbers, fields: Fields, plastic: Array | float) -> Array:
+        """The work at each point, of which the fibres' is `plastic` times EA."""
+        density = self._elastic(numbers.rod, fields)
+        if self.can_yield:
+            density += plastic / (2 * numbers.rod.compliance[0])
+        return lobatto(self.points)[1][:, None] * numbers.unit * density
+
+    def density(
+        self, numbers: RodNumbers, fields: Fields, history: Flow | None
+    ) -> tuple[Array, Flow | None]:
+        if numbers.fibres is None or history is None:
+            return self._weighted(numbers, fields, 0.0), None
+        plastic, history = section_step(numbers.fibres, self._strains(fields), history)
+        return self._weighted(numbers, fields, plastic), history
+
+    def near(
+        self, numbers: RodNumbers, fields: Fields, history: Flow | None, order: int
+    ) -> Callable[[Fields], Array]:
+        if numbers.fibres is None or history is None:
+            return lambda moved: self._weighted(numbers, moved, 0.0)
+        plastic = work_near(numbers.fibres, self._strains(fields), history, order)
+        return lambda moved: self._weighted(numbers, moved, plastic(self._strains(moved)))
+
+
+def strut_law(dimension: int, can_yield: bool, refinement: int) -> RodLaw:
+    """That of the rods as they are drawn, for a `refinement` from 0 to `FINEST`."""
+    return RodLaw(dimension, can_yield, _POINTS[refinement][can_yield])
+
+
+def frame_law(dimension: int) -> RodLaw:
+    return RodLaw(dimension, False, _STOUT_POINTS)
+
+
+@program(0)
+def _strained(law: RodLaw, numbers: RodNumbers, history: Flow | None, values: Array) -> Array:
+    """The plastic and the axial strain, the slope of the displacement, and the curvatures."""
+    psi, rate, force, _, stretch = law.named(list(values))
+    turned = zip(numbers.rod.compliance, force, back_turn(psi, force), strict=True)
+    strain = [compliance * (n + change) for compliance, n, change in turned]
+    strain[: len(stretch)] = stretch
+    forward = back_turn([-angle for angle in psi], [1 + strain[0], *strain[1:]])
+    slope = [x + y for x, y in zip(strain, forward, strict=True)]
+    plastic = jnp.zeros_like(strain[0]) if history is None else history.accumulated.max(axis=0)
+    return jnp.stack([plastic, strain[0], *slope, *(2 * x for x in curvatures(psi, rate))])
+
+
+class RodShapes(NamedTuple):
+    """Each is [rod, sample, ...], in the rod's own axes and units."""
+
+    deflection: np.ndarray
+    axial_strain: np.ndarray
+    curvature: np.ndarray
+    plastic_strain: np.ndarray
+
+
+class Rods(Term):
+    """A term of rods. They set the scales by which a motion of the part is measured and damped."""
+
+    law: RodLaw
+
+    @cached_property
+    def _drag(self) -> np.ndarray:
+        """[point, rod]: the weights of ∫ ψ·ψ ds, the geometric stiffness of a unit tension."""
+        numbers = self.numbers.own
+        return np.outer(lobatto(self.law.points)[1] / 2, numbers.unit * numbers.drag)
+
+    @cached_property
+    def _psi(self) -> list[int]:
+        return list(range(cosserat.rotations_in(self.law.dimension)))
+
+    def shifted(self, second: Second, shift: float) -> Second:
+        return second | {(k, k): second[k, k] + shift * self._drag for k in self._psi}
+
+    def add_drag(self, total: np.ndarray, motion: np.ndarray) -> None:
+        """Add the forces of the matrix by which a tangent is shifted. It resists every rotation."""
+        basis = self.law.basis[self._psi]
+        rotations = self._drag * (basis @ self.unknowns(motion))
+        self.add_forces(total, np.tensordot(basis, rotations, ([0, 1], [0, 1])))
+
+    @cached_property
+    def _measured(self) -> np.ndarray:
+        """The rows that give the sections' rotations at Gauss points, and the outer unknowns."""
+        series = self.law.layout.series[:, self._psi]
+        rotations = np.tensordot(values_at(gauss(len(series))[0], len(series)), series, 1)
+        outer = np.eye(series.shape[2])[self.law.layout.ends]
+        return np.vstack([*rotations, outer])
+
+    def turn(self, motion: np.ndarray) -> float:
+        """The size of a motion: the greatest rotation of a section, or relative gap of a rod."""
+        sizes = self._measured @ self.unknowns(motion)[self.law.local :]
+        return float(np.maximum(sizes.max(), -sizes.min()))
+
+    def gaps(self, vector: np.ndarray) -> np.ndarray:
+        """The relative motion [axis, rod] of each rod's ends, over its length."""
+        return self.outer(vector)[: self.law.dimension]
+
+    def hold_forces(self, step: np.ndarray) -> None:
+        """Change a `step` so that it leaves the rods' forces as they are."""
+        law, own = self.law, self.inner(step)[self.law.local :]
+        bubbles = law.layout.bubbles
+        mixing = law.layout.series[0, -law.dimension :, :bubbles]
+        own[bubbles:] = -mixing @ own[:bubbles]
+
+    def mismatch(self, gradient: np.ndarray) -> float:
+        """The energy of soft springs that would close the gaps between the rods and their ends."""
+        gaps, numbers = self.inner(gradient)[-self.law.dimension :], self.numbers.own
+        return float((gaps**2).sum(axis=0) @ (numbers.drag / numbers.unit))
+
+    def tail_energy(self, at: np.ndarray) -> np.ndarray:
+        """The energy of each rod's highest terms, which measures what its polynomials miss."""
+        numbers, turns = self.numbers.own, len(self._psi)
+        highest = self.inner(at)[self.law.local :][: _TAIL * turns].reshape(_TAIL, turns, -1)
+        return np.asarray(numbers.unit * (numbers.rod.bending.T * highest**2).sum(axis=(0, 1)))
+
+    @cached_property
+    def _sampling(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices [sample, point] that integrate a field, and that interpolate one."""
+        points = self.law.points
+        samples, (nodes, _, fit) = np.linspace(-1, 1, SAMPLES), lobatto(points)
+        integral = values_at(samples, points + 1) @ chebyshev.chebint(fit, lbnd=-1) / 2
+        # Strains peak sharply at a hinge, where a polynomial through them would oscillate.
+        between = np.stack([np.interp(samples, nodes, one) for one in np.eye(points)], axis=1)
+        return integral, between
+
+    def shapes(self, at: np.ndarray, history: TermHistory) -> RodShapes:
+        found, (integral, between) = self.at_points(_strained, at, history), self._sampling
+        strains, slope, curvature = np.split(found, [2, 2 + self.law.dimension])
+        plastic, axial = between @ strains
+        return RodShapes((integral @ slope).T, axial.T, (between @ curvature).T, plastic.T)
