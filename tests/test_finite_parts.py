@@ -240,6 +240,25 @@ def test_a_part_is_designed(tmp_path):
             lj.optimize(*lj.design_problem(cell))
 
 
+@pytest.mark.slow
+def test_a_design_along_a_curved_limit_returns_to_it(tmp_path):
+    """The density is convex in these parameters, so every step along its limit passes it."""
+    table = gate({"flaws": {"size": 0.01}}, parameters={"a": 0.85, "b": 0.6, "lean": 0.3})
+    table["rods"] = [
+        *links("AB", "DE"),
+        *links("BC", "EF", section="upper"),
+        *links("BE", section="floor"),
+    ]
+    table["sections"]["post"] = WALL | {"thickness": "0.2 + a**2"}
+    table["sections"]["upper"] = WALL | {"thickness": "0.2 + b**2"}
+    table["design"] = {"vary": {"a": [0.5, 1.1], "b": [0.5, 1.1]}, "maximize": "peak"}
+    table["design"]["require"] = {"density": {"max": 2.0}}
+    found = lj.optimize(*lj.design_problem(lj.open_cell(table)), starts=1)
+    # The storeys mirror each other, so the strongest gate has them alike.
+    assert found.parameters["a"] == pytest.approx(found.parameters["b"], abs=0.02)
+    assert found.met and found.outcomes[0].value == pytest.approx(2.0, rel=2e-3)
+
+
 def exported_and_imported(cell, path, seed=0, plates=0.0, **options):
     quietly(lj.export, cell, path, seed=seed, plates=plates, elements=3)
     with collected_warnings() as notes:

@@ -22,6 +22,7 @@ _LEAST_GAIN = 1e-3  # A test is not spent on a step that promises less. Loads co
 _NEARBY = 3.0  # An earlier test is a rival if it lies within this many move limits.
 _PRICE = 1e-3  # Each move has this small cost, so that a variable without effect stays put.
 _CORRECTIONS = 2
+_RESTORING = 2  # The last tests are kept for meeting the requirements.
 
 
 def tested_steps(steps: int, variables: int) -> int:
@@ -56,6 +57,12 @@ def _model(
     return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
+def _without_pull(problem: Problem, model: Rows) -> Rows:
+    """The model in which no step changes an objective."""
+    is_objective = np.isin(model.group, problem.group[problem.is_objective])
+    return model._replace(jacobian=np.where(is_objective[:, None], 0.0, model.jacobian))
+
+
 def _proposal(
     problem: Problem, model: Rows, point: np.ndarray, limits: np.ndarray
 ) -> tuple[np.ndarray, float] | None:
@@ -88,18 +95,25 @@ def polish_with_rivals(problem: Problem, evaluate: Evaluate, point: np.ndarray, 
     """
     at, last, seen = evaluate(point[None]), 0 * point, list[tuple[np.ndarray, Evaluation]]()
     limits = np.full(len(point), _FIRST_MOVE / math.sqrt(len(point)))
-    for _ in range(most):
-        merit, is_feasible = _merit(problem, at.terms[0]), problem.score(at.terms[0])[1] < FEASIBLE
-        if (is_feasible and not problem.is_objective.any()) or limits.max() < _SHORTEST_MOVE:
+    for left in range(most, 0, -1):
+        merit, violation = _merit(problem, at.terms[0]), problem.score(at.terms[0])[1]
+        is_feasible, is_optimizing = violation < FEASIBLE, problem.is_objective.any()
+        if (is_feasible and not is_optimizing) or limits.max() < _SHORTEST_MOVE:
             return ""
         near = [
             (x - point, own) for x, own in seen if abs(x - point).max() < _NEARBY * limits.max()
         ]
-        if (proposal := _proposal(problem, _model(problem, at, near), point, limits)) is None:
+        model = _model(problem, at, near)
+        proposal = _proposal(problem, model, point, limits)
+        is_ending = left <= _RESTORING or (proposal and merit - proposal[1] < _LEAST_GAIN)
+        if is_ending and is_optimizing and not is_feasible:
+            # Each step along a curved limit ends just beyond it, so the last ones only return.
+            proposal = _proposal(problem, _without_pull(problem, model), point, limits)
+        if proposal is None:
             return "a linear program failed"
         step, promised = proposal[0], merit - proposal[1]
         # A small violation is worth removing, but not a small part of a large one.
-        if promised < (_LEAST_GAIN if is_feasible else _LEAST_GAIN * min(abs(merit), 1.0)):
+        if promised < _LEAST_GAIN * (1.0 if is_feasible else min(PENALTY * violation, 1.0)):
             return ""
         moved = np.clip(point + step, 0, 1)
         there = evaluate(moved[None])
