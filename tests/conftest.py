@@ -44,21 +44,14 @@ def optimized_rod_kernels():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def no_work_that_only_a_user_needs():
-    """Nothing is compiled in case it is wanted later, and nobody looks at the pictures."""
+def small_pictures():
+    """Nobody looks at them."""
     import matplotlib
 
     from lattice_jax.plot import style
-    from lattice_jax.runtime import background, programs
 
-    programs._Build.compile_for_later = _if_used_often(programs._Build.compile_for_later)
-    background.FOR_NEXT_PROCESS.submit = lambda task: None
     if not os.environ.get("UPDATE_FIGURES"):
         matplotlib.rcParams["figure.dpi"] = style._STYLE["savefig.dpi"] = 40
-
-
-def _if_used_often(compile_for_later):
-    return lambda build: len(build.analyses) > 2 and compile_for_later(build)
 
 
 @pytest.fixture

@@ -17,11 +17,9 @@ from tilings import ROUNDING, TILINGS
 from typer.testing import CliRunner
 
 import lattice_jax as lj
-from lattice_jax.buckling.critical import instabilities
 from lattice_jax.cli.main import app
 from lattice_jax.files.destination import Destination
 from lattice_jax.files.examples import examples
-from lattice_jax.runtime.programs import Program
 
 ROOT = Path(__file__).parent.parent
 INPUTS = ROOT / "tests" / "data" / "inputs"
@@ -124,11 +122,6 @@ def random_cell(seed, nodes=2):
     shear = random.uniform(-0.3, 0.3)
     stress = -1e-4 * np.array([[random.uniform(-0.2, 1), shear], [shear, random.uniform(0.3, 1)]])
     return quietly(frozen_under, lattice, stress)
-
-
-def interpreted(lattice, grid):
-    """The `instabilities` of a lattice of any size, by NumPy alone."""
-    return Program(instabilities, (1,)).interpreted(lattice, grid)
 
 
 def assert_taylor(function, gradient, point, seed=0, step=1e-3):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from solid_joints_in_space import errors, lattice_of
-from support import PLAIN, assert_taylor, compressed, interpreted, quietly, reference
+from support import PLAIN, assert_taylor, compressed, quietly, reference
 
 import lattice_jax as lj
 from lattice_jax.batch.scatter import flawed_blocks
@@ -35,7 +35,7 @@ def test_plain_files_against_the_extruded_solid(entry):
     )
     assert scipy.linalg.eigvalsh(ours, true) == pytest.approx(1, rel=0.03)
     assert unloaded.density == pytest.approx(entry["density"], rel=1e-3)
-    assert interpreted(lattice, 16).critical.multiplier == pytest.approx(
+    assert lj.stability(lattice, 16).critical.multiplier == pytest.approx(
         entry["critical"], rel=0.03
     )
 

@@ -1,26 +1,33 @@
 """Every way of running the one engine gives the same answers."""
 
 import dataclasses
+import json
+import os
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from ideal import frozen_under
-from support import assert_taylor, interpreted, quietly, random_cell
+from support import assert_taylor, finished, process, quietly, random_cell
 
 import lattice_jax as lj
 from lattice_jax.assembly.padding import on_kernels, padded
 from lattice_jax.buckling.critical import instabilities
+from lattice_jax.buckling.report import stability_report
 from lattice_jax.design.analyses import Detail, known_analyses
 from lattice_jax.design.quantities import LOADS
 from lattice_jax.design.terms import CellTerms
 from lattice_jax.design.trial import Trial
 from lattice_jax.model.lattice import on_host
+from lattice_jax.paths.load_path import examine
+from lattice_jax.paths.loading import as_frozen
 from lattice_jax.runtime import programs
-from lattice_jax.runtime.background import FOR_NOW
+from lattice_jax.runtime.background import COMPILERS
 from lattice_jax.runtime.programs import Program
-from lattice_jax.runtime.quick_start import quick_start, rehearsal
+from lattice_jax.runtime.rehearsal import rehearsal
+
+IN_ONE_PROGRAM = Program(instabilities, (1,))
 
 
 def loaded_cell(seed, nodes, deform):
@@ -34,7 +41,7 @@ def test_one_traced_program_agrees_with_the_shared_kernels(nodes, deform):
     for seed in range(1 if deform else 4):
         lattice = loaded_cell(seed, nodes, deform)
         with on_kernels(lattice) as shared:
-            one, other = interpreted(lattice, 64), instabilities(shared, 64)
+            one, other = IN_ONE_PROGRAM(lattice, 64), instabilities(shared, 64)
         assert len(shared.nodes) > nodes or nodes == 4
         assert one.status == other.status == 0
         for a, b in zip(one[:3], other[:3], strict=True):
@@ -48,14 +55,13 @@ def test_small_cells_share_one_shape():
         return structure, *map(np.shape, leaves)
 
     assert len(set(map(shapes, [lj.kagome(), lj.rhombic_grid(), random_cell(0)]))) == 1
-    with quick_start():
-        assert len({shapes(lj.supercell(lj.honeycomb(), n, 2)) for n in (2, 3)}) == 1
+    assert len({shapes(lj.supercell(lj.honeycomb(), n, 2)) for n in (2, 3)}) == 1
 
 
 def test_padding_leaves_no_trace_in_a_deformed_shape():
     lattice = loaded_cell(0, 2, True)
     load = 0.9 * lj.stability(lattice).critical.multiplier
-    traced = Program(lambda cell: lj.equilibrium(cell, load)).interpreted(lattice)
+    traced = jax.jit(lj.equilibrium)(lattice, load)
     for one, other in zip(
         *map(jax.tree.leaves, (lj.equilibrium(lattice, load), traced)), strict=True
     ):
@@ -72,7 +78,7 @@ def test_a_design_of_another_small_cell_compiles_no_search(monkeypatch):
     first, other = plain(lj.honeycomb()), plain(lj.kagome())
     with rehearsal():
         step(first)
-    FOR_NOW.wait()
+    COMPILERS.wait()
     monkeypatch.setattr(programs._Build, "_compile", lambda *_: pytest.fail("it compiled"))
     loads = step(other).branches
     least = min(
@@ -80,6 +86,29 @@ def test_a_design_of_another_small_cell_compiles_no_search(monkeypatch):
     )
     monkeypatch.undo()
     assert least == pytest.approx(lj.stability(other).critical.multiplier, rel=1e-8)
+
+
+def test_the_frozen_model_shares_the_searches_of_a_cell_that_deforms():
+    lattice = loaded_cell(0, 2, True)
+    deforming = stability_report(lattice, 64)
+    compiled = len(examine._builds)
+    frozen = stability_report(as_frozen(lattice), 64)
+    assert len(examine._builds) == compiled
+    assert frozen.critical.multiplier != deforming.critical.multiplier
+
+
+@pytest.mark.newest
+def test_a_first_sensitivity_is_right_without_optimized_code(tmp_path):
+    env = os.environ | {"LATTICE_JAX_CACHE_DIR": str(tmp_path), "XLA_FLAGS": ""}
+    text = lj.example_path("reentrant").read_text().replace("depth = 0.02", 'depth = "2 * l"')
+    (path := tmp_path / "cell.toml").write_text(text.replace("* 0.02", "* 2 * l"))
+    found = json.loads(finished(process("sensitivity", path, "--json", env=env))[0])
+    assert not found["warnings"] and found["model"]["joints"] == "solid"
+    for name in ("critical", "macro", "short_wave"):
+        own = found["elasticities"][name]
+        # A load falls as the stress rises, and does not change with the unit of length.
+        assert own["s22"] == pytest.approx(-1, abs=1e-7)
+        assert own["l"] + own["h"] + own["t"] == pytest.approx(0, abs=1e-7)
 
 
 @pytest.mark.parametrize("deform", [False, True])

@@ -12,7 +12,6 @@ from support import (
     cli,
     cli_json,
     frozen_file,
-    interpreted,
     quietly,
     reference,
     reference_cases,
@@ -21,18 +20,10 @@ from support import (
 )
 
 import lattice_jax as lj
-from lattice_jax.continuum.homogenization import continuum_of
 from lattice_jax.elements.exact_rod import Rods, clamped_count, dynamic_stiffness
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.paths.state import FrozenState
-from lattice_jax.runtime.quick_start import quick_start
 
 ETAS = np.array([[0.7, -1.9], [np.pi, np.pi], [0.05, 0.02]])
-
-
-def tensor_at(lattice, load):
-    """Interpreted, since each of these cells would be compiled for one number."""
-    return continuum_of.interpreted(FrozenState(lattice, load))
 
 
 def skew(section, k=2e-5, **options):
@@ -47,7 +38,7 @@ def test_reference_loads_and_tensors(entry):
     critical = lj.stability(lattice).critical
     assert critical.multiplier == pytest.approx(entry["critical"], rel=1e-8)
     assert critical.kind == entry["kind"]
-    found = tensor_at(lattice, entry["load"]).tensor
+    found = lj.homogenize(lattice, entry["load"]).tensor
     assert np.abs(found - tensor).max() <= 1e-8 * np.abs(tensor).max()
 
 
@@ -63,7 +54,7 @@ def test_the_sponge_against_abaqus():
     for place in (0, -1):
         angle = published["angle_deg"][place]
         lattice = quietly(frozen_file(lj.example_path("sponge")).build, {"angle_deg": angle})
-        found = interpreted(lattice, 16).critical.multiplier
+        found = lj.stability(lattice, 16).critical.multiplier
         assert len(lattice.nodes) == 28
         assert found == pytest.approx(published["buckling"][place], rel=2e-3)
 
@@ -193,10 +184,9 @@ def test_a_mechanism_is_named(tmp_path):
 def test_solid_joints(entry):
     cell = reference_file(entry)
     entry_of_solid = cell.entry.model_copy(update={"joints": "solid"})
-    with quick_start():
-        lattice = quietly(dataclasses.replace(cell, entry=entry_of_solid).build, {})
-    is_light, unloaded = entry["density"] <= 0.2, tensor_at(lattice, 0.0)
-    critical = interpreted(lattice, 16).critical.multiplier
+    lattice = quietly(dataclasses.replace(cell, entry=entry_of_solid).build, {})
+    is_light, unloaded = entry["density"] <= 0.2, lj.homogenize(lattice, 0.0)
+    critical = lj.stability(lattice, 16).critical.multiplier
     assert critical == pytest.approx(entry["critical"], rel=0.03 if is_light else 0.05)
     ours, solid = (
         PLANE.voigt.T @ np.reshape(x, (4, 4)) @ PLANE.voigt

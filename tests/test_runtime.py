@@ -23,10 +23,11 @@ import lattice_jax as lj
 from lattice_jax.design.quantities import Custom
 from lattice_jax.model.lattice import member_vectors, on_host, rod_lengths
 from lattice_jax.model.symmetry import symmetries
-from lattice_jax.runtime import background, cache, hosts, memory_maps, programs, source, store
-from lattice_jax.runtime.background import FOR_NOW
+from lattice_jax.runtime import cache, hosts, memory_maps, programs, source, store
+from lattice_jax.runtime.background import COMPILERS
+from lattice_jax.runtime.compiler import is_unoptimized, unoptimized
 from lattice_jax.runtime.programs import Kernel, Program
-from lattice_jax.runtime.quick_start import is_quick_start, quick_start, rehearsal
+from lattice_jax.runtime.rehearsal import rehearsal
 from lattice_jax.runtime.threads import in_threads
 
 pytestmark = pytest.mark.newest
@@ -177,22 +178,12 @@ def test_packing_returns_every_array_as_it_was():
         np.testing.assert_array_equal(back, given, strict=True)
 
 
-def test_work_for_a_later_process_begins_only_within_its_time(monkeypatch):
-    now, done = [0.0], []
-    monkeypatch.setattr(background, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    workers = background.Workers(lambda: 1, seconds=5)
-    for number in range(4):
-        workers.submit(lambda n=number: (done.append(n), now.insert(0, now[0] + 2)))
-    workers.wait()
-    assert done == [0, 1, 2]
-
-
 def test_a_rehearsal_compiles_and_leaves_no_made_up_number_behind():
     inner = Kernel(lambda x: 3 * x)
     outer = Kernel(lambda x: x + inner(5.0))
     with rehearsal():
         assert outer(np.zeros(2)).shape == (2,)
-    FOR_NOW.wait()
+    COMPILERS.wait()
     assert all(build.compiled for build in outer._builds.values())
     assert outer(np.zeros(2)).tolist() == [15, 15]
 
@@ -229,10 +220,21 @@ def test_overlapping_compilations_both_stay_out_of_the_cache_of_jax():
     assert (meanwhile, threshold()) == (float("inf"), usual)
 
 
-def test_a_quick_start_reaches_worker_threads_and_ends_with_its_block():
-    with quick_start():
-        assert in_threads(lambda _: is_quick_start(), range(4)) == [True] * 4
-    assert in_threads(lambda _: is_quick_start(), range(4)) == [False] * 4
+def test_a_way_of_compiling_reaches_worker_threads_and_ends_with_its_block(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    with unoptimized():
+        assert in_threads(lambda _: is_unoptimized(), range(4)) == [True] * 4
+    assert in_threads(lambda _: is_unoptimized(), range(4)) == [False] * 4
+
+
+def test_an_unoptimized_program_never_stands_in_for_an_optimized_one(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    double = Kernel(lambda x: 2 * x)
+    with unoptimized():
+        assert double(1.0) == 2
+    assert double(1.0) == 2
+    levels = [x._options.get("xla_backend_optimization_level") for x in double._builds.values()]
+    assert levels == [0, None]
 
 
 def test_no_home_folder_means_no_cache(monkeypatch):

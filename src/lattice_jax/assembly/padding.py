@@ -25,10 +25,8 @@ from lattice_jax.model.lattice import (
     without,
     without_inert_numbers,
 )
-from lattice_jax.model.transform import drawn_size
 from lattice_jax.model.unknowns import PLANE, Space
 from lattice_jax.runtime.pytrees import pytree, static
-from lattice_jax.runtime.quick_start import interpreting, is_quick_start, quick_start
 from lattice_jax.runtime.threads import small_steps
 
 
@@ -42,10 +40,10 @@ class Size(NamedTuple):
 
 
 # Padding to this size costs a search little, so even a design of many steps does it.
-_SMALL = Size(6, 12, 4, 2, 8, 6)
+SMALL = Size(6, 12, 4, 2, 8, 6)
 # One analysis gains by these too, although a cell may then take several times as long.
-LARGER = Size(13, 36, 4, 6, 14, 8), Size(25, 66, 12, 11, 23, 8), Size(60, 160, 24, 14, 30, 10)
-_MOST_SPACE_RODS = 24
+_LARGER = Size(13, 36, 4, 6, 14, 8), Size(25, 66, 12, 11, 23, 8), Size(60, 160, 24, 14, 30, 10)
+EVERY_SIZE = (SMALL, *_LARGER)
 
 
 @pytree
@@ -112,13 +110,12 @@ def _padded_topology(topology: Topology, sizes: tuple[Size, ...]) -> PaddedTopol
     return next(filter(None, fits), None)
 
 
-def padded(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Lattice:
+def padded(lattice: Lattice, sizes: tuple[Size, ...] = EVERY_SIZE) -> Lattice:
     """A known lattice, for statics, padded to the first of the `sizes` that fits, if one does.
 
-    Its own rods, springs and nodes come first. By default the larger sizes are for a quick start.
+    Its own rods, springs and nodes come first.
     """
     lattice = without(on_host(lattice), *NODE_NUMBERS)
-    sizes = ((_SMALL, *LARGER) if is_quick_start() else (_SMALL,)) if sizes is None else sizes
     # A rod that dangles from a pinned joint would be a mechanism.
     if lattice.has_hinges or (topology := _padded_topology(lattice.topology, sizes)) is None:
         return lattice
@@ -136,32 +133,17 @@ def padded(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Lattice:
     return dataclasses.replace(grown, preload=_grown(np.asarray(lattice.preload), size.rods))
 
 
-def _is_worth_interpreting(lattice: Lattice) -> bool:
-    """Whether NumPy would analyse the lattice sooner than the compiler. Frames cost it little."""
-    nodes, members = drawn_size(lattice)
-    if lattice.space is PLANE:
-        return nodes <= LARGER[1].nodes
-    return nodes <= 4 and members <= _MOST_SPACE_RODS
-
-
 @contextlib.contextmanager
-def at_once(lattice: Lattice) -> Iterator[None]:
-    """A block that does not wait for the compiler, if this lattice is small enough to interpret."""
-    with quick_start(), interpreting(_is_worth_interpreting(lattice)):
-        yield
-
-
-@contextlib.contextmanager
-def on_kernels(lattice: Lattice, sizes: tuple[Size, ...] | None = None) -> Iterator[Lattice]:
+def on_kernels(lattice: Lattice, sizes: tuple[Size, ...] = EVERY_SIZE) -> Iterator[Lattice]:
     """A block in which a known lattice is analysed on the host, with the least compiling.
 
     It yields the lattice to analyse, which is `padded` and has only the numbers that matter to its
-    elastic stability. In a `quick_start`, a small cell is interpreted until kernels are compiled.
+    elastic stability.
     """
     shared = without_inert_numbers(padded(lattice, sizes))
     # A GPU and the BLAS's own threads are of use only to large matrices.
-    is_large = len(shared.nodes) * shared.space.unknowns > LARGER[-1].nodes * PLANE.unknowns
+    is_large = len(shared.nodes) * shared.space.unknowns > _LARGER[-1].nodes * PLANE.unknowns
     threads = contextlib.nullcontext() if is_large else small_steps()
     # The searches are written as for JAX, which computes with NaN and infinity silently.
-    with threads, np.errstate(all="ignore"), interpreting(_is_worth_interpreting(lattice)):
+    with threads, np.errstate(all="ignore"):
         yield shared

@@ -17,7 +17,7 @@ from lattice_jax.paths.state import State
 from lattice_jax.runtime.arguments import is_concrete, namespace
 from lattice_jax.runtime.programs import kernel
 from lattice_jax.runtime.pytrees import choose
-from lattice_jax.runtime.quick_start import is_rehearsal
+from lattice_jax.runtime.rehearsal import is_rehearsal
 
 
 def _dyad(band: Band) -> Array:

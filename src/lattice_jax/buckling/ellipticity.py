@@ -105,9 +105,9 @@ class _BandProbe:
     is_periodic = True
 
     def __call__(self, tangent: PathTangent, last: _Probed, afresh: Any) -> tuple[Array, _Probed]:
-        framework = tangent.state.framework
+        framework = tangent.framework
         tensor, slope = relaxed_under_gradient(framework, tangent.matrices)[0]
-        moduli, origin = tangent.geometric_moduli(tensor, slope)
+        moduli, origin = tangent.geometric_moduli(tensor, slope), tangent.origin
         bands = softest_directions(tensor, -moduli, origin)
         dyads = as_vectors(bands.mode)[:, :, None] * as_vectors(bands.normal)[:, None]
         geometric, rate = (

@@ -54,12 +54,11 @@ def _nearest_modes(tangent: PathTangent, minima: Array) -> tuple[Array, Array]:
     The weights are [group, member, end unknown, end unknown]. Their product with the member
     matrices falls by one for each unit of load.
     """
-    lattice, load, both = tangent.state.lattice, tangent.state.load, tangent.matrices
+    lattice, load, both = tangent.lattice, tangent.load, tangent.matrices
     topology, space = lattice.topology, lattice.space
-    geometric, origin = tangent.geometric_stiffness()
     # Rods that only pad the cell turn with its first joint, but that cannot make them buckle.
     both = both.at[1].multiply(topology.is_real[:, None, None])
-    loss = -origin * geometric
+    loss = -tangent.origin * tangent.geometric_stiffness()
     massless = jnp.zeros((*both.shape[1:3], space.dimension))
 
     def modes(eta: Array) -> tuple[Array, Array, Array]:

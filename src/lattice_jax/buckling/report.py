@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.assembly.padding import Size, on_kernels, padded
+from lattice_jax.assembly.padding import EVERY_SIZE, Size, on_kernels, padded
 from lattice_jax.buckling.critical import (
     KINDS,
     Bifurcation,
@@ -29,14 +29,13 @@ from lattice_jax.paths.loading import as_frozen
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.runtime.notebook import html_table
-from lattice_jax.runtime.quick_start import quick_start
+from lattice_jax.runtime.rehearsal import rehearse
 from lattice_jax.runtime.threads import in_threads
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import checked_result
 from lattice_jax.solvers.tolerances import TIE
 
 _IF_USED = ("stretch", "frozen", "yielding")
-_QUICK_GRID = 128**2  # For a grid of more points than this, compiling is quicker than interpreting.
 # A mode within this many degrees of the band's line is pure shear, and of its normal compaction.
 PURE_MODE_DEG = 0.1
 # Coordinates of four digits can change loads by these shares.
@@ -258,16 +257,25 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
     if not is_concrete(lattice):
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
     validate_lattice(lattice)
-    grid = checked_grid(grid, dimension := dimension_of(lattice))
-    with quick_start(grid**dimension <= _QUICK_GRID):
-        if lattice.deforms:
-            both = [lattice, as_frozen(lattice)]
-            report, frozen = in_threads(partial(stability_report, grid=grid), both)
-            return dataclasses.replace(report, frozen=frozen.critical)
-        return stability_report(lattice, grid)
+    grid = checked_grid(grid, dimension_of(lattice))
+    if lattice.deforms:
+        both = [lattice, as_frozen(lattice)]
+        # Two threads cannot trace at once, so the longest programs are started first.
+        for own in both:
+            with on_kernels(own) as shared:
+                rehearse(_instabilities, shared, grid, search_everywhere)
+        report, frozen = in_threads(partial(stability_report, grid=grid), both)
+        return dataclasses.replace(report, frozen=frozen.critical)
+    return stability_report(lattice, grid)
 
 
-def _yield(path: LoadPath, lattice: Lattice, sizes: tuple[Size, ...] | None) -> Yield:
+def _instabilities(
+    lattice: Lattice, grid: int, search: Callable[[Lattice, int], Searches]
+) -> Instabilities:
+    return search(lattice, grid).instabilities()
+
+
+def _yield(path: LoadPath, lattice: Lattice, sizes: tuple[Size, ...]) -> Yield:
     found, rod, status = first_yield(with_yield(path, padded(lattice, sizes)), len(lattice.axial))
     load = checked_result(float(found), status, "the search for the yield load")
     return Yield(load, None if isinf(load) else int(rod) + 1)
@@ -281,7 +289,7 @@ def stability_report(lattice: Lattice, grid: int) -> Stability:
 def report_and_shape(
     lattice: Lattice,
     grid: int | None,
-    sizes: tuple[Size, ...] | None = None,
+    sizes: tuple[Size, ...] = EVERY_SIZE,
     search: Callable[[Lattice, int], Searches] = search_everywhere,
 ) -> tuple[Stability, Configuration | None]:
     """The `stability_report`, and for a cell that deforms its configuration at the critical load.
@@ -290,7 +298,9 @@ def report_and_shape(
     """
     validate_lattice(lattice)
     with on_kernels(lattice, sizes) as shared:
-        searches = search(shared, checked_grid(grid, lattice.space.dimension))
+        grid = checked_grid(grid, lattice.space.dimension)
+        rehearse(_instabilities, shared, grid, search)
+        searches = search(shared, grid)
         found = searches.instabilities()
         checked_result(found, found.status, "the search for the critical load")
         first = None if lattice.yield_force is None else _yield(searches.path, lattice, sizes)

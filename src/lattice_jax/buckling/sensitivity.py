@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from lattice_jax.assembly.padding import at_once, on_kernels
+from lattice_jax.assembly.padding import on_kernels
 from lattice_jax.buckling.band_gradients import band_gradients
 from lattice_jax.buckling.critical import search_everywhere
 from lattice_jax.errors import ConvergenceError
@@ -19,8 +19,9 @@ from lattice_jax.paths.imperfections import NO_WORK, ending_shapes, is_amplified
 from lattice_jax.paths.load_path import LoadPath, Roots
 from lattice_jax.paths.roots import end_roots, gradients
 from lattice_jax.paths.validation import dimension_of, validate_lattice
-from lattice_jax.runtime.programs import Program
+from lattice_jax.runtime.compiler import compiler_options
 from lattice_jax.runtime.pytrees import take
+from lattice_jax.runtime.rehearsal import rehearse
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import checked_result, warn
 
@@ -61,37 +62,36 @@ class _Quantities(NamedTuple):
     is_at_end: list[Any]  # Whether each is that of a bifurcation with the cell's own period.
     gradients: np.ndarray  # [quantity, number], and then the two of `ending_shapes`.
     shape_size: float  # How much that measure of the shape follows the load.
+    status: Array
 
 
 def _by_lattice(lattice: Lattice, grid: int) -> _Quantities:
-    with on_kernels(lattice) as shared:
-        path, long_waves, zones = searches = search_everywhere(shared, grid)
-        found = searches.instabilities()
-        checked_result(found, found.status, "the search for the critical load")
-        critical, macro, short = found.critical, found.macro, found.short_wave
-        band = long_waves.macro, long_waves.bands.normal[0], long_waves.bands.mode[0]
-        by_macro, by_normal, by_mode = band_gradients(path, band)
-        ends = end_roots(path, long_waves.end)
-        by_critical, by_short = (
-            by_macro
-            if own.is_macro
-            else _load_gradient(path, [take(zones, n).first_root(), *ends], own.multiplier)
-            for n, own in enumerate((critical, short))
-        )
-        loads = [critical.multiplier, macro.multiplier, short.multiplier]
-        is_at_end, shapes = ending_shapes(path, loads)
+    path, long_waves, zones = searches = search_everywhere(lattice, grid)
+    found = searches.instabilities()
+    critical, macro, short = found.critical, found.macro, found.short_wave
+    band = long_waves.macro, long_waves.bands.normal[0], long_waves.bands.mode[0]
+    by_macro, by_normal, by_mode = band_gradients(path, band)
+    ends = end_roots(path, long_waves.end)
+    by_critical, by_short = (
+        by_macro
+        if own.is_macro
+        else _load_gradient(path, [take(zones, n).first_root(), *ends], own.multiplier)
+        for n, own in enumerate((critical, short))
+    )
+    loads = [critical.multiplier, macro.multiplier, short.multiplier]
+    is_at_end, shapes = ending_shapes(path, loads)
     directions: Any = macro.normal
     by_directions = by_normal
     if lattice.space is PLANE:
         directions = macro.normal_deg, macro.mode_deg
         by_directions = np.degrees([by_normal, by_mode])
-    rows = np.vstack([by_critical, by_macro, by_short, by_directions, shapes[:, :-1]])
     return _Quantities(
         [*loads, *directions],
         [critical.tied, macro.tied, short.tied, *[macro.tied] * len(directions)],
         [*is_at_end, *[is_at_end[1]] * len(directions)],
-        carried_over(rows, shared, lattice, unit_sizes(shared)),
+        np.vstack([by_critical, by_macro, by_short, by_directions, shapes[:, :-1]]),
         abs(shapes[1, -1] * path.greatest_load) if is_at_end.any() else 0.0,
+        found.status,
     )
 
 
@@ -112,9 +112,18 @@ def cell_slopes(
         return jax.vmap(jax.vjp(lambda x: number_vector(build(x)), point)[1])(rows)[0]
 
     validate_lattice(lattice := build(point))
-    with at_once(lattice):
-        found = _by_lattice(lattice, checked_grid(grid, dimension_of(lattice)))
-        columns = jax.device_get(Program(chain)(point, found.gradients))
+    grid = checked_grid(grid, dimension_of(lattice))
+    quantities = LOADS + (ANGLES if lattice.space is PLANE else COMPONENTS)
+    with on_kernels(lattice) as shared:
+        rehearse(_by_lattice, shared, grid)
+        # This program knows `build`, so it runs only once. It compiles while the others do.
+        shape = len(quantities) + 2, len(number_vector(lattice))
+        lowered = jax.jit(chain).lower(point, np.zeros(shape))
+        chained = lowered.compile(compiler_options(is_unoptimized=True))
+        found = _by_lattice(shared, grid)
+    checked_result(found, found.status, "the search for the critical load")
+    rows = carried_over(found.gradients, shared, lattice, unit_sizes(shared))
+    columns = jax.device_get(chained(point, rows))
     rounding = {name: NO_WORK * found.shape_size / (abs(x) or np.inf) for name, x in point.items()}
     broken = tuple(name for name in point if is_amplified(columns[name][-2:], rounding[name]))
     return {
@@ -124,7 +133,7 @@ def cell_slopes(
             found.tied[row],
             broken if found.is_at_end[row] else (),
         )
-        for row, quantity in enumerate(LOADS + (ANGLES if lattice.space is PLANE else COMPONENTS))
+        for row, quantity in enumerate(quantities)
     }
 
 

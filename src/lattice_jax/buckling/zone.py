@@ -181,8 +181,8 @@ class _ZoneProbe:
     is_periodic = False
 
     def __call__(self, tangent: PathTangent, last: _Survey, afresh: Any) -> tuple[Array, _Survey]:
-        topology, matrices, short = tangent.state.lattice.topology, tangent.matrices, self.short
-        geometric, origin = tangent.geometric_stiffness()
+        topology, matrices, short = tangent.lattice.topology, tangent.matrices, self.short
+        geometric, origin = tangent.geometric_stiffness(), tangent.origin
         cell = condense(topology, jnp.stack([matrices[0], geometric]))
 
         def refine(seeds: Array, least: Array) -> Minima:
@@ -201,7 +201,7 @@ class _ZoneProbe:
         energy, slope = jnp.einsum("vkmi,dmij,vkmj->dvk", ends.conj(), matrices, ends).real
         eigenvalues = load_from_inverse(jnp.stack([waves.inverse_load, waves.second], axis=1))
         loads = tangent.estimate_loads(eigenvalues, energy, slope)
-        return loads.min(), _Survey(minima, origin, tangent.state.load, loads, eta, ends)
+        return loads.min(), _Survey(minima, origin, tangent.load, loads, eta, ends)
 
 
 @search()

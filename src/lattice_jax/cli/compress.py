@@ -66,7 +66,7 @@ def _infinite_load(lattice: "lj.Lattice", specimen: "lj.Specimen") -> float | No
         return None
 
 
-@partial(command, is_quick=True, deforms=True, takes_parts=True)
+@partial(command, deforms=True, takes_parts=True)
 def compress(
     run: Run,
     points: Annotated[int, typer.Option(help="Equal steps of strain.")] = 100,

@@ -15,7 +15,7 @@ from lattice_jax.files.output import as_arrays, as_table
 _LISTED = 12
 
 
-@partial(command, is_quick=True, deforms=True)
+@partial(command, deforms=True)
 def curve(
     run: Run,
     points: Annotated[int, typer.Option(help="Multipliers along the path.")] = 60,
@@ -23,6 +23,7 @@ def curve(
 ) -> Report:
     """Stress against strain as the cell deforms, with its instabilities, and an animation."""
     run.will_write("curve.npz", "curve.csv", "curve.gif", figures=["curve"])
+    run.compile_quickly(grid)
     lattice = run.cell.lattice
     found = lj.load_curve(lattice, points, grid)
     arrays = {name: getattr(found, name) for name in ("multiplier", "stretch", "stress", "strain")}

@@ -186,7 +186,7 @@ def import_drawing(
     raise typer.Exit(report.exit_code)
 
 
-@partial(command, is_quick=True, takes_parts=True)
+@partial(command, takes_parts=True)
 def export(
     run: Run,
     to: Annotated[
@@ -240,7 +240,7 @@ def export(
     return Report(data, summary, figures if part.shape else {}, model=model)
 
 
-@partial(command, is_quick=True, takes_parts=True)
+@partial(command, takes_parts=True)
 def explore(
     run: Run,
     port: Annotated[int, typer.Option(help="Local port of the page; by default a free one.")] = 0,

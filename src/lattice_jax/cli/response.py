@@ -11,7 +11,7 @@ import typer
 import lattice_jax as lj
 from lattice_jax.cli.progress import status
 from lattice_jax.cli.report import Report
-from lattice_jax.cli.run import Run, number, quick_command
+from lattice_jax.cli.run import Run, command, number
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays
 
@@ -63,7 +63,7 @@ def _multiplier(load: float | None, fraction: float | None, critical: float) -> 
     return fraction * critical
 
 
-@quick_command
+@command
 def response(
     run: Run,
     source: Annotated[

@@ -28,10 +28,9 @@ from lattice_jax.errors import (
 from lattice_jax.files.destination import RESULT, Destination
 from lattice_jax.files.output import Writer
 from lattice_jax.runtime.cache import no_cache, use_cache
-from lattice_jax.runtime.compiler import check_device, choose_device, prepare_xla
+from lattice_jax.runtime.compiler import check_device, choose_device, prepare_xla, unoptimized
 from lattice_jax.runtime.hosts import join_hosts
 from lattice_jax.runtime.lazy import jax
-from lattice_jax.runtime.quick_start import quick_start
 
 if TYPE_CHECKING:
     from lattice_jax.files.cell import CellFile
@@ -56,6 +55,9 @@ Force = Annotated[
     bool,
     typer.Option("--force", help="Also replace files that were edited, or written by others."),
 ]
+
+
+_SMALL_CELL = 30  # Nodes, with those of solid joints.
 
 
 def _machine(help: str, *names: str, **options: Any) -> Any:
@@ -116,6 +118,12 @@ class Run:
         if self.deform is None:
             return cell
         return cell.deforming() if self.deform else cell.frozen()
+
+    def compile_quickly(self, grid: int | None = None) -> None:
+        """For one analysis of a small plane cell, compiling takes far longer than running."""
+        lattice = self.cell.lattice
+        if len(lattice.basis) == 2 and len(lattice.nodes) <= _SMALL_CELL and grid is None:
+            self.cleanup.enter_context(unoptimized())
 
     def multiplier(self, load: float | None) -> float:
         """The `Load` option. By default it is the file's own load, if the cell can bear that."""
@@ -223,7 +231,6 @@ def reporting() -> Iterator[list[str]]:
 
 def command(
     function: Callable[..., Report],
-    is_quick: bool = False,
     deforms: bool = False,
     takes_parts: bool = False,
 ) -> Callable[..., None]:
@@ -238,7 +245,7 @@ def command(
     def execute(**options: Any) -> None:
         run = Run(**{name: options.pop(name) for name in shared})
         run.command = function.__name__
-        with reporting() as notes, run.cleanup, quick_start(is_quick):
+        with reporting() as notes, run.cleanup:
             if deforms and run.deform is False:
                 raise InputError(f"{run.command} follows the deformation, so it has no --no-deform")
             run.deform = deforms or run.deform
@@ -258,11 +265,6 @@ def command(
     execute.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     execute.__name__, execute.__doc__ = function.__name__, function.__doc__
     return execute
-
-
-def quick_command(function: Callable[..., Report]) -> Callable[..., None]:
-    """A command of one short analysis, which may give its answer by a `quick_start`."""
-    return command(function, is_quick=True)
 
 
 def number(value: float, digits: int = 6) -> str:

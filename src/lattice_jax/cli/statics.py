@@ -16,7 +16,6 @@ from lattice_jax.cli.run import (
     command,
     number,
     numbered,
-    quick_command,
     table,
 )
 from lattice_jax.errors import InputError, located
@@ -53,7 +52,7 @@ def _checked_part(run: Run) -> tuple[float, list[str]]:
     return float(rig.perfect.density), part_notes(rig)
 
 
-@functools.partial(command, is_quick=True, takes_parts=True)
+@functools.partial(command, takes_parts=True)
 def show(run: Run) -> Report:
     """Check the cell or the part, and draw it."""
     from lattice_jax.model.lattice import density, numbers_of, on_host, rod_lengths
@@ -118,12 +117,13 @@ def show(run: Run) -> Report:
     return Report(data | share, summary, {"cell": figure}, files, notes)
 
 
-@quick_command
+@command
 def homogenize(run: Run, load: Load = None) -> Report:
     """The equivalent prestressed continuum, and the engineering moduli."""
     lattice = run.cell.lattice
     drawn = ["acoustic", "young"] if len(lattice.basis) == 3 else ["acoustic"]
     run.will_write("continuum.npz", "tensor.csv", figures=drawn)
+    run.compile_quickly()
     load = run.multiplier(load)
     continuum, moduli = jax.device_get(
         (lj.homogenize(lattice, load), lj.engineering_moduli(lattice))
@@ -269,7 +269,7 @@ def _add_modes(result: Report, lattice: "lj.Lattice", critical: "Mode", count: i
         result.figures = {**result.figures, "modes": lambda: lj.plot.mode_gallery(lattice, found)}
 
 
-@quick_command
+@command
 def stability(
     run: Run,
     grid: Grid = None,
@@ -282,6 +282,7 @@ def stability(
         run.will_write("surface.npz", "modes.npz", figures=["stability", "modes"])
     else:
         run.will_write("surface.npz", figures=["stability"])
+    run.compile_quickly(grid)
     lattice = run.cell.lattice
     report, (share, share_lines) = lj.stability(lattice, grid), _stress_share(run)
     result = Report(
@@ -294,7 +295,7 @@ def stability(
     return result
 
 
-@functools.partial(command, is_quick=True, takes_parts=True)
+@functools.partial(command, takes_parts=True)
 def sensitivity(run: Run, grid: Grid = None, specimen: Tests = True) -> Report:
     """Derivatives of the loads and the band's angles by every parameter."""
     from lattice_jax.solvers.status import warn
@@ -307,6 +308,8 @@ def sensitivity(run: Run, grid: Grid = None, specimen: Tests = True) -> Report:
     if part and part().cells is not None and not cell.lattice.deforms:
         warn("peak and energy are left out; a periodic block has none with deform = false")
         part = None
+    if not part:
+        run.compile_quickly(grid)
     result = lj.sensitivity(cell.build, cell.parameters, grid, specimen=part)
     quantities = list(result.values)
     header = ["parameter", "value", *quantities]

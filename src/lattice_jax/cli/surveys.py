@@ -20,7 +20,6 @@ from lattice_jax.cli.run import (
     command,
     number,
     numbered,
-    quick_command,
     spaced_values,
     table,
     zone_text,
@@ -131,7 +130,7 @@ def sweep(
     )
 
 
-@quick_command
+@command
 def domain(
     run: Run,
     x: Annotated[

@@ -19,7 +19,6 @@ from lattice_jax.cli.run import (
     command,
     number,
     numbered,
-    quick_command,
     table,
     zone_text,
 )
@@ -54,7 +53,7 @@ def _stops(path: str, dimension: int) -> list[Any]:
     return stops
 
 
-@quick_command
+@command
 def bands(
     run: Run,
     count: Count = 6,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lattice_jax.assembly.padding import Size, on_kernels
+from lattice_jax.assembly.padding import SMALL, Size, on_kernels
 from lattice_jax.buckling.critical import Searches
 from lattice_jax.buckling.ellipticity import (
     RIVALS,
@@ -20,7 +20,6 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.follow import follow
 from lattice_jax.paths.load_path import LoadPath
 from lattice_jax.runtime.programs import Kernel
-from lattice_jax.runtime.quick_start import quick_start
 from lattice_jax.solvers.status import checked_result
 
 _EVERY_BAND = 1000
@@ -51,12 +50,12 @@ def _search(path: LoadPath, effort: Effort, bands: int, zones: list[bool]) -> Fo
     return (_at_once if path.is_explicit else _in_turn)(path, effort, bands, np.array(zones))
 
 
-def sizes_for(lattice: Lattice) -> tuple[Size, ...] | None:
+def sizes_for(lattice: Lattice) -> tuple[Size, ...]:
     """The sizes to which a design pads its cell, as for `padded`.
 
     The many steps on a frozen cell would lose more by padding than the compiler could save.
     """
-    return None if lattice.deforms else ()
+    return (SMALL,) if lattice.deforms else ()
 
 
 def search_for_step(path: LoadPath, grid: int, wanted: Collection[str]) -> Found:
@@ -73,13 +72,12 @@ def _search_for_check(lattice: Lattice, grid: int) -> Searches:
 
 def checked_stability(lattice: Lattice, grid: int) -> Stability:
     """The report on a known lattice."""
-    with quick_start(False):
-        return report_and_shape(lattice, grid, sizes_for(lattice), _search_for_check)[0]
+    return report_and_shape(lattice, grid, sizes_for(lattice), _search_for_check)[0]
 
 
 def second_band_load(lattice: Lattice, grid: int) -> float:
     """The load at which the second band of a known lattice would form."""
-    with quick_start(False), on_kernels(lattice, sizes_for(lattice)) as shared:
+    with on_kernels(lattice, sizes_for(lattice)) as shared:
         found = _search(path := follow(shared), effort_for(path, grid), _EVERY_BAND, [False, False])
     (loads, _, _), status = found.rivals
     return float(checked_result(loads, status, "the search for the next band")[1:].min())

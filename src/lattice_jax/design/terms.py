@@ -22,7 +22,7 @@ from lattice_jax.paths.validation import is_admissible, validate_cell_or_part
 from lattice_jax.runtime.chunks import each_row
 from lattice_jax.runtime.hardware import is_one_cpu
 from lattice_jax.runtime.programs import kernel
-from lattice_jax.runtime.quick_start import quick_start, rehearsal
+from lattice_jax.runtime.rehearsal import rehearsal
 from lattice_jax.runtime.threads import in_threads, serial_blas
 from lattice_jax.solvers.status import nan_if_failed
 
@@ -64,7 +64,7 @@ def _on_a_device(detail: Detail, goals: Sequence[Goal], rows: Any) -> tuple[Arra
 def start_compiling_analyses(lattice: Lattice, goals: Sequence[Goal], detail: Detail) -> None:
     """Have the other cores compile the analyses of these goals, before there is any row."""
     if is_one_cpu():
-        with quick_start(False), rehearsal():
+        with rehearsal():
             known_analyses(lattice, detail, _wanted(goals))
 
 
@@ -80,7 +80,7 @@ class CellTerms(NamedTuple):
     def start_compiling(self, row: Any) -> None:
         """Have the other cores compile all that `of_rows` will need for rows like this one."""
         if is_one_cpu():
-            with quick_start(False), rehearsal():
+            with rehearsal():
                 self._on_the_host(row)
 
     def of_rows(self, rows: Sequence[Any], valid_row: Callable[[], Any]) -> tuple[Any, Any, Any]:
@@ -98,8 +98,7 @@ class CellTerms(NamedTuple):
                 _on_a_device, self.detail, self.goals, stacked, width
             )
             return terms, jacobian, labels[0]
-        # A search must take the same steps whatever has been compiled, so nothing is interpreted.
-        with quick_start(False), serial_blas():
+        with serial_blas():
             is_valid = np.array([is_admissible(row[0]) for row in rows])
             valid = [row for row, is_own in zip(rows, is_valid, strict=True) if is_own]
             found = in_threads(self._on_the_host, valid or [valid_row()])

@@ -31,7 +31,6 @@ from lattice_jax.model.lattice import without_inert_numbers
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.loading import as_frozen, axial_forces
 from lattice_jax.paths.state import axial_stress
-from lattice_jax.runtime.quick_start import quick_start
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.solvers.status import warn
 
@@ -91,7 +90,7 @@ class _Mesh:
 def _load_scale(block: Block) -> tuple[float, float]:
     """Our critical multiplier for this model, and a power of ten that puts it among `_FACTORS`."""
     # The cell's own warnings were given when it was read.
-    with quick_start(), collected_warnings():
+    with collected_warnings():
         cell = block.cell.lattice
         frozen = without_inert_numbers(as_frozen(cell) if cell.deforms else cell)
         critical = stability_report(

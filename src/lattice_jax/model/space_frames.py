@@ -15,7 +15,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.space_frame import STIFFNESSES, SpaceFrame, ring_ups, space_frame
 from lattice_jax.runtime.arguments import is_untraced, namespace
 from lattice_jax.runtime.programs import program
-from lattice_jax.runtime.quick_start import rehearsal
+from lattice_jax.runtime.rehearsal import rehearsal
 
 _EQUAL = 1e-11  # Two junctions are equal if their numbers and cosines agree to this.
 _frame = program()(space_frame)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.assembly.padding import at_once
 from lattice_jax.buckling.modes import critical_shape
 from lattice_jax.buckling.report import Stability, load_rows, report_and_shape
 from lattice_jax.buckling.surface import buckling_surface
@@ -22,7 +21,6 @@ from lattice_jax.paths.shapes import shape_of
 from lattice_jax.plot.cells import legible_across, square_of
 from lattice_jax.plot.drawing import Drawing, drawing, wave_motion
 from lattice_jax.plot.space import legible_rods, placed, plane_in_box
-from lattice_jax.runtime.programs import compile_for_later
 from lattice_jax.waves.brillouin import band_path
 from lattice_jax.waves.dispersion import bands
 
@@ -117,10 +115,8 @@ def state(cell: CellFile) -> dict[str, Any]:
             return {"model": str(model_of(lattice)), "warnings": notes}
         # `stability` is not used, because it would analyse the other model too, and a cell that is
         # not padded is quicker once it is compiled.
-        with at_once(lattice):
-            report, shape = report_and_shape(lattice, None, sizes=())
-            scene = _scene(lattice, report, shape)
-    compile_for_later()
+        report, shape = report_and_shape(lattice, None, sizes=())
+        scene = _scene(lattice, report, shape)
     return {
         "multiplier": report.critical.multiplier,
         "kind": report.critical.kind,
@@ -141,9 +137,7 @@ def surface(lattice: Lattice, eta: Sequence[float] | None) -> dict[str, Any]:
     )
     # The origin would compile a search of its own, and has no one value.
     points[len(axis) // 2, len(axis) // 2, :2] = 0.02, 0.01
-    with at_once(lattice):
-        values = buckling_surface(lattice, points)
-    compile_for_later()
+    values = buckling_surface(lattice, points)
     return {"axis": axis, "values": values, "layer": layer}
 
 

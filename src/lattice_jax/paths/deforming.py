@@ -20,11 +20,19 @@ from lattice_jax.model.units import nondimensional
 from lattice_jax.paths.adjoint import known_margin_gradients
 from lattice_jax.paths.continuation import Continuation, Ending, continue_from_rest
 from lattice_jax.paths.equilibrium import Configuration, implicit_equilibrium, periodic_cell
-from lattice_jax.paths.load_path import Deformation, LoadPath, Margin, PathEnd, Probe, Roots
+from lattice_jax.paths.load_path import (
+    Deformation,
+    LoadPath,
+    Margin,
+    PathEnd,
+    Probe,
+    Roots,
+    examine,
+)
 from lattice_jax.paths.margins import SINGULAR, end_margin
 from lattice_jax.paths.solution import Solution, solve_at
 from lattice_jax.paths.state import DeformedState
-from lattice_jax.paths.tangents import DeformedTangent
+from lattice_jax.paths.tangents import PathTangent, at_rest
 from lattice_jax.runtime.arguments import held, is_concrete, namespace
 from lattice_jax.runtime.programs import kernel
 from lattice_jax.runtime.pytrees import choose, pytree, take
@@ -35,12 +43,6 @@ from lattice_jax.solvers.tolerances import TIE
 
 # Within this share of the last load, the steps only close in on the path's end. Searches skip them.
 _LAST_STRETCH = 1e-2
-
-
-@kernel()
-def _examine(probe: Probe, tangent: DeformedTangent, last: Any) -> tuple[Array, Any]:
-    """Any mode may turn unstable at any step, so every probe searches for them all."""
-    return probe(tangent, last, True)
 
 
 @kernel()
@@ -90,10 +92,10 @@ class DeformingPath(LoadPath):
             solved = implicit_equilibrium(periodic_cell(self.lattice), load, solved)
         return DeformedState(self.lattice, load, solved)
 
-    def tangent(self, load: Array, *, periodic: bool = False) -> DeformedTangent:
+    def tangent(self, load: Array, *, periodic: bool = False) -> PathTangent:
         found = self._solution(load)
-        state = DeformedState(self.lattice, load, found.point.configuration)
-        return DeformedTangent(state, found.matrices)
+        shape = found.basis, found.nodes, found.forces
+        return PathTangent(at_rest(self.lattice), load, found.matrices, *shape, is_frozen=False)
 
     def margin_gradients(self, margin: Margin, load: Any, rows: Any, most: int) -> tuple[Any, Any]:
         if not is_concrete(self, load, rows):
@@ -159,7 +161,8 @@ class DeformingPath(LoadPath):
         return marching_root(probe, findings, start, limit, pole, stops)
 
     def _estimator(self, probe: Probe) -> Estimator:
-        return lambda load, last: _examine(probe, self.tangent(load), last)
+        """Any mode may turn unstable at any step, so every probe searches afresh."""
+        return lambda load, last: examine(probe, self.tangent(load), last, True)
 
     def first_root(
         self, probe: Probe, findings: Any, end: PathEnd, start: Array | None = None

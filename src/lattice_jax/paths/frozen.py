@@ -1,7 +1,4 @@
-"""The frozen load path: a multiplier scales the preloads, and the geometry stays as it is.
-
-Its tangent is cheap, so each search for a root is one kernel, with its loop inside.
-"""
+"""The frozen load path: a multiplier scales the preloads, and the geometry stays as it is."""
 
 from typing import Any, NamedTuple
 
@@ -23,11 +20,12 @@ from lattice_jax.paths.load_path import (
     PathEnd,
     Probe,
     Roots,
+    examine,
     mode_energy,
 )
 from lattice_jax.paths.roots import selected
 from lattice_jax.paths.state import FrozenState
-from lattice_jax.paths.tangents import FrozenTangent
+from lattice_jax.paths.tangents import PathTangent, at_rest
 from lattice_jax.runtime.arguments import held, namespace
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.programs import kernel
@@ -77,8 +75,13 @@ class FrozenPath(LoadPath):
     def at(self, load: Any, solved: None = None) -> FrozenState:
         return FrozenState(self.lattice, load, past_clamped=False)
 
-    def tangent(self, load: Array, *, periodic: bool = False) -> FrozenTangent:
-        return FrozenTangent(self.at(load), _matrices(periodic, self, load))
+    def tangent(self, load: Array, *, periodic: bool = False) -> PathTangent:
+        lattice = at_rest(self.lattice)
+        matrices = _matrices(periodic, FrozenPath(lattice), load)
+        unused: Any = np.zeros(len(lattice.topology.links))
+        return PathTangent(
+            lattice, load, matrices, lattice.basis, lattice.nodes, unused, is_frozen=True
+        )
 
     def deformation(self, load: Array) -> None:
         return None
@@ -134,7 +137,11 @@ class FrozenPath(LoadPath):
         self, probe: Probe, findings: Any, end: PathEnd, start: Array | None = None
     ) -> Root:
         start = end.load / 3 if start is None else start
-        return _first_root(self, probe, findings, start, self.search_limit(end), end.load)
+
+        def estimate(load: Array, last: Any) -> tuple[Array, Any]:
+            return examine(probe, self.tangent(load, periodic=probe.is_periodic), last, True)
+
+        return concave_root(estimate, findings, start, self.search_limit(end), end.load)
 
     def first_global_root(self, probe: Probe, findings: Any, end: PathEnd, limit: Array) -> Root:
         return _first_global_root(self, probe, findings, limit, end.load)
@@ -226,17 +233,6 @@ def _first_periodic_mode(path: FrozenPath) -> PathEnd:
     return PathEnd(jnp.minimum(load, pole), mode.repeated & joints_move, status, found)
 
 
-@kernel()
-def _first_root(
-    path: FrozenPath, probe: Probe, findings: Any, start: Array, limit: Array, pole: Array
-) -> Root:
-    def estimate(load: Array, last: Any) -> tuple[Array, Any]:
-        return probe(path.tangent(load, periodic=probe.is_periodic), last, True)
-
-    return concave_root(estimate, findings, start, limit, pole)
-
-
-@kernel()
 def _first_global_root(
     path: FrozenPath, probe: Probe, findings: Any, limit: Array, pole: Array
 ) -> Root:
@@ -245,22 +241,25 @@ def _first_global_root(
     By concavity, a lattice that is stable at one load is stable at all lower ones. So the root is
     confirmed when a pass that starts from it finds nothing lower.
     """
-    tolerance = jnp.maximum(_SAME_PASS, load_rounding(path.lattice))
+    xp = namespace(path, limit, pole)
+    tolerance = xp.maximum(_SAME_PASS, load_rounding(path.lattice))
 
     def estimate(load: Array, last: _Findings) -> tuple[Array, _Findings]:
         tangent = path.tangent(load, periodic=probe.is_periodic)
-        found, own = probe(tangent, last.own, last.must_search)
-        return found, _Findings(own, jnp.array(False))
+        found, own = examine(probe, tangent, last.own, last.must_search)
+        return found, _Findings(own, xp.array(False))
 
     def next_pass(last: _Pass) -> _Pass:
-        start, fresh = last.reached, _Findings(last.root.findings, jnp.array(True))
+        start, fresh = last.reached, _Findings(last.root.findings, xp.array(True))
         load, found, status = concave_root(estimate, fresh, start, limit, pole)
-        reached = jnp.minimum(load, limit)
-        confirmed = (status != CONVERGED) | (jnp.abs(reached - start) <= tolerance * start)
+        reached = xp.minimum(load, limit)
+        confirmed = (status != CONVERGED) | (xp.abs(reached - start) <= tolerance * start)
         return _Pass(Root(load, found.own, status), reached, confirmed)
 
-    none = Root(jnp.full((), jnp.inf, float), findings, jnp.array(CONVERGED))
-    first = _Pass(none, jnp.minimum(limit, 0.9 * pole), ~may_buckle(path.lattice) | (limit == 0))
-    root, _, confirmed = iterate(next_pass, first, lambda now: ~now.confirmed, _MOST_PASSES)
+    none = Root(xp.full((), xp.inf, float), findings, xp.array(CONVERGED))
+    first = _Pass(none, xp.minimum(limit, 0.9 * pole), ~may_buckle(path.lattice) | (limit == 0))
+    root, _, confirmed = iterate(
+        next_pass, first, lambda now: ~now.confirmed, _MOST_PASSES, xp is np
+    )
     status = worst_status(root.status, fail_unless(confirmed, Status.STEP_LIMIT))
     return root._replace(status=status)

@@ -46,6 +46,12 @@ class Probe(Protocol):
         """
 
 
+@kernel()
+def examine(probe: Probe, tangent: PathTangent, last: Any, afresh: Any) -> tuple[Array, Any]:
+    """A probe's work, which is compiled once for every load path."""
+    return probe(tangent, last, afresh)
+
+
 class PathEnd(NamedTuple):
     """The first critical point of one cell on its own. No search goes beyond it."""
 

@@ -30,9 +30,9 @@ from lattice_jax.runtime.arguments import (
     real_array,
     real_scalar,
 )
+from lattice_jax.runtime.compiler import unoptimized
 from lattice_jax.runtime.lapack import solve
 from lattice_jax.runtime.programs import program
-from lattice_jax.runtime.quick_start import is_quick_start, quick_start
 from lattice_jax.solvers.status import warn
 
 NOTABLE_SHARE = 0.1
@@ -107,9 +107,9 @@ def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
     return limit * bending_shares(lattice, own[..., space.dimension :]).max(axis=1)
 
 
-def _quick_forces(lattice: Lattice, stress: Any) -> Any:
-    """`axial_forces` of a known lattice, by whichever way gives them soonest."""
-    with quick_start(), on_kernels(lattice) as shared:
+def _known_forces(lattice: Lattice, stress: Any) -> Any:
+    """`axial_forces` of a known lattice, by a program that many cells share."""
+    with unoptimized(), on_kernels(lattice) as shared:
         return np.asarray(axial_forces(shared, np.asarray(stress)))[: len(lattice.axial)]
 
 
@@ -177,9 +177,8 @@ def apply_stress(
     )
     if is_concrete(lattice):  # A traced lattice is checked later, by the analysis that it goes to.
         validate_lattice(lattice)
-    # No result of a cell that deforms depends on its preloads, so their last bits never matter.
-    if (deform or is_quick_start()) and is_untraced(lattice, stress):
-        forces = _quick_forces(lattice, stress)
+    if is_untraced(lattice, stress):
+        forces = _known_forces(lattice, stress)
     else:
         forces = axial_forces(lattice, stress)
     lattice = dataclasses.replace(lattice, preload=put(forces))
@@ -210,4 +209,4 @@ def checked_max_strain(max_strain: Any) -> Array:
 def as_frozen(lattice: Lattice) -> Lattice:
     """The frozen counterpart of a cell that deforms: under the same stress, and without yield."""
     rest = dataclasses.replace(lattice, stress=None, max_strain=None, yield_force=None)
-    return dataclasses.replace(rest, preload=_quick_forces(rest, lattice.stress))
+    return dataclasses.replace(rest, preload=_known_forces(rest, lattice.stress))

@@ -19,7 +19,7 @@ from lattice_jax.model.numbering import number_vector
 from lattice_jax.paths.load_path import LoadPath, Roots
 from lattice_jax.runtime.arguments import is_concrete, namespace
 from lattice_jax.runtime.pytrees import take
-from lattice_jax.runtime.quick_start import is_rehearsal
+from lattice_jax.runtime.rehearsal import is_rehearsal
 from lattice_jax.solvers.implicit import as_constant
 
 _AT_ONCE = 24  # This many roots are enough for both modes at every minimum of the zone.

@@ -14,6 +14,7 @@ from lattice_jax.paths.equilibrium import (
     newton_equilibrium,
     periodic_cell,
 )
+from lattice_jax.paths.state import DeformedState
 from lattice_jax.runtime.programs import kernel
 
 
@@ -25,6 +26,9 @@ class Solution(NamedTuple):
     log_dets: Array  # The same for each rod's log |det| between clamped ends.
     rods_are_stable: Array
     truncation: Array  # The estimated error of the rods' polynomials.
+    basis: Array  # The lattice vectors as they have deformed.
+    nodes: Array
+    forces: Array  # The size of each member's force.
 
 
 @kernel()
@@ -40,5 +44,9 @@ def solve_at(lattice: Lattice, load: Array, guess: Configuration) -> Solution:
 
     point = newton_equilibrium(problem, load, guess)
     values, slopes, checks = jax.jvp(stiffness, (point.configuration,), (point.rate,), has_aux=True)
+    are_stable, error = checks
     matrices, log_dets = (jnp.stack(pair) for pair in zip(values, slopes, strict=True))
-    return Solution(point, matrices, log_dets, *checks)
+    state = DeformedState(lattice, load, point.configuration)
+    moved = state.framework
+    forces = jnp.linalg.norm(state.static_members().forces(), axis=1)
+    return Solution(point, matrices, log_dets, are_stable, error, moved.basis, moved.nodes, forces)

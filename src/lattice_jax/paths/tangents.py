@@ -2,18 +2,29 @@
 
 The searches rank modes by a linear eigenproblem, K + (eigenvalue - origin) G, in which the model
 chooses the geometric stiffness G. It then turns the eigenvalues into estimates of buckling loads.
+
+Up to the load at which a clamped rod buckles, a frozen stiffness is concave in the load. So its
+true slope serves as G, and each eigenvalue bounds a buckling load from above.
+
+The stiffness of a cell that deforms is far from linear in the load, because its rods rotate. So G
+is that of a fictitious compression of all members. The load at which each mode would buckle is
+extrapolated from its own energy, by Newton's method.
 """
 
-import abc
-from typing import Any
+import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lattice_jax.assembly.matrices import fictitious_pressure
-from lattice_jax.model.lattice import cell_volume, member_vectors
-from lattice_jax.paths.state import DeformedState, FrozenState
+from lattice_jax.model.lattice import (
+    Lattice,
+    cell_volume,
+    member_vectors,
+    without,
+    without_inert_numbers,
+)
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.load_search import newton_load
 
@@ -22,87 +33,66 @@ from lattice_jax.solvers.load_search import newton_load
 _ROTATION_SHARE = 0.15
 
 
-class PathTangent(abc.ABC):
-    """A pytree of the `state` at one load, and of how its stiffness changes there."""
+@pytree
+class PathTangent:
+    """The stiffness at one load, and how it changes there.
 
-    state: Any
+    The model is one of its numbers, so that both models share the compiled searches.
+    """
+
+    lattice: Lattice  # The cell at rest, with only the numbers that both models have.
+    load: Array
     matrices: Array  # A stack of the static member matrices and their slopes by the load.
+    basis: Array  # The present lattice vectors.
+    nodes: Array  # The present places of the nodes.
+    forces: Array  # The size of each member's force. Only a cell that deforms needs it.
+    is_frozen: Array | bool
 
-    @abc.abstractmethod
-    def geometric_stiffness(self) -> tuple[Array, Array]:
-        """G by member, and its origin."""
+    @property
+    def framework(self) -> Lattice:
+        """The lattice with its present basis and nodes."""
+        return dataclasses.replace(self.lattice, basis=self.basis, nodes=self.nodes)
 
-    @abc.abstractmethod
-    def geometric_moduli(self, tensor: Array, slope: Array) -> tuple[Array, Array]:
-        """The same for the homogenized `tensor`, which has this `slope` by the load."""
+    @property
+    def origin(self) -> Array:
+        return jnp.where(self.is_frozen, self.load, 1.0)
 
-    @abc.abstractmethod
+    def _lengths(self) -> Array:
+        return jnp.linalg.norm(member_vectors(self.lattice), axis=1)
+
+    def geometric_stiffness(self) -> Array:
+        """G by member. The fictitious compression is the greatest force of any member."""
+        space = self.lattice.space
+        lengths = self._lengths()[:, None, None]
+        rotations = np.diag(~np.tile(space.is_translation, 2))
+        per_force = space.gap.T @ space.gap / lengths + _ROTATION_SHARE * lengths * rotations
+        is_real = self.lattice.topology.is_real[:, None, None]
+        fictitious = -self.forces.max() * is_real * per_force
+        return jnp.where(self.is_frozen, self.matrices[1], fictitious)
+
+    def geometric_moduli(self, tensor: Array, slope: Array) -> Array:
+        """G for the homogenized `tensor`, which has this `slope` by the load.
+
+        The fictitious pressure is as large as the members' forces could make it.
+        """
+        pressure = self.forces @ self._lengths() / cell_volume(self.lattice)
+        _, loss = fictitious_pressure(tensor, pressure)
+        return jnp.where(self.is_frozen, slope, -loss)
+
     def estimate_loads(self, eigenvalues: Array, energy: Array, slope: Array) -> Array:
         """The buckling loads of modes, from their eigenvalues, energies and slopes."""
+        extrapolated = newton_load(self.load, energy, slope)
+        extrapolated = jnp.where(jnp.isinf(eigenvalues), jnp.inf, extrapolated)
+        return jnp.where(self.is_frozen, eigenvalues, extrapolated)
 
-    @abc.abstractmethod
     def load_spread(self, spread: Array, geometric: Array, slope: Array) -> Array:
         """The relative spread of buckling loads that goes with a relative spread of eigenvalues.
 
         `geometric` and `slope` are the energy of the first mode in G, and its true slope.
         """
+        return spread * jnp.where(self.is_frozen, 1.0, jnp.abs(geometric / (self.load * slope)))
 
 
-@pytree
-class FrozenTangent(PathTangent):
-    """Up to the load at which a clamped rod buckles, a frozen stiffness is concave in the load.
-
-    So its true slope serves as G, and each eigenvalue bounds a buckling load from above.
-    """
-
-    state: FrozenState
-    matrices: Array
-
-    def geometric_stiffness(self) -> tuple[Array, Array]:
-        return self.matrices[1], self.state.load
-
-    def geometric_moduli(self, tensor: Array, slope: Array) -> tuple[Array, Array]:
-        return slope, self.state.load
-
-    def estimate_loads(self, eigenvalues: Array, energy: Array, slope: Array) -> Array:
-        return eigenvalues
-
-    def load_spread(self, spread: Array, geometric: Array, slope: Array) -> Array:
-        return spread
-
-
-@pytree
-class DeformedTangent(PathTangent):
-    """The stiffness of a cell that deforms is far from linear in the load, because its rods rotate.
-
-    So G is that of a fictitious compression of all members. The load at which each mode would
-    buckle is extrapolated from its own energy, by Newton's method.
-    """
-
-    state: DeformedState
-    matrices: Array
-
-    def _forces_and_lengths(self) -> tuple[Array, Array]:
-        forces, vectors = self.state.static_members().forces(), member_vectors(self.state.lattice)
-        return jnp.linalg.norm(forces, axis=1), jnp.linalg.norm(vectors, axis=1)
-
-    def geometric_stiffness(self) -> tuple[Array, Array]:
-        """The geometric stiffness if every member were compressed by the greatest force of any."""
-        lattice, (forces, lengths) = self.state.lattice, self._forces_and_lengths()
-        lengths, is_real = lengths[:, None, None], lattice.topology.is_real[:, None, None]
-        gap, rotations = lattice.space.gap, np.diag(~np.tile(lattice.space.is_translation, 2))
-        per_force = gap.T @ gap / lengths + _ROTATION_SHARE * lengths * rotations
-        return -forces.max() * is_real * per_force, jnp.ones(())
-
-    def geometric_moduli(self, tensor: Array, slope: Array) -> tuple[Array, Array]:
-        """The moduli of a pressure that is as large as the members' forces could make it."""
-        forces, lengths = self._forces_and_lengths()
-        _, loss = fictitious_pressure(tensor, forces @ lengths / cell_volume(self.state.lattice))
-        return -loss, jnp.ones(())
-
-    def estimate_loads(self, eigenvalues: Array, energy: Array, slope: Array) -> Array:
-        loads = newton_load(self.state.load, energy, slope)
-        return jnp.where(jnp.isinf(eigenvalues), jnp.inf, loads)
-
-    def load_spread(self, spread: Array, geometric: Array, slope: Array) -> Array:
-        return spread * jnp.abs(geometric / (self.state.load * slope))
+def at_rest(lattice: Lattice) -> Lattice:
+    """The `lattice` of a `PathTangent`."""
+    return without(without_inert_numbers(lattice), "stress", "max_strain", "frozen_stress")

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lattice_jax.assembly.padding import at_once
 from lattice_jax.batch.scan import Scan
 from lattice_jax.buckling.modes import MACRO_CELLS, critical_shape
 from lattice_jax.buckling.report import Band, Stability
@@ -34,7 +33,6 @@ from lattice_jax.plot.style import (
 )
 from lattice_jax.plot.waves import zone_map
 from lattice_jax.response.comparison import ResponseMaps
-from lattice_jax.runtime.programs import compile_for_later
 from lattice_jax.solvers.global_search import checked_grid
 from lattice_jax.waves.modes import ModeShape
 from lattice_jax.waves.slowness import slowness_contours
@@ -146,15 +144,13 @@ def design_summary(start: Lattice, result: "Design", grid: int | None = None) ->
         critical = report.critical
         detail = f"{critical.kind} first, at multiplier {critical.multiplier:.4g}"
         loads = report.macro.multiplier, 0.999 * critical.multiplier, 1.0
-        with at_once(lattice):
-            ax = shear_bands(lattice, report, ax)
-            acoustic_polar(
-                lattice, [next(filter(np.isfinite, loads))], axes[2], label=f"{name},", **line
-            )
+        ax = shear_bands(lattice, report, ax)
+        acoustic_polar(
+            lattice, [next(filter(np.isfinite, loads))], axes[2], label=f"{name},", **line
+        )
         ax.set_title(
             f"{name}: {ax.get_title()}\n{'never buckles' if critical.kind == 'none' else detail}"
         )
-    compile_for_later()  # Another core has time for that while the figure is drawn.
     convergence(result.history, axes[3])
     return name_model(figure, model_of(result.lattice))
 

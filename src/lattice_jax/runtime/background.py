@@ -3,9 +3,7 @@
 import atexit
 import collections
 import contextlib
-import math
 import threading
-import time
 from collections.abc import Callable
 
 from lattice_jax.runtime.hardware import with_these_settings
@@ -15,23 +13,20 @@ from lattice_jax.runtime.threads import threads
 class Workers:
     """Threads that do tasks in order. A task only saves time, so it may fail or be dropped.
 
-    The end of the process drops the tasks that are still waiting. Workers with a limit of `seconds`
-    instead drop those that have not begun that long after the first one. A task that has begun is
-    always finished, since XLA cannot be interrupted.
+    Unlike a `ThreadPoolExecutor`, they drop the tasks that still wait when the process ends. A task
+    that has begun is always finished, since XLA cannot be interrupted.
     """
 
-    def __init__(self, most: Callable[[], int], seconds: float = math.inf) -> None:
-        self._most, self._running = most, 0
-        self._seconds, self._last_start = seconds, math.inf
+    def __init__(self) -> None:
+        self._running = 0
         self._waiting: collections.deque[Callable[[], object]] = collections.deque()
         self._lock, self._threads = threading.Lock(), list[threading.Thread]()
         atexit.register(self._close)
 
     def submit(self, task: Callable[[], object]) -> None:
         with self._lock:
-            self._last_start = min(self._last_start, time.monotonic() + self._seconds)
             self._waiting.append(with_these_settings(task))
-            if self._running < self._most():
+            if self._running < threads():
                 self._running += 1
                 thread = threading.Thread(target=self._work, daemon=True)
                 self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
@@ -39,9 +34,8 @@ class Workers:
 
     def _next(self) -> Callable[[], object] | None:
         with self._lock:
-            if self._waiting and time.monotonic() < self._last_start:
+            if self._waiting:
                 return self._waiting.popleft()
-            self._waiting.clear()
             self._running -= 1
             return None
 
@@ -61,12 +55,8 @@ class Workers:
 
     def _close(self) -> None:
         with self._lock:
-            if math.isinf(self._seconds):
-                self._waiting.clear()
+            self._waiting.clear()
         self.wait()
 
 
-FOR_NOW = Workers(threads)  # For programs that this process is about to wait for.
-FOR_LATER = Workers(lambda: 1)  # For those that it can do without, but will use again.
-# Each process does a part of the compiling for later ones, so that none waits long.
-FOR_NEXT_PROCESS = Workers(lambda: 1, seconds=3.5)
+COMPILERS = Workers()

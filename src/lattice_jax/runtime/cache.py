@@ -106,11 +106,6 @@ def no_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", None)
 
 
-def is_configured() -> bool:
-    """Whether `use_cache` or `no_cache` has been called, as the command line always does."""
-    return bool(_in_use)
-
-
 def folder_in_use() -> Path | None:
     return _in_use[0] if _in_use else None
 
@@ -170,8 +165,7 @@ def use_cache() -> None:
     """Start as quickly as the command line does.
 
     Compiled programs are kept in the user's cache folder, or in `LATTICE_JAX_CACHE_DIR`, and so is
-    JAX's own compilation cache. The first `stability` or `sensitivity` of a small cell does not
-    wait for the compiler, and may differ from later ones by rounding.
+    JAX's own compilation cache.
 
     >>> lj.use_cache()
     >>> lj.stability(lj.honeycomb()).critical.kind

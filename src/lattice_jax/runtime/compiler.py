@@ -1,17 +1,37 @@
 """Settings of XLA and the choice of device, both of which must precede any computation."""
 
+import contextlib
 import os
 import sys
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from lattice_jax.errors import InputError
 from lattice_jax.runtime.lazy import jax
 
+TESTED_JAX = "0.12.2"  # Named to a user whose JAX lacks a private function that we need.
 _EMITTERS = "xla_cpu_use_fusion_emitters"
+_OPTIMIZATION = "xla_backend_optimization_level"
 _LOG_LEVEL = "TF_CPP_MIN_LOG_LEVEL"
+_IS_UNOPTIMIZED = ContextVar("unoptimized", default=False)
 
 
-def compiler_options() -> dict[str, Any]:
+@contextlib.contextmanager
+def unoptimized() -> Iterator[None]:
+    """A block whose programs do so little work that optimizing their code would not repay."""
+    token = _IS_UNOPTIMIZED.set(_OPTIMIZATION not in os.environ.get("XLA_FLAGS", ""))
+    try:
+        yield
+    finally:
+        _IS_UNOPTIMIZED.reset(token)
+
+
+def is_unoptimized() -> bool:
+    return _IS_UNOPTIMIZED.get()
+
+
+def compiler_options(is_unoptimized: bool = False) -> dict[str, Any]:
     """The options that make XLA's CPU compiler quickest for this package.
 
     The older CPU emitters compile these kernels in half the time, and the kernels run as fast. An
@@ -20,9 +40,13 @@ def compiler_options() -> dict[str, Any]:
     """
     import jaxlib.version
 
+    options: dict[str, Any] = {}
     is_chosen = _EMITTERS in os.environ.get("XLA_FLAGS", "")
-    is_known = jaxlib.version.__version__.startswith("0.10.")
-    return {_EMITTERS: False} if is_known and not is_chosen else {}
+    if jaxlib.version.__version__.startswith("0.10.") and not is_chosen:
+        options[_EMITTERS] = False
+    if is_unoptimized:
+        options[_OPTIMIZATION] = 0
+    return options
 
 
 def quiet_xla() -> None:

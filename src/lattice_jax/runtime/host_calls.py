@@ -21,7 +21,7 @@ import numpy as np
 from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
 from lattice_jax.runtime import cache
 from lattice_jax.runtime.arguments import is_untraced
-from lattice_jax.runtime.versions import TESTED
+from lattice_jax.runtime.compiler import TESTED_JAX
 
 _IDLE_SECONDS = 300  # The second process ends when it has had no work for this long.
 
@@ -124,7 +124,7 @@ def _primitive() -> Any:
     except (ImportError, AttributeError, TypeError) as error:
         raise InputError(
             f"with JAX {jax.__version__} a test cannot run under jit, vmap or grad ({error}); use "
-            f"JAX {TESTED[-1]}"
+            f"JAX {TESTED_JAX}"
         ) from None
     return own
 

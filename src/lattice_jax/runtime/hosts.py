@@ -12,8 +12,8 @@ from collections.abc import Callable
 from typing import Any
 
 from lattice_jax.errors import InputError
+from lattice_jax.runtime.compiler import TESTED_JAX
 from lattice_jax.runtime.lazy import jax
-from lattice_jax.runtime.versions import TESTED
 
 JOIN_SECONDS = 300.0
 _OPEN_MPI = "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_RANK"
@@ -27,7 +27,7 @@ def _bind_collectives_to(host: str) -> None:
     """
     refusal = InputError(
         f"with JAX {jax.__version__} the processes cannot be kept to {host}, and would listen on "
-        f"this machine's public address. Use JAX {TESTED[-1]}, or name that address instead"
+        f"this machine's public address. Use JAX {TESTED_JAX}, or name that address instead"
     )
     try:
         from jax._src import xla_bridge

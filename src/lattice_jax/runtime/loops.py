@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.runtime.pytrees import take
-from lattice_jax.runtime.quick_start import is_rehearsal
+from lattice_jax.runtime.rehearsal import is_rehearsal
 
 T = TypeVar("T")
 

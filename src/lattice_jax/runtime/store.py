@@ -142,15 +142,3 @@ def save(path: Path, compiled: Any) -> None:
         for entry in sorted(path.parent.iterdir(), key=lambda entry: -entry.stat().st_mtime):
             if (room := room - entry.stat().st_size) < 0:
                 entry.unlink()
-
-
-def was_wanted(path: Path | None) -> bool:
-    """Whether an earlier process had use for this program. It leaves word that this one has."""
-    if path is None:
-        return False
-    wanted = path.with_suffix(".wanted")
-    was_there = wanted.exists()
-    with contextlib.suppress(OSError):
-        wanted.parent.mkdir(mode=0o700, exist_ok=True)
-        wanted.touch()
-    return was_there

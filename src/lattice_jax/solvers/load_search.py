@@ -60,6 +60,7 @@ def concave_root(probe: Estimator, findings: Any, start: Array, limit: Array, po
 
     The first trial is `start`, and its probe gets the given `findings`.
     """
+    xp = namespace(findings, start, limit, pole)
 
     def step(now: _Descent) -> _Descent:
         load, limit, room = now.trial, now.limit, pole - now.trial
@@ -67,19 +68,19 @@ def concave_root(probe: Estimator, findings: Any, start: Array, limit: Array, po
         found = _has_converged(load, estimate, pole)
         found |= now.is_bound & (estimate >= load) & (estimate < load * (1 + _ROUNDING))
         none = ~found & (estimate > load) & (load >= limit)
-        ahead = jnp.minimum(pole - 0.03 * room, limit)
-        retreat = jnp.maximum(pole - 10 * room, load / 2)
-        trial = jnp.where(jnp.isnan(estimate), retreat, jnp.minimum(estimate, ahead))
+        ahead = xp.minimum(pole - 0.03 * room, limit)
+        retreat = xp.maximum(pole - 10 * room, load / 2)
+        trial = xp.where(xp.isnan(estimate), retreat, xp.minimum(estimate, ahead))
         # The pole itself is only known to rounding, and the matrix can fail just short of it.
-        reachable = jnp.where(jnp.isnan(estimate) & (room < _POLE_ROUNDING * pole), retreat, limit)
-        best = jnp.minimum(estimate, jnp.where(now.is_bound, load, limit))
-        root = jnp.where(found, best, jnp.where(none, jnp.inf, jnp.nan))
+        reachable = xp.where(xp.isnan(estimate) & (room < _POLE_ROUNDING * pole), retreat, limit)
+        best = xp.minimum(estimate, xp.where(now.is_bound, load, limit))
+        root = xp.where(found, best, xp.where(none, xp.inf, xp.nan))
         return _Descent(trial, reachable, estimate <= ahead, root, found | none, findings)
 
-    no = jnp.array(False)
-    first = _Descent(jnp.minimum(start, limit), limit, no, jnp.array(jnp.nan), no, findings)
-    last = iterate(step, first, lambda now: ~now.done & (now.trial > 0), _MOST_STEPS)
-    failure = jnp.where(last.trial > POLE_GAP * start, Status.STEP_LIMIT, Status.NOT_FINITE)
+    no = xp.array(False)
+    first = _Descent(xp.minimum(start, limit), limit, no, xp.array(xp.nan), no, findings)
+    last = iterate(step, first, lambda now: ~now.done & (now.trial > 0), _MOST_STEPS, xp is np)
+    failure = xp.where(last.trial > POLE_GAP * start, Status.STEP_LIMIT, Status.NOT_FINITE)
     return Root(last.root, last.findings, fail_unless(last.done, failure))
 
 
