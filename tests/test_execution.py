@@ -90,11 +90,13 @@ def test_a_design_of_another_small_cell_compiles_no_search(monkeypatch):
 
 def test_the_frozen_model_shares_the_searches_of_a_cell_that_deforms():
     lattice = loaded_cell(0, 2, True)
-    deforming = stability_report(lattice, 64)
+    alone = lj.stability(as_frozen(lattice)).critical
+    stability_report(lattice, 64)
     compiled = len(examine._builds)
-    frozen = stability_report(as_frozen(lattice), 64)
+    beside = lj.stability(lattice).frozen
     assert len(examine._builds) == compiled
-    assert frozen.critical.multiplier != deforming.critical.multiplier
+    assert beside.multiplier == pytest.approx(alone.multiplier, rel=1e-10)
+    assert beside.kind == alone.kind
 
 
 @pytest.mark.newest

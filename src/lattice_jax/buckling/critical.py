@@ -208,9 +208,13 @@ class Searches(NamedTuple):
         )
 
 
-def search_everywhere(lattice: Lattice, grid: int) -> Searches:
-    long_waves = search_long_waves(path := follow(lattice))
+def search_along(path: LoadPath, grid: int) -> Searches:
+    long_waves = search_long_waves(path)
     return Searches(path, long_waves, search_both(path, long_waves, effort_for(path, grid)))
+
+
+def search_everywhere(lattice: Lattice, grid: int) -> Searches:
+    return search_along(follow(lattice), grid)
 
 
 def instabilities(lattice: Lattice, grid: int) -> Instabilities:

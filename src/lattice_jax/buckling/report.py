@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from math import isinf
 from typing import Any
 
@@ -15,6 +14,7 @@ from lattice_jax.buckling.critical import (
     Instabilities,
     Searches,
     kind_code,
+    search_along,
     search_everywhere,
 )
 from lattice_jax.buckling.ellipticity import ANGLE_ROUNDING
@@ -23,7 +23,8 @@ from lattice_jax.buckling.yielding import first_yield
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.paths.equilibrium import Configuration
-from lattice_jax.paths.follow import unpadded, with_yield
+from lattice_jax.paths.follow import follow, unpadded, with_yield
+from lattice_jax.paths.frozen import FrozenPath
 from lattice_jax.paths.load_path import Deformation, LoadPath
 from lattice_jax.paths.loading import as_frozen
 from lattice_jax.paths.validation import dimension_of, validate_lattice
@@ -258,15 +259,19 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
         raise InputError("stability() cannot be traced; use critical_load or ellipticity_loss")
     validate_lattice(lattice)
     grid = checked_grid(grid, dimension_of(lattice))
-    if lattice.deforms:
-        both = [lattice, as_frozen(lattice)]
-        # Two threads cannot trace at once, so the longest programs are started first.
-        for own in both:
-            with on_kernels(own) as shared:
-                rehearse(_instabilities, shared, grid, search_everywhere)
-        report, frozen = in_threads(partial(stability_report, grid=grid), both)
-        return dataclasses.replace(report, frozen=frozen.critical)
-    return stability_report(lattice, grid)
+    if not lattice.deforms:
+        return stability_report(lattice, grid)
+    both = [(lattice, search_everywhere), (as_frozen(lattice), _search_stepwise)]
+    # Two threads cannot trace at once, so the longest programs are started first.
+    for own, search in both:
+        with on_kernels(own) as shared:
+            rehearse(_instabilities, shared, grid, search)
+    report, frozen = in_threads(lambda job: report_and_shape(job[0], grid, search=job[1])[0], both)
+    return dataclasses.replace(report, frozen=frozen.critical)
+
+
+def _search_stepwise(frozen: Lattice, grid: int) -> Searches:
+    return search_along(FrozenPath(follow(frozen).lattice, is_stepwise=True), grid)
 
 
 def _instabilities(

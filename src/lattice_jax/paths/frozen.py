@@ -1,4 +1,7 @@
-"""The frozen load path: a multiplier scales the preloads, and the geometry stays as it is."""
+"""The frozen load path: a multiplier scales the preloads, and the geometry stays as it is.
+
+Its tangent is cheap, so each search for a root is one kernel, with its loop inside.
+"""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +32,7 @@ from lattice_jax.paths.tangents import PathTangent, at_rest
 from lattice_jax.runtime.arguments import held, namespace
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.programs import kernel
-from lattice_jax.runtime.pytrees import pytree
+from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.eigenproblems import generalized_eigh, load_from_inverse
 from lattice_jax.solvers.implicit import call_as_constant, root_tangent
 from lattice_jax.solvers.load_search import Root, concave_root
@@ -64,9 +67,14 @@ class _Pass(NamedTuple):
 
 @pytree
 class FrozenPath(LoadPath):
-    """See `LoadPath` for the meaning of the methods."""
+    """See `LoadPath` for the meaning of the methods.
+
+    A path that `is_stepwise` runs those loops on the host instead. That is slower, but its probes
+    are then the kernels that a cell which deforms has compiled already.
+    """
 
     lattice: Lattice
+    is_stepwise: bool = static(default=False)
     is_explicit = True
 
     def solved(self, load: Any) -> None:
@@ -137,14 +145,12 @@ class FrozenPath(LoadPath):
         self, probe: Probe, findings: Any, end: PathEnd, start: Array | None = None
     ) -> Root:
         start = end.load / 3 if start is None else start
-
-        def estimate(load: Array, last: Any) -> tuple[Array, Any]:
-            return examine(probe, self.tangent(load, periodic=probe.is_periodic), last, True)
-
-        return concave_root(estimate, findings, start, self.search_limit(end), end.load)
+        search = _first_root if self.is_stepwise else _first_root_kernel
+        return search(self, probe, findings, start, self.search_limit(end), end.load)
 
     def first_global_root(self, probe: Probe, findings: Any, end: PathEnd, limit: Array) -> Root:
-        return _first_global_root(self, probe, findings, limit, end.load)
+        search = _first_global_root if self.is_stepwise else _first_global_root_kernel
+        return search(self, probe, findings, limit, end.load)
 
     def wave_load_changes(
         self, eta: Array, loads: Array, d_lattice: Lattice, d_eta: Array
@@ -233,6 +239,15 @@ def _first_periodic_mode(path: FrozenPath) -> PathEnd:
     return PathEnd(jnp.minimum(load, pole), mode.repeated & joints_move, status, found)
 
 
+def _first_root(
+    path: FrozenPath, probe: Probe, findings: Any, start: Array, limit: Array, pole: Array
+) -> Root:
+    def estimate(load: Array, last: Any) -> tuple[Array, Any]:
+        return examine(probe, path.tangent(load, periodic=probe.is_periodic), last, True)
+
+    return concave_root(estimate, findings, start, limit, pole)
+
+
 def _first_global_root(
     path: FrozenPath, probe: Probe, findings: Any, limit: Array, pole: Array
 ) -> Root:
@@ -263,3 +278,7 @@ def _first_global_root(
     )
     status = worst_status(root.status, fail_unless(confirmed, Status.STEP_LIMIT))
     return root._replace(status=status)
+
+
+_first_root_kernel = kernel()(_first_root)
+_first_global_root_kernel = kernel()(_first_global_root)

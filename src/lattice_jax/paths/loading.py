@@ -177,7 +177,8 @@ def apply_stress(
     )
     if is_concrete(lattice):  # A traced lattice is checked later, by the analysis that it goes to.
         validate_lattice(lattice)
-    if is_untraced(lattice, stress):
+    # Padding would slow a sweep of frozen cells, whose analysis is short.
+    if deform and is_untraced(lattice, stress):
         forces = _known_forces(lattice, stress)
     else:
         forces = axial_forces(lattice, stress)
