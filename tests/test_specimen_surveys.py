@@ -2,8 +2,8 @@
 
 import dataclasses
 import json
+import tomllib
 
-import jax
 import numpy as np
 import pytest
 from support import cli, cli_json, portal, quietly, written
@@ -11,7 +11,8 @@ from support import cli, cli_json, portal, quietly, written
 import lattice_jax as lj
 from lattice_jax.batch import specimens
 from lattice_jax.parts import quantities
-from lattice_jax.parts.compress import recorded_test, traced_inputs
+from lattice_jax.parts.compress import recorded_test
+from lattice_jax.parts.variables import InputsOf
 
 pytestmark = pytest.mark.slow
 FLAWS = {"flaws": {"size": 0.03, "move": 0.1}}
@@ -23,14 +24,14 @@ def compress(cell, seed=0, **changes):
 
 
 def measured(cell, direction=None):
-    def inputs(parameters):
-        return traced_inputs(cell.build(parameters), cell.specimen(parameters))
+    def inputs(steps):
+        moved = {name: x + steps[0] * direction.get(name, 0) for name, x in cell.parameters.items()}
+        return cell.build(moved), cell.specimen(moved)
 
     record = recorded_test(cell.lattice, cell.specimen(), 40, for_gradient=True)
     if direction is None:
         return quantities.Tested(record)
-    change = jax.jit(lambda: jax.jvp(inputs, (cell.parameters,), (direction,))[1])()
-    return quantities.Tested(record, [jax.device_get(change)])
+    return quantities.Tested(record, InputsOf(inputs).chain(np.zeros(1), np.arange(1), np.ones(1)))
 
 
 def assert_slopes(cell, read, step, tolerance):
@@ -46,7 +47,8 @@ def assert_slopes(cell, read, step, tolerance):
 def test_the_slopes_of_a_curve_and_of_its_band():
     def read(test):
         points = test.stresses(np.array([0.0033, 0.0121, 0.03]))
-        return np.vstack([test.peak, test.energy, points, *test.band[1:]])
+        alone = test.stresses(np.array([0.0121]))
+        return np.vstack([test.peak, test.energy, test.density, points, alone, *test.band[1:]])
 
     assert_slopes(portal(FLAWS | {"size": [20, 50], "strain": 0.03}), read, 1e-5, 2e-3)
 
@@ -61,6 +63,13 @@ def test_the_peak_and_the_energy_end_at_contact_and_follow_it():
     assert apart.energy[0] == pytest.approx(short.energy, rel=0.01) != whole.energy
     assert apart.peak[0] == pytest.approx(short.peak.stress, rel=0.01)
     assert_slopes(cell, lambda test: np.vstack([test.peak, test.energy]), 1e-5, 5e-3)
+
+
+def test_the_slopes_of_a_band_in_a_periodic_block():
+    block = {"cells": [2, 4], "strain": 0.03} | FLAWS
+    cell = portal()
+    cell = lj.open_cell(tomllib.loads(cell.to_toml()) | {"specimen": block})
+    assert_slopes(cell, lambda test: np.vstack([test.peak, *test.band[1:]]), 1e-5, 2e-3)
 
 
 def test_sensitivity_follows_the_specimens_own_parameters(tmp_path):

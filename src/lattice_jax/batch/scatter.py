@@ -29,7 +29,7 @@ from lattice_jax.model.solid import (
 )
 from lattice_jax.model.transform import resized, supercell
 from lattice_jax.parts.compress import checked_rig
-from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.numbers import Inputs
 from lattice_jax.parts.specimen import Specimen, checked_specimen, with_stress
 from lattice_jax.paths.loading import apply_stress
 from lattice_jax.paths.validation import require_lattice, validate_cell_or_part
@@ -177,7 +177,7 @@ def flawed_blocks(
 
     def flawed(sample: int) -> Lattice:
         errors = standard_errors(seed, sample, block.axial.shape, block.nodes.shape)
-        sizes, places = (bool(sample) * x for x in errors)
+        sizes, places = errors if sample else map(np.zeros_like, errors)
         own = dataclasses.replace(block, nodes=block.nodes + move * places)
         own = resized(own, 1 + size * sizes)
         own = with_solid_joints(own, plan) if plan else own

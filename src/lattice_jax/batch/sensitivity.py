@@ -4,19 +4,20 @@ import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
+from jax import Array
 
 from lattice_jax.batch.specimens import require_specimen
 from lattice_jax.buckling.sensitivity import Sensitivity, Slopes, cell_slopes, sensitivity_of
 from lattice_jax.model.joining import with_joining_at
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.parts.compress import POINTS, check_limits, recorded_test, traced_inputs
-from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.compress import POINTS, check_limits, recorded_test
 from lattice_jax.parts.notes import preload_notes, validity_notes
-from lattice_jax.parts.quantities import Tested, columns
+from lattice_jax.parts.numbers import Inputs
+from lattice_jax.parts.quantities import Tested
 from lattice_jax.parts.readings import summits_apart
 from lattice_jax.parts.specimen import Specimen, SpecimenAt, specimen_function
+from lattice_jax.parts.variables import InputsOf
 from lattice_jax.paths.validation import require_lattice
 from lattice_jax.runtime.arguments import real_scalar
 from lattice_jax.runtime.threads import small_steps
@@ -28,16 +29,16 @@ _TIED = 1e-3  # Two maxima of a curve tie if they differ by less than this share
 def _test_slopes(
     build: Callable[[Any], Lattice], specimen_at: SpecimenAt, point: dict[str, Any]
 ) -> dict[str, Slopes]:
-    def inputs_at(values: Any) -> tuple[Inputs, Inputs]:
+    def inputs_at(values: Array) -> Inputs:
         parameters = dict(zip(point, values, strict=True))
-        return (traced_inputs(build(parameters), specimen_at(parameters)),) * 2
+        return build(parameters), specimen_at(parameters)
 
     check_limits([(build(point), specimen_at(point))])
-    linearised = jax.jit(jax.jacfwd(inputs_at, has_aux=True))
+    values = np.array([*point.values()])
     with small_steps():
-        slopes, (lattice, specimen) = jax.device_get(linearised(np.array([*point.values()])))
-        record = recorded_test(lattice, specimen, POINTS, for_gradient=True)
-        test = Tested(record, columns(slopes, np.ones(len(point))))
+        chain = InputsOf(inputs_at).chain(values, np.arange(len(values)), np.ones(len(values)))
+        record = recorded_test(*chain.inputs, POINTS, for_gradient=True)
+        test = Tested(record, chain)
         peak, energy = test.peak, test.energy
         of_peak, of_energy = (tuple(itertools.compress(point, x)) for x in test.imperfections())
     warn(*preload_notes(build(point)), *validity_notes(record, ends_at_contact=True))

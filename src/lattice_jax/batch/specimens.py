@@ -11,8 +11,8 @@ from lattice_jax.batch.journal import Columns, Journal, Progress, Work, in_steps
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.model.lattice import Lattice, on_host, require_period
 from lattice_jax.parts.compress import POINTS, recorded_test
-from lattice_jax.parts.derivatives import Inputs
 from lattice_jax.parts.notes import preload_notes, validity_notes
+from lattice_jax.parts.numbers import Inputs
 from lattice_jax.parts.quantities import Tested
 from lattice_jax.parts.specimen import checked_specimen
 from lattice_jax.runtime.hardware import on_the_cpu

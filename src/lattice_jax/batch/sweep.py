@@ -16,7 +16,7 @@ from lattice_jax.errors import InputError, collected_warnings
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.compress import check_limits
-from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.numbers import Inputs
 from lattice_jax.parts.specimen import Specimen, SpecimenAt, specimen_function, with_stress
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.memory import check_output

@@ -13,10 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.parts.compress import traced_inputs
-from lattice_jax.parts.derivatives import Inputs
-from lattice_jax.parts.quantities import columns
+from lattice_jax.parts.numbers import Inputs
 from lattice_jax.parts.specimen import Specimen, checked_specimen, with_stress
+from lattice_jax.parts.variables import Chain, InputsOf
 from lattice_jax.runtime.arguments import real_array
 from lattice_jax.runtime.hardware import on_the_cpu
 
@@ -129,18 +128,13 @@ class Family:
             row = build(parameters), parameters
             return ravel_pytree(row)[0], row
 
-        def tested(free: Array, numbers: Array) -> tuple[Inputs, Inputs]:
-            parameters = box.tree(numbers.at[box.free].set(free))
-            inputs = traced_inputs(*self.inputs(parameters))
-            return inputs, inputs
-
         def pulled(numbers: Array, jacobian: Array) -> Array:
             pull = jax.vjp(lambda free: flat(free, numbers)[0], numbers[box.free])[1]
             return jax.vmap(pull)(jacobian)[0]
 
         self._linearised = jax.jit(lambda x: jax.jacfwd(flat, has_aux=True)(x[box.free], x)[::-1])
         self._built, self._pulled = jax.jit(lambda x: flat(x[box.free], x)[1]), jax.jit(pulled)
-        self._tested = jax.jit(lambda x: jax.jacfwd(tested, has_aux=True)(x[box.free], x))
+        self._tested = InputsOf(lambda numbers: self.inputs(box.tree(numbers)))
 
     def _numbers(self, point: np.ndarray, case: Mapping[str, float]) -> np.ndarray:
         numbers = self.box.numbers(point)
@@ -158,10 +152,10 @@ class Family:
         return lattice, checked_specimen(self._specimen_at(parameters), with_stress(lattice))
 
     @on_the_cpu()
-    def tested_rows(self, point: np.ndarray) -> list[tuple[Inputs, list[Inputs]]]:
-        """For each case: the inputs of a test, and their derivatives by the point's coordinates."""
-        found = jax.device_get([self._tested(self._numbers(point, case)) for case in self.cases])
-        return [(inputs, columns(slopes, self.box.width)) for slopes, inputs in found]
+    def chains(self, point: np.ndarray) -> list[Chain]:
+        """For each case: the inputs of a test, and how they follow the point's coordinates."""
+        every = (self._numbers(point, case) for case in self.cases)
+        return [self._tested.chain(numbers, self.box.free, self.box.width) for numbers in every]
 
     def samples(self, points: np.ndarray) -> list[Lattice]:
         """The unchecked lattices at these points, in each case."""

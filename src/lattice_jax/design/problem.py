@@ -13,6 +13,7 @@ from lattice_jax.design.part_goals import PartGoal
 from lattice_jax.design.terms import CellTerms
 from lattice_jax.design.testing import Estimate, Numbers, Regime, estimate
 from lattice_jax.errors import ConvergenceError, InputError
+from lattice_jax.parts.variables import Chain
 from lattice_jax.runtime.threads import in_threads, small_steps
 
 FAILED = 1e3  # Every term has this value at a point that cannot be analysed.
@@ -87,26 +88,24 @@ class Problem:
         if source is Source.NONE:
             return np.tile(blank, (len(points) * len(self.family.cases), 1, 1))
 
-        def terms(row: Any) -> np.ndarray:
+        def terms(chain: Chain) -> np.ndarray:
             try:
                 if source is Source.ESTIMATE:
                     assert self.estimate_grid
-                    guess = estimate(row[0][0], row[0][1], self.estimate_grid)
+                    guess = estimate(*chain.inputs, self.estimate_grid)
                     return np.vstack(self._part_rows([guess]))
-                return np.vstack(self._part_rows(self.regime.run(*row)))
+                return np.vstack(self._part_rows(self.regime.run(chain)))
             except (InputError, ConvergenceError):
                 return np.nan * blank
 
         if source is Source.ESTIMATE:
-            return np.array([terms(row) for x in points for row in self.family.tested_rows(x)])
+            return np.array([terms(row) for x in points for row in self.family.chains(x)])
         keys, cases = [(self.regime, point.tobytes()) for point in points], len(self.family.cases)
         new = {
             key: point for key, point in zip(keys, points, strict=True) if key not in self._tested
         }
         with small_steps():
-            found = in_threads(
-                terms, [row for x in new.values() for row in self.family.tested_rows(x)]
-            )
+            found = in_threads(terms, [row for x in new.values() for row in self.family.chains(x)])
         self._tested |= {key: found[n * cases : (n + 1) * cases] for n, key in enumerate(new)}
         return np.array([row for key in keys for row in self._tested[key]])
 

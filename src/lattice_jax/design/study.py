@@ -175,7 +175,7 @@ class Study:
         if self.specimen.cells is not None and not self.first.deforms:
             raise InputError("goals on the test of a periodic block cannot go with deform = false")
         checked_rig(self.first, self.specimen)
-        return [inputs[1] for x in points for inputs, _ in self.family.tested_rows(x)]
+        return [chain.inputs[1] for point in points for chain in self.family.chains(point)]
 
     @functools.cached_property
     def _before(self) -> tuple[Compression | None, list[str]]:
@@ -281,8 +281,8 @@ class Study:
             search.history(),
             interrupted,
             (*verdict.warned, *model_notes(verdict), *search.warnings(point, verdict)),
-            cases=verdict.cases * bool(self.family.cases[0]),
-            governing=verdict.governing * bool(self.family.cases[0]),
+            cases=verdict.cases if self.family.cases[0] else (),
+            governing=verdict.governing if self.family.cases[0] else (),
             restraints=() if interrupted else restraints(problem, point, verdict.outcomes),
         )
         if not interrupted and design.lattice.frozen_stress is not None:

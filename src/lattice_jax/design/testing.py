@@ -1,7 +1,7 @@
 """The tests of a part during its design: which are run, and what stands in for them."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -10,11 +10,11 @@ import numpy as np
 from lattice_jax.batch.infinite import infinite_lattice
 from lattice_jax.model.lattice import Lattice, optional, rod_lengths
 from lattice_jax.parts.compress import POINTS, recorded_test
-from lattice_jax.parts.derivatives import Inputs
 from lattice_jax.parts.localization import HELD
 from lattice_jax.parts.quantities import BandMeasures, Tested
 from lattice_jax.parts.record import FEWEST_STEPS, Record
 from lattice_jax.parts.specimen import Specimen
+from lattice_jax.parts.variables import Chain
 from lattice_jax.runtime.threads import in_threads, small_steps
 
 # Slight flaws break every symmetry, and are well below those of any printer. The second is a share
@@ -73,8 +73,9 @@ class Estimate(NamedTuple):
 
     @property
     def band(self) -> BandMeasures:
-        is_band = self.inclination is not None
-        return BandMeasures(is_band, np.array([HELD * is_band]), np.array([self.inclination or 0]))
+        if self.inclination is None:
+            return BandMeasures(False, np.zeros(1), np.zeros(1))
+        return BandMeasures(True, np.array([HELD]), np.array([self.inclination]))
 
 
 def estimate(lattice: Lattice, specimen: Specimen, grid: int) -> Estimate:
@@ -105,12 +106,11 @@ class Regime(NamedTuple):
     seeds: tuple[int | None, ...] = (None,)
     points: int = FEWEST_STEPS
 
-    def run(self, inputs: Inputs, directions: Sequence[Inputs]) -> list[Tested]:
-        records = (
-            recorded_test(inputs[0], _flawed(*inputs, seed), self.points, for_gradient=True)
-            for seed in self.seeds
-        )
-        return [Tested(record, directions) for record in records]
+    def run(self, chain: Chain) -> list[Tested]:
+        lattice, specimen = chain.inputs
+        specimens = (_flawed(lattice, specimen, seed) for seed in self.seeds)
+        records = (recorded_test(lattice, x, self.points, for_gradient=True) for x in specimens)
+        return [Tested(record, chain) for record in records]
 
 
 def strictest_regime(specimen: Specimen) -> Regime:
@@ -131,7 +131,7 @@ class PartAudit:
             return recorded_test(self.lattice, specimen, POINTS if seed is None else FEWEST_STEPS)
 
         with small_steps():
-            return in_threads(run, [None, *_OTHER_FLAWS * self._is_flawed])
+            return in_threads(run, [None, *_OTHER_FLAWS] if self._is_flawed else [None])
 
     @property
     def record(self) -> Record:

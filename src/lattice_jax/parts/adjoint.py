@@ -5,7 +5,7 @@ its adjoint runs back along the path (Michaleris, Tortorelli and Vidal 1994). Th
 an instability has no fixed load: that load moves so that the state stays critical.
 """
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -49,11 +49,8 @@ def _collected(
     for term, chunks in zip(structure.terms, found, strict=True):
         own, by_history, *on_fields = zip(*chunks, strict=True)
         by_unknowns, by_direction = (term.forces_of(term.joined(x)) for x in on_fields)
-        outer = slice(-len(term.measures), None)
-        measures = by_unknowns[outer, None] * at[term.places.T]
-        measures += by_direction[outer, None] * direction[term.places.T]
-        own = jax.tree.map(lambda *parts, term=term: term.joined(parts).T, *own)
-        numbers.append(TermNumbers(own, np.moveaxis(measures, -1, 0)))
+        measures = term.by_measures(by_unknowns, at) + term.by_measures(by_direction, direction)
+        numbers.append(TermNumbers(term.joined_numbers(own), measures))
         term.add_forces(configuration, by_unknowns)
         history.append(jax.tree.map(np.asarray, list(by_history)))
     return _Derivative(numbers, configuration, history)
@@ -178,16 +175,16 @@ def reverse_derivatives(
     structure: Structure,
     states: Sequence[State],
     weights: StateNumbers,
-    on_last: np.ndarray | None = None,
+    on_configurations: Mapping[int, np.ndarray],
 ) -> tuple[list[TermNumbers], float]:
     """The derivatives of a weighted sum, by each term's numbers and by the base step's load.
 
-    The sum may include the last configuration, with the weights `on_last`.
+    The sum may include the configurations of some states, with weights `on_configurations`.
     """
     by_numbers: Any = jax.tree.map(np.zeros_like, [term.numbers for term in structure.terms])
     by_unit, on_history = 0.0, None
     is_weighted = np.any(weights, axis=0)
-    is_weighted[-1] |= on_last is not None
+    is_weighted[list(on_configurations)] = True
     last = np.flatnonzero(is_weighted).max(initial=0)
     for k, before, after in _backward(structure, states, last):
         state, at = states[k], states[k].configuration
@@ -198,7 +195,7 @@ def reverse_derivatives(
         pull = np.zeros(structure.size)
         if on_history and state.has_yielded:
             pull = _history_pull(structure, at, before, on_history)
-        direct = on_last if on_last is not None and k == last else np.zeros(structure.size)
+        direct = on_configurations.get(k, np.zeros(structure.size))
         adjoint = tangent.solve(-pull - direct, weights.force[k])
         total = _partial(structure, at, before, adjoint, weights.energy[k], on_history)
         by_load = weights.load[k] + (total.configuration + direct)[structure.load]
@@ -236,25 +233,14 @@ def _response_change(
     return energy, gradient, after
 
 
-class PathChange(NamedTuple):
-    """How the states' `numbers` follow one change, and the `configurations` of some states."""
-
-    numbers: StateNumbers
-    configurations: dict[int, np.ndarray]
-
-
 def forward_derivatives(
     structure: Structure,
     states: Sequence[State],
     changes: Sequence[tuple[list[TermNumbers], float]],
-    kept: Container[int] = (),
-) -> list[PathChange]:
-    """How the path follows each change of the terms' numbers and of the base step's load.
-
-    Only the states that are `kept` give their configurations.
-    """
+) -> list[StateNumbers]:
+    """How the path follows each change of the terms' numbers and of the base step's load."""
     before, zero = structure.no_history, np.zeros(structure.size)
-    found = [PathChange(StateNumbers(*np.zeros((3, len(states)))), {0: zero}) for _ in changes]
+    found = [StateNumbers(*np.zeros((3, len(states)))) for _ in changes]
     starts = [_Derivative(numbers, zero, before) for numbers, _ in changes]
     for k, state in enumerate(states[1:], 1):
         at, lost = state.configuration, _lost_after(states, k)
@@ -266,12 +252,10 @@ def forward_derivatives(
                 drift = sum(jax.tree.leaves(jax.tree.map(np.vdot, held, start)))
                 load = -drift / held.configuration[structure.load]
             moved = tangent.solve(-_response_change(structure, at, before, start)[1], load)
-            own.numbers.energy[k], forces, history = _response_change(
+            own.energy[k], forces, history = _response_change(
                 structure, at, before, start._replace(configuration=moved)
             )
-            own.numbers.load[k], own.numbers.force[k] = load, forces[structure.load]
-            if k in kept:
-                own.configurations[k] = moved
+            own.load[k], own.force[k] = load, forces[structure.load]
             starts[n] = start._replace(history=history)
         before = after
     return found

@@ -15,9 +15,10 @@ import numpy as np
 
 from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.parts.derivatives import Inputs, gradient, result_change
+from lattice_jax.parts.derivatives import gradient, result_change
 from lattice_jax.parts.limits import LimitError
 from lattice_jax.parts.notes import preload_notes, validity_notes
+from lattice_jax.parts.numbers import Inputs
 from lattice_jax.parts.record import Record, run_test
 from lattice_jax.parts.result import (
     Compression,

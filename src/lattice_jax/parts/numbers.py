@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from scipy.linalg import null_space
 
 from lattice_jax.elements.deformed import energy_units, own_rods, rod_measures
 from lattice_jax.elements.fibres import fibres_of
+from lattice_jax.model.axes import rod_axes
 from lattice_jax.model.lattice import (
     HINGES,
     Lattice,
@@ -22,6 +24,7 @@ from lattice_jax.model.lattice import (
     optional,
     rod_lengths,
 )
+from lattice_jax.model.transform import is_round
 from lattice_jax.parts.flaws import Flaws, random_flaws, with_flaws
 from lattice_jax.parts.layout import Layout, laid_out, perfect_part, struts_of
 from lattice_jax.parts.part import Part
@@ -32,13 +35,39 @@ from lattice_jax.parts.terms.term import TermNumbers
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.runtime.pytrees import take
 
+Inputs = tuple[Lattice, Specimen]
+
+
+class Geometry(NamedTuple):
+    """What places a part's rods in space.
+
+    Attributes:
+        nodes: Their places at rest.
+        edges: Those of the box or the block.
+        vectors: From each rod's start to its end.
+        axes: Each rod's own axes [rod, own axis, axis], times its length.
+        radii: How far each strut reaches from its centre line.
+        node_motions: The `_mean_motions` of the nodes.
+        edge_motions: Those of the edges.
+    """
+
+    nodes: Array
+    edges: Array
+    vectors: Array
+    axes: Array
+    radii: Array
+    node_motions: Array
+    edge_motions: Array
+
 
 class RigNumbers(NamedTuple):
     """All that a test depends on. The terms are the rods, and any frames, springs and hinges."""
 
     terms: list[TermNumbers]
-    volume: Any
-    strain: Any
+    geometry: Geometry
+    volume: Array
+    density: Array  # That of the part without its flaws.
+    strain: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +125,7 @@ def planned(lattice: Lattice, specimen: Specimen) -> tuple[Plan, Settings, Part]
     return Plan(layout, hinged, can_yield), Settings(flaws, drag, free), part
 
 
-def mean_motions(
+def _mean_motions(
     part: Part, specimen: Specimen, settings: Settings, vectors: Any, rises: np.ndarray
 ) -> Any:
     """[row, axis, unknown]: the motion that each unknown of the border gives, and then the strain.
@@ -114,11 +143,45 @@ def mean_motions(
     return xp.einsum("ijb,mj->mib", xp.dstack([free, along]), vectors)
 
 
-def rig_numbers(plan: Plan, settings: Settings, part: Part, specimen: Specimen) -> RigNumbers:
+def section_sides(part: Lattice) -> Any:
+    """[rod, side]: in space the depth, and then the thickness. A direct section is a rectangle."""
+    xp = namespace(part)
+    bending = xp.stack([part.bending_depth, part.bending][3 - part.space.dimension :], axis=1)
+    given = optional(part, "thickness")[:, None]
+    return xp.where(given > 0, given, xp.sqrt(12 * bending / part.axial[:, None]))
+
+
+def _radii(part: Part) -> Array:
+    xp = namespace(part)
+    sides = section_sides(part.lattice)[part.is_strut]
+    if len(part.edges) == 2:
+        return sides[:, 0] / 2
+    # A rectangle in space counts as a round bar of the same area.
+    equal_bar = xp.sqrt(4 / np.pi * sides[:, 0] * sides[:, 1])
+    return xp.where(is_round(part.lattice)[part.is_strut], sides[:, 0], equal_bar) / 2
+
+
+def _geometry(settings: Settings, part: Part, specimen: Specimen) -> Geometry:
+    lattice, dimension = part.lattice, len(part.edges)
+    axes = rod_axes(lattice)[:, :dimension, :dimension]
+    is_on_top = np.where(part.platen > 0, 1.0, 0.0)
+    return Geometry(
+        lattice.nodes,
+        part.edges,
+        member_vectors(lattice)[: len(part.strut)],
+        rod_lengths(lattice)[:, None, None] * axes,
+        _radii(part),
+        _mean_motions(part, specimen, settings, lattice.nodes, is_on_top),
+        _mean_motions(part, specimen, settings, part.edges, np.eye(dimension)[-1]),
+    )
+
+
+def rig_numbers(plan: Plan, settings: Settings, perfect: Part, specimen: Specimen) -> RigNumbers:
+    part = with_flaws(perfect, settings.flaws)
     lattice, count = part.lattice, len(part.strut)
     xp, space, vectors = namespace(part), lattice.space, member_vectors(lattice)
     rises = (part.platen > 0)[part.ends] @ np.array([-1.0, 1.0])
-    moved = mean_motions(part, specimen, settings, vectors, rises)
+    moved = _mean_motions(part, specimen, settings, vectors, rises)
     measures = rod_measures(lattice)
     on_end = measures[:, :, space.unknowns : space.unknowns + space.dimension]
     own = RodNumbers(own_rods(lattice, np.zeros(count)), energy_units(lattice), settings.drag, None)
@@ -136,21 +199,21 @@ def rig_numbers(plan: Plan, settings: Settings, part: Part, specimen: Specimen) 
     if hinged := len(plan.hinged[0]):
         hinges = SpringNumbers(hinges_of(lattice)[plan.hinged])
         terms.append(TermNumbers(hinges, np.tile([1.0, -1.0], (hinged, 1, 1))))
-    return RigNumbers(terms, part.volume, specimen.strain)
+    geometry = _geometry(settings, part, specimen)
+    return RigNumbers(terms, geometry, part.volume, perfect.density, specimen.strain)
 
 
-def _numbers_of(plan: Plan, settings: Settings, inputs: tuple[Lattice, Specimen]) -> RigNumbers:
-    part = with_flaws(perfect_part(*inputs, plan.layout), settings.flaws)
-    return rig_numbers(plan, settings, part, inputs[1])
+def _numbers_of(plan: Plan, settings: Settings, inputs: Inputs) -> RigNumbers:
+    return rig_numbers(plan, settings, perfect_part(*inputs, plan.layout), inputs[1])
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def pulled_back(plan: Plan, settings: Settings, inputs: Any, weights: RigNumbers) -> Any:
+def pulled_back(plan: Plan, settings: Settings, inputs: Inputs, weights: RigNumbers) -> Inputs:
     """The derivative of a weighted sum of the numbers by the lattice and the specimen."""
     return jax.vjp(functools.partial(_numbers_of, plan, settings), inputs)[1](weights)[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def pushed_forward(plan: Plan, settings: Settings, inputs: Any, change: Any) -> RigNumbers:
+def pushed_forward(plan: Plan, settings: Settings, inputs: Inputs, change: Inputs) -> RigNumbers:
     """How the numbers follow a `change` of the lattice and the specimen."""
     return jax.jvp(functools.partial(_numbers_of, plan, settings), (inputs,), (change,))[1]

@@ -1,41 +1,27 @@
-"""The numbers of a test that are designed for, each with its slopes along some directions.
+"""The numbers of a test that are designed for, each with its slopes by some variables.
 
-A design changes the cut at every step, and compiled derivatives of the rig's numbers would be
-compiled again for each cut. Those numbers are plain formulas of the cell's, so here they are
-differenced, to about nine digits. The path itself is differentiated exactly.
+Each number takes one pass back along the path, however many variables there are.
 """
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lattice_jax.errors import ConvergenceError
-from lattice_jax.model.geometry import length_scale
-from lattice_jax.model.lattice import rod_lengths
-from lattice_jax.parts.adjoint import PathChange, forward_derivatives, reverse_derivatives
-from lattice_jax.parts.contact import ContactSearch
-from lattice_jax.parts.derivatives import Inputs
+from lattice_jax.parts.adjoint import forward_derivatives
+from lattice_jax.parts.derivatives import reverse_pass
 from lattice_jax.parts.imperfections import broken_bifurcations
 from lattice_jax.parts.localization import Gathering, localization
-from lattice_jax.parts.numbers import RigNumbers
-from lattice_jax.parts.readings import (
-    Reading,
-    change_of,
-    energy_apart,
-    follows_contact,
-    force_at,
-    state_weights,
-    summits_apart,
-)
+from lattice_jax.parts.numbers import RigNumbers, pushed_forward
+from lattice_jax.parts.partials import Partials
+from lattice_jax.parts.readings import Reading, change_of, energy_apart, force_at, summits_apart
 from lattice_jax.parts.record import Record
-from lattice_jax.parts.rig import Rig
-from lattice_jax.parts.shapes import shape_at
+from lattice_jax.parts.variables import Chain
 
 NAMES = ("peak", "energy")
-_DIFFERENCE = 1e-6  # No kind of number changes by more than this share of its size.
 
 
 class BandMeasures(NamedTuple):
@@ -52,127 +38,49 @@ class BandMeasures(NamedTuple):
     inclination: np.ndarray
 
 
-class _Difference(NamedTuple):
-    """The rigs at `step` times a direction, to either side."""
-
-    ahead: Rig
-    behind: Rig
-    step: float
-
-    def of(self, function: Any) -> Any:
-        """The derivative of `function(rig, signed step)`."""
-        pair = function(self.ahead, self.step), function(self.behind, -self.step)
-        return jax.tree.map(lambda a, b: _finite_difference(a, b) / (2 * self.step), *pair)
-
-
-def _finite_difference(a: Any, b: Any) -> np.ndarray:
-    return np.subtract(a, b, out=np.zeros(np.shape(a)), where=np.isfinite(a))
-
-
-def _difference(rig: Rig, direction: Inputs) -> _Difference:
-    leaves, structure = jax.tree.flatten((rig.lattice, rig.specimen))
-    changes = [
-        np.where(np.isfinite(x), change, 0.0)
-        for x, change in zip(leaves, jax.tree.leaves(direction), strict=True)
-    ]
-    # Numbers that are all zero, as the place of a cell's only node may be, are taken for lengths.
-    length = length_scale(rig.lattice)
-    sizes = [abs(x[np.isfinite(x)]).max(initial=0) or length for x in leaves]
-    rate = max(abs(change).max(initial=0) / x for change, x in zip(changes, sizes, strict=True))
-    step = _DIFFERENCE / (rate or 1.0)
-    ahead, behind = (
-        rig.with_numbers_of(
-            *jax.tree.unflatten(
-                structure, [x + own * c for x, c in zip(leaves, changes, strict=True)]
-            )
-        )
-        for own in (step, -step)
-    )
-    return _Difference(ahead, behind, step)
-
-
-def columns(jacobian: Inputs, scales: np.ndarray) -> list[Inputs]:
-    """The directions along the last axis of a Jacobian's leaves, each times its scale."""
-    return [
-        jax.tree.map(lambda x, n=n: scales[n] * x[..., n], jacobian) for n in range(len(scales))
-    ]
-
-
 class Tested:
-    """A finished test. Each number is an array: its value, and then its slope along each direction.
+    """A finished test. Each number is an array: its value, and then its slope by each variable.
 
     The peaks and the energy end where rods first touch.
     """
 
-    def __init__(self, record: Record, directions: Sequence[Inputs] = ()) -> None:
+    def __init__(self, record: Record, chain: Chain | None = None) -> None:
         if record.stopped:
             raise ConvergenceError(record.why_stopped)
-        self.record, self._volume = record, float(record.rig.numbers.volume)
+        self.record = record
+        self._chain = chain
+        self._volume = float(record.rig.numbers.volume)
         self._peaks: dict[int, np.ndarray] = {}
-        self._differences = [_difference(record.rig, direction) for direction in directions]
-        self._numbers: list[RigNumbers] = [
-            difference.of(lambda rig, _: rig.numbers) for difference in self._differences
-        ]
 
-    @functools.cached_property
-    def _forward(self) -> list[PathChange]:
-        record = self.record
-        changes = [(own.terms, own.strain / record.count) for own in self._numbers]
-        structure = record.rig.structure
-        return forward_derivatives(structure, record.states, changes, record.around_contact)
+    def _with_slopes(
+        self, value: float, partials: Partials, weighted: Sequence[tuple[Reading, float]] = ()
+    ) -> np.ndarray:
+        assert self._chain
+        by_inputs = reverse_pass(self.record, self._chain.inputs, weighted, partials)
+        return np.append(value, self._chain.pulled_back(by_inputs))
 
-    def _reverse(self, reading: Reading, on_last: np.ndarray | None = None) -> np.ndarray:
-        if not self._numbers:
-            return np.zeros(0)
-        record, weights = self.record, state_weights(self.record, [(reading, 1.0)])
-        terms, by_unit = reverse_derivatives(record.rig.structure, record.states, weights, on_last)
-        return np.array(
-            [
-                sum(jax.tree.leaves(jax.tree.map(np.vdot, terms, own.terms)))
-                + by_unit * own.strain / record.count
-                for own in self._numbers
-            ]
-        )
+    def _per_volume(self, reading: Reading) -> np.ndarray:
+        value = reading.value / self._volume
+        if not self._chain:
+            return np.array([value])
+        partials = Partials(self.record)
+        partials.numbers.volume[...] = -value / self._volume
+        return self._with_slopes(value, partials, [(reading, 1 / self._volume)])
 
-    def _contact_slope(self, difference: _Difference, change: PathChange) -> float:
-        record = self.record
-
-        def contact(rig: Rig, step: float) -> float:
-            rest, before, after = (
-                shape_at(
-                    rig,
-                    record.states[k]._replace(
-                        configuration=record.states[k].configuration
-                        + step * change.configurations[k],
-                        history=rig.structure.no_history,
-                    ),
-                )
-                for k in (0, *record.around_contact)
-            )
-            return ContactSearch(rig, rest).first_touch(before, after) or after.strain
-
-        return float(difference.of(contact))
-
-    def _per_volume(self, readings: Sequence[Reading]) -> np.ndarray:
-        has_contact = any(map(follows_contact, readings))
-        if self._numbers and (has_contact or len(readings) > len(self._numbers)):
-            changes = [
-                (*own.numbers, [self._contact_slope(difference, own)] if has_contact else [])
-                for own, difference in zip(self._forward, self._differences, strict=True)
-            ]
-            slopes = np.array([[change_of(x, own) for own in changes] for x in readings])
-        else:
-            slopes = np.array([self._reverse(reading) for reading in readings])
-        values = np.array([reading.value for reading in readings])
-        slopes -= np.outer(values, [own.volume / self._volume for own in self._numbers])
-        return np.column_stack([values, slopes]) / self._volume
+    def _changes(self) -> list[RigNumbers]:
+        """The derivatives of the rig's numbers by each variable."""
+        rig, chain = self.record.rig, self._chain
+        assert chain
+        by_variable = map(chain.pushed_forward, range(chain.variables))
+        changes = [pushed_forward(rig.plan, rig.settings, chain.inputs, x) for x in by_variable]
+        return jax.device_get(changes)
 
     def imperfections(self) -> tuple[np.ndarray, np.ndarray]:
-        """For the peak and for the energy, the directions along which each has no derivative.
+        """For the peak and for the energy, the variables by which each has no derivative.
 
         Those break the symmetry of a bifurcation that the path meets on its way there.
         """
-        record, changes = self.record, [own.terms for own in self._numbers]
+        record, changes = self.record, [change.terms for change in self._changes()]
         readings = summits_apart(record)[0], energy_apart(record)
         lasts = np.array([max(state for _, state, _ in x.terms) for x in readings])
         found = np.zeros((2, len(changes)), bool)
@@ -183,7 +91,8 @@ class Tested:
     def peaks(self, count: int) -> np.ndarray:
         """The stresses at up to `count` local maxima of the curve, from the greatest in size."""
         if count not in self._peaks:
-            self._peaks[count] = self._per_volume(summits_apart(self.record)[:count])
+            summits = summits_apart(self.record)[:count]
+            self._peaks[count] = np.array([self._per_volume(force) for force in summits])
         return self._peaks[count]
 
     @property
@@ -192,77 +101,92 @@ class Tested:
 
     @functools.cached_property
     def energy(self) -> np.ndarray:
-        return np.asarray(self._per_volume([energy_apart(self.record)])[0])
+        return self._per_volume(energy_apart(self.record))
 
     @property
     def density(self) -> np.ndarray:
         """The mass of the part without its flaws, over the volume of its box."""
-        slopes = [own.of(lambda rig, _: rig.perfect.density) for own in self._differences]
-        return np.array([self.record.rig.perfect.density, *slopes])
+        density = float(self.record.rig.numbers.density)
+        if not self._chain:
+            return np.array([density])
+        partials = Partials(self.record)
+        partials.numbers.density[...] = 1.0
+        return self._with_slopes(density, partials)
 
     def stresses(self, strains: np.ndarray) -> np.ndarray:
-        return self._per_volume([force_at(self.record, strain) for strain in strains])
+        record = self.record
+        forces = [force_at(record, strain) for strain in strains]
+        if not self._chain or len(forces) <= self._chain.variables:
+            return np.array([self._per_volume(force) for force in forces])
+        # With fewer variables than points, it is quicker to follow each variable along the path.
+        changes = self._changes()
+        steps = [(change.terms, float(change.strain) / record.count) for change in changes]
+        paths = forward_derivatives(record.rig.structure, record.states, steps)
+        values = np.array([force.value for force in forces])
+        slopes = np.array([[change_of(force, path) for path in paths] for force in forces])
+        slopes -= np.outer(values, [change.volume / self._volume for change in changes])
+        return np.column_stack([values, slopes]) / self._volume
 
-    def _of_deformation(self, value: float, by_weights: np.ndarray, geometry: Any) -> np.ndarray:
-        """A measure with the derivative `by_weights` by the rods' parts in the deformation.
+    def _of_deformation(self, found: Gathering, by_weights: np.ndarray) -> Partials:
+        """Those of a measure, from its derivative by the rods' parts in the deformation."""
+        partials, count = Partials(self.record), len(found.lengths)
+        lines = self.record.last.rods[:count]
+        vectors = found.ends[:, 1] - found.ends[:, 0]
+        motions = lines[:, -1] - lines[:, 0] - vectors
+        by_motions = 2 * motions * (by_weights / found.lengths)[:, None]
+        by_lengths = -by_weights * found.weights / found.lengths
+        on_lines = np.zeros(lines.shape)
+        on_lines[:, 0] = -by_motions
+        on_lines[:, -1] = by_motions
+        partials.add_centre_lines(len(self.record.states) - 1, on_lines)
+        by_vectors = vectors * (by_lengths / found.lengths)[:, None] - by_motions
+        partials.numbers.geometry.vectors[:count] += by_vectors
+        return partials
 
-        While those parts are held, it changes as `geometry(rig)` does.
-        """
-        if not self._numbers:
-            return np.array([value])
-        rig, at = self.record.rig, self.record.states[-1].configuration
-        struts, is_strut = rig.structure.struts, rig.part.is_strut
-        gaps = struts.gaps(at)
-        on_ends, pull = np.zeros((len(struts.measures), struts.count)), np.zeros(len(at))
-        on_ends[: len(gaps)] = 2 * by_weights * rod_lengths(rig.part.lattice)[is_strut] * gaps
-        struts.add_outer(pull, on_ends)
+    def _of_wave(self, found: Gathering) -> Partials:
+        """Those of the inclination in a periodic block, where a band turns with the edges."""
+        partials = Partials(self.record)
+        if found.period:
+            along = found.normal[::-1] * [1, -1]
+            in_edges = np.linalg.solve(self.record.rig.part.edges.T, along)
+            partials.numbers.geometry.edges[:] = np.outer(in_edges, found.normal)
+        return partials
 
-        def held(moved: Rig, _: float) -> float:
-            lengths = rod_lengths(moved.part.lattice)[is_strut]
-            weights = lengths * (moved.structure.struts.gaps(at) ** 2).sum(axis=0)
-            return float(by_weights @ weights + geometry(moved))
-
-        followed = self._reverse(Reading(0.0, []), pull)
-        return np.append(value, followed + [own.of(held) for own in self._differences])
-
-    def _inclination(self, found: Gathering) -> np.ndarray:
-        rig, along = self.record.rig, found.normal[::-1] * [1, -1]
-        if found.fit is None:  # A band in a periodic block turns with the block's edges.
-
-            def turn(moved: Rig) -> float:
-                wave = np.linalg.solve(moved.part.edges, rig.part.edges @ found.normal)
-                return float(-wave @ along) * bool(found.period)
-
-            return self._of_deformation(found.inclination, 0 * found.weights, turn)
-        (axis, rods), weights = found.fit, found.weights * found.fit.rods
-        ends = rig.part.rod_ends[rig.part.is_strut]
-
-        def moments(moved: Rig) -> np.ndarray:
-            """Each rod's terms in the numerator and the denominator of the regression's slope."""
-            middles = moved.part.lattice.nodes[ends].mean(axis=1)
-            middles = (middles - weights @ middles / weights.sum()).T
-            return np.asarray(middles[[axis, 1 - axis]] * middles[1 - axis])
-
-        mixed, squares = moments(rig)
-        if not (spread := squares @ weights):
-            return np.append(found.inclination, np.zeros(len(self._numbers)))
-        slope = mixed @ weights / spread
+    def _of_inclination(self, found: Gathering) -> Partials:
+        if found.fit is None:
+            return self._of_wave(found)
+        axis, is_fitted = found.fit
+        weights = np.where(is_fitted, found.weights, 0.0)
+        middles = found.ends.mean(axis=1)
+        middles -= np.average(middles, axis=0, weights=weights)
+        # The band is the regression of the heights on the places.
+        heights, places = middles[:, axis], middles[:, 1 - axis]
+        if not (spread := weights @ places**2):
+            return Partials(self.record)
+        slope = weights @ (heights * places) / spread
         rate = (1 if axis else -1) / (1 + slope**2) / spread
-        return self._of_deformation(
-            found.inclination,
-            rate * rods * (mixed - slope * squares),
-            lambda moved: rate * np.array([1, -slope]) @ moments(moved) @ weights,
-        )
+        by_weights = np.where(is_fitted, rate * places * (heights - slope * places), 0.0)
+        partials = self._of_deformation(found, by_weights)
+        by_middles = np.zeros(middles.shape)
+        by_middles[:, axis] = rate * weights * places
+        by_middles[:, 1 - axis] = rate * weights * (heights - 2 * slope * places)
+        starts = self.record.rig.part.ends[: len(middles), 0]
+        np.add.at(partials.numbers.geometry.nodes, starts, by_middles)
+        partials.numbers.geometry.vectors[: len(middles)] += by_middles / 2
+        return partials
 
     @functools.cached_property
     def band(self) -> BandMeasures:
         """The measures of a plane specimen. Their slopes hold the slab to the rods that it has."""
         found = self.record.gathering
         assert found
-        core, weights = found.within(found.widest_core()), found.weights
-        share = core @ weights / weights.sum()
+        is_band = localization(found) is not None
+        core, total = found.within(found.widest_core()), found.weights.sum()
+        share = core @ found.weights / total
+        if not self._chain:
+            return BandMeasures(is_band, np.array([share]), np.array([found.inclination]))
         return BandMeasures(
-            localization(found) is not None,
-            self._of_deformation(share, (core - share) / weights.sum(), lambda _: 0.0),
-            self._inclination(found),
+            is_band,
+            self._with_slopes(share, self._of_deformation(found, (core - share) / total)),
+            self._with_slopes(found.inclination, self._of_inclination(found)),
         )

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -107,7 +107,7 @@ def force_at(record: Record, strain: float, is_contact: bool = False) -> Reading
     k = _state_before(record, strain)
     (left, right), span = record.states[k : k + 2], _strain(record, k + 1) - _strain(record, k)
     share, slope = (strain - _strain(record, k)) / span, (right.force - left.force) / span
-    terms = [(_CONTACT, 0, slope)] * is_contact
+    terms = [(_CONTACT, 0, slope)] if is_contact else []
     for state, weight in ((k, 1 - share), (k + 1, share)):
         terms += [(_FORCE, state, weight), (_LOAD, state, -weight * slope)]
     return Reading(left.force + share * span * slope, terms)
@@ -153,18 +153,16 @@ def energy_apart(record: Record) -> Reading:
     return Reading(energy.value + span * mean, energy.terms + terms)
 
 
-def follows_contact(reading: Reading) -> bool:
-    return any(which == _CONTACT for which, _, _ in reading.terms)
-
-
-def state_weights(record: Record, weighted: list[tuple[Reading, float]]) -> StateNumbers:
-    """The weights of the states' numbers in a weighted sum of readings."""
-    weights = np.zeros((3, len(record.states)))
+def state_weights(
+    record: Record, weighted: Sequence[tuple[Reading, float]]
+) -> tuple[StateNumbers, float]:
+    """In a weighted sum of readings: the weights of the states' numbers, and of the contact."""
+    weights = np.zeros((4, len(record.states)))
     for reading, weight in weighted:
         for which, state, derivative in reading.terms:
             weights[which, state] += weight * derivative
-    return StateNumbers(*weights)
+    return StateNumbers(*weights[:_CONTACT]), weights[_CONTACT, 0]
 
 
-def change_of(reading: Reading, changes: Sequence[Any]) -> float:
+def change_of(reading: Reading, changes: StateNumbers) -> float:
     return sum(derivative * changes[which][state] for which, state, derivative in reading.terms)

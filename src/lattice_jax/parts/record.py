@@ -8,7 +8,7 @@ import numpy as np
 
 from lattice_jax.errors import ConvergenceError
 from lattice_jax.parts.adjoint import HISTORY_EVERY
-from lattice_jax.parts.contact import ContactSearch
+from lattice_jax.parts.contact import ContactSearch, Touch
 from lattice_jax.parts.localization import Gathering, gathering
 from lattice_jax.parts.path import Arrival, QuasistaticPath, State, has_flowed
 from lattice_jax.parts.rig import Rig
@@ -42,8 +42,8 @@ class Record:
         at_peak: The shape under the greatest force.
         last: The last shape.
         first_unstable: The state that is the path's first instability, if that is elastic.
-        contact: The strain at which rods first touched.
-        around_contact: The two states between whose shapes that strain was found.
+        touch: How rods first touched.
+        around_touch: The two states between whose shapes that was found.
         stopped: Why the test ended early.
         unresolved: The strain from which even the highest degree was too low for some rod.
     """
@@ -55,10 +55,15 @@ class Record:
     at_peak: Shape
     last: Shape
     first_unstable: int | None = None
-    contact: float | None = None
-    around_contact: tuple[int, ...] = ()
+    touch: Touch | None = None
+    around_touch: tuple[int, ...] = ()
     stopped: str | None = None
     unresolved: float | None = None
+
+    @property
+    def contact(self) -> float | None:
+        """The strain at which rods first touched."""
+        return self.touch.strain if self.touch else None
 
     @property
     def why_stopped(self) -> str | None:
@@ -102,9 +107,9 @@ class _Watch:
             if self._rig.refinement < FINEST:
                 raise _TooCoarse
             record.unresolved = record.unresolved or shape.strain
-        if record.contact is None:
-            record.contact = self._search.first_touch(self._shape, shape)
-            record.around_contact = (self._number, number) * (record.contact is not None)
+        if record.touch is None:
+            record.touch = self._search.first_touch(self._shape, shape)
+            record.around_touch = self._number, number
         self._state, self._shape, self._number = state, shape, number
         if shape.axial_strain.min() < _CRUSHED:
             raise ConvergenceError("a rod has been crushed to a tenth of its length")

@@ -9,10 +9,11 @@ import numpy as np
 from lattice_jax.model.lattice import RING, optional
 from lattice_jax.model.naming import Model, model_of
 from lattice_jax.parts.localization import Localization, localization
+from lattice_jax.parts.numbers import section_sides
 from lattice_jax.parts.readings import energy_apart, readings, summits_apart
 from lattice_jax.parts.record import Record
 from lattice_jax.parts.rig import Rig
-from lattice_jax.parts.shapes import Shape, section_sides
+from lattice_jax.parts.shapes import Shape
 from lattice_jax.runtime.pytrees import pytree, static
 
 

@@ -1,8 +1,6 @@
 """A specimen in its testing machine: how its joints are held, and how the strain moves them."""
 
-import copy
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,10 +8,9 @@ import numpy as np
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host
 from lattice_jax.parts.flaws import with_flaws
-from lattice_jax.parts.layout import perfect_part
 from lattice_jax.parts.limits import check_matrix
 from lattice_jax.parts.newton import NEUTRAL, lowest_mode, random_motion
-from lattice_jax.parts.numbers import hinges_of, mean_motions, planned, rig_numbers
+from lattice_jax.parts.numbers import hinges_of, planned, rig_numbers
 from lattice_jax.parts.specimen import Specimen
 from lattice_jax.parts.structure import Members, Structure
 from lattice_jax.parts.terms.law import Law
@@ -37,20 +34,7 @@ class Rig:
         self.lattice, self.specimen, self.refinement = lattice, specimen, refinement
         self.plan, self.settings, self.perfect = planned(lattice, specimen)
         self.part = with_flaws(self.perfect, self.settings.flaws)
-        self.numbers = rig_numbers(self.plan, self.settings, self.part, specimen)
-        # The unknowns are numbered by these places, and keep their numbers when the nodes move.
-        self._sweep = np.linalg.solve(self.perfect.edges.T, self.perfect.lattice.nodes.T).T
-        self._is_gripping = hinges_of(self.perfect.lattice) > 0
-
-    def with_numbers_of(self, lattice: Lattice, specimen: Specimen) -> "Rig":
-        """The rig with the same rods, flaws and unknowns, for slightly different numbers."""
-        rig = copy.copy(self)
-        rig.lattice, rig.specimen = lattice, specimen
-        rig.perfect = perfect_part(lattice, specimen, self.plan.layout)
-        rig.part = with_flaws(rig.perfect, self.settings.flaws)
-        rig.numbers = rig_numbers(self.plan, self.settings, rig.part, specimen)
-        vars(rig).pop("structure", None)
-        return rig
+        self.numbers = rig_numbers(self.plan, self.settings, self.perfect, specimen)
 
     @functools.cached_property
     def structure(self) -> Structure:
@@ -59,12 +43,15 @@ class Rig:
         if self.specimen.cells is not None:
             is_free[0, : space.dimension] = False  # A rigid translation changes nothing.
         # A joint at which every rod is pinned has a rotation that nothing resists or depends on.
-        is_gripped = np.isin(np.arange(len(is_free)), ends[:count][self._is_gripping])
+        is_gripped = np.isin(
+            np.arange(len(is_free)), ends[:count][hinges_of(self.perfect.lattice) > 0]
+        )
         is_free[~is_gripped, space.dimension :] = False
         # A hinged rod's end has a rotation of its own, which is numbered beside its joint's.
         at_hinge = ends[self.plan.hinged]
         owner = np.append(np.nonzero(is_free)[0], at_hinge)
-        order = narrowest_order(ends, self._sweep)
+        in_the_box = np.linalg.solve(self.perfect.edges.T, self.perfect.lattice.nodes.T).T
+        order = narrowest_order(ends, in_the_box)
         rank = np.argsort(order)
         in_turn = np.argsort(rank[owner], kind="stable")
         number = np.argsort(in_turn)
@@ -91,20 +78,26 @@ class Rig:
         pairs = zip(present, self.numbers.terms, strict=True)
         return Structure([Members(law, own, places) for (law, places), own in pairs], size, borders)
 
-    def _mean(self, vectors: Any, rises: np.ndarray, at: np.ndarray) -> np.ndarray:
-        moved = mean_motions(self.part, self.specimen, self.settings, vectors, rises)
-        return moved @ at[self.structure.load + 1 - moved.shape[2] : self.structure.load + 1]
+    @property
+    def border(self) -> slice:
+        """The places of the border's unknowns, and then that of the strain."""
+        end = self.structure.load + 1
+        return slice(end - self.numbers.geometry.edge_motions.shape[2], end)
+
+    @property
+    def translations(self) -> np.ndarray:
+        """The places [node, axis] of the nodes' own translations."""
+        return self._joint_places[:, : len(self.part.edges)]
 
     def displacements(self, at: np.ndarray) -> np.ndarray:
         """The joints' displacements [joint, axis] in a configuration."""
-        own = at[self._joint_places[:, : len(self.part.edges)]]
-        rises = np.where(self.part.platen > 0, 1.0, 0.0)
-        return own + self._mean(self.part.lattice.nodes, rises, at)
+        mean = self.numbers.geometry.node_motions @ at[self.border]
+        return np.asarray(at[self.translations] + mean)
 
     def basis(self, at: np.ndarray) -> np.ndarray:
         """The edges of the block in a configuration; or those of the box, sheared to its platen."""
-        basis = np.asarray(self.part.edges)
-        return basis + self._mean(basis, np.eye(len(basis))[-1], at)
+        geometry = self.numbers.geometry
+        return np.asarray(geometry.edges + geometry.edge_motions @ at[self.border])
 
     def check_stable_at_rest(self) -> None:
         structure = self.structure

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattice_jax.model.axes import rod_axes
-from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
+from lattice_jax.model.lattice import rod_lengths
 from lattice_jax.model.transform import is_round
+from lattice_jax.parts.numbers import section_sides
 from lattice_jax.parts.path import State
 from lattice_jax.parts.rig import Rig
 from lattice_jax.parts.terms.rods import SAMPLES
+
+SHARES = np.linspace(0, 1, SAMPLES)  # Where the samples lie along a rod.
 
 
 class Shape(NamedTuple):
@@ -36,23 +38,17 @@ class Shape(NamedTuple):
     plastic_strain: np.ndarray
 
 
-def section_sides(part: Lattice) -> np.ndarray:
-    """[rod, side]: in space the depth, and then the thickness. A direct section is a rectangle."""
-    bending = np.stack([part.bending_depth, part.bending][3 - part.space.dimension :], axis=1)
-    given = optional(part, "thickness")[:, None]
-    return np.where(given > 0, given, np.sqrt(12 * bending / part.axial[:, None]))
-
-
 def shape_at(rig: Rig, state: State) -> Shape:
     structure, part, at = rig.structure, rig.part.lattice, state.configuration
     count, dimension, lengths = len(part.axial), part.space.dimension, rod_lengths(part)
+    geometry = rig.numbers.geometry
     pairs = zip(structure.rods, state.history, strict=False)
     found = [rods.shapes(at, history) for rods, history in pairs]
     deflection, axial, curvature, plastic = map(np.concatenate, zip(*found, strict=True))
     basis, ends = rig.basis(at), (part.nodes + rig.displacements(at))[rig.part.ends]
     ends[:, 1] += part.topology.cell @ basis
-    drawn = np.linspace(0, 1, SAMPLES)[:, None] * member_vectors(part)[:count, None]
-    moved = lengths[:, None, None] * deflection @ rod_axes(part)[:, :dimension, :dimension]
+    drawn = SHARES[:, None] * geometry.vectors[:, None]
+    moved = deflection @ geometry.axes
     bent = (
         abs(curvature[..., 1 - dimension :]) * (section_sides(part) / lengths[:, None] / 2)[:, None]
     )

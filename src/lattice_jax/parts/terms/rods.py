@@ -12,6 +12,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,7 +25,7 @@ from lattice_jax.elements.polynomials import gauss, lobatto, values_at
 from lattice_jax.materials.plasticity import Flow
 from lattice_jax.model.unknowns import SPACES
 from lattice_jax.parts.terms.law import Fields
-from lattice_jax.parts.terms.term import Second, Term, TermHistory
+from lattice_jax.parts.terms.term import Second, Term, TermHistory, TermNumbers, in_chunks
 from lattice_jax.runtime.programs import program
 
 SAMPLES = 13  # A rod's shape is given at this many points, evenly spaced.
@@ -179,6 +180,18 @@ def _strained(law: RodLaw, numbers: RodNumbers, history: Flow | None, values: Ar
     return jnp.stack([plastic, strain[0], *slope, *(2 * x for x in curvatures(psi, rate))])
 
 
+@program(0)
+def _slope_pulled_back(
+    law: RodLaw, numbers: RodNumbers, _: Flow | None, values: Array, weights: Array
+) -> tuple[RodNumbers, Array]:
+    """The derivatives of a weighted sum of the slopes, which no history changes."""
+
+    def slope(numbers: RodNumbers, values: Array) -> Array:
+        return _strained(law, numbers, None, values)[2 : 2 + law.dimension]
+
+    return jax.vjp(slope, numbers, values)[1](weights)
+
+
 class RodShapes(NamedTuple):
     """Each is [rod, sample, ...], in the rod's own axes and units."""
 
@@ -225,10 +238,6 @@ class Rods(Term):
         sizes = self._measured @ self.unknowns(motion)[self.law.local :]
         return float(np.maximum(sizes.max(), -sizes.min()))
 
-    def gaps(self, vector: np.ndarray) -> np.ndarray:
-        """The relative motion [axis, rod] of each rod's ends, over its length."""
-        return self.outer(vector)[: self.law.dimension]
-
     def hold_forces(self, step: np.ndarray) -> None:
         """Change a `step` so that it leaves the rods' forces as they are."""
         law, own = self.law, self.inner(step)[self.law.local :]
@@ -262,3 +271,19 @@ class Rods(Term):
         strains, slope, curvature = np.split(found, [2, 2 + self.law.dimension])
         plastic, axial = between @ strains
         return RodShapes((integral @ slope).T, axial.T, (between @ curvature).T, plastic.T)
+
+    def deflection_pulled_back(
+        self, at: np.ndarray, weights: np.ndarray, by_configuration: np.ndarray
+    ) -> TermNumbers:
+        """The derivative by the numbers of a weighted sum of the deflections [rod, sample, axis].
+
+        That by the configuration is added to `by_configuration`.
+        """
+        on_slope = np.einsum("sp,rsa->apr", self._sampling[0], weights)
+        chunked = in_chunks(self.values(at)), in_chunks(on_slope)
+        by_own, by_fields = zip(
+            *self.run(_slope_pulled_back, self.no_history, *chunked), strict=True
+        )
+        by_unknowns = self.forces_of(self.joined(by_fields))
+        self.add_forces(by_configuration, by_unknowns)
+        return TermNumbers(self.joined_numbers(by_own), self.by_measures(by_unknowns, at))

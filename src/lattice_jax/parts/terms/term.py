@@ -151,6 +151,15 @@ class Term:
     def joined(self, chunks: Sequence[Any]) -> np.ndarray:
         return np.concatenate(chunks, axis=-1)[..., : self.count]
 
+    def joined_numbers(self, chunks: Sequence[Any]) -> Any:
+        """The reverse of `numbers_in_chunks`."""
+        return jax.tree.map(lambda *parts: self.joined(parts).T, *chunks)
+
+    def by_measures(self, by_unknowns: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """The derivative by the measures of a function of the unknowns in this `vector`."""
+        by_outer = by_unknowns[-len(self.measures) :]
+        return np.asarray(by_outer.T[:, :, None] * vector[self.places][:, None])
+
     def at_points(self, kernel: Program[Any], at: np.ndarray, history: TermHistory) -> np.ndarray:
         return self.joined(self.run(kernel, history, in_chunks(self.values(at))))
 
