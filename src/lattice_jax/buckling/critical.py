@@ -165,10 +165,10 @@ KINDS = ("micro", "macro", "limit", "strain")
 def kind_code(found: Bifurcation, deformation: Deformation | None) -> Any:
     """The index into `KINDS` of the instability, if its load is finite."""
     xp = namespace(found)
-    code = 1 * found.is_macro
-    return (
-        code if deformation is None else xp.where(xp.isnan(found.eta[0]), deformation.ending, code)
-    )
+    code = xp.where(found.is_macro, KINDS.index("macro"), KINDS.index("micro"))
+    if deformation is None:
+        return code
+    return xp.where(xp.isnan(found.eta[0]), deformation.ending, code)
 
 
 class Instabilities(NamedTuple):

@@ -170,7 +170,7 @@ def load_rows(report: Stability) -> list[tuple[str, float, str]]:
     )
     rows += [row("critical, with frozen geometry", report.frozen)] if report.frozen else []
     if first := report.yielding:
-        rows.append(("yield", first.multiplier, f"rod {first.rod}" * bool(first.rod)))
+        rows.append(("yield", first.multiplier, f"rod {first.rod}" if first.rod else ""))
     return rows
 
 

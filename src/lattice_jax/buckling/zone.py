@@ -60,7 +60,7 @@ class Effort(NamedTuple):
 def effort_for(path: LoadPath, grid: int, wants_rivals: bool = False) -> Effort:
     """The effort of a search on this `grid`. A design `wants_rivals`, to see them coming."""
     tables = zone_grid(path.lattice.topology, grid, is_shared=is_concrete(path))
-    return Effort(tables, _MINIMA * wants_rivals)
+    return Effort(tables, _MINIMA if wants_rivals else 0)
 
 
 class ZoneSearch(NamedTuple):

@@ -42,8 +42,9 @@ def _summary(found: "Compression", rods: int) -> list[str]:
     first = found.first_instability
     touch = "none" if found.contact is None else f"at a strain of {number(found.contact, 4)}"
     listed = np.unique(np.linspace(0, len(found.strain) - 1, _LISTED).round().astype(int))
+    in_part = ", tested only in part" if found.stopped else ""
     return [
-        f"A specimen of {rods:,} rods{', tested only in part' * bool(found.stopped)}",
+        f"A specimen of {rods:,} rods{in_part}",
         f"Peak stress        {point_text(found.peak)}",
         f"First instability  {point_text(first) if first else 'none while elastic'}",
         f"Energy             {number(found.energy)}",

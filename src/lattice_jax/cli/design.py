@@ -76,10 +76,16 @@ def _goal_lines(result: "Design") -> list[str]:
 def _restraint_lines(result: "Design") -> list[str]:
     lines = []
     for goal, conflicts, bounds in result.restraints:
-        others, more = " and ".join(f"'{x}'" for x in conflicts), len(bounds) - _MOST_NAMED
-        named = ", ".join(bounds[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
-        causes = [f"{'is limited by' if result.met else 'conflicts with'} {others}"] * bool(others)
-        causes += [f"is limited by the bound{'s' * (len(bounds) > 1)} {named}"] * bool(bounds)
+        causes = []
+        if conflicts:
+            verb = "is limited by" if result.met else "conflicts with"
+            causes.append(f"{verb} " + " and ".join(f"'{x}'" for x in conflicts))
+        if bounds:
+            noun = "bounds" if len(bounds) > 1 else "bound"
+            named = ", ".join(bounds[:_MOST_NAMED])
+            if len(bounds) > _MOST_NAMED:
+                named += f" and {len(bounds) - _MOST_NAMED} more"
+            causes.append(f"is limited by the {noun} {named}")
         if causes or not result.met:
             lines.append(
                 f"'{goal}' {', and '.join(causes) or 'cannot be improved by any small change'}."
@@ -178,17 +184,16 @@ def _design_report(
         if b
     ]
     case = next((c.values for c in result.cases if c.lattice is result.lattice), {})
-    where = f", at {case_text(case)}" * bool(case)
+    where = f", at {case_text(case)}" if case else ""
     summary = [
         ("Interrupted. " if result.interrupted else "")
         + ("Design met." if result.met else "Design not met; this is the best found."),
         "",
         *table(["parameter", "start", "found", "bounds"], varied[:_MOST_LISTED]),
-        *[f"  ... and {len(varied) - _MOST_LISTED} more"] * (len(varied) > _MOST_LISTED),
-        "",
-        *_goal_lines(result),
-        *_restraint_lines(result),
     ]
+    if len(varied) > _MOST_LISTED:
+        summary.append(f"  ... and {len(varied) - _MOST_LISTED} more")
+    summary += ["", *_goal_lines(result), *_restraint_lines(result)]
     if result.verified:
         summary.append(f"\nChecked on a {zone_text(fine, len(cell.lattice.basis))} zone{where}:")
         summary += stability_lines(result.verified)
@@ -207,13 +212,14 @@ def _design_report(
         "history.csv": as_table([*history._fields[:5], *history.names], steps_taken),
     }
     missed = [f"{o.goal}: {_verdict(o)}" for o in result.outcomes if not o.met]
-    missed += _restraint_lines(result)[1:] * (not result.met)
+    if not result.met:
+        missed += _restraint_lines(result)[1:]
     return Report(
         _data(result),
         summary,
         figures,
         files,
-        [*result.notes, *missed * is_json],
+        [*result.notes, *missed] if is_json else result.notes,
         0 if result.met else NOT_MET,
         unfinished=result.interrupted,
         model=model_of(result.lattice),

@@ -229,7 +229,9 @@ def export(
         force=run.force,
     )
     facts = {name: x for name, x in vars(part).items() if x is not None and name != "shape"}
-    size = " × ".join(map(number, part.size)) + " mm" * (not part.elements)
+    size = " × ".join(map(number, part.size))
+    if not part.elements:
+        size += " mm"
     rows = [[name, f"{x:,}" if isinstance(x, int) else x] for name, x in list(facts.items())[2:]]
     summary = [f"Written to {part.path}: {size}.", *table(["", ""], rows)]
     figures = {"preview": lambda: lj.plot.part(part, lj.plot.panels(size=(6, 6))[1][0]).figure}

@@ -187,9 +187,11 @@ def _where(mode: "Mode") -> str:
 
 
 def _load(mode: "Mode") -> str:
+    if mode.kind == "none":
+        return number(mode.multiplier)
     why = {"limit": ": the cell snaps", "strain": ": it reaches max_strain while still stable"}
     kind = f"  ({mode.kind}{why.get(mode.kind, _where(mode))})"
-    return number(mode.multiplier) + kind * (mode.kind != "none")
+    return number(mode.multiplier) + kind
 
 
 def _band_line(band: "Band") -> str:
@@ -207,7 +209,7 @@ def _band_line(band: "Band") -> str:
 def stability_lines(report: "Stability") -> list[str]:
     critical, macro, short = report.critical, report.macro, report.short_wave
     if critical.kind == "none":
-        yields = [f"It yields at {number(report.strength)}."] * bool(report.yielding)
+        yields = [f"It yields at {number(report.strength)}."] if report.yielding else []
         return ["No rod is compressed: the lattice never buckles.", *yields]
     lines = [f"Critical multiplier    {_load(critical)}"]
     if critical.stretch:
@@ -217,7 +219,7 @@ def stability_lines(report: "Stability") -> list[str]:
         lines.append(f"  Stretch there: [{', '.join(rows)}]")
     if report.yielding:
         rod = f"  (rod {report.yielding.rod})" if report.yielding.rod else ""
-        first = ", before it buckles" * (report.yielding.multiplier < critical.multiplier)
+        first = ", before it buckles" if report.yielding.multiplier < critical.multiplier else ""
         lines.insert(0, f"Yield multiplier       {number(report.yielding.multiplier)}{rod}{first}")
     if report.frozen:
         lines.append(f"  With frozen geometry: {_load(report.frozen)}")
@@ -260,7 +262,9 @@ def _add_modes(result: Report, lattice: "lj.Lattice", critical: "Mode", count: i
         return
     found = jax.device_get(lj.buckling_modes(lattice, critical.eta, count))
     # A band is the lowest mode of an infinitely long wave, and the cell-periodic modes follow it.
-    loads = ([critical.multiplier] * (critical.kind == "macro") + found.load.tolist())[:count]
+    loads = found.load.tolist()
+    if critical.kind == "macro":
+        loads = [critical.multiplier, *loads][:count]
     result.data["modes"] = [{"multiplier": load, "eta": critical.eta} for load in loads]
     result.summary += ["\nThe lowest loads at that wave vector:"]
     result.summary += table(["mode", "multiplier"], list(enumerate(loads, 1)))

@@ -260,6 +260,5 @@ def scatter(
         summary,
         _charts("scatter", lambda: lj.plot.scatter, result, [*spreads(result)], 4),
         {"scatter.csv": as_table(["sample", *columns], rows), "scatter.npz": as_arrays(**columns)},
-        ["neither --size nor --move is given, so every sample is perfect"]
-        * (not size and not move),
+        [] if size or move else ["neither --size nor --move is given, so every sample is perfect"],
     )

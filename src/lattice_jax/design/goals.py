@@ -301,7 +301,8 @@ class First(Goal):
 
     @property
     def analyses(self) -> tuple[str, ...]:
-        return "bands", "waves", "other_ends", *["short_waves"] * (self.kind != "micro")
+        always = "bands", "waves", "other_ends"
+        return always if self.kind == "micro" else (*always, "short_waves")
 
     def terms(self, trial: Trial) -> list[Array]:
         bands, waves = Load("macro").branches(trial), trial.waves(False)
@@ -329,7 +330,8 @@ class First(Goal):
         ]
 
     def shortfall(self, outcome: Outcome) -> float:
-        return outcome.miss or 1 + float(self.margin) * (self.kind != "both") - outcome.value
+        margin = 0.0 if self.kind == "both" else float(self.margin)
+        return outcome.miss or 1 + margin - outcome.value
 
     def check(self, audit: Audit) -> Outcome:
         report, wanted = audit.stability, 1 + float(self.margin)

@@ -48,7 +48,7 @@ def tested(audit: PartAudit, what: str) -> tuple[Compression | None, list[str]]:
         found = result_of(audit.record, POINTS)
     except (InputError, ConvergenceError) as error:
         return None, [f"{what} could not be tested: {error}"]
-    return found, [f"for {what}, {found.stopped}"] * bool(found.stopped)
+    return found, [f"for {what}, {found.stopped}"] if found.stopped else []
 
 
 def _lying(normal: Sequence[float], inclination_deg: float) -> str:
@@ -72,7 +72,7 @@ def _promise_notes(found: Compression, cell: Infinite, goals: Sequence[Goal]) ->
     first, peak = found.first_instability, found.peak
     if abs(peak.stress) < (1 - _SHORTFALL) * critical:
         if peak.strain != found.strain[-1]:
-            why = ", since it yields first" * bool(abs(cell.strength) < critical)
+            why = ", since it yields first" if abs(cell.strength) < critical else ""
             notes.append(f"{promise} bears only {abs(peak.stress):.4g}{why}")
         else:
             notes.append(f"{promise}'s test ends at {abs(peak.stress):.4g}; give it more `strain`")

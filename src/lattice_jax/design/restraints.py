@@ -49,9 +49,12 @@ def restraints(
         is_own = ((problem.owner == number) & (problem.is_objective | (worst > 0)))[is_active]
         way = linprog(
             np.append(0 * point, 1.0),
-            np.column_stack([rows, -1.0 * is_own]),
+            np.column_stack([rows, np.where(is_own, -1.0, 0.0)]),
             np.zeros(len(rows)),
-            bounds=[*zip(is_low - 1.0, 1.0 - is_high, strict=True), (None, None)],
+            bounds=[
+                *zip(np.where(is_low, 0, -1), np.where(is_high, 0, 1), strict=True),
+                (None, None),
+            ],
         )
         if not way.success:  # The search's coarse grid does not see this miss.
             continue

@@ -79,7 +79,9 @@ class Trial:
     def bands(self) -> tuple[Array, Array, Array]:
         """Load, normal and mode, in radians, of the first band and its rivals."""
         table = self._values("bands")
-        directions = table[:, 1:].reshape(len(table), 2, *[-1] * (table.shape[1] > 3))
+        directions = table[:, 1:]
+        if directions.shape[1] > 2:  # In space they are vectors.
+            directions = directions.reshape(len(table), 2, -1)
         return table[:, 0], directions[:, 0], directions[:, 1]
 
     @property

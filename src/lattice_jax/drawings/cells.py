@@ -243,6 +243,6 @@ class Drawing:
                     gap = (
                         f"shifted by {place_text(vector)}, a line meets none at {place_text(place)}"
                     )
-                    raise no_period(basis, gap + f"; {why}" * bool(why))
-        notes = [f"the basis leaves seams in the drawing, since {why}"] * bool(why and is_box)
+                    raise no_period(basis, f"{gap}; {why}" if why else gap)
+        notes = [f"the basis leaves seams in the drawing, since {why}"] if why and is_box else []
         return fold(self.strokes, basis, self.settings, "given").by("as given", *notes)

@@ -85,7 +85,8 @@ def cut_out(period: Period, kinds: list[Kind]) -> tuple[Cut, float]:
     at_home, ends = patch.marks - (cells @ basis)[:, None], np.zeros((len(counts), 2, len(basis)))
     np.add.at(ends, classes, at_home[:, [0, 4]] * weights[:, None, None])
     worst = float(errors[is_inner if is_inner.any() else patch.is_whole].max())
-    is_usual = counts[classes] >= (not period.is_exact) * np.median(counts[classes]) / 2
+    least = 0 if period.is_exact else np.median(counts[classes]) / 2
+    is_usual = counts[classes] >= least
     chosen, left = dict[int, np.ndarray](), np.flatnonzero(is_usual)
 
     def take(numbers: np.ndarray) -> np.ndarray:

@@ -18,7 +18,9 @@ def check_partners(net: Net, points: np.ndarray, snap: float, is_boxed: bool) ->
         is_low, is_high = (np.abs(own - side) <= near for side in (low, high))
         for axis in np.flatnonzero((is_low | is_high) & (np.abs(high - low - 1) <= near)):
             partner = net.nodes[end] + (1 if is_low[axis] else -1) * net.basis[axis]
-            advice = "; if the period is not the bounding box, give it by --basis" * is_boxed
+            advice = (
+                "; if the period is not the bounding box, give it by --basis" if is_boxed else ""
+            )
             raise InputError(
                 f"the drawing does not repeat: a rod ends on the cell's edge at "
                 f"{place_text(net.nodes[end])}, but none goes on from {place_text(partner)}{advice}"

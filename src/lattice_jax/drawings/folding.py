@@ -97,7 +97,7 @@ def net_of(
             f"a rod at {place_text(place)} is drawn twice, as '{kept}' and as '{other}'; the first "
             "is kept"
         )
-    return Folded(net, steps, notes, 2 * tolerance * bool(curves), crossings, snap)
+    return Folded(net, steps, notes, 2 * tolerance if curves else 0.0, crossings, snap)
 
 
 def free_end_notes(folded: Folded, ends: list[int]) -> list[str]:

@@ -98,7 +98,7 @@ def _repeating(
     # The largest come first, since a hole that the rim cuts short lies within a whole one.
     firsts = sorted(np.unique(classes, return_index=True)[1], key=lambda n: -whole[n].area)
     own = Holes([], basis, float(np.median(counts[classes])))
-    for n in (n for n in firsts if 2 * counts[classes[n]] >= own.cells * bool(gaps)):
+    for n in (n for n in firsts if 2 * counts[classes[n]] >= (own.cells if gaps else 0)):
         shape = moved(whole[n], -cells[n] @ basis)
         shape = moved(
             shape,

@@ -242,7 +242,10 @@ def import_drawing(
     if part:
         with located(str(path)):
             laid_out(cell.joined, checked_specimen(cell.specimen(), cell.joined))
-    warn(*sketch.notes, *[f"left out: {left_out(sketch)}"] * bool(sketch.ignored), *notes)
+    warn(*sketch.notes)
+    if sketch.ignored:
+        warn(f"left out: {left_out(sketch)}")
+    warn(*notes)
     size = (
         f"the {'part' if part else 'cell'} has {len(net.nodes):,} nodes and {len(net.rods):,} rods"
     )

@@ -141,7 +141,7 @@ class Reader:
         folded = self._net_of_walls(region, traced, sizes)
         share = f"{traced.mismatch:.2%}"
         step = f"read {region.source} as outlines; the rods fail to match {share} of their area"
-        notes = [f"took {region.source}"] * (region.holes is not None)
+        notes = [] if region.holes is None else [f"took {region.source}"]
         if region.is_filled:
             sketch.leave_out("line~ beside the filled shapes", count_beside(sketch))
         else:
@@ -193,12 +193,14 @@ class Reader:
                     raise
                 doubt = f"taken for centre lines, as --centre-lines confirms. As outlines, {error}"
                 is_open = contours.are_dented() or contours.are_strips()
-                return self._centre_lines(self._sizes()).warned(*[doubt] * is_open)
+                net = self._centre_lines(self._sizes())
+                return net.warned(doubt) if is_open else net
             other = (
                 "the contours are read as outlines; if they are centre lines, give --centre-lines"
             )
             is_open = not found[0].is_filled and self._is_net_of_lines()
-            return self._outlines(*found).warned(*[other] * is_open)
+            net = self._outlines(*found)
+            return net.warned(other) if is_open else net
         try:
             return self._centre_lines(self._sizes())
         except InputError as error:

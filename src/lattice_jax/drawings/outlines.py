@@ -73,7 +73,7 @@ def traced_holes(holes: Holes, source: str, *notes: str) -> Traced:
         raise not_rods(f"its walls have no parallel sides, and {fault}")
     if np.average([x.thickness for x in walls] / lengths, weights=lengths) > 0.55:
         raise not_rods("its walls are more than half as thick as they are long")
-    warned = [f"the shape has fillets, tapers or lumps: {fault}"] * (share > _NOTABLE)
+    warned = [f"the shape has fillets, tapers or lumps: {fault}"] if share > _NOTABLE else []
     strokes = [Stroke(x.points, Kind("wall", size=("thickness", x.thickness))) for x in walls]
     return Traced(Cut(strokes, holes.basis), source, [*notes, *holes.doubts, *warned], share)
 
@@ -161,10 +161,12 @@ def trace(region: Region, stated: tuple[np.ndarray, str] | None) -> Traced:
                 return _as_tile(shape, other)
             except InputError:
                 pass
-    notes = [
-        f"the shape is taken for a patch, of the period {basis_text(found.basis)}; if it is one "
-        f"cell as a whole, give {as_option(box)}"
-    ] * (region.holes is None and found.cells < MANY_CELLS[2])
+    notes = []
+    if region.holes is None and found.cells < MANY_CELLS[2]:
+        notes.append(
+            f"the shape is taken for a patch, of the period {basis_text(found.basis)}; if it is "
+            f"one cell as a whole, give {as_option(box)}"
+        )
     loose = [
         x
         for x in parts

@@ -125,7 +125,7 @@ class _Shifts:
             hits, misses, *_ = self._fits[key]
             if (
                 doubt * hits < OVERLAP
-                or misses > (not is_exact) * doubt * FLAWS * hits
+                or misses > (0 if is_exact else doubt * FLAWS * hits)
                 or self._row(number) < row
             ):
                 return False

@@ -61,7 +61,9 @@ def _printable(name: str) -> str:
 
 def left_out(sketch: Sketch) -> str:
     counts = sorted(sketch.ignored.most_common(), key=lambda x: x[0] == "hidden")
-    return ", ".join(f"{count:,} {what.replace('~', 's' * (count > 1))}" for what, count in counts)
+    return ", ".join(
+        f"{count:,} {what.replace('~', 's' if count > 1 else '')}" for what, count in counts
+    )
 
 
 def _flatten(sketch: Sketch) -> None:
@@ -105,8 +107,8 @@ def tidy(sketch: Sketch, ignore: Sequence[str]) -> None:
     sketch.sections = {names[layer]: x for layer, x in sketch.sections.items() if layer in names}
     sketch.materials = {names[layer]: x for layer, x in sketch.materials.items() if layer in names}
     if not sketch.strokes and not sketch.fills:
-        has = left_out(sketch)
-        raise InputError("the file has no lines or beams" + f"; it has {has}" * bool(has))
+        has = f"; it has {left_out(sketch)}" if sketch.ignored else ""
+        raise InputError(f"the file has no lines or beams{has}")
     if count := len(strokes) - len(sketch.strokes):
         sketch.steps.append(f"dropped {count:,} lines that have no length")
     if sketch.strokes:

@@ -79,7 +79,7 @@ def sized(strokes: list[Stroke], sketch: Sketch, given: Given) -> Sized:
             material = {key: kept[key] for key in ("young", "poisson", "density") if key in kept}
             own, size = sketch.materials.get(layer, {}) | material | chosen[0], None
         elif isinstance(own, str):
-            listed = f" (its layers are {', '.join(layers[:20])})" * (len(layers) > 1)
+            listed = f" (its layers are {', '.join(layers[:20])})" if len(layers) > 1 else ""
             raise InputError(f"{own}; give '{layer}' a size by --thickness or --radius{listed}")
         found.setdefault(layer, {})[size] = _completed(layer, own, given.material, dimension)
 
@@ -91,7 +91,9 @@ def sized(strokes: list[Stroke], sketch: Sketch, given: Given) -> Sized:
         name(Kind(layer, size=size)): x for layer, own in found.items() for size, x in own.items()
     }
     renamed = {kind: Kind(name(kind), kind.up) for kind in kinds}
-    told = [f"the options override the file's own {', '.join(list(replaced)[:8])}"] * bool(replaced)
+    told = []
+    if replaced:
+        told.append(f"the options override the file's own {', '.join(list(replaced)[:8])}")
     # It is usual to give a size to lines of one width, but sizes that differ were meant.
     steps, notes = ([], told) if len(replaced) > 1 else (told, [])
     return Sized([Stroke(x, renamed[kind]) for x, kind in strokes], tables, steps, notes)
@@ -104,7 +106,7 @@ def with_parameters(tables: dict[str, dict[str, Any]]) -> dict[str, Any]:
         sections[layer] = table = dict(table)
         for key in table.keys() & {"thickness", "radius"}:
             word = re.sub(r"\W+", "_", layer, flags=re.ASCII).strip("_")[:30]
-            name = unused_name(key[0] + f"_{word}" * (len(tables) > 1), parameters)
+            name = unused_name(f"{key[0]}_{word}" if len(tables) > 1 else key[0], parameters)
             parameters[name] = table[key]
             table |= {
                 x: name

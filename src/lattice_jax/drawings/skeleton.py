@@ -176,7 +176,8 @@ class _Joints:
                 is_round = (
                     np.abs((places[b] - places[a] - chord) @ np.linalg.inv(self.basis)).max() > 0.5
                 )
-                endless += [joint[number, 0]] * bool(is_round)
+                if is_round:
+                    endless.append(joint[number, 0])
             elif a in places or b in places:
                 places |= {b: places[a] + chord} if a in places else {a: places[b] - chord}
             else:
@@ -221,7 +222,7 @@ def _joined(ridge: _Ridge, start: np.ndarray, end: np.ndarray) -> list[Wall]:
         gap = np.linalg.norm(tips[0][0] - tips[1][0]) + one.thickness + other.thickness
         corners.append(corner if np.linalg.norm(corner - middle) < 4 * gap else middle)
     return [
-        x._replace(points=np.vstack([a, x.points[: len(x.points) * (len(x.points) > 2)], b]))
+        x._replace(points=np.vstack([a, x.points, b] if len(x.points) > 2 else [a, b]))
         for x, (a, b) in zip(ridge.walls, itertools.pairwise([*corners, end]), strict=True)
     ]
 

@@ -75,7 +75,8 @@ class Sketch:
         self.add(points, Kind(layer, size=size))
 
     def note(self, text: str) -> None:
-        self.notes += [text] * (text not in self.notes)
+        if text not in self.notes:
+            self.notes.append(text)
 
     def leave_out(self, what: str, count: int = 1) -> None:
         """Count things that are not read. A tilde in their name marks the s of the plural."""
@@ -109,7 +110,7 @@ def outside(what: str) -> InputError:
 
 def place_text(point: Any) -> str:
     size = np.abs(point).max()
-    return "(" + ", ".join(f"{x * (abs(x) > 1e-9 * size) + 0:.6g}" for x in point) + ")"
+    return "(" + ", ".join(f"{x if abs(x) > 1e-9 * size else 0:.6g}" for x in point) + ")"
 
 
 def basis_text(basis: np.ndarray) -> str:

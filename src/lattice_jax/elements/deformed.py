@@ -44,7 +44,8 @@ def end_block(space: Space) -> slice:
 
 
 def inner_size(lattice: Lattice) -> int:
-    return rod_layout(lattice.space).inner + 2 * lattice.space.rotations * lattice.has_hinges
+    hinges = 2 * lattice.space.rotations if lattice.has_hinges else 0
+    return rod_layout(lattice.space).inner + hinges
 
 
 def bending_shares(lattice: Lattice, moments: Array) -> Array:

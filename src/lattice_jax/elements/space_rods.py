@@ -51,7 +51,9 @@ class SpaceMembers:
         lattice, first = self.lattice, rods_of(self.lattice, load, lambda numbers: numbers[:, None])
         # A rod between ball joints can spin about its axis. That is no mode of the lattice, so the
         # spin is given no inertia.
-        polar = (lattice.rotary + lattice.rotary_depth) * (not lattice.has_hinges)
+        polar = lattice.rotary + lattice.rotary_depth
+        if lattice.has_hinges:
+            polar = jnp.zeros_like(polar)
         own = {
             "axial": lattice.torsion,
             "bending": lattice.bending_depth,

@@ -131,7 +131,9 @@ def vibrating(deformed: DeformedMembers, degree: int, is_split: bool = False) ->
     turning = [rotary]
     if lattice.rotary_depth is not None:
         # As in `SpaceMembers`, the spin of a rod between ball joints has no inertia, and is held.
-        polar = (rotary + lattice.rotary_depth[parent]) * (not lattice.has_hinges)
+        polar = rotary + lattice.rotary_depth[parent]
+        if lattice.has_hinges:
+            polar = jnp.zeros_like(polar)
         turning = [polar, lattice.rotary_depth[parent], rotary]
         if lattice.has_hinges:
             stiffness = stiffness.at[:, space.dimension, space.dimension].add(1.0)

@@ -73,7 +73,7 @@ def compression_text(block: SpecimenBlock, elements: int) -> tuple[str, dict[str
         f"Test of a specimen, to a strain of {float(specimen.strain):g}",
         "** The strain grows in proportion to the time, which ends at 1.",
         f"** The stress is the total force RF{dimension} of the set LOWER, over {face:.12g}.",
-        *JOINT_LINES * bool((factors > 1).any()),
+        *(JOINT_LINES if (factors > 1).any() else ()),
         "** Round sections are given as squares that are as stiff, and yield at the same force.",
         "** For Abaqus, change the elements' type to B32.",
         "** The next lines let the part be imported again, by --part.",
@@ -96,7 +96,8 @@ def compression_text(block: SpecimenBlock, elements: int) -> tuple[str, dict[str
         "LOWER, 1, 6",
         "UPPER, 4, 6",
     ]
-    lines += ["JOINTS, 3, 5"] * (dimension == 2)
+    if dimension == 2:
+        lines.append("JOINTS, 3, 5")
     if not specimen.slide:
         lines.append(f"UPPER, 1, {dimension - 1}")
     elif upper[1:]:

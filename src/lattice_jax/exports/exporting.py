@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -103,20 +103,28 @@ def _check_plates(block: Block) -> None:
         )
 
 
+def _specimen_notes(block: SpecimenBlock, plates: float) -> Iterator[str]:
+    if not plates:
+        yield "the test clamps each rod at the platens, so bond the part to them, or add plates"
+    if block.specimen.has_flaws:
+        yield "the part has none of the specimen's flaws, which stand for those of its making"
+
+
 def _edge_notes(block: Block, plates: float) -> list[str]:
     if isinstance(block, SpecimenBlock):
-        return [
-            "the test clamps each rod at the platens, so bond the part to them, or add plates"
-        ] * (not plates) + [
-            "the part has none of the specimen's flaws, which stand for those of its making"
-        ] * block.specimen.has_flaws
+        return list(_specimen_notes(block, plates))
+    notes = []
     is_plated = block.loaded_faces() if plates else np.zeros(len(block.basis), bool)
-    return [
-        "the walls along the block's edges are halved, and keep only about an eighth of their "
-        "bending stiffness. A [specimen], exported without `cells`, has whole ones"
-    ] * bool((block.halved_faces() & ~is_plated).any()) + [
-        "every face is loaded, so the plates seal the lattice in a closed box; see [specimen]"
-    ] * bool(is_plated.sum() == 3)
+    if (block.halved_faces() & ~is_plated).any():
+        notes.append(
+            "the walls along the block's edges are halved, and keep only about an eighth of their "
+            "bending stiffness. A [specimen], exported without `cells`, has whole ones"
+        )
+    if is_plated.sum() == 3:
+        notes.append(
+            "every face is loaded, so the plates seal the lattice in a closed box; see [specimen]"
+        )
+    return notes
 
 
 def _part_notes(block: Block, pieces: int) -> list[str]:
@@ -129,11 +137,12 @@ def _part_notes(block: Block, pieces: int) -> list[str]:
     notes = [f"the part has none of the cell's {what}" for what, has in missing.items() if has]
     if np.any(block.shift):
         notes.append("the part lies far from the origin, so it is written with its corner there")
-    loose = (
-        f"the cut leaves the part in {pieces} pieces, as where it clips a rod at a corner; another "
-        "origin, or plates, may join them"
-    )
-    return notes + [loose] * (pieces > 1)
+    if pieces > 1:
+        notes.append(
+            f"the cut leaves the part in {pieces} pieces, as where it clips a rod at a corner; "
+            "another origin, or plates, may join them"
+        )
+    return notes
 
 
 def export(

@@ -19,8 +19,9 @@ def _text(title: str) -> str:
 
 def as_mesh(mesh: Mesh, suffix: str, title: str) -> Writer:
     trimesh = extra("trimesh", f"writing {suffix}")
-    for needed in ("lxml", "networkx") * (suffix == ".3mf"):
-        extra(needed, "writing .3mf")
+    if suffix == ".3mf":
+        extra("lxml", "writing .3mf")
+        extra("networkx", "writing .3mf")
     shape = trimesh.Trimesh(mesh.vertices, mesh.faces, process=False)
     if suffix == ".stl":
         return lambda file: file.write(shape.export(file_type="stl"))

@@ -124,7 +124,7 @@ def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
         f"** The load is {scale:g} times the cell file's, so its multiplier is {scale:g} times a "
         "factor.",
         f"** The infinite lattice buckles at the factor {critical / scale:.6g}, by lattice_jax.",
-        *JOINT_LINES * bool((factors > 1).any()),
+        *(JOINT_LINES if (factors > 1).any() else ()),
         "** Round sections are given as squares that are as stiff.",
         "** The next lines let the cell be imported again.",
         *noted_lines(plain(cell)),
@@ -149,7 +149,9 @@ def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
     forces = (
         abs(np.linalg.det(block.basis)) * block.cells.prod() / size * np.tensordot(strains, stress)
     )
-    lines += ["*BOUNDARY", row(held, 1, space.dimension), *["BEAMS, 3, 5"] * (space is PLANE)]
+    lines += ["*BOUNDARY", row(held, 1, space.dimension)]
+    if space is PLANE:
+        lines.append("BEAMS, 3, 5")
     facts = {"elements": count, "load_scale": scale, "expected_factor": critical / scale}
     lines += ["*STEP", "*BUCKLE", str(_MODES), "*CLOAD"]
     lines += [

@@ -41,7 +41,7 @@ def _cut(whole: Any, block: Block, plates: float, box: Callable[[np.ndarray], An
     if not plates:
         return whole ^ box(np.zeros(len(block.basis)))
     is_loaded = block.loaded_faces()
-    outer = box(plates * is_loaded)
+    outer = box(np.where(is_loaded, plates, 0.0))
     return outer - (box(plates * ~is_loaded) - whole)
 
 

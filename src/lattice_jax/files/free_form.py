@@ -69,7 +69,8 @@ def _resized(entry: Any, size: str, share: float, cell: CellFile, cases: Sequenc
         return linear_sum([(share, size)])
     terms = summands(entry)
     added = [x for x in terms if (used := names_in(x, values)) and used <= set(cases)]
-    added = added * (len(added) < len(terms))
+    if len(added) == len(terms):
+        added = []
     scaled = " ".join(x for x in terms if x not in added).removeprefix("+")
     if not (start := float(evaluate(scaled, values, ""))):
         raise InputError(f'the part of "{entry}" that the cases do not add must not be zero')
@@ -139,7 +140,7 @@ def _free_nodes(form: FreeForm, moves: list[Move], reach: float) -> None:
 def _stresses(cell: CellFile, values: Mapping[str, Sequence[float]]) -> list[np.ndarray]:
     """The mean stresses of the test, and of the cell in each combination of the `values`."""
     axis, entry = np.eye(len(cell.joined.basis))[-1], cell.entry
-    found = [np.outer(axis, axis)] * bool(entry.specimen and entry.specimen.cells is None)
+    found = [np.outer(axis, axis)] if entry.specimen and entry.specimen.cells is None else []
     if entry.load:
         used = {n for row in entry.load.stress for x in row for n in names_in(x, values)}
         for own in itertools.product(*(values[name] for name in used)):
@@ -186,7 +187,7 @@ def free_form(
             _free_sizes(form, rod_classes(group), free.size, list(over))
     if free.move:
         # Moving a cell's only node changes nothing.
-        moves = node_moves(group) * (len(table["nodes"]) > 1)
+        moves = node_moves(group) if len(table["nodes"]) > 1 else []
         with located("design.free.move"):
             _free_nodes(form, moves, free.move)
         if not moves:

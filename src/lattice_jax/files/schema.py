@@ -323,7 +323,7 @@ def _check_dimension(entry: CellEntry) -> None:
         return
     for place, row in rows:
         if len(row) != dimension:
-            hint = "; write decimals with a point, not a comma" * (len(row) > dimension)
+            hint = "; write decimals with a point, not a comma" if len(row) > dimension else ""
             raise InputError(
                 f"{place}: expected {'two' if dimension == 2 else 'three'} entries, "
                 f"not {len(row)}, as {reason}{hint}"

@@ -27,16 +27,20 @@ def _without_parameters(entry: Any, cell: CellFile) -> Any:
     return entry if names_in(entry, cell.parameters) else float(evaluate(entry, {}, ""))
 
 
+def _product(factor: float, expression: str) -> str:
+    if factor == 1:
+        return expression
+    operand = expression if expression.isidentifier() else f"({expression})"
+    return f"{float(factor)!r} * {operand}"
+
+
 def linear_sum(terms: Sequence[tuple[float, float | str]]) -> float | str:
     """The sum of (factor, number or expression) pairs, as a number or as an expression."""
     number = float(sum(factor * x for factor, x in terms if not isinstance(x, str)))
-    parts = [
-        f"{float(factor)!r} * " * bool(factor != 1)
-        + (x if x.isidentifier() or factor == 1 else f"({x})")
-        for factor, x in terms
-        if isinstance(x, str) and factor
-    ]
-    return " + ".join([repr(number)] * bool(number) + parts) if parts else number
+    parts = [_product(factor, x) for factor, x in terms if isinstance(x, str) and factor]
+    if not parts:
+        return number
+    return " + ".join([repr(number), *parts] if number else parts)
 
 
 def _nodes(cell: CellFile) -> dict[str, list[Any]]:

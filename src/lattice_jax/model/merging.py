@@ -100,7 +100,7 @@ def find_joints(
         twin[node] = twin[twin[node]]
     joints = Joints(twin, nearest_cells(known, known.nodes - known.nodes[twin]))
     _warn_of_near_twins(known, twin, tolerance)
-    heavy = np.flatnonzero(optional(known, "node_mass") * is_concrete(drawn.node_mass))
+    heavy = np.flatnonzero(optional(known, "node_mass") if is_concrete(drawn.node_mass) else [])
     for node in np.flatnonzero(np.bincount(twin[heavy]) > 1).tolist():
         raise InputError(
             f"masses: node '{drawn.node_names[node]}' and an image of it both have one"

@@ -67,7 +67,8 @@ def _mechanism(lattice: Lattice) -> InputError:
     strain, motion, eta = jax.device_get(softest_motion(lattice))
     motion = np.linalg.norm(motion, axis=1)
     moving = [f"'{lattice.node_names[n]}'" for n in np.flatnonzero(motion > 0.1 * motion.max())]
-    nodes = f"node{'s' * (len(moving) > 1)} {', '.join(moving[:8])}"
+    noun = "nodes" if len(moving) > 1 else "node"
+    nodes = f"{noun} {', '.join(moving[:8])}"
     if eta.any():
         how = f"{nodes} can move in a wave with eta = {eta.round(3).tolist()}"
     elif abs(strain).max() > _NOTABLE:

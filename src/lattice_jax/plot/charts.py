@@ -66,9 +66,8 @@ def acoustic_polar(
     ax.set_rlim(0, 1.05 * max(np.max(drawn.get_ydata()) for drawn in ax.lines) or 1.0)
     ax.yaxis.set_major_locator(MaxNLocator(3))
     ax.tick_params(axis="y", labelsize=7, labelcolor=GREY)
-    ax.set_title(
-        "√(lower eigenvalue of A(n)) by normal" + "'s angle to x" * (lattice.space is not PLANE)
-    )
+    by = "normal" if lattice.space is PLANE else "normal's angle to x"
+    ax.set_title(f"√(lower eigenvalue of A(n)) by {by}")
     legend_below(ax, 2)
     return ax
 

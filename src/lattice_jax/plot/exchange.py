@@ -214,7 +214,7 @@ def part(exported: "Exported", ax: Any = None) -> Any:
         }
         space.frame(ax := axes_for(ax, "3d"), shown)
         ax.add_collection3d(Poly3DCollection(_small(_facing(ax, shown)), **style))
-        ax.set_title(title + ", one corner" * (len(shown) < len(triangles)))
+        ax.set_title(f"{title}, one corner" if len(shown) < len(triangles) else title)
         return ax
     ax.autoscale_view()
     ax.set(aspect="equal", xlabel="$x$ (mm)", ylabel="$y$ (mm)", title=title)

@@ -187,7 +187,8 @@ def bands(ax: Any, drawn: Drawing, report: Stability) -> None:
     title = "bands in every direction" if report.macro.bands else "no band forms"
     if tied:
         title = f"band normal {direction_text(tied[0].normal)}"
-        title += f"\nand {len(tied) - 1} more at the same load" * (len(tied) > 1)
+    if len(tied) > 1:
+        title += f"\nand {len(tied) - 1} more at the same load"
     ax.set_title(title)
     _legend(ax)
 

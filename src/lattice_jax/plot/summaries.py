@@ -93,7 +93,7 @@ def stability_summary(lattice: Lattice, report: Stability, surface: Scan) -> Fig
     'buckling surface'
     """
     has_plane = lattice.space is not PLANE and bool(report.macro.bands)
-    figure, axes = panels(1, 2 + has_plane, size=(4.8, 4.6))
+    figure, axes = panels(1, 3 if has_plane else 2, size=(4.8, 4.6))
     critical_mode(lattice, report, axes[0])
     if has_plane:
         shear_bands(lattice, report, axes[1])

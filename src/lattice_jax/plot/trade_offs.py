@@ -52,7 +52,7 @@ def front(result: "Front", ax: Any = None) -> Any:
         shown.setdefault((result.values[number], result.objectives[number]), []).append(number + 1)
     ax.plot(*np.reshape(list(shown), (-1, 2)).T, "o-", color=BLUE, label="checked designs")
     for place, numbers in shown.items():
-        label = str(numbers[0]) + f"–{numbers[-1]}" * (len(numbers) > 1)
+        label = f"{numbers[0]}–{numbers[-1]}" if len(numbers) > 1 else str(numbers[0])
         ax.annotate(label, place, (5, 5), textcoords="offset points", fontsize=8, color=GREY)
     for count, bound in enumerate(result.bounds[~result.met]):
         ax.axvline(bound, color=VERMILION, linestyle=":", label=None if count else "bound not met")

@@ -179,14 +179,14 @@ def zone_map(
     values = np.ma.masked_invalid(values if values.ndim == 2 else unit * values[..., band]).T
     if values.count():
         image = ax.pcolormesh(axis, axis, values, shading="nearest", rasterized=True)
-        colour_bar(ax, image, label + "; white: none" * bool(values.count() < values.size))
+        colour_bar(ax, image, f"{label}; white: none" if values.count() < values.size else label)
     else:
         ax.text(0, 0, "no wave buckles", ha="center")
     if values.count() and np.ma.ptp(values) > 1e-9 * abs(values).max():
         ax.contour(axis, axis, values, 8, colors="white", linewidths=0.4)
     if mark is not None:
         ax.plot(
-            *np.transpose([mark, np.negative(mark)][: 1 + is_mirrored]),
+            *np.transpose([mark, np.negative(mark)] if is_mirrored else [mark]),
             "*",
             color="white",
             markeredgecolor="black",

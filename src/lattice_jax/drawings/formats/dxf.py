@@ -200,7 +200,8 @@ class _Reader:
             widths = _widths(entity) if _is_polyline(entity) else {0.0}
             if len(widths) > 1:
                 self.sketch.note("the widths that vary along a polyline are not read")
-            return [_Shape(pieces, (layer,), width=max(widths) * (len(widths) == 1))]
+                widths = {0.0}
+            return [_Shape(pieces, (layer,), width=max(widths))]
         if rings := _rings(entity):
             return [_Shape(rings, (layer,), is_filled=True)]
         self.sketch.leave_out(entity.dxftype())
@@ -238,7 +239,8 @@ class _Reader:
             size = ("thickness", float(f"{width:.9g}")) if width else None
             for piece in pieces:
                 self.sketch.add(piece, Kind(layer, size=size))
-            self.sketch.loops += [np.concatenate(pieces)] * is_loop(pieces)
+            if is_loop(pieces):
+                self.sketch.loops.append(np.concatenate(pieces))
         sheets = [x for x in self.document.layouts if not x.is_modelspace]
         on_paper = sum(x.dxftype() != "VIEWPORT" for sheet in sheets for x in sheet)
         self.sketch.leave_out("item~ of the paper space", on_paper)

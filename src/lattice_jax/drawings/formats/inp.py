@@ -164,7 +164,9 @@ def _model_cards(cards: list[Card], sketch: Sketch) -> list[Card]:
         if card.keyword in ("STEP", "ENDSTEP"):
             is_in_step = card.keyword == "STEP"
         elif not is_in_step or _CHANGING.fullmatch(card.keyword):
-            found += [card] * (not sketch.cell or card.options.get("ELSET", "").upper() != STUBS)
+            is_stub = sketch.cell and card.options.get("ELSET", "").upper() == STUBS
+            if not is_stub:
+                found.append(card)
     if not sketch.cell and any(card.keyword in ("STEP", "BOUNDARY") for card in cards):
         sketch.steps.append("passed over its steps, loads and supports")
     return found

@@ -64,7 +64,7 @@ def read_obj(path: Path) -> Sketch:
             if len(fields) < 2 or not all(re.fullmatch(r"-?\d{1,9}(/.*)?", x) for x in fields):
                 raise InputError(f"line {number}: a line needs the numbers of two vertices or more")
             ends = [int(field.partition("/")[0]) for field in fields]
-            chains.append(([n + (len(points) + 1) * (n < 0) for n in ends], layer, number))
+            chains.append(([n + len(points) + 1 if n < 0 else n for n in ends], layer, number))
             check_count(len(chains))
         elif word in ("g", "o"):
             layer = " ".join(fields) or "strut"
@@ -86,7 +86,7 @@ def read_obj(path: Path) -> Sketch:
 def _check_vtu(raw: bytes) -> None:
     """Check the XML, and the sizes that it states, before any array is unpacked."""
     head, appended, _ = raw.partition(b"<AppendedData")
-    root = xml_tree(head + b"</VTKFile>" * bool(appended), "VTKFile", "a VTU")
+    root = xml_tree(head + b"</VTKFile>" if appended else head, "VTKFile", "a VTU")
     if root.get("compressor", "vtkZLibDataCompressor") != "vtkZLibDataCompressor":
         raise InputError("of compressed VTU only zlib can be read; save the mesh with that")
     for piece in root.iter("Piece"):

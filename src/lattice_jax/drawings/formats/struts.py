@@ -152,8 +152,9 @@ def _counted(table: Table, cited: set[str], count: int, sketch: Sketch) -> list[
             f"{table.name}: the struts name {why}, so it is unclear whether the {count} nodes are "
             "counted from 0 or from 1; give the nodes a first column with their numbers"
         )
-    sketch.steps.append(f"counted the nodes from {int('0' not in cited)}")
-    return [str(n + ("0" not in cited)) for n in range(count)]
+    first = 0 if "0" in cited else 1
+    sketch.steps.append(f"counted the nodes from {first}")
+    return [str(first + n) for n in range(count)]
 
 
 def _add_struts(table: Table, lines: np.ndarray, used: list[int], sketch: Sketch) -> None:
@@ -230,8 +231,7 @@ def read_struts(path: Path, second: Path | None) -> Sketch:
         raise InputError(
             f"{path}: expected a table of segments headed x1, y1, x2, y2, or a table of nodes and "
             f"then one of struts, in this file or in a second, but found {len(tables)}"
-            + f": at {starts}"
-            * bool(tables)
+            + (f": at {starts}" if tables else "")
         )
     nodes, struts = tables
     labels, places = _nodes(nodes, {_label(x) for row in struts.rows for x in row[:3]}, sketch)

@@ -174,13 +174,14 @@ class _Canvas:
                 size = ("thickness", float(f"{width:.6g}")) if self.is_sized else None
                 parts = self._shown(line, mark, number, width)
                 if len(parts) != 1 or not np.array_equal(parts[0], line):
-                    self.cut, is_whole = self.cut + bool(parts), False
+                    is_whole = False
+                    if parts:
+                        self.cut += 1
                     sketch.leave_out("line~ outside the view or a clip, or under white", not parts)
                 for part in parts:
                     sketch.add(part, Kind(f"{mark.frame.layer}\n{name}", size=size))
-            sketch.loops += [np.concatenate(lines)] * (
-                is_whole and len(lines) + len(lines[0]) > 3 and is_loop(lines)
-            )
+            if is_whole and len(lines) + len(lines[0]) > 3 and is_loop(lines):
+                sketch.loops.append(np.concatenate(lines))
 
     def add(self, number: int, mark: Mark) -> None:
         if (area := self.areas[number]) is not None and area.area > 0:
@@ -230,12 +231,13 @@ def _names(layers: set[str]) -> dict[str, str]:
     """Sections are named by layer or by colour, or by both if both vary within each other."""
     pairs = {both: both.rpartition("\n")[::2] for both in layers}
     outer = [layer for layer, _ in pairs.values()]
-    return {
-        both: colour
-        if len(set(outer)) == 1 or not layer
-        else layer + f" {colour}" * (outer.count(layer) > 1)
-        for both, (layer, colour) in pairs.items()
-    }
+
+    def name(layer: str, colour: str) -> str:
+        if len(set(outer)) == 1 or not layer:
+            return colour
+        return f"{layer} {colour}" if outer.count(layer) > 1 else layer
+
+    return {both: name(*pair) for both, pair in pairs.items()}
 
 
 def read_svg(path: Path) -> Sketch:

@@ -149,7 +149,7 @@ class Painter:
                     f"the transform-box `{style['transform-box'][:20]}` is read as `fill-box`"
                 )
         # The outermost element is a box of CSS, which turns about its middle.
-        origin = style.get("transform-origin", "center" * (element is self.root and bool(box)))
+        origin = style.get("transform-origin", "center" if element is self.root and box else "")
         return frame.after(transform_of(style["transform"], origin, box))
 
     def _clipped(self, element: Element, frame: Frame) -> Frame:

@@ -149,7 +149,8 @@ def _path(data: str) -> list[Subpath]:
         else:
             subpaths[-1].append(np.array(segment.npoint(np.linspace(0, 1, SAMPLES + 1)), float))
         check_count(0, points := points + len(subpaths[-1][-1]))
-        subpaths += [[]] * isinstance(segment, library.Close)
+        if isinstance(segment, library.Close):
+            subpaths.append([])
     return [subpath for subpath in subpaths if subpath]
 
 

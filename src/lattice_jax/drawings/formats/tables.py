@@ -113,16 +113,14 @@ def tables_of(path: Path, known: Collection[str] = ()) -> list[Table]:
                 )
             is_open = False
         if not is_open:
-            header = (
-                ["", *header]
-                if len(header) + 1 == len(row) and len(row) > 2 and "x" in header
-                else header
-            )
-            tables.append(Table(str(path), header * (len(header) == len(row)), [], []))
+            if len(header) + 1 == len(row) and len(row) > 2 and "x" in header:
+                header = ["", *header]
+            tables.append(Table(str(path), header if len(header) == len(row) else [], [], []))
             header, is_open = [], True
         tables[-1].lines.append(line)
         tables[-1].rows.append(row)
-        names.update(row[:1] * (len(tables) == 1 and not known))
+        if len(tables) == 1 and not known:
+            names.update(row[:1])
     return tables
 
 
