@@ -1,5 +1,7 @@
-"""The refinement of a large design, by linear programs on the goals' terms with move limits."""
+"""The refinement of a large design or of one on a test, by linear programs with move limits."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +9,41 @@ from scipy.optimize import linprog
 
 from lattice_jax.design.descent import PENALTY, Evaluate
 from lattice_jax.design.goals import INSIDE
-from lattice_jax.design.problem import Evaluation, Problem, worst_of_groups
+from lattice_jax.design.history import FEASIBLE
+from lattice_jax.design.problem import FAILED, Evaluation, Problem, Source, worst_of_groups
 
-# The move limits, as shares of each parameter's range.
-_FIRST_MOVE, _LONGEST_MOVE, _SHORTEST_MOVE = 0.02, 0.1, 1e-7
-# The search gives up after this many steps, and judges its progress over the last ten.
-_MOST_STEPS, _PATIENCE = 120, 10
-# It has converged if it gained less than this in those steps. Loads count by their logarithm.
-_LEAST_GAIN = 3e-4
+_NEARBY = 3.0  # An earlier test is a rival if it lies within this many move limits.
+_CORRECTIONS = 2
+_RESTORING = 2  # The last steps are kept for meeting the requirements.
+
+
+class Pace(NamedTuple):
+    """How far and how long the refinement goes. Moves are shares of each parameter's range.
+
+    Attributes:
+        first_move: The move limit at the start.
+        longest_move: The greatest move limit.
+        shortest_move: Below this limit the search has converged.
+        least_gain: No step is taken that promises less. Loads count by their logarithm. It is also
+            the price of a unit move, so that a variable without effect stays put.
+        feasible: The violation below which the requirements are met.
+        steps: The most steps.
+    """
+
+    first_move: float
+    longest_move: float
+    shortest_move: float
+    least_gain: float
+    feasible: float
+    steps: int
+
+
+ON_A_CELL = Pace(0.02, 0.1, 1e-7, 2e-5, INSIDE, 130)
+
+
+def on_a_test(variables: int, steps: int) -> Pace:
+    """Tests are dear, so they take long steps and stop early."""
+    return Pace(0.15 / math.sqrt(variables), 0.4, 1e-4, 1e-3, FEASIBLE, steps)
 
 
 class Rows(NamedTuple):
@@ -25,61 +54,141 @@ class Rows(NamedTuple):
     group: np.ndarray
 
 
-def best_step(
-    problem: Problem, rows: Rows, low: np.ndarray, high: np.ndarray, price: float = 0.0
-) -> np.ndarray | None:
-    """The step that minimizes the linearized merit, plus `price` times the sum of its entries.
+class _Proposal(NamedTuple):
+    step: np.ndarray
+    merit: float  # What the model promises there.
 
-    Each group of terms gets a slack variable.
+
+def merit(problem: Problem, terms: np.ndarray) -> np.ndarray:
+    objective, violation = problem.score(terms)
+    return objective + PENALTY * violation
+
+
+def _best_step(
+    problem: Problem, rows: Rows, point: np.ndarray, limits: np.ndarray, price: float
+) -> np.ndarray | None:
+    """The step that minimizes the linearized merit, plus `price` times its length.
+
+    The unknowns are each variable's rise and fall, and a slack for each group of terms.
     """
-    member = 1.0 * (rows.group[:, None] == np.unique(problem.group))
-    is_objective, size = worst_of_groups(problem.is_objective, problem.group), (high - low).max()
-    worst = np.where(member, rows.terms[:, None], -np.inf).max(axis=0)
+    reach = np.append(np.minimum(limits, 1 - point), np.minimum(limits, point))
+    is_member = rows.group[:, None] == np.unique(problem.group)
+    member = is_member.astype(float)
+    is_objective = worst_of_groups(problem.is_objective, problem.group)
+    worst = np.where(is_member, rows.terms[:, None], -np.inf).max(axis=0)
     # The program is scaled by the step, which may be shorter than the solver's tolerances.
+    size = reach.max()
     room = (member @ np.where(is_objective, worst, 0.0) - rows.terms) / size
     found = linprog(
-        np.concatenate([np.full(len(low), price), np.where(is_objective, 1.0, PENALTY)]),
-        np.hstack([rows.jacobian, -member]),
+        np.concatenate([np.full(len(reach), price), np.where(is_objective, 1.0, PENALTY)]),
+        np.hstack([rows.jacobian, -rows.jacobian, -member]),
         room,
-        bounds=[*zip(low / size, high / size, strict=True)]
-        + [(None if free else 0, None) for free in is_objective],
+        bounds=[(0, x / size) for x in reach] + [(None if x else 0, None) for x in is_objective],
     )
-    return size * found.x[: len(low)] if found.success else None
+    if not found.success:
+        return None
+    rises, falls = np.split(found.x[: len(reach)], 2)
+    return size * (rises - falls)
 
 
-def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:
+def _rival(at: Evaluation, there: Evaluation, apart: np.ndarray) -> np.ndarray:
+    """The terms that a test at the distance `apart` predicts here, lowered to those found here.
+
+    A prediction that is too high shows a jump between the two, and is taken to begin half way.
+    """
+    error = at.terms[0] - (there.terms[0] - there.jacobian[0] @ apart)
+    kink = abs((there.jacobian[0] - at.jacobian[0]) @ apart) / 2
+    return np.asarray(at.terms[0] - np.where(error >= 0, error, np.minimum(-error, kink)))
+
+
+def _model(
+    problem: Problem, at: Evaluation, others: Sequence[tuple[np.ndarray, Evaluation]]
+) -> Rows:
+    """The linearized terms, followed by those of `others` at their distances from here."""
+    own, parts = problem.is_tested, [Rows(at.terms[0], at.jacobian[0], problem.group)]
+    for apart, there in others:
+        parts.append(
+            Rows(_rival(at, there, apart)[own], there.jacobian[0][own], problem.group[own])
+        )
+    return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _without_pull(problem: Problem, model: Rows) -> Rows:
+    """The model in which no step changes an objective."""
+    is_objective = np.isin(model.group, problem.group[problem.is_objective])
+    return model._replace(jacobian=np.where(is_objective[:, None], 0.0, model.jacobian))
+
+
+def _proposal(
+    problem: Problem, model: Rows, point: np.ndarray, limits: np.ndarray, price: float
+) -> _Proposal | None:
+    """The best step by the `model`.
+
+    Beside a test the goals on the cell are cheap, so their curvature is corrected for first.
+    """
+    cheap = np.flatnonzero(~problem.is_tested)
+    is_corrected = problem.is_tested.any() and len(cheap) > 0
+    model = model._replace(terms=model.terms.copy())
+    step = np.zeros(len(point))
+    for _ in range(1 + _CORRECTIONS if is_corrected else 1):
+        if (found := _best_step(problem, model, point, limits, price)) is None:
+            return None
+        step = found
+        if is_corrected:
+            there = problem.evaluate(np.clip(point + step, 0, 1)[None], Source.NONE).terms[0]
+            if there.max() < FAILED:
+                model.terms[cheap] = there[cheap] - model.jacobian[cheap] @ step
+    order = np.argsort(model.group, kind="stable")
+    worst = worst_of_groups((model.terms + model.jacobian @ step)[order], model.group[order])
+    return _Proposal(step, float(merit(problem, worst[problem.group])))
+
+
+def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray, pace: Pace) -> str:
     """Refine a design by sequential linear programming with move limits (Haftka and Gürdal 1992).
 
     A variable's limit shrinks when it reverses direction. Unlike a quasi-Newton method, this has no
-    memory that modes could upset by changing places. The result says why it stopped, and is empty
-    at an optimum.
+    memory that modes could upset by changing places.
+
+    A test shows only the mode of collapse that wins. So the slopes of earlier tests nearby stay in
+    the linear program, where they stand for the rival modes (Schramm and Zowe 1992).
+
+    The result says why it stopped, and is empty at an optimum.
     """
-
-    def merit(at: Evaluation) -> float:
-        objective, violation = problem.score(at.terms[0])
-        return float(objective + PENALTY * violation)
-
-    at, last, limits = evaluate(point[None]), 0 * point, np.full(len(point), _FIRST_MOVE)
-    merits, has_converged = [merit(at)], False
-    for number in range(_MOST_STEPS + _PATIENCE):
-        has_converged |= limits.max() < _SHORTEST_MOVE or (
-            number >= _PATIENCE and merits[-1 - _PATIENCE] - merits[-1] < _LEAST_GAIN
-        )
-        if has_converged or number >= _MOST_STEPS:
-            # Curvature leaves a violation of the square of a step, which shorter ones remove.
-            if not (violation := problem.score(at.terms[0])[1]) > INSIDE:
-                break
-            limits = np.minimum(limits, np.sqrt(violation) / 10)
-        rows = Rows(at.terms[0], at.jacobian[0], problem.group)
-        step = best_step(problem, rows, np.maximum(-limits, -point), np.minimum(limits, 1 - point))
-        if step is None:
+    at = evaluate(point[None])
+    last_step = np.zeros(len(point))
+    limits = np.full(len(point), pace.first_move)
+    seen: list[tuple[np.ndarray, Evaluation]] = []
+    is_optimizing = problem.is_objective.any()
+    for left in range(pace.steps, 0, -1):
+        now, violation = merit(problem, at.terms[0]), problem.score(at.terms[0])[1]
+        is_feasible = violation < pace.feasible
+        if (is_feasible and not is_optimizing) or limits.max() < pace.shortest_move:
+            return ""
+        near = [(x - point, y) for x, y in seen if abs(x - point).max() < _NEARBY * limits.max()]
+        model = _model(problem, at, near)
+        proposal = _proposal(problem, model, point, limits, pace.least_gain)
+        is_ending = left <= _RESTORING or (proposal and now - proposal.merit < pace.least_gain)
+        if is_ending and is_optimizing and not is_feasible:
+            # Each step along a curved limit ends just beyond it, so the last ones only return.
+            model = _without_pull(problem, model)
+            proposal = _proposal(problem, model, point, limits, pace.least_gain)
+        if proposal is None:
             return "a linear program failed"
-        there = evaluate(np.clip(point + step, 0, 1)[None])
-        if merit(there) < merits[-1]:
-            limits = np.minimum(limits * np.where(step * last < 0, 0.6, 1.3), _LONGEST_MOVE)
-            point, at, last = np.clip(point + step, 0, 1), there, step
+        step, promised = proposal.step, now - proposal.merit
+        # A small violation is worth removing, but not a small part of a large one.
+        if promised < pace.least_gain * (1.0 if is_feasible else min(PENALTY * violation, 1.0)):
+            return ""
+        moved = np.clip(point + step, 0, 1)
+        there = evaluate(moved[None])
+        gain = now - merit(problem, there.terms[0])
+        if gain > 0:
+            growth = np.where(abs(step) > 0.9 * limits, 1.8 if gain > promised / 2 else 1.0, 1.0)
+            limits = limits * np.where(step * last_step < 0, 0.6, growth)
+            limits = np.minimum(limits, pace.longest_move)
+            seen.append((point, at))
+            point, at, last_step = moved, there, step
         else:
-            limits = np.minimum(limits, np.abs(step).max()) / 2
-        limits = np.maximum(limits, _SHORTEST_MOVE / 2)
-        merits.append(merit(at))
-    return "" if has_converged else "it reached its limit of steps"
+            limits = 0.6 * np.minimum(limits, abs(step).max())
+            if there.terms.max() < FAILED:
+                seen.append((moved, there))
+    return "it reached its limit of steps"

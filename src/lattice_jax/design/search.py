@@ -11,7 +11,7 @@ import numpy as np
 from lattice_jax.design.descent import PENALTY, Evaluate, Round, descend, polish
 from lattice_jax.design.goals import TOLERANCE, Objective
 from lattice_jax.design.history import FEASIBLE, History, Log, Visit
-from lattice_jax.design.moves import polish_by_moves
+from lattice_jax.design.moves import ON_A_CELL, polish_by_moves
 from lattice_jax.design.problem import FAILED, Evaluation, Problem, Source
 from lattice_jax.design.verdict import Verdict, verify_design
 from lattice_jax.errors import ConvergenceError, InputError
@@ -161,10 +161,11 @@ class Search:
         # Refining a large design is costly, so only the best are refined.
         if self.problem.is_large:
             leaders = sorted(leaders, key=lambda visit: visit.merit)[:_FINALISTS]
+        method = partial(polish_by_moves, pace=ON_A_CELL) if is_race else polish
         for visit in sorted(
             leaders, key=lambda visit: (optimizing or visit.start > 0, visit.merit)
         ):
-            self._refine(int(visit.start), polish_by_moves if is_race else polish)
+            self._refine(int(visit.start), method)
             if not optimizing and self.has_been_feasible and self.answer()[1].met:
                 break
 
