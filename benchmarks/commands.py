@@ -105,16 +105,13 @@ class Bench:
 def stabilities(bench):
     bench.command("`--help`", ["--help"], {})
     bench.finite_elements("Finite elements on a honeycomb", "-c", BASELINE)
-    first, second = ideal_example("open_gap"), ideal_example("strongest")
-    third = bench.file("kagome", KAGOME)
-    for flag, runs in (("--no-deform", 1), ("--deform", 3)):
+    first, second = ideal_example("open_gap"), bench.file("kagome", KAGOME)
+    for flag in ("--no-deform", "--deform"):
         name, cache = f"`stability {flag}`", bench.empty_cache()
         bench.command(f"{name} on it, empty cache", ["stability", first, flag], cache)
-        bench.command(f"{name} on a second cell", ["stability", second, flag], cache)
-        # Each run compiles a few more kernels in the background.
-        for _ in range(runs):
-            process("-m", "lattice_jax", "stability", second, flag, **cache)
-        bench.command(f"{name} later, on a new topology", ["stability", third, flag], cache)
+        bench.command(f"{name} then on a new topology", ["stability", second, flag], cache)
+    solid = "stability", lj.example_path("open_gap")
+    bench.command("`stability` with solid joints, empty cache", solid, bench.empty_cache())
 
 
 def sensitivities(bench):

@@ -31,7 +31,7 @@ def free_honeycomb(cells):
         "rods": rods,
         "joints": "rigid",
         "sections": {"wall": {"young": 1, "thickness": 0.08}},
-        "load": {"stress": -1e-4 * np.eye(2)},
+        "load": {"stress": -1e-4 * np.eye(2), "deform": False},
         "design": {
             "maximize": "critical",
             "free": {"size": [0.04, 0.12], "move": 0.1, "symmetry": "none"},

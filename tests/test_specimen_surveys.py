@@ -16,6 +16,7 @@ from lattice_jax.parts.variables import InputsOf
 
 pytestmark = pytest.mark.slow
 FLAWS = {"flaws": {"size": 0.03, "move": 0.1}}
+SOFT = {x: {"young": 20.0, "depth": 10.0, "thickness": f"t_{x}"} for x in ("post", "floor")}
 
 
 def compress(cell, seed=0, **changes):
@@ -54,9 +55,7 @@ def test_the_slopes_of_a_curve_and_of_its_band():
 
 
 def test_the_peak_and_the_energy_end_at_contact_and_follow_it():
-    wall = {"young": 20.0, "depth": 10.0}
-    sections = {name: wall | {"thickness": f"t_{name}"} for name in ("post", "floor")}
-    cell = portal(FLAWS | {"slide": False, "strain": 0.6, "size": [10, 30]}, sections=sections)
+    cell = portal(FLAWS | {"slide": False, "strain": 0.6, "size": [10, 30]}, sections=SOFT)
     whole, apart = compress(cell), measured(cell)
     assert whole.contact < 0.55
     short = compress(cell, strain=whole.contact)
@@ -67,9 +66,16 @@ def test_the_peak_and_the_energy_end_at_contact_and_follow_it():
 
 def test_the_slopes_of_a_band_in_a_periodic_block():
     block = {"cells": [2, 4], "strain": 0.03} | FLAWS
-    cell = portal()
-    cell = lj.open_cell(tomllib.loads(cell.to_toml()) | {"specimen": block})
+    cell = lj.open_cell(tomllib.loads(portal().to_toml()) | {"specimen": block})
     assert_slopes(cell, lambda test: np.vstack([test.peak, *test.band[1:]]), 1e-5, 2e-3)
+
+
+def test_the_slopes_follow_a_touch_between_two_periodic_blocks():
+    block = {"cells": [1, 2], "strain": 0.3} | FLAWS
+    table = tomllib.loads(portal(sections=SOFT).to_toml()) | {"specimen": block}
+    cell = lj.open_cell(table).at({"slope_deg": -35})
+    assert measured(cell).record.touch.block.any()
+    assert_slopes(cell, lambda test: np.vstack([test.peak, test.energy]), 1e-5, 1e-5)
 
 
 def test_sensitivity_follows_the_specimens_own_parameters(tmp_path):
