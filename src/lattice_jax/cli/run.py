@@ -122,7 +122,7 @@ class Run:
     def compile_quickly(self, grid: int | None = None) -> None:
         """For one analysis of a small plane cell, compiling takes far longer than running."""
         lattice = self.cell.lattice
-        if len(lattice.basis) == 2 and len(lattice.nodes) <= _SMALL_CELL and grid is None:
+        if lattice.space.dimension == 2 and len(lattice.nodes) <= _SMALL_CELL and grid is None:
             self.cleanup.enter_context(unoptimized())
 
     def multiplier(self, load: float | None) -> float:
