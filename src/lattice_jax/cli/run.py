@@ -57,7 +57,7 @@ Force = Annotated[
 ]
 
 
-_SMALL_CELL = 30  # Nodes, with those of solid joints.
+_SMALL_CELL = 16  # Nodes, with those of solid joints.
 
 
 def _machine(help: str, *names: str, **options: Any) -> Any:
