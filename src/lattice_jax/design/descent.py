@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from lattice_jax.design.problem import Evaluation, Problem
@@ -26,6 +27,11 @@ _JUMP = 1.5
 _COST_TOLERANCE = 1e-10
 
 Evaluate = Callable[[np.ndarray], Evaluation]
+
+
+def merit(objective: ArrayLike, violation: ArrayLike) -> np.ndarray:
+    """The one number by which points are ranked. Less is better."""
+    return np.asarray(objective + PENALTY * np.asarray(violation))
 
 
 class _Exhausted(Exception):

@@ -9,7 +9,7 @@ import numpy as np
 
 from lattice_jax.batch.identity import Data, another_problem
 from lattice_jax.batch.journal import Journal, Step
-from lattice_jax.design.descent import PENALTY
+from lattice_jax.design.descent import merit
 from lattice_jax.design.family import Family
 from lattice_jax.design.goals import Goal
 from lattice_jax.design.problem import Problem, Source, worst_of_groups
@@ -55,7 +55,7 @@ class Visit(NamedTuple):
 
     @property
     def merit(self) -> float:
-        return self.objective + PENALTY * self.violation
+        return float(merit(self.objective, self.violation))
 
     @property
     def rank(self) -> tuple[float, ...]:
@@ -150,10 +150,9 @@ def best_migrated_point(
     points, worst, has_slope = (
         np.vstack([results[name] for results in alike]) for name in ("point", "worst", "has_slope")
     )
-    objective, violation = problem.score(worst[:, problem.group] * problem.scale)
-    merit = objective + PENALTY * violation
-    is_known = np.isfinite(merit)
+    merits = merit(*problem.score(worst[:, problem.group] * problem.scale))
+    is_known = np.isfinite(merits)
     if problem.is_tested.any():
         # The screening only estimates a test, and gives it no slopes.
         is_known &= has_slope[:, problem.group[problem.is_tested]].any(axis=1)
-    return points[is_known][merit[is_known].argmin()] if is_known.any() else None
+    return points[is_known][merits[is_known].argmin()] if is_known.any() else None

@@ -1,13 +1,14 @@
 """The refinement of a large design or of one on a test, by linear programs with move limits."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linprog
 
-from lattice_jax.design.descent import PENALTY, Evaluate
+from lattice_jax.design.descent import PENALTY, Evaluate, merit
 from lattice_jax.design.goals import INSIDE
 from lattice_jax.design.history import FEASIBLE
 from lattice_jax.design.problem import FAILED, Evaluation, Problem, Source, worst_of_groups
@@ -57,11 +58,6 @@ class Rows(NamedTuple):
 class _Proposal(NamedTuple):
     step: np.ndarray
     merit: float  # What the model promises there.
-
-
-def merit(problem: Problem, terms: np.ndarray) -> np.ndarray:
-    objective, violation = problem.score(terms)
-    return objective + PENALTY * violation
 
 
 def _best_step(
@@ -140,7 +136,7 @@ def _proposal(
                 model.terms[cheap] = there[cheap] - model.jacobian[cheap] @ step
     order = np.argsort(model.group, kind="stable")
     worst = worst_of_groups((model.terms + model.jacobian @ step)[order], model.group[order])
-    return _Proposal(step, float(merit(problem, worst[problem.group])))
+    return _Proposal(step, float(merit(*problem.score(worst[problem.group]))))
 
 
 def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray, pace: Pace) -> str:
@@ -157,10 +153,12 @@ def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray, pac
     at = evaluate(point[None])
     last_step = np.zeros(len(point))
     limits = np.full(len(point), pace.first_move)
-    seen: list[tuple[np.ndarray, Evaluation]] = []
+    # Only tests have rivals, so a design of a cell alone keeps no earlier points.
+    seen = deque[tuple[np.ndarray, Evaluation]](maxlen=None if problem.is_tested.any() else 0)
     is_optimizing = problem.is_objective.any()
     for left in range(pace.steps, 0, -1):
-        now, violation = merit(problem, at.terms[0]), problem.score(at.terms[0])[1]
+        objective, violation = problem.score(at.terms[0])
+        now = merit(objective, violation)
         is_feasible = violation < pace.feasible
         if (is_feasible and not is_optimizing) or limits.max() < pace.shortest_move:
             return ""
@@ -180,7 +178,7 @@ def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray, pac
             return ""
         moved = np.clip(point + step, 0, 1)
         there = evaluate(moved[None])
-        gain = now - merit(problem, there.terms[0])
+        gain = now - merit(*problem.score(there.terms[0]))
         if gain > 0:
             growth = np.where(abs(step) > 0.9 * limits, 1.8 if gain > promised / 2 else 1.0, 1.0)
             limits = limits * np.where(step * last_step < 0, 0.6, growth)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.design.descent import Round, descend
+from lattice_jax.design.descent import Round, descend, merit
 from lattice_jax.design.history import FEASIBLE
-from lattice_jax.design.moves import merit, on_a_test, polish_by_moves
+from lattice_jax.design.moves import on_a_test, polish_by_moves
 from lattice_jax.design.options import SearchOptions
 from lattice_jax.design.problem import Source
 from lattice_jax.design.search import Search
@@ -33,7 +33,7 @@ class PartSearch(Search):
         if source is Source.NONE:
             ranks = self.problem.score(np.where(self.problem.is_tested, 0.0, terms))[1]
         else:
-            ranks = merit(self.problem, terms)
+            ranks = merit(*self.problem.score(terms))
         return np.asarray(points[np.argsort(ranks, kind="stable")[:count]])
 
     def _screened(

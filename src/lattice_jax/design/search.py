@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lattice_jax.design.descent import PENALTY, Evaluate, Round, descend, polish
+from lattice_jax.design.descent import Evaluate, Round, descend, merit, polish
 from lattice_jax.design.goals import TOLERANCE, Objective
 from lattice_jax.design.history import FEASIBLE, History, Log, Visit
 from lattice_jax.design.moves import ON_A_CELL, polish_by_moves
@@ -129,8 +129,7 @@ class Search:
     ) -> np.ndarray:
         """The `origin`, the best of the samples, and a few more for variety."""
         at = self.evaluate("screen", [-1] * len(samples), samples)
-        objective, violation = self.problem.score(at.terms)
-        order = np.argsort(objective + PENALTY * violation, kind="stable")
+        order = np.argsort(merit(*self.problem.score(at.terms)), kind="stable")
         best = count - count // 3
         chosen = samples[
             np.concatenate([order[:best], np.sort(order[best : len(order) // 2 + best])])

@@ -1,12 +1,13 @@
 """The derivatives of a test's result by the lattice and the specimen, from its record."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from lattice_jax.parts.adjoint import forward_derivatives, reverse_derivatives
-from lattice_jax.parts.numbers import Inputs, pulled_back, pushed_forward
+from lattice_jax.parts.adjoint import StateNumbers, forward_derivatives, reverse_derivatives
+from lattice_jax.parts.numbers import Inputs, RigNumbers, pulled_back, pushed_forward
 from lattice_jax.parts.partials import Partials
 from lattice_jax.parts.readings import Reading, change_of, readings, state_weights
 from lattice_jax.parts.record import Record
@@ -45,26 +46,41 @@ def gradient(record: Record, points: int, inputs: Inputs, weights: Compression) 
     return reverse_pass(record, inputs, strains + forces, partials)
 
 
+class PathChange(NamedTuple):
+    """How a test follows one change of its inputs."""
+
+    numbers: RigNumbers
+    states: StateNumbers
+
+    def per_volume(self, reading: Reading, volume: float) -> float:
+        """The change of a `reading` over the `volume`."""
+        of_volume = reading.value * float(self.numbers.volume) / volume
+        return (change_of(reading, self.states) - of_volume) / volume
+
+
+def forward_pass(record: Record, changes: Sequence[RigNumbers]) -> list[PathChange]:
+    """Follow each change of the rig's numbers along the path."""
+    steps = [(change.terms, float(change.strain) / record.count) for change in changes]
+    paths = forward_derivatives(record.rig.structure, record.states, steps)
+    return list(map(PathChange, changes, paths))
+
+
 def result_change(record: Record, points: int, inputs: Inputs, change: Inputs) -> Compression:
     """How the result's numbers follow a `change` of the inputs."""
     rig, read, volume = record.rig, readings(record, points), float(record.rig.numbers.volume)
     moved = jax.device_get(pushed_forward(rig.plan, rig.settings, inputs, change))
-    changes = [(moved.terms, moved.strain / record.count)]
-    states = forward_derivatives(rig.structure, record.states, changes)[0]
-
-    def per_volume(reading: Reading) -> float:
-        return (change_of(reading, states) - reading.value * moved.volume / volume) / volume
+    (path,) = forward_pass(record, [moved])
 
     def point(pair: tuple[Reading, Reading] | None) -> Point | None:
-        return pair and Point(change_of(pair[0], states), per_volume(pair[1]))
+        return pair and Point(change_of(pair[0], path.states), path.per_volume(pair[1], volume))
 
     return filled_result(
         len(rig.part.edges),
         points,
         0.0,
         strain=moved.strain * np.linspace(0, 1, points + 1),
-        stress=np.array([per_volume(force) for force in read.forces]),
+        stress=np.array([path.per_volume(force, volume) for force in read.forces]),
         peak=point(read.peak),
-        energy=per_volume(read.energy),
+        energy=path.per_volume(read.energy, volume),
         first_instability=point(read.first_instability),
     )

@@ -11,13 +11,12 @@ import jax
 import numpy as np
 
 from lattice_jax.errors import ConvergenceError
-from lattice_jax.parts.adjoint import forward_derivatives
-from lattice_jax.parts.derivatives import reverse_pass
+from lattice_jax.parts.derivatives import forward_pass, reverse_pass
 from lattice_jax.parts.imperfections import broken_bifurcations
 from lattice_jax.parts.localization import Gathering, localization
 from lattice_jax.parts.numbers import RigNumbers, pushed_forward
 from lattice_jax.parts.partials import Partials
-from lattice_jax.parts.readings import Reading, change_of, energy_apart, force_at, summits_apart
+from lattice_jax.parts.readings import Reading, energy_apart, force_at, summits_apart
 from lattice_jax.parts.record import Record
 from lattice_jax.parts.variables import Chain
 
@@ -119,13 +118,10 @@ class Tested:
         if not self._chain or len(forces) <= self._chain.variables:
             return np.array([self._per_volume(force) for force in forces])
         # With fewer variables than points, it is quicker to follow each variable along the path.
-        changes = self._changes()
-        steps = [(change.terms, float(change.strain) / record.count) for change in changes]
-        paths = forward_derivatives(record.rig.structure, record.states, steps)
-        values = np.array([force.value for force in forces])
-        slopes = np.array([[change_of(force, path) for path in paths] for force in forces])
-        slopes -= np.outer(values, [change.volume / self._volume for change in changes])
-        return np.column_stack([values, slopes]) / self._volume
+        paths = forward_pass(record, self._changes())
+        values = [force.value / self._volume for force in forces]
+        slopes = [[path.per_volume(force, self._volume) for path in paths] for force in forces]
+        return np.column_stack([values, slopes])
 
     def _of_deformation(self, found: Gathering, by_weights: np.ndarray) -> Partials:
         """Those of a measure, from its derivative by the rods' parts in the deformation."""
