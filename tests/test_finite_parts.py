@@ -353,7 +353,7 @@ def test_a_cut_is_the_same_for_any_cell_and_follows_its_numbers(plane):
 def test_joints_are_estimated_where_frames_would_pass_the_limits(monkeypatch):
     box = lj.Specimen(size=[20, 22], origin=[0, 2], strain=1e-6)
     framed = lj.compress(triangles(), box, 1)
-    monkeypatch.setitem(limits._MOST_RODS, 2, 60)
+    monkeypatch.setitem(limits._MOST_RODS, 2, 20)
     with pytest.warns(lj.LatticeWarning, match="estimated as stiff rod ends"):
         estimated = lj.compress(triangles(), box, 1)
     assert (framed.shapes.model.joints, estimated.shapes.model.joints) == ("solid", "estimated")

@@ -4,7 +4,7 @@ A vector is a list here, and each component holds all points of all rods. XLA ru
 times as fast. A cell has few points, and keeps the shorter program, which compiles sooner.
 """
 
-from functools import partial
+import functools
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from lattice_jax.solvers.hyperbolic import horner
 Components = list[Array]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _rodrigues(term: int, order: int, square: Array) -> Array:
     """One of the three coefficients of Rodrigues' formula, or its derivative by θ²."""
     return horner(list(polynomial.polyder(RODRIGUES[:, term], order)), square)
@@ -42,14 +42,18 @@ def _sine_and_versine_tangent(primals: Any, tangents: Any) -> Any:
     return (sine, versine), ((1 - versine) * tangents[0], sine * tangents[0])
 
 
-def _cross(a: Components, b: Components) -> Components:
+def dot(a: Components, b: Components) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, a, b))
+
+
+def cross(a: Components, b: Components) -> Components:
     return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
 
 
 def _series_in_cross(psi: Components, vector: Components, first: int) -> Components:
-    square, once = sum(angle**2 for angle in psi), _cross(psi, vector)
+    square, once = sum(angle**2 for angle in psi), cross(psi, vector)
     a, b = _rodrigues(first, 0, square), _rodrigues(first + 1, 0, square)
-    return [b * y - a * x for x, y in zip(once, _cross(psi, once), strict=True)]
+    return [b * y - a * x for x, y in zip(once, cross(psi, once), strict=True)]
 
 
 def back_turn(psi: Components, vector: Components) -> Components:

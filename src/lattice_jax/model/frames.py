@@ -1,22 +1,20 @@
 """What the frames that stand for solid junctions share, in the plane and in space."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lattice_jax.model.lattice import Lattice, member_vectors
 from lattice_jax.runtime.arguments import is_concrete, namespace
 from lattice_jax.runtime.lapack import solve
 
-LONGEST_SPOKE = 0.45  # A spoke takes at most this share of its rod.
-# A weak pull toward the start fixes the stiffnesses that a fit leaves undetermined.
-TO_START = 2e-3
-_STEPS = 30
-_CAUTION = 0.15  # With a fifth of this damping, the steps can amplify rounding ten thousand times.
-
+# Those of a frame's members, by dimension. In space a member bends about its `up` by the fourth.
+STIFFNESSES = {
+    2: ("axial", "shear", "bending"),
+    3: ("axial", "shear", "torsion", "bending", "bending_depth"),
+}
 # Each junction lists its rod ends. The rods' starts are numbered first, and then their ends.
 Junctions = tuple[tuple[int, ...], ...]
 
@@ -39,12 +37,41 @@ class Frames(NamedTuple):
     ring_ups: Any = None
 
 
-class Target(NamedTuple):
-    """What a frame should do under a set of balanced load cases."""
+class Frame(NamedTuple):
+    """The fitted frame of one junction.
 
-    forces: Array  # [unknown, case], at the ends of the spokes.
-    flexibility: Array  # [case, case]
-    weight: Array  # The inverse of the flexibility against which errors are measured.
+    Attributes:
+        spoke: The length of each arm's spoke.
+        spokes: Their stiffnesses [arm, stiffness].
+        rings: Those of the rings.
+        bulk: Each arm's share of the junction's volume, over that of a rod as long as its spoke.
+        reach: As in `Junction`.
+    """
+
+    spoke: Array
+    spokes: Array
+    rings: Array
+    bulk: Array
+    reach: Array
+
+
+def gathered(lattice: Lattice, junctions: Junctions, frames: Sequence[Frame]) -> Frames:
+    """The `frames` of all junctions in turn. One entry may hold several, along a first axis."""
+    xp = namespace(frames)
+    spoke, spokes, rings, bulk, reach = (
+        xp.concatenate([x.ravel() for x in field]) for field in zip(*frames, strict=True)
+    )
+    names = STIFFNESSES[lattice.space.dimension]
+    columns = xp.concatenate([spokes, rings]).reshape(-1, len(names)).T
+    mass = lattice.mass[np.concatenate(junctions) % len(lattice.axial)] * bulk
+    return Frames(spoke, dict(zip(names, columns, strict=True)), mass, reach)
+
+
+def arm_table(lattice: Lattice, *shape: Array) -> Array:
+    """For each rod end: its vector from the node, its `shape` numbers and its `STIFFNESSES`."""
+    xp = namespace(lattice, shape)
+    plain = [xp.tile(getattr(lattice, name), 2) for name in STIFFNESSES[lattice.space.dimension]]
+    return xp.column_stack([outward_vectors(lattice), *shape, *plain])
 
 
 def solved(matrix: Any, sides: Any) -> Any:
@@ -68,63 +95,3 @@ def outward_vectors(lattice: Lattice) -> Any:
     """For each rod end, the vector from its node to the rod's other end."""
     vectors = member_vectors(lattice)[: len(lattice.axial)]
     return namespace(vectors).concatenate([vectors, -vectors])
-
-
-def rod_flexibility(compliance: Array, near: Array, far: Array, at: Array) -> Array:
-    """The flexibility [arm, 3, 3] that the part of each rod from `near` to `far` adds.
-
-    The `compliance` [arm, 3] is that in stretching, bending and shear. The loads act at the
-    distance `at` from the node.
-    """
-    span, first, second = (((at - near) ** n - (at - far) ** n) / n for n in (1, 2, 3))
-    (axial, bending, shear), zero = compliance.T, 0 * span
-    rows = [
-        [axial * span, zero, zero],
-        [zero, bending * second + shear * span, bending * first],
-        [zero, bending * first, bending * span],
-    ]
-    return namespace(rows).array(rows).transpose(2, 0, 1)
-
-
-def normal_equations(
-    target: Target, measures: Array, springs: Array, slopes: Array
-) -> tuple[Array, Array]:
-    """JᵀJ and Jᵀe for the errors e of a frame, whose members each act as a few springs.
-
-    The `measures` [member and spring, unknown] give the springs' deformations. The `springs`
-    [member, spring] have the `slopes` [member, spring, parameter] by that member's parameters.
-    """
-    xp = namespace(target, measures, springs)
-    motion = solved(measures.T @ (springs.reshape(-1, 1) * measures), target.forces)
-    # A spring with the deformations d lowers the flexibility by d dᵀ for each unit it gains.
-    strains = measures @ motion
-    weighted, error = strains @ target.weight, target.forces.T @ motion - target.flexibility
-    products = ((weighted @ strains.T) ** 2).reshape(springs.shape * 2)
-    gains = -((weighted @ error) * weighted).sum(axis=1).reshape(springs.shape)
-    normal = xp.einsum("mpnj,njq->mpnq", xp.einsum("mip,minj->mpnj", slopes, products), slopes)
-    normal, misfit = normal.reshape(len(slopes) * slopes.shape[2], -1), target.weight @ error
-    # No frame fits exactly, and the curvature of what is left would make the steps oscillate.
-    # That curvature is at most about the misfit times each unknown's effect, so this is added.
-    left = (misfit * misfit.T).sum() * xp.diag(normal)
-    normal += xp.diag(_CAUTION * xp.sqrt(left + np.finfo(float).tiny))
-    return normal, xp.einsum("mip,mi->mp", slopes, gains).ravel()
-
-
-def damped_fit(
-    equations: Callable[[Array], tuple[Array, Array]], ridge: Array, arms: int, xp: Any
-) -> Array:
-    """The logarithms of a frame's stiffnesses, by damped least squares (Marquardt 1963).
-
-    `equations` gives the `normal_equations`, and the `ridge` pulls toward zero. The number of steps
-    is fixed, so that the result is a smooth function of the junction.
-    """
-
-    def step(logs: Array, damping: Array) -> Array:
-        normal, gradient = equations(logs)
-        change = solved(normal + xp.diag(ridge * (1 + damping)), gradient + ridge * logs)
-        return logs - change / xp.sqrt(1 + change @ change / arms)
-
-    start, dampings = xp.zeros(len(ridge)), xp.asarray(np.geomspace(1e4, 30, _STEPS))
-    if xp is np:
-        return functools.reduce(step, dampings, start)
-    return lax.scan(lambda *state: (step(*state), None), start, dampings)[0]

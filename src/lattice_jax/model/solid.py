@@ -18,7 +18,6 @@ from lattice_jax.model.depth import (
     with_factors,
 )
 from lattice_jax.model.frames import Frames, Junctions, end_nodes, ends_by_joint, outward_vectors
-from lattice_jax.model.junction_frame import plane_frames, ring_pairs
 from lattice_jax.model.lattice import (
     ABSENT,
     RING,
@@ -32,6 +31,7 @@ from lattice_jax.model.lattice import (
     with_rods_of,
     without,
 )
+from lattice_jax.model.plane_frames import plane_frames, ring_pairs
 from lattice_jax.model.space_frames import space_frames
 from lattice_jax.model.stand_ins import frame_factors, stand_ins
 from lattice_jax.model.stiff_ends import with_stiff_ends

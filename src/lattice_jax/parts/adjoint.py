@@ -217,7 +217,7 @@ def _response_change(
     for term, before, numbers, moved_history in zip(
         structure.terms, history, change.numbers, change.history, strict=True
     ):
-        outer = slice(-len(term.measures), None)
+        outer = term.outer_rows
         moved = term.unknowns(change.configuration)
         moved[outer] += np.einsum("mij,mj->im", numbers.measures, at[term.places])
         chunked = numbers_in_chunks(numbers.own), moved_history, in_chunks(term.fields_of(moved))

@@ -5,8 +5,7 @@ from lattice_jax.errors import InputError
 _MOST_RODS = {2: 100_000, 3: 30_000}  # By dimension; springs count too.
 _MOST_CANDIDATES = 20_000_000  # The copies of rods that are tried against the box.
 _FARTHEST_CELL = 1e9
-_MOST_MATRIX_BYTES = 2**31  # Of the banded stiffness matrix.
-_SAFE_SHARE = 1 / 3  # With this share of the most rods, a compact specimen's matrix fits too.
+_MOST_MATRIX_BYTES = 2**31  # Of the factorized stiffness matrix.
 
 
 class LimitError(InputError):
@@ -15,7 +14,7 @@ class LimitError(InputError):
 
 def most_with_frames(dimension: int) -> int:
     """The most members that a specimen may have, for its solid joints to get frames."""
-    return int(_SAFE_SHARE * _MOST_RODS[dimension])
+    return _MOST_RODS[dimension]
 
 
 def check_rods(count: float, dimension: int) -> None:

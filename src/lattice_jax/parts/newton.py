@@ -83,12 +83,11 @@ def _step_length(structure: Structure, at: np.ndarray, step: np.ndarray, history
     """A share of the `step` that lowers the merit function."""
     # The rods take their new forces at once, and only the motion is shortened.
     motion = step.copy()
-    for rods in structure.rods:
-        rods.hold_forces(motion)
+    structure.struts.hold_forces(motion)
     start = at + step - motion
 
     def mismatch(forces: Forces) -> float:
-        return sum(rods.mismatch(forces.gradient) for rods in structure.rods)
+        return structure.struts.mismatch(forces.gradient)
 
     before = structure.forces(start, history)
     slope, apart = before.gradient @ motion, mismatch(before)

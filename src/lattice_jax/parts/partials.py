@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from lattice_jax.parts.record import Record
-from lattice_jax.parts.shapes import SHARES
+from lattice_jax.parts.terms.rods import SHARES
 
 
 class Partials:

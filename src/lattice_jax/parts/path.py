@@ -31,6 +31,7 @@ _AT_PEAK = 2.0**-14  # A peak is bracketed to this share of its load.
 _NOTABLE_DROP = 0.005  # A snap that sheds this share of the greatest force is bracketed finely.
 _STRICT = Limits(15, _CORRECTION, may_be_unstable=False, last_turn=1e-6)
 _LENIENT = Limits(40, _CORRECTION)
+_WARY = _LENIENT._replace(may_be_unstable=False)
 _FALLING = Limits(3000)
 
 
@@ -91,6 +92,7 @@ class QuasistaticPath:
         self._calm_rate = self._now.rate
         self._is_first = True  # Whether the first instability is still ahead.
         self._landed: State | None = None  # Where a snap ends, while its start is being bracketed.
+        self._blocked = 0.0  # Where the last descent that failed was to end.
 
     def _state(self, steps: float, found: Minimum, before: State) -> State:
         at = found.configuration
@@ -138,6 +140,7 @@ class QuasistaticPath:
             if self.structure.turn(bend) < _GENTLE * turn:
                 guess += bend
         if (found := descend(self.structure, guess, now.history, limits)) is None:
+            self._blocked = steps
             return None
         after = self._state(steps, found, now)
         expected = now.force + (steps - now.steps) * self.unit * now.stiffness
@@ -204,13 +207,19 @@ class QuasistaticPath:
         growth = (self.structure.turn(now.rate) / self.structure.turn(before.rate)) ** 2 - 1
         return (now.steps - before.steps) / growth if growth > 0 else math.inf
 
+    def _limits(self) -> Limits:
+        """A step may pass a mild bifurcation, but not what a longer one has just failed to pass."""
+        if self._is_fine:
+            return _STRICT
+        return _WARY if self._now.steps < self._blocked else _LENIENT
+
     def _bracket(self) -> State | None:
         """The next state by the longest step that passes nothing, or None at an instability."""
         room = self._room()
         while self._length > max(room, _FINE * self._scale):
             self._length /= 2
         while True:
-            after = self._step(_STRICT if self._is_fine else _LENIENT)
+            after = self._step(self._limits())
             if after is None:
                 shortest = _FINE * self._scale if self._is_fine else self._coarse
             elif self._passes_peak(self._now, after):

@@ -14,6 +14,7 @@ from lattice_jax.parts.path import Arrival, QuasistaticPath, State, has_flowed
 from lattice_jax.parts.rig import Rig
 from lattice_jax.parts.shapes import Shape, shape_at
 from lattice_jax.parts.terms.rods import FINEST
+from lattice_jax.runtime.memory import keep_freed_arrays
 
 INTERRUPTED = "it was interrupted"
 FEWEST_STEPS = 40  # A curve of fewer points is still followed in this many base steps.
@@ -125,6 +126,7 @@ def run_test(
     survives_interrupt: bool = False,
 ) -> Record:
     """Follow the specimen from rest to its last strain, or as far as it can be followed."""
+    keep_freed_arrays()
     while True:
         try:
             return _followed(rig, points, for_gradient, progress, survives_interrupt)

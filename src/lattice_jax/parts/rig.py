@@ -13,14 +13,15 @@ from lattice_jax.parts.newton import NEUTRAL, lowest_mode, random_motion
 from lattice_jax.parts.numbers import hinges_of, planned, rig_numbers
 from lattice_jax.parts.specimen import Specimen
 from lattice_jax.parts.structure import Members, Structure
+from lattice_jax.parts.terms.joints import FrameLaw
 from lattice_jax.parts.terms.law import Law
-from lattice_jax.parts.terms.rods import frame_law, strut_law
+from lattice_jax.parts.terms.rods import strut_law
 from lattice_jax.parts.terms.springs import SpringLaw
-from lattice_jax.solvers.banded import narrowest_order
 
 # A motion is a mechanism if its stiffness is below this share of a rod's stiffness in bending.
 _MECHANISM = 10 * NEUTRAL
 _LOST_PIVOT = 1e-14  # One that turns no rod shows as a pivot that is lost in rounding.
+_LEVEL_DIGITS = 6  # Joints whose coordinates agree this far lie in one plane.
 
 
 class Rig:
@@ -36,53 +37,69 @@ class Rig:
         self.part = with_flaws(self.perfect, self.settings.flaws)
         self.numbers = rig_numbers(self.plan, self.settings, self.perfect, specimen)
 
-    @functools.cached_property
-    def structure(self) -> Structure:
-        space, ends, count = self.part.lattice.space, self.part.ends, len(self.part.strut)
+    def _free_unknowns(self) -> np.ndarray:
+        """[node, unknown]: those that nothing holds."""
+        space, rod_ends = self.part.lattice.space, self.part.rod_ends
         is_free = np.repeat((self.part.platen == 0)[:, None], space.unknowns, axis=1)
         if self.specimen.cells is not None:
             is_free[0, : space.dimension] = False  # A rigid translation changes nothing.
         # A joint at which every rod is pinned has a rotation that nothing resists or depends on.
-        is_gripped = np.isin(
-            np.arange(len(is_free)), ends[:count][hinges_of(self.perfect.lattice) > 0]
-        )
-        is_free[~is_gripped, space.dimension :] = False
-        # A hinged rod's end has a rotation of its own, which is numbered beside its joint's.
+        gripped = rod_ends[hinges_of(self.perfect.lattice) > 0]
+        is_free[~np.isin(np.arange(len(is_free)), gripped), space.dimension :] = False
+        return is_free
+
+    def _in_the_box(self) -> np.ndarray:
+        """Where each node's joint is, in shares of the edges. So no frame is dissected."""
+        _, first_node, joint = np.unique(self.part.joint, return_index=True, return_inverse=True)
+        centres = self.perfect.lattice.nodes[first_node[joint]]
+        return np.linalg.solve(self.perfect.edges.T, centres.T).T.round(_LEVEL_DIGITS)
+
+    @functools.cached_property
+    def _joint_places(self) -> np.ndarray:
+        """The places [node, unknown] in a configuration."""
+        is_free = self._free_unknowns()
+        held = is_free.sum() + len(self.plan.hinged[0]) + self._borders + 1
+        places = np.full(is_free.shape, held)
+        places[is_free] = np.arange(is_free.sum())
+        return places
+
+    @property
+    def _borders(self) -> int:
+        return int(self.numbers.geometry.edge_motions.shape[2]) - 1
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        dimension, ends = len(self.part.edges), self.part.ends
+        # A hinged rod's end has a rotation of its own, which comes after the joints' unknowns.
         at_hinge = ends[self.plan.hinged]
-        owner = np.append(np.nonzero(is_free)[0], at_hinge)
-        in_the_box = np.linalg.solve(self.perfect.edges.T, self.perfect.lattice.nodes.T).T
-        order = narrowest_order(ends, in_the_box)
-        rank = np.argsort(order)
-        in_turn = np.argsort(rank[owner], kind="stable")
-        number = np.argsort(in_turn)
-        size = len(owner)
-        borders = self.numbers.terms[0].measures.shape[2] - 2 * space.unknowns - 1
-        self._joint_places = np.full(is_free.shape, size + borders + 1)
-        self._joint_places[is_free], own_turns = np.split(number, [is_free.sum()])
+        node_of_unknown = np.append(np.nonzero(self._free_unknowns())[0], at_hinge)
+        size = len(node_of_unknown)
+        hinge_turns = np.arange(size - len(at_hinge), size)
         on_ends = self._joint_places[ends]
-        on_ends[*self.plan.hinged, -1] = own_turns
-        shared = np.tile(size + np.arange(borders + 1), (len(ends), 1))
+        on_ends[*self.plan.hinged, -1] = hinge_turns
+        shared = np.tile(size + np.arange(self._borders + 1), (len(ends), 1))
         on_members = np.column_stack([on_ends.reshape(len(ends), -1), shared])
-        on_hinges = np.column_stack([own_turns, self._joint_places[at_hinge, -1]])
-        inside = np.ma.masked_greater_equal(on_members, size)
-        width = 1 + np.ma.filled(inside.max(axis=1) - inside.min(axis=1), 0).max()
-        check_matrix(8 * size * int(width))
-        struts, frames, springs = np.split(on_members, [self.part.is_strut.sum(), count])
+        on_hinges = np.column_stack([hinge_turns, self._joint_places[at_hinge, -1]])
+        counts = self.part.is_strut.sum(), len(self.part.strut)
+        struts, frames, springs = np.split(on_members, counts)
         every: list[tuple[Law, np.ndarray]] = [
-            (strut_law(space.dimension, self.plan.can_yield, self.refinement), struts),
-            (frame_law(space.dimension), frames),
-            (SpringLaw(space.dimension), springs),
+            (strut_law(dimension, self.plan.can_yield, self.refinement), struts),
+            (FrameLaw(dimension), frames),
+            (SpringLaw(dimension), springs),
             (SpringLaw(1), on_hinges),
         ]
         present = [(law, places) for law, places in every if len(places)]
         pairs = zip(present, self.numbers.terms, strict=True)
-        return Structure([Members(law, own, places) for (law, places), own in pairs], size, borders)
+        kinds = [Members(law, numbers, places) for (law, places), numbers in pairs]
+        structure = Structure(kinds, self._in_the_box()[node_of_unknown], self._borders)
+        check_matrix(structure.pattern.needed_bytes)
+        return structure
 
     @property
     def border(self) -> slice:
         """The places of the border's unknowns, and then that of the strain."""
         end = self.structure.load + 1
-        return slice(end - self.numbers.geometry.edge_motions.shape[2], end)
+        return slice(end - self._borders - 1, end)
 
     @property
     def translations(self) -> np.ndarray:

@@ -9,9 +9,8 @@ from lattice_jax.model.transform import is_round
 from lattice_jax.parts.numbers import section_sides
 from lattice_jax.parts.path import State
 from lattice_jax.parts.rig import Rig
-from lattice_jax.parts.terms.rods import SAMPLES
-
-SHARES = np.linspace(0, 1, SAMPLES)  # Where the samples lie along a rod.
+from lattice_jax.parts.terms.joints import Frames
+from lattice_jax.parts.terms.rods import SHARES
 
 
 class Shape(NamedTuple):
@@ -42,8 +41,8 @@ def shape_at(rig: Rig, state: State) -> Shape:
     structure, part, at = rig.structure, rig.part.lattice, state.configuration
     count, dimension, lengths = len(part.axial), part.space.dimension, rod_lengths(part)
     geometry = rig.numbers.geometry
-    pairs = zip(structure.rods, state.history, strict=False)
-    found = [rods.shapes(at, history) for rods, history in pairs]
+    found = [structure.struts.shapes(at, state.history[0])]
+    found += [term.shapes(at) for term in structure.terms if isinstance(term, Frames)]
     deflection, axial, curvature, plastic = map(np.concatenate, zip(*found, strict=True))
     basis, ends = rig.basis(at), (part.nodes + rig.displacements(at))[rig.part.ends]
     ends[:, 1] += part.topology.cell @ basis

@@ -6,17 +6,19 @@ the prescribed `load`, a zero for whatever is held, and then the inner unknowns 
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from lattice_jax.parts.terms import kernels
+from lattice_jax.parts.terms.joints import FrameLaw, Frames
 from lattice_jax.parts.terms.law import Law
-from lattice_jax.parts.terms.rods import RodLaw, Rods
+from lattice_jax.parts.terms.rods import Beams, RodLaw, Rods
 from lattice_jax.parts.terms.term import Second, Stiffness, Term, TermHistory, TermNumbers
-from lattice_jax.solvers.banded import BandedCholesky, BandedPattern
+from lattice_jax.solvers.supernodal import SparseCholesky, SparsePattern
 
 History = list[TermHistory]  # That of each term.
+_TERM_OF_LAW: dict[type, type[Term]] = {RodLaw: Rods, FrameLaw: Frames}
 
 
 class Members(NamedTuple):
@@ -35,19 +37,23 @@ class Forces(NamedTuple):
 
 
 class Structure:
-    """Terms on this many unknowns of `joints`. The first holds the rods as they are drawn."""
+    """Terms on joints whose unknowns lie at these `points` [unknown, axis].
 
-    def __init__(self, kinds: Sequence[Members], joints: int, borders: int) -> None:
-        self.load = joints + borders
+    The first term holds the rods as they are drawn. No unknown's number depends on what is coupled
+    to it. So a structure with further terms can take over the configuration of this one.
+    """
+
+    def __init__(self, kinds: Sequence[Members], points: np.ndarray, borders: int) -> None:
+        self.points = points
+        self.load = len(points) + borders
         self.first_inner = self.size = self.load + 2
         self.terms: list[Term] = []
         for law, numbers, places in kinds:
-            kind = Rods if isinstance(law, RodLaw) else Term
+            kind = _TERM_OF_LAW.get(type(law), Term)
             self.terms.append(kind(law, numbers, places, self.size, self.first_inner))
             self.size += (law.local + law.inner) * len(places)
-        self.rods = [term for term in self.terms if isinstance(term, Rods)]
-        self.struts = self.rods[0]
-        self.pattern = BandedPattern([term.places.T for term in self.terms], joints, borders)
+        self.struts = cast(Rods, self.terms[0])
+        self.pattern = SparsePattern([term.places for term in self.terms], points, borders)
         self.no_history: History = [term.no_history for term in self.terms]
 
     def _summed(self, at_points: list[np.ndarray]) -> Forces:
@@ -76,12 +82,13 @@ class Structure:
     def drag(self, motion: np.ndarray) -> np.ndarray:
         """The forces of the matrix by which a tangent is shifted."""
         forces = np.zeros(self.size)
-        for rods in self.rods:
-            rods.add_drag(forces, motion)
+        for term in self.terms:
+            if isinstance(term, Beams):
+                term.add_drag(forces, motion)
         return forces
 
     def turn(self, motion: np.ndarray) -> float:
-        return float(np.max([rods.turn(motion) for rods in self.rods]))
+        return self.struts.turn(motion)
 
 
 class Linearized(NamedTuple):
@@ -111,7 +118,7 @@ class Tangent:
         structure: Structure,
         members: list[Stiffness],
         matrices: list[np.ndarray],
-        factors: BandedCholesky,
+        factors: SparseCholesky,
         shift: float,
     ) -> None:
         self.structure, self.factors, self.shift = structure, factors, shift
@@ -123,9 +130,9 @@ class Tangent:
         structure = self.structure
         column = np.zeros(structure.first_inner)
         for term, matrices in zip(structure.terms, self._matrices, strict=True):
-            place, member = np.nonzero(np.equal(term.places.T, structure.load))
-            forces = matrices[:, place, member]
-            column += np.bincount(term.places[member].T.ravel(), forces.ravel(), len(column))
+            member, place = np.nonzero(term.places == structure.load)
+            forces = matrices[member, place]
+            column += np.bincount(term.places[member].ravel(), forces.ravel(), len(column))
         return column
 
     def _change(self, on_joints: np.ndarray, inner: list[np.ndarray], load: float) -> np.ndarray:

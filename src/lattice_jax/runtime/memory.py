@@ -1,9 +1,13 @@
-"""Refusing output that cannot fit, before any time is spent on it."""
+"""The memory of the host: how much there is, and how it is reused."""
 
 import os
 
+import numpy as np
+
 from lattice_jax.errors import InputError
 from lattice_jax.runtime.hardware import gpu_memory
+
+_LARGEST_KEPT = 31 * 2**20
 
 
 def memory_bytes() -> int:
@@ -24,3 +28,12 @@ def check_output(what: str, numbers: float, on_device: bool = False) -> None:
                 f"{what} would take {8 * numbers / 2**30:,.1f} GB, more than half of {whose} "
                 f"{memory / 2**30:,.1f} GB of memory; ask for fewer points"
             )
+
+
+def keep_freed_arrays() -> None:
+    """Have the allocator keep freed arrays, since a loop would else fault their pages in each time.
+
+    The GNU C library keeps twice the size of the largest block that was ever freed, up to a limit
+    (see M_MMAP_THRESHOLD in mallopt(3)). The block is never touched, so it takes no memory.
+    """
+    np.empty(_LARGEST_KEPT, np.uint8)

@@ -29,11 +29,11 @@ from lattice_jax.parts.terms.term import Second, Term, TermHistory, TermNumbers,
 from lattice_jax.runtime.programs import program
 
 SAMPLES = 13  # A rod's shape is given at this many points, evenly spaced.
+SHARES = np.linspace(0, 1, SAMPLES)
 # A rod's points at each refinement, if it is elastic and if it can yield. Nine give the buckling
 # load of a clamped rod to seven digits, and plastic hinges need more.
 _POINTS = (9, 11), (15, 15), (25, 25)
 FINEST = len(_POINTS) - 1
-_STOUT_POINTS = 4  # The members of a joint's frame never buckle, so they need no more.
 _TAIL = 3  # The highest term is idle at Lobatto points, and a symmetric rod lacks every other one.
 
 
@@ -163,10 +163,6 @@ def strut_law(dimension: int, can_yield: bool, refinement: int) -> RodLaw:
     return RodLaw(dimension, can_yield, _POINTS[refinement][can_yield])
 
 
-def frame_law(dimension: int) -> RodLaw:
-    return RodLaw(dimension, False, _STOUT_POINTS)
-
-
 @program(0)
 def _strained(law: RodLaw, numbers: RodNumbers, history: Flow | None, values: Array) -> Array:
     """The plastic and the axial strain, the slope of the displacement, and the curvatures."""
@@ -201,20 +197,22 @@ class RodShapes(NamedTuple):
     plastic_strain: np.ndarray
 
 
-class Rods(Term):
-    """A term of rods. They set the scales by which a motion of the part is measured and damped."""
+class Beams(Term):
+    """Members with `RodNumbers`, whose first fields are their sections' rotations ψ.
 
-    law: RodLaw
+    A drag on those rotations steadies a descent.
+    """
 
     @cached_property
     def _drag(self) -> np.ndarray:
         """[point, rod]: the weights of ∫ ψ·ψ ds, the geometric stiffness of a unit tension."""
-        numbers = self.numbers.own
-        return np.outer(lobatto(self.law.points)[1] / 2, numbers.unit * numbers.drag)
+        numbers, points = self.numbers.own, self.law.basis.shape[1]
+        weights = lobatto(points)[1] / 2 if points > 1 else 1.0
+        return np.outer(weights, numbers.unit * numbers.drag)
 
     @cached_property
     def _psi(self) -> list[int]:
-        return list(range(cosserat.rotations_in(self.law.dimension)))
+        return list(range(self.numbers.own.rod.bending.shape[1]))
 
     def shifted(self, second: Second, shift: float) -> Second:
         return second | {(k, k): second[k, k] + shift * self._drag for k in self._psi}
@@ -224,6 +222,12 @@ class Rods(Term):
         basis = self.law.basis[self._psi]
         rotations = self._drag * (basis @ self.unknowns(motion))
         self.add_forces(total, np.tensordot(basis, rotations, ([0, 1], [0, 1])))
+
+
+class Rods(Beams):
+    """The rods as they are drawn. They set the scales by which a motion of the part is measured."""
+
+    law: RodLaw
 
     @cached_property
     def _measured(self) -> np.ndarray:

@@ -96,12 +96,13 @@ class Term:
         self, law: Law, numbers: TermNumbers, places: np.ndarray, first: int, size: int
     ) -> None:
         self.law, self.numbers, self.places, self.count = law, numbers, places, len(places)
-        self.measures = np.ascontiguousarray(np.moveaxis(numbers.measures, 0, -1))
+        self.measures = np.ascontiguousarray(numbers.measures)
+        self.outer_rows = slice(-self.measures.shape[1], None)
         self._rows = law.local + law.inner
         self._own = slice(first, first + self._rows * self.count)
         self._basis = law.basis.reshape(-1, law.basis.shape[2])
-        outer = np.arange(len(self.measures) * self.count).reshape(-1, 1, self.count)
-        row, column = (x.ravel() for x in np.broadcast_arrays(outer, places.T))
+        outer = np.arange(self.measures.shape[1] * self.count).reshape(-1, self.count).T
+        row, column = (x.ravel() for x in np.broadcast_arrays(outer[:, :, None], places[:, None]))
         self._gather = sparse.csr_array((self.measures.ravel(), (row, column)), (outer.size, size))
         self._gather.eliminate_zeros()
         self._scatter = self._gather.T.tocsr()
@@ -157,7 +158,7 @@ class Term:
 
     def by_measures(self, by_unknowns: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """The derivative by the measures of a function of the unknowns in this `vector`."""
-        by_outer = by_unknowns[-len(self.measures) :]
+        by_outer = by_unknowns[self.outer_rows]
         return np.asarray(by_outer.T[:, :, None] * vector[self.places][:, None])
 
     def at_points(self, kernel: Program[Any], at: np.ndarray, history: TermHistory) -> np.ndarray:
@@ -208,10 +209,10 @@ class Stiffness:
         return bool((negative == self._term.law.saddles).all())
 
     def on_places(self) -> np.ndarray:
-        """The matrices [place, place, member]."""
+        """The matrices [member, place, place]."""
         measures = self._term.measures
-        forces = np.einsum("abm,bjm->ajm", self._condensed.schur, measures)
-        return np.asarray(np.einsum("aim,ajm->ijm", measures, forces))
+        on_outer = np.ascontiguousarray(np.moveaxis(self._condensed.schur, -1, 0))
+        return np.asarray(measures.mT @ (on_outer @ measures))
 
     def _coupled_basis(self) -> np.ndarray:
         law = self._term.law
@@ -225,21 +226,21 @@ class Stiffness:
         """Add to `on_joints` what the members' own `forces` put there. It returns `own`."""
         term, local = self._term, self._term.law.local
         own = self.unloaded()
-        own[: -len(term.measures)] = term.inner(forces)
+        own[: term.outer_rows.start] = term.inner(forces)
         if local:
             on_fields = (self._coupling * own[:local]).reshape(-1, term.count)
             own[local:] -= self._coupled_basis().T @ on_fields
         self._condensed.forward(own[local:])
-        term.add_outer(on_joints, own[-len(term.measures) :])
+        term.add_outer(on_joints, own[term.outer_rows])
         return own
 
     def follow(self, own: np.ndarray, change: np.ndarray) -> None:
         """Complete a `change` of the joints by that of the members' `own` unknowns."""
         term, local = self._term, self._term.law.local
-        own[-len(term.measures) :] = term.outer(change)
+        own[term.outer_rows] = term.outer(change)
         self._condensed.backward(own[local:])
         if local:
             fields = (self._coupled_basis() @ own[local:]).reshape(self._coupling.shape)
             own[:local] /= self._pivots
             own[:local] -= np.einsum("fpm,fpm->pm", self._coupling, fields)
-        term.inner(change)[:] = own[: -len(term.measures)]
+        term.inner(change)[:] = own[: term.outer_rows.start]

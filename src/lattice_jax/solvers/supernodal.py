@@ -1,0 +1,178 @@
+"""The Cholesky factorization of a large sparse stiffness matrix, on the host.
+
+The unknowns are eliminated in dense blocks by LAPACK, and each updates the later ones at once.
+This is the right-looking supernodal method (Ng and Peyton 1993). SciPy has no sparse Cholesky
+factorization, and its SuperLU takes several times as long.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+
+from lattice_jax.solvers.dissection import dissected
+
+
+class _Panel(NamedTuple):
+    """The columns of the lower triangle that belong to one block.
+
+    Attributes:
+        columns: The block's unknowns, in the order of elimination.
+        below: The later unknowns that these are coupled to, once the earlier ones are eliminated.
+        entries: Where it is stored, row by row.
+    """
+
+    columns: slice
+    below: np.ndarray
+    entries: slice
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.r_[self.columns, self.below]
+
+
+class _Block(NamedTuple):
+    """A factorized panel: the transposes of its square on the diagonal, and of the rest."""
+
+    columns: slice
+    below: np.ndarray
+    diagonal: np.ndarray
+    lower: np.ndarray
+
+
+class SparseCholesky(NamedTuple):
+    """A `Factorization` of a matrix on a `SparsePattern`."""
+
+    pattern: "SparsePattern"
+    blocks: list[_Block]
+    least_pivot: float  # The least share of its diagonal entry that a pivot keeps.
+
+    def solve(self, forces: np.ndarray) -> np.ndarray:
+        found = forces[self.pattern.order]
+        for columns, below, diagonal, lower in self.blocks:
+            found[columns] = solved = blas.dtrsv(diagonal, found[columns], trans=1)
+            np.subtract.at(found, below, solved.dot(lower))
+        for columns, below, diagonal, lower in reversed(self.blocks):
+            found[columns] = blas.dtrsv(diagonal, found[columns] - lower.dot(found[below]))
+        return found[self.pattern.rank]
+
+
+def _graph(unknowns: Sequence[np.ndarray], size: int) -> sparse.csr_array:
+    """It is positive where two unknowns share a member."""
+    graph = sparse.csr_array((size, size), dtype=np.float32)
+    for of_members in unknowns:
+        member, place = np.nonzero(of_members < size)
+        entries = np.ones(len(member), np.float32), (member, of_members[member, place])
+        incidence = sparse.csr_array(entries, shape=(len(of_members), size))
+        graph += incidence.T @ incidence
+    return graph
+
+
+def _panels(graph: sparse.csr_array, widths: list[int]) -> list[_Panel]:
+    """The panels of a `graph` in its order of elimination, with all that fills in."""
+    stops = np.cumsum(widths, dtype=int)
+    inherited: list[list[np.ndarray]] = [[] for _ in widths]
+    panels, stored = [], 0
+    for width, stop, from_earlier in zip(widths, stops.tolist(), inherited, strict=True):
+        neighbours = graph.indices[graph.indptr[stop - width] : graph.indptr[stop]]
+        coupled = np.concatenate([neighbours, *from_earlier], dtype=np.intp)
+        below = np.unique(coupled[coupled >= stop])
+        if len(below):
+            inherited[np.searchsorted(stops, below[0], side="right")].append(below)
+        entries = slice(stored, stored + width * (width + len(below)))
+        panels.append(_Panel(slice(stop - width, stop), below, entries))
+        stored = entries.stop
+    return panels
+
+
+class SparsePattern:
+    """Where the entries of members' matrices go in the factor of their sum.
+
+    Each array of `unknowns` [member, place] numbers those of its members. The first of them lie at
+    the `places` [unknown, axis]. The next `borders` lie nowhere, and any others are held.
+    """
+
+    def __init__(self, unknowns: Sequence[np.ndarray], places: np.ndarray, borders: int) -> None:
+        placed = len(places)
+        self._unknowns, self._size = unknowns, placed + borders
+        graph = _graph(unknowns, self._size)
+        blocks = dissected(graph[:placed, :placed], places)
+        blocks[-1] = np.append(blocks[-1], np.arange(placed, self._size))
+        self.order = np.concatenate(blocks)
+        self.rank = np.argsort(self.order)
+        widths = [len(block) for block in blocks if len(block)]
+        self.panels = _panels(graph[self.order][:, self.order], widths)
+        self._stored = max((panel.entries.stop for panel in self.panels), default=0)
+        self._panel_of = np.repeat(np.arange(len(widths)), widths)
+
+    @property
+    def needed_bytes(self) -> int:
+        """Those of one factor, and of the tables by which it is computed."""
+        updates = sum(len(panel.below) ** 2 // 2 for panel in self.panels)
+        return 8 * (self._stored + updates)
+
+    @cached_property
+    def _table(self) -> sparse.csr_array:
+        """[panel, row]: where the row is stored, less the number of the panel's first column."""
+        table = sparse.lil_array((len(self.panels), self._size), dtype=np.intp)
+        for number, panel in enumerate(self.panels):
+            width = panel.columns.stop - panel.columns.start
+            starts = np.arange(panel.entries.start, panel.entries.stop, width)
+            table.rows[number] = panel.rows.tolist()
+            table.data[number] = (starts - panel.columns.start).tolist()
+        return table.tocsr()
+
+    def _stored_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where these entries of the lower triangle are, in the order of elimination."""
+        return np.asarray(self._table[self._panel_of[columns], rows] + columns)
+
+    @cached_property
+    def _assembly(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each kind of member: the entries of its matrices that count, and where they go."""
+        rank = np.append(self.rank, -1)
+        found = []
+        for unknowns in self._unknowns:
+            ranks = rank[np.minimum(unknowns, self._size)]
+            rows, columns = (
+                x.ravel() for x in np.broadcast_arrays(ranks[:, :, None], ranks[:, None])
+            )
+            kept = np.flatnonzero((rows >= columns) & (columns >= 0))
+            found.append((kept, self._stored_at(rows[kept], columns[kept])))
+        return found
+
+    @cached_property
+    def _updates(self) -> list[np.ndarray]:
+        """For each panel: where the packed triangle of its update goes."""
+        found = []
+        for _, below, _ in self.panels:
+            later, panel_of_column = np.unique(self._panel_of[below], return_inverse=True)
+            starts = self._table[later][:, below].toarray()
+            found.append((starts.T[:, panel_of_column] + below)[np.tri(len(below), dtype=bool)])
+        return found
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        return self._stored_at(np.arange(self._size), np.arange(self._size))
+
+    def factorize(self, matrices: Sequence[np.ndarray]) -> SparseCholesky | None:
+        """The factors of the sum of the `matrices` [member, place, place], if that is definite."""
+        stored = np.zeros(self._stored)
+        for of_members, (kept, targets) in zip(matrices, self._assembly, strict=True):
+            np.add.at(stored, targets, of_members.take(kept))
+        before = stored[self._diagonal]
+        blocks = []
+        for (columns, below, entries), targets in zip(self.panels, self._updates, strict=True):
+            width = columns.stop - columns.start
+            panel = stored[entries].reshape(-1, width).T
+            diagonal, lower = panel[:, :width], panel[:, width:]
+            if lapack.dpotrf(diagonal, clean=0, overwrite_a=1)[1]:
+                return None
+            if len(below):
+                blas.dtrsm(1.0, diagonal, lower, trans_a=1, overwrite_b=1)
+                np.subtract.at(stored, targets, lapack.dtrttp(blas.dsyrk(1.0, lower, trans=1))[0])
+            blocks.append(_Block(columns, below, diagonal, lower))
+        least_pivot = (stored[self._diagonal] ** 2 / before).min(initial=1.0)
+        return SparseCholesky(self, blocks, least_pivot) if least_pivot > 0 else None

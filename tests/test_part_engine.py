@@ -1,0 +1,96 @@
+"""The sparse solver, the members of frames, and a pattern that changes along a path."""
+
+import jax
+import numpy as np
+import pytest
+from support import polymer
+
+import lattice_jax as lj
+from lattice_jax.elements import cosserat
+from lattice_jax.parts.compress import checked_rig
+from lattice_jax.parts.newton import Limits, descend
+from lattice_jax.parts.structure import Members, Structure
+from lattice_jax.parts.terms.joints import FrameLaw
+from lattice_jax.parts.terms.rods import RodNumbers
+from lattice_jax.parts.terms.springs import SpringLaw, SpringNumbers
+from lattice_jax.parts.terms.term import TermNumbers
+from lattice_jax.solvers.supernodal import SparsePattern
+
+
+def random_members(random, places, borders):
+    """Members between near neighbours and far ones, which also reach the border and held places."""
+    near = np.argsort(np.linalg.norm(places[:, None] - places, axis=2), axis=1)[:, :4]
+    shared = np.tile(len(places) + np.arange(borders + 1), (len(places), 1))
+    unknowns = [np.hstack([near, shared]), random.choice(len(places), (4, 2), replace=False)]
+    roots = [random.standard_normal((*x.shape, 2 * x.shape[1])) for x in unknowns]
+    return unknowns, [root @ root.mT for root in roots]
+
+
+@pytest.mark.parametrize("size, dimension, borders", [(9, 2, 0), (700, 2, 2), (500, 3, 5)])
+@pytest.mark.newest
+def test_the_sparse_factorization_agrees_with_a_dense_one(size, dimension, borders):
+    random = np.random.default_rng(size)
+    places = random.random((size, dimension))
+    unknowns, matrices = random_members(random, places, borders)
+    dense = np.zeros((size + borders + 1,) * 2)
+    for numbers, of_members in zip(unknowns, matrices, strict=True):
+        np.add.at(dense, (numbers[:, :, None], numbers[:, None]), of_members)
+    dense = dense[:-1, :-1]
+    pattern = SparsePattern(unknowns, places, borders)
+    forces = random.standard_normal(len(dense))
+    assert dense @ pattern.factorize(matrices).solve(forces) == pytest.approx(forces, abs=1e-9)
+    assert size < 100 or pattern.needed_bytes < dense.nbytes / 2
+    # Lowering one entry by a little more than its own Schur complement leaves a negative mode.
+    place = unknowns[1][0, 0]
+    schur = 1 / np.linalg.inv(dense)[place, place]
+    matrices[1][0, 0, 0] -= 0.999 * schur
+    assert pattern.factorize(matrices)
+    matrices[1][0, 0, 0] -= 0.002 * schur
+    assert pattern.factorize(matrices) is None
+    matrices[1][0, 0, 0] = np.nan
+    assert pattern.factorize(matrices) is None
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_member_of_a_frame_is_the_exact_rod_to_third_order(dimension):
+    random = np.random.default_rng(1)
+    turns = cosserat.rotations_in(dimension)
+    compliance = np.array([0.05, 0.2, 0.2][:dimension])
+    rod = cosserat.Rod(compliance, np.array([0.6, 1.7, 1.0][-turns:]), np.array(0.0))
+    law = FrameLaw(dimension)
+    inner = cosserat.fields(dimension, 6).inner
+
+    @jax.jit
+    def error(ends):
+        def energy(inside):
+            return cosserat.energy(rod, jax.numpy.append(inside, ends), 6)
+
+        def newton(_, inside):
+            return inside - jax.numpy.linalg.solve(
+                jax.hessian(energy)(inside), jax.grad(energy)(inside)
+            )
+
+        exact = energy(jax.lax.fori_loop(0, 5, newton, np.zeros(inner)))
+        return law.density(RodNumbers(rod, 1.0, 1.0, None), list(law.basis @ ends), None)[0] - exact
+
+    ends = random.standard_normal(dimension + 2 * turns)
+    assert error(2e-3 * ends) / error(1e-3 * ends) == pytest.approx(16, rel=0.05)
+
+
+def test_a_structure_with_a_further_term_takes_over_a_configuration():
+    rods = [lj.Rod("A", "A", polymer(0.8), cell) for cell in ((1, 0), (0, 1))]
+    grid = lj.make_lattice(10 * np.eye(2), {"A": (5, 5)}, rods, joints="rigid")
+    rig = checked_rig(grid, lj.Specimen(size=[80, 80], strain=1e-4))
+    before = rig.structure
+    at = np.zeros(before.size)
+    at[before.load] = 1e-4
+    free = descend(before, at, before.no_history, Limits(10))
+    # A soft spring comes to couple two joints that are far apart.
+    distances = np.linalg.norm(rig.part.lattice.nodes[:, None] - [[5, 5], [75, 75]], axis=2)
+    ends = rig.translations[distances.argmin(axis=0), 1]
+    spring = TermNumbers(SpringNumbers(np.array([1e-3])), np.array([[[1.0, -1.0]]]))
+    kinds = [Members(term.law, term.numbers, term.places) for term in before.terms]
+    after = Structure([*kinds, Members(SpringLaw(1), spring, ends[None])], before.points, 0)
+    held = descend(after, free.configuration, after.no_history, Limits(10))
+    # The joints' distance shortens by the strain, which the spring hardly changes.
+    assert held.energy - free.energy == pytest.approx(1e-3 * (70 * 1e-4) ** 2 / 2, rel=1e-3)
