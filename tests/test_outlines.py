@@ -230,7 +230,9 @@ def test_the_choice_is_refused_where_there_is_none(read):
 
 def test_the_figure_shows_the_walls_within_the_outline(read):
     ax = lj.plot.over_drawing(read("a.svg", svg(f'<path d="{CROSS}"/>'), bare=True))
-    strips = [shapely.Polygon(path.vertices) for path in ax.collections[2].get_paths()]
+    walls = ax.collections[2]
+    lines = shapely.linestrings(walls.get_segments())
+    strips = shapely.buffer(lines, walls.thickness / 2, cap_style="flat")
     assert shapely.union_all(strips).intersection(shapely.box(0, -10, 10, 0)).area == pytest.approx(
         19
     )

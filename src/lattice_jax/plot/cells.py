@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.collections import LineCollection
 
 from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.errors import InputError
@@ -17,10 +16,10 @@ from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.specimen import Specimen, checked_specimen
 from lattice_jax.plot import space
 from lattice_jax.plot.drawing import Drawing, axes_of, drawing, straight_lines
+from lattice_jax.plot.painter import add_lines, add_springs, fit_view
 from lattice_jax.plot.parts import at_rest
 from lattice_jax.plot.style import (
     BLUE,
-    GREEN,
     ORANGE,
     PALE,
     PURPLE,
@@ -34,16 +33,7 @@ from lattice_jax.plot.style import (
 from lattice_jax.response.comparison import ResponseMaps, point_loads, rods_near_source
 from lattice_jax.waves.modes import ModeShape
 
-_THINNEST = 0.6  # No rod is drawn thinner than this many points.
 _MOST_NAMED = 16  # Nodes are named only if there are no more than this.
-
-
-def _view(ax: Any, centre: np.ndarray, half: float) -> None:
-    ax.set(xlim=centre[0] + np.array([-half, half]), ylim=centre[1] + np.array([-half, half]))
-    ax.set_aspect("equal")
-    ax.set_xlabel("x", style="italic")
-    ax.set_ylabel("y", style="italic")
-    ax.locator_params(nbins=6)  # Tick labels in metres are long, so there are few of them.
 
 
 def square_of(lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -61,6 +51,10 @@ def square_of(lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, 
     return cells[np.abs(cells @ basis).max(axis=1) < half + 2 * cell_size(basis)], centre, half
 
 
+def _view(ax: Any, centre: np.ndarray, half: float) -> None:
+    fit_view(ax, np.array([centre - half, centre + half]), margin=0)
+
+
 def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
     cells, centre, half = square_of(lattice, across)
     _view(ax, centre, half)
@@ -72,58 +66,15 @@ def legible_across(lattice: Lattice, wanted: float) -> float:
     return max(1.8, min(wanted, 24 / np.sum(optional(lattice, "in_joint") == 0) ** 0.5))
 
 
-def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
-    if lines.size:
-        ax.add_collection(
-            LineCollection(list(lines.reshape(-1, *lines.shape[-2:])), **style), autolim=False
-        )
-
-
-class _ToScale(LineCollection):
-    """Lines whose widths are lengths in the drawing, whatever size it is given."""
-
-    widths: np.ndarray
-
-    def draw(self, renderer: Any) -> None:
-        axes: Any = self.axes
-        points = np.ptp(axes.transData.transform([(0, 0), (1, 0)])[:, 0]) * 72 / axes.figure.dpi
-        self.set_linewidth(np.maximum(self.widths * points, _THINNEST))
-        super().draw(renderer)
-
-
-def _add_rods(ax: Any, lines: np.ndarray, widths: np.ndarray, **style: Any) -> None:
-    if lines.size:
-        rods = _ToScale(list(lines.reshape(-1, *lines.shape[-2:])), capstyle="round", **style)
-        rods.widths = widths
-        ax.add_collection(rods, autolim=False)
-
-
 def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled: bool) -> None:
-    lattice, lines = drawn.lattice, drawn.repeated(cells)
-    width = thicknesses(lattice)
+    lattice, prefix = drawn.lattice, "" if labelled else "_"  # A legend skips such labels.
+    lines = drawn.repeated(cells)
     for sign, colour, label in SIGNS:
-        chosen = drawn.visible[drawn.signs[drawn.visible] == sign]
-        widths = np.tile(width[chosen], len(cells))
-        _add_rods(
-            ax,
-            lines[:, chosen],
-            colors=colour,
-            widths=widths,
-            alpha=alpha,
-            label=label if labelled else None,
-        )
-    springs = straight_lines(lattice, cells)[:, len(lattice.axial) :][
-        :, lattice.spring_stiffness > 0
-    ]
-    _add(
-        ax,
-        springs,
-        colors=GREEN,
-        linewidths=0.8,
-        linestyles=":",
-        alpha=alpha,
-        label="spring" if labelled else None,
-    )
+        rods = drawn.visible[drawn.signs[drawn.visible] == sign]
+        style = {"colors": colour, "alpha": alpha, "label": prefix + label}
+        add_lines(ax, lines[:, rods], thicknesses(lattice)[rods], **style)
+    springs = straight_lines(lattice, cells)[:, len(lattice.axial) :]
+    add_springs(ax, springs[:, lattice.spring_stiffness > 0], alpha=alpha, label=prefix + "spring")
     if labelled:
         _joint_marks(ax, drawn, cells)
 
@@ -284,27 +235,23 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
 
 def _displaced(ax: Any, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, size: float) -> None:
     lines, moved = drawn.repeated(cells)[:, drawn.visible], moved[:, drawn.visible]
-    _add(ax, lines, colors=PALE, linewidths=0.7)
-    widths = np.tile(thicknesses(drawn.lattice)[drawn.visible], len(cells))
-    _add_rods(ax, lines + moved * size / (np.abs(moved).max() or 1.0), widths, colors=BLUE)
+    add_lines(ax, lines, colors=PALE, linewidths=0.7)
+    displaced = lines + moved * size / (np.abs(moved).max() or 1.0)
+    add_lines(ax, displaced, thicknesses(drawn.lattice)[drawn.visible], colors=BLUE)
 
 
-def over_rest(
-    ax: Any,
-    rest: Drawing,
-    drawn: Drawing,
-) -> None:
+def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
     """A cell that has deformed, over its shape at rest, both to scale."""
     if rest.lattice.space is not PLANE:
         space.over_rest(ax, rest, drawn)
         return
     across = max(1.8, legible_across(rest.lattice, 10) / 2)
-    cells, centre, _ = _fill(ax, rest.lattice, 1.4 * across)
+    cells, centre, _ = square_of(rest.lattice, 1.4 * across)
     _view(ax, centre, across * cell_size(np.asarray(rest.lattice.basis)) / 2)
     before, after = (x.repeated(cells)[:, rest.visible] for x in (rest, drawn))
-    _add(ax, before, colors=PALE, linewidths=0.7, label="at rest")
-    widths = np.tile(thicknesses(rest.lattice)[rest.visible], len(cells))
-    _add_rods(ax, after, widths, colors=BLUE, label="loaded, to scale")
+    add_lines(ax, before, colors=PALE, linewidths=0.7, label="at rest")
+    thickness = thicknesses(rest.lattice)[rest.visible]
+    add_lines(ax, after, thickness, colors=BLUE, label="loaded, to scale")
     legend_below(ax)
 
 

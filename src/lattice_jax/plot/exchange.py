@@ -3,18 +3,18 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
-from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from mpl_toolkits.mplot3d.proj3d import proj_transform
 from scipy.spatial import ConvexHull
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import reduced
 from lattice_jax.model.lattice import Lattice, cross
-from lattice_jax.plot import space
 from lattice_jax.plot.drawing import axes_of, straight_lines
+from lattice_jax.plot.painter import add_lines, fit_view
 from lattice_jax.plot.style import (
     BLUE,
     COLOURS,
@@ -64,14 +64,6 @@ def _width(imported: "Imported", section: str) -> float:
     return size if entry.thickness else 2 * size
 
 
-def _strips(rods: np.ndarray, width: float) -> list[np.ndarray]:
-    chords = rods[:, 1] - rods[:, 0]
-    across = (
-        chords[:, None, ::-1] * [1, -1] * width / 2 / np.linalg.norm(chords, axis=1)[:, None, None]
-    )
-    return list(np.concatenate([rods + across, rods[:, ::-1] - across], axis=1))
-
-
 @styled
 def over_drawing(imported: "Imported", ax: Any = None) -> Any:
     """Draw an imported cell, repeated over its drawing, with the rods coloured by section.
@@ -109,44 +101,25 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
     length = np.linalg.norm(lines[is_shown][:, -1] - lines[is_shown][:, 0], axis=1).sum()
     scale = float(np.clip(20 * size / (length or size), 0.2, 1))
 
-    def add(paths: Any, **style: Any) -> None:
-        if dimension == 3:
-            ax.add_collection3d(Line3DCollection(paths, **style))
-        else:
-            ax.add_collection(LineCollection(paths, **style))
-
     if imported.mismatch is None:
-        add(
-            list(imported.lines),
-            colors=PALE,
-            linewidths=6 * scale,
-            capstyle="round",
-            label="drawing",
-        )
+        add_lines(ax, list(imported.lines), colors=PALE, linewidths=6 * scale, label="drawing")
     else:
-        add(list(imported.lines), colors="black", linewidths=0.7 * scale, label="outline", zorder=3)
+        style = {"colors": "black", "linewidths": 0.7 * scale, "zorder": 3}
+        add_lines(ax, list(imported.lines), label="outline", **style)
     for number, name in enumerate(dict.fromkeys(names.tolist())):
-        shown, colour = (
-            lines[is_shown & (names == name)][:, [0, -1]],
-            COLOURS[number % len(COLOURS)],
-        )
+        shown = lines[is_shown & (names == name)][:, [0, -1]]
+        colour = COLOURS[number % len(COLOURS)]
         label = f"section {literal(name)}" if number < _MOST_SECTIONS else None
-        add(list(shown), colors=colour, linewidths=1.3 * scale, label=label)
+        add_lines(ax, shown, colors=colour, linewidths=1.3 * scale, label=label)
         if imported.mismatch is not None:
-            strips = _strips(shown, _width(imported, name))
-            ax.add_collection(PolyCollection(strips, color=colour, alpha=0.3, lw=0))
+            add_lines(ax, shown, _width(imported, name), colors=colour, alpha=0.3, capstyle="butt")
     joints = lines[:, :, [0, -1]][is_inside[:, :, [0, -1]]]
     ax.plot(*joints.T, "o", color="black", markersize=3 * scale, label="node")
     outline, where = ("the box", "the part") if lattice.is_part else ("one cell", "each cell")
-    add(list(edges), colors=GREY, linewidths=1, linestyles="dashed", label=outline, zorder=4)
-    if dimension == 3:
-        space.frame(ax, np.vstack([points, lines[is_shown].reshape(-1, 3), *edges]))
-    else:
-        corners = np.vstack([bounds, *edges])
-        limits = np.column_stack(
-            [corners.min(axis=0), corners.max(axis=0)]
-        ) + 0.08 * size * np.array([-1, 1])
-        ax.set(xlim=limits[0], ylim=limits[1], aspect="equal", xlabel="$x$", ylabel="$y$")
+    add_lines(ax, edges, colors=GREY, linewidths=1, linestyles="dashed", label=outline, zorder=4)
+    # In the plane the rods run on beyond the view, as the lattice does.
+    whole_rods = lines[is_shown] if dimension == 3 else []
+    fit_view(ax, np.vstack([points, *edges, *whole_rods]))
     title = f"nodes: {len(lattice.nodes)}, rods: {len(names)} in {where}"
     ax.set_title(
         title + ("" if imported.mismatch is None else f"; mismatch {imported.mismatch:.1%}")
@@ -212,7 +185,8 @@ def part(exported: "Exported", ax: Any = None) -> Any:
             "antialiased": False,
             "rasterized": True,
         }
-        space.frame(ax := axes_for(ax, "3d"), shown)
+        ax = axes_for(ax, "3d")
+        fit_view(ax, shown)
         ax.add_collection3d(Poly3DCollection(_small(_facing(ax, shown)), **style))
         ax.set_title(f"{title}, one corner" if len(shown) < len(triangles) else title)
         return ax

@@ -5,21 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize, to_rgba_array
-from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
-from mpl_toolkits.mplot3d.proj3d import proj_transform
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.parts.specimen import Specimen
-from lattice_jax.plot import space
+from lattice_jax.plot.painter import add_lines, add_springs, fit_view
 from lattice_jax.plot.style import BLUE, GREY, PALE, literal
 
-_SPRINGS: dict[str, Any] = {"colors": GREY, "linewidths": 0.6, "linestyles": ":"}
 _LABEL = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": GREY, "linewidth": 0.5}
 _MOST_AS_VECTORS = 300  # More rods than this are drawn as pixels, even in an SVG.
 _MOST_NAMED = 16  # Nodes are named only if there are no more than this.
+_REACH = 0.6  # A piece goes this far toward the next point. The overlap leaves no seam.
 _EQUAL = 1e-6  # Rods are of one size if they differ by less than this share.
 
 
@@ -29,7 +27,7 @@ class Picture(NamedTuple):
     Attributes:
         rods: The centre lines [rod, point, axis].
         thickness: That of each rod.
-        colours: One for each piece of each rod in turn.
+        colours: [rod, point, channel]
         springs: Their ends [spring, end, axis].
         platens: As from `platen_faces`, or none.
     """
@@ -41,9 +39,11 @@ class Picture(NamedTuple):
     platens: np.ndarray
 
 
-def pieces(along: np.ndarray) -> np.ndarray:
-    """[rod, piece, end, ...] from values [rod, point, ...]."""
-    return np.stack([along[:, :-1], along[:, 1:]], axis=2)
+def _around_points(rods: np.ndarray) -> np.ndarray:
+    """[piece, 3, axis]: the stretch of each rod around each of its points, for its own colour."""
+    padded = np.pad(rods, [(0, 0), (1, 1), (0, 0)], mode="edge")
+    before, after = (rods + _REACH * (x - rods) for x in (padded[:, :-2], padded[:, 2:]))
+    return np.stack([before, rods, after], axis=2).reshape(-1, 3, rods.shape[2])
 
 
 def platen_faces(origin: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -52,73 +52,42 @@ def platen_faces(origin: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.array([[[*x, side] for x in around] for side in (0, 1)]) @ edges + origin
 
 
-def add_strips(ax: Any, rods: np.ndarray, thickness: np.ndarray, colours: Any) -> None:
-    """Draw plane rods, each piece as a quadrilateral."""
-    along = np.gradient(rods, axis=1)
-    normals = along[..., ::-1] * [-1, 1] / np.linalg.norm(along, axis=2, keepdims=True)
-    across = normals * thickness[:, None, None] / 2
-    sides = pieces(rods + across), pieces(rods - across)[:, :, ::-1]
-    quads: Any = np.concatenate(sides, axis=2).reshape(-1, 4, 2)
-    is_pixels = len(rods) > _MOST_AS_VECTORS
-    ax.add_collection(
-        PolyCollection(
-            quads, facecolors=colours, edgecolors="face", linewidths=0.25, rasterized=is_pixels
-        )
-    )
+def _nearness(ax: Any, points: np.ndarray) -> np.ndarray:
+    """From 0 for the farthest of the points in space, to 1 for the nearest."""
+    up, around = np.radians([ax.elev, ax.azim])
+    toward = points @ [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
+    return (toward - toward.min()) / (np.ptp(toward) or 1.0)
 
 
-def _draw_plane(ax: Any, picture: Picture, low: np.ndarray, high: np.ndarray) -> None:
-    add_strips(ax, picture.rods, picture.thickness, picture.colours)
-    ax.add_collection(LineCollection(list(picture.springs), zorder=0, **_SPRINGS))
-    size = (high - low).max()
-    for side, ends in zip((-1, 1), picture.platens, strict=False):
-        x, y = ends[:, 0] + [-0.03 * size, 0.03 * size], ends[0, 1]
-        ax.fill_between(x, y, y + 0.03 * side * size, color=GREY, lw=0)
-    margin = 0.07 * size
-    ax.set(xlim=(low[0] - margin, high[0] + margin), ylim=(low[1] - margin, high[1] + margin))
-    ax.set(aspect="equal", xlabel="$x$", ylabel="$y$")
-
-
-class _TrueWidthLines(Line3DCollection):
-    """Lines in space whose `widths` are lengths, whatever the size of the axes on the page."""
-
-    widths: np.ndarray
-
-    def draw(self, renderer: Any) -> None:
-        ax: Any = self.axes
-        limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
-        step, centre = np.ptp(limits) / 100, limits.mean(axis=1)
-        flat = proj_transform(*np.vstack([centre, centre + step * np.eye(3)]).T, ax.get_proj())
-        pixels = ax.transData.transform(np.transpose(flat[:2]))
-        scale = np.linalg.norm(pixels[1:] - pixels[0], 2) / step / renderer.points_to_pixels(1)
-        self.set_linewidth(np.maximum(scale * self.widths, 0.3))
-        super().draw(renderer)
-
-
-def _draw_space(ax: Any, picture: Picture, low: np.ndarray, high: np.ndarray) -> None:
-    space.frame(ax, np.array([low, high]))
-    segments, (up, around) = pieces(picture.rods).reshape(-1, 2, 3), np.radians([ax.elev, ax.azim])
-    toward = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
-    depth = segments.mean(axis=1) @ toward
-    order, far = np.argsort(depth), (depth.max() - depth) / (np.ptp(depth) or 1.0)
-    # Rods fade with distance, or those in front could not be told from those behind.
-    faded = 1 - (1 - picture.colours) * (1 - 0.75 * far[:, None] * [1, 1, 1, 0])
-    is_pixels = len(picture.rods) > _MOST_AS_VECTORS
-    style = {"colors": faded[order], "capstyle": "round", "rasterized": is_pixels}
-    drawn = _TrueWidthLines(segments[order], zorder=2, **style)
-    drawn.widths = picture.thickness.repeat(picture.rods.shape[1] - 1)[order]
-    ax.add_collection3d(drawn)
-    if len(picture.springs):
-        ax.add_collection3d(Line3DCollection(picture.springs, zorder=1.5, **_SPRINGS))
-    for side, face in enumerate(picture.platens):
-        style = {"facecolors": PALE, "edgecolors": GREY, "alpha": 0.25, "zorder": 1 + 2 * side}
-        ax.add_collection3d(Poly3DCollection([face], linewidths=0.6, **style))
+def _add_platens(ax: Any, platens: np.ndarray, size: float) -> None:
+    for is_upper, face in enumerate(platens):
+        if face.shape[1] == 3:
+            style = {"facecolors": PALE, "edgecolors": GREY, "alpha": 0.25, "linewidths": 0.6}
+            ax.add_collection3d(Poly3DCollection([face], zorder=3 if is_upper else 1, **style))
+        else:
+            rim, level = 0.03 * size, face[0, 1]
+            back = level + rim if is_upper else level - rim
+            ax.fill_between(face[:, 0] + [-rim, rim], level, back, color=GREY, lw=0, zorder=3)
 
 
 def draw_picture(ax: Any, picture: Picture, seen: np.ndarray) -> None:
     """Draw it on axes that are fitted around the points `seen`."""
-    draw = _draw_plane if seen.shape[1] == 2 else _draw_space
-    draw(ax, picture, seen.min(axis=0), seen.max(axis=0))
+    size = fit_view(ax, seen)
+    pieces = _around_points(picture.rods)
+    thickness = picture.thickness.repeat(picture.rods.shape[1])
+    colours = picture.colours.reshape(len(pieces), -1)
+    # Round caps would cover the next piece's colour, but in space they close the gaps in depth.
+    style = {"capstyle": "butt", "snap": False}
+    if pieces.shape[2] == 3:
+        near = _nearness(ax, pieces[:, 1])
+        # Rods fade with distance, or those in front could not be told from those behind.
+        colours = colours + (1 - colours) * 0.75 * (1 - near[:, None])
+        pieces, thickness, colours = (x[np.argsort(near)] for x in (pieces, thickness, colours))
+        style = {}
+    is_pixels = len(picture.rods) > _MOST_AS_VECTORS
+    add_lines(ax, pieces, thickness, colors=colours, rasterized=is_pixels, zorder=2, **style)
+    add_springs(ax, picture.springs, zorder=1.5)
+    _add_platens(ax, picture.platens, size)
 
 
 def scale_bar(axes: list[Any], scale: ScalarMappable, **options: Any) -> None:
@@ -140,7 +109,7 @@ def at_rest(ax: Any, part: Lattice, specimen: Specimen | None) -> None:
     if specimen is not None:
         platens = platen_faces(specimen.origin, np.diag(specimen.size))
         seen = np.vstack([seen, specimen.corners])
-    picture = Picture(rods, sizes, colours.repeat(3, axis=0), lines[len(sizes) :], platens)
+    picture = Picture(rods, sizes, colours[:, None].repeat(4, axis=1), lines[len(sizes) :], platens)
     draw_picture(ax, picture, seen)
     if len(part.nodes) <= _MOST_NAMED:
         for name, place in zip(part.node_names, part.nodes, strict=True):

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from lattice_jax.assembly.matrices import voigt_stiffness
 from lattice_jax.buckling.report import Band, Stability, direction_text
@@ -19,6 +19,7 @@ from lattice_jax.model.solid import without_frames
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.paths.validation import dimension_of
 from lattice_jax.plot.drawing import Drawing, straight_lines, wave_motion
+from lattice_jax.plot.painter import add_lines, add_springs, fit_view, view_limits
 from lattice_jax.plot.style import (
     BLUE,
     GREEN,
@@ -34,21 +35,7 @@ from lattice_jax.plot.style import (
 
 _MOST_RODS = 80  # More rods than this would hide one another.
 _MOST_PLANES = 2
-_POINTS_ACROSS = 170  # The box is about this many points wide on the page.
-
-
-def frame(ax: Any, points: np.ndarray) -> float:
-    """Fit the axes around the points, and return the longest side of that box."""
-    low, high = (pick(points.reshape(-1, 3), axis=0) for pick in (np.min, np.max))
-    sides = np.maximum(high - low, 0.3 * (high - low).max())
-    limits = (low + high)[:, None] / 2 + sides[:, None] * [-0.52, 0.52]
-    ax.set(xlim=limits[0], ylim=limits[1], zlim=limits[2], xlabel="$x$", ylabel="$y$", zlabel="$z$")
-    ax.set_box_aspect(sides, zoom=0.9)
-    ax.view_init(18, -66)
-    ax.grid(False)
-    ax.locator_params(nbins=3)
-    ax.computed_zorder = False
-    return float(sides.max())
+_THICKEST = 0.018  # Rods that are thicker than this share of the box would hide one another.
 
 
 def _is_inner(lattice: Lattice) -> np.ndarray:
@@ -101,30 +88,24 @@ def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np
 def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
     """Fit the axes around the legible rods. Return their cells and numbers, and the box's side."""
     cells, rods = legible_rods(drawn, most)
-    return cells, rods, frame(ax, placed(drawn, cells, rods))
+    return cells, rods, fit_view(ax, placed(drawn, cells, rods))
 
 
 def placed(drawn: Drawing, cells: np.ndarray, rods: np.ndarray) -> np.ndarray:
     return drawn.rods[rods] + (cells @ np.asarray(drawn.lattice.basis))[:, None]
 
 
-def _add(ax: Any, lines: np.ndarray, **style: Any) -> None:
-    if len(lines):
-        limits = {f"{axis}lim": getattr(ax, f"get_{axis}lim")() for axis in "xyz"}
-        ax.add_collection3d(Line3DCollection(list(lines), capstyle="round", **style))
-        ax.set(**limits)
+def _legible_thickness(lattice: Lattice, rods: np.ndarray, side: float) -> np.ndarray:
+    thickness = 0.6 * thicknesses(lattice)[rods]
+    return thickness * min(1, _THICKEST * side / thickness.max())
 
 
-def _widths(lattice: Lattice, rods: np.ndarray, side: float) -> np.ndarray:
-    widths = 0.6 * thicknesses(lattice)[rods] * _POINTS_ACROSS / side
-    return np.maximum(widths * min(1, 3 / widths.max()), 0.7)
-
-
-def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, **style: Any) -> None:
-    lines, widths = placed(drawn, cells, rods), _widths(drawn.lattice, rods, side)
+def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, alpha: float = 1) -> None:
+    lines = placed(drawn, cells, rods)
+    thickness = _legible_thickness(drawn.lattice, rods, side)
     for sign, colour, label in SIGNS:
-        own = drawn.signs[rods] == sign
-        _add(ax, lines[own], colors=colour, linewidths=widths[own], **{"label": label} | style)
+        chosen = drawn.signs[rods] == sign
+        add_lines(ax, lines[chosen], thickness[chosen], colors=colour, label=label, alpha=alpha)
 
 
 def _legend(ax: Any) -> None:
@@ -136,14 +117,14 @@ def cell(ax: Any, drawn: Drawing) -> None:
     cells, rods, side = _block(ax, drawn, 50)
     _members(ax, drawn, cells, rods, side)
     shifts = np.unique(cells, axis=0)
-    limits = np.transpose([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
+    limits = view_limits(ax).T
 
     def is_inside(points: np.ndarray) -> np.ndarray:
         return ((points >= limits[0]) & (points <= limits[1])).all(axis=-1)
 
     springs = straight_lines(lattice, shifts)[:, len(lattice.axial) :]
     springs = springs[is_inside(springs).all(axis=-1) & (lattice.spring_stiffness > 0)]
-    _add(ax, springs, colors=GREEN, linewidths=0.8, linestyles=":", label="spring")
+    add_springs(ax, springs, label="spring")
     links = lattice.topology.links[rods]
     nodes, places = links[:, :2].ravel(), placed(drawn, cells, rods)[:, [0, -1]].reshape(-1, 3)
     face = "white" if lattice.has_hinges else "black"
@@ -174,7 +155,7 @@ def bands(ax: Any, drawn: Drawing, report: Stability) -> None:
     cells, rods, side = _block(ax, drawn, 70)
     _members(ax, drawn, cells, rods, side, alpha=0.55)
     tied: Sequence[Band] = () if report.macro.every_direction else report.macro.bands
-    limits = np.array([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()])
+    limits = view_limits(ax)
     for number, band in enumerate(tied[:_MOST_PLANES]):
         polygon = plane_in_box(np.array(band.normal), limits)
         style = {"facecolor": ORANGE, "edgecolor": GREY, "alpha": 0.2 if number else 0.5}
@@ -197,23 +178,23 @@ def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
     cells, rods, side = _block(ax, drawn)
     moved, size = wave_motion(motion, eta, cells, rods), 0.16 * drawn.mean_length
     lines = placed(drawn, cells, rods)
-    _add(ax, lines, colors=PALE, linewidths=0.7)
+    add_lines(ax, lines, colors=PALE, linewidths=0.7)
     # Among so many rods it is hard to see which ones move, so those are drawn darker.
     reach = np.linalg.norm(moved, axis=-1).max(axis=1)
     order, colours = np.argsort(reach), colormaps["Blues"](0.35 + 0.65 * reach / (reach.max() or 1))
-    widths = _widths(drawn.lattice, rods, side)
-    _add(ax, (lines + size * moved)[order], colors=colours[order], linewidths=widths[order])
+    thickness = _legible_thickness(drawn.lattice, rods, side)
+    add_lines(ax, (lines + size * moved)[order], thickness[order], colors=colours[order])
 
 
 def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
     cells, rods, side = _block(ax, rest, 60)
     lines = placed(rest, cells, rods)
-    frame(ax, (lines - lines.mean(axis=(0, 1))) * 1.15 + lines.mean(axis=(0, 1)))
+    fit_view(ax, (lines - lines.mean(axis=(0, 1))) * 1.15 + lines.mean(axis=(0, 1)))
     moved = placed(drawn, cells, rods)
     moved += (lines - moved).mean(axis=(0, 1))
-    _add(ax, lines, colors=PALE, linewidths=0.7, label="at rest")
-    widths = _widths(rest.lattice, rods, side)
-    _add(ax, moved, colors=BLUE, linewidths=widths, label="loaded, to scale")
+    add_lines(ax, lines, colors=PALE, linewidths=0.7, label="at rest")
+    thickness = _legible_thickness(rest.lattice, rods, side)
+    add_lines(ax, moved, thickness, colors=BLUE, label="loaded, to scale")
     _legend(ax)
 
 
@@ -253,7 +234,7 @@ def young_modulus(lattice: Lattice, ax: Any = None) -> Any:
     colours = scale.to_rgba(young)
     surface = np.moveaxis(points, -1, 0)
     ax.plot_surface(*surface, facecolors=colours, rstride=1, cstride=1, lw=0, rasterized=True)
-    frame(ax, points)
+    fit_view(ax, points)
     ax.set(xticklabels=[], yticklabels=[], zticklabels=[])
     ax.figure.colorbar(scale, ax=ax, shrink=0.6, label="Young's modulus")
     return ax

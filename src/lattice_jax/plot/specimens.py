@@ -13,14 +13,8 @@ from matplotlib.ticker import PercentFormatter
 from lattice_jax.errors import InputError
 from lattice_jax.parts.result import Compression, Shapes
 from lattice_jax.parts.shapes import Shape
-from lattice_jax.plot.parts import (
-    Picture,
-    add_strips,
-    draw_picture,
-    pieces,
-    platen_faces,
-    scale_bar,
-)
+from lattice_jax.plot.painter import add_lines
+from lattice_jax.plot.parts import Picture, draw_picture, platen_faces, scale_bar
 from lattice_jax.plot.style import (
     BLUE,
     GREEN,
@@ -99,7 +93,7 @@ def _colouring(shapes: Shapes) -> tuple[str, ScalarMappable]:
     has_yielded = shapes.last.plastic_strain.any()
     name = "plastic_strain" if has_yielded else "fibre_strain"
     fields = (getattr(x, name)[shapes.in_joint == 0] for x in (shapes.at_peak, shapes.last))
-    top = max(pieces(field).mean(axis=2).max() for field in fields) or 1.0
+    top = max(field.max() for field in fields) or 1.0
     if has_yielded:
         return name, ScalarMappable(
             Normalize(1e-9 * top, top), _YIELD.with_extremes(under=_ELASTIC)
@@ -115,8 +109,7 @@ def platens(shapes: Shapes, shape: Shape) -> np.ndarray:
 def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
     name, scale = _colouring(shapes)
     shown, every = shapes.is_visible, 3 if len(shape.rods) > _MANY_RODS else 1
-    field = pieces(getattr(shape, name)[shown]).mean(axis=2)
-    colours = scale.to_rgba(field.reshape(len(field), -1, every).max(axis=2).ravel())
+    colours = scale.to_rgba(getattr(shape, name)[shown, ::every])
     lines, thickness = shape.rods[shown, ::every], shapes.thickness[shown]
     # All shapes of one test share their axes, so that they can be compared.
     seen = [
@@ -125,8 +118,7 @@ def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
     ]
     if shapes.is_block and lines.shape[2] == 2:
         images = np.array(list(itertools.product((-1, 0, 1), repeat=2))) @ shape.basis
-        around = np.concatenate(lines + images[:, None, None])
-        add_strips(ax, around, np.tile(thickness, len(images)), _FAINT)
+        add_lines(ax, lines + images[:, None, None], thickness, colors=_FAINT, rasterized=True)
     picture = Picture(lines, thickness, colours, shape.springs, platens(shapes, shape))
     draw_picture(ax, picture, np.concatenate(seen))
     ax.set_title(f"strain {shape.strain:.4g}, stress {shape.stress:.4g}")
