@@ -47,3 +47,14 @@ def test_the_searches_do_not_ask_which_model_they_have():
         if path.stem not in ("report", "validity", "curve"):
             text = path.read_text(encoding="utf-8")
             assert not re.search(r"isinstance|\.deforms|(Frozen|Deform\w+)(Path|State)", text), path
+
+
+def test_the_engine_never_asks_whether_it_is_traced():
+    """Arguments are checked and converted once, by the public functions that are named here."""
+    public = {"elements/single_rod.py", "parts/compress.py", "parts/specimen.py"}
+    package = ROOT / "src" / "lattice_jax"
+    for layer in ("materials", "elements", "assembly", "parts"):
+        for path in (package / layer).rglob("*.py"):
+            if path.relative_to(package).as_posix() not in public:
+                text = path.read_text(encoding="utf-8")
+                assert not re.search(r"is_concrete|is_untraced|real_scalar|real_array", text), path

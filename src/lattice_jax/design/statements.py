@@ -20,8 +20,7 @@ from lattice_jax.design.part_goals import RequiredCurve
 from lattice_jax.design.quantities import ANGLES, LOCALIZATION, as_quantity
 from lattice_jax.design.testing import OnSpecimen
 from lattice_jax.errors import InputError
-from lattice_jax.model.checks import check_number
-from lattice_jax.model.materials import require_positive
+from lattice_jax.model.checks import check_number, require_positive
 from lattice_jax.parts.specimen import Specimen, specimen_function
 from lattice_jax.runtime.arguments import real_array, real_scalar, unit_vectors
 

@@ -10,8 +10,8 @@ from lattice_jax.continuum.homogenization import acoustic, homogenize
 from lattice_jax.design.quantities import Quantity, Smooth
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
+from lattice_jax.model.checks import require_positive
 from lattice_jax.model.lattice import Lattice, require_plane
-from lattice_jax.model.materials import require_positive
 from lattice_jax.paths.follow import state_at
 from lattice_jax.runtime.arguments import real_scalar, whole_number
 from lattice_jax.runtime.pytrees import pytree, static

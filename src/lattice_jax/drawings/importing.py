@@ -18,8 +18,8 @@ from lattice_jax.drawings.sketch import Sketch
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.cell import CellFile
 from lattice_jax.files.tables import cell_from
+from lattice_jax.model.checks import require_positive
 from lattice_jax.model.geometry import close_points, length_scale
-from lattice_jax.model.materials import require_positive
 from lattice_jax.parts.layout import laid_out
 from lattice_jax.parts.specimen import checked_specimen
 from lattice_jax.paths.loading import checked_stress

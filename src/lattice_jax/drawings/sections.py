@@ -8,7 +8,7 @@ from lattice_jax.drawings.sketch import Kind, Sketch, Stroke
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.expressions import resolve
 from lattice_jax.files.tables import unused_name
-from lattice_jax.model.materials import require_positive
+from lattice_jax.model.checks import require_positive
 
 Sizes = float | Mapping[str, float] | None
 _SIZES = ("thickness", "radius")

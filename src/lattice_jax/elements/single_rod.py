@@ -9,8 +9,8 @@ from jax import Array
 from lattice_jax.elements.exact_rod import Rods, dynamic_stiffness
 from lattice_jax.elements.straight import member_matrices, shape_matrix
 from lattice_jax.errors import InputError
-from lattice_jax.model.checks import check_number
-from lattice_jax.model.materials import Section, require_positive
+from lattice_jax.model.checks import require_not_negative, require_positive
+from lattice_jax.model.materials import Section
 from lattice_jax.runtime.arguments import (
     broadcast_shape,
     is_concrete,
@@ -38,9 +38,7 @@ def _rod(section: Section, length: Any, preload: Any) -> Rods:
     require_positive(length=length, axial=section.axial, bending=section.bending)
     given = zip(Rods._fields, (length, *section, preload), strict=False)
     rod = Rods(*(real_scalar(name, value) for name, value in given))
-    for name in ("mass", "rotary"):
-        if is_concrete(value := getattr(rod, name)):
-            check_number(name, float(value), "zero or positive")
+    require_not_negative(mass=rod.mass, rotary=rod.rotary)
     if (shear := section.shear) is None:
         return rod
     require_positive(shear=shear)

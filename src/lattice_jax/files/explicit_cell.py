@@ -7,10 +7,9 @@ from lattice_jax.errors import InputError, located
 from lattice_jax.files.expressions import evaluate, resolve
 from lattice_jax.files.schema import CellEntry, Member, SectionEntry
 from lattice_jax.model.build import Rod, Spring, as_drawn, chosen_joints
-from lattice_jax.model.checks import check_number
+from lattice_jax.model.checks import require_not_negative, require_positive
 from lattice_jax.model.lattice import HINGES, Lattice
-from lattice_jax.model.materials import Section, mooney_rivlin, rectangle, require_positive, tube
-from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.model.materials import Section, mooney_rivlin, rectangle, tube
 
 # Required and optional keys of each way to give a section.
 _DIRECT = ("axial", "bending"), ("mass", "rotary", "shear", "torsion")
@@ -56,9 +55,7 @@ def section_of(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Sect
     for name in numbers.keys() & {"axial", "bending", "shear", "torsion"}:
         for value in numbers[name] if isinstance(numbers[name], list) else [numbers[name]]:
             require_positive(**{name: value})
-    for name in ("mass", "rotary"):
-        if is_concrete(value := getattr(section, name)):
-            check_number(name, value, "zero or positive")
+    require_not_negative(mass=section.mass, rotary=section.rotary)
     return section, None
 
 

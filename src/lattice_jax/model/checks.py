@@ -1,9 +1,11 @@
 """Checks of a lattice whose numbers are known, with errors that name the cause and the place."""
 
+import functools
 import warnings
 from collections.abc import Callable
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from lattice_jax.errors import InputError, LatticeWarning
 from lattice_jax.model.geometry import clearance, length_scale, nearby_pairs, off_line, overlapping
@@ -19,6 +21,7 @@ from lattice_jax.model.lattice import (
     rod_lengths,
     rod_numbers,
 )
+from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
 MOST_NODES = 1000
 MOST_MEMBERS = 6000
@@ -55,6 +58,17 @@ def check_number(place: str, value: float, sign: str = "") -> None:
         raise InputError(f"{place} is {value:g}; it must be finite and below {_LARGEST:g} in size")
     if (sign and value < 0) or (sign == "positive" and value == 0):
         raise InputError(f"{place} is {value:g}; it must be {sign}")
+
+
+def require_sign(sign: str, **numbers: ArrayLike) -> None:
+    """`check_number` for arguments, of which the traced ones pass."""
+    for name, value in numbers.items():
+        if is_concrete(value):
+            check_number(name, float(real_scalar(name, value)), sign)
+
+
+require_positive = functools.partial(require_sign, "positive")
+require_not_negative = functools.partial(require_sign, "zero or positive")
 
 
 def _doubtful(values: np.ndarray, sign: str = "") -> list[int]:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from lattice_jax.errors import InputError
-from lattice_jax.model.checks import check_number
+from lattice_jax.model.checks import require_not_negative, require_positive
 from lattice_jax.model.profiles import USUAL_POISSON, Profile, Rectangle, Tube
-from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.runtime.arguments import is_concrete, real_scalar, scalar_where
 from lattice_jax.runtime.pytrees import pytree
 
 UNPACKED = "axial", "bending", "mass", "rotary"  # The numbers that every section has.
@@ -61,29 +61,19 @@ class Prestretched(NamedTuple):
     length: Any
 
 
-def require_positive(**numbers: Any) -> None:
-    for name, value in numbers.items():
-        if is_concrete(value):
-            check_number(name, float(real_scalar(name, value)), "positive")
-
-
 def _check_material(density: Any, poisson: Any, yield_stress: Any, hardening: Any) -> None:
-    if is_concrete(density):
-        check_number("density", float(real_scalar("density", density)), "zero or positive")
-    if (
-        poisson is not None
-        and is_concrete(poisson)
-        and not -1 < real_scalar("poisson", poisson) <= 0.5
-    ):
-        raise InputError(f"poisson is {poisson:g}; it must be above -1 and at most 0.5")
+    require_not_negative(density=density)
+    if poisson is not None:
+        rule = "it must be above -1 and at most 0.5"
+        scalar_where("poisson", poisson, lambda x: -1 < x <= 0.5, rule)
     if yield_stress is not None:
         require_positive(yield_stress=yield_stress)
     if hardening is None:
         return
     if yield_stress is None:
         raise InputError("hardening is the slope beyond yield, so it needs `yield_stress`")
-    if is_concrete(hardening) and not 0 <= real_scalar("hardening", hardening) < 1:
-        raise InputError(f"hardening is {hardening:g}; it is a share of `young`, from 0 to below 1")
+    rule = "it is a share of `young`, from 0 to below 1"
+    scalar_where("hardening", hardening, lambda x: 0 <= x < 1, rule)
 
 
 def _section(profile: Profile, young: Any, density: Any) -> Section:

@@ -9,24 +9,24 @@ from typing import Any
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.build import Rod, Spring, as_drawn, on_device
-from lattice_jax.model.checks import DEGENERATE, check_number, check_numbers
+from lattice_jax.model.checks import (
+    DEGENERATE,
+    check_numbers,
+    require_not_negative,
+    require_positive,
+    require_sign,
+)
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.materials import Section, require_positive
+from lattice_jax.model.materials import Section
 from lattice_jax.runtime.arguments import is_concrete, namespace, real_scalar
 
 _ROOT3 = sqrt(3)
 
 
-def _check(sign: str = "", **numbers: Any) -> None:
-    for name, value in numbers.items():
-        if is_concrete(value):
-            check_number(name, float(real_scalar(name, value)), sign)
-
-
 def _rods(
     links: Sequence[tuple[str, str, int, int]], slenderness: Any, p: Any, rotary: Any
 ) -> list[Rod]:
-    _check("zero or positive", rotary=rotary)
+    require_not_negative(rotary=rotary)
     bending = (1 / real_scalar("slenderness", slenderness)) ** 2
     section = Section(1.0, bending, 1.0, rotary)
     return [Rod(start, end, section, cell, p * bending) for start, end, *cell in links]
@@ -71,8 +71,8 @@ def rhombic_grid(
     5.434
     """
     require_positive(slenderness_1=slenderness_1, slenderness_2=slenderness_2)
-    _check("zero or positive", kappa=kappa)
-    _check(angle_deg=angle_deg, p1=p1, p2=p2)
+    require_not_negative(kappa=kappa)
+    require_sign("", angle_deg=angle_deg, p1=p1, p2=p2)
     xp = namespace(angle_deg)
     angle = xp.radians(real_scalar("angle_deg", angle_deg))
     cos, sin = xp.cos(angle), xp.sin(angle)
@@ -89,7 +89,7 @@ def _uniform(
     links: Sequence[tuple[str, str, int, int]], slenderness: Any, p: Any, rotary: Any
 ) -> list[Rod]:
     require_positive(slenderness=slenderness)
-    _check(p=p)
+    require_sign("", p=p)
     return _rods(links, slenderness, p, rotary)
 
 

@@ -8,12 +8,17 @@ import jax
 import numpy as np
 
 from lattice_jax.errors import InputError, located, suggestion
-from lattice_jax.model.checks import check_number
+from lattice_jax.model.checks import require_sign
 from lattice_jax.model.flaws import checked_flaws
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.materials import Section
 from lattice_jax.model.unknowns import PLANE, SPACE
-from lattice_jax.runtime.arguments import is_concrete, real_scalar, shaped, whole_number
+from lattice_jax.runtime.arguments import (
+    is_concrete,
+    scalar_where,
+    shaped,
+    whole_number,
+)
 
 _NUMBERS = ("size", "origin", "strain", "walls")
 _CHOICES = ("cells", "slide", "flaws", "seed")
@@ -94,10 +99,9 @@ def _checked_box(specimen: Specimen, lattice: Lattice) -> dict[str, Any]:
     given = np.zeros(dimension) if specimen.origin is None else specimen.origin
     origin = shaped("origin", given, dimension)
     for name, values, sign in (("size", size, "positive"), ("origin", origin, "")):
-        for value in values if is_concrete(values) else ():
-            check_number(f"an entry of {name}", value, sign)
-    if is_concrete(specimen.strain) and specimen.strain >= 1:
-        raise InputError(f"strain is {specimen.strain:g}; at 1 the platens meet. 2 % is 0.02")
+        for value in values:
+            require_sign(sign, **{f"an entry of {name}": value})
+    scalar_where("strain", specimen.strain, lambda x: x < 1, "at 1 the platens meet. 2 % is 0.02")
     if specimen.walls is not None and lattice.space is not PLANE:
         raise InputError("`walls` are for plane cells only, and this is a space cell")
     if specimen.walls is not None and not isinstance(specimen.walls, Section):
@@ -160,9 +164,8 @@ def checked_specimen(specimen: Specimen, lattice: Lattice) -> Specimen:
             raise InputError('a space cell with joints = "pinned" cannot be tested')
         if not isinstance(specimen.slide, bool | np.bool_):
             raise InputError(f"slide must be True or False, not {specimen.slide!r}")
-        strain = real_scalar("strain", specimen.strain)
-        if is_concrete(strain) and not 1e-9 <= abs(strain) <= 10:
-            raise InputError(f"strain is {strain:g}; its size must be from 1e-9 to 10")
+        rule = "its size must be from 1e-9 to 10"
+        strain = scalar_where("strain", specimen.strain, lambda x: 1e-9 <= abs(x) <= 10, rule)
         specimen = dataclasses.replace(specimen, strain=strain, slide=bool(specimen.slide))
         own = (_checked_box if specimen.cells is None else _checked_block)(specimen, lattice)
         seed = whole_number("seed", specimen.seed, 0, 2**63)

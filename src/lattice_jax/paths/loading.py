@@ -28,7 +28,7 @@ from lattice_jax.runtime.arguments import (
     namespace,
     put,
     real_array,
-    real_scalar,
+    scalar_where,
 )
 from lattice_jax.runtime.compiler import unoptimized
 from lattice_jax.runtime.lapack import solve
@@ -201,10 +201,8 @@ def apply_stress(
 
 
 def checked_max_strain(max_strain: Any) -> Array:
-    limit = real_scalar("max_strain", max_strain)
-    if is_concrete(limit) and not 0 < limit < 1:
-        raise InputError(f"max_strain is {limit:g}; it must lie between 0 and 1")
-    return put(limit)
+    rule = "it must lie between 0 and 1"
+    return put(scalar_where("max_strain", max_strain, lambda x: 0 < x < 1, rule))
 
 
 def as_frozen(lattice: Lattice) -> Lattice:

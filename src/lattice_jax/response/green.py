@@ -20,7 +20,7 @@ from lattice_jax.continuum.acoustic import (
 )
 from lattice_jax.continuum.homogenization import Continuum, checked_tensor
 from lattice_jax.errors import InputError
-from lattice_jax.model.materials import require_positive
+from lattice_jax.model.checks import require_positive
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.arguments import (
     broadcast_shape,
@@ -28,6 +28,7 @@ from lattice_jax.runtime.arguments import (
     numbers,
     real_array,
     real_scalar,
+    scalar_where,
 )
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.hardware import batch_rows
@@ -141,10 +142,8 @@ def continuum_green(
         raise InputError("the Green's function is for plane cells only, and this is a space cell")
     require_positive(tolerance=tolerance)
     x, (omega, damping) = real_array("x", x, 2), checked_frequency(omega, damping)
-    if is_concrete(damping) and damping > 1:
-        raise InputError(
-            f"damping is {damping:g}; the continuum's Green's function takes at most 1"
-        )
+    rule = "the continuum's Green's function takes at most 1"
+    scalar_where("damping", damping, lambda x: x <= 1, rule)
     if (
         is_concrete(tensor)
         and is_concrete(elliptic := has_definite_acoustic_tensor(tensor))

@@ -1,10 +1,12 @@
 """Checks of public arguments, which may be known or traced."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from lattice_jax.errors import InputError
 
@@ -106,6 +108,14 @@ def real_scalar(name: str, value: Any) -> Any:
     if array.ndim:
         raise InputError(f"{name} must be one number; use jax.vmap for several")
     return array
+
+
+def scalar_where(name: str, value: ArrayLike, holds: Callable[[float], bool], rule: str) -> Any:
+    """One number, which is refused with this `rule` if it is known and `holds` is false of it."""
+    number = real_scalar(name, value)
+    if is_concrete(number) and not holds(float(number)):
+        raise InputError(f"{name} is {number:g}; {rule}")
+    return number
 
 
 def whole_number(name: str, value: Any, low: int, high: int) -> int:

@@ -20,6 +20,7 @@ from lattice_jax.assembly.root_counts import count_roots, lanes_per_block, phase
 from lattice_jax.elements.joints import free_joints
 from lattice_jax.elements.members import Members
 from lattice_jax.errors import InputError
+from lattice_jax.model.checks import require_not_negative
 from lattice_jax.model.lattice import Lattice, on_host, optional
 from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
@@ -244,8 +245,5 @@ def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) 
 
 
 def checked_frequency(omega: Any, damping: Any) -> tuple[Any, Any]:
-    numbers = real_scalar("omega", omega), real_scalar("damping", damping)
-    for name, value in zip(("omega", "damping"), numbers, strict=True):
-        if is_concrete(value) and value < 0:
-            raise InputError(f"{name} is {value:g}; it must be zero or positive")
-    return numbers
+    require_not_negative(omega=omega, damping=damping)
+    return real_scalar("omega", omega), real_scalar("damping", damping)
