@@ -55,7 +55,8 @@ def with_phases(topology: Topology, matrices: Array, eta: Array) -> Array:
     """The member matrices on the unknowns of the cell at the origin, for `eta` [..., axis]."""
     phases = (
         1
-        + jnp.moveaxis(phase_less_one(topology.cell, eta), 0, -1)[..., None] * topology.space.is_far
+        + jnp.moveaxis(phase_less_one(topology.cell, eta), 0, -1)[..., None]
+        * topology.space.far_end
     )
     return phases.conj()[..., None] * matrices * phases[..., None, :]
 
@@ -72,7 +73,7 @@ def _reduction(topology: Topology, eta: Array) -> Array:
     Its columns are the relative unknowns of the member's two nodes, and then that translation.
     """
     space = topology.space
-    lag = phase_less_one(topology.cell, eta)[:, None, None] * space.is_far[:, None]
+    lag = phase_less_one(topology.cell, eta)[:, None, None] * space.far_end[:, None]
     return jnp.concatenate(
         [(1 + lag) * np.eye(2 * space.unknowns), lag * space.rigid_translation(2)], axis=2
     )
@@ -80,9 +81,9 @@ def _reduction(topology: Topology, eta: Array) -> Array:
 
 def end_motions(topology: Topology, wave: Wave, eta: Array) -> Array:
     """The end motions [member, end unknown], relative to the wave's translation."""
-    own = wave.relative.ravel()[end_unknowns(topology)]
-    whole = jnp.broadcast_to(wave.translation, (len(own), topology.space.dimension))
-    return (_reduction(topology, eta) * jnp.hstack([own, whole])[:, None]).sum(axis=2)
+    at_nodes = wave.relative.ravel()[end_unknowns(topology)]
+    whole = jnp.broadcast_to(wave.translation, (len(at_nodes), topology.space.dimension))
+    return (_reduction(topology, eta) * jnp.hstack([at_nodes, whole])[:, None]).sum(axis=2)
 
 
 def relative_matrix(

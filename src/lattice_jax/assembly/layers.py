@@ -45,9 +45,9 @@ def layer(topology: Topology) -> Layer:
     is_next = which > which.min(axis=1, keepdims=True)
     interface = np.unique(site[is_next])
     order = np.concatenate([np.setdiff1d(np.arange(cells * nodes), interface), interface])
-    ends = PLANE.unknowns_of(np.argsort(order)[site] + is_next * len(interface)).reshape(
-        -1, 2 * PLANE.unknowns
-    )
+    ends = PLANE.unknowns_of(
+        np.argsort(order)[site] + np.where(is_next, len(interface), 0)
+    ).reshape(-1, 2 * PLANE.unknowns)
     size = PLANE.unknowns * len(interface)
     return Layer(
         cells, PLANE.unknowns * len(order) - size, size, ends, PLANE.unknowns_of(order).ravel()
@@ -81,15 +81,15 @@ def strip_response(
         relaxed = solve(free[..., :inner, :inner], sides[..., :inner, :])
         sides = sides[..., inner:, :] - product(free[..., inner:, :inner], relaxed)
     behind, ahead = sides[..., size:, :size], sides[..., :size, size : 2 * size]
-    own = sides[..., :size, :size] + sides[..., size:, size : 2 * size]
+    within = sides[..., :size, :size] + sides[..., size:, size : 2 * size]
     passed = jnp.moveaxis(sides[..., 2 * size :], -1, 0)
     none = jnp.zeros_like(passed[:1, ..., :size])
     on_chain = jnp.concatenate([passed[..., :size], none]) + jnp.concatenate(
         [none, passed[..., size:]]
     )
-    halves, status = half_chains(behind[0], own[0], ahead[0])
+    halves, status = half_chains(behind[0], within[0], ahead[0])
     surfaces = Surfaces(*map(with_reverse, halves))
-    chain = solve_chain(behind, own, ahead, surfaces, on_chain)
+    chain = solve_chain(behind, within, ahead, surfaces, on_chain)
     # A layer's unknowns follow from its two interfaces, and from any force inside it.
     own_side = jnp.broadcast_to(
         np.eye(size, relaxed.shape[-1]), (*relaxed.shape[:2], size, relaxed.shape[-1])

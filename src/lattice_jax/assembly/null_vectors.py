@@ -59,8 +59,8 @@ def null_vector(
     # wave.
     sizes = jnp.abs(members) + jnp.abs(omega2 * masses)
     scales = _own_scales(topology, sizes, jnp.abs(omega2 * mass[-1, -1]), eta)
-    own = jnp.diag(mass).real
-    has_mass = (own > _MASSLESS * own.max()).all()
+    inertia = jnp.diag(mass).real
+    has_mass = (inertia > _MASSLESS * inertia.max()).all()
     is_long = (length > 0) & (length < _LONG_WAVE)
     metric = jnp.where(is_long | ~has_mass, jnp.diag(jnp.where(scales > 0, scales, 1.0)), mass)
     hidden = pieces.count_terms(omega2)(omega2[None]).clamped[0]

@@ -102,7 +102,7 @@ def softest_motion(lattice: Lattice) -> tuple[Array, Array, Array]:
         waves[corner, :, 0].reshape(-1, space.unknowns),
         jnp.asarray(_corners(lattice))[corner],
     )
-    own = strain, unpinned(space, vectors[: -space.strains, 0]), jnp.zeros(space.dimension)
+    periodic = strain, unpinned(space, vectors[: -space.strains, 0]), jnp.zeros(space.dimension)
     is_own = values[0] <= jnp.maximum(least[corner, 0], _FREE * values[-1])
-    strain, motion, eta = choose(is_own, own, wave)
+    strain, motion, eta = choose(is_own, periodic, wave)
     return strain, motion[:, : space.dimension], eta

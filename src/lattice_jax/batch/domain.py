@@ -136,7 +136,7 @@ def stability_domain(
         if not (lattice := along({"x": x, "y": y})).deforms:
             strain[ray] = np.abs(lattice.preload / lattice.axial).max()
             strain[ray] *= critical[ray] if np.isfinite(critical[ray]) else np.nan
-    if count := sum(any(SHARP_BEND in note for note in own) for own in notes.values()):
+    if count := sum(any(SHARP_BEND in note for note in of_point) for of_point in notes.values()):
         warn(
             f"along {count} of {rays} load directions, {SHARP_BEND} before the cell becomes "
             "unstable; `curve` shows where"

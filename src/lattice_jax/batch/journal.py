@@ -76,7 +76,8 @@ def in_steps(
     """
     done = 0
     for number, step in enumerate(journal.stored(work.table), 1):
-        rows = range(done, done := done + len(next(iter(step.results.values()))))
+        rows = range(done, done + len(next(iter(step.results.values()))))
+        done = rows.stop
         check_same({"number of points": min(done, work.total)}, {"number of points": done})
         items = work.prepare(rows)
         if not step.witnesses:

@@ -112,19 +112,19 @@ def statistics(found: Scatter) -> tuple[list[str], list[list[Any]]]:
     rows: list[list[Any]] = [
         [x] for x in names + [ends.get(x, f"{x:.0%} lie below") for x in QUANTILES]
     ]
-    for quantity, own in spreads(found).items():
+    for quantity, spread in spreads(found).items():
         header += [quantity, "of the perfect"]
         for row, value in zip(
-            rows, (own.perfect, own.mean, own.std, *own.quantiles.values()), strict=True
+            rows, (spread.perfect, spread.mean, spread.std, *spread.quantiles.values()), strict=True
         ):
-            row += [value, f"{abs(value / own.perfect):.1%}"]
+            row += [value, f"{abs(value / spread.perfect):.1%}"]
     return header, rows
 
 
 def chosen_flaws(size: float, move: float, specimen: Specimen | None) -> tuple[float, float]:
     """The flaws that were asked for, or else the specimen's own."""
-    own = specimen.flaws if specimen and specimen.flaws and not (size or move) else {}
-    return checked_flaws(own.get("size", size), own.get("move", move))
+    of_specimen = specimen.flaws if specimen and specimen.flaws and not (size or move) else {}
+    return checked_flaws(of_specimen.get("size", size), of_specimen.get("move", move))
 
 
 def _without_cells(samples: int) -> Scatter:
@@ -153,8 +153,8 @@ def _tested(
         raise ConvergenceError(f"{'with' if sample else 'without'} flaws, {notes[sample][0]}")
     del notes[0]
     warn(*summarised(notes, {"sample": np.arange(len(peak))}))
-    own = {"peak": spread_of(peak[0], peak[1:]), "energy": spread_of(energy[0], energy[1:])}
-    return dataclasses.replace(found, peak=peak[1:], energy=energy[1:], specimen=own)
+    of_tests = {"peak": spread_of(peak[0], peak[1:]), "energy": spread_of(energy[0], energy[1:])}
+    return dataclasses.replace(found, peak=peak[1:], energy=energy[1:], specimen=of_tests)
 
 
 def flawed_blocks(
@@ -178,12 +178,12 @@ def flawed_blocks(
     def flawed(sample: int) -> Lattice:
         errors = standard_errors(seed, sample, block.axial.shape, block.nodes.shape)
         sizes, places = errors if sample else map(np.zeros_like, errors)
-        own = dataclasses.replace(block, nodes=block.nodes + move * places)
-        own = resized(own, 1 + size * sizes)
-        own = with_solid_joints(own, plan) if plan else own
+        cell = dataclasses.replace(block, nodes=block.nodes + move * places)
+        cell = resized(cell, 1 + size * sizes)
+        cell = with_solid_joints(cell, plan) if plan else cell
         if stress is None:
-            return own
-        return apply_stress(own, stress, lattice.deforms, lattice.max_strain)
+            return cell
+        return apply_stress(cell, stress, lattice.deforms, lattice.max_strain)
 
     return flawed
 
@@ -270,15 +270,15 @@ def scatter(
         raise ConvergenceError(f"{which} could not be analysed: {next(iter(errors.values()))}")
     if np.isinf(found["critical"]).any() and specimen is None:
         raise InputError("no rod is compressed, so there is no critical load for flaws to change")
-    warn(*summarised({n: own for n, own in notes.items() if n}, numbers))
+    warn(*summarised({n: of_sample for n, of_sample in notes.items() if n}, numbers))
     for number, why in list(errors.items())[:1]:
         warn(f"{len(errors)} of {samples} samples are left out; at sample {number}, {why}")
-    own = spread_of(perfect, critical)
+    of_critical = spread_of(perfect, critical)
     result = Scatter(
         perfect,
-        own.mean,
-        own.std,
-        own.quantiles,
+        of_critical.mean,
+        of_critical.std,
+        of_critical.quantiles,
         critical,
         found["kind"][1:],
         np.where(lattice.deforms & (bend < critical), bend, np.inf),

@@ -157,8 +157,8 @@ def survey(
 def summarised(notes: dict[int, list[str]], parameters: Parameters) -> list[str]:
     """One line for each kind of warning. Two are of a kind if only names and numbers differ."""
     kinds: dict[str, dict[int, str]] = {}
-    for row, own in notes.items():
-        for note in own:
+    for row, of_row in notes.items():
+        for note in of_row:
             kinds.setdefault(re.sub(r"\(.*?\)|'.*?'|[-+\d.e]*\d", "", note), {})[row] = note
     lines = []
     for rows in kinds.values():

@@ -118,10 +118,12 @@ class _BandProbe:
         softest = jnp.argmin(bands.load)
         spread = tangent.load_spread(bands.spread, geometric[softest], rate[softest])
         bands = ordered(bands._replace(load=loads, spread=spread), loads)
-        away = apart(bands.normal, last.followed[:1])[:, 0] + 10 * jnp.isinf(bands.load)
-        own = jnp.where(self.is_rival, jnp.argmin(away), 0)
-        followed = jnp.stack([bands.normal[own], bands.mode[own]])
-        return bands.load[own], _Probed(bands, framework.basis, followed)
+        away = apart(bands.normal, last.followed[:1])[:, 0] + jnp.where(
+            jnp.isinf(bands.load), 10, 0
+        )
+        place = jnp.where(self.is_rival, jnp.argmin(away), 0)
+        followed = jnp.stack([bands.normal[place], bands.mode[place]])
+        return bands.load[place], _Probed(bands, framework.basis, followed)
 
 
 def _nothing_probed(lattice: Lattice) -> _Probed:

@@ -47,8 +47,8 @@ def _softest(points: int, state: State, eta: Array) -> tuple[ModeShape, Array]:
 def _buckling_mode(points: int, lattice: Lattice, eta: Array) -> tuple[ModeShape, Array]:
     path, eta = follow(lattice), wrap(eta)
     end = path.find_end()
-    own = jnp.where(path.ends_in_bifurcation, end.load, jnp.inf), end.status
-    load, status = choose((eta == 0).all(), own, surface_on(path, eta))
+    periodic = jnp.where(path.ends_in_bifurcation, end.load, jnp.inf), end.status
+    load, status = choose((eta == 0).all(), periodic, surface_on(path, eta))
     mode, found = _softest(points, dataclasses.replace(path.at(load), lattice=lattice), eta)
     return mode, worst_status(status, found, fail_unless(~jnp.isinf(load), Status.PAST_THE_END))
 
@@ -106,7 +106,7 @@ def _count_below(state: State, eta: Array) -> tuple[Array, Array]:
     is_held = (eta == 0).all() & is_translation
     sizes = jnp.where(is_held, 1.0, jnp.abs(jnp.diag(matrix)))
     scale = jnp.where(is_held, 0.0, sizes**-0.5)
-    values = eigh(scale[:, None] * matrix * scale + jnp.diag(1.0 * is_held))[0]
+    values = eigh(scale[:, None] * matrix * scale + jnp.diag(is_held.astype(float)))[0]
     rods = pieces.count_terms(zero)(zero[None])
     count = (values < 0).sum() + rods.clamped[0]
     log_det = jnp.log(jnp.abs(values * sizes)).sum() + jnp.log(jnp.abs(rods.poles)).sum()

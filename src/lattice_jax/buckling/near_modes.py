@@ -65,7 +65,7 @@ def _nearest_modes(tangent: PathTangent, minima: Array) -> tuple[Array, Array]:
         matrix = partial(relative_matrix, topology, inertia_forces=massless, eta=eta)
         stiffness, slope, lost = jax.vmap(matrix)(jnp.concatenate([both, loss[None]]))
         is_held = (eta == 0).all() & (np.arange(len(lost)) >= len(lost) - space.dimension)
-        vectors = generalized_eigh(lost, stiffness + lost + jnp.diag(1.0 * is_held))[1][
+        vectors = generalized_eigh(lost, stiffness + lost + jnp.diag(is_held.astype(float)))[1][
             :, -_GROUPS.sum() :
         ]
         energy, rate = (
@@ -82,7 +82,7 @@ def _nearest_modes(tangent: PathTangent, minima: Array) -> tuple[Array, Array]:
     )
     loads, rates = loads[wave, mode], rates[wave, mode]
     exists, group = jnp.isfinite(loads), np.repeat(np.arange(len(_GROUPS)), _GROUPS)[: len(loads)]
-    members = (group == np.unique(group)[:, None]) * exists
+    members = ((group == np.unique(group)[:, None]) & exists).astype(float)
     share = members / jnp.maximum(members.sum(axis=1, keepdims=True), 1)
     dyads = (ends.conj()[..., None] * ends[..., None, :]).real / -rates[:, None, None, None]
     weights = jnp.tensordot(share, jnp.where(exists[:, None, None, None], dyads, 0.0), 1)
@@ -119,4 +119,6 @@ def near_roots(
     if lattice.has_hinges:
         found.append(path.rod_buckling_loads(at, min(_RODS, len(lattice.axial))))
     exists = may_buckle(lattice)
-    return [dataclasses.replace(own, loads=xp.where(exists, own.loads, np.inf)) for own in found]
+    return [
+        dataclasses.replace(roots, loads=xp.where(exists, roots.loads, np.inf)) for roots in found
+    ]

@@ -263,8 +263,8 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
         return stability_report(lattice, grid)
     both = [(lattice, search_everywhere), (as_frozen(lattice), _search_stepwise)]
     # Two threads cannot trace at once, so the longest programs are started first.
-    for own, search in both:
-        with on_kernels(own) as shared:
+    for of_search, search in both:
+        with on_kernels(of_search) as shared:
             rehearse(_instabilities, shared, grid, search)
     report, frozen = in_threads(lambda job: report_and_shape(job[0], grid, search=job[1])[0], both)
     return dataclasses.replace(report, frozen=frozen.critical)
@@ -314,12 +314,10 @@ def report_and_shape(
 
 
 def _report_of(lattice: Lattice, found: Instabilities, yielding: Yield | None) -> Stability:
-    critical, macro, own = (
-        _mode(found.critical, found.deformation),
-        _macro(found),
-        found.deformation,
-    )
-    path = (float(own.axial_strains.max()), float(own.bend)) if own else ()
+    deformation = found.deformation
+    critical = _mode(found.critical, deformation)
+    macro = _macro(found)
+    path = (float(deformation.axial_strains.max()), float(deformation.bend)) if deformation else ()
     notes = validity_warnings(on_host(lattice), critical.multiplier, *path)
     notes += _direction_notes(found, macro)
     short, periodic = _mode(found.short_wave), float(found.periodic)

@@ -52,8 +52,8 @@ class Sensitivity(NamedTuple):
 
 def _load_gradient(path: LoadPath, candidates: list[Roots], load: Any) -> np.ndarray:
     """The gradient of the first of these single roots that has the `load`."""
-    own = next((roots for roots in candidates if roots.loads[0] == load), candidates[0])
-    return gradients(path, own)[0]
+    governing = next((roots for roots in candidates if roots.loads[0] == load), candidates[0])
+    return gradients(path, governing)[0]
 
 
 class _Quantities(NamedTuple):
@@ -74,9 +74,9 @@ def _by_lattice(lattice: Lattice, grid: int) -> _Quantities:
     ends = end_roots(path, long_waves.end)
     by_critical, by_short = (
         by_macro
-        if own.is_macro
-        else _load_gradient(path, [take(zones, n).first_root(), *ends], own.multiplier)
-        for n, own in enumerate((critical, short))
+        if mode.is_macro
+        else _load_gradient(path, [take(zones, n).first_root(), *ends], mode.multiplier)
+        for n, mode in enumerate((critical, short))
     )
     loads = [critical.multiplier, macro.multiplier, short.multiplier]
     is_at_end, shapes = ending_shapes(path, loads)
@@ -139,22 +139,23 @@ def cell_slopes(
 
 def sensitivity_of(found: Mapping[str, Slopes], point: Mapping[str, Any]) -> Sensitivity:
     result = Sensitivity({}, {}, {}, {})
-    for quantity, own in found.items():
-        value = float(own.value)
+    for quantity, of_quantity in found.items():
+        value = float(of_quantity.value)
         slopes = dict.fromkeys(point, np.nan)
-        for name in point.keys() - own.imperfections if np.isfinite(value) else ():
-            slopes[name] = float(own.by[name])
+        for name in point.keys() - of_quantity.imperfections if np.isfinite(value) else ():
+            slopes[name] = float(of_quantity.by[name])
             if not np.isfinite(slopes[name]):
                 raise ConvergenceError(
                     f"{quantity} has no finite derivative by '{name}' at this point"
                 )
-        if own.imperfections:
+        if of_quantity.imperfections:
+            names = ", ".join(map(repr, of_quantity.imperfections))
             warn(
-                f"{quantity} has no derivative by {', '.join(map(repr, own.imperfections))}: any "
+                f"{quantity} has no derivative by {names}: any "
                 "change there breaks the symmetry on which a bifurcation rests"
             )
         scale = 1.0 if quantity in ANGLES + COMPONENTS else value
-        result.values[quantity], result.tied[quantity] = value, bool(own.is_tied)
+        result.values[quantity], result.tied[quantity] = value, bool(of_quantity.is_tied)
         result.derivatives[quantity] = slopes
         result.elasticities[quantity] = {n: float(point[n]) * slopes[n] / scale for n in point}
     return result

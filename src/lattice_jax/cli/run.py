@@ -240,7 +240,7 @@ def command(
     `takes_parts`, a file without a period is refused.
     """
     shared = inspect.signature(Run).parameters
-    own = list(inspect.signature(function).parameters.values())[1:]
+    declared = list(inspect.signature(function).parameters.values())[1:]
 
     def execute(**options: Any) -> None:
         run = Run(**{name: options.pop(name) for name in shared})
@@ -260,7 +260,7 @@ def command(
             run.finish(report, notes)
         raise typer.Exit(report.exit_code)
 
-    parameters = [*shared.values(), *own]
+    parameters = [*shared.values(), *declared]
     execute.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     execute.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     execute.__name__, execute.__doc__ = function.__name__, function.__doc__

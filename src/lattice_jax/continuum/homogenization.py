@@ -220,12 +220,12 @@ def acoustic_tensor(
 def _moduli(lattice: Lattice) -> Any:
     space = lattice.space
     s = solve(voigt_stiffness(unloaded_tensor(lattice)), jnp.eye(space.strains))
-    bulk, own = 1 / s[: space.dimension, : space.dimension].sum(), 1 / jnp.diag(s)
+    bulk, moduli = 1 / s[: space.dimension, : space.dimension].sum(), 1 / jnp.diag(s)
     pairs = lattice.space.shears[::-1]
-    ratios = (-s[b, a] * own[a] for i, j in pairs for a, b in ((i, j), (j, i)))
+    ratios = (-s[b, a] * moduli[a] for i, j in pairs for a, b in ((i, j), (j, i)))
     if lattice.space is PLANE:
-        return Moduli._make([*own, bulk, *ratios])
-    return SpaceModuli._make([*own, own[-1], bulk, *ratios])
+        return Moduli._make([*moduli, bulk, *ratios])
+    return SpaceModuli._make([*moduli, moduli[-1], bulk, *ratios])
 
 
 def engineering_moduli(lattice: Lattice) -> Moduli | SpaceModuli:

@@ -44,7 +44,7 @@ class Branches(NamedTuple):
 
 def _joined(parts: list[Branches]) -> Branches:
     xp = namespace(parts)
-    return Branches(*(xp.concatenate(own) for own in zip(*parts, strict=True)))
+    return Branches(*(xp.concatenate(pieces) for pieces in zip(*parts, strict=True)))
 
 
 class Known(NamedTuple):
@@ -110,8 +110,8 @@ class Analyses:
     @cached_property
     def _periodic(self) -> Branches:
         ends = end_roots(self.path, self.found.long_waves.end)
-        own = [dataclasses.replace(x, loads=periodic_load(self.path, x.loads)) for x in ends]
-        found = _joined([*map(self._branches, own)])
+        at_ends = [dataclasses.replace(x, loads=periodic_load(self.path, x.loads)) for x in ends]
+        found = _joined([*map(self._branches, at_ends)])
         return take(found, self._xp.argmin(found.values)[None])
 
     @cached_property
@@ -166,11 +166,11 @@ def known_analyses(lattice: Lattice, detail: Detail, wanted: Collection[str]) ->
         if path.is_explicit:
             return Known(None if {*wanted} == {"yields"} else elastic.found, {})
         for name in wanted:
-            own, cell = elastic, shared
+            source, cell = elastic, shared
             if name == "yields":
                 cell = padded(lattice)
-                own = Analyses(with_yield(path, cell), lattice, detail, wanted)
-            values, slopes = getattr(own, name)
+                source = Analyses(with_yield(path, cell), lattice, detail, wanted)
+            values, slopes = getattr(source, name)
             slopes = carried_over(slopes, cell, lattice, unit_sizes(cell))
             known.branches[name] = Branches(values, slopes)
     return known

@@ -58,11 +58,13 @@ def _loss(problem: Problem, terms: Array) -> Array:
     """The objectives, and a penalty that is quadratic only for small violations."""
     loss = jnp.zeros(())
     for group in np.unique(problem.group):
-        own = terms[problem.group == group]
+        of_group = terms[problem.group == group]
         if problem.is_objective[problem.group == group][0]:
-            loss += _SMOOTHING * jax.nn.logsumexp(own / _SMOOTHING)
+            loss += _SMOOTHING * jax.nn.logsumexp(of_group / _SMOOTHING)
         else:
-            loss += PENALTY * (jnp.sqrt((jax.nn.relu(own) ** 2).sum() + _SMOOTHING**2) - _SMOOTHING)
+            loss += PENALTY * (
+                jnp.sqrt((jax.nn.relu(of_group) ** 2).sum() + _SMOOTHING**2) - _SMOOTHING
+            )
     return loss
 
 
@@ -152,7 +154,7 @@ def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:
         return memory[point.tobytes()]
 
     member = (problem.group[:, None] == np.unique(problem.group)).astype(float)
-    is_objective = problem.is_objective @ member > 0
+    is_objective = member[problem.is_objective].any(axis=0)
     cost = np.concatenate([np.zeros(size), np.where(is_objective, 1 / _EXACT_PENALTY, 1.0)])
     cost *= _EXACT_PENALTY if is_objective.any() else 10.0
     bound = np.where(member > 0, at(point).terms[0][:, None], -np.inf).max(axis=0)

@@ -87,7 +87,9 @@ class Over:
 
 def cases_of(statements: Sequence[Over]) -> list[dict[str, float]]:
     """Every combination; without any statement, the one case of the parameters as they are."""
-    values = {name: own for statement in statements for name, own in statement.values.items()}
+    values = {
+        name: choices for statement in statements for name, choices in statement.values.items()
+    }
     if len(values) < sum(len(statement.values) for statement in statements):
         raise InputError("a parameter is given its cases twice")
     if (count := math.prod(map(len, values.values()))) > MOST_CASES:

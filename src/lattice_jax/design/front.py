@@ -148,9 +148,9 @@ def front(
             break
     count = len(found)
     for level in reversed(range(count)):
-        own, (other, point, _) = found[level].design, best(level)
-        new, old = (x.outcomes[aims[0]].value for x in (other, own))
-        is_beaten = other.met and not (own.met and math.isclose(new, old, rel_tol=TOLERANCE))
+        designed, (other, point, _) = found[level].design, best(level)
+        new, old = (x.outcomes[aims[0]].value for x in (other, designed))
+        is_beaten = other.met and not (designed.met and math.isclose(new, old, rel_tol=TOLERANCE))
         interrupted = interrupted or (is_beaten and search(level, point, 1))
     designs = tuple(
         entry.design if entry.level == level else _restated(entry.design, place, required[level])

@@ -101,10 +101,14 @@ def _model(
     problem: Problem, at: Evaluation, others: Sequence[tuple[np.ndarray, Evaluation]]
 ) -> Rows:
     """The linearized terms, followed by those of `others` at their distances from here."""
-    own, parts = problem.is_tested, [Rows(at.terms[0], at.jacobian[0], problem.group)]
+    is_tested, parts = problem.is_tested, [Rows(at.terms[0], at.jacobian[0], problem.group)]
     for apart, there in others:
         parts.append(
-            Rows(_rival(at, there, apart)[own], there.jacobian[0][own], problem.group[own])
+            Rows(
+                _rival(at, there, apart)[is_tested],
+                there.jacobian[0][is_tested],
+                problem.group[is_tested],
+            )
         )
     return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -42,7 +42,7 @@ def _shifted(rows: np.ndarray, by: Any) -> np.ndarray:
 
 def _of_worst(rows: Sequence[np.ndarray]) -> np.ndarray:
     """The rows of the first test, and then those of the worst other one."""
-    return np.vstack([rows[0], max(rows[1:] or rows, key=lambda own: own[:, 0].max())])
+    return np.vstack([rows[0], max(rows[1:] or rows, key=lambda of_flawed: of_flawed[:, 0].max())])
 
 
 @pytree

@@ -60,7 +60,7 @@ def _band_notes(found: Compression, bands: Sequence[Band]) -> list[str]:
     promise = f"the cell promises a band {_lying(bands[0].normal, bands[0].inclination_deg)}, but"
     if (band := found.localization) is None:
         return [f"{promise} the part's deformation does not gather in a narrow one"]
-    sines = off_line(np.array([own.normal for own in bands]), band.normal)
+    sines = off_line(np.array([other.normal for other in bands]), band.normal)
     if sines.min() > np.sin(np.radians(BAND_TOLERANCE_DEG)):
         return [f"{promise} the part fails in one {_lying(band.normal, band.inclination_deg)}"]
     return []

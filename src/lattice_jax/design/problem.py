@@ -129,8 +129,8 @@ class Problem:
     def _measure(self, terms: np.ndarray) -> None:
         self.scale, cases = np.ones(len(self.group)), len(self.family.cases)
         for number, goal in enumerate(self.goals):
-            own = terms[:, self.owner == number]
-            checked, scale = goal.measured(np.vstack([own[:, k::cases] for k in range(cases)]))
+            of_goal = terms[:, self.owner == number]
+            checked, scale = goal.measured(np.vstack([of_goal[:, k::cases] for k in range(cases)]))
             self.checked.append(checked)
             self.scale[self.owner == number] = np.repeat(scale, cases if np.ndim(scale) else 1)
 

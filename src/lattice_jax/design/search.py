@@ -110,16 +110,16 @@ class Search:
         """The round of the starts with these `labels`: a new one, or as far as it had come."""
         samples = spread(random, SCREENED * len(labels), origin)
         self.take_stored(labels.stop)
-        own = [visit for visit in self.visits if visit.start in labels]
-        if not own:
+        of_round = [visit for visit in self.visits if visit.start in labels]
+        if not of_round:
             points = self._screened(samples, origin, len(labels), labels.start == 0)
             return Round(labels, list(labels), points, range(steps))
         if not len(self.problem.scale):
             # The stored merits are in the scales that the first sample sets.
             self.problem.evaluate(samples, Source.NONE)
-        descent = [visit for visit in own if visit.stage == "optax"]
+        descent = [visit for visit in of_round if visit.stage == "optax"]
         running = [int(visit.start) for visit in descent if visit.step == descent[-1].step]
-        is_over = len(descent) < len(own) or self.log.visits[self.name]
+        is_over = len(descent) < len(of_round) or self.log.visits[self.name]
         taken = steps if is_over else len({visit.step for visit in descent})
         points = np.array([self.best_of(start).point for start in running])
         return Round(labels, running, points, range(taken, steps))

@@ -190,9 +190,9 @@ class Study:
     ) -> Design:
         """Add the tests at the parameters as they are, which are those of the file written."""
         box = self.family.box
-        own = dict(zip(box.names, box.numbers(point).tolist(), strict=True))
+        at_point = dict(zip(box.names, box.numbers(point).tolist(), strict=True))
         pairs = zip(self.family.cases, verdict.parts, strict=True)
-        same = (part for case, part in pairs if part and case.items() <= own.items())
+        same = (part for case, part in pairs if part and case.items() <= at_point.items())
         audit = next(same, None) or self._part_at(point)
         report, notes = part_report(self._before[0], audit, goals, self.verify_grid)
         notes = list(dict.fromkeys([*design.notes, *self._before[1], *notes]))

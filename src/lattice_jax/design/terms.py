@@ -39,10 +39,12 @@ def _of_row(
 
     def terms(row: Any) -> tuple[Array, tuple[Array, Array]]:
         trial = Trial(row[0], row[1], detail, _wanted(goals), known)
-        groups = [(number, own) for number, goal in enumerate(goals) for own in goal.terms(trial)]
-        flat = jnp.concatenate([own for _, own in groups])
+        groups = [
+            (number, group) for number, goal in enumerate(goals) for group in goal.terms(trial)
+        ]
+        flat = jnp.concatenate([group for _, group in groups])
         labels = np.concatenate(
-            [[(i, number)] * len(own) for i, (number, own) in enumerate(groups)]
+            [[(i, number)] * len(group) for i, (number, group) in enumerate(groups)]
         )
         return flat, (flat, jnp.asarray(labels))
 

@@ -48,7 +48,9 @@ class Verdict(NamedTuple):
 
     @property
     def outcomes(self) -> tuple[Outcome, ...]:
-        return tuple(self.cases[own[0]].outcomes[goal] for goal, own in enumerate(self.governing))
+        return tuple(
+            self.cases[cases[0]].outcomes[goal] for goal, cases in enumerate(self.governing)
+        )
 
     @property
     def met(self) -> bool:
@@ -124,8 +126,10 @@ def model_notes(verdict: Verdict) -> list[str]:
         for note in case.verified.notes if case.verified else ():
             having.setdefault(note, []).append(case)
     return [
-        note if len(own) == len(verdict.cases) else f"at {case_text(own[0].values)}: {note}"
-        for note, own in having.items()
+        note
+        if len(with_note) == len(verdict.cases)
+        else f"at {case_text(with_note[0].values)}: {note}"
+        for note, with_note in having.items()
     ]
 
 

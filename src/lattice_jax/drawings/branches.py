@@ -101,7 +101,7 @@ def _edges(lines: list[np.ndarray], index: Lines, joins: bool) -> list[Branch]:
         len(first), KDTree(points[first]).query_pairs(tolerance, output_type="ndarray")
     )[same.ravel()]
     # A joint follows the points that agree. An end that stops short of a line goes to that line.
-    votes = np.bincount(same.ravel(), 1 + (np.arange(len(joint)) >= 2 * count))
+    votes = np.bincount(same.ravel(), np.where(np.arange(len(joint)) < 2 * count, 1, 2))
     weights = votes[same.ravel()] ** 16.0
     joints = (
         np.transpose([np.bincount(joint, weights * x) for x in points.T])
@@ -111,12 +111,12 @@ def _edges(lines: list[np.ndarray], index: Lines, joins: bool) -> list[Branch]:
     a, b = order[:-1], order[1:]
     is_edge = (owner[a] == owner[b]) & ((joint[a] != joint[b]) | (at[b] - at[a] > 8 * tolerance))
     for one, other in zip(a[is_edge].tolist(), b[is_edge].tolist(), strict=True):
-        line, own = lines[owner[one]], joints[[joint[one], joint[other]]]
+        line, vertices = lines[owner[one]], joints[[joint[one], joint[other]]]
         if len(line) > 2:
             start = pieces_of([line]).start
             inner = line[:-1][(start > at[one] + tolerance) & (start < at[other] - tolerance)]
-            own = np.vstack([own[0], inner, own[1]])
-        edges.append(Branch(own, int(owner[one]), int(joint[one]), int(joint[other])))
+            vertices = np.vstack([vertices[0], inner, vertices[1]])
+        edges.append(Branch(vertices, int(owner[one]), int(joint[one]), int(joint[other])))
     return edges
 
 
@@ -129,7 +129,7 @@ def _without_repeats(edges: list[Branch], labels: np.ndarray, tolerance: float) 
         others = kept[frozenset(edges[number][2:])]
         if all(np.abs(middles[number] - middles[x]).max() > 2 * tolerance for x in others):
             others.append(number)
-    return [edges[number] for own in kept.values() for number in own]
+    return [edges[number] for numbers in kept.values() for number in numbers]
 
 
 def _merged(edges: list[Branch], labels: np.ndarray) -> list[Branch]:

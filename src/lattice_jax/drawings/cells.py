@@ -236,7 +236,9 @@ class Drawing:
             if is_box and not found.doubts and found.period.patch.is_whole.all():
                 raise no_period(basis, why)
         # The rods of one cell may stick out between those of its neighbours, above all in space.
-        room = 1.001 if len(basis) == 2 and self.settings.joins else 1.5 if why else 4
+        room = 1.5 if why else 4
+        if len(basis) == 2 and self.settings.joins:
+            room = 1.001
         if graph and not is_box and graph[1].inside.volume > room * volume:
             for vector in reduced(basis)[0]:
                 if (place := graph[1].fit(vector).place) is not None:

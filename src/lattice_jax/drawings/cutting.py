@@ -46,10 +46,10 @@ def fitted(
     weights, floor = trust, 1e-13 * np.abs(basis).max()
     # Each round gives less weight to the copies that stray, after Huber (1964).
     for _ in range(6):
-        counts, own = centred(cells, weights), centred(places, weights)
+        counts, offsets = centred(cells, weights), centred(places, weights)
         roots = np.sqrt(weights)[:, None]
-        basis = basis + np.linalg.lstsq(roots * counts, roots * (own - counts @ basis))[0]
-        errors = np.linalg.norm(own - counts @ basis, axis=1)
+        basis = basis + np.linalg.lstsq(roots * counts, roots * (offsets - counts @ basis))[0]
+        errors = np.linalg.norm(offsets - counts @ basis, axis=1)
         usual = 2 * np.quantile(errors[trust == trust.max()], 0.8) + floor
         weights = trust * usual / errors.clip(usual)
     # What is below the scatter of the drawing is no turn of the lattice.
@@ -114,7 +114,7 @@ def cut_out(period: Period, kinds: list[Kind]) -> tuple[Cut, float]:
     # Of whole branches the commonest and shortest come first, and of stubs the longest.
     lengths = np.array(list(map(length_of, patch.lines)))
     rank = np.lexsort(
-        [np.where(patch.is_whole, lengths, -lengths), -counts[classes] * patch.is_whole]
+        [np.where(patch.is_whole, lengths, -lengths), np.where(patch.is_whole, -counts[classes], 0)]
     )
     for _ in range(2 * _MOST_SINGLY):
         if len(left):
@@ -148,7 +148,9 @@ def chains_of(net: Net) -> list[Stroke]:
     """The rods of a net, joined into one line wherever only two of one kind meet."""
     arms, left, found = net.arms(), set(net.rods), []
     passed = {
-        n for n, own in arms.items() if len(own) == 2 and net.rods[own[0][0]] == net.rods[own[1][0]]
+        n
+        for n, at_node in arms.items()
+        if len(at_node) == 2 and net.rods[at_node[0][0]] == net.rods[at_node[1][0]]
     }
     for start in arms.keys() - passed:
         for link, node, cell in arms[start]:

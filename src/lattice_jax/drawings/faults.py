@@ -14,8 +14,8 @@ def check_partners(net: Net, points: np.ndarray, snap: float, is_boxed: bool) ->
     shares, near = points @ inverse, snap * np.linalg.norm(inverse, axis=0)
     low, high = shares.min(axis=0), shares.max(axis=0)
     for end in net.free_ends():
-        own = net.nodes[end] @ inverse
-        is_low, is_high = (np.abs(own - side) <= near for side in (low, high))
+        of_end = net.nodes[end] @ inverse
+        is_low, is_high = (np.abs(of_end - side) <= near for side in (low, high))
         for axis in np.flatnonzero((is_low | is_high) & (np.abs(high - low - 1) <= near)):
             partner = net.nodes[end] + (1 if is_low[axis] else -1) * net.basis[axis]
             advice = (

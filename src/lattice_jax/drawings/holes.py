@@ -97,25 +97,27 @@ def _repeating(
     counts = np.bincount(classes)
     # The largest come first, since a hole that the rim cuts short lies within a whole one.
     firsts = sorted(np.unique(classes, return_index=True)[1], key=lambda n: -whole[n].area)
-    own = Holes([], basis, float(np.median(counts[classes])))
-    for n in (n for n in firsts if 2 * counts[classes[n]] >= (own.cells if gaps else 0)):
+    repeating = Holes([], basis, float(np.median(counts[classes])))
+    for n in (n for n in firsts if 2 * counts[classes[n]] >= (repeating.cells if gaps else 0)):
         shape = moved(whole[n], -cells[n] @ basis)
         shape = moved(
             shape,
             (centres - cells @ basis)[classes == classes[n]].mean(axis=0) - _centres([shape])[0],
         )
-        if not own.shapes or _uncovered([shape], own, tolerance)[0] > 0.5:
-            own.shapes.append(shape)
-    strays = _centres(holes)[_uncovered(holes, own, tolerance) > 0.02]
+        if not repeating.shapes or _uncovered([shape], repeating, tolerance)[0] > 0.5:
+            repeating.shapes.append(shape)
+    strays = _centres(holes)[_uncovered(holes, repeating, tolerance) > 0.02]
     gaps.extend(strays[shapely.contains_xy(inside, *strays.T)])
-    if len(gaps) > 4 * flaws * len(centres) or own.solid_share <= 0:
+    if len(gaps) > 4 * flaws * len(centres) or repeating.solid_share <= 0:
         return None
     doubts = [
         f"{len(strays):,} holes do not repeat; the first is at {place_text(x)}" for x in strays[:1]
     ]
     doubts += [f"the drawing departs from the lattice, as at {place_text(x)}" for x in gaps[:1]]
-    are_all_copies = bool(is_whole.all()) and len(own.shapes) == len(counts) and not doubts
-    return own._replace(doubts=tuple(doubts), is_flawed=bool(gaps), are_all_copies=are_all_copies)
+    are_all_copies = bool(is_whole.all()) and len(repeating.shapes) == len(counts) and not doubts
+    return repeating._replace(
+        doubts=tuple(doubts), is_flawed=bool(gaps), are_all_copies=are_all_copies
+    )
 
 
 def _uncovered(shapes: list[Any], holes: Holes, tolerance: float) -> np.ndarray:
@@ -126,7 +128,7 @@ def _uncovered(shapes: list[Any], holes: Holes, tolerance: float) -> np.ndarray:
         cells = np.floor(_centres(some) @ np.linalg.inv(short))
         return [moved(x, -cell @ short) for x, cell in zip(some, cells, strict=True)]
 
-    own, wide = (
+    whole, wide = (
         np.array(at_home(shapes), object),
         at_home(list(shapely.buffer(holes.shapes, 2 * tolerance))),
     )
@@ -138,12 +140,12 @@ def _uncovered(shapes: list[Any], holes: Holes, tolerance: float) -> np.ndarray:
         ],
         object,
     )
-    one, other = shapely.STRtree(images).query(shapely.point_on_surface(own), "within")
-    shares = np.ones(len(own))
+    one, other = shapely.STRtree(images).query(shapely.point_on_surface(whole), "within")
+    shares = np.ones(len(whole))
     np.minimum.at(
         shares,
         one,
-        shapely.area(shapely.difference(own[one], images[other])) / shapely.area(own[one]),
+        shapely.area(shapely.difference(whole[one], images[other])) / shapely.area(whole[one]),
     )
     return shares
 
@@ -180,13 +182,14 @@ def tiled_holes(shape: Any, basis: np.ndarray) -> Holes:
     wide = shape.buffer(seam, join_style="mitre", mitre_limit=50)
     corner = (shares.min(axis=0) + shares.max(axis=0)) / 2 - [0.5137, 0.5291]
     window = shapely.Polygon((corner + np.array([[0, 0], [1, 0], [1, 1], [0, 1]])) @ short)
+    spans = np.where(spans > 1, spans + 1, spans)
     # The holes of a small tile may reach farther than its neighbours.
     for more in range(3 if len(shares) < 2000 else 1):
-        cells = itertools.product(*(range(-n, n + 1) for n in spans + more + (spans > 1)))
+        cells = itertools.product(*(range(-n, n + 1) for n in spans + more))
         solid = shapely.union_all([moved(wide, cell @ short) for cell in np.array(list(cells))])
         plate = max(polygons_of(solid), key=lambda x: x.area)
         found = holes_of(plate)
-        own = (
+        tiled = (
             [
                 x
                 for x, inside in zip(
@@ -197,7 +200,7 @@ def tiled_holes(shape: Any, basis: np.ndarray) -> Holes:
             if found
             else []
         )
-        if np.isclose(sum(x.area for x in own), window.difference(plate).area, rtol=1e-3, atol=0):
+        if np.isclose(sum(x.area for x in tiled), window.difference(plate).area, rtol=1e-3, atol=0):
             break
     else:
         raise InputError(f"repeated by {basis_text(basis)}, the shape does not form one lattice")
@@ -219,7 +222,7 @@ def tiled_holes(shape: Any, basis: np.ndarray) -> Holes:
         [f"a loose piece is left out, at {place_text(points_of(loose)[0])}"] if loose.area else []
     )
     return Holes(
-        list(shapely.buffer(own, seam, join_style="mitre", mitre_limit=50)),
+        list(shapely.buffer(tiled, seam, join_style="mitre", mitre_limit=50)),
         basis,
         doubts=tuple(doubts),
     )

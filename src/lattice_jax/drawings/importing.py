@@ -103,13 +103,13 @@ def _table(net: Net, sections: dict[str, Any]) -> dict[str, Any]:
             rod["up"] = kind.up
         rods.append(rod)
     table["rods"] = rods
-    own = with_parameters(
+    parametric = with_parameters(
         {kind.layer: sections[kind.layer] for _, kind in sorted(net.rods.items())}
     )
-    if own["parameters"]:
-        table["parameters"] = own["parameters"]
+    if parametric["parameters"]:
+        table["parameters"] = parametric["parameters"]
     nodes = {f"n{number}": place for number, place in enumerate(_rounded(net.nodes, size), 1)}
-    return table | {"nodes": nodes, "sections": own["sections"]}
+    return table | {"nodes": nodes, "sections": parametric["sections"]}
 
 
 def _specimen(sketch: Sketch, net: Net, sections: dict[str, Any]) -> tuple[dict[str, Any], str]:
@@ -135,10 +135,10 @@ def _cell_reader(
     sketch: Sketch, given: Given, settings: Settings, basis: Any, smallest: bool
 ) -> Reader:
     basis = None if basis is None else _basis(sketch, basis, "as given")
-    own = sketch.basis and (_basis(sketch, *sketch.basis), sketch.basis[1])
+    stated = sketch.basis and (_basis(sketch, *sketch.basis), sketch.basis[1])
     if settings.is_exact and basis is not None:  # A job may have been edited since it was noted.
-        own, basis = (basis, "as given"), None
-    return Reader(sketch, given, settings, own, basis, smallest)
+        stated, basis = (basis, "as given"), None
+    return Reader(sketch, given, settings, stated, basis, smallest)
 
 
 def _check_part_options(options: dict[str, Any]) -> None:

@@ -71,19 +71,19 @@ class Net:
         return arms
 
     def free_ends(self) -> list[int]:
-        return [node for node, own in self.arms().items() if len(own) == 1]
+        return [node for node, arms in self.arms().items() if len(arms) == 1]
 
     def straighten(self) -> int:
         """Drop the nodes through which one straight rod merely goes on, and return their number."""
         count = 0
         while True:
             touched, before = set[int](), count
-            for node, own in self.arms().items():
-                if len(own) != 2 or node in touched or own[0][0] == own[1][0]:
+            for node, arms in self.arms().items():
+                if len(arms) != 2 or node in touched or arms[0][0] == arms[1][0]:
                     continue
-                (first, a, a_cell), (second, b, b_cell) = own
+                (first, a, a_cell), (second, b, b_cell) = arms
                 back, on = (
-                    self.nodes[n] + cell @ self.basis - self.nodes[node] for _, n, cell in own
+                    self.nodes[n] + cell @ self.basis - self.nodes[node] for _, n, cell in arms
                 )
                 if (
                     self.rods[first] == self.rods[second]
@@ -124,7 +124,7 @@ class Net:
             start = self.nodes[lattice.topology.start[rod]]
             self.nodes[ends[end]] = start + share * vectors[rod] - cell @ self.basis
         # A line right through the cell has a node of its own, which goes once the line is crossed.
-        spare = sum(len(own) == 2 and own[0][0] == own[1][0] for own in self.arms().values())
+        spare = sum(len(arms) == 2 and arms[0][0] == arms[1][0] for arms in self.arms().values())
         crossings, kinds = find_crossings(lattice, snap, spare), list(self.rods.values())
         self.nodes, self.rods = np.asarray(crossings.join(lattice).nodes), {}
         added = len(self.nodes) - len(self.slack)
@@ -174,10 +174,11 @@ def snapped(
     at_home, by_node = points - cells @ basis, np.argsort(node, kind="stable")
     groups = np.split(by_node, np.flatnonzero(np.diff(node[by_node])) + 1)
     # The median follows the ends that agree, and leaves out the one that strays.
-    nodes = np.array([np.median(at_home[own], axis=0) for own in groups])
+    nodes = np.array([np.median(at_home[group], axis=0) for group in groups])
     moved, size = np.linalg.norm(at_home - nodes[node], axis=1), cell_size(basis)
     slack = np.full(len(nodes), _IN_LINE * size)
-    np.maximum.at(slack, node, np.maximum(2 * moved, _IN_LINE_AT_EDGE * size * cells.any(axis=1)))
+    at_edge = np.where(cells.any(axis=1), _IN_LINE_AT_EDGE * size, 0.0)
+    np.maximum.at(slack, node, np.maximum(2 * moved, at_edge))
     net = Net(basis, nodes, np.minimum(slack, snap))
     for (start, end), (near, far), kind in zip(
         node.reshape(-1, 2).tolist(), cells.reshape(len(kinds), 2, -1), kinds, strict=True

@@ -43,10 +43,14 @@ def _mismatch(walls: list[Wall], holes: Holes) -> tuple[float, np.ndarray]:
     window = shapely.Polygon(centre + (np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) - 0.4937) @ basis)
 
     def in_window(shapes: list[Any]) -> Any:
-        boxes, own = shapely.bounds(shapes).reshape(-1, 2, 2), np.reshape(window.bounds, (2, 2))
-        shifts = images_near(np.vstack([*boxes, own]), basis, 0)
+        boxes, window_box = (
+            shapely.bounds(shapes).reshape(-1, 2, 2),
+            np.reshape(window.bounds, (2, 2)),
+        )
+        shifts = images_near(np.vstack([*boxes, window_box]), basis, 0)
         is_near = (
-            (boxes[:, None, 0] + shifts < own[1]) & (boxes[:, None, 1] + shifts > own[0])
+            (boxes[:, None, 0] + shifts < window_box[1])
+            & (boxes[:, None, 1] + shifts > window_box[0])
         ).all(-1)
         return shapely.union_all(
             [moved(shapes[n], shifts[m]) for n, m in np.argwhere(is_near)]

@@ -112,7 +112,7 @@ class _Shifts:
             copy, middles = patch.copies(shift), patch.marks[:, 2]
             if (has := (copy >= 0) & patch.is_whole & patch.is_whole[copy]).any():
                 shift[:] = (middles[copy[has]] - middles[has]).mean(axis=0)
-            self._rows[number] = 1 + bool(has.any()) + bool(has[copy[has]].any())
+            self._rows[number] = [True, has.any(), has[copy[has]].any()].count(True)
         return self._rows[number]
 
     def _holds(self, number: int, row: int, is_exact: bool) -> bool:

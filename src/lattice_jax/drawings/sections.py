@@ -31,7 +31,9 @@ class Sized(NamedTuple):
 
 def _by_layer(sizes: Sizes, key: str, layers: Sequence[str]) -> dict[str, float]:
     """The name "" stands for all layers that are not named."""
-    named = {} if sizes is None else sizes if isinstance(sizes, Mapping) else {"": sizes}
+    if sizes is None:
+        sizes = {}
+    named = sizes if isinstance(sizes, Mapping) else {"": sizes}
     for value in named.values():
         require_positive(**{key: value})
     with located(key):
@@ -45,16 +47,18 @@ def _by_layer(sizes: Sizes, key: str, layers: Sequence[str]) -> dict[str, float]
 
 
 def _completed(
-    layer: str, own: dict[str, Any], material: Mapping[str, float], dimension: int
+    layer: str, given: dict[str, Any], material: Mapping[str, float], dimension: int
 ) -> dict[str, Any]:
-    if "axial" in own and material:
+    if "axial" in given and material:
         raise InputError(f"section '{layer}' has no shape, so it takes no {', '.join(material)}")
-    if "thickness" in own and dimension == 3:
-        own = {"depth": own["thickness"]} | own
-    own = own if "axial" in own or "stretch" in own else {"young": 1.0} | own | dict(material)
-    if isinstance(own.get("young"), str):
-        raise InputError(f"{own['young']}; give Young's modulus by --young")
-    return {key: x for key, x in own.items() if key != "depth" or "radius" not in own}
+    if "thickness" in given and dimension == 3:
+        given = {"depth": given["thickness"]} | given
+    given = (
+        given if "axial" in given or "stretch" in given else {"young": 1.0} | given | dict(material)
+    )
+    if isinstance(given.get("young"), str):
+        raise InputError(f"{given['young']}; give Young's modulus by --young")
+    return {key: x for key, x in given.items() if key != "depth" or "radius" not in given}
 
 
 def sized(strokes: list[Stroke], sketch: Sketch, given: Given) -> Sized:
@@ -65,10 +69,10 @@ def sized(strokes: list[Stroke], sketch: Sketch, given: Given) -> Sized:
         raise InputError(f"{both.pop() or 'the drawing'} is given both a thickness and a radius")
     found, replaced = dict[str, dict[Any, dict[str, Any]]](), dict[str, None]()
     for layer, size in dict.fromkeys((x.layer, x.size) for x in kinds):
-        own = dict([size]) if size else sketch.sections.get(layer, "the drawing has no sizes")
+        numbers = dict([size]) if size else sketch.sections.get(layer, "the drawing has no sizes")
         chosen = [{key: x[name]} for name in (layer, "") for key, x in options.items() if name in x]
         if chosen:
-            kept = {} if isinstance(own, str) else own
+            kept = {} if isinstance(numbers, str) else numbers
             if kept and not chosen[0].items() <= kept.items():
                 words = [
                     f"{key} {kept[key]:.6g}"
@@ -77,18 +81,20 @@ def sized(strokes: list[Stroke], sketch: Sketch, given: Given) -> Sized:
                 ]
                 replaced[" by ".join(words) or f"section '{layer}'"] = None
             material = {key: kept[key] for key in ("young", "poisson", "density") if key in kept}
-            own, size = sketch.materials.get(layer, {}) | material | chosen[0], None
-        elif isinstance(own, str):
+            numbers, size = sketch.materials.get(layer, {}) | material | chosen[0], None
+        elif isinstance(numbers, str):
             listed = f" (its layers are {', '.join(layers[:20])})" if len(layers) > 1 else ""
-            raise InputError(f"{own}; give '{layer}' a size by --thickness or --radius{listed}")
-        found.setdefault(layer, {})[size] = _completed(layer, own, given.material, dimension)
+            raise InputError(f"{numbers}; give '{layer}' a size by --thickness or --radius{listed}")
+        found.setdefault(layer, {})[size] = _completed(layer, numbers, given.material, dimension)
 
     def name(kind: Kind) -> str:
         is_split = len(found[kind.layer]) > 1 and kind.size
         return kind.layer + (f" {kind.size[1]:.12g}" if kind.size and is_split else "")
 
     tables = {
-        name(Kind(layer, size=size)): x for layer, own in found.items() for size, x in own.items()
+        name(Kind(layer, size=size)): x
+        for layer, numbers in found.items()
+        for size, x in numbers.items()
     }
     renamed = {kind: Kind(name(kind), kind.up) for kind in kinds}
     told = []

@@ -67,8 +67,8 @@ def _circumcentres(triangles: np.ndarray) -> np.ndarray:
 def _axes(rings: np.ndarray, basis: np.ndarray, step: float) -> list[tuple[np.ndarray, Any, Any]]:
     """Each ridge of the Voronoi diagram as its points, and the two holes with their shifts."""
     coarse = geometry().segmentize(geometry().simplify(rings, step / 500), step)
-    own = [points_of(ring)[:-1] for ring in coarse]
-    home, hole = np.vstack(own), np.repeat(np.arange(len(own)), list(map(len, own)))
+    corners = [points_of(ring)[:-1] for ring in coarse]
+    home, hole = np.vstack(corners), np.repeat(np.arange(len(corners)), list(map(len, corners)))
     # Points on a common circle could be triangulated differently in each image.
     home = home + np.random.default_rng(0).normal(0, 1e-4 * step, home.shape)
     bounds, margin = np.array([home.min(axis=0), home.max(axis=0)]), 0.5 * cell_size(basis)
@@ -192,12 +192,12 @@ class _Joints:
     def placed(self, joint: np.ndarray, shifts: np.ndarray) -> dict[int, tuple[np.ndarray, float]]:
         """Each joint's place, and by what share of their thickness its walls miss that."""
         found = {}
-        for own in np.unique(joint).tolist():
+        for label in np.unique(joint).tolist():
             arms = [
-                (n, end) for n, end in np.argwhere(joint == own).tolist() if self.ridges[n].walls
+                (n, end) for n, end in np.argwhere(joint == label).tolist() if self.ridges[n].walls
             ]
             guess, walls = (
-                (self.ends - shifts)[joint == own].mean(axis=0),
+                (self.ends - shifts)[joint == label].mean(axis=0),
                 [self.ridges[n].walls[-end] for n, end in arms],
             )
             tips = [
@@ -205,7 +205,7 @@ class _Joints:
                 for x, (n, end) in zip(walls, arms, strict=True)
             ]
             place, miss = _meeting(tips, guess) if tips else (guess, np.inf)
-            found[own] = place, miss / min((x.thickness for x in walls), default=1.0)
+            found[label] = place, miss / min((x.thickness for x in walls), default=1.0)
         return found
 
 

@@ -167,9 +167,9 @@ def _static_basis(rod: Rod, degree: int) -> tuple[np.ndarray, Array, Fields]:
 def energy(rod: Rod, unknowns: Array, degree: int = DEGREE) -> Array:
     """At a lower `degree`, the first unknowns are left out, and must be zero."""
     basis, lengths, layout = _static_basis(rod, degree)
-    own = unknowns[-len(layout.coupling) :]
-    density = jax.vmap(energy_density, (0, 0, None))(basis @ own, lengths, rod)
-    return (gauss(degree + 2)[1] * density).sum() + (own * (layout.coupling @ own)).sum() / 2
+    active = unknowns[-len(layout.coupling) :]
+    density = jax.vmap(energy_density, (0, 0, None))(basis @ active, lengths, rod)
+    return (gauss(degree + 2)[1] * density).sum() + (active * (layout.coupling @ active)).sum() / 2
 
 
 def second_variation(rod: Rod, values: Array, lengths: Array, layout: Fields) -> Array:

@@ -106,7 +106,7 @@ class DeformedMembers:
     inner: Array
     grading: Array
 
-    def own(self) -> tuple[cosserat.Rod, Array]:
+    def own_states(self) -> tuple[cosserat.Rod, Array]:
         """The rods in their own axes and units, and all the unknowns of each."""
         space = self.lattice.space
         lattice, count = self.lattice, len(self.inner)
@@ -130,7 +130,7 @@ class DeformedMembers:
             # A rod between ball joints could spin. Holding its start's twist only prevents that.
             is_hinge = is_hinge.at[:, 0].set(False)
         stiffness = jnp.where(is_hinge, hinges, 0.0) / energy_units(self.lattice)[:, None]
-        return 1.0 * is_hinge, stiffness + ~is_hinge
+        return is_hinge.astype(float), jnp.where(is_hinge, stiffness, 1.0)
 
     def _springs(self) -> tuple[Array, Array, Array]:
         """The springs' current directions, lengths and extensions."""
@@ -145,8 +145,8 @@ class DeformedMembers:
         groups = [(slice(count - stout), cosserat.DEGREE)]
         if stout:
             groups.append((slice(count - stout, count), cosserat.STOUT_DEGREE))
-        own = self.own()
-        return [jax.vmap(partial(function, degree=n))(*take(own, rods)) for rods, n in groups]
+        states = self.own_states()
+        return [jax.vmap(partial(function, degree=n))(*take(states, rods)) for rods, n in groups]
 
     def potential(self) -> Array:
         rods = jnp.concatenate(self._by_degree(cosserat.energy))
@@ -194,11 +194,13 @@ class DeformedMembers:
     def matrices(self, eliminated: Eliminated) -> Array:
         space = self.lattice.space
         measures = rod_measures(self.lattice)
-        own = (
+        on_measures = (
             energy_units(self.lattice)[:, None, None]
             * eliminated.matrix[:, end_block(space), end_block(space)]
         )
-        whole = jnp.concatenate([measures.swapaxes(1, 2) @ own @ measures, self.spring_matrices()])
+        whole = jnp.concatenate(
+            [measures.swapaxes(1, 2) @ on_measures @ measures, self.spring_matrices()]
+        )
         if self.lattice.has_hinges:
             whole += end_conditions(self.lattice).grounding[:, None] * np.eye(2 * space.unknowns)
         return whole
@@ -207,36 +209,38 @@ class DeformedMembers:
         """The force [member, axis] that pulls on each member's end, in global axes."""
         space = self.lattice.space
         lattice, (along, _, extension) = self.lattice, self._springs()
-        own = jax.vmap(cosserat.force)(*self.own())
-        own *= (lattice.bending / rod_lengths(lattice) ** 2)[:, None]
-        rods = (own[:, :, None] * rod_axes(lattice)[:, : space.dimension, : space.dimension]).sum(
-            axis=1
-        )
+        in_own_axes = jax.vmap(cosserat.force)(*self.own_states())
+        in_own_axes *= (lattice.bending / rod_lengths(lattice) ** 2)[:, None]
+        rods = (
+            in_own_axes[:, :, None] * rod_axes(lattice)[:, : space.dimension, : space.dimension]
+        ).sum(axis=1)
         return jnp.concatenate([rods, (lattice.spring_stiffness * extension)[:, None] * along])
 
     def section_forces(self) -> Array:
         """The axial force and the shear forces [rod, point, axis], in units of B / l²."""
         nodes = gauss(cosserat.POINTS)[0]
-        return jax.vmap(partial(cosserat.section_forces, xi=nodes))(*self.own())
+        return jax.vmap(partial(cosserat.section_forces, xi=nodes))(*self.own_states())
 
     def fibre_shares(self) -> Array:
         """The stress of each rod's most stressed fibre, as a share of its yield stress."""
         lattice, lengths = self.lattice, rod_lengths(self.lattice)
-        force, moment = jax.vmap(partial(cosserat.section_loads, xi=_SAMPLES))(*self.own())
+        force, moment = jax.vmap(partial(cosserat.section_loads, xi=_SAMPLES))(*self.own_states())
         shares = abs(force) * (1 / lattice.yield_force / lengths)[:, None]
         shares += bending_shares(lattice, moment)
         return energy_units(lattice) * shares.max(axis=1)
 
     def needed_grading(self) -> Array:
-        softest = self.own()[0].bending[:, -2:].min(axis=1)
+        softest = self.own_states()[0].bending[:, -2:].min(axis=1)
         return grading_for(self.section_forces()[..., 0].max(axis=1) / softest)
 
     def deflections(self, share: Any) -> Array:
         """The displacements [rod, point, axis] of the centre lines, relative to their starts."""
         space = self.lattice.space
-        own = jax.vmap(cosserat.deflection)(*self.own(), coordinate(share, self.grading[:, None]))
+        in_own_axes = jax.vmap(cosserat.deflection)(
+            *self.own_states(), coordinate(share, self.grading[:, None])
+        )
         axes = rod_axes(self.lattice)[:, : space.dimension, : space.dimension]
-        return rod_lengths(self.lattice)[:, None, None] * own @ axes
+        return rod_lengths(self.lattice)[:, None, None] * in_own_axes @ axes
 
 
 def truncation(lattice: Lattice, eliminated: Eliminated, grading: Array) -> Array:

@@ -53,13 +53,11 @@ def end_conditions(lattice: Lattice) -> EndConditions:
     is_first = np.isin(np.arange(ends.size), np.unique(ends, return_index=True)[1]).reshape(-1, 2)
 
     def on_ends(translation: Any, turn: Any) -> Array:
-        own = (
-            jnp.where(lattice.space.is_translation, translation[..., None], turn[..., None])
-            * is_first[..., None]
-        )
-        return jnp.pad(own.reshape(rods, -1), [(0, len(links) - rods), (0, 0)])
+        of_ends = jnp.where(lattice.space.is_translation, translation[..., None], turn[..., None])
+        of_rods = jnp.where(is_first[..., None], of_ends, 0.0)
+        return jnp.pad(of_rods.reshape(rods, -1), [(0, len(links) - rods), (0, 0)])
 
-    holding = is_free[ends] * (lattice.bending / rod_lengths(lattice))[:, None]
+    holding = jnp.where(is_free[ends], (lattice.bending / rod_lengths(lattice))[:, None], 0.0)
     rotary = jnp.where(is_free, 0.0, optional(lattice, "node_rotary"))
     return EndConditions(
         hinges,
@@ -107,9 +105,9 @@ def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _
         # This form makes the moment that a pin transmits exactly zero, without cancellation.
         passed = row * (hinge / pivot)[:, None]
         both = both.at[:, turn].set(passed).at[:, :, turn].set(passed[:, : 2 * space.unknowns])
-    own = conditions.grounding[..., None] - conditions.inertia[..., None] * omega2
+    of_joints = conditions.grounding[..., None] - conditions.inertia[..., None] * omega2
     both += (
-        own[:, :, None]
+        of_joints[:, :, None]
         * np.hstack([np.eye(2 * space.unknowns), space.rigid_translation(2)])[..., None]
     )
     return _Released(
@@ -126,7 +124,9 @@ def joined_count_terms(lattice: Lattice, count_terms: CountTerms, omega2: Any) -
         return jnp.moveaxis(jnp.array(filled), 2, 0)
 
     rows = [a + b for a, b in zip(near, across, strict=True)]
-    rows += [[*back, *own] for back, own in zip(zip(*across, strict=True), far, strict=True)]
+    rows += [
+        [*back, *far_row] for back, far_row in zip(zip(*across, strict=True), far, strict=True)
+    ]
     carried = dense([row[: lattice.space.dimension] for row in on_start + on_end])
     found, poles, clamped = _released(lattice, dense(rows), carried, omega2), *count_terms[1:]
     for pivot in found.pivots:
@@ -180,16 +180,20 @@ class JoinedMembers:
         def square(x: Array) -> Array:
             return (x.conj() * x).real
 
-        own, conditions = self._own_ends(omega2, ends, translation), end_conditions(self.lattice)
+        rod_ends, conditions = (
+            self._own_ends(omega2, ends, translation),
+            end_conditions(self.lattice),
+        )
         hinges = jnp.where(jnp.isinf(conditions.hinges), 0.0, conditions.hinges)
         total = (
-            hinges.repeat(space.rotations, axis=1) * square(own - ends)[: len(hinges), space.turns]
+            hinges.repeat(space.rotations, axis=1)
+            * square(rod_ends - ends)[: len(hinges), space.turns]
         ).sum()
         total += (conditions.grounding * square(ends)).sum()
         if omega2 is not None:
             whole = ends + (space.rigid_translation(2) * translation).sum(axis=1)
             total -= omega2 * (conditions.inertia * square(whole)).sum()
-        return total + self.rods.energy(own, omega2, translation)
+        return total + self.rods.energy(rod_ends, omega2, translation)
 
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
         space = self.topology.space

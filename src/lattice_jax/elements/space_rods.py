@@ -54,13 +54,13 @@ class SpaceMembers:
         polar = lattice.rotary + lattice.rotary_depth
         if lattice.has_hinges:
             polar = jnp.zeros_like(polar)
-        own = {
+        in_planes = {
             "axial": lattice.torsion,
             "bending": lattice.bending_depth,
             "rotary": lattice.rotary_depth,
             "axial_mass": polar,
         }
-        second = first._replace(**{name: numbers[:, None] for name, numbers in own.items()})
+        second = first._replace(**{name: numbers[:, None] for name, numbers in in_planes.items()})
         if lattice.in_joint is not None:
             # The work of the axial stress in a solid softens this bending too, as in `rods_of`. In
             # torsion it is the term of Wagner (1929).
@@ -146,9 +146,8 @@ class SpaceMembers:
         total = (self.lattice.spring_stiffness * (stretch.conj() * stretch).real).sum()
         for c, (a, b) in zip(self._stiffness(omega2), self._measures(), strict=True):
             if c is not ZERO:
-                total += (c[..., 0] * (measured(a).conj() * measured(b)).real).sum() * (
-                    2 - (a is b)
-                )
+                work = (c[..., 0] * (measured(a).conj() * measured(b)).real).sum()
+                total += work if a is b else 2 * work
         return total
 
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
@@ -183,6 +182,8 @@ class SpaceMembers:
             rods, omega2, jnp.asarray(share)[..., None], jnp.ones(()), jnp.zeros(())
         )
         nodal = ends[..., rod, :].reshape(*ends.shape[:-2], *rod.shape, 1, 2, 1, 6)
-        own = (planes[..., None, :, :] * nodal).sum(axis=-1).reshape(*nodal.shape[:-4], 2, 1, 6)
-        moved = (shape * own).sum(axis=-1)
+        in_planes = (
+            (planes[..., None, :, :] * nodal).sum(axis=-1).reshape(*nodal.shape[:-4], 2, 1, 6)
+        )
+        moved = (shape * in_planes).sum(axis=-1)
         return (moved[..., None] * planes[..., :2, :3]).sum(axis=(-3, -2))

@@ -30,7 +30,7 @@ from lattice_jax.solvers.status import CONVERGED
 
 
 def fibre_compliance(lattice: Lattice) -> Array:
-    return (lattice.in_joint == 0) / lattice.axial
+    return jnp.where(lattice.in_joint == 0, 1 / lattice.axial, 0.0)
 
 
 def rods_of(lattice: Lattice, load: Any, shaped: Callable[[Any], Any] = lambda x: x) -> Rods:
@@ -220,10 +220,10 @@ def _count_terms(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> 
         if member is None:
             return _blocks(with_springs(k, lattice.spring_stiffness), cos[:, None], sin[:, None])
         if member < rods:
-            own = Stiffness(*(field if field is ZERO else field[member] for field in k))
+            of_member = Stiffness(*(field if field is ZERO else field[member] for field in k))
         else:
-            own = Stiffness(lattice.spring_stiffness[member - rods])
-        return _blocks(own, cos[member], sin[member])
+            of_member = Stiffness(lattice.spring_stiffness[member - rods])
+        return _blocks(of_member, cos[member], sin[member])
 
     return CountTerms(blocks, poles, clamped)
 

@@ -111,9 +111,9 @@ def vibrating(deformed: DeformedMembers, degree: int, is_split: bool = False) ->
     space = deformed.lattice.space
     lattice = deformed.lattice
     parent, spans = _pieces(len(lattice.axial), is_split)
-    own, lengths, unit, measures, axes, mass, rotary = take(
+    states, lengths, unit, measures, axes, mass, rotary = take(
         (
-            deformed.own(),
+            deformed.own_states(),
             rod_lengths(lattice),
             energy_units(lattice)[:, None, None],
             rod_measures(lattice),
@@ -124,7 +124,7 @@ def vibrating(deformed: DeformedMembers, degree: int, is_split: bool = False) ->
         parent,
     )
     stiffness, shapes, flexibility, stands_for = jax.vmap(partial(_piece, degree))(
-        *own, jnp.asarray(spans), lengths
+        *states, jnp.asarray(spans), lengths
     )
     linear = values_at(gauss(degree + 1)[0], degree + 1) @ hierarchy(degree)[0]
     carried = linear[:, None, :, None] * axes.at[:, space.dimension :].set(0.0)[:, None, :, None]
@@ -208,7 +208,7 @@ class VibratingMembers:
         unit = lattice.bending / (mass * rod_lengths(lattice) ** 4)
         inverse_omega2 = jnp.sort(self.modes.inverse_omega2.ravel())
         highest = load_from_inverse(inverse_omega2[-min(count, len(inverse_omega2) // 2)])
-        least = self.deformed.own()[0].bending.min(axis=1)
+        least = self.deformed.own_states()[0].bending.min(axis=1)
         return -4 * (unit * push * (push / least + 12)).max(), highest
 
     def count_terms(self, *extremes: Array) -> Callable[[Array], CountTerms]:

@@ -44,7 +44,7 @@ def as_svg(outlines: Sequence[np.ndarray], title: str) -> Writer:
     points = np.vstack(flipped)
     (x, y), (width, height) = points.min(axis=0), np.ptp(points, axis=0)
     path = "\n".join(
-        "M" + " L".join(f"{x:.10g},{y:.10g}" for x, y in own) + " Z" for own in flipped
+        "M" + " L".join(f"{x:.10g},{y:.10g}" for x, y in ring) + " Z" for ring in flipped
     )
     line = min(_HAIRLINE, 1e-3 * max(width, height))
     return as_text(

@@ -42,7 +42,7 @@ def _cut(whole: Any, block: Block, plates: float, box: Callable[[np.ndarray], An
         return whole ^ box(np.zeros(len(block.basis)))
     is_loaded = block.loaded_faces()
     outer = box(np.where(is_loaded, plates, 0.0))
-    return outer - (box(plates * ~is_loaded) - whole)
+    return outer - (box(np.where(is_loaded, 0.0, plates)) - whole)
 
 
 def region(block: Block, plates: float, rods: Sequence[int] | None = None) -> Any:

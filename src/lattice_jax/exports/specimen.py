@@ -67,7 +67,10 @@ class SpecimenBlock(Block):
 
     def box(self, margins: np.ndarray) -> np.ndarray:
         """It ends at the platens, and is wide enough for the whole of each side wall."""
-        ends, reach = super().ends(), self._reaches[:, None, None] * ~self.loaded_faces()
+        ends, reach = (
+            super().ends(),
+            np.where(self.loaded_faces(), 0.0, self._reaches[:, None, None]),
+        )
         low = np.minimum((ends - reach).min(axis=(0, 1)), self.origin) - margins
         high = np.maximum((ends + reach).max(axis=(0, 1)), self.origin + self.specimen.size)
         low[-1] = self.origin[-1] - margins[-1]
@@ -120,6 +123,6 @@ def specimen_block(cell: CellFile, specimen: Specimen, is_flawed: bool) -> Speci
         return block
     flawed = []
     for rod, ((name, table), section) in enumerate(zip(named, block.sections, strict=True)):
-        own = _resized(table, section.profile, flaws.factors[rod], dimension)
-        flawed.append((f"{name} {rod + 1}", own))
+        resized_table = _resized(table, section.profile, flaws.factors[rod], dimension)
+        flawed.append((f"{name} {rod + 1}", resized_table))
     return dataclasses.replace(block, rod_sections=flawed)

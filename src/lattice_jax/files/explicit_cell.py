@@ -20,14 +20,13 @@ _RUBBER = ("material", "shear_modulus", "thickness", "stretch"), ("depth", "dens
 
 def section_numbers(entry: SectionEntry, parameters: Mapping[str, Any]) -> dict[str, Any]:
     """The keys that are given, evaluated."""
-    return {
-        key: value
-        if key == "material"
-        else matrix([value], parameters, key)[0]
-        if isinstance(value, tuple)
-        else evaluate(value, parameters, key)
-        for key, value in entry.given().items()
-    }
+
+    def evaluated(key: str, value: Any) -> Any:
+        if isinstance(value, tuple):
+            return matrix([value], parameters, key)[0]
+        return value if key == "material" else evaluate(value, parameters, key)
+
+    return {key: evaluated(key, value) for key, value in entry.given().items()}
 
 
 def section_of(entry: SectionEntry, parameters: Mapping[str, Any]) -> tuple[Section, Any]:

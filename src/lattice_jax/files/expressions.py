@@ -203,5 +203,6 @@ def summands(entry: float | str) -> list[str]:
     for token in _TOKEN.finditer(text):
         if token[0] in ("+", "-") and not depth and before not in ("(", "**", *_OPERATORS):
             cuts.append(token.start())
-        depth, before = depth + (token[0] == "(") - (token[0] == ")"), token[0]
+        depth += {"(": 1, ")": -1}.get(token[0], 0)
+        before = token[0]
     return [text[a:b].strip() for a, b in itertools.pairwise([*cuts, len(text)])]

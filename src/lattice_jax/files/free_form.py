@@ -42,7 +42,7 @@ class FreeForm(NamedTuple):
 
     def found(self, parameters: Mapping[str, float]) -> CellFile:
         """The designed cell, with numbers in place of the added parameters."""
-        own = {name: float(parameters[name]) for name in self.original.parameters}
+        original = {name: float(parameters[name]) for name in self.original.parameters}
 
         def filled(value: Any) -> Any:
             if isinstance(value, dict):
@@ -50,10 +50,10 @@ class FreeForm(NamedTuple):
             if isinstance(value, list | tuple):
                 return [filled(item) for item in value]
             is_free = names_in(value, parameters) & self.bounds.keys()
-            return substituted(value, parameters, own) if is_free else value
+            return substituted(value, parameters, original) if is_free else value
 
         table = self.table | {key: filled(self.table[key]) for key in ("nodes", "sections")}
-        table = {key: x for key, x in (table | {"parameters": own}).items() if x != {}}
+        table = {key: x for key, x in (table | {"parameters": original}).items() if x != {}}
         comment = f"Designed in free form from {self.original.path.name}."
         return cell_from(table, comment, self.original.path)
 
@@ -75,9 +75,9 @@ def _resized(entry: Any, size: str, share: float, cell: CellFile, cases: Sequenc
     if not (start := float(evaluate(scaled, values, ""))):
         raise InputError(f'the part of "{entry}" that the cases do not add must not be zero')
     offset = float(evaluate(entry, values, "")) - start
-    own = linear_sum([(share / start, size), (-offset / start, 1.0)])
+    factor = linear_sum([(share / start, size), (-offset / start, 1.0)])
     rest = (x if x[0] in "+-" else f"+ {x}" for x in added)
-    return " ".join([f"({own}) * ({substituted(scaled, values, cases)})", *rest])
+    return " ".join([f"({factor}) * ({substituted(scaled, values, cases)})", *rest])
 
 
 def _free_sizes(
@@ -134,7 +134,9 @@ def _free_nodes(form: FreeForm, moves: list[Move], reach: float) -> None:
         table["parameters"][name], form.bounds[name] = 0.0, (-reach, reach)
         for node, axis in np.argwhere(move.shifts):
             terms[node][axis].append((move.shifts[node, axis], name))
-    table["nodes"] = {n: list(map(linear_sum, own)) for n, own in zip(names, terms, strict=True)}
+    table["nodes"] = {
+        n: list(map(linear_sum, coordinates)) for n, coordinates in zip(names, terms, strict=True)
+    }
 
 
 def _stresses(cell: CellFile, values: Mapping[str, Sequence[float]]) -> list[np.ndarray]:
@@ -143,8 +145,8 @@ def _stresses(cell: CellFile, values: Mapping[str, Sequence[float]]) -> list[np.
     found = [np.outer(axis, axis)] if entry.specimen and entry.specimen.cells is None else []
     if entry.load:
         used = {n for row in entry.load.stress for x in row for n in names_in(x, values)}
-        for own in itertools.product(*(values[name] for name in used)):
-            found.append(np.asarray(cell.stress(dict(zip(used, own, strict=True)))))
+        for choice in itertools.product(*(values[name] for name in used)):
+            found.append(np.asarray(cell.stress(dict(zip(used, choice, strict=True)))))
     return found
 
 
@@ -156,12 +158,12 @@ def _group(cell: CellFile, choice: str, values: Mapping[str, Sequence[float]]) -
         return group
     preloads = [np.asarray(cell.joined.preload)] + [
         np.asarray(cell.at({name: value}).joined.preload)
-        for name, own in values.items()
-        for value in own
+        for name, choices in values.items()
+        for value in choices
         if any(names_in(rod.preload, [name]) for rod in cell.entry.rods)
     ]
     stresses = _stresses(cell, values)
-    return [own for own in group if keeps_loads(own, stresses, preloads)]
+    return [member for member in group if keeps_loads(member, stresses, preloads)]
 
 
 def free_form(

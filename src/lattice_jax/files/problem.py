@@ -172,7 +172,7 @@ def design_problem(cell: CellFile) -> DesignProblem:
             wanted.append(statements.over(**cases))
         varied = cell
         if entry.free:
-            ends = {name: own for name, own in bounds.items() if own}
+            ends = {name: limits for name, limits in bounds.items() if limits}
             form = free_form(cell, entry.free, cases, ends)
             varied, cell_at = form.cell, form.found
             used = used_parameters(form.table)

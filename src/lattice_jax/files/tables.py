@@ -79,9 +79,9 @@ def joined_table(cell: CellFile) -> Table:
     twins = {name: drawn[twin] for name, twin in zip(drawn, cell.joints.twin, strict=True)}
     masses: dict[str, Table] = {}
     for name, point in entry.masses.items():
-        own = masses.setdefault(twins[resolve(name, drawn, "node")], {})
+        at_node = masses.setdefault(twins[resolve(name, drawn, "node")], {})
         for key, value in point.given().items():
-            own[key] = linear_sum([(1, own.get(key, 0.0)), (1, value)])
+            at_node[key] = linear_sum([(1, at_node.get(key, 0.0)), (1, value)])
     is_tight = entry.merge_tolerance is not None and entry.merge_tolerance < MERGE_SHARE
     table = {
         "basis": entry.basis,

@@ -249,7 +249,7 @@ def as_drawn(
         "spring_stiffness": [spring.stiffness for spring in springs],
     }
     for name in ROD_NUMBERS:
-        given = [own.get(name) for own in extras]
+        given = [of_rod.get(name) for of_rod in extras]
         if name in UNPACKED or any(value is not None for value in given):
             numbers[name] = [ABSENT.get(name, ()) if x is None else x for x in given]
     if basis is not None:

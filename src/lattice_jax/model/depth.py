@@ -76,7 +76,8 @@ def _flexibilities(span: Any, thickness: Any, depth: Any, poisson: Any) -> tuple
     single = xp.tanh(half) / half
     # The series avoids cancellation in a short wall.
     double = xp.where(half < 0.01, 1 - half**2 / 15, 3 * (1 / single - 1) / half**2)
-    return 1 - (depth > 0) * poisson**2 * single, 1 - (depth > 0) * poisson**2 * double
+    held = xp.where(depth > 0, poisson**2, 0.0)
+    return 1 - held * single, 1 - held * double
 
 
 def bending_factor(span: Any, thickness: Any, depth: Any, poisson: Any) -> Any:
@@ -93,8 +94,8 @@ def depth_of(lattice: Lattice, junctions: Junctions) -> Depth:
     """For strips in plane stress. A wall runs on through any node that is not a junction."""
     xp, count, lengths = namespace(lattice), len(lattice.axial), rod_lengths(lattice)
     depth, thickness, nodes = lattice.depth, lattice.thickness, end_nodes(lattice)
-    poisson = (depth > 0) * lattice.poisson
-    ends = np.setdiff1d(np.arange(2 * count), [end for own in junctions for end in own])
+    poisson = xp.where(depth > 0, lattice.poisson, 0.0)
+    ends = np.setdiff1d(np.arange(2 * count), [end for junction in junctions for end in junction])
     ends = ends[np.bincount(nodes)[nodes[ends]] == 2]
     pairs = ends[np.argsort(nodes[ends], kind="stable")].reshape(-1, 2)
     wall = groups_of(count, pairs % count)

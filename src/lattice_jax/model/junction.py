@@ -76,12 +76,12 @@ def _corners(arms: Arms) -> Array:
     """The angle from each rod at which its edge meets that of the next, or the next one's cap."""
     xp = namespace(arms)
     gap = xp.diff(arms.angle, append=arms.angle[0] + 2 * np.pi)
-    own, other = arms.thickness, xp.roll(arms.thickness, -1)
-    thin, thick = xp.minimum(own, other), xp.maximum(own, other)
+    this, other = arms.thickness, xp.roll(arms.thickness, -1)
+    thin, thick = xp.minimum(this, other), xp.maximum(this, other)
     on_cap = xp.arcsin(thin / thick * (1 - _PARALLEL))
     # Both forms keep a mirror of the junction exactly. The least asymmetry would turn a cell's
     # bifurcation into a bend of its path.
-    contrast = (own - other) / (own + other)
+    contrast = (this - other) / (this + other)
     to_edge = xp.arctan(contrast * xp.tan(gap / 2))
     to_cap = xp.where(abs(contrast) > _EQUAL, xp.sign(contrast), 0.0) * (gap / 2 - on_cap)
     corner = gap / 2 + xp.where(gap < np.pi / 2 + on_cap, to_edge, to_cap)

@@ -385,7 +385,8 @@ def with_rods_of(lattice: Lattice, parent: np.ndarray, **changes: Any) -> Lattic
 def with_nodes_of(lattice: Lattice, source: np.ndarray) -> dict[str, Any]:
     """The masses of the nodes `source`, where -1 stands for a node without any."""
     given = numbers_of(lattice)
-    return {name: given[name][source] * (source >= 0) for name in NODE_NUMBERS if name in given}
+    kept = np.where(source >= 0, 1.0, 0.0)
+    return {name: kept * given[name][source] for name in NODE_NUMBERS if name in given}
 
 
 def in_pieces(lattice: Lattice, parent: np.ndarray, topology: Topology, added: Any) -> Lattice:
@@ -404,8 +405,8 @@ def in_pieces(lattice: Lattice, parent: np.ndarray, topology: Topology, added: A
     first = np.unique(parent, return_index=True)[1]
     last = len(parent) - 1 - np.unique(parent[::-1], return_index=True)[1]
     hinges = {
-        name: namespace(own).where(np.isin(np.arange(len(parent)), outer), own, np.inf)
+        name: namespace(stiffness).where(np.isin(np.arange(len(parent)), outer), stiffness, np.inf)
         for name, outer in zip(HINGES, (first, last), strict=True)
-        if (own := getattr(cut, name)) is not None
+        if (stiffness := getattr(cut, name)) is not None
     }
     return dataclasses.replace(cut, **hinges)

@@ -19,7 +19,8 @@ def number_vector(lattice: Lattice) -> Any:
 def _places(lattice: Lattice) -> tuple[dict[str, slice], int]:
     places, end = {}, 0
     for name, value in numbers_of(lattice).items():
-        places[name] = slice(end, end := end + np.size(value))
+        places[name] = slice(end, end + np.size(value))
+        end += np.size(value)
     return places, end
 
 
@@ -34,6 +35,6 @@ def carried_over(
     (given, _), (wanted, size) = _places(source), _places(target)
     found = np.zeros((*gradients.shape[:-1], size))
     for name in given.keys() & wanted.keys():
-        own = gradients[..., given[name]][..., : wanted[name].stop - wanted[name].start]
-        found[..., wanted[name]] = own / (units or {}).get(name, 1.0)
+        kept = gradients[..., given[name]][..., : wanted[name].stop - wanted[name].start]
+        found[..., wanted[name]] = kept / (units or {}).get(name, 1.0)
     return found

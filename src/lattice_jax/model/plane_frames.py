@@ -119,7 +119,7 @@ def _unordered_frame(arms: Array) -> Frame:
     neighbours = jnp.sort(order[ring_pairs(count, True)], axis=1)
     is_same = (np.sort(pairs, axis=1)[:, None] == neighbours).all(axis=2)
     void = _VOID * arms[:, -3].min() * found.spoke.max() ** _LENGTH_POWERS
-    rings = jnp.where(is_same.any(axis=1, keepdims=True), 1.0 * is_same @ found.rings, void)
+    rings = jnp.where(is_same.any(axis=1)[:, None], found.rings[is_same.argmax(axis=1)], void)
     # Two arms have two rings between the same points.
     return take(found, jnp.argsort(order))._replace(rings=found.rings if count == 2 else rings)
 
@@ -150,7 +150,7 @@ def plane_frames(lattice: Lattice, junctions: Junctions, is_ordered: bool, depth
     shape = [xp.tile(x, 2) for x in (lattice.thickness, lattice.poisson, depth.straight)]
     table = arm_table(lattice, *shape, depth.spreading)
     if is_concrete(table):
-        frames = list(_known_frames(table, junctions))
+        frames = list(_known_frames(np.asarray(table), junctions))
     else:
         fit = _frame if is_ordered else _unordered_frame
         groups = (np.array(list(same)) for _, same in itertools.groupby(junctions, len))

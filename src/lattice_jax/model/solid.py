@@ -166,12 +166,12 @@ def _with_frames(lattice: Lattice, solved: Lattice, plan: Plan, frames: Frames) 
     """The lattice with the `frames` that were fitted to the junctions of its `solved` stand-ins."""
     xp, count = namespace(lattice, frames), len(lattice.axial)
     ends, rings = np.concatenate(plan.junctions), _rings(plan, lattice.space is PLANE)
-    rod, own = ends % count, rod_numbers(lattice)
+    rod, of_rods = ends % count, rod_numbers(lattice)
     centres = lattice.nodes[end_nodes(lattice)[ends]]
     share = frames.spoke / rod_lengths(lattice)[rod]
     added = centres + outward_vectors(lattice)[ends] * share[:, None]
     role = np.repeat([0.0, SPOKE, RING], [count, len(ends), len(rings)])
-    in_frames = {name: own[name][rod] for name in _OF_THE_ROD if name in own}
+    in_frames = {name: of_rods[name][rod] for name in _OF_THE_ROD if name in of_rods}
     in_frames["mass"] = frames.mass
     for name, values in frames.stiffness.items():
         of_spokes, of_rings = (x[rod] for x in frame_factors(lattice, solved, name))
@@ -181,7 +181,7 @@ def _with_frames(lattice: Lattice, solved: Lattice, plan: Plan, frames: Frames) 
 
     def extended(name: str) -> Any:
         """What the frames do not give is absent, or zero."""
-        given = xp.concatenate([own[name], in_frames.get(name, own[name][:0])])
+        given = xp.concatenate([of_rods[name], in_frames.get(name, of_rods[name][:0])])
         rest = np.full((len(role) - len(given), *given.shape[1:]), ABSENT.get(name, 0.0))
         return xp.concatenate([given, rest]) if len(rest) else given
 
@@ -191,7 +191,7 @@ def _with_frames(lattice: Lattice, solved: Lattice, plan: Plan, frames: Frames) 
         topology=_framed(lattice.topology, ends, rings),
         nodes=xp.concatenate([lattice.nodes, added]),
         in_joint=role,
-        **{name: extended(name) for name in own},
+        **{name: extended(name) for name in of_rods},
         **with_nodes_of(lattice, source),
     )
 

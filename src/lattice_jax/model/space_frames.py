@@ -132,17 +132,17 @@ def _invariants(arms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.log(np.hstack([lengths, arms[:, 3:]])), directions @ directions.T
 
 
-def _matching(own: Any, other: Any) -> list[int] | None:
+def _matching(invariants: Any, other: Any) -> list[int] | None:
     """For each arm its twin in the `other` junction, if the two have the same `_invariants`."""
-    if len(own[0]) != len(other[0]):
+    if len(invariants[0]) != len(other[0]):
         return None
-    is_alike = (abs(own[0][:, None] - other[0]) < _EQUAL).all(axis=2)
+    is_alike = (abs(invariants[0][:, None] - other[0]) < _EQUAL).all(axis=2)
 
     def completions(twins: list[int]) -> Iterator[list[int]]:
         if (arm := len(twins)) == len(is_alike):
             yield twins
             return
-        fits = (abs(other[1][:, twins] - own[1][arm, :arm]) < _EQUAL).all(axis=1)
+        fits = (abs(other[1][:, twins] - invariants[1][arm, :arm]) < _EQUAL).all(axis=1)
         for twin in np.flatnonzero(fits & is_alike[arm]).tolist():
             yield from completions([*twins, twin])
 
@@ -159,13 +159,13 @@ def solved_frame(arms: tuple[tuple[float, ...], ...]) -> Frame:
 def _known_frames(table: np.ndarray, junctions: Junctions) -> Iterator[Frame]:
     solved: list[tuple[Any, Frame]] = []
     for arms in (table[list(ends)] for ends in junctions):
-        own = _invariants(arms)
+        invariants = _invariants(arms)
         for other, frame in solved:
-            if twins := _matching(own, other):
+            if twins := _matching(invariants, other):
                 yield _with_arms(frame, np.array(twins))
                 break
         else:
-            solved.append((own, solved_frame(tuple(map(tuple, arms.tolist())))))
+            solved.append((invariants, solved_frame(tuple(map(tuple, arms.tolist())))))
             yield solved[-1][1]
 
 
@@ -179,7 +179,10 @@ def _traced_frames(table: Any, junctions: Junctions) -> Iterator[Frame]:
 def space_frames(lattice: Lattice, junctions: Junctions) -> Frames:
     """The frames of a lattice of round bars. A ring joins every two of a junction's ends."""
     table = arm_table(lattice, namespace(lattice).tile(lattice.thickness / 2, 2))
-    frames = list((_known_frames if is_untraced(table) else _traced_frames)(table, junctions))
+    if is_untraced(table):
+        frames = list(_known_frames(np.asarray(table), junctions))
+    else:
+        frames = list(_traced_frames(table, junctions))
     joined = np.array([x for ends in junctions for x in itertools.combinations(ends, 2)])
     up = _ring_ups(table[joined[:, 0], :3], table[joined[:, 1], :3])
     return gathered(lattice, junctions, frames)._replace(ring_ups=up)

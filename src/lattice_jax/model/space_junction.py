@@ -108,8 +108,10 @@ def _rays(star: _Star, refinement: int = 1) -> tuple[Array, Array]:
     on_side = 2 * along * step * span * to_side * jnp.sin(to_side)
     polar, azimuth = jnp.hstack([to_port, to_side]), (np.arange(around) + 0.5) * 2 * np.pi / around
     cos, sin = jnp.cos(polar)[..., None], jnp.sin(polar)[..., None]
-    own = jnp.stack([cos + 0 * azimuth, sin * np.cos(azimuth), sin * np.sin(azimuth)], axis=-1)
-    rays = own.reshape(len(rim), -1, 3) @ star.axes
+    in_own_axes = jnp.stack(
+        [cos + 0 * azimuth, sin * np.cos(azimuth), sin * np.sin(azimuth)], axis=-1
+    )
+    rays = in_own_axes.reshape(len(rim), -1, 3) @ star.axes
     nearness = jnp.log(rim[:, 0]) - jnp.log(1 + 1e-9 - rays @ star.axes[:, 0].T) / 2
     shares = jnp.einsum("ara->ar", jax.nn.softmax(_HANDOVER * nearness))
     return rays, shares * jnp.hstack([on_port, on_side]).repeat(around, axis=1) * 2 * np.pi / around
@@ -131,8 +133,8 @@ def _weights(star: _Star, point: Array) -> Array:
 
 def _shapes(star: _Star, point: Array) -> Array:
     """The shape functions at a point, ordered as (monomial, arm)."""
-    own = star.axes @ point / jnp.stack([star.port, star.radius, star.radius], axis=1)
-    table = jnp.stack([own**power for power in range(_DEGREES[1] + 1)])
+    in_own_axes = star.axes @ point / jnp.stack([star.port, star.radius, star.radius], axis=1)
+    table = jnp.stack([in_own_axes**power for power in range(_DEGREES[1] + 1)])
     along, first, second = (table[_POWERS[:, k], :, k] for k in range(3))
     return (along * first * second * _weights(star, point)).ravel()
 
@@ -179,9 +181,9 @@ def _stiffness(star: _Star, young: Array, poisson: Array, rays: Array, angles: A
     distance, degree = _outline(star, rays), _POWERS.sum(axis=1).repeat(len(young))
     measure, size = angles * distance**3 * (_weights(star, rays) @ young), len(degree)
 
-    def add_arm(total: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-        slopes = jax.vmap(jax.jacfwd(_shapes, 1), (None, 0))(star, own[0])
-        return total + _gram(slopes.reshape(len(slopes), -1) * jnp.sqrt(own[1])[:, None]), None
+    def add_arm(total: Array, arm: tuple[Array, Array]) -> tuple[Array, None]:
+        slopes = jax.vmap(jax.jacfwd(_shapes, 1), (None, 0))(star, arm[0])
+        return total + _gram(slopes.reshape(len(slopes), -1) * jnp.sqrt(arm[1])[:, None]), None
 
     on_surface = rays * distance[..., None], measure
     products = lax.scan(add_arm, jnp.zeros((3 * size, 3 * size)), on_surface)[0]
@@ -208,8 +210,12 @@ def space_junction(bars: Bars) -> Junction:
     lower = cholesky(matrix)
 
     def flexibility(degree: int) -> Array:
-        own = slice(3 * len(reach) * int((_POWERS.sum(axis=1) <= degree).sum()))
-        return forces[own].T @ solve_factorized(matrix[own, own], lower[own, own], forces[own])
+        up_to_degree = slice(3 * len(reach) * int((_POWERS.sum(axis=1) <= degree).sum()))
+        return forces[up_to_degree].T @ solve_factorized(
+            matrix[up_to_degree, up_to_degree],
+            lower[up_to_degree, up_to_degree],
+            forces[up_to_degree],
+        )
 
     # The volume costs little, so it gets finer rays.
     rays, angles = _rays(star, 3)

@@ -26,8 +26,8 @@ def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
     """For each rod end, how far from its node the rod still touches another one."""
     xp, ends = namespace(lattice, radius), np.arange(2 * len(radius))
     others = np.tile(ends[:, None], max(map(len, junctions), default=1))
-    for own in junctions:
-        others[list(own), : len(own)] = own
+    for junction in junctions:
+        others[list(junction), : len(junction)] = junction
     directions = outward_vectors(lattice) / xp.tile(rod_lengths(lattice), 2)[:, None]
     cos, radius = (directions[:, None] * directions[others]).sum(axis=2), xp.tile(radius, 2)
     apart = (radius[others] + radius[:, None] * cos) / xp.sqrt(xp.maximum(1 - cos**2, 1e-12))
@@ -39,7 +39,7 @@ def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
 def _in_platens(lattice: Lattice, radius: Any, clamped: Junctions) -> Any:
     """For each rod end, how far from its node a slanted rod still touches its platen."""
     xp, vectors = namespace(lattice, radius), outward_vectors(lattice)
-    is_clamped = np.isin(np.arange(len(vectors)), [end for own in clamped for end in own])
+    is_clamped = np.isin(np.arange(len(vectors)), [end for junction in clamped for end in junction])
     along = xp.where(is_clamped, vectors[:, -1], 1.0) ** 2
     # The slant is rounded off, so that an upright rod has a derivative by its direction.
     slant = xp.sqrt((vectors[:, :-1] ** 2).sum(axis=1) / along + _UPRIGHT**2) - _UPRIGHT
@@ -67,11 +67,13 @@ def with_stiff_ends(
         overlaps = xp.maximum(overlaps, _in_platens(lattice, radius, clamped))
     inside = xp.minimum(overlaps.reshape(2, -1).sum(axis=0) / lengths, 1.0)
     stretched, bent, heavy = (1 - share * inside for share in _SHARES[lattice.space.dimension])
-    at_junctions = np.isin(np.arange(len(overlaps)), [end for own in junctions for end in own])
+    at_junctions = np.isin(
+        np.arange(len(overlaps)), [end for junction in junctions for end in junction]
+    )
     bent = bent / (1 + at_junctions.reshape(2, -1).sum(axis=0) * straight / lengths)
     factors = {"axial": 1 / stretched, "shear": 1 / bent, "torsion": 1 / bent}
     factors |= dict.fromkeys(("bending", "bending_depth"), bent**-_BENDING_POWER)
     factors |= dict.fromkeys(("mass", "rotary", "rotary_depth"), heavy)
-    own = rod_numbers(lattice)
-    changed = {name: own[name] * factor for name, factor in factors.items() if name in own}
+    numbers = rod_numbers(lattice)
+    changed = {name: numbers[name] * factor for name, factor in factors.items() if name in numbers}
     return dataclasses.replace(lattice, in_joint=np.zeros(len(radius)), **changed)

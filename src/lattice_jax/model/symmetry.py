@@ -98,8 +98,8 @@ def _verified(lattice: Lattice, turn: np.ndarray, shift: np.ndarray) -> Symmetry
         return None
     (rods, is_backward), rotation = matched[0], (inverse @ turn.T @ lattice.basis).T
     hinges = np.array([optional(lattice, name) for name in HINGES])
-    own = [v for n, v in rod_numbers(lattice).items() if n not in (*HINGES, "preload", "up")]
-    pairs = [(x, x[rods]) for x in own] + [
+    unchanged = [v for n, v in rod_numbers(lattice).items() if n not in (*HINGES, "preload", "up")]
+    pairs = [(x, x[rods]) for x in unchanged] + [
         (hinges, np.where(is_backward, hinges[::-1, rods], hinges[:, rods])),
         (lattice.spring_stiffness, lattice.spring_stiffness[matched[1][0]]),
         *((optional(lattice, name), optional(lattice, name)[nodes]) for name in NODE_NUMBERS),
@@ -162,8 +162,8 @@ def node_moves(group: Sequence[Symmetry]) -> list[Move]:
                 axes.append((axis, free[:, axis] / free[axis, axis]))
                 free = free - np.outer(axes[-1][1], free[axis])
         shifts = np.zeros((len(axes), images.shape[1], len(free)))
-        for own, (_, way) in zip(shifts, axes, strict=True):
-            own[images[:, node]] = rotations @ way
+        for shift, (_, way) in zip(shifts, axes, strict=True):
+            shift[images[:, node]] = rotations @ way
         shifts = (shifts / np.abs(shifts).sum(axis=0).max(initial=1.0)).round(14)
-        moves += [Move(node, axis, own) for (axis, _), own in zip(axes, shifts, strict=True)]
+        moves += [Move(node, axis, shift) for (axis, _), shift in zip(axes, shifts, strict=True)]
     return moves

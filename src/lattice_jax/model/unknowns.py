@@ -24,7 +24,7 @@ class Space:
         return np.arange(self.unknowns) < self.dimension
 
     @property
-    def is_far(self) -> np.ndarray:
+    def far_end(self) -> np.ndarray:
         """For each of a member's unknowns, 1 if it belongs to the end node and 0 otherwise."""
         return np.repeat([0.0, 1.0], self.unknowns)
 

@@ -66,10 +66,10 @@ def crowding_notes(rods: Lattice, inside: np.ndarray) -> list[str]:
     is_fused &= ~shared_ends(rods, pairs).any(axis=(1, 2))
     # The short pieces of a curved rod are near each other, and near the rods at its joints.
     chain, ends = _chains(rods), rods.topology.links[: len(radius), :2]
-    has_node = sparse.csr_array((np.ones(ends.size), (chain.repeat(2), ends.ravel())))
+    on_chain = sparse.csr_array((np.ones(ends.size), (chain.repeat(2), ends.ravel())))
     is_divided = np.bincount(chain)[chain] > 1
     first, second = pairs.first[is_fused], pairs.second[is_fused]
-    is_near = (has_node[chain[first]] * has_node[chain[second]]).sum(axis=1) > 0
+    is_near = (on_chain[chain[first]] * on_chain[chain[second]]).sum(axis=1) > 0
     is_near &= is_divided[first] | is_divided[second]
     return [
         f"{describe(first[pair])} and {describe(second[pair])} overlap away from any joint, so "
@@ -91,7 +91,7 @@ def ray_strain_notes(strain: np.ndarray, deforms: bool) -> list[str]:
 
 def frame_notes(lattice: Lattice, critical: float) -> list[str]:
     """For a frozen cell whose solid joints are strained so far that their frames could buckle."""
-    strain = -lattice.preload / lattice.axial * (optional(lattice, "in_joint") > 0)
+    strain = np.where(optional(lattice, "in_joint") > 0, -lattice.preload / lattice.axial, 0.0)
     if np.isinf(critical) or critical * strain.max() <= _MOST_IN_JOINT:
         return []
     return [
@@ -101,7 +101,7 @@ def frame_notes(lattice: Lattice, critical: float) -> list[str]:
 
 
 def strain_notes(lattice: Lattice, critical: float) -> list[str]:
-    strain = np.abs(lattice.preload / lattice.axial) * (optional(lattice, "in_joint") == 0)
+    strain = np.where(optional(lattice, "in_joint") > 0, 0.0, abs(lattice.preload / lattice.axial))
     if np.isinf(critical) or critical * strain[rod := int(strain.argmax())] <= LARGE_STRAIN:
         return []
     return [

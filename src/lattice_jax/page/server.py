@@ -35,9 +35,12 @@ class Page(ThreadingHTTPServer):
     """
 
     def __init__(self, cell: CellFile, port: int) -> None:
-        own, plotly = resources.files(__package__), resources.files(extra("plotly", "the page"))
-        self.files = {f"/{name}": own / name for name in ("page.js", "specimen.js", "page.css")}
-        self.files |= {"/": own / "page.html", "/plotly.js": plotly / "package_data/plotly.min.js"}
+        package, plotly = resources.files(__package__), resources.files(extra("plotly", "the page"))
+        self.files = {f"/{name}": package / name for name in ("page.js", "specimen.js", "page.css")}
+        self.files |= {
+            "/": package / "page.html",
+            "/plotly.js": plotly / "package_data/plotly.min.js",
+        }
         self.cell = self._shown = cell
         # One analysis runs at a time, because warnings are gathered for the whole process.
         self._busy = threading.Lock()

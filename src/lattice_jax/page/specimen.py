@@ -28,7 +28,7 @@ def _frames(shapes: Shapes) -> list[dict[str, Any]]:
             "stress": shape.stress,
             "rods": ((shape.rods[shown, _POINTS] - centre) / half).round(4),
             "widths": (shapes.thickness[shown] / half).round(5),
-            "yielded": 1 * shape.plastic_strain[shown].any(axis=1),
+            "yielded": shape.plastic_strain[shown].any(axis=1).astype(int),
             "platens": [(face - centre) / half for face in platens(shapes, shape)],
         }
         for _, shape in sorted(chosen.items())

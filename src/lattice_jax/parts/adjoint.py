@@ -47,10 +47,10 @@ def _collected(
     """From what a kernel that pulls back gives for each term and chunk."""
     numbers, configuration, history = [], np.zeros(structure.size), []
     for term, chunks in zip(structure.terms, found, strict=True):
-        own, by_history, *on_fields = zip(*chunks, strict=True)
+        by_law, by_history, *on_fields = zip(*chunks, strict=True)
         by_unknowns, by_direction = (term.forces_of(term.joined(x)) for x in on_fields)
         measures = term.by_measures(by_unknowns, at) + term.by_measures(by_direction, direction)
-        numbers.append(TermNumbers(term.joined_numbers(own), measures))
+        numbers.append(TermNumbers(term.joined_numbers(by_law), measures))
         term.add_forces(configuration, by_unknowns)
         history.append(jax.tree.map(np.asarray, list(by_history)))
     return _Derivative(numbers, configuration, history)
@@ -134,14 +134,14 @@ def _backward(
 ) -> Iterator[tuple[int, History, History]]:
     """From state `last` down to 1: its number, and the history before and after its step."""
     for start in range((last - 1) // HISTORY_EVERY * HISTORY_EVERY, -1, -HISTORY_EVERY):
-        histories, own = (
+        histories, stretch = (
             [states[start].history],
             range(start + 1, min(start + HISTORY_EVERY, last) + 1),
         )
-        for state in (states[k] for k in own):
+        for state in (states[k] for k in stretch):
             replay = structure.history_after if state.has_yielded else lambda _, history: history
             histories.append(replay(state.configuration, histories[-1]))
-        for k in reversed(own):
+        for k in reversed(stretch):
             yield k, histories[k - start - 1], histories[k - start]
 
 
@@ -220,7 +220,7 @@ def _response_change(
         outer = term.outer_rows
         moved = term.unknowns(change.configuration)
         moved[outer] += np.einsum("mij,mj->im", numbers.measures, at[term.places])
-        chunked = numbers_in_chunks(numbers.own), moved_history, in_chunks(term.fields_of(moved))
+        chunked = numbers_in_chunks(numbers.of_law), moved_history, in_chunks(term.fields_of(moved))
         changes = list(zip(*chunked, strict=True))
         found = term.run(kernels.pushed_forward, before, *_chunked(term, at), changes)
         forces, work, forces_change, new_history = zip(*found, strict=True)
@@ -246,16 +246,16 @@ def forward_derivatives(
         at, lost = state.configuration, _lost_after(states, k)
         tangent, after = _tangent(structure, at, before), structure.history_after(at, before)
         held = None if lost is None else _held_critical(tangent, state, before, after, lost)
-        for n, (start, own) in enumerate(zip(starts, found, strict=True)):
+        for n, (start, followed) in enumerate(zip(starts, found, strict=True)):
             load = changes[n][1] * state.steps
             if held:
                 drift = sum(jax.tree.leaves(jax.tree.map(np.vdot, held, start)))
                 load = -drift / held.configuration[structure.load]
             moved = tangent.solve(-_response_change(structure, at, before, start)[1], load)
-            own.energy[k], forces, history = _response_change(
+            followed.energy[k], forces, history = _response_change(
                 structure, at, before, start._replace(configuration=moved)
             )
-            own.load[k], own.force[k] = load, forces[structure.load]
+            followed.load[k], followed.force[k] = load, forces[structure.load]
             starts[n] = start._replace(history=history)
         before = after
     return found

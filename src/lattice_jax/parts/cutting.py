@@ -119,7 +119,7 @@ def _copies_near(lattice: Lattice, box: np.ndarray) -> tuple[np.ndarray, np.ndar
     low = np.ceil(corners.min(axis=0) - ends.max(axis=0) - 0.01)
     counts = np.maximum(np.floor(corners.max(axis=0) - ends.min(axis=0) + 0.01) - low + 1, 0)
     check_candidates(counts.prod(axis=1).sum(), abs(low).max())
-    grids = [np.indices(own.astype(int)).reshape(len(own), -1).T for own in counts]
+    grids = [np.indices(shape.astype(int)).reshape(len(shape), -1).T for shape in counts]
     member = np.arange(len(grids)).repeat([len(grid) for grid in grids])
     return member, (np.concatenate(grids) + low.astype(int)[member]) @ to_cell.astype(int)
 
@@ -141,7 +141,8 @@ def _clipped(ends: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     entry = np.where(is_level, np.where(is_within, -np.inf, np.inf), shares[0])
     leaving = np.where(is_level, np.inf, shares[1])
     axes, lines = np.stack([entry.argmax(axis=1), leaving.argmin(axis=1)], 1), np.arange(len(ends))
-    faces = 2 * axes + ((vector[lines[:, None], axes] > 0) == [False, True])
+    # A line that runs forward enters by a lower face, and leaves by an upper one.
+    faces = 2 * axes + np.where(vector[lines[:, None], axes] > 0, [0, 1], [1, 0])
     shares = np.clip(np.stack([entry.max(axis=1), leaving.min(axis=1)], axis=1), 0, 1)
     return shares, np.where(shares == [0, 1], NONE, faces)
 
@@ -224,7 +225,11 @@ def _with_feet(lattice: Lattice, cut: Cut) -> Cut:
     is_steep = abs(vectors[:, -1]) > _SHALLOW * np.linalg.norm(vectors, axis=1)
     lower_face = 2 * (vectors.shape[1] - 1)
     feet = feet._replace(
-        face=np.where(feet.is_cut & ~is_steep, feet.face, lower_face + (feet.platen > 0)),
+        face=np.where(
+            feet.is_cut & ~is_steep,
+            feet.face,
+            np.where(feet.platen > 0, lower_face + 1, lower_face),
+        ),
         member=np.where(feet.is_cut | is_steep, member, NONE),
     )
     ends = cut.ends.copy()

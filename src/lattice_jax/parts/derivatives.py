@@ -36,8 +36,8 @@ def gradient(record: Record, points: int, inputs: Inputs, weights: Compression) 
     """The derivative of the sum of the result's numbers, each times its weight."""
     read, volume = readings(record, points), float(record.rig.numbers.volume)
     pairs = [(read.peak, weights.peak), (read.first_instability, weights.first_instability)]
-    strains = [(pair[0], own.strain) for pair, own in pairs if pair and own]
-    forces = [(pair[1], own.stress) for pair, own in pairs if pair and own]
+    strains = [(pair[0], on_point.strain) for pair, on_point in pairs if pair and on_point]
+    forces = [(pair[1], on_point.stress) for pair, on_point in pairs if pair and on_point]
     forces += [*zip(read.forces, weights.stress, strict=True), (read.energy, weights.energy)]
     forces = [(reading, weight / volume) for reading, weight in forces]
     partials = Partials(record)

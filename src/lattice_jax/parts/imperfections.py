@@ -14,7 +14,9 @@ from lattice_jax.paths.imperfections import NO_WORK
 
 def _relative_size(numbers: list[TermNumbers], change: list[TermNumbers]) -> float:
     pairs = zip(jax.tree.leaves(numbers), jax.tree.leaves(change), strict=True)
-    return max(float(abs(step).max() / abs(own).max()) for own, step in pairs if np.any(own))
+    return max(
+        float(abs(step).max() / abs(values).max()) for values, step in pairs if np.any(values)
+    )
 
 
 def broken_bifurcations(

@@ -98,7 +98,8 @@ def _best_normal(
     others, fit = np.delete(middles, axis, axis=1), None
     for _ in range(3):
         slab = _slab(ends, normal, weights)
-        near = weights * (abs(middles @ normal - slab.low - slab.width / 2) <= 0.6 * slab.width)
+        away = abs(middles @ normal - slab.low - slab.width / 2)
+        near = np.where(away <= 0.6 * slab.width, weights, 0.0)
         if not near.any():
             break
         spread = np.sqrt(near)[:, None] * (others - np.average(others, axis=0, weights=near))

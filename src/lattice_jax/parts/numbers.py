@@ -180,17 +180,19 @@ def rig_numbers(plan: Plan, settings: Settings, perfect: Part, specimen: Specime
     part = with_flaws(perfect, settings.flaws)
     lattice, count = part.lattice, len(part.strut)
     xp, space, vectors = namespace(part), lattice.space, member_vectors(lattice)
-    rises = (part.platen > 0)[part.ends] @ np.array([-1.0, 1.0])
+    rises = np.where(part.platen[part.ends] > 0, [-1.0, 1.0], 0.0).sum(axis=1)
     moved = _mean_motions(part, specimen, settings, vectors, rises)
     measures = rod_measures(lattice)
     on_end = measures[:, :, space.unknowns : space.unknowns + space.dimension]
-    own = RodNumbers(own_rods(lattice, np.zeros(count)), energy_units(lattice), settings.drag, None)
-    rods = TermNumbers(own, xp.dstack([measures, on_end @ moved[:count]]))
+    unloaded = RodNumbers(
+        own_rods(lattice, np.zeros(count)), energy_units(lattice), settings.drag, None
+    )
+    rods = TermNumbers(unloaded, xp.dstack([measures, on_end @ moved[:count]]))
     struts = slice(int(part.is_strut.sum()))
     terms = [take(rods, struts)]
     if plan.can_yield:
         fibres = take(fibres_of(lattice), struts)
-        terms[0] = terms[0]._replace(own=terms[0].own._replace(fibres=fibres))
+        terms[0] = terms[0]._replace(of_law=terms[0].of_law._replace(fibres=fibres))
     if struts.stop < count:
         terms.append(take(rods, slice(struts.stop, None)))
     if springs := len(vectors) - count:

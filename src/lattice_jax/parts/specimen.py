@@ -167,6 +167,8 @@ def checked_specimen(specimen: Specimen, lattice: Lattice) -> Specimen:
         rule = "its size must be from 1e-9 to 10"
         strain = scalar_where("strain", specimen.strain, lambda x: 1e-9 <= abs(x) <= 10, rule)
         specimen = dataclasses.replace(specimen, strain=strain, slide=bool(specimen.slide))
-        own = (_checked_box if specimen.cells is None else _checked_block)(specimen, lattice)
+        extent = (_checked_box if specimen.cells is None else _checked_block)(specimen, lattice)
         seed = whole_number("seed", specimen.seed, 0, 2**63)
-        return dataclasses.replace(specimen, flaws=_checked_flaws(specimen.flaws), seed=seed, **own)
+        return dataclasses.replace(
+            specimen, flaws=_checked_flaws(specimen.flaws), seed=seed, **extent
+        )

@@ -65,19 +65,21 @@ class Structure:
 
     def forces(self, at: np.ndarray, history: History) -> Forces:
         pairs = zip(self.terms, history, strict=True)
-        return self._summed([term.at_points(kernels.forces, at, own) for term, own in pairs])
+        return self._summed([term.at_points(kernels.forces, at, before) for term, before in pairs])
 
     def linearized(self, at: np.ndarray, history: History) -> "Linearized":
         pairs = zip(self.terms, history, strict=True)
-        found = [term.at_points(kernels.stiffness, at, own) for term, own in pairs]
+        found = [term.at_points(kernels.stiffness, at, before) for term, before in pairs]
         second = [
-            dict(zip(term.law.pairs, own[-len(term.law.pairs) :], strict=True))
-            for term, own in zip(self.terms, found, strict=True)
+            dict(zip(term.law.pairs, rows[-len(term.law.pairs) :], strict=True))
+            for term, rows in zip(self.terms, found, strict=True)
         ]
         return Linearized(self, self._summed(found), second)
 
     def history_after(self, at: np.ndarray, history: History) -> History:
-        return [term.history_after(at, own) for term, own in zip(self.terms, history, strict=True)]
+        return [
+            term.history_after(at, before) for term, before in zip(self.terms, history, strict=True)
+        ]
 
     def drag(self, motion: np.ndarray) -> np.ndarray:
         """The forces of the matrix by which a tangent is shifted."""
@@ -105,7 +107,7 @@ class Linearized(NamedTuple):
             members.append(Stiffness(term, term.shifted(second, shift)))
             if not members[-1].is_stable:
                 return None
-        matrices = [own.on_places() for own in members]
+        matrices = [stiffness.on_places() for stiffness in members]
         factors = self.structure.pattern.factorize(matrices)
         return factors and Tangent(self.structure, members, matrices, factors, shift)
 
@@ -142,18 +144,20 @@ class Tangent:
         change = np.zeros(structure.size)
         change[free] = self.factors.solve(on_joints[free])
         change[structure.load] = load
-        for own, eliminated in zip(self._members, inner, strict=True):
-            own.follow(eliminated, change)
+        for stiffness, eliminated in zip(self._members, inner, strict=True):
+            stiffness.follow(eliminated, change)
         return change
 
     def solve(self, forces: np.ndarray, load: float = 0.0) -> np.ndarray:
         """The change of configuration under `forces`, while the load changes by `load`."""
         on_joints = forces[: self.structure.first_inner].copy()
-        inner = [own.passed_on(forces, on_joints) for own in self._members]
+        inner = [stiffness.passed_on(forces, on_joints) for stiffness in self._members]
         return self._change(on_joints, inner, load)
 
     def rate(self) -> tuple[np.ndarray, float]:
         """The derivatives by the load of the configuration, and of the force that holds it."""
         joints = self.structure.first_inner
-        rate = self._change(np.zeros(joints), [own.unloaded() for own in self._members], 1.0)
+        rate = self._change(
+            np.zeros(joints), [stiffness.unloaded() for stiffness in self._members], 1.0
+        )
         return rate, float(self.load_column @ rate[:joints])

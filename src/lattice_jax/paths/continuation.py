@@ -167,7 +167,7 @@ def _accepted(
     trial = jnp.minimum(load + jnp.maximum(advance, -_APPROACH * jnp.abs(length)), until)
     arrived |= (is_within & (load >= until)) | jnp.isinf(trial)
     # A step back, after one that overshot `max_strain`, replaces that one.
-    number = old.number + (length >= 0)
+    number = jnp.where(length >= 0, old.number + 1, old.number)
     bends = old.bends.updated(load, point)
     return _Step(number, load, point, ahead, rate, bends, trial, arrived, old.guess)
 

@@ -246,7 +246,7 @@ def follow_deforming(lattice: Lattice, until: float = np.inf) -> DeformingPath:
     def remember(load: Any, solution: Solution) -> None:
         solutions[load.tobytes()] = solution
 
-    elastic, own = without_inert_numbers(scaled), remember if is_concrete(scaled) else None
-    path = DeformingPath(scaled, continue_from_rest(elastic, np.float64(until), remember=own))
+    elastic, keep = without_inert_numbers(scaled), remember if is_concrete(scaled) else None
+    path = DeformingPath(scaled, continue_from_rest(elastic, np.float64(until), remember=keep))
     path._remembered.update(solutions)
     return path

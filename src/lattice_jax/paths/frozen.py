@@ -55,7 +55,7 @@ class _SoftestMode(NamedTuple):
 
 
 class _Findings(NamedTuple):
-    own: Any
+    memory: Any
     must_search: Array  # True at the first probe of a pass.
 
 
@@ -261,15 +261,15 @@ def _first_global_root(
 
     def estimate(load: Array, last: _Findings) -> tuple[Array, _Findings]:
         tangent = path.tangent(load, periodic=probe.is_periodic)
-        found, own = examine(probe, tangent, last.own, last.must_search)
-        return found, _Findings(own, xp.array(False))
+        found, memory = examine(probe, tangent, last.memory, last.must_search)
+        return found, _Findings(memory, xp.array(False))
 
     def next_pass(last: _Pass) -> _Pass:
         start, fresh = last.reached, _Findings(last.root.findings, xp.array(True))
         load, found, status = concave_root(estimate, fresh, start, limit, pole)
         reached = xp.minimum(load, limit)
         confirmed = (status != CONVERGED) | (xp.abs(reached - start) <= tolerance * start)
-        return _Pass(Root(load, found.own, status), reached, confirmed)
+        return _Pass(Root(load, found.memory, status), reached, confirmed)
 
     none = Root(xp.full((), xp.inf, float), findings, xp.array(CONVERGED))
     first = _Pass(none, xp.minimum(limit, 0.9 * pole), ~may_buckle(path.lattice) | (limit == 0))

@@ -102,9 +102,9 @@ def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
     rods, turns = len(lattice.axial), nodal[lattice.topology.links[:, :2], space.dimension :]
     ends = jnp.hstack([0 * gap, turns[:, 0], gap, turns[:, 1]])
     forces = (straight_members(lattice, 0.0, False).matrices() * ends[:, None]).sum(axis=2)
-    own = forces[:rods].reshape(rods, 2, -1) @ rod_axes(lattice).swapaxes(1, 2)
+    in_own_axes = forces[:rods].reshape(rods, 2, -1) @ rod_axes(lattice).swapaxes(1, 2)
     limit = jnp.where(jnp.isinf(lattice.yield_moment), 0.0, lattice.yield_moment)
-    return limit * bending_shares(lattice, own[..., space.dimension :]).max(axis=1)
+    return limit * bending_shares(lattice, in_own_axes[..., space.dimension :]).max(axis=1)
 
 
 def _known_forces(lattice: Lattice, stress: Any) -> Any:

@@ -65,7 +65,7 @@ def forecast(lattice: Lattice, solution: Solution) -> Forecast:
     room = (lattice.max_strain - senses * strains) / jnp.abs(rates)
     return Forecast(
         jnp.concatenate([load_from_inverse(jnp.append(falls[urgent], -growth[rod])), room]),
-        Watched(vectors[:, urgent], 1.0 * (np.arange(len(growth)) == rod), axes, senses),
+        Watched(vectors[:, urgent], (np.arange(len(growth)) == rod).astype(float), axes, senses),
         (values[0] > 0) & solution.rods_are_stable,
         solution.truncation,
     )

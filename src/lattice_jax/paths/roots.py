@@ -68,12 +68,12 @@ def differentiable(path: LoadPath, roots: Roots) -> Array:
 def end_roots(path: LoadPath, end: Any) -> list[Roots]:
     """Single roots, of which the least is the load at the path's `end`."""
     found = path.ends(end)
-    return [selected(own, namespace(own).argmin(own.loads)[None]) for own in found]
+    return [selected(roots, namespace(roots).argmin(roots.loads)[None]) for roots in found]
 
 
 def end_load(path: LoadPath, end: Any) -> Array:
     """The load at the end of the path, differentiable. It is infinite if nothing can happen."""
-    loads = [differentiable(path, own) for own in end_roots(path, end)]
+    loads = [differentiable(path, roots) for roots in end_roots(path, end)]
     xp = namespace(loads)
     return (every := xp.concatenate(loads))[xp.argmin(every)]
 

@@ -67,7 +67,7 @@ class PathTangent:
         rotations = np.diag(~np.tile(space.is_translation, 2))
         per_force = space.gap.T @ space.gap / lengths + _ROTATION_SHARE * lengths * rotations
         is_real = self.lattice.topology.is_real[:, None, None]
-        fictitious = -self.forces.max() * is_real * per_force
+        fictitious = jnp.where(is_real, -self.forces.max() * per_force, 0.0)
         return jnp.where(self.is_frozen, self.matrices[1], fictitious)
 
     def geometric_moduli(self, tensor: Array, slope: Array) -> Array:

@@ -222,13 +222,8 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
         ax.quiver(*arrow, angles="xy", scale_units="xy", scale=1, zorder=4)
         ax.plot([], [], color="black", marker=">", markersize=4, label=None if number else "mode")
     angles = " and ".join(f"{band.inclination_deg:.1f}°" for band in bands)
-    ax.set_title(
-        f"band inclined at {angles}"
-        if bands
-        else "bands in every direction"
-        if macro.bands
-        else "no band forms"
-    )
+    title = "bands in every direction" if macro.bands else "no band forms"
+    ax.set_title(f"band inclined at {angles}" if bands else title)
     legend_below(ax)
     return ax
 

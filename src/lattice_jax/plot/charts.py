@@ -95,12 +95,14 @@ def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None)
         ax.set_axis_off()
         return ax
     # A parameter without a derivative comes last, and has no bar.
-    own = result.elasticities[quantity]
-    ranked = sorted(own, key=lambda name: np.nan_to_num(abs(own[name]), nan=-1.0))[-_MOST_BARS:]
-    sizes = np.nan_to_num([own[name] for name in ranked]).round(9) + 0.0
+    by_parameter = result.elasticities[quantity]
+    ranked = sorted(
+        by_parameter, key=lambda name: np.nan_to_num(abs(by_parameter[name]), nan=-1.0)
+    )[-_MOST_BARS:]
+    sizes = np.nan_to_num([by_parameter[name] for name in ranked]).round(9) + 0.0
     bars = ax.barh(range(len(ranked)), sizes, color=np.where(sizes > 0, BLUE, VERMILION))
     labels = [
-        "no derivative" if np.isnan(own[name]) else f"{size:.3g}"
+        "no derivative" if np.isnan(by_parameter[name]) else f"{size:.3g}"
         for name, size in zip(ranked, sizes, strict=True)
     ]
     ax.bar_label(bars, labels, padding=2, fontsize=8)
@@ -144,10 +146,10 @@ def convergence(history: "History", ax: Any = None) -> Any:
     distance = history.violation + np.abs(history.objective - history.objective[leading].min())
     distance = np.maximum(distance, _FLOOR)
     for number, start in enumerate(np.unique(history.start[history.start >= 0])):
-        own = usable & (history.start == start) & (history.stage == "optax")
+        is_descent = usable & (history.start == start) & (history.stage == "optax")
         ax.plot(
-            history.step[own],
-            distance[own],
+            history.step[is_descent],
+            distance[is_descent],
             color=PALE,
             linewidth=0.8,
             label=None if number else "optax, each start",

@@ -101,11 +101,11 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
     length = np.linalg.norm(lines[is_shown][:, -1] - lines[is_shown][:, 0], axis=1).sum()
     scale = float(np.clip(20 * size / (length or size), 0.2, 1))
 
+    drawn = list(imported.lines)
     if imported.mismatch is None:
-        add_lines(ax, list(imported.lines), colors=PALE, linewidths=6 * scale, label="drawing")
+        add_lines(ax, drawn, colors=PALE, linewidths=6 * scale, label="drawing")
     else:
-        style = {"colors": "black", "linewidths": 0.7 * scale, "zorder": 3}
-        add_lines(ax, list(imported.lines), label="outline", **style)
+        add_lines(ax, drawn, colors="black", linewidths=0.7 * scale, label="outline", zorder=3)
     for number, name in enumerate(dict.fromkeys(names.tolist())):
         shown = lines[is_shown & (names == name)][:, [0, -1]]
         colour = COLOURS[number % len(COLOURS)]

@@ -34,8 +34,10 @@ class _Lines(LineCollection):
 
     def draw(self, renderer: RendererBase) -> None:
         if self.thickness is not None:
-            points = _pixels_per_length(self.axes) / renderer.points_to_pixels(1)
-            self.set_linewidth(np.maximum(points * self.thickness, _THINNEST))
+            pixels = _pixels_per_length(self.axes) * self.thickness
+            self.set_linewidth(
+                np.maximum(pixels / np.asarray(renderer.points_to_pixels(1)), _THINNEST)
+            )
         super().draw(renderer)
 
 
@@ -65,7 +67,8 @@ def add_lines(
     if not lines:
         return
     kind = _LinesInSpace if isinstance(ax, Axes3D) else _Lines
-    collection = kind(lines, **{"capstyle": "round"} | style)
+    style.setdefault("capstyle", "round")
+    collection = kind(lines, **style)
     collection.thickness = None if thickness is None else np.asarray(thickness)
     ax.add_collection(collection, autolim=False)
 

@@ -75,13 +75,13 @@ def domain(
     bounded = np.isfinite(result.critical)
     is_overlay = bool(ax.lines)
     ax.plot(*_closed(result.ellipticity), color=color, label=label or "loss of ellipticity")
-    for kind, marker, own in (
+    for kind, marker, is_kind in (
         ("micro", "o", VERMILION),
         ("limit", "^", PURPLE),
         ("strain", "v", GREEN),
     ):
         if kind in result.kind:
-            style = {"color": color} if label else {"color": own, "label": _NAMES[kind]}
+            style = {"color": color} if label else {"color": is_kind, "label": _NAMES[kind]}
             ax.plot(*first[result.kind == kind].T, marker, markersize=2.5, **style)
     if bounded.any():
         # Rays that graze the tensile side run far out, and must not set the scale.
@@ -171,7 +171,7 @@ def phase_map(result: Sweep, ax: Any = None, *, quantity: str = "critical") -> A
         ax.set_ylabel("multiplier")
         legend_below(ax, 2)
         return ax
-    index = sum(number * (kind == name) for number, name in enumerate(_KINDS))
+    index = np.select([kind == name for name in _KINDS], range(len(_KINDS)))
     ax.pcolormesh(
         x,
         y,

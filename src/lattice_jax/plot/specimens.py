@@ -80,7 +80,9 @@ def compression_curve(result: Compression, ax: Any = None, *, critical: float | 
         ax.axvline(sign * result.contact, color=PURPLE, lw=0.9, ls=":", label="rods touch")
     if result.stopped:
         ax.plot(sign * strain[-1], sign * stress[-1], "s", color=ORANGE, label="stopped early")
-    kind = "" if _shapes(result).is_block else "compressive " if sign > 0 else "tensile "
+    kind = "compressive " if sign > 0 else "tensile "
+    if _shapes(result).is_block:
+        kind = ""
     ax.set(xlabel=f"{kind}strain", ylabel=f"{kind}stress", xlim=(0, None))
     ax.set_ylim(min(0.0, 1.05 * (sign * stress).min()), None)
     ax.locator_params(axis="x", nbins=5)

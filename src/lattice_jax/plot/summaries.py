@@ -247,8 +247,8 @@ def mode_gallery(lattice: Lattice, modes: ModeShape) -> Figure:
     columns = min(len(shown), 3) or 1
     figure, axes = panels(max(-(-len(shown) // columns), 1), columns, size=(3.6, 3.6))
     for number, ax in zip(shown, axes, strict=False):
-        own = modes._replace(load=modes.load[number], rods=modes.rods[number])
-        buckled(lattice, own, ax, across=4).set_title(f"multiplier {own.load:.5g}")
+        mode = modes._replace(load=modes.load[number], rods=modes.rods[number])
+        buckled(lattice, mode, ax, across=4).set_title(f"multiplier {mode.load:.5g}")
     for ax in axes[len(shown) :]:
         ax.set_axis_off()
     return figure

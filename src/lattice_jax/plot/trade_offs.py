@@ -89,20 +89,22 @@ def scatter(
     'samples'
     """
     loads, xlabel = samples_of(result, quantity)
-    if not (own := spreads(result).get(quantity)):
+    if not (spread := spreads(result).get(quantity)):
         raise InputError("no rod of the cell is compressed, so there are no critical loads to draw")
     ax, loads, name = axes_for(ax), loads[np.isfinite(loads)], literal(label)
-    reach = max(np.ptp(loads), 1e-3 * abs(own.perfect))
+    reach = max(np.ptp(loads), 1e-3 * abs(spread.perfect))
     edges = np.linspace(0, reach, min(int(2 * len(loads) ** 0.5), 40) + 1) + loads.min()
     edges[-1] = max(edges[-1], loads.max())
     ax.hist(loads, edges, color=color, alpha=0.55, label=f"{name} flawed".strip())
-    ax.axvline(own.perfect, color=color, label=f"{name} perfect".strip())
-    ax.axvline(own.quantiles[0.05], color=color, linestyle=":", label="95 % lie above")
+    ax.axvline(spread.perfect, color=color, label=f"{name} perfect".strip())
+    ax.axvline(spread.quantiles[0.05], color=color, linestyle=":", label="95 % lie above")
     ax.set(xlabel=xlabel, ylabel="samples")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.locator_params(axis="x", nbins=6)
     what = "energy" if quantity == "energy" else "load"
-    ax.set_title("" if label else f"on average {own.mean / own.perfect:.1%} of the {what} survives")
+    ax.set_title(
+        "" if label else f"on average {spread.mean / spread.perfect:.1%} of the {what} survives"
+    )
     handles, labels = ax.get_legend_handles_labels()
     legend_below(ax, len(labels) // 3 if label else 3, handles=handles)
     return ax

@@ -131,8 +131,8 @@ def _slice(ax: Any, scan: Scan, band: int, mark: Any) -> tuple[Scan, Any]:
     if scan.dimension == 2:
         return scan, mark
     if mark is None:
-        own = scan.values if scan.values.ndim == 3 else scan.values[..., band]
-        layer = own.min(axis=(0, 1)).argmin()
+        of_band = scan.values if scan.values.ndim == 3 else scan.values[..., band]
+        layer = of_band.min(axis=(0, 1)).argmin()
     else:
         layer = np.cos(scan.axis - mark[2]).argmax()
     ax.set_title(rf"$\eta_3$ = {scan.axis[layer]:.3g}")

@@ -63,8 +63,8 @@ def _keeps_its_entries(parent: Path) -> bool:
 
 def _open_to_others(folder: Path) -> Path | None:
     """A folder through which another user could replace an entry, if there is one."""
-    own = [folder, folder / PROGRAMS] if os.path.lexists(folder / PROGRAMS) else [folder]
-    exposed = [path for path in own if not is_private(path)]
+    folders = [folder, folder / PROGRAMS] if os.path.lexists(folder / PROGRAMS) else [folder]
+    exposed = [path for path in folders if not is_private(path)]
     exposed += [parent for parent in folder.parents if not _keeps_its_entries(parent)]
     return next(iter(exposed), None)
 

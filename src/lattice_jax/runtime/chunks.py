@@ -35,7 +35,7 @@ def in_batches(function: Callable[[Any], Any], rows: Any, width: int) -> Any:
     """`function(rows)` for a pytree of known rows, from calls that each take `width` of them."""
     total = len(jax.tree.leaves(rows)[0])
     places = np.minimum(np.arange(total + -total % width), total - 1).reshape(-1, width)
-    found = [function(take(rows, own)) for own in places]
+    found = [function(take(rows, batch)) for batch in places]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *found)
 
 

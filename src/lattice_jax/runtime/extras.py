@@ -25,7 +25,7 @@ def extra(module: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         group = _EXTRAS[name := module.partition(".")[0]]
-        names = " ".join(other for other, own in _EXTRAS.items() if own == group)
+        names = " ".join(other for other, its_group in _EXTRAS.items() if its_group == group)
         raise InputError(
             f"{purpose} needs {name}, of the `{group}` extra. Install it with: pip install {names} "
             f'(or, in the source folder, pip install ".[{group}]")'

@@ -80,16 +80,18 @@ def _transposed(weights: Any, *arguments: Any, call: _Call) -> list[Any]:
     shapes = [x.aval.shape if ad.is_undefined_primal(x) else np.shape(x) for x in free]
     back = _Call(call.transposed, shapes, call.apply, call.fixed)
     found = _primitive().bind(*fixed, *map(ad.instantiate_zeros, weights), call=back)
-    own = (x if ad.is_undefined_primal(old) else None for x, old in zip(found, free, strict=True))
-    return [*[None] * call.fixed, *own]
+    wanted = (
+        x if ad.is_undefined_primal(old) else None for x, old in zip(found, free, strict=True)
+    )
+    return [*[None] * call.fixed, *wanted]
 
 
 def _batched(arguments: Any, axes: Any, *, call: _Call) -> tuple[Any, list[int]]:
     pairs = list(zip(arguments, axes, strict=True))
 
     def one(k: Any) -> Any:
-        own = (x if axis is None else jnp.take(x, k, axis) for x, axis in pairs)
-        return _primitive().bind(*own, call=call)
+        row = (x if axis is None else jnp.take(x, k, axis) for x, axis in pairs)
+        return _primitive().bind(*row, call=call)
 
     count = next(x.shape[axis] for x, axis in pairs if axis is not None)
     if count and is_untraced(arguments):
@@ -113,20 +115,22 @@ def _primitive() -> Any:
         from jax.extend.core import Primitive
         from jax.interpreters import ad, batching, mlir
 
-        own, shaped = Primitive("host_call"), jax.core.ShapedArray
-        own.multiple_results = True
-        own.def_impl(lambda *arguments, call: jax.device_put(call.apply(*arguments)))
-        own.def_abstract_eval(lambda *_, call: [shaped(x, np.dtype(float)) for x in call.shapes])
-        mlir.register_lowering(own, mlir.lower_fun(_called_back, multiple_results=True))
-        ad.primitive_jvps[own] = _no_second_derivative
-        ad.primitive_transposes[own] = _transposed
-        batching.primitive_batchers[own] = _batched
+        primitive, shaped = Primitive("host_call"), jax.core.ShapedArray
+        primitive.multiple_results = True
+        primitive.def_impl(lambda *arguments, call: jax.device_put(call.apply(*arguments)))
+        primitive.def_abstract_eval(
+            lambda *_, call: [shaped(x, np.dtype(float)) for x in call.shapes]
+        )
+        mlir.register_lowering(primitive, mlir.lower_fun(_called_back, multiple_results=True))
+        ad.primitive_jvps[primitive] = _no_second_derivative
+        ad.primitive_transposes[primitive] = _transposed
+        batching.primitive_batchers[primitive] = _batched
     except (ImportError, AttributeError, TypeError) as error:
         raise InputError(
             f"with JAX {jax.__version__} a test cannot run under jit, vmap or grad ({error}); use "
             f"JAX {TESTED_JAX}"
         ) from None
-    return own
+    return primitive
 
 
 def _on_leaves(function: Callable[..., Any], *like: Any) -> Callable[..., list[np.ndarray]]:

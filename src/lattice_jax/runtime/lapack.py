@@ -32,8 +32,8 @@ def _chunked(routine: Callable[..., Any], weight: int = 1) -> Callable[..., Any]
         @wrapped.def_vmap
         def rule(count: int, is_batched: Any, *arrays: Array) -> tuple[Any, Any]:
             stacks = [
-                x if own else jnp.broadcast_to(x, (count, *x.shape))
-                for x, own in zip(arrays, is_batched, strict=True)
+                x if has_batch else jnp.broadcast_to(x, (count, *x.shape))
+                for x, has_batch in zip(arrays, is_batched, strict=True)
             ]
             # A further vmap is folded into the same batch.
             shape = stacks[0].shape[: 1 + rank]
@@ -65,7 +65,7 @@ def solve_factorized(matrix: Array, lower: Array, sides: Array) -> Array:
 
 def solver(matrix: Array) -> Callable[[Array], Array]:
     factors = _lu(matrix)
-    forward, backward = (lambda _, b, own=own: own(*factors, b) for own in _lu_solve)
+    forward, backward = (lambda _, b, method=method: method(*factors, b) for method in _lu_solve)
     return lambda sides: lax.custom_linear_solve(matrix.__matmul__, sides, forward, backward)
 
 
@@ -82,7 +82,7 @@ def sequential_on_cpu(search: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(search)
     def call(*arguments: Any, **options: Any) -> Any:
-        own = lambda *arguments: search(*arguments, **options)  # noqa: E731
-        return (own if is_gpu() else sequential_vmap(own))(*arguments)
+        with_options = lambda *arguments: search(*arguments, **options)  # noqa: E731
+        return (with_options if is_gpu() else sequential_vmap(with_options))(*arguments)
 
     return call

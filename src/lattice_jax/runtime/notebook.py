@@ -12,10 +12,13 @@ import lattice_jax as lj
 def html_table(
     header: Sequence[str], rows: Iterable[Sequence[Any]], notes: Iterable[str] = ()
 ) -> str:
+    def text(cell: str | float) -> str:
+        if isinstance(cell, str):
+            return cell
+        return f"{cell:.6g}" if math.isfinite(cell) else "none"
+
     def line(tag: str, cells: Sequence[Any]) -> str:
-        texts = (
-            x if isinstance(x, str) else f"{x:.6g}" if math.isfinite(x) else "none" for x in cells
-        )
+        texts = map(text, cells)
         return "<tr>" + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in texts) + "</tr>"
 
     body = "".join(line("td", row) for row in rows)

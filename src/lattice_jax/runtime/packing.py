@@ -33,9 +33,9 @@ def _places(leaves: tuple[Leaf, ...]) -> list[_Place]:
         size = math.prod(shape)
         # On one core XLA miscompiles an empty slice, so an empty array is not packed.
         is_packed = 0 < size <= _MOST_PACKED and kind != _COMPLEX
-        places.append(
-            _Place(shape, np.dtype(kind), slice(end, end := end + size) if is_packed else None)
-        )
+        places.append(_Place(shape, np.dtype(kind), slice(end, end + size) if is_packed else None))
+        if is_packed:
+            end += size
     return places
 
 

@@ -154,7 +154,9 @@ class Kernel(Program[T]):
         super().__init__(function, static)
 
         def with_packing(statics: tuple[Any, ...], dynamic: Packed) -> Packed:
-            return packed_call(lambda own: self._jitted(*self._merged(statics, own)), dynamic)
+            return packed_call(
+                lambda unpacked: self._jitted(*self._merged(statics, unpacked)), dynamic
+            )
 
         with_packing.__name__ = function.__name__
         self._with_packing = jax.jit(with_packing, static_argnums=0)

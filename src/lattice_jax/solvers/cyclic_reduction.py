@@ -43,12 +43,12 @@ class _Reduction(NamedTuple):
     surfaces: Surfaces
 
 
-def half_chains(behind: Array, own: Array, ahead: Array) -> tuple[Surfaces, Array]:
+def half_chains(behind: Array, within: Array, ahead: Array) -> tuple[Surfaces, Array]:
     """The stiffness of the two half chains, and a status, which fails if waves do not decay.
 
     Each step eliminates every other block (López Sancho, López Sancho and Rubio 1985).
     """
-    size, scale = own.shape[-1], jnp.abs(own).max()
+    size, scale = within.shape[-1], jnp.abs(within).max()
 
     def is_done(now: _Reduction) -> Array:
         coupling = jnp.maximum(jnp.abs(now.behind).max(), jnp.abs(now.ahead).max())
@@ -56,7 +56,9 @@ def half_chains(behind: Array, own: Array, ahead: Array) -> tuple[Surfaces, Arra
 
     def halve(now: _Reduction) -> _Reduction:
         behind, ahead, surfaces = now
-        solved = solve(surfaces.ahead + surfaces.behind - own, jnp.concatenate([behind, ahead], -1))
+        solved = solve(
+            surfaces.ahead + surfaces.behind - within, jnp.concatenate([behind, ahead], -1)
+        )
         both = product(jnp.concatenate([behind, ahead], -2), solved)
         surfaces = Surfaces(
             surfaces.ahead - both[..., size:, :size], surfaces.behind - both[..., :size, size:]
@@ -67,7 +69,9 @@ def half_chains(behind: Array, own: Array, ahead: Array) -> tuple[Surfaces, Arra
         return lax.cond(is_done(now), lambda now: now, halve, now), None
 
     # This is a scan that skips its tail, since a while loop has no reverse derivative.
-    last, _ = lax.scan(step, _Reduction(behind, ahead, Surfaces(own, own)), length=_MOST_HALVINGS)
+    last, _ = lax.scan(
+        step, _Reduction(behind, ahead, Surfaces(within, within)), length=_MOST_HALVINGS
+    )
     return last.surfaces, fail_unless(is_done(last), Status.STEP_LIMIT)
 
 
@@ -110,14 +114,16 @@ class Chain(NamedTuple):
     backward: Array
 
 
-def solve_chain(behind: Array, own: Array, ahead: Array, surfaces: Surfaces, force: Array) -> Chain:
+def solve_chain(
+    behind: Array, within: Array, ahead: Array, surfaces: Surfaces, force: Array
+) -> Chain:
     """The chain's response to a `force` [block, ..., unknown] on consecutive blocks."""
-    direct = solve(surfaces.ahead + surfaces.behind - own, jnp.moveaxis(force, 0, -1))
+    direct = solve(surfaces.ahead + surfaces.behind - within, jnp.moveaxis(force, 0, -1))
     direct = jnp.moveaxis(direct, -1, 0)[..., None]
     transfers = -solve(jnp.stack(surfaces), jnp.stack([behind, ahead]))
 
-    def gather(arriving: Array, own: Array) -> tuple[Array, Array]:
-        return product(transfers, arriving + own), arriving
+    def gather(arriving: Array, within: Array) -> tuple[Array, Array]:
+        return product(transfers, arriving + within), arriving
 
     both_ways = jnp.stack([direct, direct[::-1]], axis=1)
     arriving = lax.scan(gather, jnp.zeros_like(both_ways[0]), both_ways)[1]

@@ -50,7 +50,7 @@ def trust_region_step(gradient: Array, curvature: Array, radius: Array) -> Array
         axes = jnp.array([[cos, sin], [-sin, cos]])
     else:
         axes = eigh3(curvature)[1].T
-    slope, own = (axes * gradient).sum(axis=1), (product(axes, curvature) * axes).sum(axis=1)
+    slope, principal = (axes * gradient).sum(axis=1), (product(axes, curvature) * axes).sum(axis=1)
     downhill = jnp.where(slope < 0, -radius, radius)
-    steps = jnp.where(own > 0, jnp.clip(slope / own, -radius, radius), downhill)
+    steps = jnp.where(principal > 0, jnp.clip(slope / principal, -radius, radius), downhill)
     return (steps[:, None] * axes).sum(axis=0)

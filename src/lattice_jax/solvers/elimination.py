@@ -38,7 +38,7 @@ def sweep(matrices: Array, inner: int, batch_axis: int) -> Eliminated:
         rest = jnp.where(outer(jnp.logical_or, is_own, is_own), 0.0, eliminated.matrix)
         return Eliminated(
             rest - outer(jnp.multiply, row / pivot, row),
-            eliminated.negative + (pivot.ravel() < 0),
+            eliminated.negative + jnp.where(pivot.ravel() < 0, 1, 0),
             eliminated.log_det + jnp.log(jnp.abs(pivot.ravel())),
         )
 

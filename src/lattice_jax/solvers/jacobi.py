@@ -39,7 +39,7 @@ def eigh3(matrix: Array) -> tuple[Array, Array]:
     a, vectors = lax.fori_loop(0, _ROTATIONS, rotate, _Rotated(matrix, jnp.eye(3)))
     values = (a * np.eye(3)).sum(axis=0)
     is_before = (values[:, None] < values) | ((values[:, None] == values) & ~np.tri(3, dtype=bool))
-    order = 1.0 * (is_before.sum(axis=0)[:, None] == np.arange(3))
+    order = (is_before.sum(axis=0)[:, None] == np.arange(3)).astype(float)
     return (values[:, None] * order).sum(axis=0), product(vectors, order)
 
 

@@ -46,7 +46,9 @@ def _trials(simplex: _Simplex) -> Array:
 
 def _advance(old: _Simplex, trials: Array, f: Array, accuracy: float, gain: float) -> _Simplex:
     best, second, last = old.values[0], old.values[-2], old.values[-1]
-    pick = jnp.select([f[0] < best, f[0] < second, f[0] < last], [1 * (f[1] < f[0]), 0, 2], 3)
+    pick = jnp.select(
+        [f[0] < best, f[0] < second, f[0] < last], [jnp.where(f[1] < f[0], 1, 0), 0, 2], 3
+    )
     is_fresh = old.fresh_size > 0
     shrinks = is_fresh | ((pick >= 2) & ~(f[pick] < jnp.minimum(f[0], last)))
     points, values = choose(

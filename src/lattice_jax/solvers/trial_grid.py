@@ -42,7 +42,9 @@ def count_on_grid(
         count, found = evaluate(trials[place][None], data)
         cleared = jnp.where((count > highest).all(), now.cleared + 1, 0)
         counts = GridCounts(
-            below.at[place].set(count), log_det.at[place].set(found), passed + (count <= index)
+            below.at[place].set(count),
+            log_det.at[place].set(found),
+            jnp.where(count <= index, passed + 1, passed),
         )
         return _Progress(place + 1, cleared, counts)
 

@@ -106,7 +106,11 @@ def _first_brackets(
             (place == 0) | (place == len(trial_grid) - 1),
             jnp.clip(place - 1, 0, len(trial_grid) - 3),
         )
-        count = jnp.where(is_end, index + (place > 0), jnp.take_along_axis(below, inner, axis=0))
+        count = jnp.where(
+            is_end,
+            jnp.where(place > 0, index + 1, index),
+            jnp.take_along_axis(below, inner, axis=0),
+        )
         known = jnp.where(is_end, jnp.nan, jnp.take_along_axis(log_det, inner, axis=0))
         return _Point(trial_grid[place], count, known)
 

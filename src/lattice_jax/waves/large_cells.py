@@ -83,13 +83,13 @@ def reduce_cell(members: Members, count: int) -> Reduced:
     # the use of static shape functions.
     unit, spring = 1 / inverse_omega2[-count], jnp.sqrt(_TIE / inverse_omega2[-kept])
     held = mass @ modes[:, -kept:] / jnp.sqrt(inverse_omega2[-kept:])
-    ties, own = spring * held, jnp.pad(jnp.full(kept, spring**2), (0, len(layout.spread)))
+    ties, diagonal = spring * held, jnp.pad(jnp.full(kept, spring**2), (0, len(layout.spread)))
 
     def condensed(z: Array) -> Array:
         free = free_cell(topology, members.matrices(unit * z))
         lower = cholesky(free[:inner, :inner] + ties @ ties.T)
         passed = solve_lower(lower, jnp.hstack([spring * ties, free[:inner, inner:]]))
-        return jnp.pad(free[inner:, inner:], (kept, 0)) + jnp.diag(own) - passed.T @ passed
+        return jnp.pad(free[inner:, inner:], (kept, 0)) + jnp.diag(diagonal) - passed.T @ passed
 
     places = (1 + _NODES) / 2
     samples = lax.map(condensed, np.append(0.0, places))
@@ -152,8 +152,8 @@ def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array
         inertia = -(work * values[:, :, None]).sum(axis=0) - spread * z
         found = jnp.sort((jnp.diag(stiffness).real / jnp.diag(inertia).real)[:count])
         found = jnp.where((phase == 0).all() & (jnp.abs(found) < _RIGID), 0.0, found)
-        own, mix = generalized_eigh(inertia, stiffness + inertia)
-        z, mix = jnp.clip(1 / own[::-1] - 1, _UNSTABLE, 1.0), mix[:, ::-1]
+        shares, mix = generalized_eigh(inertia, stiffness + inertia)
+        z, mix = jnp.clip(1 / shares[::-1] - 1, _UNSTABLE, 1.0), mix[:, ::-1]
         pushed = product(pushes, (_chebyshev(z)[0][:, None] * mix).reshape(-1, size))
         excess = product(forces, mix) + z * product(layout.spread.T, factor.conj() * pushed)
         excess = product(rest.conj().T, excess) / (1 - jnp.outer(inverse_omega2[size:], 1 + z))

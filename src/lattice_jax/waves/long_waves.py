@@ -40,7 +40,9 @@ def _bloch_terms(state: State, normal: Array, top: int) -> Array:
         return [*terms, slopes[-1] / order]
 
     members, lattice = state.members(), state.geometry
-    lag = (member_vectors(lattice) @ normal)[:, None, None] * (PLANE.is_far - PLANE.is_far[:, None])
+    lag = (member_vectors(lattice) @ normal)[:, None, None] * (
+        PLANE.far_end - PLANE.far_end[:, None]
+    )
     phases = jnp.stack([lag**b * (1j**b / factorial(b)) for b in range(top + 1)])
     terms = jnp.stack(taylor(jnp.zeros(()), top // 2))[:, None] * phases
     return scatter(terms, end_unknowns(lattice.topology), PLANE.unknowns * len(lattice.nodes))

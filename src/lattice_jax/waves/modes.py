@@ -57,7 +57,7 @@ def mode_shape(
     wave, count = null_vector(pieces, omega2, eta, index, pinned=pinned), len(lattice.axial)
     share = np.linspace(0, 1, points)
     is_second = share > GOLDEN
-    piece = np.arange(count)[:, None] + count * is_second
+    piece = np.arange(count)[:, None] + np.where(is_second, count, 0)
     local = np.where(is_second, 1 - (1 - share) / (1 - GOLDEN), share / GOLDEN)
     nodal = wave.nodal
     ends = end_motions(pieces.topology, wave, eta) + space.rigid_translation(2) @ wave.translation

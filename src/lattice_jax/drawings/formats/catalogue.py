@@ -133,7 +133,7 @@ def read_catalogue(text: str, entry: str | None) -> Sketch:
         why = f"its {len(sets)} sets of radii do not give each bar one radius"
         sketch.sections["strut"] = why
         sketch.note(f"{why}, so they are left out")
-    for line, own in zip(ends @ basis, radii.tolist(), strict=True):
-        sketch.add_round(line, "strut", own)
+    for line, strut_radius in zip(ends @ basis, radii.tolist(), strict=True):
+        sketch.add_round(line, "strut", strut_radius)
     sketch.basis = basis, "that of the entry"
     return sketch

@@ -70,8 +70,8 @@ def colour(text: str) -> tuple[str, float] | None:
         return None
     if parsed.space not in ("srgb", "hsl", "hwb"):
         return text, parsed.alpha
-    own = code(parsed.to("srgb"))
-    return next((name for name in _COLOURS if code(parse(name)) == own), own), parsed.alpha
+    coded = code(parsed.to("srgb"))
+    return next((name for name in _COLOURS if code(parse(name)) == coded), coded), parsed.alpha
 
 
 def link_in(text: str) -> tuple[str, str] | None:
@@ -193,7 +193,7 @@ class Cascade:
         if "style" in element.attrib:
             inline = self._declarations(element.attrib["style"])
             ranked += [((rule.is_important, 1, 0), rule) for rule in inline]
-        own = {
+        properties = {
             name: value.strip()
             for name, value in element.items()
             if name in _GEOMETRY or (name in _ATTRIBUTES and _is_valid(name, value.strip()))
@@ -205,17 +205,17 @@ class Cascade:
                 r"(?i)(rotate|skew.?|translate.?)\(([^)]*,)?\s*[-+]?[\d.]*[1-9][\d.]*\s*[,)]", value
             )
             if not is_void and name_of(element) in _GEOMETRY.get(name, name_of(element)).split():
-                own[name] = value
-        return own
+                properties[name] = value
+        return properties
 
     def style(self, element: Element, parent: Style, tree: Element) -> Style:
         """The computed style. Selectors see only the `tree`, which is the file or what is used."""
         if (element, tree) not in self._declared:
             self._declared[element, tree] = self._own(element, tree)
-        own = self._declared[element, tree]
+        declared = self._declared[element, tree]
         style = INHERITED | {k: x for k, x in parent.items() if k in INHERITED or k[:2] == "--"}
-        variables = style | own
-        for name, value in own.items():
+        variables = style | declared
+        for name, value in declared.items():
             value = _with_variables(value, variables) if "var(" in value else value
             word = value.lower() if _is_valid(name, value) else "unset"
             if word == "inherit" and name in parent:
@@ -224,7 +224,7 @@ class Cascade:
                 style[name] = INHERITED[name]
             elif word not in _WIDE and (name, word) != ("color", "currentcolor"):
                 style[name] = word if re.fullmatch("[a-z-]+", word) else value
-        if "font-size" in own:
+        if "font-size" in declared:
             inherited = parent.get("font-size", "16")
             is_length = re.fullmatch(rf"{NUMBER}(%|px|pt|mm|r?em)?", size := style["font-size"])
             style["font-size"] = (

@@ -60,18 +60,18 @@ class _Part:
     def _read_nodes(self, card: Card, sketch: Sketch) -> None:
         if card.options.get("SYSTEM", "R").upper() != "R":
             raise InputError(f"line {card.line}: only Cartesian nodes can be read")
-        own = self._set("NSET", card)
+        node_set = self._set("NSET", card)
         for line, fields in card.rows:
             number, *place = *numbers_in(line, fields), *[0.0] * 6
             if self.nodes.get(int(number), place[:3]) != place[:3]:
                 sketch.note("some nodes are defined twice; the later place is taken")
             self.nodes[int(number)] = place[:3]
-            own.add(int(number))
+            node_set.add(int(number))
             if any(place[3:6]):
                 self.normals[0, int(number)] = place[3:6]
 
     def _read_elements(self, card: Card, sketch: Sketch) -> None:
-        kind, own = card.options.get("TYPE", "").upper(), self._set("ELSET", card)
+        kind, element_set = card.options.get("TYPE", "").upper(), self._set("ELSET", card)
         if not _ROD.match(kind):
             return sketch.leave_out(f"{kind} element~", len(card.rows))
         check_count(len(self.elements) + len(card.rows))
@@ -80,21 +80,21 @@ class _Part:
             if self.elements.get(number, (kind, nodes))[1] != nodes:
                 raise InputError(f"line {line}: element {number} is defined twice")
             self.elements[number] = kind, nodes, line
-            own.add(number)
+            element_set.add(number)
 
     def _read_set(self, card: Card) -> None:
-        own = self._set(card.keyword, card)
+        members = self._set(card.keyword, card)
         known = self.nodes if card.keyword == "NSET" else self.elements
         for line, fields in card.rows:
             if "GENERATE" in card.options:
                 first, last, step = map(int, [*numbers_in(line, fields), 1, 1][:3])
                 span = range(first, last + 1, step or 1)
-                own.update(span if len(span) < len(known) else filter(span.__contains__, known))
+                members.update(span if len(span) < len(known) else filter(span.__contains__, known))
                 continue
             for field in fields:
                 words = field.split()
                 is_numbers = all(map(str.isdecimal, words))
-                own |= (
+                members |= (
                     set(map(int, words))
                     if is_numbers
                     else self.sets.get((card.keyword, field.upper()), set())
@@ -212,7 +212,7 @@ def _parts(
             f"*{word[:30]} (line {line})" for word, line in list(unread.items())[:12]
         )
         sketch.note(f"these keywords are not read, and may change the rods: {listed}")
-    return placed, {name: material_of(name, own) for name, own in laws.items()}
+    return placed, {name: material_of(name, of_material) for name, of_material in laws.items()}
 
 
 def _is_abaqus(cards: list[Card], text: str) -> bool | None:
@@ -245,9 +245,9 @@ def _element(part: _Part, number: int, card: Card | None, sketch: Sketch) -> _El
         raise InputError(f"line {line}: a {kind} element needs {count} nodes")
     points = np.array([part.nodes[node] for node in nodes])
     given = np.array([*data_lines(card)[1], 0, 0, 0][:3] if card else [], float)
-    axis = (
-        points[count] - points[0] if len(nodes) > count else given if given.any() else _FIRST_AXIS
-    )
+    axis = given if given.any() else _FIRST_AXIS
+    if len(nodes) > count:
+        axis = points[count] - points[0]
     normals = [
         x for n in nodes[:count] if (x := part.normals.get((number, n)) or part.normals.get((0, n)))
     ]
@@ -290,9 +290,11 @@ def _elements(placed: list[tuple[_Part, Placement]], sketch: Sketch) -> list[_El
                 )
             owners |= dict.fromkeys(members, card)
         for number in part.elements:
-            own = _element(part, number, owners.get(number), sketch)
+            element = _element(part, number, owners.get(number), sketch)
             found.append(
-                own._replace(points=own.points @ rotation.T + shift, axis=rotation @ own.axis)
+                element._replace(
+                    points=element.points @ rotation.T + shift, axis=rotation @ element.axis
+                )
             )
     return found
 

@@ -83,20 +83,20 @@ def _general(
     if "yield_stress" in material:
         sketch.note(f"line {card.line}: a GENERAL section has no shape, so it stays elastic")
     rigidity = young / (2 + 2 * material.get("poisson", USUAL_POISSON))
-    own: dict[str, Any] = {"axial": young * area}
+    section: dict[str, Any] = {"axial": young * area}
     if "density" in material:
-        own["mass"] = material["density"] * area
+        section["mass"] = material["density"] * area
     twist = last
     if use.element == "U1":
         # For CalculiX's U1, I11 resists deflection along the first axis, the last number is the
         # shear coefficient, and the polar moment resists twist.
         first, second, twist = second, first, first + second
-        own |= {"shear": last * rigidity * area} if last else {}
+        section |= {"shear": last * rigidity * area} if last else {}
     if use.is_plane:
-        return own | {"bending": young * (second if use.axis == "within" else first)}
+        return section | {"bending": young * (second if use.axis == "within" else first)}
     if "poisson" not in material:
         sketch.note(f"line {card.line}: there is no shear modulus; ν = {USUAL_POISSON} is assumed")
-    return own | {"bending": [young * first, young * second], "torsion": rigidity * twist}
+    return section | {"bending": [young * first, young * second], "torsion": rigidity * twist}
 
 
 def _flow(table: dict[str, Any]) -> tuple[float, ...]:
@@ -113,19 +113,19 @@ class Sections:
     is_abaqus: bool | None  # It is None if the file could be for either program.
 
     def _material(self, card: Card) -> dict[str, Any]:
-        own: dict[str, Any]
+        constants: dict[str, Any]
         if card.keyword in ("BEAMSECTION", "SOLIDSECTION") or "MATERIAL" in card.options:
             name = card.options.get("MATERIAL", "")
             missing = Material({"young": f"line {card.line}: there is no material '{name}'"}, [])
             table, notes = self.materials.get(name.upper(), missing)
-            own = dict(table)
+            constants = dict(table)
             for note in notes:
                 self.sketch.note(note)
         else:
             young, rigidity = [*data_lines(card)[2], 0.0, 0.0][:2]
-            own = {"young": young or f"line {card.line}: the section has no Young's modulus"}
+            constants = {"young": young or f"line {card.line}: the section has no Young's modulus"}
             if young and rigidity:
-                own["poisson"] = min(young / (2 * rigidity) - 1, 0.5)
+                constants["poisson"] = min(young / (2 * rigidity) - 1, 0.5)
                 if young > 3.001 * rigidity:
                     self.sketch.note(
                         f"line {card.line}: no isotropic material has so low a shear modulus; a "
@@ -134,8 +134,8 @@ class Sections:
             if len(card.rows) > 3:
                 self.sketch.note(f"line {card.rows[3][0]}: only the first row of moduli is read")
         if "DENSITY" in card.options:
-            own["density"] = numbers_in(card.line, [card.options["DENSITY"]])[0]
-        return own
+            constants["density"] = numbers_in(card.line, [card.options["DENSITY"]])[0]
+        return constants
 
     def _table(self, card: Card, use: Use, material: dict[str, Any]) -> Table:
         place, sizes = f"line {card.line}", list(use.nodal or data_lines(card)[0])
@@ -210,4 +210,6 @@ def lie_of(axis: np.ndarray, chord: np.ndarray, flat: int | None) -> str:
     if flat is None:
         return "space"
     angle = np.degrees(np.arccos(min(abs(across[flat]) / length, 1.0)))
-    return "across" if angle < 1 else "within" if angle > 89 else "oblique"
+    if angle < 1:
+        return "across"
+    return "within" if angle > 89 else "oblique"

@@ -162,12 +162,12 @@ def _add_lines(mesh: Any, sketch: Sketch) -> None:
             tag = int(mesh.cell_data[group][number][row]) if group else 0
             size = None
             for name, (key, share) in sizes:
-                own = (
+                of_element = (
                     mesh.cell_data[name][number][row] if of_lines else mesh.point_data[name][nodes]
                 )
-                if np.ptp(own):
+                if np.ptp(of_element):
                     sketch.note(f"some struts taper; each is given the mean of its '{name}'")
-                size = key, float(f"{share * np.mean(own):.7g}")
+                size = key, float(f"{share * np.mean(of_element):.7g}")
             # The middle node of a quadratic line is listed last.
             points = mesh.points[[nodes[0], *nodes[2:], nodes[1]]]
             sketch.add(points, Kind(names.get(tag, str(tag or "strut")), size=size))

@@ -174,8 +174,8 @@ def _add_struts(table: Table, lines: np.ndarray, used: list[int], sketch: Sketch
         meaning = "diameter" if share < 1 else key
         sketch.steps.append(f"took the column '{header[column]}' for the {meaning}")
     elif len(radii) == 2:
-        for line, own in zip(lines, _numbers(table, radii).tolist(), strict=True):
-            sketch.add_round(line, "strut", own)
+        for line, radius in zip(lines, _numbers(table, radii).tolist(), strict=True):
+            sketch.add_round(line, "strut", radius)
         return _note_unread(table, used + radii, sketch)
     elif named:
         names, used = [_label(x) or "strut" for x in table.column(named[0])], used + named

@@ -62,7 +62,9 @@ def _outermost(root: Element) -> tuple[Frame, float]:
         port = Box(0, 0, *sides)
         return frame.within_box(port)._replace(view=port) if min(sides) > 0 else frame, 1.0
     scale = max(np.divide(sides, view[2:])) or 1.0
-    port = Box(0, 0, *(side or scale * own for side, own in zip(sides, view[2:], strict=True)))
+    port = Box(
+        0, 0, *(side or scale * in_view for side, in_view in zip(sides, view[2:], strict=True))
+    )
     # The drawing keeps the numbers of its viewBox, but all that the viewport shows of it counts.
     shown = fitted(view, port, root.get("preserveAspectRatio"))
     stretch = shown[1, 1] / shown[0, 0]
@@ -137,7 +139,7 @@ class _Canvas:
         ]
         self.is_sized = any(x.stroke and x.frame.style["stroke-width"] for x in marks)
         is_filled = [area is not None and area.area > 0 for area in self.areas]
-        colours = {x.fill for x, own in zip(marks, is_filled, strict=True) if own}
+        colours = {x.fill for x, filled in zip(marks, is_filled, strict=True) if filled}
         # A white line shows only on a fill. Where there is no other line it is meant all the same.
         self.is_blank = colours <= {WHITE} and any(x.stroke not in (None, WHITE) for x in marks)
         self.covers = [

@@ -277,25 +277,25 @@ class Painter:
         while link_of(chain[-1]):
             chain.append(self.target(chain[-1]))
             check_nesting(len(chain), "patterns are")
-        own = {key: value for source in reversed(chain) for key, value in source.items()}
+        attributes = {key: value for source in reversed(chain) for key, value in source.items()}
         content = next((source for source in chain if len(source)), pattern)
         frame, bounds = (
             self._template(content, mark.frame),
             box_around([x for sub in mark.subpaths for x in sub]),
         )
-        is_relative = own.get("patternUnits") != "userSpaceOnUse"
+        is_relative = attributes.get("patternUnits") != "userSpaceOnUse"
         view = Box(0, 0, 1, 1) if is_relative else frame.view
-        box = Box(*(measure(x, own.get(x, "0"), view, frame.style) for x in Box._fields))
+        box = Box(*(measure(x, attributes.get(x, "0"), view, frame.style) for x in Box._fields))
         if is_relative:
             box = box_around([placed(box.corners(), bounds.from_unit())])
         if min(box[2:]) <= 0:
             return None
         inner = shift(box.x, box.y)
-        if shown := view_box(own.get("viewBox")):
-            inner = fitted(shown, box, own.get("preserveAspectRatio"))
-        elif own.get("patternContentUnits") == "objectBoundingBox":
+        if shown := view_box(attributes.get("viewBox")):
+            inner = fitted(shown, box, attributes.get("preserveAspectRatio"))
+        elif attributes.get("patternContentUnits") == "objectBoundingBox":
             inner = Box(box.x, box.y, *bounds[2:]).from_unit()
-        turn = self._style_at(pattern).get("transform") or own.get("patternTransform", "")
+        turn = self._style_at(pattern).get("transform") or attributes.get("patternTransform", "")
         return Tile(content, box, frame.after(transform_of(turn, "", None)), inner)
 
     def tile_marks(self, tile: Tile, cell: np.ndarray, clip: Any) -> Iterator[Mark]:

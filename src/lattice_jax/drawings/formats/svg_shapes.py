@@ -56,13 +56,11 @@ def box_around(pieces: list[np.ndarray]) -> Box:
 
 def measure(name: str, text: str, view: Box | None, style: Style) -> float:
     """The length that an attribute has. A percentage is of the view's side, or of its diagonal."""
-    whole = view and (
-        view.width
-        if name in _ACROSS
-        else view.height
-        if name in _DOWN
-        else np.hypot(*view[2:]) / 2**0.5
-    )
+    whole = view and np.hypot(view.width, view.height) / 2**0.5
+    if view and name in _ACROSS:
+        whole = view.width
+    elif view and name in _DOWN:
+        whole = view.height
     return length(text, whole, float(style.get("font-size", 16)))
 
 
@@ -76,9 +74,8 @@ def fitted(view: Box, port: Box, aspect: str | None) -> np.ndarray:
     scales, aspect = np.divide(port[2:], view[2:]), aspect or ""
     if "none" not in aspect:
         scales[:] = scales.max() if "slice" in aspect else scales.min()
-    shares = np.array(
-        [0 if x + "Min" in aspect else 1 if x + "Max" in aspect else 0.5 for x in "xY"]
-    )
+    is_low, is_high = ([axis + side in aspect for axis in "xY"] for side in ("Min", "Max"))
+    shares = np.select([is_low, is_high], [0.0, 1.0], 0.5)
     corner = port[:2] + shares * (port[2:] - scales * view[2:]) - scales * view[:2]
     return affine(scales[0], 0, 0, scales[1], *corner)
 

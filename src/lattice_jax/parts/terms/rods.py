@@ -206,13 +206,13 @@ class Beams(Term):
     @cached_property
     def _drag(self) -> np.ndarray:
         """[point, rod]: the weights of ∫ ψ·ψ ds, the geometric stiffness of a unit tension."""
-        numbers, points = self.numbers.own, self.law.basis.shape[1]
+        numbers, points = self.numbers.of_law, self.law.basis.shape[1]
         weights = lobatto(points)[1] / 2 if points > 1 else 1.0
         return np.outer(weights, numbers.unit * numbers.drag)
 
     @cached_property
     def _psi(self) -> list[int]:
-        return list(range(self.numbers.own.rod.bending.shape[1]))
+        return list(range(self.numbers.of_law.rod.bending.shape[1]))
 
     def shifted(self, second: Second, shift: float) -> Second:
         return second | {(k, k): second[k, k] + shift * self._drag for k in self._psi}
@@ -244,19 +244,19 @@ class Rods(Beams):
 
     def hold_forces(self, step: np.ndarray) -> None:
         """Change a `step` so that it leaves the rods' forces as they are."""
-        law, own = self.law, self.inner(step)[self.law.local :]
+        law, inner = self.law, self.inner(step)[self.law.local :]
         bubbles = law.layout.bubbles
         mixing = law.layout.series[0, -law.dimension :, :bubbles]
-        own[bubbles:] = -mixing @ own[:bubbles]
+        inner[bubbles:] = -mixing @ inner[:bubbles]
 
     def mismatch(self, gradient: np.ndarray) -> float:
         """The energy of soft springs that would close the gaps between the rods and their ends."""
-        gaps, numbers = self.inner(gradient)[-self.law.dimension :], self.numbers.own
+        gaps, numbers = self.inner(gradient)[-self.law.dimension :], self.numbers.of_law
         return float((gaps**2).sum(axis=0) @ (numbers.drag / numbers.unit))
 
     def tail_energy(self, at: np.ndarray) -> np.ndarray:
         """The energy of each rod's highest terms, which measures what its polynomials miss."""
-        numbers, turns = self.numbers.own, len(self._psi)
+        numbers, turns = self.numbers.of_law, len(self._psi)
         highest = self.inner(at)[self.law.local :][: _TAIL * turns].reshape(_TAIL, turns, -1)
         return np.asarray(numbers.unit * (numbers.rod.bending.T * highest**2).sum(axis=(0, 1)))
 

@@ -28,11 +28,11 @@ class TermNumbers(NamedTuple):
     """The numbers of members of one kind, with the member as their first axis.
 
     Attributes:
-        own: What their law reads.
+        of_law: What their law reads.
         measures: The matrices [member, outer unknown, place] that give their outer unknowns.
     """
 
-    own: Any
+    of_law: Any
     measures: Any
 
 
@@ -79,9 +79,9 @@ def _blocks_of(law: Law) -> list[_Block]:
     blocks = []
     for number, pattern in enumerate(patterns):
         chosen = kind.ravel() == number
-        own = weights[chosen][:, pattern].reshape(chosen.sum(), -1)
+        of_block = weights[chosen][:, pattern].reshape(chosen.sum(), -1)
         pairs = list(itertools.compress(law.pairs, pattern))
-        blocks.append(_Block(rows[chosen], columns[chosen], pairs, own))
+        blocks.append(_Block(rows[chosen], columns[chosen], pairs, of_block))
     return blocks
 
 
@@ -99,7 +99,7 @@ class Term:
         self.measures = np.ascontiguousarray(numbers.measures)
         self.outer_rows = slice(-self.measures.shape[1], None)
         self._rows = law.local + law.inner
-        self._own = slice(first, first + self._rows * self.count)
+        self._inside = slice(first, first + self._rows * self.count)
         self._basis = law.basis.reshape(-1, law.basis.shape[2])
         outer = np.arange(self.measures.shape[1] * self.count).reshape(-1, self.count).T
         row, column = (x.ravel() for x in np.broadcast_arrays(outer[:, :, None], places[:, None]))
@@ -108,13 +108,13 @@ class Term:
         self._scatter = self._gather.T.tocsr()
         self._compiled: dict[Program[Any], Callable[..., Any]] = {}
         with on_the_cpu():
-            self._chunks = jax.device_put(numbers_in_chunks(numbers.own))
+            self._chunks = jax.device_put(numbers_in_chunks(numbers.of_law))
             at_rest = jax.device_put(law.no_history(kernels.CHUNK))
         self.no_history: TermHistory = [at_rest] * len(self._chunks)
 
     def inner(self, vector: np.ndarray) -> np.ndarray:
         """A view [unknown, member] of the local and the inner unknowns."""
-        return vector[self._own].reshape(self._rows, self.count)
+        return vector[self._inside].reshape(self._rows, self.count)
 
     def outer(self, vector: np.ndarray) -> np.ndarray:
         return np.asarray(self._gather @ vector[: self._gather.shape[1]]).reshape(-1, self.count)
@@ -144,7 +144,7 @@ class Term:
     @on_the_cpu()
     def run(self, kernel: Program[Any], history: TermHistory, *chunked: list[Any]) -> list[Any]:
         """A kernel's results for each chunk."""
-        calls = [(self.law, *own) for own in zip(self._chunks, history, *chunked, strict=True)]
+        calls = [(self.law, *chunk) for chunk in zip(self._chunks, history, *chunked, strict=True)]
         if kernel not in self._compiled:
             self._compiled[kernel] = kernel.for_shapes_of(*calls[0])
         return [self._compiled[kernel](*arguments) for arguments in calls]
@@ -223,24 +223,24 @@ class Stiffness:
         return np.zeros((self._term.law.basis.shape[2], self._term.count))
 
     def passed_on(self, forces: np.ndarray, on_joints: np.ndarray) -> np.ndarray:
-        """Add to `on_joints` what the members' own `forces` put there. It returns `own`."""
+        """Add to `on_joints` what the members' inner `forces` put there, for `follow`."""
         term, local = self._term, self._term.law.local
-        own = self.unloaded()
-        own[: term.outer_rows.start] = term.inner(forces)
+        eliminated = self.unloaded()
+        eliminated[: term.outer_rows.start] = term.inner(forces)
         if local:
-            on_fields = (self._coupling * own[:local]).reshape(-1, term.count)
-            own[local:] -= self._coupled_basis().T @ on_fields
-        self._condensed.forward(own[local:])
-        term.add_outer(on_joints, own[term.outer_rows])
-        return own
+            on_fields = (self._coupling * eliminated[:local]).reshape(-1, term.count)
+            eliminated[local:] -= self._coupled_basis().T @ on_fields
+        self._condensed.forward(eliminated[local:])
+        term.add_outer(on_joints, eliminated[term.outer_rows])
+        return eliminated
 
-    def follow(self, own: np.ndarray, change: np.ndarray) -> None:
-        """Complete a `change` of the joints by that of the members' `own` unknowns."""
+    def follow(self, eliminated: np.ndarray, change: np.ndarray) -> None:
+        """Complete a `change` of the joints by that of the members' inner unknowns."""
         term, local = self._term, self._term.law.local
-        own[term.outer_rows] = term.outer(change)
-        self._condensed.backward(own[local:])
+        eliminated[term.outer_rows] = term.outer(change)
+        self._condensed.backward(eliminated[local:])
         if local:
-            fields = (self._coupled_basis() @ own[local:]).reshape(self._coupling.shape)
-            own[:local] /= self._pivots
-            own[:local] -= np.einsum("fpm,fpm->pm", self._coupling, fields)
-        term.inner(change)[:] = own[: term.outer_rows.start]
+            fields = (self._coupled_basis() @ eliminated[local:]).reshape(self._coupling.shape)
+            eliminated[:local] /= self._pivots
+            eliminated[:local] -= np.einsum("fpm,fpm->pm", self._coupling, fields)
+        term.inner(change)[:] = eliminated[: term.outer_rows.start]
