@@ -34,7 +34,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 @contextlib.contextmanager
 def collected_warnings() -> Iterator[list[str]]:
     """Gather the package's warnings, each once, instead of showing them."""
-    notes, show = list[str](), warnings.showwarning
+    notes = list[str]()
+    show = warnings.showwarning
 
     def record(message: Any, category: type[Warning], *rest: Any, **options: Any) -> None:
         if not issubclass(category, LatticeWarning):

@@ -91,9 +91,11 @@ def relative_matrix(
 ) -> Array:
     """`bloch_matrix` on the unknowns of `as_wave`: the relative ones, then the translation."""
     space = topology.space
-    z, size = _reduction(topology, eta), space.unknowns * len(topology.names)
+    z = _reduction(topology, eta)
+    size = space.unknowns * len(topology.names)
     whole = np.eye(space.dimension, z.shape[2], 2 * space.unknowns)
-    adjoint, carried = z.conj().swapaxes(1, 2), inertia_forces @ whole
+    adjoint = z.conj().swapaxes(1, 2)
+    carried = inertia_forces @ whole
     coupling = adjoint @ carried
     members = adjoint @ matrices @ z + coupling + coupling.conj().swapaxes(1, 2)
     members += (space.rigid_translation(2) @ whole).T @ carried

@@ -140,13 +140,15 @@ def fourier_terms(
     size = layout.spread.shape[1]
     strained = np.arange(size) < size - layout.offsets.shape[1]
     is_kept = np.outer(strained, strained) | ~np.reshape(is_static, (-1, 1, 1))
-    forward, backward = terms[:, 1:], terms[:, 1:].swapaxes(-1, -2)
+    forward = terms[:, 1:]
+    backward = terms[:, 1:].swapaxes(-1, -2)
     return jnp.where(is_kept, terms[:, 0], 0.0), forward + backward, forward - backward
 
 
 def condense(topology: Topology, matrices: Array) -> Condensed:
     """Condense the member `matrices`, whose first axis holds a stiffness and its slope by load."""
-    layout, free = cell_layout(topology), free_cell(topology, matrices)
+    layout = cell_layout(topology)
+    free = free_cell(topology, matrices)
     relaxed = static_condensation(free[0], layout.interior)
     return Condensed(*fourier_terms(layout, relaxed.T @ free @ relaxed), relaxed)
 
@@ -170,7 +172,8 @@ def condensed_matrices(topology: Topology, cell: Condensed, phase: Array) -> Arr
     first = cell_layout(topology).offsets.T.astype(float)
     less_one, sin = phase_parts(cell_layout(topology).offsets, phase)
     rows, columns = np.triu_indices(len(first))
-    cos, second = 1 + less_one, first[rows] * first[columns]
+    cos = 1 + less_one
+    second = first[rows] * first[columns]
     even = jnp.concatenate([less_one[None], -sin * first, -cos * second])
     odd = jnp.concatenate([sin[None], cos * first, -sin * second])
     real = jnp.einsum("do,koij->kdij", even, cell.even).at[:, 0].add(cell.constant)

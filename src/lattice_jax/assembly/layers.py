@@ -37,7 +37,8 @@ class Layer(NamedTuple):
 
 @lru_cache(maxsize=256)
 def layer(topology: Topology) -> Layer:
-    nodes, reach = len(topology.names), topology.cell[:, 0]
+    nodes = len(topology.names)
+    reach = topology.cell[:, 0]
     cells = int(np.abs(reach).max())
     rows = (np.arange(cells)[:, None, None] + reach[:, None] * [0, 1]).reshape(-1, 2)
     which, row = np.divmod(rows, cells)
@@ -80,7 +81,8 @@ def strip_response(
     if inner:
         relaxed = solve(free[..., :inner, :inner], sides[..., :inner, :])
         sides = sides[..., inner:, :] - product(free[..., inner:, :inner], relaxed)
-    behind, ahead = sides[..., size:, :size], sides[..., :size, size : 2 * size]
+    behind = sides[..., size:, :size]
+    ahead = sides[..., :size, size : 2 * size]
     within = sides[..., :size, :size] + sides[..., size:, size : 2 * size]
     passed = jnp.moveaxis(sides[..., 2 * size :], -1, 0)
     none = jnp.zeros_like(passed[:1, ..., :size])
@@ -95,8 +97,10 @@ def strip_response(
         np.eye(size, relaxed.shape[-1]), (*relaxed.shape[:2], size, relaxed.shape[-1])
     )
     readout = jnp.concatenate([-relaxed, own_side], axis=-2)[..., np.argsort(slab.order), :]
-    near, far = readout[..., :size], readout[..., size : 2 * size]
-    loaded, parts = len(passed), []
+    near = readout[..., :size]
+    far = readout[..., size : 2 * size]
+    loaded = len(passed)
+    parts = []
     if len(steps := -1 - layers[layers < 0]):
         parts.append(
             propagate(product(near, chain.backward) + far, chain.backward, chain.loaded[0], steps)

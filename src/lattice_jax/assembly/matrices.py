@@ -39,7 +39,8 @@ def unpinned(space: Space, vector: Array) -> Array:
 def gradient_matrix(lattice: Lattice, matrices: Array) -> Array:
     """`periodic_matrix`, bordered by the components du_i/dx_j of a mean gradient."""
     space = lattice.space
-    size, members = space.unknowns * len(lattice.nodes), len(lattice.topology.links)
+    size = space.unknowns * len(lattice.nodes)
+    members = len(lattice.topology.links)
     # The gradient moves each member's far end by H d.
     moved = np.eye(2 * space.unknowns)[:, space.unknowns : space.unknowns + space.dimension]
     affine = (moved[:, :, None] * member_vectors(lattice)[:, None, None]).reshape(

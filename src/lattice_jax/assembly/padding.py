@@ -77,7 +77,8 @@ def _grown(array: Any, *shape: int) -> Any:
 
 def _fitted(old: Topology, size: Size) -> PaddedTopology | None:
     cut, count = compact_cut(old), len(old.names)
-    nodes, rods = size.nodes - count, size.rods - len(old.rods)
+    nodes = size.nodes - count
+    rods = size.rods - len(old.rods)
     springs = size.springs - len(old.springs)
     if not 0 < nodes <= rods or springs < 0 or len(cut.border) > size.border:
         return None
@@ -119,7 +120,8 @@ def padded(lattice: Lattice, sizes: tuple[Size, ...] = EVERY_SIZE) -> Lattice:
     # A rod that dangles from a pinned joint would be a mechanism.
     if lattice.has_hinges or (topology := _padded_topology(lattice.topology, sizes)) is None:
         return lattice
-    size, rods = topology.size, len(lattice.axial)
+    size = topology.size
+    rods = len(lattice.axial)
     # The added rods copy the softest one, so that they add no rounding.
     model = int(np.argmin(lattice.bending))
     tip = lattice.nodes[0] + member_vectors(lattice)[model]

@@ -53,7 +53,8 @@ def _member_entries(space: Space, blocks: Blocks, less_one: Any, sine: Any) -> E
     for i in range(n):
         for j in range(n):
             if i <= j:
-                entries[i, j], entries[n + i, n + j] = (near[i][j], ZERO), (far[i][j], ZERO)
+                entries[i, j] = (near[i][j], ZERO)
+                entries[n + i, n + j] = (far[i][j], ZERO)
             entries[i, n + j] = across[i][j] + across[i][j] * less_one, across[i][j] * sine
         for j in range(space.dimension):
             out, back = across[i][j], across[j][i]
@@ -92,7 +93,8 @@ def _add_member(total: Entries, entries: Entries, positions: list[int]) -> None:
 
 
 def _small_entries(topology: Topology, count_terms: CountTerms, table: Array) -> Entries:
-    (cells, which), total = _distinct_cells(topology), Entries()
+    cells, which = _distinct_cells(topology)
+    total = Entries()
     for member, positions in enumerate(_positions(topology).tolist()):
         cell = which[member]
         phase = (table[cell], table[len(cells) + cell]) if cells[cell].any() else (ZERO, ZERO)
@@ -111,7 +113,8 @@ def _all_entries(topology: Topology, count_terms: CountTerms, table: Array) -> E
 
 def _one_node_entries(topology: Topology, count_terms: CountTerms, table: Array) -> Entries:
     """With one node all members add to the same places, which saves a costly scatter."""
-    total, shape = Entries(), (len(topology.links), table.shape[1])
+    total = Entries()
+    shape = (len(topology.links), table.shape[1])
     _add_member(total, _all_entries(topology, count_terms, table), _positions(topology)[0].tolist())
     parts = [x for pair in total.values() for x in pair if x is not ZERO]
     stacked = jnp.stack([jnp.broadcast_to(x, shape) for x in parts])
@@ -122,10 +125,8 @@ def _one_node_entries(topology: Topology, count_terms: CountTerms, table: Array)
 def _general_inertia(
     topology: Topology, count_terms: CountTerms, table: Array
 ) -> tuple[Array, Array]:
-    size, shape = (
-        topology.space.unknowns * len(topology.names),
-        (len(topology.links), table.shape[1]),
-    )
+    size = topology.space.unknowns * len(topology.names)
+    shape = (len(topology.links), table.shape[1])
     entries = _all_entries(topology, count_terms, table)
     positions = _positions(topology)
     parts = []

@@ -41,7 +41,8 @@ def member_stiffnesses(lattice: Lattice) -> tuple[Any, Any]:
 
 
 def contrast(lattice: Lattice) -> Any:
-    xp, (along, across) = namespace(lattice), member_stiffnesses(lattice)
+    xp = namespace(lattice)
+    along, across = member_stiffnesses(lattice)
     # A soft spring matters only where the rods would fall apart without it.
     needed = along[: len(across)] if rods_are_rigid(lattice.topology) else along
     softest = xp.minimum(xp.where(needed > 0, needed, xp.inf).min(), across.min())

@@ -20,7 +20,8 @@ Kernel = Callable[[Any, Any, Any], Any]
 
 _MOST_CELLS = 4096  # So many cells fill any GPU, and more would only wait longer for the slowest.
 _PROGRAM_SHARE = 0.6  # A compiled program may take this share of a GPU's memory.
-_BY_ROW, _EVERYWHERE = PartitionSpec("rows"), PartitionSpec()
+_BY_ROW = PartitionSpec("rows")
+_EVERYWHERE = PartitionSpec()
 
 
 def cells_per_device(lattice: Lattice, grid: int, total: int, on_cpu: int) -> int:
@@ -97,7 +98,8 @@ def map_rows(kernel: Kernel, options: Any, shared: Any, rows: Any, per_device: i
 
     Every process must make the same call, and each gets all results.
     """
-    shared, total = _place(shared, _EVERYWHERE), _count(rows)
+    shared = _place(shared, _EVERYWHERE)
+    total = _count(rows)
     function: Any = partial(_on_one_cpu, kernel, options)
     if not is_one_cpu():
         make_room()

@@ -54,10 +54,8 @@ def unit_stress(lattice: Lattice, specimen: Specimen) -> np.ndarray:
 def infinite_lattice(lattice: Lattice, specimen: Specimen, grid: int | None = None) -> Infinite:
     stiffness = float(np.asarray(lattice.axial) @ rod_lengths(lattice) / cell_volume(lattice))
     scale = float(np.sign(specimen.strain)) * _TYPICAL_STRAIN * stiffness
-    limit, unit = (
-        min(max(MAX_STRAIN, abs(float(specimen.strain))), 0.9),
-        unit_stress(lattice, specimen),
-    )
+    limit = min(max(MAX_STRAIN, abs(float(specimen.strain))), 0.9)
+    unit = unit_stress(lattice, specimen)
     # The warnings about the infinite lattice would only confuse those about the specimen.
     with collected_warnings():
         loaded = apply_stress(lattice, scale * unit, True, limit)

@@ -56,7 +56,8 @@ def _kernel(options: tuple[int, int], shared: Any, firsts: Array) -> tuple[Array
 
     The wave vectors are made on the device, so that only the results travel.
     """
-    (bands, block), (subject, axis, last) = options, shared
+    bands, block = options
+    subject, axis, last = shared
     lattice = subject.lattice if bands else subject
     points = jnp.minimum(firsts[0] + jnp.arange(block), last)
     index = jnp.unravel_index(points, (len(axis),) * lattice.space.dimension)
@@ -115,7 +116,8 @@ def scan(
         raise InputError(f"quantity must be 'bands' or 'buckling', not {quantity!r}")
     dimension = dimension_of(lattice)
     grid = checked_grid(None, dimension) if grid is None else whole_number("grid", grid, 2, 10**9)
-    zone, load = (grid,) * dimension, real_scalar("load", load)
+    zone = (grid,) * dimension
+    load = real_scalar("load", load)
     bands = checked_count(lattice, count) if quantity == "bands" else 0
     check_output("the scan", grid**dimension * (bands or 1))
     validate_lattice(lattice)

@@ -107,7 +107,8 @@ def spreads(found: Scatter) -> dict[str, Spread]:
 
 def statistics(found: Scatter) -> tuple[list[str], list[list[Any]]]:
     """A table's header and rows."""
-    ends, header = {0.0: "least", 1.0: "greatest"}, [""]
+    ends = {0.0: "least", 1.0: "greatest"}
+    header = [""]
     names = ["perfect", "mean", "standard deviation"]
     rows: list[list[Any]] = [
         [x] for x in names + [ends.get(x, f"{x:.0%} lie below") for x in QUANTILES]
@@ -128,7 +129,8 @@ def chosen_flaws(size: float, move: float, specimen: Specimen | None) -> tuple[f
 
 
 def _without_cells(samples: int) -> Scatter:
-    none, quantiles = np.full(samples, np.nan), dict.fromkeys(QUANTILES, np.nan)
+    none = np.full(samples, np.nan)
+    quantiles = dict.fromkeys(QUANTILES, np.nan)
     return Scatter(np.nan, np.nan, np.nan, quantiles, none, np.full(samples, "part"), none, {})
 
 
@@ -234,7 +236,8 @@ def scatter(
     specimen = None if specimen is None else checked_specimen(specimen, with_stress(lattice))
     size, move = chosen_flaws(*checked_flaws(size, move), specimen)
     samples = whole_number("samples", samples, 2, _MOST_SAMPLES)
-    seed, journal = whole_number("seed", seed, 0, 2**63), journal or NoJournal()
+    seed = whole_number("seed", seed, 0, 2**63)
+    journal = journal or NoJournal()
     options = {"size": size, "move": move, "samples": samples, "seed": seed}
     if specimen:
         checked_rig(lattice, dataclasses.replace(specimen, flaws=None))
@@ -264,7 +267,9 @@ def scatter(
         raise ConvergenceError(f"the perfect block could not be analysed: {block.error}")
     found, failures, notes = survey(build, numbers, block.lattice, grid, journal, of_cells, _STEP)
     errors = {at[0]: why for at, why in failures.items()}
-    perfect, critical, bend = float(found["critical"][0]), found["critical"][1:], found["bend"][1:]
+    perfect = float(found["critical"][0])
+    critical = found["critical"][1:]
+    bend = found["bend"][1:]
     if 0 in errors or len(errors) >= samples - 1:
         which = "the perfect block" if 0 in errors else "the flawed blocks"
         raise ConvergenceError(f"{which} could not be analysed: {next(iter(errors.values()))}")

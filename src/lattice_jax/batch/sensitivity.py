@@ -77,7 +77,8 @@ def sensitivity(
     """
     point = {name: np.float64(real_scalar(name, value)) for name, value in parameters.items()}
     build = with_joining_at(build, point)
-    found, lattice = {}, build(point)
+    found = {}
+    lattice = build(point)
     require_lattice(lattice)
     if lattice.is_part:
         require_specimen(lattice, specimen, grid)

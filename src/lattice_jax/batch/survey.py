@@ -46,7 +46,8 @@ def values_at(parameters: Parameters, row: int) -> dict[str, float]:
 def point_at(build: Build, parameters: Parameters, row: int) -> Point:
     with collected_warnings() as notes, on_the_cpu():
         try:
-            validate_cell_or_part(lattice := build(values_at(parameters, row)))
+            lattice = build(values_at(parameters, row))
+            validate_cell_or_part(lattice)
         except InputError as error:
             return Point(None, str(error), [])
     return Point(on_host(lattice), "", notes)

@@ -54,8 +54,10 @@ class _Progress(NamedTuple):
 @not_differentiated
 def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     """The first load of each wrapped, non-zero `eta`, or infinity if the path ends before it."""
-    topology, never = path.lattice.topology, jnp.full((), jnp.inf, float)
-    layout, phase = cell_layout(topology), to_phase(topology, eta)
+    topology = path.lattice.topology
+    never = jnp.full((), jnp.inf, float)
+    layout = cell_layout(topology)
+    phase = to_phase(topology, eta)
     width = batch_width(layout.spread.shape[1])
     stops, pole = path.breakpoints, path.first_pole
 
@@ -74,7 +76,8 @@ def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
             return mixed_inertia(layout, series, values_at(2 * share - 1, len(_NODES)), phase.T)
 
         def roots(phase: Array) -> tuple[Array, Array]:
-            index, floor = jnp.zeros((len(phase), 1)), _ROUNDING * now.high / span
+            index = jnp.zeros((len(phase), 1))
+            floor = _ROUNDING * now.high / span
             share, status = counted_roots(
                 count, phase.T, index, jnp.asarray(_TRIAL_GRID), floor, width, is_capped=True
             )
@@ -97,7 +100,8 @@ def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
         is_sound, found = lax.cond(
             is_new.any(), solve, lambda *_: (~is_past, (now.loads, now.status)), now, is_new
         )
-        low, pole = jnp.where(is_sound, now.high, now.low), jnp.where(is_past, now.high, now.pole)
+        low = jnp.where(is_sound, now.high, now.low)
+        pole = jnp.where(is_past, now.high, now.pole)
         high = jnp.where(is_sound, next_end(low, pole), (low + now.high) / 2)
         return _Progress(low, high, pole, *found)
 
@@ -105,7 +109,8 @@ def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
         has_room = jnp.isfinite(now.high) & (now.pole - now.low > POLE_GAP / 10 * now.low)
         return has_room & jnp.isinf(now.loads).any()
 
-    zero, waiting = jnp.zeros(()), (jnp.full(len(eta), never), jnp.full(len(eta), path.status))
+    zero = jnp.zeros(())
+    waiting = (jnp.full(len(eta), never), jnp.full(len(eta), path.status))
     first = _Progress(zero, next_end(zero, pole), pole, *waiting)
     last = iterate(advance, first, goes_on, _MOST_INTERVALS)
     # A path without poles can meet one only if Newton's method lost an equilibrium, which is a

@@ -79,7 +79,8 @@ def _bifurcation(
 
     The `loads` are those of the zone's first wave and of the path's end, differentiable.
     """
-    xp, (wave, at_end) = namespace(path), loads
+    xp = namespace(path)
+    wave, at_end = loads
     periodic = periodic_load(path, at_end) if band is None else at_end
     is_wave = ~(zone.root >= periodic)
     load = xp.where(is_wave, wave, periodic)
@@ -128,10 +129,8 @@ def critical_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
     >>> print(f"{found.multiplier:.2f}", found.eta.round(4), found.is_macro)
     9.87 [3.1416 3.1416] False
     """
-    status, (result, found) = (
-        validate_lattice(lattice),
-        first_bifurcation(lattice, checked_grid(grid, dimension_of(lattice)), False),
-    )
+    status = validate_lattice(lattice)
+    result, found = first_bifurcation(lattice, checked_grid(grid, dimension_of(lattice)), False)
     return checked_result(result, worst_status(status, found), "the search for the critical load")
 
 
@@ -152,10 +151,8 @@ def short_wave_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
     >>> print(f"{lj.short_wave_load(lj.rhombic_grid()).multiplier:.3f}")
     7.133
     """
-    status, (result, found) = (
-        validate_lattice(lattice),
-        first_bifurcation(lattice, checked_grid(grid, dimension_of(lattice)), True),
-    )
+    status = validate_lattice(lattice)
+    result, found = first_bifurcation(lattice, checked_grid(grid, dimension_of(lattice)), True)
     return checked_result(result, worst_status(status, found), "the search for the short-wave load")
 
 
@@ -190,7 +187,8 @@ class Searches(NamedTuple):
 
     def instabilities(self) -> Instabilities:
         path, long_waves, both = self
-        band, at_end = first_band(path, long_waves), end_load(path, long_waves.end)
+        band = first_band(path, long_waves)
+        at_end = end_load(path, long_waves.end)
         every, short = take(both, 0), take(both, 1)
         waves = for_each(partial(_first_wave, path), both, is_concrete(path))
         critical = _bifurcation(path, long_waves, every, (waves[0], at_end), band)

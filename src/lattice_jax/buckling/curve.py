@@ -70,12 +70,14 @@ def load_curve(lattice: Lattice, points: int = 60, grid: int | None = None) -> C
     1.0514 2.1373
     """
     require_deforming(lattice, "load_curve")
-    points, report = whole_number("points", points, 5, 10_000), stability(lattice, grid)
+    points = whole_number("points", points, 5, 10_000)
+    report = stability(lattice, grid)
     if report.critical.kind == "none":
         raise InputError("the stress is zero, so the cell has no path to follow")
     path = _follow(lattice)
     steps = jax.device_get(path.steps)
-    stepped, cells = steps.loads[: steps.last + 1], steps.configurations.free[: steps.last + 1]
+    stepped = steps.loads[: steps.last + 1]
+    cells = steps.configurations.free[: steps.last + 1]
     moved = np.linalg.norm(np.diff(cells, axis=0), axis=1)
     arc = np.append(0, np.cumsum(np.hypot(np.diff(stepped) / stepped[-1], moved / moved.sum())))
     loads = np.interp(np.linspace(0, arc[-1], points), arc, stepped)

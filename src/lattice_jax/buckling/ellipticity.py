@@ -107,7 +107,8 @@ class _BandProbe:
     def __call__(self, tangent: PathTangent, last: _Probed, afresh: Any) -> tuple[Array, _Probed]:
         framework = tangent.framework
         tensor, slope = relaxed_under_gradient(framework, tangent.matrices)[0]
-        moduli, origin = tangent.geometric_moduli(tensor, slope), tangent.origin
+        moduli = tangent.geometric_moduli(tensor, slope)
+        origin = tangent.origin
         bands = softest_directions(tensor, -moduli, origin)
         dyads = as_vectors(bands.mode)[:, :, None] * as_vectors(bands.normal)[:, None]
         geometric, rate = (
@@ -129,7 +130,8 @@ class _BandProbe:
 def _nothing_probed(lattice: Lattice) -> _Probed:
     zeros: Any = np.zeros
     directions = zeros(BANDS if lattice.space is PLANE else (sphere.BANDS, 3))
-    loads, status = zeros(len(directions)), zeros((), np.int8)
+    loads = zeros(len(directions))
+    status = zeros((), np.int8)
     bands = BandCandidates(loads, directions, directions, zeros(()), status)
     return _Probed(bands, lattice.basis, directions[:2])
 
@@ -148,7 +150,9 @@ def _is_stiff_at_rest(lattice: Lattice) -> Array:
 @search()
 def search_long_waves(path: LoadPath) -> LongWaveSearch:
     """Find the end of the path, and the loss of ellipticity below it."""
-    end, lattice, xp = path.find_end(), path.lattice, namespace(path)
+    end = path.find_end()
+    lattice = path.lattice
+    xp = namespace(path)
     status = end.status
     if not rods_are_rigid(lattice.topology):
         status = worst_status(status, fail_unless(_is_stiff_at_rest(lattice), Status.MECHANISM))
@@ -172,9 +176,11 @@ def _first_of_ties(bands: BandCandidates, macro: Array) -> BandCandidates:
 
 def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
     xp = namespace(path)
-    bands, exists = long_waves.bands, xp.isfinite(long_waves.macro)
+    bands = long_waves.bands
+    exists = xp.isfinite(long_waves.macro)
     load, normal, mode = band_of(path, (long_waves.macro, bands.normal[0], bands.mode[0]))
-    angles, vectors = xp.full(3, np.nan), xp.stack([normal, mode])
+    angles = xp.full(3, np.nan)
+    vectors = xp.stack([normal, mode])
     if path.lattice.space is PLANE:
         angles = xp.where(exists, degrees(xp.stack([normal, mode, normal + np.pi / 2])), np.nan)
         vectors = xp.radians(degrees(vectors))
@@ -191,7 +197,9 @@ def search_rivals(path: LoadPath, long_waves: LongWaveSearch, count: Any) -> tup
     A band is a local minimum of the singular load over the normal. Each later one is followed from
     the macro load up to that at which it would form itself. All others have infinite load.
     """
-    macro, candidates, xp = long_waves.macro, long_waves.bands, namespace(path)
+    macro = long_waves.macro
+    candidates = long_waves.bands
+    xp = namespace(path)
 
     def follow_band(rival: tuple[Array, Array]) -> tuple[Any, Array, Any]:
         estimate, directions = rival
@@ -208,7 +216,8 @@ def search_rivals(path: LoadPath, long_waves: LongWaveSearch, count: Any) -> tup
     estimates = xp.where(np.arange(len(directions)) < count, candidates.load, np.inf)
     rivals = estimates[1:], directions[1:]
     loads, later, status = for_each(follow_band, rivals, xp is np)
-    loads, directions = xp.append(macro, loads), xp.concatenate([directions[:1], later])
+    loads = xp.append(macro, loads)
+    directions = xp.concatenate([directions[:1], later])
     same = apart(directions[:, 0], directions[:, 0]) < _SAME_RIVAL
     merged = xp.tril(same & xp.isfinite(loads), -1).any(axis=1)
     status = worst_status(long_waves.status, status.max())
@@ -238,5 +247,6 @@ def ellipticity_loss(lattice: Lattice) -> EllipticityLoss:
     >>> print(f"{band.multiplier:.3f} {band.normal_deg:.1f}")
     2.043 151.4
     """
-    status, (loss, found) = validate_lattice(lattice), _ellipticity_loss(lattice)
+    status = validate_lattice(lattice)
+    loss, found = _ellipticity_loss(lattice)
     return checked_result(loss, worst_status(status, found), "the search for loss of ellipticity")

@@ -63,7 +63,8 @@ class _Iterate(NamedTuple):
 
 def _model_at(topology: Topology, cell: Condensed, origin: Array, phase: Array) -> _Model:
     stiffness, slope = condensed_matrices(topology, cell, phase)
-    loss, metric = -slope, stiffness - origin * slope
+    loss = -slope
+    metric = stiffness - origin * slope
     values, vectors = generalized_eigh(loss[0], metric[0])
     wave = CriticalWave(phase, values[-1], values[-2], vectors[:, :-3:-1].T)
     return _Model(wave, *eigenvalue_derivatives(loss[1:], metric[1:], values, vectors))
@@ -118,7 +119,8 @@ def local_minimum(
     """
 
     def advance(now: _Iterate) -> _Iterate:
-        new, old = _model_at(topology, cell, origin, now.trial), now.best
+        new = _model_at(topology, cell, origin, now.trial)
+        old = now.best
         better = (new.wave.inverse_load > old.wave.inverse_load) | jnp.isinf(old.wave.inverse_load)
         moved = jnp.linalg.norm(now.trial - old.wave.phase)
         shrunk = jnp.minimum(moved, now.radius) / 4
@@ -127,7 +129,8 @@ def local_minimum(
         step = trust_region_step(model.gradient, model.curvature, radius)
         step = jnp.where(short, _among_short_waves(topology, model, radius, step), step)
         gain = (model.gradient - model.curvature @ step / 2) @ step
-        inverse_load, trial = model.wave.inverse_load, model.wave.phase + step
+        inverse_load = model.wave.inverse_load
+        trial = model.wave.phase + step
         # Only a full Newton step tells how much is left to gain, so a clipped one is trusted less.
         trust = jnp.where(jnp.linalg.norm(step) < 0.99 * radius, 0.5, _CLIPPED_TRUST)
         looseness = jnp.minimum((inverse_load * origin - 1) ** 2, _LOOSEST_GAIN)
@@ -142,7 +145,8 @@ def local_minimum(
         return _Iterate(model, trial, radius, ~going)
 
     seed = jnp.where(short, _short_seed(topology, seed), seed)
-    none, vectors = jnp.array(-jnp.inf), jnp.zeros((2, cell.constant.shape[-1]), complex)
+    none = jnp.array(-jnp.inf)
+    vectors = jnp.zeros((2, cell.constant.shape[-1]), complex)
     blank = _Model(
         CriticalWave(seed, none, none, vectors), jnp.zeros(len(seed)), jnp.zeros((len(seed),) * 2)
     )

@@ -98,7 +98,8 @@ def _count_below(state: State, eta: Array) -> tuple[Array, Array]:
     Unlike `count_roots` it holds the cell's translation at eta = 0, and it takes eigenvalues, since
     past the first load an unpivoted factorization may meet a zero pivot.
     """
-    pieces, zero = state.members().split(), jnp.zeros(())
+    pieces = state.members().split()
+    zero = jnp.zeros(())
     matrix = relative_matrix(
         pieces.topology, pieces.matrices(zero), pieces.inertia_forces(zero), eta
     )
@@ -165,7 +166,8 @@ def buckling_modes(lattice: Lattice, eta: Any, count: int = 4, points: int = 21)
     >>> print((lj.buckling_modes(lj.rhombic_grid(), [np.pi, np.pi], 2).load / np.pi**2).round(4))
     [1. 4.]
     """
-    status, count = _validate_compressed(lattice), whole_number("count", count, 1, _MOST_MODES)
+    status = _validate_compressed(lattice)
+    count = whole_number("count", count, 1, _MOST_MODES)
     solve = partial(_buckling_modes, count, whole_number("points", points, 2, 1000))
     modes, found = call_as_constant(solve, lattice, one_wave_vector(lattice, eta))
     return checked_result(modes, worst_status(status, found), "the search for buckling modes")

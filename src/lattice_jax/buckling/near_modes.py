@@ -81,7 +81,8 @@ def _nearest_modes(tangent: PathTangent, minima: Array) -> tuple[Array, Array]:
         vectors[wave, mode], eta[wave]
     )
     loads, rates = loads[wave, mode], rates[wave, mode]
-    exists, group = jnp.isfinite(loads), np.repeat(np.arange(len(_GROUPS)), _GROUPS)[: len(loads)]
+    exists = jnp.isfinite(loads)
+    group = np.repeat(np.arange(len(_GROUPS)), _GROUPS)[: len(loads)]
     members = ((group == np.unique(group)[:, None]) & exists).astype(float)
     share = members / jnp.maximum(members.sum(axis=1, keepdims=True), 1)
     dyads = (ends.conj()[..., None] * ends[..., None, :]).real / -rates[:, None, None, None]
@@ -112,7 +113,8 @@ def near_roots(
 
     They are as many as the `cell` has, whether or not the path's lattice is padded.
     """
-    lattice, xp = path.lattice, namespace(path)
+    lattice = path.lattice
+    xp = namespace(path)
     at = xp.minimum(xp.minimum(zone.root, long_waves.macro), path.search_limit(long_waves.end))
     loads, weights = _search(path, at, zone.eta)
     found = [selected(Roots(loads, at, weights, _weighted_energy), slice(_groups_of(cell)))]

@@ -175,7 +175,8 @@ def load_rows(report: Stability) -> list[tuple[str, float, str]]:
 
 
 def _mode(found: Bifurcation, deformation: Deformation | None = None) -> Mode:
-    load, eta = float(found.multiplier), tuple(found.eta.tolist())
+    load = float(found.multiplier)
+    eta = tuple(found.eta.tolist())
     kind = "none" if isinf(load) else KINDS[int(kind_code(found, deformation))]
     stretch = deformation and tuple(map(tuple, deformation.stretch.tolist()))
     return Mode(load, kind, None if np.isnan(eta).any() else eta, bool(found.tied), stretch)
@@ -201,7 +202,8 @@ def _band(normal: Any, mode: Any) -> Band:
 
 
 def _macro(found: Instabilities) -> Macro:
-    load, isotropic = float(found.macro.multiplier), bool(found.macro.every_direction)
+    load = float(found.macro.multiplier)
+    isotropic = bool(found.macro.every_direction)
     if isinf(load):
         return Macro(load, False, ())
     bands = found.bands

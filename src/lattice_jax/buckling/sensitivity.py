@@ -111,7 +111,8 @@ def cell_slopes(
     def chain(point: dict[str, Any], rows: Array) -> dict[str, Array]:
         return jax.vmap(jax.vjp(lambda x: number_vector(build(x)), point)[1])(rows)[0]
 
-    validate_lattice(lattice := build(point))
+    lattice = build(point)
+    validate_lattice(lattice)
     grid = checked_grid(grid, dimension_of(lattice))
     quantities = LOADS + (ANGLES if lattice.space is PLANE else COMPONENTS)
     with on_kernels(lattice) as shared:
@@ -155,7 +156,8 @@ def sensitivity_of(found: Mapping[str, Slopes], point: Mapping[str, Any]) -> Sen
                 "change there breaks the symmetry on which a bifurcation rests"
             )
         scale = 1.0 if quantity in ANGLES + COMPONENTS else value
-        result.values[quantity], result.tied[quantity] = value, bool(of_quantity.is_tied)
+        result.values[quantity] = value
+        result.tied[quantity] = bool(of_quantity.is_tied)
         result.derivatives[quantity] = slopes
         result.elasticities[quantity] = {n: float(point[n]) * slopes[n] / scale for n in point}
     return result

@@ -68,7 +68,8 @@ def _implicit_loads(path: LoadPath, eta: Array, loads: Array) -> Array:
 
 @_implicit_loads.defjvp
 def _load_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (path, eta, loads), (d_path, d_eta, _) = primals, tangents
+    path, eta, loads = primals
+    d_path, d_eta, _ = tangents
     exists = jnp.isfinite(loads)
     at = jnp.where(exists, loads, 0.0)
     return loads, exists * path.wave_load_changes(eta, at, d_path.lattice, d_eta)
@@ -80,7 +81,8 @@ def surface_on(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     The origin takes another search, which is compiled only if it is needed.
     """
     space = path.lattice.space
-    flat, shape = wrap(eta.reshape(-1, space.dimension)), eta.shape[:-1]
+    flat = wrap(eta.reshape(-1, space.dimension))
+    shape = eta.shape[:-1]
     is_origin = (flat == 0).all(axis=1)
     flat = jnp.where(is_origin[:, None], np.pi / 2, flat)
     is_cheap = path.is_explicit and len(path.lattice.nodes) * space.unknowns < _LARGE_CELL
@@ -99,10 +101,8 @@ def surface_at(lattice: Lattice, eta: Array) -> tuple[Array, Array]:
 def origin_load(lattice: Lattice) -> tuple[Array, Array]:
     path = follow(lattice)
     long_waves = search_long_waves(path)
-    macro, periodic = (
-        first_band(path, long_waves).multiplier,
-        periodic_load(path, end_load(path, long_waves.end)),
-    )
+    macro = first_band(path, long_waves).multiplier
+    periodic = periodic_load(path, end_load(path, long_waves.end))
     return jnp.where(jnp.isinf(macro), periodic, macro), long_waves.status
 
 
@@ -124,7 +124,8 @@ def buckling_surface(lattice: Lattice, eta: Any) -> Array:
     >>> print(f"{lj.buckling_surface(lj.rhombic_grid(), [np.pi, np.pi]):.4f}")  # Euler's π²
     9.8696
     """
-    eta, status = real_array("eta", eta, dimension_of(lattice)), validate_lattice(lattice)
+    eta = real_array("eta", eta, dimension_of(lattice))
+    status = validate_lattice(lattice)
     if not eta.size:
         return jnp.zeros(eta.shape[:-1])
     loads, found = across_cores(surface_at, lattice, eta, nodes=len(lattice.nodes))

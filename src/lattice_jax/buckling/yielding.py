@@ -25,7 +25,8 @@ def rod_yield_loads(path: LoadPath) -> tuple[Roots, Any]:
 
 def first_yield(path: LoadPath, rods: int) -> tuple[Array, Array, Any]:
     """The multiplier at which one of the first `rods` yields, that rod, and a status."""
-    (roots, status), xp = rod_yield_loads(path), namespace(path)
+    roots, status = rod_yield_loads(path)
+    xp = namespace(path)
     rod = xp.argmin(roots.loads[:rods])
     load = differentiable(path, selected(roots, rod[None]))[0]
     return xp.where(load <= path.greatest_load, load, xp.inf), rod, status
@@ -55,5 +56,6 @@ def yield_load(lattice: Lattice) -> Array:
     >>> print(f"{lj.yield_load(grid):.3f}")
     0.200
     """
-    status, (load, _, found) = validate_lattice(lattice), _yield_load(lattice)
+    status = validate_lattice(lattice)
+    load, _, found = _yield_load(lattice)
     return checked_result(load, worst_status(status, found), "the search for the yield load")

@@ -111,7 +111,8 @@ def _could_win(load: Array, seeds: Seeds, least: Array) -> Array:
 
 def _band_seeds(topology: Topology, long_waves: LongWaveSearch, short: Array) -> Array:
     """Seeds along the softest normals, where minima may be narrower than the grid."""
-    bands, normal = long_waves.bands, long_waves.bands.normal[:2]
+    bands = long_waves.bands
+    normal = long_waves.bands.normal[:2]
     eta = as_vectors(normal) @ long_waves.basis.T
     phase = to_phase(topology, eta)
     xp = namespace(eta, short)
@@ -121,7 +122,9 @@ def _band_seeds(topology: Topology, long_waves: LongWaveSearch, short: Array) ->
 
 def _empty_survey(topology: Topology) -> _Survey:
     zeros: Any = np.zeros
-    space, none, zero = topology.space, zeros(_MINIMA) - np.inf, zeros(())
+    space = topology.space
+    none = zeros(_MINIMA) - np.inf
+    zero = zeros(())
     vectors = zeros((_MINIMA, 2, cell_layout(topology).spread.shape[1]), complex)
     eta = zeros((_MINIMA, space.dimension))
     ends = zeros((_MINIMA, 2, len(topology.links), 2 * space.unknowns), complex)
@@ -182,7 +185,8 @@ class _ZoneProbe:
 
     def __call__(self, tangent: PathTangent, last: _Survey, afresh: Any) -> tuple[Array, _Survey]:
         topology, matrices, short = tangent.lattice.topology, tangent.matrices, self.short
-        geometric, origin = tangent.geometric_stiffness(), tangent.origin
+        geometric = tangent.geometric_stiffness()
+        origin = tangent.origin
         cell = condense(topology, jnp.stack([matrices[0], geometric]))
 
         def refine(seeds: Array, least: Array) -> Minima:
@@ -193,7 +197,8 @@ class _ZoneProbe:
                 lambda x: x[None], Minima(-wave.inverse_load, _Refined(wave, status))
             )
 
-        afresh, (grid, always) = jnp.asarray(afresh), self.effort
+        afresh = jnp.asarray(afresh)
+        grid, always = self.effort
         seeds, kept = _seeds(topology, cell, last.minima, self.guesses, afresh, short, grid)
         minima = lowest_minima(seeds, refine, kept, partial(_could_win, origin), at_least=always)
         waves = minima.details.wave
@@ -209,7 +214,9 @@ def search_zone(
     path: LoadPath, long_waves: LongWaveSearch, short: Any, effort: Effort
 ) -> ZoneSearch:
     """Search all waves up to the macro load, or only the `short` ones up to the path's end."""
-    topology, end, xp = path.lattice.topology, long_waves.end, namespace(path, short)
+    topology = path.lattice.topology
+    end = long_waves.end
+    xp = namespace(path, short)
     limit = xp.minimum(path.search_limit(end), xp.where(short, np.inf, long_waves.macro))
     guesses = _band_seeds(topology, long_waves, short)
     probe = _ZoneProbe(effort, guesses, path.least_eigenvalue(long_waves.macro), short)

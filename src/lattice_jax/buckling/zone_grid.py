@@ -49,15 +49,18 @@ def _tabulated(offsets: Any, to_eta: Any, grid: int, widest: int, is_shared: boo
     mesh = HalfZone(grid, dimension).mesh
     count = len(mesh.points)
     if is_shared:
-        width, room = min(widest, _SHARED_WIDTH), HalfZone(_SHARED_GRIDS[dimension], dimension).size
+        width = min(widest, _SHARED_WIDTH)
+        room = HalfZone(_SHARED_GRIDS[dimension], dimension).size
     else:
-        width, room = widest if widest == _LANES else -(-count // -(-count // widest)), count
+        width = widest if widest == _LANES else -(-count // -(-count // widest))
+        room = count
     room = -(-max(room, count) // width) * width
 
     def filled(table: np.ndarray) -> np.ndarray:
         return table[np.minimum(np.arange(room), count - 1)]
 
-    phases, is_unused = filled(mesh.points), np.arange(room) >= count
+    phases = filled(mesh.points)
+    is_unused = np.arange(room) >= count
     across = (phases @ np.transpose(offsets)).reshape(-1, width, len(offsets))
     distance = (np.sin(phases / 2) ** 2).sum(axis=1)
     found = ZoneGrid(

@@ -78,7 +78,8 @@ def compress(
     from lattice_jax.parts import record
     from lattice_jax.parts.compress import known_test
 
-    lattice, specimen = run.cell.lattice, run.cell.specimen(seed=seed)
+    lattice = run.cell.lattice
+    specimen = run.cell.specimen(seed=seed)
     run.will_write(
         "compress.csv", "compress.npz", "peak.vtk", "end.vtk", "compress.gif", figures=["compress"]
     )

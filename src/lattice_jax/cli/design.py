@@ -109,7 +109,8 @@ def _test_column(test: "Compression | None") -> dict[str, Any]:
 
 def _part_lines(part: "PartReport") -> list[str]:
     columns = _test_column(part.before), _test_column(part.after)
-    names, heading = list(columns[0] | columns[1]), "The test of the specimen"
+    names = list(columns[0] | columns[1])
+    heading = "The test of the specimen"
     if any(test and test.contact is not None for test in (part.before, part.after, *part.flawed)):
         heading += ", with the peak and the energy up to the first touch"
     else:
@@ -304,14 +305,19 @@ def design(
     """Find sizes, node positions or parameters that meet the goals in the file's [design]."""
     from lattice_jax.design.study import grids_from
 
-    problem, (coarse, fine) = lj.design_problem(run.cell), grids_from(run.cell.lattice, grid)
+    problem = lj.design_problem(run.cell)
+    coarse, fine = grids_from(run.cell.lattice, grid)
     grids = {"grid": grid} if run.cell.is_part else {"grid": coarse, "verify_grid": fine}
-    designs, tables, figure = ["design.toml"], ["history.npz", "history.csv"], "design"
+    designs = ["design.toml"]
+    tables = ["history.npz", "history.csv"]
+    figure = "design"
     if front is not None:
         name, levels = spaced_values("--front", front, "young_y=0.01:0.03:5")
         with located(f"--front {front}"):
             quantity = problem.quantity(name)
-        designs, tables, figure = _front_files(len(np.unique(levels))), ["front.csv"], "front"
+        designs = _front_files(len(np.unique(levels)))
+        tables = ["front.csv"]
+        figure = "front"
     tests = map(_test_name, designs) if run.cell.entry.specimen else ()
     run.will_write(*designs, *tables, figures=[figure, *tests])
     with status("design: compiling (Ctrl-C keeps the best so far)") as show:

@@ -166,7 +166,8 @@ def import_drawing(
             entry=entry,
             part=part,
         )
-        text, cell = found.cell.to_toml(), found.cell.joined
+        text = found.cell.to_toml()
+        cell = found.cell.joined
         counts = {"nodes": len(cell.nodes), "rods": len(cell.axial), "basis": cell.basis}
         counts["mismatch"] = found.mismatch
 

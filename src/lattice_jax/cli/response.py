@@ -123,7 +123,8 @@ def response(
         show("response: solving")
         maps = lj.response_maps(lattice, place(load), window, omega, damping, load, patch=patch)
     bands = () if report.macro.every_direction else report.macro.bands
-    predicted, measured = [band.normal_deg for band in bands], lj.measured_normals(maps)
+    predicted = [band.normal_deg for band in bands]
+    measured = lj.measured_normals(maps)
     medium = "a clamped patch" if patch else "the infinite lattice"
     summary = [
         f"A {source} in {medium}, {window}×{window} cells, at load {number(load)} and angular "

@@ -60,19 +60,20 @@ def show(run: Run) -> Report:
 
     run.will_write("rods.csv", "cell.npz", figures=["cell"])
     lattice = on_host(run.cell.lattice)
-    what, specimen, notes = "cell", None, shape_notes(lattice)
+    what = "cell"
+    specimen = None
+    notes = shape_notes(lattice)
     if lattice.is_part:
-        what, specimen = "part", run.cell.specimen()
+        what = "part"
+        specimen = run.cell.specimen()
         mean_density, notes = _checked_part(run)
     else:
         mean_density = float(density(lattice))
     # The frames of solid joints are part of the model, and not of the cell that was drawn.
     drawn = lattice if lattice.in_joint is None else run.cell.joined
-    names, lengths, (share, share_lines) = (
-        drawn.node_names,
-        rod_lengths(drawn),
-        _stress_share(run),
-    )
+    names = drawn.node_names
+    lengths = rod_lengths(drawn)
+    share, share_lines = _stress_share(run)
     header = ["rod", "from", "to", "cell", "length", "axial", "bending", "preload"]
     rows = [
         [
@@ -128,10 +129,8 @@ def homogenize(run: Run, load: Load = None) -> Report:
     continuum, moduli = jax.device_get(
         (lj.homogenize(lattice, load), lj.engineering_moduli(lattice))
     )
-    elliptic, (share, share_lines) = (
-        bool(lj.is_strongly_elliptic(continuum)),
-        _stress_share(run),
-    )
+    elliptic = bool(lj.is_strongly_elliptic(continuum))
+    share, share_lines = _stress_share(run)
     axes = numbered("", len(continuum.tensor))
     pairs = [i + j for i in axes for j in axes]
     matrix = continuum.tensor.reshape(len(pairs), -1)
@@ -288,7 +287,8 @@ def stability(
         run.will_write("surface.npz", figures=["stability"])
     run.compile_quickly(grid)
     lattice = run.cell.lattice
-    report, (share, share_lines) = lj.stability(lattice, grid), _stress_share(run)
+    report = lj.stability(lattice, grid)
+    share, share_lines = _stress_share(run)
     result = Report(
         report.to_dict() | share, stability_lines(report) + share_lines, notes=report.notes
     )

@@ -87,13 +87,17 @@ def sweep(
     if result.band_normal is not None:  # Only space cells have it.
         loads = {name: values for name, values in loads.items() if not name.endswith("_deg")}
         loads |= {f"band_normal_{x}": result.band_normal[..., n] for n, x in enumerate("xyz")}
-    eta, drawn = {"eta": result.eta}, ["critical", *tested]
+    eta = {"eta": result.eta}
+    drawn = ["critical", *tested]
     header = [*axes, *loads, *numbered("eta", result.eta.shape[-1]), "error"]
     columns = [*result.parameters.values(), *loads.values(), *np.moveaxis(result.eta, -1, 0)]
     listed = len(header) - 4
     if cell.is_part:
-        loads, eta, drawn = {name: loads[name] for name in tested}, {}, [*tested]
-        header, columns = [*axes, *loads, "error"], [*result.parameters.values(), *loads.values()]
+        loads = {name: loads[name] for name in tested}
+        eta = {}
+        drawn = [*tested]
+        header = [*axes, *loads, "error"]
+        columns = [*result.parameters.values(), *loads.values()]
         listed = len(columns)
     rows = [
         [*(column[at].item() for column in columns), result.errors.get(at, "")]
@@ -218,7 +222,8 @@ def scatter(
     from lattice_jax.batch.scatter import chosen_flaws, spreads, statistics
 
     run.will_write("scatter.csv", "scatter.npz", figures=["scatter"])
-    lattice, journal = run.cell.lattice, run.journal(resume)
+    lattice = run.cell.lattice
+    journal = run.journal(resume)
     part = run.cell.specimen() if specimen and run.cell.entry.specimen else None
     size, move = chosen_flaws(size, move, part)
     with counting("scatter") as progress:
@@ -236,7 +241,8 @@ def scatter(
         )
     settings = {"size": size, "move": move, "samples": samples, "seed": seed}
     data = {k: x for k, x in dataclasses.asdict(result).items() if x is not None}
-    summary, names = [], [*(result.specimen or ())]
+    summary = []
+    names = [*(result.specimen or ())]
     if lattice.is_part:
         data = {name: data[name] for name in (*names, "specimen")}
     else:

@@ -67,12 +67,14 @@ def bands(
     """The band diagram (dispersion curves) along a path through the Brillouin zone."""
     run.will_write("bands.npz", "bands.csv", figures=["bands"])
     factor, title, unit = _unit(run, hertz)
-    lattice, load = run.cell.lattice, run.multiplier(load)
+    lattice = run.cell.lattice
+    load = run.multiplier(load)
     along = lj.band_path(
         lattice, None if path is None else _stops(path, len(lattice.basis)), points
     )
     omega = np.asarray(lj.bands(lattice, along.eta, count, load))
-    names, shown = [f"band {n}" for n in range(1, count + 1)], factor * omega
+    names = [f"band {n}" for n in range(1, count + 1)]
+    shown = factor * omega
     corners = [
         [label, *shown[corner]] for label, corner in zip(along.labels, along.corners, strict=True)
     ]
@@ -124,7 +126,8 @@ def scan(
     from lattice_jax.buckling.report import direction_text
     from lattice_jax.waves.gaps import gap_grid
 
-    lattice, is_bands = run.cell.lattice, quantity == "bands"
+    lattice = run.cell.lattice
+    is_bands = quantity == "bands"
     if hertz and not is_bands:
         raise InputError("--hertz does not apply to the buckling surface, which has no frequencies")
     wanted = {"scan.npz": True, "gaps.csv": is_bands, "slowness.npz": omega is not None}
@@ -138,8 +141,10 @@ def scan(
         )
     values = {"omega" if is_bands else "multiplier": result.values}
     run.write_at_once({"scan.npz": as_arrays(eta_axis=result.axis, **values)})
-    grid, zone = len(result.axis), tuple(range(result.dimension))
-    least, greatest = result.values.min(axis=zone), result.values.max(axis=zone)
+    grid = len(result.axis)
+    zone = tuple(range(result.dimension))
+    least = result.values.min(axis=zone)
+    greatest = result.values.max(axis=zone)
     on_grid = f"the {zone_text(grid, len(zone))} grid"
     data: dict[str, Any] = {
         "quantity": quantity,

@@ -65,7 +65,8 @@ def entries(tensor: Array, angle: Array, derivative: int = 0) -> Array:
 
 def entries_along(tensor: Array, c: Array, s: Array, derivative: int = 0) -> Array:
     """`entries` for the normal with the cosine `c` and the sine `s`."""
-    cs, difference = c * s, c * c - s * s
+    cs = c * s
+    difference = c * c - s * s
     weights = [
         (c * c, cs, s * s),
         (-2 * cs, difference, 2 * cs),
@@ -134,7 +135,8 @@ def _refine_angles(tensor: Array, loss: Array, load: Array, start: Array) -> Min
         stiff, soft = ([entries(t, trial, order) for order in range(3)] for t in (tensor, loss))
         new = _inverse_load(stiff[0], soft[0], load)
         a, da, dda = (new * x - (1 - new * load) * y for x, y in zip(stiff, soft, strict=True))
-        slope, curvature = mixed(a, da), mixed(a, dda) + mixed(da, da)
+        slope = mixed(a, da)
+        curvature = mixed(a, dda) + mixed(da, da)
         step = jnp.where(curvature > 0, -slope / curvature, jnp.where(slope > 0, -1.0, 1.0))
         noise = _FLAT * jnp.abs(old.inverse_load)
         better = new >= old.inverse_load - noise

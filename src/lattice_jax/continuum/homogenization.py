@@ -121,10 +121,8 @@ def continuum_of(state: State) -> Continuum:
     space = state.lattice.space
     scaled, units = in_own_units(state)
     matrix = gradient_matrix(scaled.geometry, scaled.stiffness(periodic=True))
-    inner, coupling = (
-        matrix[: -space.gradient, : -space.gradient],
-        matrix[: -space.gradient, -space.gradient :],
-    )
+    inner = matrix[: -space.gradient, : -space.gradient]
+    coupling = matrix[: -space.gradient, -space.gradient :]
     relaxed = jnp.concatenate([-solve(inner, coupling), jnp.eye(space.gradient)])
     tensor = (
         relaxed_tensor(scaled.geometry, matrix, relaxed)
@@ -220,7 +218,8 @@ def acoustic_tensor(
 def _moduli(lattice: Lattice) -> Any:
     space = lattice.space
     s = solve(voigt_stiffness(unloaded_tensor(lattice)), jnp.eye(space.strains))
-    bulk, moduli = 1 / s[: space.dimension, : space.dimension].sum(), 1 / jnp.diag(s)
+    bulk = 1 / s[: space.dimension, : space.dimension].sum()
+    moduli = 1 / jnp.diag(s)
     pairs = lattice.space.shears[::-1]
     ratios = (-s[b, a] * moduli[a] for i, j in pairs for a, b in ((i, j), (j, i)))
     if lattice.space is PLANE:

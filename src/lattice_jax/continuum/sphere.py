@@ -29,10 +29,8 @@ _MOST_STEPS = 80
 
 def hemisphere(count: int = _SAMPLES) -> np.ndarray:
     """Evenly spread normals on a Fibonacci spiral."""
-    height, angle = (
-        (np.arange(count) + 0.5) / count,
-        np.arange(count) * np.pi * (3 - 5**0.5),
-    )
+    height = (np.arange(count) + 0.5) / count
+    angle = np.arange(count) * np.pi * (3 - 5**0.5)
     return np.column_stack([*(np.sqrt(1 - height**2) * [np.cos(angle), np.sin(angle)]), height])
 
 
@@ -92,7 +90,8 @@ class _Newton(NamedTuple):
 
 
 def _advance(pair: Array, old: _Newton) -> _Newton:
-    normal, (s, t) = old.trial, tangents(old.trial)
+    normal = old.trial
+    s, t = tangents(old.trial)
     sides = jnp.stack(
         [jnp.stack(x) for x in ((normal, s, t, s, s, t), (normal, normal, normal, s, t, t))]
     )

@@ -69,7 +69,10 @@ class Analyses:
         wanted: Collection[str],
         found: Found | None = None,
     ) -> None:
-        self.path, self._cell, self._detail, self._xp = path, cell, detail, namespace(path)
+        self.path = path
+        self._cell = cell
+        self._detail = detail
+        self._xp = namespace(path)
         self._wanted, self._given = wanted, found
 
     @cached_property
@@ -82,8 +85,10 @@ class Analyses:
     @cached_property
     def bands(self) -> Branches:
         """A row for the first band and for each rival: its load, its normal and its mode."""
-        xp, count = self._xp, RIVALS[self._cell.space.dimension]
-        found, status = take(self.found.rivals[0], slice(count)), self.found.rivals[1]
+        xp = self._xp
+        count = RIVALS[self._cell.space.dimension]
+        found = take(self.found.rivals[0], slice(count))
+        status = self.found.rivals[1]
         slopes = for_each(partial(band_gradients, self.path), found, xp is np)
         values = xp.concatenate([x.reshape(count, -1) for x in found], axis=1)
         values = xp.where(xp.isfinite(values[:, :1]) | (np.arange(values.shape[1]) == 0), values, 0)
@@ -131,7 +136,8 @@ class Analyses:
     @cached_property
     def other_ends(self) -> Branches:
         """The same, but infinite for a path's end that is a bifurcation."""
-        is_left_out, (values, slopes) = self.path.rival_ends()[1], self.ends
+        is_left_out = self.path.rival_ends()[1]
+        values, slopes = self.ends
         xp = self._xp
         return Branches(
             xp.where(is_left_out, np.inf, values), xp.where(is_left_out[:, None], 0, slopes)
@@ -162,7 +168,8 @@ def known_analyses(lattice: Lattice, detail: Detail, wanted: Collection[str]) ->
     if not wanted:
         return known
     with on_kernels(lattice, sizes_for(lattice)) as shared:
-        elastic = Analyses(path := follow(shared), lattice, detail, wanted)
+        path = follow(shared)
+        elastic = Analyses(path, lattice, detail, wanted)
         if path.is_explicit:
             return Known(None if {*wanted} == {"yields"} else elastic.found, {})
         for name in wanted:

@@ -143,7 +143,8 @@ def polish(problem: Problem, evaluate: Evaluate, point: np.ndarray) -> str:
     a slack variable that bounds it, so the subproblems are always feasible. The result says why it
     stopped, and is empty at an optimum.
     """
-    size, memory = len(point), dict[bytes, Evaluation]()
+    size = len(point)
+    memory = dict[bytes, Evaluation]()
 
     def at(x: np.ndarray) -> Evaluation:
         point = np.clip(x[:size], 0, 1)

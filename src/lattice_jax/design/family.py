@@ -35,7 +35,9 @@ class Box:
             pairs = self.structure.flatten_up_to(bounds)
         except (ValueError, TypeError) as error:
             raise InputError(f"bounds must have the structure of the parameters: {error}") from None
-        self.shapes, self.names, columns = [], list[str](), []
+        self.shapes = []
+        self.names = list[str]()
+        columns = []
         for (path, leaf), pair in zip(leaves, pairs, strict=True):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "parameter"
             value = real_array(name, leaf)
@@ -135,7 +137,8 @@ class Family:
             return jax.vmap(pull)(jacobian)[0]
 
         self._linearised = jax.jit(lambda x: jax.jacfwd(flat, has_aux=True)(x[box.free], x)[::-1])
-        self._built, self._pulled = jax.jit(lambda x: flat(x[box.free], x)[1]), jax.jit(pulled)
+        self._built = jax.jit(lambda x: flat(x[box.free], x)[1])
+        self._pulled = jax.jit(pulled)
         self._tested = InputsOf(lambda numbers: self.inputs(box.tree(numbers)))
 
     def _numbers(self, point: np.ndarray, case: Mapping[str, float]) -> np.ndarray:

@@ -111,7 +111,8 @@ def front(
     aims = [n for n, goal in enumerate(study.goals) if isinstance(goal, Objective)]
     if len(aims) != 1:
         raise InputError("a front needs one objective to trade: give maximize or minimize")
-    objective, place = cast(Objective, study.goals[aims[0]]), len(study.goals)
+    objective = cast(Objective, study.goals[aims[0]])
+    place = len(study.goals)
     traded = as_quantity(quantity)
     if traded.name == objective.quantity.name and not isinstance(traded, Custom | WaveSpeed):
         raise InputError(f"{traded.name} is the objective; trade it against another quantity")
@@ -132,7 +133,8 @@ def front(
         """The best of all designs found that meets this bound, or else the bound's own."""
 
         def rank(entry: _Searched) -> tuple[Any, ...]:
-            design, is_own = entry.design, entry.level == level
+            design = entry.design
+            is_own = entry.level == level
             value = design.outcomes[place].value
             if not (design.met and (is_own or required[level].outcome(value).met)):
                 return 1, not is_own
@@ -148,7 +150,8 @@ def front(
             break
     count = len(found)
     for level in reversed(range(count)):
-        designed, (other, point, _) = found[level].design, best(level)
+        designed = found[level].design
+        other, point, _ = best(level)
         new, old = (x.outcomes[aims[0]].value for x in (other, designed))
         is_beaten = other.met and not (designed.met and math.isclose(new, old, rel_tol=TOLERANCE))
         interrupted = interrupted or (is_beaten and search(level, point, 1))

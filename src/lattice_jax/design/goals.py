@@ -252,7 +252,8 @@ class BandAngle(Goal):
         return _steered(loads, jnp.abs(away), jnp.stack([away, -away], axis=1) - half)
 
     def check(self, audit: Audit) -> Outcome:
-        goal, macro = statement(self.name, self.low, self.high), audit.stability.macro
+        goal = statement(self.name, self.low, self.high)
+        macro = audit.stability.macro
         if macro.every_direction or not macro.bands:
             return Outcome(goal, nan, False, np.inf, "degrees")
         angles = np.array([getattr(band, self.name.removeprefix("band_")) for band in macro.bands])
@@ -272,7 +273,8 @@ class BandNormal(Goal):
             raise InputError(
                 f"band_normal needs {trial.lattice.space.dimension} components for this cell"
             )
-        loads, normals = trial.bands[0], as_vectors(trial.bands[1])
+        loads = trial.bands[0]
+        normals = as_vectors(trial.bands[1])
         cos = normals @ self.target
         # Twice the tangent of half the angle, which keeps its slope up to a right angle.
         across = (normals - cos[:, None] * self.target) * (
@@ -282,7 +284,8 @@ class BandNormal(Goal):
         return _steered(loads, distance, jnp.hstack([across, -across]))
 
     def check(self, audit: Audit) -> Outcome:
-        goal, macro = f"band_normal = {direction_text(self.target)}", audit.stability.macro
+        goal = f"band_normal = {direction_text(self.target)}"
+        macro = audit.stability.macro
         if macro.every_direction or not macro.bands:
             return Outcome(goal, nan, False, np.inf, "degrees")
         sines = off_line(np.array([band.normal for band in macro.bands]), np.asarray(self.target))
@@ -305,7 +308,8 @@ class First(Goal):
         return always if self.kind == "micro" else (*always, "short_waves")
 
     def terms(self, trial: Trial) -> list[Array]:
-        bands, waves = Load("macro").branches(trial), trial.waves(False)
+        bands = Load("macro").branches(trial)
+        waves = trial.waves(False)
         lead = jnp.log1p(self.margin) + INSIDE
         # The path of a cell that deforms must not end first.
         ends = _log_ratio(
@@ -334,7 +338,8 @@ class First(Goal):
         return outcome.miss or 1 + margin - outcome.value
 
     def check(self, audit: Audit) -> Outcome:
-        report, wanted = audit.stability, 1 + float(self.margin)
+        report = audit.stability
+        wanted = 1 + float(self.margin)
         critical, macro, short = (
             x.multiplier for x in (report.critical, report.macro, report.short_wave)
         )
@@ -375,7 +380,8 @@ class SingleBand(Goal):
         return outcome.miss or 1 + float(self.margin) - outcome.value
 
     def check(self, audit: Audit) -> Outcome:
-        macro, wanted = audit.stability.macro.multiplier, 1 + float(self.margin)
+        macro = audit.stability.macro.multiplier
+        wanted = 1 + float(self.margin)
         ratio = nan if isinf(macro) else audit.second_band / macro
         return outcome_of(
             f"single band: next band / macro >= {wanted:g}", ratio, 1 - ratio / wanted

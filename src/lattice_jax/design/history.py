@@ -124,7 +124,8 @@ def _agree(stored: np.ndarray, again: np.ndarray) -> bool:
     if stored.shape != again.shape:
         return False
     are_finite = np.isfinite(stored + again)
-    stored, again = np.where(are_finite, stored, 0.0), np.where(are_finite, again, 0.0)
+    stored = np.where(are_finite, stored, 0.0)
+    again = np.where(are_finite, again, 0.0)
     is_close = abs(stored - again) <= _SAME_TERMS * abs(again).max(axis=0)
     return bool((is_close.mean(axis=0) >= _MOST_OF_THEM).all())
 

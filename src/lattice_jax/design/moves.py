@@ -101,7 +101,8 @@ def _model(
     problem: Problem, at: Evaluation, others: Sequence[tuple[np.ndarray, Evaluation]]
 ) -> Rows:
     """The linearized terms, followed by those of `others` at their distances from here."""
-    is_tested, parts = problem.is_tested, [Rows(at.terms[0], at.jacobian[0], problem.group)]
+    is_tested = problem.is_tested
+    parts = [Rows(at.terms[0], at.jacobian[0], problem.group)]
     for apart, there in others:
         parts.append(
             Rows(
@@ -176,7 +177,8 @@ def polish_by_moves(problem: Problem, evaluate: Evaluate, point: np.ndarray, pac
             proposal = _proposal(problem, model, point, limits, pace.least_gain)
         if proposal is None:
             return "a linear program failed"
-        step, promised = proposal.step, now - proposal.merit
+        step = proposal.step
+        promised = now - proposal.merit
         # A small violation is worth removing, but not a small part of a large one.
         if promised < pace.least_gain * (1.0 if is_feasible else min(PENALTY * violation, 1.0)):
             return ""

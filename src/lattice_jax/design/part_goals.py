@@ -164,10 +164,8 @@ class Localized(PartGoal):
         return _of_worst([self._terms(test) for test in tests])
 
     def judge(self, test: Tested) -> Outcome:
-        goal, band = (
-            statement(LOCALIZATION, self.low, self.high),
-            localization(test.record.gathering),
-        )
+        goal = statement(LOCALIZATION, self.low, self.high)
+        band = localization(test.record.gathering)
         if band is None:
             return Outcome(goal, np.nan, False, np.inf, "degrees")
         miss = max(float(abs(self._away(band.inclination_deg)) - (self.high - self.low) / 2), 0.0)
@@ -188,7 +186,8 @@ class Robust(PartGoal):
 
     def check(self, audit: Audit) -> Outcome:
         assert audit.part
-        perfect, flawed = Tested(audit.part.record), [Tested(x) for x in audit.part.flawed]
+        perfect = Tested(audit.part.record)
+        flawed = [Tested(x) for x in audit.part.flawed]
         names = {"peak", *(name for goal in self.goals for name in goal.loads)}
         changes = [
             abs(Measured(name).of(test) / Measured(name).of(perfect) - 1)
@@ -232,7 +231,8 @@ def _bound(goal: Goal, lattice: Lattice, specimen: Specimen) -> Goal:
             raise InputError(
                 f"{name} is a direction: it can be required, not maximized or minimized"
             )
-        low, high = 0.0 if goal.low is None else goal.low, 180.0 if goal.high is None else goal.high
+        low = 0.0 if goal.low is None else goal.low
+        high = 180.0 if goal.high is None else goal.high
         return Localized(low, high if high >= low else high + 180)
     # A part has a density only in its box, which its test knows.
     if name not in quantities.NAMES and not (name == "density" and lattice.is_part):

@@ -67,7 +67,9 @@ def _band_notes(found: Compression, bands: Sequence[Band]) -> list[str]:
 
 
 def _promise_notes(found: Compression, cell: Infinite, goals: Sequence[Goal]) -> list[str]:
-    notes, macro, critical = [], cell.report.macro, abs(cell.critical or 0.0)
+    notes = []
+    macro = cell.report.macro
+    critical = abs(cell.critical or 0.0)
     promise = f"the cell promises a critical stress of {critical:.4g}, but the part"
     first, peak = found.first_instability, found.peak
     if abs(peak.stress) < (1 - _SHORTFALL) * critical:
@@ -90,14 +92,16 @@ def _promise_notes(found: Compression, cell: Infinite, goals: Sequence[Goal]) ->
 
 
 def _load_notes(audit: PartAudit, cell: Infinite) -> list[str]:
-    stress, along = with_stress(audit.lattice).stress, cell.unit * np.sign(cell.scale)
+    stress = with_stress(audit.lattice).stress
+    along = cell.unit * np.sign(cell.scale)
     if stress is None or np.vdot(stress, along) >= (1 - 1e-9) * np.linalg.norm(stress):
         return []
     return ["the test loads the part otherwise than [load] does the cell, so their loads differ"]
 
 
 def _flaw_notes(audit: PartAudit, goals: Sequence[Goal]) -> list[str]:
-    notes, which = [], "other" if audit.specimen.has_flaws else "slight"
+    notes = []
+    which = "other" if audit.specimen.has_flaws else "slight"
     for goal in goals:
         if not isinstance(goal, PartGoal) or isinstance(goal, Objective | Robust):
             continue
@@ -119,7 +123,8 @@ def part_report(
     if after is None or after.stopped:
         return PartReport(before, after, curve=curve), notes
     notes += validity_notes(audit.record, ends_at_contact=True) + _flaw_notes(audit, goals)
-    flawed, critical = tuple(result_of(x, FEWEST_STEPS) for x in audit.flawed), None
+    flawed = tuple(result_of(x, FEWEST_STEPS) for x in audit.flawed)
+    critical = None
     if audit.lattice.is_part:
         return PartReport(before, after, flawed, curve=curve), notes
     try:

@@ -45,7 +45,8 @@ class PartSearch(Search):
         return np.vstack([origin, points])[int(not is_first) :][:count]
 
     def run_round(self, begun: Round, optimizer: Any, polished: bool) -> None:
-        optimizing, followed = self.problem.is_objective.any(), list(begun.running)
+        optimizing = self.problem.is_objective.any()
+        followed = list(begun.running)
 
         def is_done() -> bool:
             best = min(self.best_of(start).violation for start in followed)

@@ -100,7 +100,8 @@ class Problem:
 
         if source is Source.ESTIMATE:
             return np.array([terms(row) for x in points for row in self.family.chains(x)])
-        keys, cases = [(self.regime, point.tobytes()) for point in points], len(self.family.cases)
+        keys = [(self.regime, point.tobytes()) for point in points]
+        cases = len(self.family.cases)
         new = {
             key: point for key, point in zip(keys, points, strict=True) if key not in self._tested
         }
@@ -110,15 +111,15 @@ class Problem:
         return np.array([row for key in keys for row in self._tested[key]])
 
     def _compute(self, points: np.ndarray, source: Source) -> tuple[np.ndarray, ...]:
-        (terms, jacobian, labels), cases = self._of_cells(points), len(self.family.cases)
+        terms, jacobian, labels = self._of_cells(points)
+        cases = len(self.family.cases)
         if owners := [*self._numbered(True)]:
-            rows, counts = (
-                self._of_parts(points, source),
-                [*map(len, self._part_rows([Estimate()]))],
-            )
+            rows = self._of_parts(points, source)
+            counts = [*map(len, self._part_rows([Estimate()]))]
             groups = labels[:, 0].max(initial=-1) + 1 + np.arange(len(owners))
             labels = np.vstack([labels, np.column_stack([groups, owners]).repeat(counts, axis=0)])
-            terms, jacobian = np.hstack([terms, rows[..., 0]]), np.hstack([jacobian, rows[..., 1:]])
+            terms = np.hstack([terms, rows[..., 0]])
+            jacobian = np.hstack([jacobian, rows[..., 1:]])
 
         def by_point(x: np.ndarray) -> np.ndarray:
             by_case = x.reshape(len(points), cases, *x.shape[1:]).swapaxes(1, 2)
@@ -127,7 +128,8 @@ class Problem:
         return by_point(terms), by_point(jacobian), labels.repeat(cases, axis=0)
 
     def _measure(self, terms: np.ndarray) -> None:
-        self.scale, cases = np.ones(len(self.group)), len(self.family.cases)
+        self.scale = np.ones(len(self.group))
+        cases = len(self.family.cases)
         for number, goal in enumerate(self.goals):
             of_goal = terms[:, self.owner == number]
             checked, scale = goal.measured(np.vstack([of_goal[:, k::cases] for k in range(cases)]))

@@ -40,11 +40,15 @@ def restraints(
     if not wanted:
         return ()
     terms, jacobian = (x[0] for x in problem.evaluate(point[None]))
-    worst, box = worst_of_groups(terms, problem.group)[problem.group], problem.box
+    worst = worst_of_groups(terms, problem.group)[problem.group]
+    box = problem.box
     level = np.where(problem.is_objective, worst, np.maximum(worst, 0.0))
     is_active = (terms > level - _ACTIVE) & (is_met | ~problem.is_objective)
-    is_low, is_high = point < _AT_BOUND, point > 1 - _AT_BOUND
-    rows, owner, found = jacobian[is_active], problem.owner[is_active], []
+    is_low = point < _AT_BOUND
+    is_high = point > 1 - _AT_BOUND
+    rows = jacobian[is_active]
+    owner = problem.owner[is_active]
+    found = []
     for number in wanted:
         is_own = ((problem.owner == number) & (problem.is_objective | (worst > 0)))[is_active]
         way = linprog(
@@ -59,7 +63,8 @@ def restraints(
         if not way.success:  # The search's coarse grid does not see this miss.
             continue
         pulls = -way.ineqlin.marginals[:, None] * rows
-        least, net = max(_NOTABLE * np.abs(pulls[is_own].sum(axis=0)).max(), _FLAT), pulls.sum(0)
+        least = max(_NOTABLE * np.abs(pulls[is_own].sum(axis=0)).max(), _FLAT)
+        net = pulls.sum(0)
         others = [n for n in np.unique(owner) if np.abs(pulls[owner == n].sum(0)).max() > least]
         bounds = [
             f"{box.names[n]} >= {box.low[n]:g}"

@@ -53,7 +53,8 @@ class Search:
         self.least_violation = min([self.least_violation, *(x.violation for x in visits)])
 
     def evaluate(self, stage: str, starts: Sequence[int], points: np.ndarray) -> Evaluation:
-        at, step = self.problem.evaluate(points), self.visits[-1].step + 1 if self.visits else 0
+        at = self.problem.evaluate(points)
+        step = self.visits[-1].step + 1 if self.visits else 0
         objectives, violations = self.problem.score(at.terms)
         violations = np.where(np.maximum(objectives, violations) >= FAILED, np.inf, violations)
         rows = zip(starts, objectives, violations, points, strict=True)
@@ -144,7 +145,8 @@ class Search:
 
     def run_round(self, begun: Round, optimizer: Any, polished: bool) -> None:
         optimizing = any(isinstance(goal, Objective) for goal in self.problem.goals)
-        is_race, finalists = optimizing and self.problem.is_large, list(begun.running)
+        is_race = optimizing and self.problem.is_large
+        finalists = list(begun.running)
 
         def going_on(step: int, running: Sequence[int]) -> Sequence[int]:
             if is_race and step + 1 in [int(share * begun.steps.stop) for share in _HALVINGS]:

@@ -66,7 +66,8 @@ def search_for_step(path: LoadPath, grid: int, wanted: Collection[str]) -> Found
 
 
 def _search_for_check(lattice: Lattice, grid: int) -> Searches:
-    found = _search(path := follow(lattice), effort_for(path, grid), 0, [True, True])
+    path = follow(lattice)
+    found = _search(path, effort_for(path, grid), 0, [True, True])
     return Searches(path, found.long_waves, found.zones)
 
 
@@ -78,6 +79,7 @@ def checked_stability(lattice: Lattice, grid: int) -> Stability:
 def second_band_load(lattice: Lattice, grid: int) -> float:
     """The load at which the second band of a known lattice would form."""
     with on_kernels(lattice, sizes_for(lattice)) as shared:
-        found = _search(path := follow(shared), effort_for(path, grid), _EVERY_BAND, [False, False])
+        path = follow(shared)
+        found = _search(path, effort_for(path, grid), _EVERY_BAND, [False, False])
     (loads, _, _), status = found.rivals
     return float(checked_result(loads, status, "the search for the next band")[1:].min())

@@ -83,7 +83,8 @@ def shape_goals(start: Lattice, samples: list[Lattice]) -> list[Goal]:
         for s in samples
     ):
         return []
-    length, area = np.min(rod_lengths(start)), _area(start)
+    length = np.min(rod_lengths(start))
+    area = _area(start)
     pairs = nearby_pairs(start, length / 2)
     touching = clearance(start, pairs) < _TOUCHING * length
     exempt = frozenset(

@@ -68,10 +68,8 @@ def require(
     if value is not None:
         low = high = real_scalar("a required value", value)
     if isinstance(quantity, str) and quantity in ANGLES:
-        low, high = (
-            np.asarray(0.0 if low is None else low),
-            np.asarray(180.0 if high is None else high),
-        )
+        low = np.asarray(0.0 if low is None else low)
+        high = np.asarray(180.0 if high is None else high)
         # A range such as 170 to 10 passes through 0.
         return BandAngle(quantity, low, high if high >= low else np.asarray(high + 180))
     may_pass_zero = isinstance(quantity, str) and quantity == LOCALIZATION
@@ -232,7 +230,8 @@ def require_curve(strain: Any, stress: Any, tolerance: float = 0.02) -> Goal:
     >>> print(f"{result.met} {result.parameters['t_post']:.1f}")
     True 0.9
     """
-    strains, stresses = real_array("strain", strain), real_array("stress", stress)
+    strains = real_array("strain", strain)
+    stresses = real_array("stress", stress)
     if strains.ndim != 1 or strains.shape != stresses.shape:
         raise InputError(
             f"strain and stress must be two lists of one length, not of {strains.size} and "

@@ -138,16 +138,16 @@ class Study:
         self.steps = whole_number("steps", options.steps, 1, 10**7)
         self.rounds = whole_number("rounds", options.rounds, 1, 1000)
         self.seed = whole_number("seed", options.seed, 0, 2**63)
-        box, cases = Box(start, bounds), cases_of([x for x in given if isinstance(x, Over)])
+        box = Box(start, bounds)
+        cases = cases_of([x for x in given if isinstance(x, Over)])
         build = with_joining_at(build, start)
         if len(specimens := [x.at for x in given if isinstance(x, OnSpecimen)]) > 1:
             raise InputError("a design has one specimen, but `on_specimen` is given twice")
-        self.family, self.journal = (
-            Family(build, box, cases, *specimens),
-            options.journal or NoJournal(),
-        )
+        self.family = Family(build, box, cases, *specimens)
+        self.journal = options.journal or NoJournal()
         with collected_warnings():  # Only the warnings about the final design are shown.
-            validate_cell_or_part(first := build(start))
+            first = build(start)
+            validate_cell_or_part(first)
             first = on_host(first)
             for case in filter(None, cases):
                 with located(f"at {case_text(case)}"):
@@ -215,7 +215,8 @@ class Study:
 
     def _prepare(self, problem: Problem) -> np.ndarray:
         """Add the goals that every design has. It returns the point to start from."""
-        goals, start = list(problem.goals), self.family.box.start
+        goals = list(problem.goals)
+        start = self.family.box.start
         migrated = []
         if self._shape is None:
             start_compiling_analyses(self.first, goals, Detail(self.grid, self.is_large))
@@ -243,11 +244,13 @@ class Study:
 
         A checkpoint keeps the search under its `name`.
         """
-        goals, variables = on_the_part(goals, self.first, self.specimen), len(self.family.box.free)
+        goals = on_the_part(goals, self.first, self.specimen)
+        variables = len(self.family.box.free)
         problem = Problem(self.family, goals, self.grid, self.is_large, self.starts)
         kind, steps, interrupted = Search, self.steps, False
         if self.specimen and any(isinstance(goal, PartGoal) for goal in goals):
-            kind, steps = PartSearch, tested_steps(steps, variables) if self.polish else steps
+            kind = PartSearch
+            steps = tested_steps(steps, variables) if self.polish else steps
             problem.regime = first_regime(goals, self.specimen)
             problem.estimate_grid = None if self.first.is_part else self.verify_grid
         search = kind(problem, self.verify_grid, self.progress, self._log, name)

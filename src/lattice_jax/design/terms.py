@@ -93,7 +93,8 @@ class CellTerms(NamedTuple):
         """
         if not is_one_cpu():
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-            lattice, width = rows[0][0], 1
+            lattice = rows[0][0]
+            width = 1
             if not lattice.is_part:
                 width = cells_per_device(lattice, self.detail.grid, self.rows_per_step, 1)
             terms, jacobian, labels = map_rows(

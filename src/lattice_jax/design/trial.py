@@ -49,7 +49,8 @@ class Trial:
     ) -> None:
         self.lattice, self.parameters, self.detail = lattice, parameters, detail
         self.grid, self.is_large = detail
-        self._wanted, self._known = wanted, known or Known(None, {})
+        self._wanted = wanted
+        self._known = known or Known(None, {})
         self._traced: dict[tuple[str, ...], Analyses] = {}
 
     @cached_property

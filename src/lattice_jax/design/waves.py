@@ -53,19 +53,22 @@ class GapWidth(Quantity):
 
     def _width(self, lower: Any, upper: Any) -> Array:
         if self.around is None:
-            lower, upper = lower[:, None], upper[None]
+            lower = lower[:, None]
+            upper = upper[None]
             return ((upper - lower) / ((upper + lower) / 2 if self.relative else 1.0)).ravel()
         room = jnp.concatenate([self.around - lower, upper - self.around])
         return 2 * room / (self.around if self.relative else 1.0)
 
     def branches(self, trial: Trial) -> Array:
-        (state, status), grid = state_at(trial.lattice, self.load), max(trial.grid // 2, 4)
+        state, status = state_at(trial.lattice, self.load)
+        grid = max(trial.grid // 2, 4)
         coarse, sampled = zone_bands(lax.stop_gradient(state), self.count, grid)
         edges, _, refined = band_edges(state, coarse, self._band(coarse), grid, ROUGH)
         return nan_if_failed(self._width(*edges), worst_status(status, sampled.max(), refined))
 
     def value(self, audit: Audit) -> float:
-        state, grid = state_at(audit.lattice, self.load)[0], audit.grid // 2
+        state = state_at(audit.lattice, self.load)[0]
+        grid = audit.grid // 2
         coarse = coarse_bands(state, self.count, grid)
         gap = gap_edges(state, coarse, grid, int(self._band(coarse)) + 1)
         return float(self._width(np.array([gap.lower]), np.array([gap.upper])).min())
@@ -99,9 +102,10 @@ def gap_width(
     """
     if (above_band is None) == (around is None):
         raise InputError("a gap needs either `above_band` or `around`")
-    if above_band is None:
+    if around is not None:
         require_positive(around=around)
-        count, around = whole_number("count", count, 2, 100), real_scalar("around", around)
+        count = whole_number("count", count, 2, 100)
+        around = real_scalar("around", around)
     else:
         count = whole_number("above_band", above_band, 1, 100) + 1
     return GapWidth(

@@ -33,12 +33,14 @@ def faces_of(lines: Sequence[Any]) -> np.ndarray:
 
 def windings(rings: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
     """How often closed rings wind round each point."""
-    counts, by_height = np.zeros(len(points), int), np.argsort(points[:, 1])
+    counts = np.zeros(len(points), int)
+    by_height = np.argsort(points[:, 1])
     heights = points[by_height, 1]
     start, end = (np.vstack([np.roll(x, -n, axis=0) for x in rings]) for n in (0, 1))
     spans = np.sort(np.searchsorted(heights, np.column_stack([start[:, 1], end[:, 1]])))
     for edge in np.flatnonzero(spans[:, 0] < spans[:, 1]):
-        crossed, (a, b) = by_height[slice(*spans[edge])], (start[edge], end[edge])
+        crossed = by_height[slice(*spans[edge])]
+        a, b = (start[edge], end[edge])
         crossing = a[0] + (points[crossed, 1] - a[1]) * (b[0] - a[0]) / (b[1] - a[1])
         counts[crossed] += np.where(crossing > points[crossed, 0], 1 if b[1] > a[1] else -1, 0)
     return counts
@@ -46,7 +48,8 @@ def windings(rings: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
 
 def enclosed(rings: Sequence[np.ndarray], is_even_odd: bool = True) -> Any:
     """The area within rings, by the even-odd rule or else by the nonzero rule."""
-    shapely, rings = geometry(), [ring for ring in rings if len(ring) > 2]
+    shapely = geometry()
+    rings = [ring for ring in rings if len(ring) > 2]
     if not rings or not np.isfinite(np.vstack(rings)).all():
         return shapely.Polygon()
     if len(rings) == 1 and (simple := shapely.Polygon(rings[0])).is_valid:

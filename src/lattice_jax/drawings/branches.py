@@ -70,23 +70,29 @@ def _contacts(index: Lines, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     found, at = [touched[once]], [shares[once]]
     pairs = index.tree.query_pairs(index.step + tolerance, output_type="ndarray")
     pairs = pairs[pieces.owner[pairs[:, 0]] != pieces.owner[pairs[:, 1]]]
-    starts, chords = pieces.segments[:, 0], np.diff(pieces.segments, axis=1)[:, 0]
+    starts = pieces.segments[:, 0]
+    chords = np.diff(pieces.segments, axis=1)[:, 0]
     for some in np.array_split(pairs, len(pairs) // 10**6 + 1):
-        (a, b), offset = chords[some.T], starts[some[:, 1]] - starts[some[:, 0]]
+        a, b = chords[some.T]
+        offset = starts[some[:, 1]] - starts[some[:, 0]]
         (s, t), meets = nearest_shares(a, b, offset)
         meets &= (np.abs(s - 0.5) <= 0.5 + 1e-9) & (np.abs(t - 0.5) <= 0.5 + 1e-9)
         meets &= np.linalg.norm(offset + t[:, None] * b - s[:, None] * a, axis=1) <= tolerance
         # Lines that are drawn over each other may cross anywhere, by rounding.
         meets &= (a * b).sum(1) ** 2 < 0.995 * (a * a).sum(1) * (b * b).sum(1)
-        found, at = [*found, *some[meets].T], [*at, s[meets], t[meets]]
+        found = [*found, *some[meets].T]
+        at = [*at, s[meets], t[meets]]
     return np.concatenate(found), np.concatenate(at)
 
 
 def _edges(lines: list[np.ndarray], index: Lines, joins: bool) -> list[Branch]:
     """The lines, cut wherever they meet."""
-    tolerance, pieces, count = index.tolerance, index.pieces, len(lines)
+    tolerance = index.tolerance
+    pieces = index.pieces
+    count = len(lines)
     points = np.array([(line[0], line[-1]) for line in lines]).reshape(2 * count, -1)
-    owner, at = np.arange(2 * count) // 2, np.zeros(2 * count)
+    owner = np.arange(2 * count) // 2
+    at = np.zeros(2 * count)
     at[1::2] = list(map(length_of, lines))
     if joins:
         piece, share = _contacts(index, points)
@@ -107,11 +113,13 @@ def _edges(lines: list[np.ndarray], index: Lines, joins: bool) -> list[Branch]:
         np.transpose([np.bincount(joint, weights * x) for x in points.T])
         / np.bincount(joint, weights)[:, None]
     )
-    order, edges = np.lexsort([at, owner]), []
+    order = np.lexsort([at, owner])
+    edges = []
     a, b = order[:-1], order[1:]
     is_edge = (owner[a] == owner[b]) & ((joint[a] != joint[b]) | (at[b] - at[a] > 8 * tolerance))
     for one, other in zip(a[is_edge].tolist(), b[is_edge].tolist(), strict=True):
-        line, vertices = lines[owner[one]], joints[[joint[one], joint[other]]]
+        line = lines[owner[one]]
+        vertices = joints[[joint[one], joint[other]]]
         if len(line) > 2:
             start = pieces_of([line]).start
             inner = line[:-1][(start > at[one] + tolerance) & (start < at[other] - tolerance)]
@@ -121,10 +129,8 @@ def _edges(lines: list[np.ndarray], index: Lines, joins: bool) -> list[Branch]:
 
 
 def _without_repeats(edges: list[Branch], labels: np.ndarray, tolerance: float) -> list[Branch]:
-    middles, kept = (
-        along([x.points for x in edges], [0.5])[:, 0],
-        defaultdict[frozenset, list[int]](list),
-    )
+    middles = along([x.points for x in edges], [0.5])[:, 0]
+    kept = defaultdict[frozenset, list[int]](list)
     for number in np.argsort(labels[[x.stroke for x in edges]], kind="stable").tolist():
         others = kept[frozenset(edges[number][2:])]
         if all(np.abs(middles[number] - middles[x]).max() > 2 * tolerance for x in others):
@@ -134,7 +140,9 @@ def _without_repeats(edges: list[Branch], labels: np.ndarray, tolerance: float) 
 
 def _merged(edges: list[Branch], labels: np.ndarray) -> list[Branch]:
     """The edges, joined wherever one merely goes on as another."""
-    arms, left, found = defaultdict(list), set(range(len(edges))), []
+    arms = defaultdict(list)
+    left = set(range(len(edges)))
+    found = []
     for number, edge in enumerate(edges):
         arms[edge.start].append(number)
         arms[edge.end].append(number)
@@ -144,7 +152,8 @@ def _merged(edges: list[Branch], labels: np.ndarray) -> list[Branch]:
         left.remove(number)
         for _ in range(2):
             while len(arms[branch.end]) == 2 and (others := left.intersection(arms[branch.end])):
-                following = edges[other := others.pop()]
+                other = others.pop()
+                following = edges[other]
                 following = following if following.start == branch.end else following.reversed()
                 if labels[following.stroke] != labels[branch.stroke] or not _goes_on(
                     branch.points, following.points

@@ -54,7 +54,8 @@ def _fields(text: str) -> list[str]:
 
 
 def cards_of(text: str) -> list[Card]:
-    cards, goes_on = list[Card](), False
+    cards = list[Card]()
+    goes_on = False
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if line.startswith("**"):
             continue

@@ -92,7 +92,8 @@ class Drawing:
     def __post_init__(self) -> None:
         self.box = np.diag(np.ptp(np.vstack([x.points for x in self.strokes]), axis=0))
         self.lines, firsts = smooth_runs([x.points for x in self.strokes], self.labels)
-        self.kinds, self.labels = [self.strokes[n].kind for n in firsts], self.labels[firsts]
+        self.kinds = [self.strokes[n].kind for n in firsts]
+        self.labels = self.labels[firsts]
 
     def _graph(
         self, looseness: float = 1.0, labels: np.ndarray | None = None
@@ -103,7 +104,8 @@ class Drawing:
         tolerance = self.settings.snap or max(
             min(looseness * _TOLERANCE * step, short / 8), 1e-6 * step
         )
-        labels, joins = self.labels if labels is None else labels, self.settings.joins
+        labels = self.labels if labels is None else labels
+        joins = self.settings.joins
         if not (branches := branches_of(self.lines, labels, tolerance, step / 2, joins)):
             return None
         return branches, Patch(branches, labels, tolerance, step / 2, joins and len(self.box) == 2)
@@ -113,8 +115,10 @@ class Drawing:
         return self._graph()
 
     def _doubts(self, period: Period, cut: Cut, branches: list[Branch]) -> list[str]:
-        patch, numbers = period.patch, dict(zip(self.kinds, self.labels, strict=True))
-        lines, labels = [x.points for x in cut.strokes], [numbers[x.kind] for x in cut.strokes]
+        patch = period.patch
+        numbers = dict(zip(self.kinds, self.labels, strict=True))
+        lines = [x.points for x in cut.strokes]
+        labels = [numbers[x.kind] for x in cut.strokes]
         index = Lines(lines, labels, 3 * patch.tolerance, patch.step, cut.basis)
         points = along([x.points for x in branches], [0.25, 0.5, 0.75])
         strays = ~index.cover(points, self.labels[[x.stroke for x in branches], None]).all(axis=1)
@@ -187,7 +191,8 @@ class Drawing:
         if not found:
             return self._as_tile()
         period, cut, small, doubts = found
-        copies, length = _cells_in(self.box, period), small.net.length()
+        copies = _cells_in(self.box, period)
+        length = small.net.length()
         if wants_smallest and period.is_sure and not doubts and (_is_large(period) or not copies):
             return small.by(FOUND)
         if not doubts and sum(map(length_of, period.patch.lines)) > 0.99 * copies * length:
@@ -213,7 +218,8 @@ class Drawing:
         slack = max(found.period.patch.tolerance / 2, 3e-3 * cell_size(found.cut.basis))
         if (counts := multiples(basis, found.cut.basis, slack)) is None:
             return None
-        copies, drawn = abs(np.linalg.det(counts)), sum(map(length_of, found.period.patch.lines))
+        copies = abs(np.linalg.det(counts))
+        drawn = sum(map(length_of, found.period.patch.lines))
         # A larger cell may be meant to hold the flaws.
         if drawn < 1.2 * copies * found.folded.net.length() or (
             not found.period.is_exact and copies > 1.5
@@ -224,7 +230,9 @@ class Drawing:
 
     def cell_of(self, basis: np.ndarray) -> Folded:
         """The cell of a basis that the user gives, which must be a period."""
-        found, graph, volume = self._found, self._usual_graph, abs(np.linalg.det(basis))
+        found = self._found
+        graph = self._usual_graph
+        volume = abs(np.linalg.det(basis))
         counts = multiples(self.box, basis, 1e-3 * cell_size(basis))
         is_box = counts is not None and abs(np.linalg.det(counts)) < 1.5
         if found and not is_box and (folded := self._from_inside(found, basis)):

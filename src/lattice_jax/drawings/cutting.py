@@ -40,10 +40,12 @@ def fitted(
         sums = np.transpose([np.bincount(classes, weights * x) for x in rows.T])
         return np.asarray(rows - (sums / np.bincount(classes, weights)[:, None])[classes])
 
-    inverse, first = np.linalg.inv(basis), np.unique(classes, return_index=True)[1]
+    inverse = np.linalg.inv(basis)
+    first = np.unique(classes, return_index=True)[1]
     cells = np.rint((places - places[first][classes]) @ inverse)
     cells += np.rint((places[first] - np.median(places, axis=0)) @ inverse)[classes]
-    weights, floor = trust, 1e-13 * np.abs(basis).max()
+    weights = trust
+    floor = 1e-13 * np.abs(basis).max()
     # Each round gives less weight to the copies that stray, after Huber (1964).
     for _ in range(6):
         counts, offsets = centred(cells, weights), centred(places, weights)
@@ -61,7 +63,8 @@ def fitted(
 
 def undrawn_share(cut: Cut, patch: Patch) -> float:
     """The share of the cell's copies that the patch lacks, within its convex hull."""
-    short, points = reduced(cut.basis)[0], along([x.points for x in cut.strokes], [0.3, 0.7])
+    short = reduced(cut.basis)[0]
+    points = along([x.points for x in cut.strokes], [0.3, 0.7])
     inverse, random = np.linalg.inv(short), np.random.default_rng(0)
     drawn = patch.marks.reshape(-1, len(short))
     places = random.uniform(drawn.min(axis=0), drawn.max(axis=0), (4000, len(short)))
@@ -82,12 +85,14 @@ def cut_out(period: Period, kinds: list[Kind]) -> tuple[Cut, float]:
     basis, cells, errors = fitted(patch.marks[:, 2], classes, basis, trust)
     check_basis(basis, "as found")
     weights = trust / np.bincount(classes, trust)[classes]
-    at_home, ends = patch.marks - (cells @ basis)[:, None], np.zeros((len(counts), 2, len(basis)))
+    at_home = patch.marks - (cells @ basis)[:, None]
+    ends = np.zeros((len(counts), 2, len(basis)))
     np.add.at(ends, classes, at_home[:, [0, 4]] * weights[:, None, None])
     worst = float(errors[is_inner if is_inner.any() else patch.is_whole].max())
     least = 0 if period.is_exact else np.median(counts[classes]) / 2
     is_usual = counts[classes] >= least
-    chosen, left = dict[int, np.ndarray](), np.flatnonzero(is_usual)
+    chosen = dict[int, np.ndarray]()
+    left = np.flatnonzero(is_usual)
 
     def take(numbers: np.ndarray) -> np.ndarray:
         """Add one of each class, and return the branches that the lattice does not yet have."""
@@ -132,7 +137,8 @@ def repeated(cut: Cut, counts: np.ndarray, basis: np.ndarray) -> Cut:
     corners = np.array(list(itertools.product((0, 1), repeat=len(basis)))) @ short
     cells = np.array(list(itertools.product(*map(np.arange, corners.min(0), corners.max(0) + 1))))
     cells = cells[(np.floor(cells @ np.linalg.inv(short) + 1e-9) == 0).all(axis=1)]
-    stretch, origin = np.linalg.solve(counts @ cut.basis, basis), cut.strokes[0].points[0]
+    stretch = np.linalg.solve(counts @ cut.basis, basis)
+    origin = cut.strokes[0].points[0]
     shifts = (cells - np.rint(cells.mean(axis=0))) @ cut.basis - origin
     return Cut(
         [
@@ -146,7 +152,9 @@ def repeated(cut: Cut, counts: np.ndarray, basis: np.ndarray) -> Cut:
 
 def chains_of(net: Net) -> list[Stroke]:
     """The rods of a net, joined into one line wherever only two of one kind meet."""
-    arms, left, found = net.arms(), set(net.rods), []
+    arms = net.arms()
+    left = set(net.rods)
+    found = []
     passed = {
         n
         for n, at_node in arms.items()
@@ -161,31 +169,28 @@ def chains_of(net: Net) -> list[Stroke]:
             while node in passed:
                 link, node, step = next(arm for arm in arms[node] if arm[0] in left)
                 left.remove(link)
-                points.append(net.nodes[node] + (cell := cell + step) @ net.basis)
+                cell = cell + step
+                points.append(net.nodes[node] + cell @ net.basis)
             found.append(Stroke(np.array(points), net.rods[link]))
     return found
 
 
 def smallest(net: Net, slack: float) -> Cut | None:
     """The smallest cell of a net, if that is smaller. Curves may be out of place by the `slack`."""
-    strokes, short = chains_of(net), reduced(net.basis)[0]
-    lines, numbers = (
-        [x.points for x in strokes],
-        {x: n for n, x in enumerate(dict.fromkeys(net.rods.values()))},
-    )
-    labels, step = (
-        np.array([numbers[x.kind] for x in strokes]),
-        spacing(lines, abs(np.linalg.det(short))),
-    )
+    strokes = chains_of(net)
+    short = reduced(net.basis)[0]
+    lines = [x.points for x in strokes]
+    numbers = {x: n for n, x in enumerate(dict.fromkeys(net.rods.values()))}
+    labels = np.array([numbers[x.kind] for x in strokes])
+    step = spacing(lines, abs(np.linalg.det(short)))
     tolerance = _SAME * step + slack
-    marks, samples = marks_of(lines), along(lines, np.linspace(0, 1, 8))
+    marks = marks_of(lines)
+    samples = along(lines, np.linspace(0, 1, 8))
     shapes = shapes_of(marks, labels, 2 * tolerance)
     rarest = shapes == shapes[np.bincount(shapes)[shapes].argmin()]
     shares = (marks[rarest, 2] - marks[rarest, 2][0]) @ np.linalg.inv(short)
-    shifts, index = (
-        (shares - np.rint(shares)) @ short,
-        Lines(lines, labels, tolerance, step / 2, short),
-    )
+    shifts = (shares - np.rint(shares)) @ short
+    index = Lines(lines, labels, tolerance, step / 2, short)
     few = np.random.default_rng(0).permutation(len(lines))[:8]
     shifts = shifts[
         index.cover(samples[few] + shifts[:, None, None], labels[few, None]).all(axis=(1, 2))

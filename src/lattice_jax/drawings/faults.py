@@ -11,7 +11,8 @@ from lattice_jax.model.checks import check_connected
 def check_partners(net: Net, points: np.ndarray, snap: float, is_boxed: bool) -> None:
     """Every rod that ends on a side of the cell must go on from the opposite one."""
     inverse = np.linalg.inv(net.basis)
-    shares, near = points @ inverse, snap * np.linalg.norm(inverse, axis=0)
+    shares = points @ inverse
+    near = snap * np.linalg.norm(inverse, axis=0)
     low, high = shares.min(axis=0), shares.max(axis=0)
     for end in net.free_ends():
         of_end = net.nodes[end] @ inverse

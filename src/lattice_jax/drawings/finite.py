@@ -23,7 +23,8 @@ def _finite_net(strokes: list[Stroke], settings: Settings) -> Folded:
     # A cell is about two rods wide, so the tolerances are then much as they are for cells.
     size = min(extent, 2 * np.median([length_of(stroke.points) for stroke in strokes]))
     folded = net_of(strokes, 4 * extent * np.eye(points.shape[1]), size, settings, is_part=True)
-    heights, is_held = folded.net.nodes[:, -1], np.zeros(len(folded.net.nodes), bool)
+    heights = folded.net.nodes[:, -1]
+    is_held = np.zeros(len(folded.net.nodes), bool)
     for face in heights.min(), heights.max():
         is_near = abs(heights - face) <= folded.snap
         heights[is_near] = np.median(heights[is_near])
@@ -37,7 +38,8 @@ def _up_to_the_platens(points: np.ndarray, faces: np.ndarray, reach: float) -> n
     """A wall whose ends lie exactly in the `faces` that they are within `reach` of."""
     points = points.copy()
     for end, neighbour in ((0, 1), (-1, -2)):
-        along, gaps = points[end] - points[neighbour], faces - points[end, 1]
+        along = points[end] - points[neighbour]
+        gaps = faces - points[end, 1]
         gap = gaps[abs(gaps).argmin()]
         if abs(gap) < reach < abs(along[1]):
             points[end] += along * gap / along[1]
@@ -52,7 +54,8 @@ def _trace_part(region: Region) -> Traced:
     The medial axis is found between periodic holes. So the shape is put in a frame, whose bars lie
     along the platens, and that frame is repeated. Its bars are then left out again.
     """
-    shapely, shape = geometry(), region.shape
+    shapely = geometry()
+    shape = region.shape
     if region.holes is not None or not shape.area:
         raise InputError("no contour goes round the part")
     half = _BAR * thickness_of(shape) / 2
@@ -68,7 +71,8 @@ def _trace_part(region: Region) -> Traced:
     basis = np.diag([right - left, high + gap - low])
     holes = [x for x in polygons_of(inside.difference(shape)) if x.area > half**2]
     traced = traced_holes(Holes([*holes, above], basis), "the part")
-    strokes, faces = [], np.array([low, high])
+    strokes = []
+    faces = np.array([low, high])
     for points, kind in traced.cut.strokes:
         corner = np.array([left - 2 * half, low - 2 * half])
         points = points - np.floor((points.mean(axis=0) - corner) / np.diag(basis)) @ basis

@@ -49,7 +49,8 @@ def _centres(shapes: list[Any]) -> np.ndarray:
 
 def _whole_ones(holes: list[Any], kinds: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
     """Guesses at which holes are whole, and not cut short by the plate's edge."""
-    shapely, counts = geometry(), np.bincount(kinds)[kinds]
+    shapely = geometry()
+    counts = np.bincount(kinds)[kinds]
     hull = shapely.convex_hull(shapely.geometrycollections(holes))
     is_inner = shapely.contains(hull.buffer(-tolerance), holes)
     guesses = np.isin(kinds, kinds[is_inner]) & (counts > 1), 2 * counts > counts.max(), counts > 0
@@ -61,13 +62,14 @@ def _whole_ones(holes: list[Any], kinds: np.ndarray, tolerance: float) -> Iterat
 def _repeating(
     holes: list[Any], kinds: np.ndarray, is_whole: np.ndarray, tolerance: float, flaws: float
 ) -> Holes | None:
-    shapely, centres, kinds = geometry(), _centres(holes)[is_whole], kinds[is_whole]
+    shapely = geometry()
+    centres = _centres(holes)[is_whole]
+    kinds = kinds[is_whole]
     inside = shapely.convex_hull(shapely.multipoints(centres)).buffer(-2 * tolerance)
-    tree, gaps = KDTree(np.column_stack([centres, 8 * tolerance * kinds])), list[np.ndarray]()
-    whole, edge = (
-        np.array(holes, object)[is_whole],
-        shapely.geometrycollections(holes).convex_hull.exterior,
-    )
+    tree = KDTree(np.column_stack([centres, 8 * tolerance * kinds]))
+    gaps = list[np.ndarray]()
+    whole = np.array(holes, object)[is_whole]
+    edge = shapely.geometrycollections(holes).convex_hull.exterior
     radii = shapely.hausdorff_distance(whole, shapely.points(centres))
     shapely.prepare(inside)
 
@@ -78,7 +80,8 @@ def _repeating(
         is_hit = np.isfinite(away)
         is_lost = ~is_hit & shapely.contains_xy(inside, *targets.T[:2])
         # A hole that would reach the plate's edge may have been cut short there.
-        room = shapely.distance(edge, shapely.points(lost := targets[is_lost, :2]))
+        lost = targets[is_lost, :2]
+        room = shapely.distance(edge, shapely.points(lost))
         lost = lost[room > np.tile(radii, 2)[is_lost]]
         if is_hit.mean() < OVERLAP or len(lost) > flaws * is_hit.sum():
             return False
@@ -122,16 +125,15 @@ def _repeating(
 
 def _uncovered(shapes: list[Any], holes: Holes, tolerance: float) -> np.ndarray:
     """For each shape, the share of its area that no image of any one of the holes covers."""
-    shapely, short = geometry(), reduced(holes.basis)[0]
+    shapely = geometry()
+    short = reduced(holes.basis)[0]
 
     def at_home(some: list[Any]) -> list[Any]:
         cells = np.floor(_centres(some) @ np.linalg.inv(short))
         return [moved(x, -cell @ short) for x, cell in zip(some, cells, strict=True)]
 
-    whole, wide = (
-        np.array(at_home(shapes), object),
-        at_home(list(shapely.buffer(holes.shapes, 2 * tolerance))),
-    )
+    whole = np.array(at_home(shapes), object)
+    wide = at_home(list(shapely.buffer(holes.shapes, 2 * tolerance)))
     images = np.array(
         [
             moved(x, cell @ short)
@@ -172,7 +174,8 @@ def periodic_holes(holes: list[Any], thickness: float) -> Holes | None:
 
 def tiled_holes(shape: Any, basis: np.ndarray) -> Holes:
     """The holes that a shape leaves when it is repeated."""
-    shapely, short = geometry(), reduced(basis)[0]
+    shapely = geometry()
+    short = reduced(basis)[0]
     shares = points_of(shape) @ np.linalg.inv(short)
     spans = np.ceil(np.ptp(shares, axis=0) - 1e-3).astype(int)
     if spans.max() > _WIDEST_TILE:

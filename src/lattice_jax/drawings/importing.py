@@ -57,7 +57,8 @@ def _basis(sketch: Sketch, numbers: Any, source: str) -> np.ndarray:
             f"the basis of a drawing in {dimension} dimensions needs {dimension**2} numbers, "
             f"or the {dimension} sides of a box"
         )
-    check_basis(basis := basis.reshape(dimension, dimension), source)
+    basis = basis.reshape(dimension, dimension)
+    check_basis(basis, source)
     return basis
 
 
@@ -89,7 +90,9 @@ def _rounded(numbers: np.ndarray, size: float) -> np.ndarray:
 
 def _table(net: Net, sections: dict[str, Any]) -> dict[str, Any]:
     lattice = net.lattice()
-    size, table, rods = length_scale(lattice), dict[str, Any](), []
+    size = length_scale(lattice)
+    table = dict[str, Any]()
+    rods = []
     if not net.is_part:
         table["basis"] = _rounded(net.basis, size)
     # The joints are final, so reading the cell file must not merge any more nodes.
@@ -116,7 +119,8 @@ def _specimen(sketch: Sketch, net: Net, sections: dict[str, Any]) -> tuple[dict[
     """The `[specimen]` of a part, and where it comes from."""
     if "specimen" in sketch.cell:
         return sketch.cell["specimen"], "the [specimen] is the one noted in the job"
-    low, size = net.nodes.min(axis=0), np.ptp(net.nodes, axis=0)
+    low = net.nodes.min(axis=0)
+    size = np.ptp(net.nodes, axis=0)
     if size[-1] <= _FLAT * size.max():
         raise InputError("the part has no height, so it cannot stand between platens")
     # A single post has no width of its own, and the stress needs one.
@@ -137,7 +141,8 @@ def _cell_reader(
     basis = None if basis is None else _basis(sketch, basis, "as given")
     stated = sketch.basis and (_basis(sketch, *sketch.basis), sketch.basis[1])
     if settings.is_exact and basis is not None:  # A job may have been edited since it was noted.
-        stated, basis = (basis, "as given"), None
+        stated = (basis, "as given")
+        basis = None
     return Reader(sketch, given, settings, stated, basis, smallest)
 
 

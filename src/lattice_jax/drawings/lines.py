@@ -32,7 +32,8 @@ def alike(rows: np.ndarray, tolerance: float, labels: Any = 0) -> np.ndarray:
     """For each row, the first one that has its label and is within the tolerance of it."""
     rows = np.column_stack([rows / tolerance, np.broadcast_to(labels, len(rows)) * 4])
     _, first, same = np.unique(np.rint(8 * rows), axis=0, return_index=True, return_inverse=True)
-    tree, leader = KDTree(rows[first]), np.full(len(first), -1)
+    tree = KDTree(rows[first])
+    leader = np.full(len(first), -1)
     for one in np.argsort(first):
         if leader[one] < 0:
             near = np.array(tree.query_ball_point(rows[first[one]], 1, p=np.inf))
@@ -42,7 +43,8 @@ def alike(rows: np.ndarray, tolerance: float, labels: Any = 0) -> np.ndarray:
 
 def along(lines: Sequence[np.ndarray], shares: Any) -> np.ndarray:
     """[line, share, axis]: the points at shares of each line's length."""
-    shares, ends = np.asarray(shares), np.array([(line[0], line[-1]) for line in lines])
+    shares = np.asarray(shares)
+    ends = np.array([(line[0], line[-1]) for line in lines])
     points = ends[:, :1] + shares[:, None] * (ends[:, 1:] - ends[:, :1])
     for number, line in enumerate(lines):
         if len(line) > 2:
@@ -71,15 +73,18 @@ class Pieces(NamedTuple):
 
     def nearest(self, points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The point of each piece in `which` that is nearest to each point, and its share."""
-        first, chord = self.segments[which, 0], np.diff(self.segments[which], axis=1)[:, 0]
+        first = self.segments[which, 0]
+        chord = np.diff(self.segments[which], axis=1)[:, 0]
         share = (((points - first) * chord).sum(-1) / (chord**2).sum(-1).clip(1e-300)).clip(0, 1)
         return first + share[:, None] * chord, share
 
 
 def pieces_of(lines: Sequence[np.ndarray], longest: float = np.inf) -> Pieces:
-    points, counts = np.vstack(lines), np.array([len(line) for line in lines])
+    points = np.vstack(lines)
+    counts = np.array([len(line) for line in lines])
     first = np.delete(np.arange(len(points)), counts.cumsum() - 1)
-    owner, chords = np.repeat(np.arange(len(lines)), counts - 1), points[first + 1] - points[first]
+    owner = np.repeat(np.arange(len(lines)), counts - 1)
+    chords = points[first + 1] - points[first]
     lengths = np.linalg.norm(chords, axis=1)
     before = lengths.cumsum() - lengths
     before -= before[np.searchsorted(owner, owner)]
@@ -108,20 +113,25 @@ class Lines:
         step: float,
         basis: Any = None,
     ) -> None:
-        self.tolerance, self.basis = tolerance, None if basis is None else reduced(basis)[0]
+        self.tolerance = tolerance
+        self.basis = None if basis is None else reduced(basis)[0]
         if self.basis is not None:
             step = min(step, 0.5 / np.linalg.norm(np.linalg.inv(self.basis), axis=0).max())
         self.step = piece_length(lines, step)
         segments, owner, start = pieces_of(lines, self.step)
         if self.basis is not None:
-            middles, inverse = segments.mean(axis=1), np.linalg.inv(self.basis)
+            middles = segments.mean(axis=1)
+            inverse = np.linalg.inv(self.basis)
             images = np.array(list(itertools.product((-1, 0, 1), repeat=len(inverse))))
             shares = (middles @ inverse % 1)[:, None] + images
             margin = (self.step + tolerance) * np.linalg.norm(inverse, axis=0)
             kept, image = np.nonzero((np.abs(shares - 0.5) < 0.5 + margin).all(axis=-1))
             shifts = shares[kept, image] @ self.basis - middles[kept]
-            segments, owner, start = segments[kept] + shifts[:, None], owner[kept], start[kept]
-        self.pieces, self.tree = Pieces(segments, owner, start), KDTree(segments.mean(axis=1))
+            segments = segments[kept] + shifts[:, None]
+            owner = owner[kept]
+            start = start[kept]
+        self.pieces = Pieces(segments, owner, start)
+        self.tree = KDTree(segments.mean(axis=1))
         self.labels = np.broadcast_to(labels, len(lines))[owner]
 
     def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +141,8 @@ class Lines:
         reach = self.step / 2 + self.tolerance
         found = self.tree.query(points, _NEIGHBOURS, distance_upper_bound=reach)[1]
         point, rank = np.nonzero(found < self.tree.n)
-        away = self.pieces.nearest(points[point], piece := found[point, rank])[0] - points[point]
+        piece = found[point, rank]
+        away = self.pieces.nearest(points[point], piece)[0] - points[point]
         is_near = np.linalg.norm(away, axis=1) <= self.tolerance
         return point[is_near], piece[is_near]
 

@@ -99,7 +99,9 @@ class Reader:
         return drawing.cell_of(self.stated[0]) if self.stated else drawing.cell(self.wants_smallest)
 
     def _centre_lines(self, sizes: Sized) -> Reading:
-        strokes, sketch, folded = sizes.strokes, self.sketch, self._net_of_lines(sizes)
+        strokes = sizes.strokes
+        sketch = self.sketch
+        folded = self._net_of_lines(sizes)
         if lost := sorted(
             {x.kind.layer for x in strokes} - {x.layer for x in folded.net.rods.values()}
         ):
@@ -127,7 +129,8 @@ class Reader:
         settings = self.settings._replace(joins=False, is_mesh=False)
         folded = fold(sizes.strokes, traced.cut.basis, settings).by(traced.source, *traced.notes)
         if traced.counts is not None and not self.wants_smallest:
-            net, copies = folded.net, round(abs(np.linalg.det(traced.counts)))
+            net = folded.net
+            copies = round(abs(np.linalg.det(traced.counts)))
             check_box_size(copies * len(net.nodes), copies * len(net.rods), net.basis)
             box = np.diag(np.ptp(points_of(region.shape), axis=0))
             cut = repeated(Cut(sizes.strokes, net.basis), traced.counts, box)
@@ -137,7 +140,8 @@ class Reader:
         return folded
 
     def _outlines(self, region: Region, traced: Traced) -> Reading:
-        sketch, sizes = self.sketch, sized(traced.cut.strokes, Sketch(), self.given)
+        sketch = self.sketch
+        sizes = sized(traced.cut.strokes, Sketch(), self.given)
         folded = self._net_of_walls(region, traced, sizes)
         share = f"{traced.mismatch:.2%}"
         step = f"read {region.source} as outlines; the rods fail to match {share} of their area"

@@ -23,16 +23,19 @@ _MOST_ENDS = 50_000
 
 def simplified(points: np.ndarray, tolerance: float) -> np.ndarray:
     """The points that follow a curve within `tolerance`, after Douglas and Peucker (1973)."""
-    kept, waiting = {0, len(points) - 1}, [(0, len(points) - 1)]
+    kept = {0, len(points) - 1}
+    waiting = [(0, len(points) - 1)]
     while waiting:
         first, last = waiting.pop()
         if last - first < 2:
             continue
-        offsets, chord = points[first:last] - points[first], points[last] - points[first]
+        offsets = points[first:last] - points[first]
+        chord = points[last] - points[first]
         along = np.clip(offsets @ chord / (chord @ chord or 1.0), 0, 1)
         away = np.linalg.norm(offsets - along[:, None] * chord, axis=1)
         if away.max() > tolerance:
-            kept.add(middle := first + int(away.argmax()))
+            middle = first + int(away.argmax())
+            kept.add(middle)
             waiting += [(first, middle), (middle, last)]
     return points[sorted(kept)]
 
@@ -77,7 +80,8 @@ class Net:
         """Drop the nodes through which one straight rod merely goes on, and return their number."""
         count = 0
         while True:
-            touched, before = set[int](), count
+            touched = set[int]()
+            before = count
             for node, arms in self.arms().items():
                 if len(arms) != 2 or node in touched or arms[0][0] == arms[1][0]:
                     continue
@@ -125,8 +129,10 @@ class Net:
             self.nodes[ends[end]] = start + share * vectors[rod] - cell @ self.basis
         # A line right through the cell has a node of its own, which goes once the line is crossed.
         spare = sum(len(arms) == 2 and arms[0][0] == arms[1][0] for arms in self.arms().values())
-        crossings, kinds = find_crossings(lattice, snap, spare), list(self.rods.values())
-        self.nodes, self.rods = np.asarray(crossings.join(lattice).nodes), {}
+        crossings = find_crossings(lattice, snap, spare)
+        kinds = list(self.rods.values())
+        self.nodes = np.asarray(crossings.join(lattice).nodes)
+        self.rods = {}
         added = len(self.nodes) - len(self.slack)
         self.slack = np.pad(self.slack, (0, added), constant_values=self.slack.min())
         for link, parent in zip(crossings.topology.rods, crossings.parent, strict=True):
@@ -163,7 +169,8 @@ def snapped(
     segments: np.ndarray, kinds: Sequence[Kind], basis: np.ndarray, snap: float
 ) -> tuple[Net, np.ndarray]:
     """The net of `segments` [segment, 2, axis], and how far each of their ends was moved."""
-    points, (short, reduction) = segments.reshape(-1, len(basis)), reduced(basis)
+    points = segments.reshape(-1, len(basis))
+    short, reduction = reduced(basis)
     # Of a node's images, the one that was drawn nearest to the origin keeps its numbers.
     order = np.argsort((points @ np.linalg.inv(basis)).sum(axis=1).round(3), kind="stable")
     leader = np.empty(len(points), int)
@@ -171,11 +178,13 @@ def snapped(
     cells = np.rint((points - points[leader]) @ np.linalg.inv(short)).astype(int) @ reduction
     leaders = order[np.isin(order, leader)]
     node = np.argsort(leaders)[np.searchsorted(np.sort(leaders), leader)]
-    at_home, by_node = points - cells @ basis, np.argsort(node, kind="stable")
+    at_home = points - cells @ basis
+    by_node = np.argsort(node, kind="stable")
     groups = np.split(by_node, np.flatnonzero(np.diff(node[by_node])) + 1)
     # The median follows the ends that agree, and leaves out the one that strays.
     nodes = np.array([np.median(at_home[group], axis=0) for group in groups])
-    moved, size = np.linalg.norm(at_home - nodes[node], axis=1), cell_size(basis)
+    moved = np.linalg.norm(at_home - nodes[node], axis=1)
+    size = cell_size(basis)
     slack = np.full(len(nodes), _IN_LINE * size)
     at_edge = np.where(cells.any(axis=1), _IN_LINE_AT_EDGE * size, 0.0)
     np.maximum.at(slack, node, np.maximum(2 * moved, at_edge))

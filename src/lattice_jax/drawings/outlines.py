@@ -37,16 +37,15 @@ class Traced(NamedTuple):
 
 def _mismatch(walls: list[Wall], holes: Holes) -> tuple[float, np.ndarray]:
     """The area that only the rods have, or only the shape, over the shape's, and where most is."""
-    shapely, basis = geometry(), reduced(holes.basis)[0]
+    shapely = geometry()
+    basis = reduced(holes.basis)[0]
     rods = [shapely.LineString(x.points).buffer(x.thickness / 2) for x in walls]
     centre = points_of(shapely.centroid(holes.shapes)).mean(axis=0)
     window = shapely.Polygon(centre + (np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) - 0.4937) @ basis)
 
     def in_window(shapes: list[Any]) -> Any:
-        boxes, window_box = (
-            shapely.bounds(shapes).reshape(-1, 2, 2),
-            np.reshape(window.bounds, (2, 2)),
-        )
+        boxes = shapely.bounds(shapes).reshape(-1, 2, 2)
+        window_box = np.reshape(window.bounds, (2, 2))
         shifts = images_near(np.vstack([*boxes, window_box]), basis, 0)
         is_near = (
             (boxes[:, None, 0] + shifts < window_box[1])
@@ -88,8 +87,10 @@ def _box(shape: Any) -> np.ndarray:
 
 def _edge_notes(shape: Any) -> Iterator[str]:
     """Doubts about a tile: its walls along the box may be whole, and its sides may not match."""
-    shapely, corners = geometry(), points_of(shape.envelope)
-    near, box = shape.buffer(thickness_of(shape) / 100), _box(shape)
+    shapely = geometry()
+    corners = points_of(shape.envelope)
+    near = shape.buffer(thickness_of(shape) / 100)
+    box = _box(shape)
     low = corners.min(axis=0)
     for along, across in (box, box[::-1]):
         first, second = (
@@ -109,7 +110,8 @@ def _edge_notes(shape: Any) -> Iterator[str]:
 
 
 def _as_tile(shape: Any, *notes: str) -> Traced:
-    check_basis(box := _box(shape), "the bounding box")
+    box = _box(shape)
+    check_basis(box, "the bounding box")
     doubts = dict.fromkeys(_edge_notes(shape))
     traced = traced_holes(tiled_holes(shape, box), "the bounding box", *notes, *doubts)
     if _RAGGED in doubts and traced.mismatch > _NOTABLE:
@@ -135,7 +137,8 @@ def _with_basis(region: Region, found: Holes | None, basis: np.ndarray, source: 
 
 def trace(region: Region, stated: tuple[np.ndarray, str] | None) -> Traced:
     """The centre lines of a region, whose basis the user or the file may have `stated`."""
-    shape, parts = region.shape, polygons_of(region.shape)
+    shape = region.shape
+    parts = polygons_of(region.shape)
     if not parts:
         raise not_rods("it has no area")
     plate = max(parts, key=lambda x: x.length)
@@ -153,7 +156,8 @@ def trace(region: Region, stated: tuple[np.ndarray, str] | None) -> Traced:
         if region.holes is not None:
             raise InputError("the holes do not repeat, and no contour goes round them")
         return _as_tile(shape)
-    counts = multiples(box := _box(shape), found.basis, 3e-3 * cell_size(found.basis))
+    box = _box(shape)
+    counts = multiples(box, found.basis, 3e-3 * cell_size(found.basis))
     if region.holes is None and counts is not None:
         # A frame adds much to the area. A little may be a wall that is meant to differ.
         excess = abs(shape.area / np.linalg.det(box) / found.solid_share - 1)

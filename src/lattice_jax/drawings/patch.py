@@ -29,7 +29,8 @@ class _Faces:
 
         # Half-edge 2 n runs along branch n, and 2 n + 1 runs back.
         halves = [x for branch in branches for x in (branch, branch.reversed())]
-        lines, start = [x.points for x in halves], np.array([x.start for x in halves])
+        lines = [x.points for x in halves]
+        start = np.array([x.start for x in halves])
         heading = np.diff(along(lines, [0, 0.1]), axis=1)[:, 0]
         order = np.lexsort([np.arctan2(heading[:, 1], heading[:, 0]), start])
         first, last = (
@@ -47,10 +48,12 @@ class _Faces:
         )
         areas = np.bincount(face, np.column_stack([swept, -swept]).ravel())
         # Only the face outside the graph is walked clockwise.
-        walk = [int(np.argmax(is_outer := face == areas.argmin()))]
+        is_outer = face == areas.argmin()
+        walk = [int(np.argmax(is_outer))]
         while following[walk[-1]] != walk[0]:
             walk.append(following[walk[-1]])
-        self.volume, self.is_rim = -areas.min(), is_outer.reshape(-1, 2).any(axis=1)
+        self.volume = -areas.min()
+        self.is_rim = is_outer.reshape(-1, 2).any(axis=1)
         ends = start.reshape(-1, 2)
         self.is_inner = ~np.isin(ends, ends[self.is_rim]).any(axis=1)
         self._path = Path(np.vstack([lines[n] for n in walk]))
@@ -69,10 +72,13 @@ class _Hull:
         points = marks[:, [0, -1]].reshape(-1, marks.shape[2])
         try:
             hull = ConvexHull(np.vstack([points, marks[:, 2]]))
-            self.volume, self._planes = hull.volume, np.unique(hull.equations.round(9), axis=0)
+            self.volume = hull.volume
+            self._planes = np.unique(hull.equations.round(9), axis=0)
         except QhullError:
-            self.volume, self._planes = 0.0, np.zeros((1, marks.shape[2] + 1))
-        self._tolerance, self._margin = 2 * tolerance, margin
+            self.volume = 0.0
+            self._planes = np.zeros((1, marks.shape[2] + 1))
+        self._tolerance = 2 * tolerance
+        self._margin = margin
         self.is_rim = self._depth(marks[:, 2]) <= self._tolerance
         self.is_inner = (self._depth(points) > 2 * self._tolerance).reshape(-1, 2).all(axis=1)
 
@@ -102,7 +108,8 @@ class Patch:
         ends = np.array([x[2:] for x in branches])
         group = groups_of(ends.max() + 1, ends)[ends[:, 0]]
         kept = np.flatnonzero(group == np.bincount(group).argmax())
-        self.branches, ends = [branches[n] for n in kept], ends[kept]
+        self.branches = [branches[n] for n in kept]
+        ends = ends[kept]
         self.tolerance, self.step, self._has_faces = tolerance, step, has_faces
         self.lines = [x.points for x in self.branches]
         self.labels = labels[[x.stroke for x in self.branches]]
@@ -146,7 +153,8 @@ class Patch:
         row, column = np.nonzero(~is_hit)
         points = moved[row, column + 1]
         is_within = self.inside.holds(points, True)
-        points, has_ends = points[is_within], self.index.cover(moved[row[is_within]][:, [0, 4]])
+        points = points[is_within]
+        has_ends = self.index.cover(moved[row[is_within]][:, [0, 4]])
         lost = points[self.inside.holds(points, has_ends.all(axis=1))]
         deep = lost[self.inside.holds(lost, False)]
         place = next(iter([*deep[:1], *lost[:1]]), None)

@@ -34,7 +34,8 @@ class Period(NamedTuple):
 def differences(places: np.ndarray, shapes: np.ndarray, tolerance: float) -> np.ndarray:
     """The likely shifts from central things to their copies, the shortest first."""
     away = np.linalg.norm(places - np.median(places, axis=0), axis=1)
-    counts, order = np.bincount(shapes)[shapes], np.argsort(away, kind="stable")
+    counts = np.bincount(shapes)[shapes]
+    order = np.argsort(away, kind="stable")
     order = order[counts[order] > 1][: len(order) // 2 + 1]
     firsts = order[np.sort(np.unique(shapes[order], return_index=True)[1])]
     # The copies of a rare shape are mostly whole cells apart, but it may be a flaw.
@@ -80,7 +81,8 @@ def independent(shifts: Iterable[np.ndarray], holds: Callable[[int], object]) ->
 
 def upright(basis: np.ndarray) -> np.ndarray:
     """The same vectors, in the order and with the signs that are nearest to the axes."""
-    units, axes = basis / np.linalg.norm(basis, axis=1)[:, None], np.arange(len(basis))
+    units = basis / np.linalg.norm(basis, axis=1)[:, None]
+    axes = np.arange(len(basis))
     order = max(itertools.permutations(axes), key=lambda x: np.abs(units[x, axes]).sum().round(6))
     basis = basis[list(order)] * np.where(basis[order, axes] < 0, -1, 1)[:, None]
     basis[-1] *= np.sign(np.linalg.det(basis))
@@ -108,8 +110,10 @@ class _Shifts:
     def _row(self, number: int) -> int:
         """How many copies of a branch the shift has in a row, up to 3. It is refined on them."""
         if number not in self._rows:
-            patch, shift = self.patch, self.shifts[number]
-            copy, middles = patch.copies(shift), patch.marks[:, 2]
+            patch = self.patch
+            shift = self.shifts[number]
+            copy = patch.copies(shift)
+            middles = patch.marks[:, 2]
             if (has := (copy >= 0) & patch.is_whole & patch.is_whole[copy]).any():
                 shift[:] = (middles[copy[has]] - middles[has]).mean(axis=0)
             self._rows[number] = [True, has.any(), has[copy[has]].any()].count(True)
@@ -139,7 +143,8 @@ class _Shifts:
 
 def periods(patch: Patch, box: np.ndarray) -> Iterator[Period]:
     """The readings of a drawing as a patch of a lattice, the most convincing first."""
-    dimension, layers = len(box), [_Shifts(patch)]
+    dimension = len(box)
+    layers = [_Shifts(patch)]
     for depth in range(3):
         if len(basis := layers[-1].basis(3, True)[0]) == dimension:
             yield Period(upright(basis), layers[-1].patch, depth > 0)

@@ -37,7 +37,9 @@ def _as_holes(shape: Any, source: str, is_filled: bool) -> Iterator[Region]:
 
 def filled_regions(fills: list[Fill]) -> Iterator[Region]:
     """White is empty, and so is the colour of a first shape that all others are painted on."""
-    shapely, ink, empty = geometry(), geometry().Polygon(), {WHITE}
+    shapely = geometry()
+    ink = geometry().Polygon()
+    empty = {WHITE}
     if all(x.colour == WHITE for x in fills):
         empty.clear()
     has_ground = (
@@ -75,7 +77,8 @@ def count_beside(sketch: Sketch) -> int:
     """The number of strokes that are not the edges of fills."""
     if not sketch.strokes:
         return 0
-    shapely, lines = geometry(), [stroke.points for stroke in sketch.strokes]
+    shapely = geometry()
+    lines = [stroke.points for stroke in sketch.strokes]
     edges = shapely.STRtree([x.shape.boundary for x in sketch.fills if x.is_stroked])
     near = 1e-6 * np.ptp(np.vstack(lines), axis=0).max()
     on_edges = edges.query(shapely.points(along(lines, [0.5])[:, 0]), "dwithin", near)[0]
@@ -95,19 +98,25 @@ class Contours:
 
     def __init__(self, sketch: Sketch, snap: float | None) -> None:
         lines = smooth_runs([x.points for x in sketch.strokes], np.zeros(len(sketch.strokes)))[0]
-        lengths, size = list(map(length_of, lines)), np.ptp(np.vstack(lines), axis=0).max()
+        lengths = list(map(length_of, lines))
+        size = np.ptp(np.vstack(lines), axis=0).max()
         gap = snap or max(min(_GAP * size, np.quantile(lengths, 0.1) / 8), 1e-9 * size)
         ends = along(lines, [0, 1]).reshape(-1, 2)
         joints = alike(ends, gap).reshape(-1, 2)
         keys = np.column_stack([np.sort(joints), alike(along(lines, [0.5])[:, 0], gap)])
         firsts = np.sort(np.unique(keys, axis=0, return_index=True)[1])
         once = [n for n in firsts if joints[n, 0] != joints[n, 1] or lengths[n] > 4 * gap]
-        self.lines, self._ends = [lines[n] for n in once], ends[joints[once]]
-        self.loops, self._length = sketch.loops, sum(lengths)
+        self.lines = [lines[n] for n in once]
+        self._ends = ends[joints[once]]
+        self.loops = sketch.loops
+        self._length = sum(lengths)
         # Loops that the file itself closes need no mending, which could tangle their finest parts.
         is_looped = sum(map(length_of, self.loops)) > 0.999 * self._length
-        degrees, shapely = np.bincount(joints[once].ravel(), minlength=1), geometry()
-        self.rings, self.are_closed, self.are_unbranched = list[np.ndarray](), False, False
+        degrees = np.bincount(joints[once].ravel(), minlength=1)
+        shapely = geometry()
+        self.rings = list[np.ndarray]()
+        self.are_closed = False
+        self.are_unbranched = False
         rings = [np.vstack([x[:-1], x[:1]]) for x in self.loops]
         if is_looped and _are_apart(rings):
             self.rings, self.are_closed = rings, True
@@ -139,7 +148,8 @@ class Contours:
     def regions(self) -> Iterator[Region]:
         shapely = geometry()
         if self.are_closed:
-            yield Region(shape := enclosed(self.rings), "the closed contours")
+            shape = enclosed(self.rings)
+            yield Region(shape, "the closed contours")
             yield from _as_holes(shape, "closed contours", False)
         elif self.loops:
             yield Region(

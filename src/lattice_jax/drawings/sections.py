@@ -63,11 +63,13 @@ def _completed(
 
 def sized(strokes: list[Stroke], sketch: Sketch, given: Given) -> Sized:
     kinds = list(dict.fromkeys(stroke.kind for stroke in strokes))
-    layers, dimension = list(dict.fromkeys(x.layer for x in kinds)), strokes[0].points.shape[1]
+    layers = list(dict.fromkeys(x.layer for x in kinds))
+    dimension = strokes[0].points.shape[1]
     options = {key: _by_layer(x, key, layers) for key, x in zip(_SIZES, given, strict=False)}
     if both := options["thickness"].keys() & options["radius"].keys():
         raise InputError(f"{both.pop() or 'the drawing'} is given both a thickness and a radius")
-    found, replaced = dict[str, dict[Any, dict[str, Any]]](), dict[str, None]()
+    found = dict[str, dict[Any, dict[str, Any]]]()
+    replaced = dict[str, None]()
     for layer, size in dict.fromkeys((x.layer, x.size) for x in kinds):
         numbers = dict([size]) if size else sketch.sections.get(layer, "the drawing has no sizes")
         chosen = [{key: x[name]} for name in (layer, "") for key, x in options.items() if name in x]
@@ -81,7 +83,8 @@ def sized(strokes: list[Stroke], sketch: Sketch, given: Given) -> Sized:
                 ]
                 replaced[" by ".join(words) or f"section '{layer}'"] = None
             material = {key: kept[key] for key in ("young", "poisson", "density") if key in kept}
-            numbers, size = sketch.materials.get(layer, {}) | material | chosen[0], None
+            numbers = sketch.materials.get(layer, {}) | material | chosen[0]
+            size = None
         elif isinstance(numbers, str):
             listed = f" (its layers are {', '.join(layers[:20])})" if len(layers) > 1 else ""
             raise InputError(f"{numbers}; give '{layer}' a size by --thickness or --radius{listed}")
@@ -107,7 +110,8 @@ def sized(strokes: list[Stroke], sketch: Sketch, given: Given) -> Sized:
 
 def with_parameters(tables: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """Each size becomes a parameter, so that it can be set, swept and slid."""
-    parameters, sections = dict[str, float](), {}
+    parameters = dict[str, float]()
+    sections = {}
     for layer, table in tables.items():
         sections[layer] = table = dict(table)
         for key in table.keys() & {"thickness", "radius"}:

@@ -68,10 +68,12 @@ def _axes(rings: np.ndarray, basis: np.ndarray, step: float) -> list[tuple[np.nd
     """Each ridge of the Voronoi diagram as its points, and the two holes with their shifts."""
     coarse = geometry().segmentize(geometry().simplify(rings, step / 500), step)
     corners = [points_of(ring)[:-1] for ring in coarse]
-    home, hole = np.vstack(corners), np.repeat(np.arange(len(corners)), list(map(len, corners)))
+    home = np.vstack(corners)
+    hole = np.repeat(np.arange(len(corners)), list(map(len, corners)))
     # Points on a common circle could be triangulated differently in each image.
     home = home + np.random.default_rng(0).normal(0, 1e-4 * step, home.shape)
-    bounds, margin = np.array([home.min(axis=0), home.max(axis=0)]), 0.5 * cell_size(basis)
+    bounds = np.array([home.min(axis=0), home.max(axis=0)])
+    margin = 0.5 * cell_size(basis)
     shifts = images_near(bounds, basis, margin)
     near = [
         np.flatnonzero(
@@ -79,8 +81,10 @@ def _axes(rings: np.ndarray, basis: np.ndarray, step: float) -> list[tuple[np.nd
         )
         for x in shifts
     ]
-    image, sample = np.repeat(np.arange(len(shifts)), list(map(len, near))), np.concatenate(near)
-    points, centre = home[sample] + shifts[image], bounds.mean(axis=0)
+    image = np.repeat(np.arange(len(shifts)), list(map(len, near)))
+    sample = np.concatenate(near)
+    points = home[sample] + shifts[image]
+    centre = bounds.mean(axis=0)
     mesh = Delaunay(points - centre)
     # Of the images of a ridge, the one is taken whose lesser hole is at home.
     owner = (hole[sample] * len(shifts) + image)[mesh.simplices]
@@ -106,10 +110,8 @@ def _axes(rings: np.ndarray, basis: np.ndarray, step: float) -> list[tuple[np.nd
 
 def _wall(points: np.ndarray, widths: np.ndarray) -> Wall:
     """The wall along points of the medial axis, made exactly straight if it is nearly so."""
-    thickness, inner = (
-        float(np.median(widths)),
-        points[len(points) // 5 : len(points) - len(points) // 5],
-    )
+    thickness = float(np.median(widths))
+    inner = points[len(points) // 5 : len(points) - len(points) // 5]
     centre = inner.mean(axis=0)
     heading = np.linalg.svd(inner - centre, full_matrices=False)[2][0]
     if np.abs(cross(points - centre, heading)).max() < _STRAIGHT * thickness:
@@ -123,9 +125,11 @@ def _ridge(axis: np.ndarray, *sides: tuple[Any, np.ndarray]) -> _Ridge:
         points_of(shapely.shortest_line(ring, shapely.points(axis - x)))[::2] + x
         for ring, x in sides
     )
-    radii, widths = np.linalg.norm([a - axis, b - axis], axis=2), np.linalg.norm(a - b, axis=1)
+    radii = np.linalg.norm([a - axis, b - axis], axis=2)
+    widths = np.linalg.norm(a - b, axis=1)
     is_parallel = -((a - axis) * (b - axis)).sum(axis=1) > _PARALLEL * radii.prod(axis=0)
-    middles, reach = (a + b) / 2, radii.mean(axis=0)[[0, -1]]
+    middles = (a + b) / 2
+    reach = radii.mean(axis=0)[[0, -1]]
     edges = np.flatnonzero(np.diff(is_parallel, prepend=False, append=False)).reshape(-1, 2)
     walls = [
         _wall(middles[first:last], widths[first:last])
@@ -155,7 +159,8 @@ class _Joints:
     """The junctions of the medial axis, gathered into joints by the ridges that are no walls."""
 
     def __init__(self, ridges: list[_Ridge], basis: np.ndarray, step: float) -> None:
-        self.ridges, self.ends = ridges, np.array([x.ends for x in ridges])
+        self.ridges = ridges
+        self.ends = np.array([x.ends for x in ridges])
         self.basis = basis
         self.junction = clusters(self.ends.reshape(-1, 2), basis, step / 10).reshape(-1, 2)
 
@@ -166,12 +171,12 @@ class _Joints:
             n: self.ends.reshape(-1, 2)[n]
             for n in self.junction.ravel()[np.unique(joint, return_index=True)[1]]
         }
-        waiting, endless = np.flatnonzero(is_inner).tolist(), []
+        waiting = np.flatnonzero(is_inner).tolist()
+        endless = []
         while waiting:
-            (a, b), chord = (
-                self.junction[number := waiting.pop(0)],
-                np.diff(self.ends[number], axis=0)[0],
-            )
+            number = waiting.pop(0)
+            a, b = self.junction[number]
+            chord = np.diff(self.ends[number], axis=0)[0]
             if a in places and b in places:
                 is_round = (
                     np.abs((places[b] - places[a] - chord) @ np.linalg.inv(self.basis)).max() > 0.5
@@ -196,10 +201,8 @@ class _Joints:
             arms = [
                 (n, end) for n, end in np.argwhere(joint == label).tolist() if self.ridges[n].walls
             ]
-            guess, walls = (
-                (self.ends - shifts)[joint == label].mean(axis=0),
-                [self.ridges[n].walls[-end] for n, end in arms],
-            )
+            guess = (self.ends - shifts)[joint == label].mean(axis=0)
+            walls = [self.ridges[n].walls[-end] for n, end in arms]
             tips = [
                 (x.tip(end)[0] - shifts[n, end], x.tip(end)[1])
                 for x, (n, end) in zip(walls, arms, strict=True)
@@ -229,7 +232,8 @@ def _joined(ridge: _Ridge, start: np.ndarray, end: np.ndarray) -> list[Wall]:
 
 def walls_between(holes: list[Any], basis: np.ndarray) -> list[Wall]:
     """The walls of one cell, whose holes are shapely's polygons. The basis must be reduced."""
-    shapely, around = geometry(), sum(hole.exterior.length for hole in holes)
+    shapely = geometry()
+    around = sum(hole.exterior.length for hole in holes)
     usual = 2 * (abs(np.linalg.det(basis)) - sum(hole.area for hole in holes)) / around
     rings = shapely.get_exterior_ring(holes)
     step = max(usual / 6, around / _MOST_SAMPLES)
@@ -243,7 +247,8 @@ def walls_between(holes: list[Any], basis: np.ndarray) -> list[Wall]:
     places = joints.placed(joint, shifts)
     for n in np.flatnonzero(is_inner):
         if not ridges[n].is_short and (is_endless[n, 0] or places[joint[n, 0]][1] > 0.3):
-            ridges[n], is_inner[n] = ridges[n]._replace(walls=[ridges[n].tapered]), False
+            ridges[n] = ridges[n]._replace(walls=[ridges[n].tapered])
+            is_inner[n] = False
     joint, shifts, is_endless = joints.gathered(is_inner)
     if is_endless.any():
         raise not_rods("its joints run into each other")

@@ -51,8 +51,10 @@ def cross(a: Components, b: Components) -> Components:
 
 
 def _series_in_cross(psi: Components, vector: Components, first: int) -> Components:
-    square, once = sum(angle**2 for angle in psi), cross(psi, vector)
-    a, b = _rodrigues(first, 0, square), _rodrigues(first + 1, 0, square)
+    square = sum(angle**2 for angle in psi)
+    once = cross(psi, vector)
+    a = _rodrigues(first, 0, square)
+    b = _rodrigues(first + 1, 0, square)
     return [b * y - a * x for x, y in zip(once, cross(psi, once), strict=True)]
 
 

@@ -81,7 +81,8 @@ def rotations_in(dimension: int) -> int:
 
 @cache
 def fields(dimension: int, degree: int = DEGREE, dynamic: bool = False) -> Fields:
-    turns, (linear, slopes, bubbles) = rotations_in(dimension), hierarchy(degree)
+    turns = rotations_in(dimension)
+    linear, slopes, bubbles = hierarchy(degree)
     sizes = [(degree - 1) * turns, dimension, dimension, 2 * turns]
     sizes.append((degree - 1) * dimension * dynamic)
     bubble, force, gap, ends, higher = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
@@ -121,8 +122,10 @@ def _rodrigues_tangent(order: int, primals: Any, tangents: Any) -> tuple[Array, 
 
 
 def _series_in_cross(psi: Array, vector: Array, first: int) -> Array:
-    square, (a, b) = (psi**2).sum(), np.eye(3)[first : first + 2]
-    once, twice = (_CROSS * psi).sum(-1), psi[:, None] * psi - square * np.eye(3)
+    square = (psi**2).sum()
+    a, b = np.eye(3)[first : first + 2]
+    once = (_CROSS * psi).sum(-1)
+    twice = psi[:, None] * psi - square * np.eye(3)
     terms = _rodrigues(0, square)
     return (((b * terms).sum() * twice - (a * terms).sum() * once) * vector).sum(-1)
 
@@ -159,7 +162,8 @@ def values_along(rod: Rod, unknowns: Array, xi: Any) -> Array:
 
 
 def _static_basis(rod: Rod, degree: int) -> tuple[np.ndarray, Array, Fields]:
-    (nodes, weights, _), layout = gauss(degree + 2), fields(len(rod.compliance), degree)
+    nodes, weights, _ = gauss(degree + 2)
+    layout = fields(len(rod.compliance), degree)
     basis = np.tensordot(values_at(nodes, degree + 1), layout.series, 1)
     return basis, lengths_at(nodes, rod.grading, weights), layout
 

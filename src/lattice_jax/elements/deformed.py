@@ -54,7 +54,8 @@ def bending_shares(lattice: Lattice, moments: Array) -> Array:
     if lattice.space is PLANE:
         return first
     second = abs(moments[..., 1]) * (1 / lattice.yield_moment_depth)[:, None]
-    square, is_round = first**2 + second**2, optional(lattice, "thickness")[:, None] > 0
+    square = first**2 + second**2
+    is_round = optional(lattice, "thickness")[:, None] > 0
     return jnp.where(
         is_round & (square > 0), jnp.sqrt(jnp.where(square > 0, square, 1.0)), first + second
     )
@@ -66,7 +67,8 @@ def energy_units(lattice: Lattice) -> Array:
 
 def own_rods(lattice: Lattice, grading: Any) -> cosserat.Rod:
     """The rods in their own units."""
-    space, lengths = lattice.space, rod_lengths(lattice)
+    space = lattice.space
+    lengths = rod_lengths(lattice)
     xp = namespace(lattice, lengths)
     across = xp.zeros(len(lengths)) if lattice.shear is None else 1 / lattice.shear
     compliance = xp.stack([1 / lattice.axial, *[across] * (space.dimension - 1)], axis=1)
@@ -109,7 +111,8 @@ class DeformedMembers:
     def own_states(self) -> tuple[cosserat.Rod, Array]:
         """The rods in their own axes and units, and all the unknowns of each."""
         space = self.lattice.space
-        lattice, count = self.lattice, len(self.inner)
+        lattice = self.lattice
+        count = len(self.inner)
         measures = (rod_measures(lattice) * self.ends[:count, None]).sum(axis=2)
         rods = own_rods(lattice, self.grading)
         if lattice.has_hinges:
@@ -140,7 +143,8 @@ class DeformedMembers:
 
     def _by_degree(self, function: Callable[..., Array]) -> list[Array]:
         """A function of `cosserat`, for the rods of full degree and then for any stout ones."""
-        count, stout = len(self.inner), self.lattice.topology.stout
+        count = len(self.inner)
+        stout = self.lattice.topology.stout
         stout = 0 if self.lattice.has_hinges else stout
         groups = [(slice(count - stout), cosserat.DEGREE)]
         if stout:
@@ -161,7 +165,8 @@ class DeformedMembers:
     def condensed(self) -> Eliminated:
         """The rods' tangent stiffness matrices, with their inner unknowns condensed out."""
         space = self.lattice.space
-        (matrices, *of_stout), inner = self._by_degree(cosserat.hessian), self.inner.shape[1]
+        matrices, *of_stout = self._by_degree(cosserat.hessian)
+        inner = self.inner.shape[1]
         if of_stout:
             return _with_stout(eliminate_inner(matrices, inner), of_stout[0], inner)
         if self.lattice.has_hinges:
@@ -208,7 +213,8 @@ class DeformedMembers:
     def forces(self) -> Array:
         """The force [member, axis] that pulls on each member's end, in global axes."""
         space = self.lattice.space
-        lattice, (along, _, extension) = self.lattice, self._springs()
+        lattice = self.lattice
+        along, _, extension = self._springs()
         in_own_axes = jax.vmap(cosserat.force)(*self.own_states())
         in_own_axes *= (lattice.bending / rod_lengths(lattice) ** 2)[:, None]
         rods = (
@@ -223,7 +229,8 @@ class DeformedMembers:
 
     def fibre_shares(self) -> Array:
         """The stress of each rod's most stressed fibre, as a share of its yield stress."""
-        lattice, lengths = self.lattice, rod_lengths(self.lattice)
+        lattice = self.lattice
+        lengths = rod_lengths(self.lattice)
         force, moment = jax.vmap(partial(cosserat.section_loads, xi=_SAMPLES))(*self.own_states())
         shares = abs(force) * (1 / lattice.yield_force / lengths)[:, None]
         shares += bending_shares(lattice, moment)
@@ -248,9 +255,11 @@ def truncation(lattice: Lattice, eliminated: Eliminated, grading: Array) -> Arra
 
     It is the largest share of an end stiffness that the two highest bubble functions remove.
     """
-    space, rods = lattice.space, slice(len(grading) - lattice.topology.stout)
+    space = lattice.space
+    rods = slice(len(grading) - lattice.topology.stout)
     eliminated, grading = take((eliminated, grading), rods)
-    diagonal, top = jnp.abs(jnp.diagonal(eliminated.matrix, axis1=1, axis2=2)), 2 * space.rotations
+    diagonal = jnp.abs(jnp.diagonal(eliminated.matrix, axis1=1, axis2=2))
+    top = 2 * space.rotations
     taken = (eliminated.matrix[:, :top, end_block(space)] ** 2 / diagonal[:, :top, None]).sum(
         axis=1
     )

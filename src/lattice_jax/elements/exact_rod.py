@@ -92,7 +92,8 @@ def static_stiffness(rods: Rods, *, past_clamped: bool = True) -> tuple[Stiffnes
         z = z / g
     small = jnp.abs(z) <= _SERIES_LIMIT
     # Each branch gets an input that is safe for it, or its NaN would leak into the gradient.
-    near, far = jnp.where(small, z, 0.0), jnp.where(small, _SERIES_LIMIT, z)
+    near = jnp.where(small, z, 0.0)
+    far = jnp.where(small, _SERIES_LIMIT, z)
     root = jnp.sqrt(jnp.abs(far))
     decay = jnp.exp(-2 * root)
     ratio = (1 - decay) / (1 + decay)
@@ -121,7 +122,8 @@ def _arguments(rods: Rods, omega2: Array) -> tuple[Array, Array, Array]:
     b = omega2 * (rods.mass * half2**2 / rods.bending)
     if rods.compliance is None:
         return x, a, b
-    (c, g), f = _shear_terms(rods), _below_cut_off(rods, omega2)
+    c, g = _shear_terms(rods)
+    f = _below_cut_off(rods, omega2)
     return x, (a - c * b - (1 - f) * rods.force * half2 / rods.bending) / g, b * f / g
 
 
@@ -149,11 +151,14 @@ def dynamic_stiffness(
     unit = jnp.where(in_range, rods.bending / rods.length, jnp.nan)
     symmetric_det, antisymmetric_det, turning = even, odd, ss
     if rods.compliance is not None:
-        (c, g), f = _shear_terms(rods), _below_cut_off(rods, omega2)
+        c, g = _shear_terms(rods)
+        f = _below_cut_off(rods, omega2)
         b = omega2 * (rods.mass * half**4 / rods.bending)
-        symmetric_det, antisymmetric_det = g * even - c * b * odd, f * odd + c * even
+        symmetric_det = g * even - c * b * odd
+        antisymmetric_det = f * odd + c * even
         cc, ss, turning = g * cc, g * ss, f * ss
-    symmetric, antisymmetric = unit / symmetric_det, unit / antisymmetric_det
+    symmetric = unit / symmetric_det
+    antisymmetric = unit / antisymmetric_det
     stiffness = Stiffness(
         drift=bar * x * sinh / cosh,
         stretch=bar * cosh / sinh,
@@ -179,7 +184,8 @@ def clamped_count(rods: Rods, omega2: Array, stiffness: Stiffness) -> Array:
     def half_waves(wavenumber2: Array) -> Array:
         return jnp.floor(jnp.sqrt(jnp.maximum(wavenumber2, 0.0)) * (2 / pi))
 
-    first, second = half_waves((spread - a) / 2), half_waves((-spread - a) / 2)
+    first = half_waves((spread - a) / 2)
+    second = half_waves((-spread - a) / 2)
     pinned = first - second
     if rods.compliance is not None:
         # Above the cut-off frequency there is a second spectrum, whose first mode is a uniform

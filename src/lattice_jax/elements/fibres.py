@@ -73,23 +73,24 @@ def _rings(space: Space) -> tuple[np.ndarray, np.ndarray]:
         # The rings are staggered, so that the plastic moment hardly depends on its direction.
         count = fibre_count(space) // 2
         angles = 2 * np.pi * (np.arange(count) + np.array([[0.0], [0.5]])) / count
-        directions, shares = (
-            np.stack([np.cos(angles), np.sin(angles)], -1),
-            np.full(count, 1 / count),
-        )
+        directions = np.stack([np.cos(angles), np.sin(angles)], -1)
+        shares = np.full(count, 1 / count)
     return directions, np.outer(_RING_WEIGHTS, shares)
 
 
 def fibres_of(lattice: Lattice) -> Fibres:
     """The fibres of every rod. They have the rod's own elastic stiffnesses, whatever its shape."""
-    xp, space, is_tube = namespace(lattice), lattice.space, is_round(lattice)
+    xp = namespace(lattice)
+    space = lattice.space
+    is_tube = is_round(lattice)
     bending = xp.stack([lattice.bending_depth, lattice.bending][3 - space.dimension :], axis=1)
     gyration2 = bending / lattice.axial[:, None]
     # This is the square of the inner radius over the outer one, since 4 I / A = R² + r².
     diameter = xp.where(is_tube, optional(lattice, "thickness"), 1.0)
     hollow = xp.clip(xp.where(is_tube, 16 * gyration2[:, -1] / diameter**2 - 1, 0.0), -0.1, 1.0)
     radii = xp.sqrt(hollow[:, None] + (1 - hollow[:, None]) * _RINGS**2)
-    (directions, ring_shares), (grid, grid_shares) = _rings(space), _rectangle(space)
+    directions, ring_shares = _rings(space)
+    grid, grid_shares = _rectangle(space)
     rings = (radii[:, :, None, None] * directions).reshape(len(radii), *grid.shape)
     places = xp.where(is_tube[:, None, None], rings, grid)
     shares = xp.where(is_tube[:, None], ring_shares.ravel(), grid_shares)

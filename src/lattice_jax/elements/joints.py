@@ -41,14 +41,17 @@ class EndConditions(NamedTuple):
 
 def free_joints(lattice: Lattice) -> Any:
     """[node]: whether all the rods there are pinned."""
-    xp, ends = namespace(lattice), lattice.topology.links[: len(lattice.axial), :2]
+    xp = namespace(lattice)
+    ends = lattice.topology.links[: len(lattice.axial), :2]
     holds = xp.stack([optional(lattice, name) > 0 for name in HINGES], axis=1)
     return ~(holds & (ends == np.arange(len(lattice.nodes))[:, None, None])).any(axis=(1, 2))
 
 
 def end_conditions(lattice: Lattice) -> EndConditions:
-    rods, links = len(lattice.axial), lattice.topology.links
-    ends, is_free = links[:rods, :2], jnp.asarray(free_joints(lattice))
+    rods = len(lattice.axial)
+    links = lattice.topology.links
+    ends = links[:rods, :2]
+    is_free = jnp.asarray(free_joints(lattice))
     hinges = jnp.where(is_free[ends], 0.0, jnp.stack([optional(lattice, n) for n in HINGES], 1))
     is_first = np.isin(np.arange(ends.size), np.unique(ends, return_index=True)[1]).reshape(-1, 2)
 
@@ -85,7 +88,9 @@ class _Released(NamedTuple):
 
 def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _Released:
     space = lattice.space
-    conditions, pivots, recovery = end_conditions(lattice), [], []
+    conditions = end_conditions(lattice)
+    pivots = []
+    recovery = []
     both = jnp.concatenate([matrices, carried], axis=2)
     springs = len(matrices) - len(lattice.axial)
     hinges = jnp.pad(conditions.hinges, [(0, springs), (0, 0)], constant_values=jnp.inf)
@@ -94,7 +99,8 @@ def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _
     for hinge, turn in (
         zip(hinges.T[..., None], space.turns, strict=True) if lattice.has_hinges else ()
     ):
-        is_rigid, row = jnp.isinf(hinge), both[:, turn]
+        is_rigid = jnp.isinf(hinge)
+        row = both[:, turn]
         hinge = jnp.where(is_rigid, 1.0, hinge)
         pivot = jnp.where(is_rigid, 1.0, row[:, turn] + hinge)
         # The pivot vanishes at a mode of the hinged rod itself, and a search can hit that exactly.
@@ -130,7 +136,8 @@ def joined_count_terms(lattice: Lattice, count_terms: CountTerms, omega2: Any) -
     carried = dense([row[: lattice.space.dimension] for row in on_start + on_end])
     found, poles, clamped = _released(lattice, dense(rows), carried, omega2), *count_terms[1:]
     for pivot in found.pivots:
-        poles, clamped = poles * pivot[: len(poles)], clamped + (pivot < 0).sum(axis=0, dtype=float)
+        poles = poles * pivot[: len(poles)]
+        clamped = clamped + (pivot < 0).sum(axis=0, dtype=float)
     return dense_count_terms(found.matrices, found.carried, poles, clamped)
 
 
@@ -151,10 +158,8 @@ class JoinedMembers:
     def _at(self, omega2: Array | None, periodic: bool = False) -> _Released:
         matrices = self.rods.matrices(omega2, periodic=periodic)
         if omega2 is None:
-            omega2, carried = (
-                jnp.zeros(()),
-                jnp.zeros((*matrices.shape[:2], self.topology.space.dimension)),
-            )
+            omega2 = jnp.zeros(())
+            carried = jnp.zeros((*matrices.shape[:2], self.topology.space.dimension))
         else:
             carried = self.rods.inertia_forces(omega2)
         return _released(self.lattice, matrices[..., None], carried[..., None], omega2)
@@ -180,10 +185,8 @@ class JoinedMembers:
         def square(x: Array) -> Array:
             return (x.conj() * x).real
 
-        rod_ends, conditions = (
-            self._own_ends(omega2, ends, translation),
-            end_conditions(self.lattice),
-        )
+        rod_ends = self._own_ends(omega2, ends, translation)
+        conditions = end_conditions(self.lattice)
         hinges = jnp.where(jnp.isinf(conditions.hinges), 0.0, conditions.hinges)
         total = (
             hinges.repeat(space.rotations, axis=1)

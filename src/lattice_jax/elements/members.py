@@ -93,7 +93,8 @@ def count_terms_of(
     """
 
     def blocks(member: int | None) -> Blocks:
-        which, n = slice(None) if member is None else member, unknowns
+        which = slice(None) if member is None else member
+        n = unknowns
 
         def block(row: int, column: int, width: int) -> Block:
             return [[entry(which, row + i, column + j) for j in range(width)] for i in range(n)]

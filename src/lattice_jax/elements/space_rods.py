@@ -48,7 +48,8 @@ class SpaceMembers:
         return self.lattice.topology
 
     def _rods(self, load: Any) -> Rods:
-        lattice, first = self.lattice, rods_of(self.lattice, load, lambda numbers: numbers[:, None])
+        lattice = self.lattice
+        first = rods_of(self.lattice, load, lambda numbers: numbers[:, None])
         # A rod between ball joints can spin about its axis. That is no mode of the lattice, so the
         # spin is given no inertia.
         polar = lattice.rotary + lattice.rotary_depth
@@ -137,7 +138,8 @@ class SpaceMembers:
         return self._entries(self._stiffness(omega2), slice(None), slice(12, None))[..., 0]
 
     def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
-        rods, whole = len(self.lattice.axial), (_WHOLE * translation).sum(axis=1)
+        rods = len(self.lattice.axial)
+        whole = (_WHOLE * translation).sum(axis=1)
 
         def measured(row: Array) -> Array:
             return (row * ends[:rods, None]).sum(axis=-1) + (row * whole).sum(axis=-1)

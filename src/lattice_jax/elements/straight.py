@@ -50,14 +50,18 @@ def _buckling_argument(lattice: Lattice) -> Any:
     """√-z of `static_stiffness` at which each rod buckles between joints that are held."""
     if not lattice.has_hinges:
         return np.pi
-    length, hinges = rod_lengths(lattice), end_conditions(lattice).hinges.T
-    is_rigid, unit = jnp.isinf(hinges), lattice.bending / length
+    length = rod_lengths(lattice)
+    hinges = end_conditions(lattice).hinges.T
+    is_rigid = jnp.isinf(hinges)
+    unit = lattice.bending / length
     slack = jnp.where(is_rigid, 0.0, unit / (unit + jnp.where(is_rigid, 0.0, hinges)))
     c = 4 * unit / length * (1 / optional(lattice, "shear"))
 
     def determinant(data: Any, u: Array) -> Array:
         """The determinant of the stiffness on the two end rotations, cleared of its pole."""
-        (a, b), sin, cos = data[0], jnp.sin(u), jnp.cos(u)
+        a, b = data[0]
+        sin = jnp.sin(u)
+        cos = jnp.cos(u)
         double_curvature = sin / ((sin - u * cos) / u**2 + data[1] * sin)
         mixed = a * (1 - b) + b * (1 - a)
         return u * cos * (4 * double_curvature * a * b + mixed) + sin * (
@@ -85,7 +89,8 @@ def clamped_loads(lattice: Lattice) -> Array:
     )
     inverse_force = rod_lengths(lattice) ** 2 / (4 * _buckling_argument(lattice) ** 2 * bending)
     if lattice.in_joint is not None:
-        shear, fibre = 1 / optional(lattice, "shear"), fibre_compliance(lattice)
+        shear = 1 / optional(lattice, "shear")
+        fibre = fibre_compliance(lattice)
         total = inverse_force + shear + fibre
         inverse_force = (total + jnp.sqrt(total**2 - 4 * shear * fibre)) / 2
     elif lattice.shear is not None:  # This is the column with shear of Engesser (1891).
@@ -126,12 +131,10 @@ def _rotated(cos: Array, sin: Array, uu: Any, vv: Any, vr: Any, rv: Any, rr: Any
 
 
 def _blocks(k: Stiffness, cos: Array, sin: Array) -> Blocks:
-    uu, vv, vr, rr = (
-        k.drift + k.stretch,
-        k.heave + k.sway,
-        k.heave_coupling + k.sway_coupling,
-        k.single_curvature + k.double_curvature,
-    )
+    uu = k.drift + k.stretch
+    vv = k.heave + k.sway
+    vr = k.heave_coupling + k.sway_coupling
+    rr = k.single_curvature + k.double_curvature
     mixed = k.heave_coupling - k.sway_coupling
     carried = _rotated(cos, sin, 2 * k.drift, 2 * k.heave, ZERO, -2 * k.heave_coupling, ZERO)
     return Blocks(
@@ -155,7 +158,8 @@ def member_matrices(k: Stiffness, cos: Array, sin: Array) -> Array:
     """[..., 6, 6] in global axes."""
     zero = jnp.zeros_like(cos)
     # Rows: U₊, U₋, V₊, V₋, Θ₊, Θ₋. Products with them compile faster than 36 separate entries.
-    along, across = jnp.stack([cos, sin, zero], -1), jnp.stack([-sin, cos, zero], -1)
+    along = jnp.stack([cos, sin, zero], -1)
+    across = jnp.stack([-sin, cos, zero], -1)
     turn = np.array([0.0, 0.0, 1.0])
     (u_sum, u_gap), (v_sum, v_gap), (r_sum, r_gap) = (
         (jnp.concatenate([row, row], -1), jnp.concatenate([-row, row], -1))
@@ -214,7 +218,8 @@ def _columns(lattice: Lattice, load: Array | float) -> Rods:
 
 
 def _count_terms(lattice: Lattice, k: Stiffness, poles: Array, clamped: Any) -> CountTerms:
-    (cos, sin), rods = directions(lattice), len(lattice.axial)
+    cos, sin = directions(lattice)
+    rods = len(lattice.axial)
 
     def blocks(member: int | None) -> Blocks:
         if member is None:

@@ -68,7 +68,8 @@ def _piece(
     The fourth result is the length that each Gauss point stands for.
     """
     space = SPACES[len(rod.compliance)]
-    layout, (nodes, weights, _) = cosserat.fields(space.dimension, degree, True), gauss(degree + 1)
+    layout = cosserat.fields(space.dimension, degree, True)
+    nodes, weights, _ = gauss(degree + 1)
     low, high = coordinate(span, rod.grading)
     xi = low + (high - low) * (1 + nodes) / 2
     psi, rate, force = cosserat.split_fields(rod, cosserat.values_along(rod, unknowns, xi))
@@ -77,7 +78,8 @@ def _piece(
     eliminated = eliminate_inner(
         cosserat.second_variation(rod, values, lengths, layout)[None], layout.inner
     )
-    matrix, at = eliminated.matrix[0], values_at(nodes, degree + 1)
+    matrix = eliminated.matrix[0]
+    at = values_at(nodes, degree + 1)
     # The higher terms of the force are conjugate to the bubbles of the centre line.
     bubbles = np.kron(at @ hierarchy(degree)[2], np.eye(space.dimension)).reshape(
         len(at), space.dimension, -1
@@ -174,7 +176,8 @@ class VibratingMembers:
         It is written in a form that is stationary in the motion and the momentum, so the clamped
         modes need not be differentiated.
         """
-        motion, (shapes, flexibility, masses) = self._motion(omega2, ends), self.inertia
+        motion = self._motion(omega2, ends)
+        shapes, flexibility, masses = self.inertia
         momentum = self.modes.masses[:, :, None] * motion
         misfit = adjoint(momentum) @ (shapes @ ends - motion + omega2 / 2 * flexibility @ momentum)
         kinetic = adjoint(motion) @ (masses[:, :, None] * motion)
@@ -201,7 +204,8 @@ class VibratingMembers:
         return total + added.real.sum()
 
     def eigenvalue_bounds(self, count: int) -> tuple[Array, Array]:
-        lattice, forces = self.deformed.lattice, self.deformed.section_forces()
+        lattice = self.deformed.lattice
+        forces = self.deformed.section_forces()
         # The straight rod's bound, doubled again, with shear counted as compression.
         push = (jnp.maximum(-forces[..., 0], 0) + jnp.abs(forces[..., 1:]).sum(axis=-1)).max(axis=1)
         mass = jnp.where(lattice.mass > 0, lattice.mass, LIGHTEST)
@@ -213,7 +217,8 @@ class VibratingMembers:
 
     def count_terms(self, *extremes: Array) -> Callable[[Array], CountTerms]:
         space = self.topology.space
-        excitation, size = self.modes.excitation, 2 * space.unknowns
+        excitation = self.modes.excitation
+        size = 2 * space.unknowns
         rows, columns = np.triu_indices(size)
         place = np.zeros((size, size), int)
         place[rows, columns] = place[columns, rows] = np.arange(len(rows))
@@ -252,10 +257,12 @@ class VibratingMembers:
 
     def along(self, omega2: Array, ends: Array, rod: np.ndarray, share: np.ndarray) -> Array:
         space = self.topology.space
-        count, lattice = len(self.topology.rods), self.deformed.lattice
+        count = len(self.topology.rods)
+        lattice = self.deformed.lattice
         parent, spans = take(_pieces(len(lattice.axial), count > len(lattice.axial)), rod)
         cases = jnp.moveaxis(ends.reshape(-1, *ends.shape[-2:]), 0, -1)[:count]
-        series, (first, last) = self._series(self._motion(omega2, cases)), np.moveaxis(spans, -1, 0)
+        series = self._series(self._motion(omega2, cases))
+        first, last = np.moveaxis(spans, -1, 0)
         low, xi, high = (
             coordinate(x, self.deformed.grading[parent])
             for x in (first, first + share * (last - first), last)

@@ -54,7 +54,8 @@ def checked_count(block: Block, elements: int) -> int:
 
 def element_factors(block: Block, elements: int) -> np.ndarray:
     """[rod, element]: the factor on Young's modulus that stands for joints and depth."""
-    rods, factors = block.rods, np.ones((len(block.rods.axial), elements))
+    rods = block.rods
+    factors = np.ones((len(block.rods.axial), elements))
     if joints_of(block.cell.entry) != "solid":
         return factors
     if rods.plane == "strain":
@@ -107,10 +108,13 @@ def sections_of(
     block: Block, factors: np.ndarray, can_yield: bool
 ) -> tuple[list[str], dict[str, Any]]:
     """The lines for the `element_sets`, and the user's sections that are to be noted down."""
-    lines, noted, materials = [], {}, set[str]()
+    lines = []
+    noted = {}
+    materials = set[str]()
     axes = depth_axes(block.rods)
     for rod, label in enumerate(_labels(block)):
-        (name, table), section = block.named_sections[rod], block.sections[rod]
+        name, table = block.named_sections[rod]
+        section = block.sections[rod]
         if "stretch" in table:
             table = dict(zip(UNPACKED, map(float, section), strict=True))
         noted[label] = {"name": name, "section": table}
@@ -145,7 +149,8 @@ def stub_lines(
 
     CalculiX ties or holds the rotations of a node only where beams meet at an angle.
     """
-    stub, lines = _STUB * rod_lengths(rods).min(), [f"*ELEMENT, TYPE=B32, ELSET={STUBS}"]
+    stub = _STUB * rod_lengths(rods).min()
+    lines = [f"*ELEMENT, TYPE=B32, ELSET={STUBS}"]
     for number, node in enumerate(nodes, first):
         places += [places[node - 1] + share * stub for share in (0.5, 1)]
         lines.append(row(number, node, len(places) - 1, len(places)))

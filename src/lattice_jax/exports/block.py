@@ -96,10 +96,8 @@ class Block:
         ]
 
     def check_count(self) -> None:
-        count, most = (
-            math.prod(self.cells.tolist()) * len(self.rods.axial),
-            _MOST_RODS[len(self.basis)],
-        )
+        count = math.prod(self.cells.tolist()) * len(self.rods.axial)
+        most = _MOST_RODS[len(self.basis)]
         if count > most:
             raise InputError(f"the block has {count:,} rods; the limit is {most:,}")
         spans = [self.span(ends, 0.0)[1] for ends in self.ends()]
@@ -113,7 +111,8 @@ class Block:
         The body lies within `reach` of the convex hull of `points`.
         """
         inverse = np.linalg.inv(self.basis)
-        shares, pad = (points - self.origin) @ inverse, reach * np.linalg.norm(inverse, axis=0)
+        shares = (points - self.origin) @ inverse
+        pad = reach * np.linalg.norm(inverse, axis=0)
         first = np.ceil(-shares.max(axis=0) - pad).astype(int)
         last = np.floor(self.cells - shares.min(axis=0) + pad).astype(int)
         return first, last - first + 1

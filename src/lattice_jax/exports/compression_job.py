@@ -49,15 +49,19 @@ def _set_lines(name: str, nodes: Any) -> list[str]:
 
 def compression_text(block: SpecimenBlock, elements: int) -> tuple[str, dict[str, Any]]:
     """The text of the job, and the fields of `Exported` that describe it."""
-    count, specimen = checked_count(block, elements), block.specimen
-    has_flaws, part, dimension = specimen.has_flaws, block.rods, len(block.basis)
+    count = checked_count(block, elements)
+    specimen = block.specimen
+    has_flaws = specimen.has_flaws
+    part = block.rods
+    dimension = len(block.basis)
     joints, platen = block.part.rod_ends, block.part.platen
     if not has_flaws:
         warn(
             "the job nudges each rod by a slight force, since CalculiX would not leave a perfect "
             "specimen's unstable path; give it `flaws` to compare the very same test"
         )
-    ends, shares = part.nodes[joints], np.arange(1, 2 * elements)[:, None] / (2 * elements)
+    ends = part.nodes[joints]
+    shares = np.arange(1, 2 * elements)[:, None] / (2 * elements)
     inner = ends[:, :1] + shares * np.diff(ends, axis=1)
     places = list(np.pad(np.vstack([part.nodes, *inner]), [(0, 0), (0, 3 - dimension)]))
     numbers = np.arange(len(part.nodes), len(places)).reshape(inner.shape[:2])
@@ -67,7 +71,8 @@ def compression_text(block: SpecimenBlock, elements: int) -> tuple[str, dict[str
     factors = element_factors(block, elements)
     sections, noted = sections_of(block, factors, can_yield=True)
     test = {key: getattr(specimen, key) for key in ("size", "origin", "slide", "strain")}
-    height, face = float(specimen.size[-1]), float(specimen.size[:-1].prod())
+    height = float(specimen.size[-1])
+    face = float(specimen.size[:-1].prod())
     lines = [
         "*HEADING",
         f"Test of a specimen, to a strain of {float(specimen.strain):g}",

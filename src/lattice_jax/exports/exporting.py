@@ -128,7 +128,8 @@ def _edge_notes(block: Block, plates: float) -> list[str]:
 
 
 def _part_notes(block: Block, pieces: int) -> list[str]:
-    rods, is_pinned = block.rods, block.cell.entry.joints == "pinned"
+    rods = block.rods
+    is_pinned = block.cell.entry.joints == "pinned"
     missing = {
         "hinges, so its joints are rigid": rods.has_hinges or is_pinned,
         "springs": np.any(rods.spring_stiffness),
@@ -186,7 +187,8 @@ def export(
         else f"{'x'.join(map(str, block.cells))} cells"
     )
     title = f"{cell.path.stem}, {what}"
-    plates, scale = float(real_scalar("plates", plates)), float(real_scalar("scale", scale))
+    plates = float(real_scalar("plates", plates))
+    scale = float(real_scalar("scale", scale))
     check_number("plates", plates, "zero or positive")
     check_number("scale", scale, "positive")
     if suffix not in (*_SOLIDS, *_OUTLINES, ".inp"):
@@ -213,7 +215,8 @@ def export(
             if isinstance(block, SpecimenBlock)
             else job_text(block, count)
         )
-        writer, points = as_text(text), np.outer([0, 1], block.cells) @ np.abs(block.basis)
+        writer = as_text(text)
+        points = np.outer([0, 1], block.cells) @ np.abs(block.basis)
         if (used := facts.get("load_scale", 1)) != 1:
             warn(
                 f"the job's load is {used:g} times the file's, since CalculiX finds only factors "
@@ -221,7 +224,8 @@ def export(
             )
     elif suffix in _SOLIDS:
         mesh = solid(block, plates, scale)
-        writer, points = as_mesh(mesh, suffix, title), mesh.vertices
+        writer = as_mesh(mesh, suffix, title)
+        points = mesh.vertices
         facts = {
             "pieces": mesh.pieces,
             "volume": mesh.volume,
@@ -232,10 +236,8 @@ def export(
         shape = region(block, plates)
         if not (outlines := [scale * outline for outline in shape.to_polygons()]):
             raise InputError("the block holds no material")
-        writer, points = (
-            as_dxf(outlines) if suffix == ".dxf" else as_svg(outlines, title),
-            np.vstack(outlines),
-        )
+        writer = as_dxf(outlines) if suffix == ".dxf" else as_svg(outlines, title)
+        points = np.vstack(outlines)
         pieces = sum(cross(x - x[0], np.roll(x - x[0], -1, axis=0)).sum() > 0 for x in outlines)
         facts = {
             "pieces": int(pieces),

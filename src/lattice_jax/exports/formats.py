@@ -35,14 +35,16 @@ def as_dxf(outlines: Sequence[np.ndarray]) -> Writer:
     document = ezdxf.new("R2000", units=ezdxf.units.MM)
     for outline in outlines:
         document.modelspace().add_lwpolyline(outline.tolist(), close=True)
-    document.write(text := io.StringIO())
+    text = io.StringIO()
+    document.write(text)
     return as_text(text.getvalue())
 
 
 def as_svg(outlines: Sequence[np.ndarray], title: str) -> Writer:
     flipped = [outline * [1, -1] + 0.0 for outline in outlines]
     points = np.vstack(flipped)
-    (x, y), (width, height) = points.min(axis=0), np.ptp(points, axis=0)
+    x, y = points.min(axis=0)
+    width, height = np.ptp(points, axis=0)
     path = "\n".join(
         "M" + " L".join(f"{x:.10g},{y:.10g}" for x, y in ring) + " Z" for ring in flipped
     )

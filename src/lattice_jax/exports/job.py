@@ -40,9 +40,11 @@ _FACTORS = (1.5, 100.0)
 
 
 def _stress(block: Block) -> np.ndarray:
-    rods, stress = block.rods, block.cell.stress()
+    rods = block.rods
+    stress = block.cell.stress()
     if stress is None:
-        stress, given = np.asarray(axial_stress(rods)), np.asarray(rods.preload)
+        stress = np.asarray(axial_stress(rods))
+        given = np.asarray(rods.preload)
         if not given.any():
             raise InputError("the cell has no load to buckle under; give it `[load] stress`")
         if np.abs(axial_forces(rods, stress) - given).max() > 1e-3 * np.abs(given).max():
@@ -60,7 +62,8 @@ class _Mesh:
         self.places: list[np.ndarray] = []
         # Each is a node, its original, and the shift between them.
         self.copies: list[tuple[int, int, np.ndarray]] = []
-        self._block, self._joints = block, dict[tuple[int, ...], int]()
+        self._block = block
+        self._joints = dict[tuple[int, ...], int]()
         # For each rod of the cell, the nodes of each of its elements.
         self.rods: list[list[list[int]]] = []
         shares = np.arange(1, 2 * elements)[:, None] / (2 * elements)
@@ -68,7 +71,8 @@ class _Mesh:
             self.rods.append([])
             for cell in np.ndindex(*block.cells):
                 inner = ends[0] + shares * (ends[1] - ends[0]) + cell @ block.basis
-                first, last = self._joint(start, cell), self._joint(end, np.add(cell, reach))
+                first = self._joint(start, cell)
+                last = self._joint(end, np.add(cell, reach))
                 chain = [first, *map(self.node, inner), last]
                 self.rods[-1] += [chain[at : at + 3] for at in range(0, 2 * elements, 2)]
 
@@ -77,7 +81,8 @@ class _Mesh:
         return len(self.places)
 
     def _joint(self, node: int, cell: Any) -> int:
-        block, key = self._block, (node, *map(int, cell))
+        block = self._block
+        key = (node, *map(int, cell))
         if key not in self._joints:
             self._joints[key] = self.node(np.asarray(block.rods.nodes[node]) + cell @ block.basis)
             if (shift := cell - np.mod(cell, block.cells)).any():
@@ -104,12 +109,17 @@ def _load_scale(block: Block) -> tuple[float, float]:
 
 def job_text(block: Block, elements: int) -> tuple[str, dict[str, Any]]:
     """The text of the job, and the fields of `Exported` that describe it."""
-    count, space, stress = checked_count(block, elements), block.rods.space, _stress(block)
-    mesh, factors = _Mesh(block, elements), element_factors(block, elements)
+    count = checked_count(block, elements)
+    space = block.rods.space
+    stress = _stress(block)
+    mesh = _Mesh(block, elements)
+    factors = element_factors(block, elements)
     sections, noted = sections_of(block, factors, can_yield=False)
-    (critical, scale), tied = _load_scale(block), {n for copy in mesh.copies for n in copy[:2]}
+    critical, scale = _load_scale(block)
+    tied = {n for copy in mesh.copies for n in copy[:2]}
     stubs = stub_lines(block.rods, mesh.places, sorted(tied), count + 1)
-    beams, strains = len(mesh.places), space.voigt.T.reshape(-1, *stress.shape)
+    beams = len(mesh.places)
+    strains = space.voigt.T.reshape(-1, *stress.shape)
     controls = [mesh.node(np.zeros(3)) for _ in strains]
     size = cell_size(block.basis)
     load: dict[str, Any] = {"stress": stress}

@@ -32,7 +32,8 @@ def _library() -> Any:
 
 def _polygon(radius: float, sides: int, turn: float = 0.0) -> np.ndarray:
     """A regular polygon with the area of the circle."""
-    angles, step = turn + np.arange(sides) * 2 * np.pi / sides, 2 * np.pi / sides
+    angles = turn + np.arange(sides) * 2 * np.pi / sides
+    step = 2 * np.pi / sides
     return radius * (step / np.sin(step)) ** 0.5 * np.column_stack([np.cos(angles), np.sin(angles)])
 
 
@@ -47,10 +48,14 @@ def _cut(whole: Any, block: Block, plates: float, box: Callable[[np.ndarray], An
 
 def region(block: Block, plates: float, rods: Sequence[int] | None = None) -> Any:
     """The points within half a thickness of the centre lines of the `rods`, by default of all."""
-    library, size, ends = _library(), cell_size(block.basis), block.ends()
-    shapes, discs = [], dict[int, float]()
+    library = _library()
+    size = cell_size(block.basis)
+    ends = block.ends()
+    shapes = []
+    discs = dict[int, float]()
     for rod in range(len(ends)) if rods is None else rods:
-        half, (x, y) = float(block.profiles[rod].thickness) / 2, ends[rod, 1] - ends[rod, 0]
+        half = float(block.profiles[rod].thickness) / 2
+        x, y = ends[rod, 1] - ends[rod, 0]
         across = half * np.array([-y, x]) / np.hypot(x, y)
         strip = np.concatenate([ends[rod] - across, ends[rod, ::-1] + across])
         shapes += list(strip + block.images(ends[rod], half)[:, None])
@@ -94,8 +99,12 @@ def _row(body: Any, step: np.ndarray, count: int) -> Any:
 
 def _bars(block: Block, shapes: Mapping[int, np.ndarray], balls: Mapping[int, float]) -> Any:
     """The union of rods with the polygons `shapes`, and of a ball at each of their joints."""
-    library, frames, ends, size = _library(), _frames(block), block.ends(), cell_size(block.basis)
-    parts, radii = list[tuple[Any, np.ndarray, float]](), dict[int, float]()
+    library = _library()
+    frames = _frames(block)
+    ends = block.ends()
+    size = cell_size(block.basis)
+    parts = list[tuple[Any, np.ndarray, float]]()
+    radii = dict[int, float]()
     for rod, shape in shapes.items():
         prism = library.CrossSection([shape / size]).extrude(1.0).scale((size, size, 1.0))
         parts.append((prism.transform(frames[rod]), ends[rod], np.linalg.norm(shape, axis=1).max()))
@@ -119,13 +128,15 @@ def _of_bars(block: Block, plates: float) -> Any:
     shapes, balls, bores, hollows = {}, {}, {}, {}
     for rod, profile in enumerate(block.profiles):
         if isinstance(profile, Tube):
-            shapes[rod], balls[rod] = _polygon(profile.radius, _SIDES, rod * _TWIST), profile.radius
+            shapes[rod] = _polygon(profile.radius, _SIDES, rod * _TWIST)
+            balls[rod] = profile.radius
             if profile.inner_radius:
                 bores[rod] = _polygon(profile.inner_radius, _SIDES, rod * _TWIST)
                 hollows[rod] = profile.inner_radius
         else:
             sides = np.array([profile.thickness, profile.depth], float) / 2
-            shapes[rod], balls[rod] = sides * [(-1, -1), (1, -1), (1, 1), (-1, 1)], sides.min()
+            shapes[rod] = sides * [(-1, -1), (1, -1), (1, 1), (-1, 1)]
+            balls[rod] = sides.min()
     whole = _bars(block, shapes, balls)
     whole = whole - _bars(block, bores, hollows) if bores else whole
     depth = max(
@@ -142,10 +153,8 @@ def _of_bars(block: Block, plates: float) -> Any:
 
 def _extruded(block: Block, plates: float) -> Any:
     """Rods of unequal depth share their middle plane, and the deepest stands on z = 0."""
-    library, depths = (
-        _library(),
-        np.array([float(cast(Rectangle, x).depth) for x in block.profiles]),
-    )
+    library = _library()
+    depths = np.array([float(cast(Rectangle, x).depth) for x in block.profiles])
     layers = [
         region(block, plates, np.flatnonzero(depths >= depth).tolist())
         .extrude(depth)
@@ -165,7 +174,8 @@ class Mesh(NamedTuple):
 
 def _distinct(vertices: np.ndarray) -> np.ndarray:
     """Move apart vertices that round to one point, which would pinch the surface of an STL."""
-    step, random = 4 * np.spacing(np.abs(vertices).max()), np.random.default_rng(0)
+    step = 4 * np.spacing(np.abs(vertices).max())
+    random = np.random.default_rng(0)
     while True:
         keys = np.rint(vertices / step).astype(np.int64)
         order = np.lexsort(keys.T)
@@ -190,7 +200,8 @@ def solid(block: Block, plates: float, scale: float) -> Mesh:
         raise InputError("the block holds no material")
     body = body.simplify(_FINEST * np.abs(body.bounding_box()).max()).scale((scale,) * 3)
     mesh = body.to_mesh64()
-    vertices, faces = np.array(mesh.vert_properties[:, :3]), np.array(mesh.tri_verts, np.int64)
+    vertices = np.array(mesh.vert_properties[:, :3])
+    faces = np.array(mesh.tri_verts, np.int64)
     return Mesh(
         _distinct(vertices.astype(np.float32)),
         faces,

@@ -59,7 +59,8 @@ class SpecimenBlock(Block):
 
     def ends(self) -> np.ndarray:
         """A rod that stands alone on a platen goes on, so that its whole section meets the face."""
-        ends, nodes = super().ends(), self.part.rod_ends
+        ends = super().ends()
+        nodes = self.part.rod_ends
         along = np.diff(ends, axis=1) / np.linalg.norm(np.diff(ends, axis=1), axis=2, keepdims=True)
         is_alone = (np.bincount(nodes.ravel())[nodes] == 1) & (self.part.platen[nodes] != 0)
         feet = self._reaches[:, None] / np.maximum(abs(along[..., -1]), 1 / _LONGEST_FOOT)
@@ -67,10 +68,8 @@ class SpecimenBlock(Block):
 
     def box(self, margins: np.ndarray) -> np.ndarray:
         """It ends at the platens, and is wide enough for the whole of each side wall."""
-        ends, reach = (
-            super().ends(),
-            np.where(self.loaded_faces(), 0.0, self._reaches[:, None, None]),
-        )
+        ends = super().ends()
+        reach = np.where(self.loaded_faces(), 0.0, self._reaches[:, None, None])
         low = np.minimum((ends - reach).min(axis=(0, 1)), self.origin) - margins
         high = np.maximum((ends + reach).max(axis=(0, 1)), self.origin + self.specimen.size)
         low[-1] = self.origin[-1] - margins[-1]

@@ -38,7 +38,8 @@ from lattice_jax.runtime.arguments import is_concrete, real_scalar
 
 
 def _unit_stresses(dimension: int) -> dict[str, np.ndarray]:
-    axes, pairs = np.eye(dimension), itertools.combinations_with_replacement(range(dimension), 2)
+    axes = np.eye(dimension)
+    pairs = itertools.combinations_with_replacement(range(dimension), 2)
     dyads = {f"stress_{'xyz'[i]}{'xyz'[j]}": np.outer(axes[i], axes[j]) for i, j in pairs}
     return {name: np.maximum(dyad, dyad.T) for name, dyad in dyads.items()}
 
@@ -85,7 +86,8 @@ class CellFile:
         # This is evaluated at once, even inside `jit`, since the topology cannot depend on traced
         # values.
         with jax.ensure_compile_time_eval():
-            drawn, sections = drawn_cell(entry, self.parameters), np.array(rod_sections(entry))
+            drawn = drawn_cell(entry, self.parameters)
+            sections = np.array(rod_sections(entry))
             options = entry.merge_tolerance, entry.join_crossings
             return joining_of(drawn, joints_of(entry), sections, *options)
 
@@ -119,7 +121,8 @@ class CellFile:
             return checked_stress(rows, len(rows))
 
     def _under(self, lattice: Lattice, stress: Any, values: Mapping[str, Any]) -> Lattice:
-        load, limit = self.entry.load, cast(Any, MAX_STRAIN)
+        load = self.entry.load
+        limit = cast(Any, MAX_STRAIN)
         if load and load.max_strain is not None:
             with located("load"):
                 limit = checked_max_strain(evaluate(load.max_strain, values, "max_strain"))

@@ -136,7 +136,8 @@ class Checkpoint:
 
     def _move_aside(self) -> None:
         """Move an unfinished checkpoint to a new folder. Any other files stay where they are."""
-        record, segments = self.folder / _PROBLEM, self._segment_paths()
+        record = self.folder / _PROBLEM
+        segments = self._segment_paths()
         if not segments:
             if os.path.lexists(record) and self._record() is None:
                 raise InputError(f"{record} is not a checkpoint's; move it, or use another folder")

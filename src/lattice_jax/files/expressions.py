@@ -84,7 +84,8 @@ class _Parser:
         return InputError(f"unexpected '{token}'{_HINTS.get(token, hint)}")
 
     def chain(self, operand: Callable[[], Formula], symbols: str) -> Formula:
-        first, rest = operand(), []
+        first = operand()
+        rest = []
         while symbol := self.take(*symbols):
             rest.append((symbol, operand()))
 
@@ -129,7 +130,8 @@ class _Parser:
         self.tokens.pop()
         if not self.take("("):
             return lambda parameters: _look_up(token, parameters)
-        name, argument = resolve(token, FUNCTIONS, "function"), self.bracketed(depth)
+        name = resolve(token, FUNCTIONS, "function")
+        argument = self.bracketed(depth)
 
         def call(parameters: Mapping[str, Any]) -> Any:
             value = argument(parameters)
@@ -192,14 +194,18 @@ def substituted(entry: Any, values: Mapping[str, float], kept: Iterable[str]) ->
     tokens = list(_TOKEN.finditer(text))
     for place, name in reversed(_names([token[0] for token in tokens], list({*values, *kept}))):
         if name not in kept:
-            number = repr(value) if (value := float(values[name])) >= 0 else f"({value!r})"
+            value = float(values[name])
+            number = repr(value) if value >= 0 else f"({value!r})"
             text = text[: tokens[place].start()] + number + text[tokens[place].end() :]
     return text
 
 
 def summands(entry: float | str) -> list[str]:
     """The terms of a valid expression's outermost sum, each with its sign."""
-    text, depth, cuts, before = plain_characters(str(entry)), 0, [0], "("
+    text = plain_characters(str(entry))
+    depth = 0
+    cuts = [0]
+    before = "("
     for token in _TOKEN.finditer(text):
         if token[0] in ("+", "-") and not depth and before not in ("(", "**", *_OPERATORS):
             cuts.append(token.start())

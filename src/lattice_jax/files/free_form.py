@@ -83,15 +83,21 @@ def _resized(entry: Any, size: str, share: float, cell: CellFile, cases: Sequenc
 def _free_sizes(
     form: FreeForm, classes: np.ndarray, limits: tuple[float, float], cases: Sequence[str]
 ) -> None:
-    cell, table, (low, high) = form.original, form.table, limits
+    cell = form.original
+    table = form.table
+    low, high = limits
     if not 0 < low <= high:
         raise InputError(f"write [low, high] with 0 < low <= high, not [{low:g}, {high:g}]")
-    given, sections, names, sizes = table["sections"], Table(), dict[Any, str](), dict[int, str]()
+    given = table["sections"]
+    sections = Table()
+    names = dict[Any, str]()
+    sizes = dict[int, str]()
     if walls := table.get("specimen", {}).get("walls"):
         walls = table["specimen"]["walls"] = resolve(walls, given, "section")
         sections[walls] = given[walls]
     for first, rod in zip(classes.tolist(), table["rods"], strict=True):
-        name, section = rod["section"], dict(given[rod["section"]])
+        name = rod["section"]
+        section = dict(given[rod["section"]])
         if "young" not in section:
             raise InputError(
                 f"section '{name}' has no size to vary; "
@@ -117,7 +123,8 @@ def _free_sizes(
 
 
 def _free_nodes(form: FreeForm, moves: list[Move], reach: float) -> None:
-    table, names = form.table, list(form.table["nodes"])
+    table = form.table
+    names = list(form.table["nodes"])
     if any("preload" in rod for rod in table["rods"]) or any(
         "stretch" in section for section in table["sections"].values()
     ):
@@ -131,7 +138,8 @@ def _free_nodes(form: FreeForm, moves: list[Move], reach: float) -> None:
             names[move.node] if re.fullmatch(r"\w+", names[move.node], re.ASCII) else move.node + 1
         )
         name = unused_name(f"move_{label}_{'xyz'[move.axis]}", table["parameters"])
-        table["parameters"][name], form.bounds[name] = 0.0, (-reach, reach)
+        table["parameters"][name] = 0.0
+        form.bounds[name] = (-reach, reach)
         for node, axis in np.argwhere(move.shifts):
             terms[node][axis].append((move.shifts[node, axis], name))
     table["nodes"] = {
@@ -141,7 +149,8 @@ def _free_nodes(form: FreeForm, moves: list[Move], reach: float) -> None:
 
 def _stresses(cell: CellFile, values: Mapping[str, Sequence[float]]) -> list[np.ndarray]:
     """The mean stresses of the test, and of the cell in each combination of the `values`."""
-    axis, entry = np.eye(len(cell.joined.basis))[-1], cell.entry
+    axis = np.eye(len(cell.joined.basis))[-1]
+    entry = cell.entry
     found = [np.outer(axis, axis)] if entry.specimen and entry.specimen.cells is None else []
     if entry.load:
         used = {n for row in entry.load.stress for x in row for n in names_in(x, values)}

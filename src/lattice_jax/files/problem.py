@@ -159,7 +159,8 @@ def design_problem(cell: CellFile) -> DesignProblem:
                     raise InputError(
                         "a curve is that of a test, and the file has no [specimen] table"
                     )
-                wanted.append(curve := statements.require_curve(**dict(entry.curve)))
+                curve = statements.require_curve(**dict(entry.curve))
+                wanted.append(curve)
                 on_the_part([curve], cell.lattice, cell.specimen())
         if not wanted:
             raise InputError(
@@ -167,7 +168,8 @@ def design_problem(cell: CellFile) -> DesignProblem:
             )
         if not (entry.vary or entry.free):
             raise InputError("design: nothing may change; give [design.vary] or [design.free]")
-        bounds, cell_at = _bounds(cell, entry), cell.at
+        bounds = _bounds(cell, entry)
+        cell_at = cell.at
         if cases := _cases(cell, entry, bounds):
             wanted.append(statements.over(**cases))
         varied = cell

@@ -287,7 +287,8 @@ def validate(model: Any, table: Any, place: str = "") -> Any:
         return model.model_validate(table)
     except ValidationError as failure:
         error = failure.errors()[0]
-        location, reason = error["loc"], str(error.get("ctx", {}).get("error", error["msg"]))
+        location = error["loc"]
+        reason = str(error.get("ctx", {}).get("error", error["msg"]))
         if error["type"] == "missing":
             location, reason = location[:-1], f"the key '{location[-1]}' is missing"
         where = _place((place, *location) if place else location)

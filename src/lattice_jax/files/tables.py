@@ -47,14 +47,13 @@ def _nodes(cell: CellFile) -> dict[str, list[Any]]:
     """The nodes' formulas. A crossing keeps its share of its first rod as the parameters change."""
     entry, lattice, crossings = cell.entry, cell.joined, cell.joints.crossings
     count = len(lattice.nodes) - (len(crossings.pairs.first) if crossings else 0)
-    names, basis = (
-        lattice.node_names,
-        [[_without_parameters(x, cell) for x in row] for row in entry.basis or ()],
-    )
+    names = lattice.node_names
+    basis = [[_without_parameters(x, cell) for x in row] for row in entry.basis or ()]
     nodes = {n: [_without_parameters(x, cell) for x in entry.nodes[n]] for n in names[:count]}
     whole = join(drawn_cell(entry, cell.parameters), cell.joints._replace(crossings=None))
     for node, rod in enumerate(crossings.pairs.first if crossings else (), count):
-        (start, end, *image), vector = whole.topology.rods[rod], member_vectors(whole)[rod]
+        start, end, *image = whole.topology.rods[rod]
+        vector = member_vectors(whole)[rod]
         share = float((lattice.nodes[node] - whole.nodes[start]) @ vector / (vector @ vector))
         factors = [1 - share, share, *(share * n for n in image)]
         columns = zip(nodes[names[start]], nodes[names[end]], *basis, strict=True)
@@ -69,7 +68,8 @@ def joined_table(cell: CellFile) -> Table:
     def link(start: int, end: int, *image: int) -> Table:
         return {"from": topology.names[start], "to": topology.names[end], "cell": list(image)}
 
-    rods, last = [], {parent: number for number, parent in enumerate(parents)}
+    rods = []
+    last = {parent: number for number, parent in enumerate(parents)}
     for number, parent in enumerate(parents):
         rod = entry.rods[parent].given() | link(*topology.rods[number])
         rod["section"] = resolve(rod["section"], entry.sections, "section")
@@ -130,7 +130,8 @@ def cell_from(table: Table, comment: str, path: Path) -> CellFile:
         document.add(tomlkit.comment("".join(x if x.isprintable() else " " for x in line)))
     for key, value in plain({"format": FORMAT, **table}).items():
         if key in ("rods", "springs"):
-            members, value = value, tomlkit.array().multiline(True)
+            members = value
+            value = tomlkit.array().multiline(True)
             value.extend(map(inline, members))
         document[key] = {n: inline(x) for n, x in value.items()} if key == "masses" else value
     for name in table.get("parameters", {}).keys() - used_parameters(table):

@@ -18,7 +18,8 @@ def rod_axes(lattice: Lattice) -> Any:
     """Rotations [rod, unknown, unknown] from a node's unknowns to the axes of each rod as drawn."""
     along = member_vectors(lattice)[: len(lattice.axial)] / rod_lengths(lattice)[:, None]
     if lattice.space is PLANE:
-        turn, plane = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]]), np.diag([1.0, 1, 0])
+        turn = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+        plane = np.diag([1.0, 1, 0])
         return along[:, :1, None] * plane + along[:, 1:, None] * turn + (np.eye(3) - plane)
     xp = namespace(along, lattice.up)
     is_upright = (along[:, :2] ** 2).sum(axis=1, keepdims=True) < ALONG**2

@@ -183,7 +183,8 @@ def _numbers_of_rods(
     rods: Sequence[Rod], joints: str, space: Space, plane: str | None
 ) -> list[dict[str, Any]]:
     """Rods of one section share their numbers, so those are computed once."""
-    by_kind, found = dict[tuple[int, ...], dict[str, Any]](), []
+    by_kind = dict[tuple[int, ...], dict[str, Any]]()
+    found = []
     for number, rod in enumerate(rods, 1):
         kind = tuple(map(id, (rod.section, rod.hinge_from, rod.hinge_to, rod.up)))
         if kind not in by_kind:

@@ -105,7 +105,8 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
             for value in np.ravel(given[rod]):
                 check_number(f"{describe(rod)}: {field}", value, FIELDS[field].sign)
     for field in NODE_NUMBERS:
-        values, sign = optional(lattice, field), FIELDS[field].sign
+        values = optional(lattice, field)
+        sign = FIELDS[field].sign
         for node in _doubtful(values, sign):
             check_number(f"node '{names[node]}': {field.removeprefix('node_')}", values[node], sign)
     if lattice.deforms:
@@ -120,7 +121,8 @@ def check_numbers(lattice: Lattice, describe: Describe) -> None:
             advice = "move a node, or delete it"
         raise InputError(f"{describe(member)} has zero length; {advice}")
     if lattice.up is not None:
-        up, vectors = np.asarray(lattice.up), np.asarray(member_vectors(lattice))[: len(lattice.up)]
+        up = np.asarray(lattice.up)
+        vectors = np.asarray(member_vectors(lattice))[: len(lattice.up)]
         for rod in np.flatnonzero(
             off_line(up, vectors) < ALONG * np.linalg.norm(up, axis=1)
         ).tolist():
@@ -149,7 +151,8 @@ def check_distinct(lattice: Lattice, describe: Describe) -> None:
 
 def check_connected(lattice: Lattice) -> None:
     topology = lattice.topology
-    names, rods = topology.names, len(topology.rods)
+    names = topology.names
+    rods = len(topology.rods)
     for node in sorted(set(range(len(names))) - set(topology.links[:rods, :2].ravel().tolist())):
         raise InputError(f"node '{names[node]}' is loose: no rod ends at it. Join or delete it")
     if lattice.is_part:  # Its pieces may be joined by the platens alone, which its test checks.
@@ -198,12 +201,14 @@ def check_contacts(lattice: Lattice, describe: Describe, tolerance: float) -> No
 
 def check_equilibrium(lattice: Lattice) -> None:
     rods = len(lattice.topology.rods)
-    lengths, preload = np.asarray(rod_lengths(lattice)), np.asarray(lattice.preload)
+    lengths = np.asarray(rod_lengths(lattice))
+    preload = np.asarray(lattice.preload)
     pull = (preload / lengths)[:, None] * np.asarray(member_vectors(lattice))[:rods]
     # Allow for input of four digits, both in the forces and in the coordinates that give a short
     # rod its direction.
     rounding = np.minimum(5e-4 + 2e-4 * length_scale(lattice) / lengths, 5e-3)
-    force, allowed = np.zeros(np.shape(lattice.nodes)), np.zeros(len(lattice.nodes))
+    force = np.zeros(np.shape(lattice.nodes))
+    allowed = np.zeros(len(lattice.nodes))
     for nodes, sign in ((lattice.topology.start[:rods], 1), (lattice.topology.end[:rods], -1)):
         np.add.at(force, nodes, sign * pull)
         np.add.at(allowed, nodes, rounding * np.abs(preload))

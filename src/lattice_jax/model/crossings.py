@@ -71,14 +71,16 @@ def _near_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> Iterat
 def nodes_on_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> list[Contact]:
     """Every periodic image of the `points` that lies between the ends of a rod."""
     starts = np.asarray(lattice.nodes)[lattice.topology.start]
-    vectors, found = np.asarray(member_vectors(lattice)), []
+    vectors = np.asarray(member_vectors(lattice))
+    found = []
     for rods, near, cells in _near_rods(lattice, points, tolerance):
         offsets = points[near] + np.asarray(cell_shifts(lattice, cells)) - starts[rods]
         lengths = np.linalg.norm(vectors[rods], axis=1)
         along = (offsets * vectors[rods]).sum(axis=1) / lengths
         is_between = (along > tolerance) & (along < lengths - tolerance)
         for n in np.flatnonzero(is_between & (off_line(offsets, vectors[rods]) <= tolerance)):
-            share, cell = along[n] / lengths[n], tuple(cells[n].tolist())
+            share = along[n] / lengths[n]
+            cell = tuple(cells[n].tolist())
             found.append(Contact(int(rods[n]), share, int(near[n]), cell))
     return sorted(found)
 
@@ -119,7 +121,8 @@ def find_crossings(lattice: Lattice, tolerance: float, spare: int = 0) -> Crossi
 
     The limits of size do not count `spare` nodes, which the caller is going to drop.
     """
-    old, pairs = lattice.topology, nearby_pairs(lattice, tolerance)
+    old = lattice.topology
+    pairs = nearby_pairs(lattice, tolerance)
     pairs = take(pairs, crossing(lattice, pairs, tolerance))
     check_size(len(old.names), len(old.links) + len(pairs.first), lattice.is_part)
     points = np.concatenate([lattice.nodes, _meeting_points(lattice, pairs)])
@@ -128,14 +131,16 @@ def find_crossings(lattice: Lattice, tolerance: float, spare: int = 0) -> Crossi
     # Several rods may cross at one point, which may also be a node already.
     first = first_twins(lattice, points, tolerance)
     is_new = (first == np.arange(len(points)))[len(old.names) :]
-    pairs, points = take(pairs, is_new), points[np.append(np.ones(len(old.names), bool), is_new)]
+    pairs = take(pairs, is_new)
+    points = points[np.append(np.ones(len(old.names), bool), is_new)]
     names = list(old.names)
     for one, other in zip(pairs.first, pairs.second, strict=True):
         name = f"rod{one + 1}x{other + 1}"
         while name in names:
             name += "'"
         names.append(name)
-    links, parent = list(old.rods), list(range(len(old.rods)))
+    links = list(old.rods)
+    parent = list(range(len(old.rods)))
     last = dict(enumerate(parent))  # For each rod, the piece that reaches its end.
     for rod, _, node, cell in nodes_on_rods(lattice, points, tolerance):
         start, end, *reach = links[last[rod]]
@@ -150,7 +155,8 @@ def find_crossings(lattice: Lattice, tolerance: float, spare: int = 0) -> Crossi
 
 def any_rods_cross(lattice: Lattice) -> Array:
     """For traced coordinates: whether a rod crosses another, or one of its nearest images."""
-    count, dimension = len(lattice.axial), lattice.space.dimension
+    count = len(lattice.axial)
+    dimension = lattice.space.dimension
     vectors = jnp.asarray(member_vectors(lattice))[:count]
     starts = jnp.asarray(lattice.nodes)[lattice.topology.start[:count]]
     around = np.indices([3] * dimension).reshape(dimension, -1).T - 1
@@ -162,7 +168,8 @@ def any_rods_cross(lattice: Lattice) -> Array:
         return (jnp.round(middles[rod] - middles)[:, None] + around) @ lattice.basis
 
     def is_crossed(rod: Array) -> Array:
-        offset, others = starts[:, None] + shifts_near(rod) - starts[rod], vectors[:, None]
+        offset = starts[:, None] + shifts_near(rod) - starts[rod]
+        others = vectors[:, None]
         (s, t), meets = nearest_shares(vectors[rod], others, offset)
         miss = offset + t[..., None] * others - s[..., None] * vectors[rod]
         meets &= (miss**2).sum(axis=-1) < _NEAR**2 * (vectors[rod] ** 2).sum()

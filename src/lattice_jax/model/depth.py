@@ -55,7 +55,8 @@ def _with_poisson(lattice: Lattice, poisson: Any, factor: Any) -> Lattice:
 
 def in_plane_strain(lattice: Lattice) -> Lattice:
     """Strips that act in plane stress as these do in plane strain. Round rods stay as they are."""
-    xp, poisson = namespace(lattice), lattice.poisson
+    xp = namespace(lattice)
+    poisson = lattice.poisson
     is_strip = lattice.is_strip > 0
     apparent = xp.where(is_strip, xp.minimum(poisson / (1 - poisson), _MOST_POISSON), poisson)
     return _with_poisson(lattice, apparent, xp.where(is_strip, 1 / (1 - poisson**2), 1.0))
@@ -92,8 +93,12 @@ def _sums(groups: np.ndarray, values: Any) -> Any:
 
 def depth_of(lattice: Lattice, junctions: Junctions) -> Depth:
     """For strips in plane stress. A wall runs on through any node that is not a junction."""
-    xp, count, lengths = namespace(lattice), len(lattice.axial), rod_lengths(lattice)
-    depth, thickness, nodes = lattice.depth, lattice.thickness, end_nodes(lattice)
+    xp = namespace(lattice)
+    count = len(lattice.axial)
+    lengths = rod_lengths(lattice)
+    depth = lattice.depth
+    thickness = lattice.thickness
+    nodes = end_nodes(lattice)
     poisson = xp.where(depth > 0, lattice.poisson, 0.0)
     ends = np.setdiff1d(np.arange(2 * count), [end for junction in junctions for end in junction])
     ends = ends[np.bincount(nodes)[nodes[ends]] == 2]

@@ -137,7 +137,8 @@ def _measures(members: FrameMembers, arms: int) -> Array:
 
 def _springs(stiffness: Array, length: Array, dimension: int) -> tuple[Array, Array]:
     """The springs [member, spring], and their logarithms' slopes by the stiffnesses' logarithms."""
-    xp, kinds = namespace(stiffness), np.eye(stiffness.shape[1])
+    xp = namespace(stiffness)
+    kinds = np.eye(stiffness.shape[1])
     # A gap along the first axis across bends the member about the last, and so on.
     bent_by_gap = -1 - np.arange(dimension - 1)
     in_bending = length**3 / (12 * stiffness[:, bent_by_gap])
@@ -181,7 +182,8 @@ def fitted_stiffnesses(members: FrameMembers, target: Target, shares: Array) -> 
     The spokes take these `shares` of their rods. The number of steps is fixed, so that the result
     is a smooth function of the junction.
     """
-    xp, arms = namespace(members, target), len(shares)
+    xp = namespace(members, target)
+    arms = len(shares)
     count, kinds = members.sizes.shape
     measures = _measures(members, arms)
     weight = solved(target.scale, xp.eye(len(target.scale)))
@@ -206,7 +208,8 @@ def fitted_stiffnesses(members: FrameMembers, target: Target, shares: Array) -> 
         change = solved(normal + xp.diag(ridge * (1 + damping)), gradient + ridge * parameters)
         return parameters - change / xp.sqrt(1 + change @ change / arms)
 
-    zero, dampings = xp.zeros(len(ridge)), np.geomspace(1e4, 30, _STEPS)
+    zero = xp.zeros(len(ridge))
+    dampings = np.geomspace(1e4, 30, _STEPS)
     if xp is np:
         return stiffness_of(functools.reduce(step, dampings, zero))[0]
     return stiffness_of(lax.scan(lambda *state: (step(*state), None), zero, dampings)[0])[0]

@@ -110,7 +110,8 @@ def nearby_pairs(lattice: Lattice, reach: float) -> RodPairs:
     first, second = np.triu_indices(rods)
     fractions = (middles[first] - middles[second]) @ inverse
     nearest = np.rint(fractions)
-    rest, radius = (fractions - nearest) @ short, half[first] + half[second] + reach
+    rest = (fractions - nearest) @ short
+    radius = half[first] + half[second] + reach
     found = []
     for image in images_within(inverse, radius.max()):
         near = np.linalg.norm(rest - image @ short, axis=1) <= radius
@@ -131,7 +132,8 @@ def shared_ends(lattice: Lattice, pairs: RodPairs) -> np.ndarray:
 
 def placed(lattice: Lattice, pairs: RodPairs) -> tuple[Any, Any, Any]:
     """Both rods' vectors, and the second one's start as seen from the first one's."""
-    vectors, starts = member_vectors(lattice), lattice.nodes[lattice.topology.start]
+    vectors = member_vectors(lattice)
+    starts = lattice.nodes[lattice.topology.start]
     offset = starts[pairs.second] + cell_shifts(lattice, pairs.cell) - starts[pairs.first]
     return vectors[pairs.first], vectors[pairs.second], offset
 

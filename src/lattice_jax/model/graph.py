@@ -78,7 +78,9 @@ def connectivity(nodes: int, links: np.ndarray) -> Connectivity:
         neighbours[start].append((end, reach))
         neighbours[end].append((start, -reach))
     dimension = links.shape[1] - 2
-    cells, queue, periods = {0: (0,) * dimension}, [0], set()
+    cells = {0: (0,) * dimension}
+    queue = [0]
+    periods = set()
     for node in queue:
         for other, reach in neighbours[node]:
             cell = tuple((reach + cells[node]).tolist())
@@ -128,13 +130,16 @@ def _cover(topology: Topology, cell: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def compact_cut(topology: Topology) -> Cut:
-    start, end, members = topology.start, topology.end, np.arange(len(topology.links))
+    start = topology.start
+    end = topology.end
+    members = np.arange(len(topology.links))
     incidence = np.zeros((len(members), len(topology.names)))
     incidence[members, end] += 1
     incidence[members, start] -= 1
     # Put each node at the mean of its neighbours (Tutte 1963), which draws the graph without using
     # its geometry.
-    free, place = incidence[:, 1:], np.zeros((len(topology.names), topology.space.dimension))
+    free = incidence[:, 1:]
+    place = np.zeros((len(topology.names), topology.space.dimension))
     place[1:] = np.linalg.solve(free.T @ free, -free.T @ topology.cell)
     edges = incidence @ place + topology.cell
     reduction = reduce_basis(np.linalg.inv(edges.T @ edges))

@@ -113,7 +113,8 @@ def make_lattice(
     """
     joints = chosen_joints(joints, all(map(_is_as_made, rods)))
     drawn = as_drawn(basis, nodes, rods, springs, masses, joints, plane)
-    memory, key = _MEMORY.get(), (drawn.topology, joints)
+    memory = _MEMORY.get()
+    key = (drawn.topology, joints)
     if is_concrete(drawn) or memory is None or key not in memory:
         sections = np.array([id(rod.section) for rod in rods])
         joining = joining_of(drawn, joints, sections, merge_tolerance, join_crossings)

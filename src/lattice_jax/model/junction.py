@@ -67,7 +67,8 @@ def _radius(arms: Arms, angle: Array) -> Array:
 
     Each strip ends in a round cap at the node. Along a rod's own axis the distance is infinite.
     """
-    xp, turn = namespace(arms), angle[..., None] - arms.angle
+    xp = namespace(arms)
+    turn = angle[..., None] - arms.angle
     across = xp.where(xp.cos(turn) > 0, abs(xp.sin(turn)), 1.0)
     return (arms.thickness / 2 / across).max(axis=-1)
 
@@ -76,7 +77,8 @@ def _corners(arms: Arms) -> Array:
     """The angle from each rod at which its edge meets that of the next, or the next one's cap."""
     xp = namespace(arms)
     gap = xp.diff(arms.angle, append=arms.angle[0] + 2 * np.pi)
-    this, other = arms.thickness, xp.roll(arms.thickness, -1)
+    this = arms.thickness
+    other = xp.roll(arms.thickness, -1)
     thin, thick = xp.minimum(this, other), xp.maximum(this, other)
     on_cap = xp.arcsin(thin / thick * (1 - _PARALLEL))
     # Both forms keep a mirror of the junction exactly. The least asymmetry would turn a cell's
@@ -90,8 +92,10 @@ def _corners(arms: Arms) -> Array:
 
 def _outline(degree: int, arms: Arms) -> tuple[Array, Array, Array]:
     """Nodes [arm, side, node] of the outline as complex numbers, and each arm's reach and port."""
-    xp, nodes = namespace(arms), _shapes(degree)[0]
-    axis, turn = xp.exp(1j * arms.angle), arms.angle + _corners(arms)
+    xp = namespace(arms)
+    nodes = _shapes(degree)[0]
+    axis = xp.exp(1j * arms.angle)
+    turn = arms.angle + _corners(arms)
     after = _radius(arms, turn) * xp.exp(1j * turn)
     before = xp.roll(after, 1)
     reach = xp.maximum((after * axis.conj()).real, (before * axis.conj()).real)
@@ -117,7 +121,8 @@ def _triangles(degree: int, border: Array, modulus: Array, poisson: Array) -> tu
 
     The unknowns of each are ordered as (ray, ring, axis).
     """
-    xp, (_, radii, weights, values, slopes) = namespace(border, modulus, poisson), _shapes(degree)
+    xp = namespace(border, modulus, poisson)
+    _, radii, weights, values, slopes = _shapes(degree)
     place, tangent = border @ values.T, border @ slopes.T
     jacobian = (place.conj() * tangent).imag
     # A shape function is a factor along the border times one along the ray. So is each of the two
@@ -129,7 +134,8 @@ def _triangles(degree: int, border: Array, modulus: Array, poisson: Array) -> tu
     on_border = xp.stack([on_border.real, on_border.imag], axis=-1).reshape(*place.shape, -1)
     over_border = on_border.swapaxes(1, 2) @ (on_border * (weights / jacobian)[..., None])
     over_border = over_border.reshape(len(border), *(2, degree + 1, 2) * 2)
-    shear, lame = modulus / (2 + 2 * poisson), modulus * poisson / (1 - poisson**2)
+    shear = modulus / (2 + 2 * poisson)
+    lame = modulus * poisson / (1 - poisson**2)
     laplacian = xp.einsum("tkialja,bc->tkibljc", over_border, np.eye(2))
     over_border = xp.einsum("t,t...->t...", lame, over_border) + xp.einsum(
         "t,t...->t...", shear, over_border.swapaxes(3, 6) + laplacian
@@ -141,7 +147,8 @@ def _triangles(degree: int, border: Array, modulus: Array, poisson: Array) -> tu
 
 def _tractions(degree: int, arms: Arms) -> Array:
     """[triangle, unknown, load]: nodal forces for the beam stresses of unit loads at the ports."""
-    xp, (_, points, weights, values, _) = namespace(arms), _shapes(degree)
+    xp = namespace(arms)
+    _, points, weights, values, _ = _shapes(degree)
     across = points - 0.5
     shares = np.stack([1 + 0 * across, 1.5j * (1 - 4 * across**2), -12 * across]) * weights @ values
     lever = xp.stack([xp.ones_like(arms.thickness)] * 2 + [arms.thickness], axis=1)
@@ -153,7 +160,9 @@ def _tractions(degree: int, arms: Arms) -> Array:
 
 
 def _solved(degree: int, arms: Arms) -> Junction:
-    xp, count, ray = namespace(arms), len(arms.angle), 2 * degree
+    xp = namespace(arms)
+    count = len(arms.angle)
+    ray = 2 * degree
     outline, reach, port = _outline(degree, arms)
     materials = (xp.repeat(x, 3) for x in (arms.modulus, arms.poisson))
     matrices, areas = _triangles(degree, outline.reshape(3 * count, -1), *materials)
@@ -161,7 +170,8 @@ def _solved(degree: int, arms: Arms) -> Junction:
     # unknowns.
     loads = _tractions(degree, arms)
     matrices = xp.block([[matrices, loads], [loads.swapaxes(1, 2), xp.zeros((3 * count, 3, 3))]])
-    inner, kept = slice(ray, -ray - 3), np.r_[:ray, -ray - 3 : 0]
+    inner = slice(ray, -ray - 3)
+    kept = np.r_[:ray, -ray - 3 : 0]
     coupling = matrices[:, inner][:, :, kept]
     relaxed = coupling.swapaxes(1, 2) @ solved(matrices[:, inner, inner], coupling)
     matrices = matrices[:, kept][:, :, kept] - relaxed

@@ -76,9 +76,13 @@ class Topology:
 
 
 _Static = tuple[Topology | None, str | None]
-_LENGTH, _FORCE, _MOMENT = Unit(length=1), Unit(force=1), Unit(force=1, length=1)
+_LENGTH = Unit(length=1)
+_FORCE = Unit(force=1)
+_MOMENT = Unit(force=1, length=1)
 _RIGIDITY, _ROTARY = Unit(force=1, length=2), Unit(mass=1, length=2)
-_AREA, _MODULUS, _INERTIA = Growth(area=1), Growth(1, thickness=1), Growth(1, thickness=2)
+_AREA = Growth(area=1)
+_MODULUS = Growth(1, thickness=1)
+_INERTIA = Growth(1, thickness=2)
 _optional = partial(number, default=None)
 _yield_limit = partial(_optional, "rod", sign=POSITIVE, absent=np.inf, affects_buckling=False)
 _point_mass = partial(_optional, "node", sign=NOT_NEGATIVE, absent=0.0, affects_buckling=False)
@@ -185,7 +189,8 @@ class Lattice:
 
     @classmethod
     def tree_unflatten(cls, static: _Static, children: Any) -> "Lattice":
-        (topology, plane), (*numbers, padded) = static, children
+        topology, plane = static
+        *numbers, padded = children
         return cls(topology or padded, plane=plane, **dict(zip(FIELDS, numbers, strict=True)))
 
     @property
@@ -360,7 +365,8 @@ def density(lattice: Lattice) -> Array:
 
 def is_physical(lattice: Lattice) -> Array:
     """The checks of the constructors that compiled code can repeat."""
-    xp, facts = namespace(lattice), [(rod_lengths(lattice) > 0).all()]
+    xp = namespace(lattice)
+    facts = [(rod_lengths(lattice) > 0).all()]
     if not lattice.is_part:
         facts.append(cell_volume(lattice) > 0)
     for name, numbers in numbers_of(lattice).items():
@@ -394,10 +400,8 @@ def in_pieces(lattice: Lattice, parent: np.ndarray, topology: Topology, added: A
 
     A rod's pieces come in their order along it.
     """
-    count, nodes = (
-        len(lattice.nodes),
-        namespace(lattice.nodes, added).concatenate([lattice.nodes, added]),
-    )
+    count = len(lattice.nodes)
+    nodes = namespace(lattice.nodes, added).concatenate([lattice.nodes, added])
     source = np.where(np.arange(len(nodes)) < count, np.arange(len(nodes)), -1)
     cut = with_rods_of(
         lattice, parent, topology=topology, nodes=nodes, **with_nodes_of(lattice, source)

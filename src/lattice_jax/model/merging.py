@@ -112,7 +112,8 @@ def find_joints(
         joints = joints._replace(crossings=find_crossings(merged, tolerance))
     elif join_crossings is None:
         joints = _fused(known, joints, tolerance)
-    merged, describe = join(known, joints), _as_drawn_rods(drawn.topology, joints)
+    merged = join(known, joints)
+    describe = _as_drawn_rods(drawn.topology, joints)
     checks.check_distinct(merged, describe)
     try:
         checks.check_connected(merged)
@@ -149,7 +150,8 @@ def _warn_of_near_twins(drawn: Lattice, twin: np.ndarray, tolerance: float) -> N
     if drawn.is_part:
         apart = "of a typical rod's length apart"
     for pair in np.flatnonzero(twin[first] < twin[second])[:1]:
-        one, other = drawn.node_names[first[pair]], drawn.node_names[second[pair]]
+        one = drawn.node_names[first[pair]]
+        other = drawn.node_names[second[pair]]
         warnings.warn(
             f"nodes '{one}' and '{other}' almost coincide, but are not joined: they are "
             f"{distance[pair] / length_scale(drawn):.2g} {apart}. Raise merge_tolerance to join "

@@ -32,7 +32,8 @@ def carried_over(
     The source may lack some of the target's fields, and may have further rods, springs and nodes
     after the target's. Its fields may be measured in `units`, which are given by name.
     """
-    (given, _), (wanted, size) = _places(source), _places(target)
+    given, _ = _places(source)
+    wanted, size = _places(target)
     found = np.zeros((*gradients.shape[:-1], size))
     for name in given.keys() & wanted.keys():
         kept = gradients[..., given[name]][..., : wanted[name].stop - wanted[name].start]

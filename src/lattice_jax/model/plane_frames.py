@@ -65,7 +65,8 @@ def _axes(direction: Array) -> Array:
 
 
 def _target(cases: LoadCases, rods: _Rods, found: Junction, spoke: Array) -> Target:
-    xp, compliance = namespace(spoke), 1 / rods.plain
+    xp = namespace(spoke)
+    compliance = 1 / rods.plain
     spread = rods.spreading @ cases.loads[:, 0]
     wanted = cases.of_junction(found.flexibility) + xp.outer(spread, spread)
     wanted -= cases.of_rods(compliance, spoke, found.port)
@@ -98,12 +99,15 @@ def _fitted(arms: Arms, rods: _Rods) -> Frame:
 
 def _frame(arms: Array) -> Frame:
     """The frame for a table of arms in their order around the node, as in `plane_frames`."""
-    xp, vectors = namespace(arms), arms[:, 0] + 1j * arms[:, 1]
+    xp = namespace(arms)
+    vectors = arms[:, 0] + 1j * arms[:, 1]
     # The junction is solved in the units and the axes of its first rod.
-    length, force = abs(vectors[0]), arms[0, -3]
+    length = abs(vectors[0])
+    force = arms[0, -3]
     angle = xp.append(0.0, xp.angle(vectors[1:] / vectors[0]) % (2 * np.pi))
     unit = force * length**_LENGTH_POWERS
-    width, plain = arms[:, 2] / length, arms[:, -3:] / unit
+    width = arms[:, 2] / length
+    plain = arms[:, -3:] / unit
     shape = Arms(angle, width, plain[:, 0] / width, arms[:, 3])
     rods = _Rods(
         abs(vectors) / length, plain, arms[:, 4] / length, arms[:, 5] * (force / length) ** 0.5
@@ -114,8 +118,10 @@ def _frame(arms: Array) -> Frame:
 
 def _unordered_frame(arms: Array) -> Frame:
     """The same for arms in any order. A ring that turns out to join no neighbours is void."""
-    count, order = len(arms), jnp.argsort(jnp.arctan2(arms[:, 1], arms[:, 0]))
-    found, pairs = _frame(arms[order]), ring_pairs(count, False)
+    count = len(arms)
+    order = jnp.argsort(jnp.arctan2(arms[:, 1], arms[:, 0]))
+    found = _frame(arms[order])
+    pairs = ring_pairs(count, False)
     neighbours = jnp.sort(order[ring_pairs(count, True)], axis=1)
     is_same = (np.sort(pairs, axis=1)[:, None] == neighbours).all(axis=2)
     void = _VOID * arms[:, -3].min() * found.spoke.max() ** _LENGTH_POWERS

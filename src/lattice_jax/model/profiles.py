@@ -43,10 +43,8 @@ class Rectangle:
         """Saint-Venant's series. Its limit for a thin strip is split off, for convergence."""
         xp = namespace(self)
         is_deep = self.depth > self.thickness
-        short, long = (
-            xp.where(is_deep, self.thickness, self.depth),
-            xp.where(is_deep, self.depth, self.thickness),
-        )
+        short = xp.where(is_deep, self.thickness, self.depth)
+        long = xp.where(is_deep, self.depth, self.thickness)
         odd = np.arange(1, 14, 2)
         total = _ODD_FIFTHS - ((1 - xp.tanh(odd * (pi / 2 * long / short))) / odd**5).sum()
         return long * short**3 / 3 * (1 - 192 / pi**5 * short / long * total)

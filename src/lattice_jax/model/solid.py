@@ -86,7 +86,8 @@ def _in_order(plan: Plan, lattice: Lattice) -> Plan:
 
 def _rings(plan: Plan, is_plane: bool) -> np.ndarray:
     """[ring, 2]: the places of each ring's ends, among the ends of all junctions in turn."""
-    rings, first = [np.zeros((0, 2), int)], 0
+    rings = [np.zeros((0, 2), int)]
+    first = 0
     for count in map(len, plan.junctions):
         every = np.transpose(np.triu_indices(count, 1))
         rings.append(first + (ring_pairs(count, plan.is_ordered) if is_plane else every))
@@ -96,7 +97,8 @@ def _rings(plan: Plan, is_plane: bool) -> np.ndarray:
 
 def _framed_size(plan: Plan, lattice: Lattice) -> tuple[int, int]:
     """The numbers of nodes and of members that the lattice would have with its frames."""
-    spokes, rings = sum(map(len, plan.junctions)), len(_rings(plan, lattice.space is PLANE))
+    spokes = sum(map(len, plan.junctions))
+    rings = len(_rings(plan, lattice.space is PLANE))
     return len(lattice.nodes) + spokes, len(lattice.topology.links) + spokes + rings
 
 
@@ -119,7 +121,8 @@ def junctions_of(lattice: Lattice, sections: np.ndarray) -> Junctions:
 
     Rods of one section have the same number in `sections`.
     """
-    directions, junctions = _directions(lattice), []
+    directions = _directions(lattice)
+    junctions = []
     # In space a free end counts too, for the mass of its cap.
     fewest = 2 if lattice.space is PLANE else 1
     for ends in ends_by_joint(end_nodes(lattice)):
@@ -151,10 +154,12 @@ def plan_for(lattice: Lattice, junctions: Junctions, most: int | None = None) ->
 
 def _framed(topology: Topology, ends: np.ndarray, rings: np.ndarray) -> Topology:
     """The topology with frames: the rods keep their numbers, and spokes and rings follow them."""
-    names, links = list(topology.names), [list(link) for link in topology.rods]
+    names = list(topology.names)
+    links = [list(link) for link in topology.rods]
     home = [0] * topology.space.dimension
     for side, rod in (divmod(end, len(topology.rods)) for end in ends.tolist()):
-        node, links[rod][side] = links[rod][side], len(names)
+        node = links[rod][side]
+        links[rod][side] = len(names)
         links.append([node, len(names), *home])
         names.append(f"{names[node]}:rod{rod + 1}{'>' if side else '<'}")
     links += [[*pair, *home] for pair in (len(topology.names) + rings).tolist()]
@@ -164,9 +169,12 @@ def _framed(topology: Topology, ends: np.ndarray, rings: np.ndarray) -> Topology
 
 def _with_frames(lattice: Lattice, solved: Lattice, plan: Plan, frames: Frames) -> Lattice:
     """The lattice with the `frames` that were fitted to the junctions of its `solved` stand-ins."""
-    xp, count = namespace(lattice, frames), len(lattice.axial)
-    ends, rings = np.concatenate(plan.junctions), _rings(plan, lattice.space is PLANE)
-    rod, of_rods = ends % count, rod_numbers(lattice)
+    xp = namespace(lattice, frames)
+    count = len(lattice.axial)
+    ends = np.concatenate(plan.junctions)
+    rings = _rings(plan, lattice.space is PLANE)
+    rod = ends % count
+    of_rods = rod_numbers(lattice)
     centres = lattice.nodes[end_nodes(lattice)[ends]]
     share = frames.spoke / rod_lengths(lattice)[rod]
     added = centres + outward_vectors(lattice)[ends] * share[:, None]
@@ -206,10 +214,12 @@ class Solid(NamedTuple):
 def solid_joints(lattice: Lattice, plan: Plan) -> Solid:
     """The lattice as it is made. Its rods must have shapes, and be rigidly joined."""
     lattice = on_host(lattice) if is_concrete(lattice) else lattice
-    plan, count = _in_order(plan, lattice), len(lattice.axial)
+    plan = _in_order(plan, lattice)
+    count = len(lattice.axial)
     if lattice.plane == "strain":
         lattice = in_plane_strain(lattice)
-    solved, every = stand_ins(lattice), plan.junctions + plan.clamped
+    solved = stand_ins(lattice)
+    every = plan.junctions + plan.clamped
     radius = solved.thickness / 2
     depth = depth_of(lattice, every) if lattice.plane == "depth" else no_depth(lattice)
     if not plan.has_frames:
@@ -248,7 +258,8 @@ def has_frames(lattice: Lattice) -> bool:
 
 def junction_centres(topology: Topology, role: np.ndarray) -> np.ndarray:
     """For each node, the node at the centre of its frame; `role` is the rods' `in_joint`."""
-    centre, links = np.arange(len(topology.names)), topology.links[: len(role)][role > 0, :2]
+    centre = np.arange(len(topology.names))
+    links = topology.links[: len(role)][role > 0, :2]
     # The centre has the lowest number. A frame that was subdivided needs several rounds.
     while (centre[links[:, 0]] != centre[links[:, 1]]).any():
         np.minimum.at(centre, links, centre[links[:, ::-1]])
@@ -259,7 +270,8 @@ def without_frames(lattice: Lattice, role: Any = None) -> Lattice:
     """The lattice with rods from node to node, as drawn. A traced one needs its rods' `role`."""
     if lattice.in_joint is None:
         return lattice
-    old, role = lattice.topology, np.asarray(lattice.in_joint if role is None else role)
+    old = lattice.topology
+    role = np.asarray(lattice.in_joint if role is None else role)
     kept, joint = np.unique(junction_centres(old, role), return_inverse=True)
     links = np.column_stack([joint[old.links[:, :2]], old.cell])
     rods, springs = (

@@ -101,7 +101,9 @@ def _fitted(bars: Bars, length: Array, plain: Array) -> Frame:
 @program()
 def _frame(arms: Array) -> Frame:
     """The frame for a table of the arms: each one's vector, radius and `STIFFNESSES`."""
-    vectors, radius, plain = arms[:, :3], arms[:, 3], arms[:, 4:]
+    vectors = arms[:, :3]
+    radius = arms[:, 3]
+    plain = arms[:, 4:]
     length = jnp.linalg.norm(vectors, axis=1)
     if len(arms) == 1:  # A free end is only a round cap, which carries nothing.
         spoke = jnp.minimum(radius, LONGEST_SPOKE * length)
@@ -110,7 +112,8 @@ def _frame(arms: Array) -> Frame:
     size, force = lax.stop_gradient((radius[0], plain[0, 0]))
     unit = force * size**_LENGTH_POWERS
     radius, plain = radius / size, plain / unit
-    young, poisson = plain[:, 0] / (np.pi * radius**2), plain[:, 3] / plain[:, 2] - 1
+    young = plain[:, 0] / (np.pi * radius**2)
+    poisson = plain[:, 3] / plain[:, 2] - 1
     bars = Bars(vectors / length[:, None], radius, young, poisson)
     spoke, spokes, rings, bulk, reach = _fitted(bars, length / size, plain)
     return Frame(spoke * size, spokes * unit, rings * unit, bulk, reach * size)

@@ -99,14 +99,18 @@ def _rays(star: _Star, refinement: int = 1) -> tuple[Array, Array]:
 
     Each rod's rays cover the whole sphere, port first, and count where that rod is the nearest.
     """
-    rim, around = jnp.arctan2(star.radius, star.port)[:, None], refinement * _AROUND
-    (square, share), (along, step) = _gauss(_ON_PORT), _gauss(refinement * _ON_SIDE)
-    to_port, span = jnp.arctan(jnp.tan(rim) * square**0.5), jnp.log(np.pi / rim)
+    rim = jnp.arctan2(star.radius, star.port)[:, None]
+    around = refinement * _AROUND
+    square, share = _gauss(_ON_PORT)
+    along, step = _gauss(refinement * _ON_SIDE)
+    to_port = jnp.arctan(jnp.tan(rim) * square**0.5)
+    span = jnp.log(np.pi / rim)
     # The rings crowd toward the port, near which the creases lie.
     to_side = rim * jnp.exp(span * along**2)
     on_port = share / 2 * jnp.tan(rim) ** 2 * jnp.cos(to_port) ** 3
     on_side = 2 * along * step * span * to_side * jnp.sin(to_side)
-    polar, azimuth = jnp.hstack([to_port, to_side]), (np.arange(around) + 0.5) * 2 * np.pi / around
+    polar = jnp.hstack([to_port, to_side])
+    azimuth = (np.arange(around) + 0.5) * 2 * np.pi / around
     cos, sin = jnp.cos(polar)[..., None], jnp.sin(polar)[..., None]
     in_own_axes = jnp.stack(
         [cos + 0 * azimuth, sin * np.cos(azimuth), sin * np.sin(azimuth)], axis=-1
@@ -144,7 +148,8 @@ def _port_loads(star: _Star, poisson: Array, rays: Array) -> Array:
     rays = rays[:, : _ON_PORT * _AROUND]
     points = rays * star.port[:, None, None] / (rays @ star.axes[:, 0, :, None])
     _, y, z = jnp.einsum("aqx,akx,a->kaq", points, star.axes, 1 / star.radius)
-    lever, none = 1 / star.radius[:, None], 0 * y
+    lever = 1 / star.radius[:, None]
+    none = 0 * y
     flow_y, flow_z = (
         ((3 + 2 * poisson) * (1 - a**2) - (1 - 2 * poisson) * b**2) / (2 + 2 * poisson)
         for a, b in ((y, z), (z, y))
@@ -178,8 +183,10 @@ def _gram_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _stiffness(star: _Star, young: Array, poisson: Array, rays: Array, angles: Array) -> Array:
     """The stiffness matrix, with its unknowns ordered as (monomial, arm, axis)."""
-    distance, degree = _outline(star, rays), _POWERS.sum(axis=1).repeat(len(young))
-    measure, size = angles * distance**3 * (_weights(star, rays) @ young), len(degree)
+    distance = _outline(star, rays)
+    degree = _POWERS.sum(axis=1).repeat(len(young))
+    measure = angles * distance**3 * (_weights(star, rays) @ young)
+    size = len(degree)
 
     def add_arm(total: Array, arm: tuple[Array, Array]) -> tuple[Array, None]:
         slopes = jax.vmap(jax.jacfwd(_shapes, 1), (None, 0))(star, arm[0])
@@ -189,21 +196,21 @@ def _stiffness(star: _Star, young: Array, poisson: Array, rays: Array, angles: A
     products = lax.scan(add_arm, jnp.zeros((3 * size, 3 * size)), on_surface)[0]
     # Along a ray, the product of two gradients is a power of the distance, so this integrates it.
     products = products.reshape(size, 3, size, 3) / (degree[:, None, None] + degree + 1)[..., None]
-    shear, lame = 1 / (2 + 2 * poisson), poisson / (1 + poisson) / (1 - 2 * poisson)
+    shear = 1 / (2 + 2 * poisson)
+    lame = poisson / (1 + poisson) / (1 - 2 * poisson)
     laplacian = jnp.einsum("iaja,bc->ibjc", products, np.eye(3))
     return (lame * products + shear * (products.swapaxes(1, 3) + laplacian)).reshape(3 * size, -1)
 
 
 def space_junction(bars: Bars) -> Junction:
     """Solve a junction at two degrees, and extrapolate. Loads are in the axes of `arm_axes`."""
-    reach, stiffness = _reach(bars), bars.young * bars.radius**2
+    reach = _reach(bars)
+    stiffness = bars.young * bars.radius**2
     star = _Star(arm_axes(bars.direction), bars.radius, reach + _STUB * bars.radius)
     poisson = stiffness @ bars.poisson / stiffness.sum()
     rays, angles = _rays(star)
-    matrix, forces = (
-        _stiffness(star, bars.young, poisson, rays, angles),
-        _port_loads(star, poisson, rays),
-    )
+    matrix = _stiffness(star, bars.young, poisson, rays, angles)
+    forces = _port_loads(star, poisson, rays)
     # Springs at one port remove the rigid motions. They carry nothing if the loads are in balance.
     springs = forces[:, :6] * bars.radius[0] ** np.repeat([0.5, 1.5], 3)
     matrix += bars.young[0] * springs @ springs.T

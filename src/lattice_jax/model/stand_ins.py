@@ -55,7 +55,8 @@ def stand_ins(lattice: Lattice) -> Lattice:
 
 def frame_factors(rods: Lattice, solved: Lattice, name: str) -> tuple[Any, Any]:
     """By rod, what a stiffness of its spokes, and of its rings, is to be multiplied by."""
-    xp, ratio = namespace(rods, solved), getattr(rods, name) / getattr(solved, name)
+    xp = namespace(rods, solved)
+    ratio = getattr(rods, name) / getattr(solved, name)
     if name == "shear":
         return ratio, ratio
     # The walls of hollow tubes bend where they meet, so their junction is far softer than a bar's.

@@ -24,12 +24,14 @@ _UPRIGHT = 0.05  # A rod's slant hardly counts below this tangent.
 
 def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
     """For each rod end, how far from its node the rod still touches another one."""
-    xp, ends = namespace(lattice, radius), np.arange(2 * len(radius))
+    xp = namespace(lattice, radius)
+    ends = np.arange(2 * len(radius))
     others = np.tile(ends[:, None], max(map(len, junctions), default=1))
     for junction in junctions:
         others[list(junction), : len(junction)] = junction
     directions = outward_vectors(lattice) / xp.tile(rod_lengths(lattice), 2)[:, None]
-    cos, radius = (directions[:, None] * directions[others]).sum(axis=2), xp.tile(radius, 2)
+    cos = (directions[:, None] * directions[others]).sum(axis=2)
+    radius = xp.tile(radius, 2)
     apart = (radius[others] + radius[:, None] * cos) / xp.sqrt(xp.maximum(1 - cos**2, 1e-12))
     # At an obtuse angle a rod meets at most the other one's round cap.
     apart = xp.where(cos < 0, xp.clip(apart, 0, radius[others]), apart)
@@ -38,7 +40,8 @@ def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
 
 def _in_platens(lattice: Lattice, radius: Any, clamped: Junctions) -> Any:
     """For each rod end, how far from its node a slanted rod still touches its platen."""
-    xp, vectors = namespace(lattice, radius), outward_vectors(lattice)
+    xp = namespace(lattice, radius)
+    vectors = outward_vectors(lattice)
     is_clamped = np.isin(np.arange(len(vectors)), [end for junction in clamped for end in junction])
     along = xp.where(is_clamped, vectors[:, -1], 1.0) ** 2
     # The slant is rounded off, so that an upright rod has a derivative by its direction.
@@ -60,7 +63,8 @@ def with_stiff_ends(
 
     The rods have the half widths `radius`, and a further length `straight` at each junction.
     """
-    junctions, lengths = free + clamped, rod_lengths(lattice)
+    junctions = free + clamped
+    lengths = rod_lengths(lattice)
     overlaps = _overlaps(lattice, radius, junctions)
     xp = namespace(overlaps, straight)
     if clamped:

@@ -52,13 +52,16 @@ def _candidates(lattice: Lattice, tolerance: float) -> set[tuple[Any, ...]]:
     """
     import spglib
 
-    size, dimension = cell_size(np.asarray(lattice.basis)), len(lattice.basis)
+    size = cell_size(np.asarray(lattice.basis))
+    dimension = len(lattice.basis)
     # A plane cell becomes one layer of a stack whose spacing matches no length in the plane.
-    basis, places = np.eye(3) * np.pi, np.zeros((len(lattice.nodes), 3))
+    basis = np.eye(3) * np.pi
+    places = np.zeros((len(lattice.nodes), 3))
     basis[:dimension, :dimension] = lattice.basis / size
     places[:, :dimension] = lattice.nodes @ np.linalg.inv(lattice.basis)
     # Version 2 of spglib returns None for a failure, and warns that version 3 will raise an error.
-    found, failure = None, getattr(spglib, "SpglibError", RuntimeError)
+    found = None
+    failure = getattr(spglib, "SpglibError", RuntimeError)
     with warnings.catch_warnings(), contextlib.suppress(failure):
         warnings.simplefilter("ignore", DeprecationWarning)
         found = spglib.get_symmetry(
@@ -86,7 +89,9 @@ def _members(links: np.ndarray, moved: np.ndarray) -> tuple[np.ndarray, ...] | N
 
 
 def _verified(lattice: Lattice, turn: np.ndarray, shift: np.ndarray) -> Symmetry | None:
-    inverse, links, count = np.linalg.inv(lattice.basis), lattice.topology.links, len(lattice.axial)
+    inverse = np.linalg.inv(lattice.basis)
+    links = lattice.topology.links
+    count = len(lattice.axial)
     places = lattice.nodes @ inverse
     apart = (places @ turn.T + shift)[:, None] - places
     nodes = np.linalg.norm((apart - np.rint(apart)) @ lattice.basis, axis=-1).argmin(axis=1)
@@ -96,7 +101,8 @@ def _verified(lattice: Lattice, turn: np.ndarray, shift: np.ndarray) -> Symmetry
     matched = _members(links[:count], moved[:count]), _members(links[count:], moved[count:])
     if matched[0] is None or matched[1] is None:
         return None
-    (rods, is_backward), rotation = matched[0], (inverse @ turn.T @ lattice.basis).T
+    rods, is_backward = matched[0]
+    rotation = (inverse @ turn.T @ lattice.basis).T
     hinges = np.array([optional(lattice, name) for name in HINGES])
     unchanged = [v for n, v in rod_numbers(lattice).items() if n not in (*HINGES, "preload", "up")]
     pairs = [(x, x[rods]) for x in unchanged] + [
@@ -152,11 +158,13 @@ def node_moves(group: Sequence[Symmetry]) -> list[Move]:
 
     It is scaled so that no coordinate moves by more than 1 while each amplitude stays within ±1.
     """
-    images, moves = np.array([symmetry.nodes for symmetry in group]), []
+    images = np.array([symmetry.nodes for symmetry in group])
+    moves = []
     rotations = np.array([symmetry.rotation for symmetry in group])
     for node in np.unique(images.min(axis=0)).tolist():
         # The mean of the rotations that leave a node in place projects on the ways that it can go.
-        free, axes = rotations[images[:, node] == node].mean(axis=0), []
+        free = rotations[images[:, node] == node].mean(axis=0)
+        axes = []
         for axis in range(len(free)):
             if free[axis, axis] > _ROUNDING:
                 axes.append((axis, free[:, axis] / free[axis, axis]))

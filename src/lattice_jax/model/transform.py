@@ -48,7 +48,8 @@ def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0
     old = lattice.topology
     if rods is not None and not isinstance(rods, Iterable):
         raise InputError(f"rods must be a list of indices, not {rods!r}")
-    chosen, at = list(range(len(old.rods)) if rods is None else rods), real_scalar("at", at)
+    chosen = list(range(len(old.rods)) if rods is None else rods)
+    at = real_scalar("at", at)
     for rod in chosen:
         whole_number("a rod's index", rod, 0, len(old.rods) - 1)
     if (is_concrete(at) and not 0 < at < 1) or len(set(chosen)) < len(chosen):
@@ -91,7 +92,9 @@ def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
     12
     """
     require_period(lattice, "a supercell")
-    old, count, dimension = lattice.topology, len(lattice.nodes), lattice.space.dimension
+    old = lattice.topology
+    count = len(lattice.nodes)
+    dimension = lattice.space.dimension
     sizes = [whole_number(f"n{k}", n, 1, MOST_NODES) for k, n in enumerate((n1, n2, n3), 1)]
     if sizes[dimension:] > [1]:
         raise InputError("n3 is for space cells only")
@@ -127,7 +130,8 @@ def is_round(lattice: Lattice) -> Any:
 
 
 def thicknesses(lattice: Lattice) -> np.ndarray:
-    given, depth = optional(lattice, "thickness"), lattice.bending_depth
+    given = optional(lattice, "thickness")
+    depth = lattice.bending_depth
     stiffest = lattice.bending if depth is None else np.maximum(lattice.bending, depth)
     return np.where(given > 0, given, np.sqrt(12 * stiffest / lattice.axial))
 

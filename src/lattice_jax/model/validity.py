@@ -55,17 +55,20 @@ def shape_notes(lattice: Lattice) -> list[str]:
 
 def crowding_notes(rods: Lattice, inside: np.ndarray) -> list[str]:
     """For a known cell that is to have solid joints, which hold this much of each rod's length."""
-    describe, share = rods.topology.describe, inside / _spans(rods)
+    describe = rods.topology.describe
+    share = inside / _spans(rods)
     if share.max() > _CROWDED:
         return [
             f"{describe(int(share.argmax()))} has {share.max():.0%} of its length inside its "
             "joints, which overlap so far that rods no longer describe the part"
         ]
-    pairs, radius = nearby_pairs(rods, rods.thickness.max()), rods.thickness / 2
+    pairs = nearby_pairs(rods, rods.thickness.max())
+    radius = rods.thickness / 2
     is_fused = clearance(rods, pairs) < radius[pairs.first] + radius[pairs.second]
     is_fused &= ~shared_ends(rods, pairs).any(axis=(1, 2))
     # The short pieces of a curved rod are near each other, and near the rods at its joints.
-    chain, ends = _chains(rods), rods.topology.links[: len(radius), :2]
+    chain = _chains(rods)
+    ends = rods.topology.links[: len(radius), :2]
     on_chain = sparse.csr_array((np.ones(ends.size), (chain.repeat(2), ends.ravel())))
     is_divided = np.bincount(chain)[chain] > 1
     first, second = pairs.first[is_fused], pairs.second[is_fused]

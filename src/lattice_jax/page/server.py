@@ -35,7 +35,8 @@ class Page(ThreadingHTTPServer):
     """
 
     def __init__(self, cell: CellFile, port: int) -> None:
-        package, plotly = resources.files(__package__), resources.files(extra("plotly", "the page"))
+        package = resources.files(__package__)
+        plotly = resources.files(extra("plotly", "the page"))
         self.files = {f"/{name}": package / name for name in ("page.js", "specimen.js", "page.css")}
         self.files |= {
             "/": package / "page.html",
@@ -131,7 +132,8 @@ class _Handler(BaseHTTPRequestHandler):
         The `Host` header is checked too, since another site could point its own name at this
         address.
         """
-        host, port = self.headers.get("Host"), self.server.server_port
+        host = self.headers.get("Host")
+        port = self.server.server_port
         is_link = self.path == "/" and self.headers.get("Sec-Fetch-Dest") == "document"
         is_own = (
             host in (f"{_LOOPBACK}:{port}", f"localhost:{port}")

@@ -17,10 +17,12 @@ _POINTS = slice(None, None, 2)
 
 def _frames(shapes: Shapes) -> list[dict[str, Any]]:
     """Rods and platens about the origin, in units of the view's half width."""
-    shown, every = shapes.is_visible, -(-len(shapes.frames) * len(shapes.thickness) // _MOST_RODS)
+    shown = shapes.is_visible
+    every = -(-len(shapes.frames) * len(shapes.thickness) // _MOST_RODS)
     chosen = {abs(x.strain): x for x in (*shapes.frames[::every], shapes.at_peak, shapes.last)}
     points = np.vstack([x.rods[:, [0, -1]].reshape(-1, len(x.basis)) for x in chosen.values()])
-    centre, sides = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    sides = np.ptp(points, axis=0)
     half = 0.55 * (sides.max() if len(sides) == 2 else np.linalg.norm(sides))
     return [
         {

@@ -80,7 +80,8 @@ def _scene(lattice: Lattice, report: Stability, shape: Configuration | None) -> 
     lines = placed(drawn, cells, rods)
     if dimension == 3:
         limits = np.column_stack([lines.min(axis=(0, 1)), lines.max(axis=(0, 1))])
-        centre, half = limits.mean(axis=1), 0.55 * np.linalg.norm(np.ptp(limits, axis=1))
+        centre = limits.mean(axis=1)
+        half = 0.55 * np.linalg.norm(np.ptp(limits, axis=1))
     moved = lines
     if critical.eta is not None:
         mode = critical_shape(state, report)

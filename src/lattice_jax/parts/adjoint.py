@@ -45,7 +45,9 @@ def _collected(
     structure: Structure, at: np.ndarray, direction: np.ndarray, found: list[list[Any]]
 ) -> _Derivative:
     """From what a kernel that pulls back gives for each term and chunk."""
-    numbers, configuration, history = [], np.zeros(structure.size), []
+    numbers = []
+    configuration = np.zeros(structure.size)
+    history = []
     for term, chunks in zip(structure.terms, found, strict=True):
         by_law, by_history, *on_fields = zip(*chunks, strict=True)
         by_unknowns, by_direction = (term.forces_of(term.joined(x)) for x in on_fields)
@@ -134,10 +136,8 @@ def _backward(
 ) -> Iterator[tuple[int, History, History]]:
     """From state `last` down to 1: its number, and the history before and after its step."""
     for start in range((last - 1) // HISTORY_EVERY * HISTORY_EVERY, -1, -HISTORY_EVERY):
-        histories, stretch = (
-            [states[start].history],
-            range(start + 1, min(start + HISTORY_EVERY, last) + 1),
-        )
+        histories = [states[start].history]
+        stretch = range(start + 1, min(start + HISTORY_EVERY, last) + 1)
         for state in (states[k] for k in stretch):
             replay = structure.history_after if state.has_yielded else lambda _, history: history
             histories.append(replay(state.configuration, histories[-1]))
@@ -187,7 +187,8 @@ def reverse_derivatives(
     is_weighted[list(on_configurations)] = True
     last = np.flatnonzero(is_weighted).max(initial=0)
     for k, before, after in _backward(structure, states, last):
-        state, at = states[k], states[k].configuration
+        state = states[k]
+        at = states[k].configuration
         if not (is_weighted[k] or state.has_yielded):
             continue
         tangent = _tangent(structure, at, before)
@@ -213,7 +214,9 @@ def _response_change(
     structure: Structure, at: np.ndarray, history: History, change: _Derivative
 ) -> tuple[float, np.ndarray, History]:
     """How the energy, the forces and the new history follow a `change` of a step's start."""
-    energy, gradient, after = 0.0, np.zeros(structure.size), []
+    energy = 0.0
+    gradient = np.zeros(structure.size)
+    after = []
     for term, before, numbers, moved_history in zip(
         structure.terms, history, change.numbers, change.history, strict=True
     ):
@@ -239,12 +242,15 @@ def forward_derivatives(
     changes: Sequence[tuple[list[TermNumbers], float]],
 ) -> list[StateNumbers]:
     """How the path follows each change of the terms' numbers and of the base step's load."""
-    before, zero = structure.no_history, np.zeros(structure.size)
+    before = structure.no_history
+    zero = np.zeros(structure.size)
     found = [StateNumbers(*np.zeros((3, len(states)))) for _ in changes]
     starts = [_Derivative(numbers, zero, before) for numbers, _ in changes]
     for k, state in enumerate(states[1:], 1):
-        at, lost = state.configuration, _lost_after(states, k)
-        tangent, after = _tangent(structure, at, before), structure.history_after(at, before)
+        at = state.configuration
+        lost = _lost_after(states, k)
+        tangent = _tangent(structure, at, before)
+        after = structure.history_after(at, before)
         held = None if lost is None else _held_critical(tangent, state, before, after, lost)
         for n, (start, followed) in enumerate(zip(starts, found, strict=True)):
             load = changes[n][1] * state.steps
@@ -255,7 +261,8 @@ def forward_derivatives(
             followed.energy[k], forces, history = _response_change(
                 structure, at, before, start._replace(configuration=moved)
             )
-            followed.load[k], followed.force[k] = load, forces[structure.load]
+            followed.load[k] = load
+            followed.force[k] = forces[structure.load]
             starts[n] = start._replace(history=history)
         before = after
     return found

@@ -36,7 +36,8 @@ from lattice_jax.solvers.status import warn
 POINTS, MOST_POINTS = 100, 100_000
 # These paths await their derivatives. One that has been dropped is followed again.
 _AWAITING: collections.OrderedDict[Any, Record] = collections.OrderedDict()
-_MOST_AWAITING, _AWAITING_BYTES = 16, 2**28
+_MOST_AWAITING = 16
+_AWAITING_BYTES = 2**28
 
 
 def checked_rig(lattice: Lattice, specimen: Specimen) -> Rig:

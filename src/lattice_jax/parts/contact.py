@@ -102,12 +102,14 @@ class ContactSearch:
 
     def _nearby(self, shape: Shape) -> _Pairs:
         """The pairs without a common joint whose bounding spheres overlap."""
-        lines, dimension = shape.rods[self._rods], len(shape.basis)
+        lines = shape.rods[self._rods]
+        dimension = len(shape.basis)
         middles = (lines[:, 0] + lines[:, -1]) / 2
         reach = np.linalg.norm(lines - middles[:, None], axis=2).max(axis=1) + self._radii
         inverse = np.linalg.inv(shape.basis) if self._is_periodic else np.zeros_like(shape.basis)
         home = np.floor(middles @ inverse).astype(int)
-        middles, found = middles - home @ shape.basis, []
+        middles = middles - home @ shape.basis
+        found = []
         spans = np.ceil(2 * reach.max() * np.linalg.norm(inverse, axis=0)).astype(int)
         tree = KDTree(middles)
         for image in itertools.product(*(range(-n, n + 1) for n in spans)):
@@ -134,7 +136,8 @@ class ContactSearch:
         return np.concatenate(gaps)
 
     def _touching(self, shape: Shape) -> _Pairs:
-        pairs, lines = self._nearby(shape), shape.rods[self._rods]
+        pairs = self._nearby(shape)
+        lines = shape.rods[self._rods]
         chords = lines[:, [0, -1]]
         # A rod lies within its bow of its chord, which rules out most pairs cheaply.
         straight = np.linspace(chords[:, 0], chords[:, 1], lines.shape[1], axis=1)

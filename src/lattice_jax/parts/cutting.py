@@ -96,7 +96,8 @@ def _ordered(lattice: Lattice, cut: Cut, is_kept: np.ndarray) -> Cut:
 
 
 def _block(lattice: Lattice, sizes: tuple[int, ...]) -> Cut:
-    topology, count = lattice.topology, len(lattice.nodes)
+    topology = lattice.topology
+    count = len(lattice.nodes)
     check_rods(math.prod(sizes) * len(topology.links), len(sizes))
     cells = np.indices(sizes).reshape(len(sizes), -1).T
     points = _free_points(np.tile(np.arange(count), len(cells)), cells.repeat(count, axis=0))
@@ -135,12 +136,15 @@ def _clipped(ends: np.ndarray, box: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     The results are the shares of the length [line, end], and the faces there, or `NONE`.
     """
-    start, vector = ends[:, 0], ends[:, 1] - ends[:, 0]
-    is_level, is_within = vector == 0, (start >= box[0]) & (start <= box[1])
+    start = ends[:, 0]
+    vector = ends[:, 1] - ends[:, 0]
+    is_level = vector == 0
+    is_within = (start >= box[0]) & (start <= box[1])
     shares = np.sort((box[:, None] - start) / np.where(is_level, 1.0, vector), axis=0)
     entry = np.where(is_level, np.where(is_within, -np.inf, np.inf), shares[0])
     leaving = np.where(is_level, np.inf, shares[1])
-    axes, lines = np.stack([entry.argmax(axis=1), leaving.argmin(axis=1)], 1), np.arange(len(ends))
+    axes = np.stack([entry.argmax(axis=1), leaving.argmin(axis=1)], 1)
+    lines = np.arange(len(ends))
     # A line that runs forward enters by a lower face, and leaves by an upper one.
     faces = 2 * axes + np.where(vector[lines[:, None], axes] > 0, [0, 1], [1, 0])
     shares = np.clip(np.stack([entry.max(axis=1), leaving.min(axis=1)], axis=1), 0, 1)
@@ -159,7 +163,8 @@ def _inside(
     lattice: Lattice, parent: np.ndarray, cell: np.ndarray, box: np.ndarray, tolerance: float
 ) -> tuple[Cut, np.ndarray]:
     """What the `box` holds of the members `parent` in their `cell`, and where its nodes are."""
-    topology, dimension = lattice.topology, box.shape[1]
+    topology = lattice.topology
+    dimension = box.shape[1]
     nodes = topology.links[parent, :2]
     cells = np.stack([cell, cell + topology.cell[parent]], axis=1)
     ends = _snapped(lattice.nodes[nodes] + cell_shifts(lattice, cells), box, tolerance)
@@ -196,7 +201,9 @@ def _with_walls(cut: Cut, places: np.ndarray, box: np.ndarray, tolerance: float)
     points = _appended(cut.points, added)
     places = np.concatenate([places, box[corners, [0, 1]]])
     is_used = np.isin(np.arange(len(places)), ends) | (points.node == NONE)
-    joint, face, walls = np.arange(len(places)), points.face.copy(), []
+    joint = np.arange(len(places))
+    face = points.face.copy()
+    walls = []
     for side, (low, high) in enumerate(len(cut.points.node) + np.arange(4).reshape(2, 2)):
         on_side = np.flatnonzero(is_used & (places[:, 0] == box[side, 0]))
         on_side = on_side[np.argsort(places[on_side, 1], kind="stable")]
@@ -217,7 +224,8 @@ def _with_feet(lattice: Lattice, cut: Cut) -> Cut:
     A platen that passes through a node then cuts the rods as one just short of it does. So the
     test follows the height of the box smoothly, and the rods keep their directions.
     """
-    points, count = cut.points, len(cut.points.node)
+    points = cut.points
+    count = len(cut.points.node)
     is_foot = (points.platen[cut.ends] != 0) & (points.node[cut.ends] != NONE)
     feet = take(points, cut.ends[is_foot])
     member = cut.parent[np.nonzero(is_foot)[0]]
@@ -239,7 +247,8 @@ def _with_feet(lattice: Lattice, cut: Cut) -> Cut:
 
 def _without_stubs(cut: Cut) -> np.ndarray:
     """Which members are left when all that end freely have been taken away."""
-    platen, is_kept = cut.points.platen, np.ones(len(cut.ends), bool)
+    platen = cut.points.platen
+    is_kept = np.ones(len(cut.ends), bool)
     while True:
         degree = np.bincount(cut.ends[is_kept].ravel(), minlength=len(platen))
         is_stub = is_kept & ((degree == 1) & (platen == 0))[cut.ends].any(axis=1)
@@ -257,7 +266,8 @@ def _platens_reached(cut: Cut, is_kept: np.ndarray) -> np.ndarray:
 
 def _check_scale(lattice: Lattice, size: np.ndarray) -> None:
     """Refuse a box that can only be in other units than the rods. A part may be a single post."""
-    thinnest, shortest = thicknesses(lattice).min(), rod_lengths(lattice).min()
+    thinnest = thicknesses(lattice).min()
+    shortest = rod_lengths(lattice).min()
     least = size[-1] if lattice.is_part else size.min()
     if least < thinnest or size.max() < _SMALLEST_BOX * shortest:
         sides = " × ".join(f"{side:g}" for side in size)
@@ -268,7 +278,8 @@ def _check_scale(lattice: Lattice, size: np.ndarray) -> None:
 
 
 def _box(lattice: Lattice, specimen: Specimen) -> Cut:
-    box, tolerance = specimen.corners, face_tolerance(lattice, specimen)
+    box = specimen.corners
+    tolerance = face_tolerance(lattice, specimen)
     copies = specimen.size.prod() / cell_volume(lattice)
     check_rods(copies * len(lattice.topology.links), len(specimen.size))
     parent, cell = _copies_near(lattice, box)

@@ -34,7 +34,8 @@ def reverse_pass(
 
 def gradient(record: Record, points: int, inputs: Inputs, weights: Compression) -> Inputs:
     """The derivative of the sum of the result's numbers, each times its weight."""
-    read, volume = readings(record, points), float(record.rig.numbers.volume)
+    read = readings(record, points)
+    volume = float(record.rig.numbers.volume)
     pairs = [(read.peak, weights.peak), (read.first_instability, weights.first_instability)]
     strains = [(pair[0], on_point.strain) for pair, on_point in pairs if pair and on_point]
     forces = [(pair[1], on_point.stress) for pair, on_point in pairs if pair and on_point]
@@ -67,7 +68,9 @@ def forward_pass(record: Record, changes: Sequence[RigNumbers]) -> list[PathChan
 
 def result_change(record: Record, points: int, inputs: Inputs, change: Inputs) -> Compression:
     """How the result's numbers follow a `change` of the inputs."""
-    rig, read, volume = record.rig, readings(record, points), float(record.rig.numbers.volume)
+    rig = record.rig
+    read = readings(record, points)
+    volume = float(record.rig.numbers.volume)
     moved = jax.device_get(pushed_forward(rig.plan, rig.settings, inputs, change))
     (path,) = forward_pass(record, [moved])
 

@@ -59,14 +59,16 @@ def _framed_in_the_cell(cell: Lattice, layout: Layout, rods: int) -> np.ndarray:
     """
     if layout.role is None:
         return np.zeros(2 * rods, bool)
-    nodes, cut = end_nodes(struts_of(cell, layout.role)), layout.cut
+    nodes = end_nodes(struts_of(cell, layout.role))
+    cut = layout.cut
     is_pair = framed_ends(cell.topology, layout.role) & (np.bincount(nodes)[nodes] == 2)
     is_whole = ~cut.points.is_cut[cut.ends[:rods]].T & (cut.parent[:rods] != WALL)
     return np.asarray((is_pair.reshape(2, -1)[:, cut.parent[:rods]] & is_whole).ravel())
 
 
 def _joints_of(lattice: Lattice, layout: Layout, part: Part) -> Plan:
-    rods, nodes = part.lattice, end_nodes(part.lattice)
+    rods = part.lattice
+    nodes = end_nodes(part.lattice)
     is_clamped = part.platen[nodes] != 0
     by_joint = ends_by_joint(part.joint[nodes])
     clamped = tuple(ends for ends in by_joint if is_clamped[ends[0]])
@@ -113,7 +115,8 @@ def perfect_part(lattice: Lattice, specimen: Specimen, layout: Layout) -> Part:
         return drawn
     solid = solid_joints(drawn.lattice, layout.joints).lattice
     if _is_estimated(lattice, layout):
-        xp, is_wall = namespace(solid), layout.cut.parent[: len(drawn.strut)] == WALL
+        xp = namespace(solid)
+        is_wall = layout.cut.parent[: len(drawn.strut)] == WALL
         numbers = rod_numbers(drawn.lattice).items()
         walls = {name: xp.where(is_wall, getattr(solid, name).T, x.T).T for name, x in numbers}
         solid = dataclasses.replace(solid, **walls)

@@ -62,7 +62,9 @@ def _slab(
     low, high = (0.0, period) if period else (heights.min(), heights.max())
     step = (high - low) / _BINS
     first, last = np.floor((heights.T - low) / step).astype(int)
-    first, last = first - (turns := first // _BINS * _BINS if period else 0), last + 1 - turns
+    turns = first // _BINS * _BINS if period else 0
+    first = first - turns
+    last = last + 1 - turns
     size = -(-(last.max() + 1) // _BINS) * _BINS
     starts, stops = (np.bincount(x, weights / (last - first), size) for x in (first, last))
     density = np.maximum(np.cumsum(starts - stops), 0.0)
@@ -94,8 +96,10 @@ def _best_normal(
     trials = plane if len(size) == 2 else np.vstack([np.eye(3), hemisphere(1000)])
     normal = min(trials, key=lambda normal: _slab(ends, normal, weights).width)
     # The band ends in faces along this axis, so a regression on the other axes has no bias.
-    axis, middles = int(np.argmax(abs(normal) * size)), ends.mean(axis=1)
-    others, fit = np.delete(middles, axis, axis=1), None
+    axis = int(np.argmax(abs(normal) * size))
+    middles = ends.mean(axis=1)
+    others = np.delete(middles, axis, axis=1)
+    fit = None
     for _ in range(3):
         slab = _slab(ends, normal, weights)
         away = abs(middles @ normal - slab.low - slab.width / 2)
@@ -177,7 +181,8 @@ class Gathering(NamedTuple):
 def gathering(part: Lattice, rest: Shape, last: Shape, is_periodic: bool) -> Gathering | None:
     """That of the shape `last`, or None if nothing has moved."""
     is_strut = optional(part, "in_joint") == 0
-    ends, now = rest.rods[is_strut][:, [0, -1]], last.rods[is_strut][:, [0, -1]]
+    ends = rest.rods[is_strut][:, [0, -1]]
+    now = last.rods[is_strut][:, [0, -1]]
     lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
     weights = (np.diff(now - ends, axis=1) ** 2).sum(axis=(1, 2)) / lengths
     if not weights.any():

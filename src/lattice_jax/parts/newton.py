@@ -64,8 +64,10 @@ def lowest_mode(
     forces = structure.drag(mode)
     for _ in range(iterations):
         mode = tangent.solve(forces)
-        work, forces = mode @ forces, structure.drag(mode)
-        ratio = work / (size2 := mode @ forces)
+        work = mode @ forces
+        forces = structure.drag(mode)
+        size2 = mode @ forces
+        ratio = work / size2
         forces /= np.sqrt(size2)
     return mode / structure.turn(mode), ratio - tangent.shift
 
@@ -90,10 +92,12 @@ def _step_length(structure: Structure, at: np.ndarray, step: np.ndarray, history
         return structure.struts.mismatch(forces.gradient)
 
     before = structure.forces(start, history)
-    slope, apart = before.gradient @ motion, mismatch(before)
+    slope = before.gradient @ motion
+    apart = mismatch(before)
     # A compressed rod's energy falls as it turns, so the penalty must outweigh that.
     penalty = max(_PENALTY, 2 * slope / apart if apart else 0.0)
-    slope, merit = slope - penalty * apart, before.energy + penalty * apart / 2
+    slope = slope - penalty * apart
+    merit = before.energy + penalty * apart / 2
     share = min(1.0, _LONGEST_TURN / structure.turn(step))
     for _ in range(30):
         after = structure.forces(start + share * motion, history)
@@ -114,7 +118,9 @@ class _Escape:
 
     def pushed(self, tangent: Tangent, step: np.ndarray) -> np.ndarray:
         """The `step` by a shifted `tangent`, with a push downhill along the lowest mode."""
-        structure, start, is_first = tangent.structure, self._mode, self._mode is None
+        structure = tangent.structure
+        start = self._mode
+        is_first = self._mode is None
         if start is None:
             start = self._side * random_motion(structure)
         self._mode, stiffness = lowest_mode(tangent, start)
@@ -150,7 +156,8 @@ def descend(
 
     The sign `side` decides which way to leave an unstable equilibrium.
     """
-    at, escape = guess, _Escape(side)
+    at = guess
+    escape = _Escape(side)
     last_work, damping = np.inf, 0.0
     for _ in range(limits.steps):
         linearized = structure.linearized(at, history)
@@ -162,7 +169,8 @@ def descend(
         if tangent is None:
             return None
         step = tangent.solve(-gradient)
-        turn, work = structure.turn(step), float(abs(gradient) @ abs(step))
+        turn = structure.turn(step)
+        work = float(abs(gradient) @ abs(step))
         if not np.isfinite(turn):
             return None
         is_converged = work <= _LAST_WORK * abs(energy) and turn <= limits.last_turn

@@ -27,9 +27,12 @@ def preload_notes(lattice: Lattice) -> list[str]:
 
 def _placing_notes(rig: Rig) -> list[str]:
     """Where a part's file may have meant other platens than its box gives."""
-    part, (low, high), notes = rig.lattice, rig.specimen.corners, []
+    part = rig.lattice
+    low, high = rig.specimen.corners
+    notes = []
     beyond = np.maximum(low - part.nodes, part.nodes - high)
-    tolerance, names = face_tolerance(part, rig.specimen), part.node_names
+    tolerance = face_tolerance(part, rig.specimen)
+    names = part.node_names
     for node in np.flatnonzero(beyond[:, -1] > tolerance)[:1]:
         notes.append(
             f"the part reaches beyond a platen, as at node '{names[node]}', so it is cut there"
@@ -78,7 +81,8 @@ def part_notes(rig: Rig) -> list[str]:
 
 def validity_notes(record: Record, ends_at_contact: bool = False) -> list[str]:
     """Those of the part, and those of its test, whose numbers may have been read up to contact."""
-    part, notes = record.rig.part, part_notes(record.rig)
+    part = record.rig.part
+    notes = part_notes(record.rig)
     if record.contact is not None:
         then = _UP_TO_CONTACT if ends_at_contact else _BEYOND_CONTACT
         notes.append(f"rods touch at a strain of {record.contact:.4g}. {then}")

@@ -133,7 +133,8 @@ def _mean_motions(
     In a block they stretch the `vectors`. Between platens they move the upper one, to which each
     row `rises` by 1, 0 or -1.
     """
-    xp, stress = namespace(part), part.lattice.stress
+    xp = namespace(part)
+    stress = part.lattice.stress
     if (free := settings.free_stretches) is None:
         axes = np.eye(len(part.edges))[:, 0 if specimen.slide else -1 :]
         is_strain = np.arange(axes.shape[1]) == axes.shape[1] - 1
@@ -162,7 +163,8 @@ def _radii(part: Part) -> Array:
 
 
 def _geometry(settings: Settings, part: Part, specimen: Specimen) -> Geometry:
-    lattice, dimension = part.lattice, len(part.edges)
+    lattice = part.lattice
+    dimension = len(part.edges)
     axes = rod_axes(lattice)[:, :dimension, :dimension]
     is_on_top = np.where(part.platen > 0, 1.0, 0.0)
     return Geometry(
@@ -178,8 +180,11 @@ def _geometry(settings: Settings, part: Part, specimen: Specimen) -> Geometry:
 
 def rig_numbers(plan: Plan, settings: Settings, perfect: Part, specimen: Specimen) -> RigNumbers:
     part = with_flaws(perfect, settings.flaws)
-    lattice, count = part.lattice, len(part.strut)
-    xp, space, vectors = namespace(part), lattice.space, member_vectors(lattice)
+    lattice = part.lattice
+    count = len(part.strut)
+    xp = namespace(part)
+    space = lattice.space
+    vectors = member_vectors(lattice)
     rises = np.where(part.platen[part.ends] > 0, [-1.0, 1.0], 0.0).sum(axis=1)
     moved = _mean_motions(part, specimen, settings, vectors, rises)
     measures = rod_measures(lattice)

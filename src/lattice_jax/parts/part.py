@@ -76,7 +76,8 @@ class Part(NamedTuple):
 
 def _places(lattice: Lattice, specimen: Specimen, cut: Cut) -> Array:
     """The nodes' coordinates. A node moves with the cell, unless it stays in a face."""
-    xp, points = namespace(lattice, specimen), cut.points
+    xp = namespace(lattice, specimen)
+    points = cut.points
     places = lattice.nodes[points.node] + cell_shifts(lattice, points.cell)
     if specimen.cells is not None:
         return places
@@ -104,7 +105,8 @@ def _wall_numbers(lattice: Lattice, section: Section) -> dict[str, Any]:
 
 
 def _rod_numbers(lattice: Lattice, specimen: Specimen, cut: Cut, rods: int) -> dict[str, Array]:
-    xp, numbers = namespace(lattice, specimen), rod_numbers(lattice)
+    xp = namespace(lattice, specimen)
+    numbers = rod_numbers(lattice)
     numbers.pop("in_joint", None)
     if specimen.walls is not None:
         wall = _wall_numbers(lattice, specimen.walls)
@@ -160,7 +162,8 @@ def drawn_part(lattice: Lattice, specimen: Specimen, cut: Cut) -> Part:
 
 def with_feet_joined(drawn: Part) -> Part:
     """A known part with one node for each joint, as the rods in a platen's face have once made."""
-    old, counts = drawn.lattice, np.bincount(drawn.joint)
+    old = drawn.lattice
+    counts = np.bincount(drawn.joint)
     nodes: Any = np.transpose([np.bincount(drawn.joint, x) / counts for x in old.nodes.T])
     links = np.column_stack([drawn.joint[drawn.ends], old.topology.cell])
     topology = _topology(len(nodes), links, len(drawn.strut))

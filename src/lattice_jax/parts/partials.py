@@ -25,11 +25,14 @@ class Partials:
 
     def add_centre_lines(self, state: int, weights: np.ndarray) -> None:
         """Add the struts' centre lines [strut, sample, axis] in a state, times their `weights`."""
-        rig, at = self._record.rig, self._record.states[state].configuration
+        rig = self._record.rig
+        at = self._record.states[state].configuration
         struts, geometry = rig.structure.struts, rig.numbers.geometry
-        by_geometry, by_configuration = self.numbers.geometry, self.configurations[state]
+        by_geometry = self.numbers.geometry
+        by_configuration = self.configurations[state]
         rods = slice(struts.count)
-        starts, on_starts = rig.part.ends[rods, 0], weights.sum(axis=1)
+        starts = rig.part.ends[rods, 0]
+        on_starts = weights.sum(axis=1)
         np.add.at(by_geometry.nodes, starts, on_starts)
         np.add.at(by_geometry.node_motions, starts, on_starts[..., None] * at[rig.border])
         np.add.at(by_configuration, rig.translations[starts], on_starts)
@@ -42,7 +45,8 @@ class Partials:
         self.numbers.terms[0] = jax.tree.map(np.add, self.numbers.terms[0], by_struts)
 
     def _add_basis(self, state: int, weights: np.ndarray) -> None:
-        rig, at = self._record.rig, self._record.states[state].configuration
+        rig = self._record.rig
+        at = self._record.states[state].configuration
         self.numbers.geometry.edges[:] += weights
         self.numbers.geometry.edge_motions[:] += weights[..., None] * at[rig.border]
         by_border = np.tensordot(weights, rig.numbers.geometry.edge_motions)

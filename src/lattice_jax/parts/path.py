@@ -105,7 +105,8 @@ class QuasistaticPath:
 
     def _at_rest(self) -> State:
         structure = self.structure
-        zero, history = np.zeros(structure.size), structure.no_history
+        zero = np.zeros(structure.size)
+        history = structure.no_history
         tangent = structure.linearized(zero, history).tangent(NEUTRAL)
         if tangent is None:
             raise ConvergenceError("the unloaded structure is not stable")
@@ -164,7 +165,8 @@ class QuasistaticPath:
             found = other or found
         after = self._state(steps, found, now)
         # Only a snap releases energy. Along a branch, the work of the load is all taken up.
-        change, released = (steps - now.steps) * self.unit, now.energy - after.energy
+        change = (steps - now.steps) * self.unit
+        released = now.energy - after.energy
         released += change * (now.force + after.force) / 2
         has_snapped = released > abs(change * (now.force - after.force)) + 1e-9 * abs(now.energy)
         return after._replace(arrival=Arrival.BY_SNAPPING if has_snapped else Arrival.BY_BRANCHING)

@@ -79,7 +79,8 @@ class Tested:
 
         Those break the symmetry of a bifurcation that the path meets on its way there.
         """
-        record, changes = self.record, [change.terms for change in self._changes()]
+        record = self.record
+        changes = [change.terms for change in self._changes()]
         readings = summits_apart(record)[0], energy_apart(record)
         lasts = np.array([max(state for _, state, _ in x.terms) for x in readings])
         found = np.zeros((2, len(changes)), bool)
@@ -156,7 +157,8 @@ class Tested:
         middles = found.ends.mean(axis=1)
         middles -= np.average(middles, axis=0, weights=weights)
         # The band is the regression of the heights on the places.
-        heights, places = middles[:, axis], middles[:, 1 - axis]
+        heights = middles[:, axis]
+        places = middles[:, 1 - axis]
         if not (spread := weights @ places**2):
             return Partials(self.record)
         slope = weights @ (heights * places) / spread
@@ -177,7 +179,8 @@ class Tested:
         found = self.record.gathering
         assert found
         is_band = localization(found) is not None
-        core, total = found.within(found.widest_core()), found.weights.sum()
+        core = found.within(found.widest_core())
+        total = found.weights.sum()
         share = core @ found.weights / total
         if not self._chain:
             return BandMeasures(is_band, np.array([share]), np.array([found.inclination]))

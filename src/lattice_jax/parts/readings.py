@@ -46,8 +46,10 @@ def _summit(record: Record, k: int) -> tuple[Reading, Reading]:
     These states lie very close on either side of a peak. The meeting point moves as that peak does,
     whether it is smooth or a kink.
     """
-    (left, right), start = record.states[k : k + 2], _strain(record, k)
-    span, kink = _strain(record, k + 1) - start, left.stiffness - right.stiffness
+    left, right = record.states[k : k + 2]
+    start = _strain(record, k)
+    span = _strain(record, k + 1) - start
+    kink = left.stiffness - right.stiffness
     share = np.clip((right.force - left.force - right.stiffness * span) / (kink * span), 0, 1)
     moves = [(_FORCE, k + 1, 1 / kink), (_LOAD, k + 1, -right.stiffness / kink)]
     moves += [(_FORCE, k, -1 / kink), (_LOAD, k, left.stiffness / kink)]
@@ -76,7 +78,8 @@ def _peak_near(record: Record, best: int) -> tuple[Reading, Reading]:
 
 def _energy(record: Record, last: int) -> Reading:
     """The area under the curve: what the members have taken up, and what snaps have released."""
-    total, terms = record.states[last].energy, [(_ENERGY, last, 1.0)]
+    total = record.states[last].energy
+    terms = [(_ENERGY, last, 1.0)]
     for k, (before, after) in enumerate(itertools.pairwise(record.states[: last + 1])):
         if after.arrival is Arrival.BY_SNAPPING:
             span = _strain(record, k + 1) - _strain(record, k)
@@ -105,8 +108,10 @@ def _state_before(record: Record, strain: float) -> int:
 def force_at(record: Record, strain: float, is_contact: bool = False) -> Reading:
     """The force at a strain, along the straight line between the states on either side."""
     k = _state_before(record, strain)
-    (left, right), span = record.states[k : k + 2], _strain(record, k + 1) - _strain(record, k)
-    share, slope = (strain - _strain(record, k)) / span, (right.force - left.force) / span
+    left, right = record.states[k : k + 2]
+    span = _strain(record, k + 1) - _strain(record, k)
+    share = (strain - _strain(record, k)) / span
+    slope = (right.force - left.force) / span
     terms = [(_CONTACT, 0, slope)] if is_contact else []
     for state, weight in ((k, 1 - share), (k + 1, share)):
         terms += [(_FORCE, state, weight), (_LOAD, state, -weight * slope)]
@@ -144,10 +149,8 @@ def energy_apart(record: Record) -> Reading:
     energy = _energy(record, last)
     if touching is None or record.contact is None:
         return energy
-    span, mean = (
-        record.contact - _strain(record, last),
-        (record.states[last].force + touching.value) / 2,
-    )
+    span = record.contact - _strain(record, last)
+    mean = (record.states[last].force + touching.value) / 2
     terms = [(which, state, span / 2 * rate) for which, state, rate in touching.terms]
     terms += [(_FORCE, last, span / 2), (_CONTACT, 0, mean), (_LOAD, last, -mean)]
     return Reading(energy.value + span * mean, energy.terms + terms)

@@ -90,7 +90,8 @@ class _Watch:
 
     def __init__(self, rig: Rig, state: State, rest: Shape) -> None:
         self._rig, self._state, self._shape = rig, state, rest
-        self._search, self._number = ContactSearch(rig, rest), 0
+        self._search = ContactSearch(rig, rest)
+        self._number = 0
 
     def look(self, record: Record, state: State, number: int, must: bool) -> None:
         structure, at = self._rig.structure, state.configuration
@@ -146,7 +147,9 @@ def _followed(
     now = strongest = next(path)
     rest = shape_at(rig, now)
     record = Record(rig, count, [_lightened(now, 0, for_gradient)], [rest], rest, rest)
-    watch, frame_every, is_first = _Watch(rig, now, rest), -(-count // _FRAMES), True
+    watch = _Watch(rig, now, rest)
+    frame_every = -(-count // _FRAMES)
+    is_first = True
     try:
         for state in path:
             if is_first and state.arrival is not Arrival.SMOOTHLY:
@@ -161,7 +164,8 @@ def _followed(
             watch.look(record, now, number - 1, has_snapped)
             watch.look(record, state, number, has_snapped or state.steps == count)
             record.states.append(_lightened(state, number, for_gradient))
-            now, strongest = state, max(strongest, state, key=lambda x: abs(x.force))
+            now = state
+            strongest = max(strongest, state, key=lambda x: abs(x.force))
             if state.steps % frame_every == 0 or state.steps == count:
                 record.frames.append(shape_at(rig, state))
             if progress:
@@ -172,5 +176,6 @@ def _followed(
         if not survives_interrupt:
             raise
         record.stopped = INTERRUPTED
-    record.at_peak, record.last = shape_at(rig, strongest), shape_at(rig, now)
+    record.at_peak = shape_at(rig, strongest)
+    record.last = shape_at(rig, now)
     return record

@@ -55,7 +55,8 @@ class Shapes:
         part = record.rig.part.lattice
         self.frames: list[Shape] = record.frames
         self.at_peak, self.last = record.at_peak, record.last
-        self.thickness, self.in_joint = section_sides(part)[:, -1], optional(part, "in_joint")
+        self.thickness = section_sides(part)[:, -1]
+        self.in_joint = optional(part, "in_joint")
         self.model = _model_of(record.rig)
         self.origin, numbers = record.rig.specimen.origin, record.rig.numbers
         steps, forces = np.transpose([(state.steps, state.force) for state in record.states])
@@ -123,7 +124,8 @@ def filled_result(dimension: int, points: int, filler: float, **given: Any) -> C
 
 
 def result_of(record: Record, points: int) -> Compression:
-    rig, read = record.rig, readings(record, points)
+    rig = record.rig
+    read = readings(record, points)
     volume = float(rig.numbers.volume)
     stress = np.array([force.value for force in read.forces]) / volume
     peak, first = (

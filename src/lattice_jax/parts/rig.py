@@ -69,7 +69,8 @@ class Rig:
 
     @functools.cached_property
     def structure(self) -> Structure:
-        dimension, ends = len(self.part.edges), self.part.ends
+        dimension = len(self.part.edges)
+        ends = self.part.ends
         # A hinged rod's end has a rotation of its own, which comes after the joints' unknowns.
         at_hinge = ends[self.plan.hinged]
         node_of_unknown = np.append(np.nonzero(self._free_unknowns())[0], at_hinge)

@@ -39,12 +39,15 @@ class Shape(NamedTuple):
 
 def shape_at(rig: Rig, state: State) -> Shape:
     structure, part, at = rig.structure, rig.part.lattice, state.configuration
-    count, dimension, lengths = len(part.axial), part.space.dimension, rod_lengths(part)
+    count = len(part.axial)
+    dimension = part.space.dimension
+    lengths = rod_lengths(part)
     geometry = rig.numbers.geometry
     found = [structure.struts.shapes(at, state.history[0])]
     found += [term.shapes(at) for term in structure.terms if isinstance(term, Frames)]
     deflection, axial, curvature, plastic = map(np.concatenate, zip(*found, strict=True))
-    basis, ends = rig.basis(at), (part.nodes + rig.displacements(at))[rig.part.ends]
+    basis = rig.basis(at)
+    ends = (part.nodes + rig.displacements(at))[rig.part.ends]
     ends[:, 1] += part.topology.cell @ basis
     drawn = SHARES[:, None] * geometry.vectors[:, None]
     moved = deflection @ geometry.axes

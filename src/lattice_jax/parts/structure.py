@@ -138,7 +138,8 @@ class Tangent:
         return column
 
     def _change(self, on_joints: np.ndarray, inner: list[np.ndarray], load: float) -> np.ndarray:
-        structure, free = self.structure, slice(self.structure.load)
+        structure = self.structure
+        free = slice(self.structure.load)
         if load:
             on_joints = on_joints - load * self.load_column
         change = np.zeros(structure.size)

@@ -77,7 +77,8 @@ def known_margin_gradients(
     margin: Margin, lattice: Lattice, load: Any, solution: Solution, rows: Any
 ) -> tuple[np.ndarray, Any]:
     """`LoadPath.margin_gradients` for known numbers, and the `solution` at the load."""
-    solved, elastic = solution.point.configuration, without_inert_numbers(lattice)
+    solved = solution.point.configuration
+    elastic = without_inert_numbers(lattice)
     outputs = _Outputs(solved, solution.matrices[0], solution.log_dets[0])
 
     def gradients(batch: Any) -> tuple[np.ndarray, Any]:

@@ -136,7 +136,8 @@ class _Progress(NamedTuple):
 
 def _longest_step(lattice: Lattice, rate: Configuration) -> Array:
     """The step in load at which the predictor reaches its limit of rotation or of strain."""
-    space, rod = lattice.space, rod_layout(lattice.space)
+    space = lattice.space
+    rod = rod_layout(lattice.space)
     is_rotation = np.tile(~space.is_translation, len(lattice.nodes))[space.dimension :]
     rotations = jnp.append(
         rate.free[: -space.strains][is_rotation], rate.inner.at[:, rod.bubbles : rod.inner].set(0)
@@ -152,8 +153,10 @@ def _accepted(
     lattice: Lattice, old: _Step, point: EquilibriumPoint, ahead: Forecast, until: Any
 ) -> _Step:
     """The step to the equilibrium at `old.trial`, with the next trial."""
-    load, length = old.trial, old.trial - old.load
-    to_singular, to_strain = ahead.distances[SINGULAR].min(), ahead.distances[STRAINED].min()
+    load = old.trial
+    length = old.trial - old.load
+    to_singular = ahead.distances[SINGULAR].min()
+    to_strain = ahead.distances[STRAINED].min()
     rate = (old.forecast.distances[SINGULAR].min() - to_singular) / length
     rate = jnp.nan_to_num(rate, nan=1, posinf=1, neginf=1)
     # Very unequal stiffnesses leave a small eigenvalue fewer digits, so the path ends sooner.
@@ -175,8 +178,11 @@ def _accepted(
 @kernel()
 def _next_step(lattice: Lattice, old: _Step, solution: Solution, until: Any) -> _Step:
     """Accept the `solution` at the trial, or else keep the old step and halve the way there."""
-    (before, rate), length, point = old.point, old.trial - old.load, solution.point
-    ahead, change = forecast(lattice, solution), point.configuration.plus(before, -1.0)
+    before, rate = old.point
+    length = old.trial - old.load
+    point = solution.point
+    ahead = forecast(lattice, solution)
+    change = point.configuration.plus(before, -1.0)
     # A longer move than the rates at both ends explain is a jump to another branch.
     fastest = jnp.maximum(*(jnp.linalg.norm(x.free) for x in (rate, point.rate)))
     allowed = _MOST_LEAP * jnp.abs(length) * fastest + _AT_LIMIT_POINT
@@ -196,10 +202,12 @@ def _ending(lattice: Lattice, step: _Step) -> tuple[Forecast, Array]:
     """The last forecast, corrected by the rate of approach, and the kind of the path's end."""
     # The rate is as low as one half where a rod is about to buckle in two planes at once, since
     # its determinant then has a double root.
-    xp, distances = namespace(step), step.forecast.distances
+    xp = namespace(step)
+    distances = step.forecast.distances
     is_singular = np.arange(len(distances)) < SINGULAR.stop
     distances = distances / xp.where(is_singular, xp.clip(step.approach_rate, 0.5, 2), 1.0)
-    first, strain = xp.argmin(distances), step.forecast.watched.modes[-lattice.space.strains :, 0]
+    first = xp.argmin(distances)
+    strain = step.forecast.watched.modes[-lattice.space.strains :, 0]
     is_limit = (step.approach_rate > _LIMIT_POINT_RATE) | (abs(strain).max() > _STRAINED_MODE)
     ending = xp.select(
         [~(distances[first] < _NEAR_ENOUGH * step.load), first > MODES, (first < MODES) & is_limit],
@@ -237,9 +245,13 @@ def continue_from_rest(
         return ~step.arrived & can_move & (step.number < _MOST_STEPS - 1)
 
     # The first attempt is at zero load, and finds the rate and the forecast there.
-    rest, zero, no = periodic_cell(lattice).at_rest(), xp.zeros(()), xp.array(False)
-    point, never = EquilibriumPoint(rest, rest), xp.full((), np.inf, float)
-    bends, number = _BendDetector(zero, zero, never), xp.array(-1, int)
+    rest = periodic_cell(lattice).at_rest()
+    zero = xp.zeros(())
+    no = xp.array(False)
+    point = EquilibriumPoint(rest, rest)
+    never = xp.full((), np.inf, float)
+    bends = _BendDetector(zero, zero, never)
+    number = xp.array(-1, int)
     start = _Step(number, zero, point, no_forecast(lattice), zero, bends, zero, no, rest)
     table = jax.tree.map(lambda x: xp.broadcast_to(x, (_MOST_STEPS, *x.shape)), rest)
     first = _Progress(start, xp.full(_MOST_STEPS, never), table, no)

@@ -134,7 +134,8 @@ class DeformingPath(LoadPath):
         return self.steps.ending == Ending.PERIODIC
 
     def rival_ends(self) -> tuple[Roots, Any]:
-        xp, steps = namespace(self), self.steps
+        xp = namespace(self)
+        steps = self.steps
         count = len(steps.ends)
         watched = jax.tree.map(
             lambda x: xp.broadcast_to(x, (count, *x.shape)), steps.forecast.watched
@@ -154,7 +155,8 @@ class DeformingPath(LoadPath):
         return 0.0  # An eigenvalue of the fictitious problem says nothing of a real load.
 
     def _march(self, probe: Estimator, findings: Any, limit: Array, start: Any = None) -> Root:
-        loads, pole = self.steps.loads, self.steps.ends[SINGULAR].min()
+        loads = self.steps.loads
+        pole = self.steps.ends[SINGULAR].min()
         is_stop = loads < (1 - _LAST_STRETCH) * self.steps.reached
         stops = namespace(loads).where(is_stop, loads, np.inf)
         start = next_stop(stops, 0.0) if start is None else start
@@ -192,7 +194,8 @@ class DeformingPath(LoadPath):
         return lax.map(lambda row: change(*row), (loads, eta, d_eta))
 
     def rod_buckling_loads(self, at: Array, count: int) -> Roots:
-        growth, at = self._solution(at).log_dets[1], held(at)
+        growth = self._solution(at).log_dets[1]
+        at = held(at)
         xp = namespace(growth)
         rods = xp.argsort(growth, stable=True)[:count]
         loads = at + xp.where(growth[rods] >= 0, np.inf, -1 / growth[rods])
@@ -246,7 +249,8 @@ def follow_deforming(lattice: Lattice, until: float = np.inf) -> DeformingPath:
     def remember(load: Any, solution: Solution) -> None:
         solutions[load.tobytes()] = solution
 
-    elastic, keep = without_inert_numbers(scaled), remember if is_concrete(scaled) else None
+    elastic = without_inert_numbers(scaled)
+    keep = remember if is_concrete(scaled) else None
     path = DeformingPath(scaled, continue_from_rest(elastic, np.float64(until), remember=keep))
     path._remembered.update(solutions)
     return path

@@ -54,7 +54,8 @@ class EquilibriumProblem:
     factorize: Callable[[Any], Factorization] = static(default=dense_cholesky)
 
     def at_rest(self) -> Configuration:
-        lattice, rods = self.lattice, len(self.lattice.axial)
+        lattice = self.lattice
+        rods = len(self.lattice.axial)
         free: Any = np.zeros(self.constraints.size(lattice))
         inner: Any = np.zeros((rods, inner_size(lattice)))
         return Configuration(free, inner, grading_for(inner[:, 0]))
@@ -103,7 +104,8 @@ def displacements(
 ) -> list[Configuration]:
     """The linear response to each of the `forces`. It is NaN if the configuration is unstable."""
     lattice, constraints = problem.lattice, problem.constraints
-    measures, coupling = rod_measures(lattice), stiffness.inner[:, :, end_block(lattice.space)]
+    measures = rod_measures(lattice)
+    coupling = stiffness.inner[:, :, end_block(lattice.space)]
     on_joints = jnp.stack([force.free for force in forces])
     on_rods = jnp.stack([force.inner for force in forces])
 
@@ -167,7 +169,8 @@ def implicit_equilibrium(
 
 @implicit_equilibrium.defjvp
 def _configuration_change(primals: Any, tangents: Any) -> tuple[Configuration, Configuration]:
-    (problem, load, _), solved = primals, implicit_equilibrium(*primals)
+    problem, load, _ = primals
+    solved = implicit_equilibrium(*primals)
     _, excess = jax.jvp(lambda *data: residual(*data, solved), (problem, load), tangents[:2])
     (change,) = displacements(problem, tangent(problem, load, solved), excess)
     return solved, jax.tree.map(jnp.negative, change)

@@ -80,7 +80,8 @@ def _known_follow_to(lattice: Lattice, load: Any) -> _Reached:
 
 def unpadded(at: Configuration, shared: Lattice, lattice: Lattice) -> Configuration:
     """A known configuration of a lattice that was padded to `shared`, without the padding."""
-    space, rods = lattice.space, len(lattice.axial)
+    space = lattice.space
+    rods = len(lattice.axial)
     is_length = np.tile(space.is_translation, len(lattice.nodes))[space.dimension :]
     # Translations are in units of the mean length of a rod, which the padding has changed.
     ratio = rod_lengths(shared).mean() / rod_lengths(on_host(lattice)).mean()
@@ -94,7 +95,8 @@ def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
 
     Known numbers raise an error instead, so the status can only fail under tracing.
     """
-    status, load = validate_lattice(lattice), real_scalar("load", load)
+    status = validate_lattice(lattice)
+    load = real_scalar("load", load)
     if not lattice.deforms:
         return FrozenState(lattice, load), status
     found = (_known_follow_to if is_concrete(lattice, load) else _traced_follow_to)(lattice, load)

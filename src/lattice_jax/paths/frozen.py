@@ -118,8 +118,10 @@ class FrozenPath(LoadPath):
         return end.load * (1 - POLE_GAP)
 
     def ends(self, end: PathEnd) -> list[Roots]:
-        (ends, joints_move, clamped), xp = end.mode, namespace(self, end)
-        moving, at = xp.where(joints_move, end.load, np.inf), xp.where(joints_move, end.load, 0.0)
+        ends, joints_move, clamped = end.mode
+        xp = namespace(self, end)
+        moving = xp.where(joints_move, end.load, np.inf)
+        at = xp.where(joints_move, end.load, 0.0)
         rods = _explicit(xp.where(joints_move, np.inf, clamped), _clamped_margin)
         return [Roots(moving[None], at, ends[None], mode_energy), rods]
 
@@ -223,7 +225,9 @@ def _matrices(periodic: bool, path: FrozenPath, load: Array) -> Array:
 
 @kernel()
 def _first_periodic_mode(path: FrozenPath) -> PathEnd:
-    space, topology, pole = path.lattice.space, path.lattice.topology, path._finite_pole()
+    space = path.lattice.space
+    topology = path.lattice.topology
+    pole = path._finite_pole()
 
     def probe(load: Array, _: _SoftestMode) -> tuple[Array, _SoftestMode]:
         stiffness, slope = periodic_matrix(topology, path.tangent(load, periodic=True).matrices)
@@ -234,7 +238,8 @@ def _first_periodic_mode(path: FrozenPath) -> PathEnd:
     size = space.unknowns * len(topology.names) - space.dimension
     blank = _SoftestMode(jnp.zeros(size), jnp.array(False))
     load, mode, status = concave_root(probe, blank, pole / 2, pole * (1 - POLE_GAP), pole)
-    ends, joints_move = unpinned(space, mode.vector).ravel()[end_unknowns(topology)], load < pole
+    ends = unpinned(space, mode.vector).ravel()[end_unknowns(topology)]
+    joints_move = load < pole
     found = _PeriodicMode(ends, joints_move, clamped_loads(path.lattice))
     return PathEnd(jnp.minimum(load, pole), mode.repeated & joints_move, status, found)
 
@@ -265,7 +270,8 @@ def _first_global_root(
         return found, _Findings(memory, xp.array(False))
 
     def next_pass(last: _Pass) -> _Pass:
-        start, fresh = last.reached, _Findings(last.root.findings, xp.array(True))
+        start = last.reached
+        fresh = _Findings(last.root.findings, xp.array(True))
         load, found, status = concave_root(estimate, fresh, start, limit, pole)
         reached = xp.minimum(load, limit)
         confirmed = (status != CONVERGED) | (xp.abs(reached - start) <= tolerance * start)

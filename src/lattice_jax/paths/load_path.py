@@ -232,7 +232,8 @@ def as_gradient(lattice: Lattice, by_numbers: dict[str, Any], by_load: Array) ->
 
 @kernel(0)
 def _margin_gradients(margin: Margin, path: LoadPath, load: Array, rows: Any) -> tuple[Array, Any]:
-    state, lattice = path.state_near(load), path.lattice
+    state = path.state_near(load)
+    lattice = path.lattice
 
     def of_numbers(numbers: dict[str, Any], load: Array, row: Any) -> tuple[Array, Any]:
         return margin(state(dataclasses.replace(lattice, **numbers), load), row)

@@ -69,11 +69,9 @@ def _linear_response(lattice: Lattice, stress: Array) -> tuple[Array, Array, Arr
     stiffness = voigt_stiffness(tensor)
     gradient = space.voigt @ solve(stiffness, space.voigt.T @ stress.ravel())
     nodal = unpinned(space, relaxed[: -space.gradient] @ gradient)
-    moved, topology, vectors = (
-        nodal[:, : space.dimension],
-        lattice.topology,
-        member_vectors(lattice),
-    )
+    moved = nodal[:, : space.dimension]
+    topology = lattice.topology
+    vectors = member_vectors(lattice)
     gap = moved[topology.end] - moved[topology.start] + vectors @ gradient.reshape(stress.shape).T
     return gradient, nodal, gap
 
@@ -99,7 +97,8 @@ def axial_forces(lattice: Lattice, stress: Array) -> Array:
 def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
     space = lattice.space
     _, nodal, gap = _linear_response(lattice, stress)
-    rods, turns = len(lattice.axial), nodal[lattice.topology.links[:, :2], space.dimension :]
+    rods = len(lattice.axial)
+    turns = nodal[lattice.topology.links[:, :2], space.dimension :]
     ends = jnp.hstack([0 * gap, turns[:, 0], gap, turns[:, 1]])
     forces = (straight_members(lattice, 0.0, False).matrices() * ends[:, None]).sum(axis=2)
     in_own_axes = forces[:rods].reshape(rods, 2, -1) @ rod_axes(lattice).swapaxes(1, 2)

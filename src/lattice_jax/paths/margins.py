@@ -23,7 +23,8 @@ from lattice_jax.solvers.eigenproblems import load_from_inverse
 
 MODES = 3
 # These select the margins at which the stiffness turns singular, and those of the strains.
-SINGULAR, STRAINED = slice(MODES + 1), slice(MODES + 1, None)
+SINGULAR = slice(MODES + 1)
+STRAINED = slice(MODES + 1, None)
 
 
 class Watched(NamedTuple):
@@ -47,18 +48,22 @@ class Forecast(NamedTuple):
 def no_forecast(lattice: Lattice) -> Forecast:
     """A forecast of the right shapes, for the start of a loop."""
     zeros: Any = np.zeros
-    axes, unknowns = lattice.space.dimension, len(periodic_cell(lattice).at_rest().free)
-    modes, rods = zeros((unknowns, MODES)), zeros(len(lattice.axial))
+    axes = lattice.space.dimension
+    unknowns = len(periodic_cell(lattice).at_rest().free)
+    modes = zeros((unknowns, MODES))
+    rods = zeros(len(lattice.axial))
     watched = Watched(modes, rods, zeros((axes, axes)), zeros(axes))
     return Forecast(zeros(MODES + 1 + axes), watched, zeros((), bool), zeros(()))
 
 
 def forecast(lattice: Lattice, solution: Solution) -> Forecast:
-    point, growth = solution.point, solution.log_dets[1]
+    point = solution.point
+    growth = solution.log_dets[1]
     matrix, slope = strain_matrix(lattice, solution.matrices)
     values, vectors = eigh(matrix)
     falls = -((slope @ vectors) * vectors).sum(axis=0) / values
-    urgent, rod = jnp.argsort(-falls)[:MODES], jnp.argmin(growth)
+    urgent = jnp.argsort(-falls)[:MODES]
+    rod = jnp.argmin(growth)
     strains, axes = eigh(mean_strain(lattice.space, point.configuration.free))
     rates = ((mean_strain(lattice.space, point.rate.free) @ axes) * axes).sum(axis=0)
     senses = jnp.where(rates < 0, -1.0, 1.0)
@@ -76,7 +81,8 @@ def end_margin(state: DeformedState, row: tuple[Watched, Array]) -> tuple[Array,
 
     Only ratios of its slopes are used, so the rod's determinant may enter by its logarithm.
     """
-    lattice, ((modes, rod, axes, senses), which) = state.lattice, row
+    lattice = state.lattice
+    (modes, rod, axes, senses), which = row
     energies = ((strain_matrix(lattice, state.stiffness()) @ modes) * modes).sum(axis=0)
     strains = ((mean_strain(lattice.space, state.configuration.free) @ axes) * axes).sum(axis=0)
     every = energies, (rod @ state.rod_log_dets())[None], lattice.max_strain - senses * strains

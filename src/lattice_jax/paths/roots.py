@@ -31,7 +31,8 @@ def selected(roots: Roots, rows: Any) -> Roots:
 
 def _gradients(path: LoadPath, roots: Roots) -> Any:
     found = path.margin_gradients(roots.margin, roots.at, roots.rows, _AT_ONCE)[0]
-    xp, slope = namespace(found, roots.loads), found[:, -1:]
+    xp = namespace(found, roots.loads)
+    slope = found[:, -1:]
     is_usable = xp.isfinite(roots.loads)[:, None] & (slope != 0)
     return xp.where(is_usable, -found[:, :-1] / slope, 0.0)
 
@@ -75,7 +76,8 @@ def end_load(path: LoadPath, end: Any) -> Array:
     """The load at the end of the path, differentiable. It is infinite if nothing can happen."""
     loads = [differentiable(path, roots) for roots in end_roots(path, end)]
     xp = namespace(loads)
-    return (every := xp.concatenate(loads))[xp.argmin(every)]
+    every = xp.concatenate(loads)
+    return every[xp.argmin(every)]
 
 
 def periodic_load(path: LoadPath, load_at_end: Array) -> Array:

@@ -42,11 +42,10 @@ class Equilibrium:
 
 @program(1)
 def describe(state: DeformedState, points: int) -> Equilibrium:
-    geometry, lines = state.geometry, state.centre_lines(np.linspace(0, 1, points))
-    forces, turns = (
-        state.static_members().forces()[: len(lines)],
-        state.nodal[:, state.lattice.space.dimension :],
-    )
+    geometry = state.geometry
+    lines = state.centre_lines(np.linspace(0, 1, points))
+    forces = state.static_members().forces()[: len(lines)]
+    turns = state.nodal[:, state.lattice.space.dimension :]
     turns = turns[:, 0] if turns.shape[1] == 1 else turns
     return Equilibrium(
         state.load, state.stretch, geometry.basis, geometry.nodes, turns, lines, forces

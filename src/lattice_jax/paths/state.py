@@ -62,7 +62,8 @@ class FrozenState:
 
     def centre_lines(self, share: np.ndarray) -> Array:
         """The points [rod, point, axis] at each `share` of the rods' lengths."""
-        lattice, rods = self.lattice, len(self.lattice.axial)
+        lattice = self.lattice
+        rods = len(self.lattice.axial)
         starts = lattice.nodes[lattice.topology.start[:rods], None]
         return starts + share[:, None] * member_vectors(lattice)[:rods, None]
 
@@ -99,7 +100,8 @@ class DeformedState:
     @property
     def geometry(self) -> Lattice:
         """A lattice of straight rods between the current nodes, preloaded by their axial forces."""
-        moved, rods = self.framework, len(self.lattice.axial)
+        moved = self.framework
+        rods = len(self.lattice.axial)
         pull = (self.static_members().forces() * member_vectors(moved)).sum(axis=1)[:rods]
         preload = pull / rod_lengths(moved)
         return dataclasses.replace(moved, preload=preload, stress=None, max_strain=None)
@@ -141,10 +143,8 @@ class DeformedState:
 
     def axial_strains(self) -> Array:
         """The greatest axial strain in each rod."""
-        lattice, force = (
-            self.lattice,
-            jnp.abs(self.static_members().section_forces()[..., 0]).max(axis=1),
-        )
+        lattice = self.lattice
+        force = jnp.abs(self.static_members().section_forces()[..., 0]).max(axis=1)
         return force * lattice.bending / (lattice.axial * rod_lengths(lattice) ** 2)
 
 

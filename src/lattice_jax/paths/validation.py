@@ -37,7 +37,8 @@ _RIGID_ENOUGH = 1e7  # At this contrast of stiffness, a member is rigid to about
 
 def _check_shapes(lattice: Lattice) -> None:
     for name, value in numbers_of(lattice).items():
-        wanted, shape = declared_shape(lattice.topology, name), np.shape(value)
+        wanted = declared_shape(lattice.topology, name)
+        shape = np.shape(value)
         if shape != wanted:
             raise InputError(
                 f"the lattice's {name} has shape {list(shape)}, not {list(wanted)}; use jax.vmap "
@@ -47,14 +48,16 @@ def _check_shapes(lattice: Lattice) -> None:
 
 def _lost_digits(lattice: Lattice) -> InputError:
     along, across = member_stiffnesses(lattice)
-    both, describe = np.concatenate([along, across]), lattice.topology.describe
+    both = np.concatenate([along, across])
+    describe = lattice.topology.describe
 
     def named(place: int) -> str:
         if place >= len(along):
             return f"{describe(place - len(along))} in bending"
         return f"{describe(place)} along its axis"
 
-    stiff, soft = int(both.argmax()), int(np.where(both > 0, both, np.inf).argmin())
+    stiff = int(both.argmax())
+    soft = int(np.where(both > 0, both, np.inf).argmin())
     ratio = both[stiff] / both[soft]
     return InputError(
         f"{named(stiff)} is {ratio:.1e} times as stiff as {named(soft)}, so rounding would leave "

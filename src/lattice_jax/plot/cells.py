@@ -40,10 +40,8 @@ def square_of(lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, 
     """A square some cells across: the cells that show in it, its centre and its half width."""
     basis = np.asarray(lattice.basis)
     short, reduction = reduced(basis)
-    centre, half = (
-        straight_lines(lattice, np.zeros((1, 2))).mean(axis=(0, 1, 2)),
-        across * cell_size(basis) / 2,
-    )
+    centre = straight_lines(lattice, np.zeros((1, 2))).mean(axis=(0, 1, 2))
+    half = across * cell_size(basis) / 2
     n1, n2 = np.minimum(
         np.ceil(1.5 * half * np.linalg.norm(np.linalg.inv(short), axis=0)) + 2, 40
     ).astype(int)
@@ -80,7 +78,8 @@ def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled:
 
 
 def _joint_marks(ax: Any, drawn: Drawing, cells: np.ndarray) -> None:
-    lattice, shifts = drawn.lattice, (cells @ np.asarray(drawn.lattice.basis))[:, None]
+    lattice = drawn.lattice
+    shifts = (cells @ np.asarray(drawn.lattice.basis))[:, None]
     inset = (drawn.rods.shape[1] - 1) // 10
     hinged = [
         drawn.rods[np.isfinite(optional(lattice, n)), at]
@@ -191,7 +190,8 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     >>> lj.plot.shear_bands(lattice, lj.stability(lattice)).get_title()
     'band inclined at 61.4°'
     """
-    ax, macro = axes_of(ax, lattice), report.macro
+    ax = axes_of(ax, lattice)
+    macro = report.macro
     drawn = drawing(
         lattice, next(filter(np.isfinite, (macro.multiplier, report.critical.multiplier, 0.0)))
     )
@@ -229,7 +229,8 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
 
 
 def _displaced(ax: Any, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, size: float) -> None:
-    lines, moved = drawn.repeated(cells)[:, drawn.visible], moved[:, drawn.visible]
+    lines = drawn.repeated(cells)[:, drawn.visible]
+    moved = moved[:, drawn.visible]
     add_lines(ax, lines, colors=PALE, linewidths=0.7)
     displaced = lines + moved * size / (np.abs(moved).max() or 1.0)
     add_lines(ax, displaced, thicknesses(drawn.lattice)[drawn.visible], colors=BLUE)
@@ -270,9 +271,12 @@ def buckled(
     >>> lj.plot.buckled(grid, lj.buckling_mode(grid, [np.pi, np.pi])).get_title()[:7]
     'mode at'
     """
-    ax, rods, eta = axes_of(ax, lattice), np.asarray(mode.rods), np.asarray(mode.eta)
+    ax = axes_of(ax, lattice)
+    rods = np.asarray(mode.rods)
+    eta = np.asarray(mode.eta)
     drawn = drawing(lattice, mode.load, rods.shape[-2])
-    lattice, rods = drawn.lattice, rods[band] if rods.ndim == 4 else rods
+    lattice = drawn.lattice
+    rods = rods[band] if rods.ndim == 4 else rods
     ax.set_title(f"mode at $\\eta$ = ({', '.join(f'{x:.3g}' for x in eta)})")
     if lattice.space is not PLANE:
         space.mode(ax, drawn, rods, eta)
@@ -301,10 +305,12 @@ def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
     >>> lj.plot.deformed(maps).get_title()
     'rods near the source, magnified'
     """
-    ax, drawn = axes_for(ax), drawing(maps.lattice, maps.load)
+    ax = axes_for(ax)
+    drawn = drawing(maps.lattice, maps.load)
     lattice = drawn.lattice
     where, forces = point_loads(lattice, maps.source)
-    size, across = cell_size(np.asarray(lattice.basis)), legible_across(lattice, 7)
+    size = cell_size(np.asarray(lattice.basis))
+    across = legible_across(lattice, 7)
     cells, moved = rods_near_source(maps, int(across) + 2, drawn.rods.shape[1])
     _view(ax, where.mean(axis=0), across * size / 2)
     _displaced(

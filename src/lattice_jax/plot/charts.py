@@ -51,10 +51,12 @@ def acoustic_polar(
     >>> len(lj.plot.acoustic_polar(lj.rhombic_grid(), [0.0, 5.0]).lines)
     2
     """
-    ax, angle = axes_for(ax, "polar"), np.linspace(0, 2 * np.pi, 2881)
+    ax = axes_for(ax, "polar")
+    angle = np.linspace(0, 2 * np.pi, 2881)
     normals = np.stack([np.cos(angle), np.sin(angle)], axis=-1)[:, None]
     if lattice.space is not PLANE:
-        angle, turn = angle[::4], np.linspace(0, 2 * np.pi, 120, endpoint=False)
+        angle = angle[::4]
+        turn = np.linspace(0, 2 * np.pi, 120, endpoint=False)
         across = normals[::4, :, 1:] * np.column_stack([np.cos(turn), np.sin(turn)])
         normals = np.dstack([normals[::4, :, 0] + 0 * turn, across])
     for load in loads:
@@ -88,7 +90,8 @@ def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None)
     >>> lj.plot.sensitivity(lj.sensitivity(build, {"p1": -1.0, "p2": 0.0})).get_title()
     'critical = 5.6878'
     """
-    ax, value = axes_for(ax), result.values[quantity]
+    ax = axes_for(ax)
+    value = result.values[quantity]
     ax.set_title(f"{quantity} = {value:.5g}" + (" (tied)" if result.tied[quantity] else ""))
     if not np.isfinite(value):
         ax.set_title(f"{quantity}: none")

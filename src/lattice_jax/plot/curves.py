@@ -49,8 +49,10 @@ def load_curve(curve: Curve, ax: Any = None) -> Any:
     >>> lj.plot.load_curve(curve).get_legend_handles_labels()[1][2]
     'shear band, multiplier 1.051'
     """
-    ax, report = axes_for(ax), curve.stability
-    critical, size = report.critical, curve.stress[-1] / curve.multiplier[-1]
+    ax = axes_for(ax)
+    report = curve.stability
+    critical = report.critical
+    size = curve.stress[-1] / curve.multiplier[-1]
     at = np.abs(curve.multiplier - critical.multiplier).argmin()
     ax.plot(curve.strain[: at + 1], curve.stress[: at + 1], color=BLUE, label="stable")
     if critical.multiplier < curve.multiplier[-1] * (1 - TIE):

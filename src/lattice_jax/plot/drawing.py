@@ -43,11 +43,10 @@ class Drawing(NamedTuple):
     @property
     def signs(self) -> np.ndarray:
         """The sign of each rod's preload. A spoke has that of the rod that it continues."""
-        role, signs = optional(self.lattice, "in_joint"), np.sign(self.lattice.preload)
-        ends, at_node = (
-            self.lattice.topology.links[: len(role), :2],
-            np.zeros(len(self.lattice.nodes)),
-        )
+        role = optional(self.lattice, "in_joint")
+        signs = np.sign(self.lattice.preload)
+        ends = self.lattice.topology.links[: len(role), :2]
+        at_node = np.zeros(len(self.lattice.nodes))
         for kind in (SPOKE, 0):
             at_node[ends[role == kind]] = signs[role == kind, None]
         return np.where(role == SPOKE, at_node[ends[:, 1]], signs)

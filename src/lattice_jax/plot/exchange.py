@@ -39,8 +39,10 @@ _MOST_SECTIONS = len(COLOURS)
 
 def _copies(lattice: Lattice, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """[cell, rod, point, axis]: the rods in and around a box, and which points are in it."""
-    (short, reduction), dimension = reduced(np.asarray(lattice.basis)), bounds.shape[1]
-    inverse, ends = np.linalg.inv(short), straight_lines(lattice, np.zeros((1, dimension)))[0]
+    short, reduction = reduced(np.asarray(lattice.basis))
+    dimension = bounds.shape[1]
+    inverse = np.linalg.inv(short)
+    ends = straight_lines(lattice, np.zeros((1, dimension)))[0]
     spans = np.ptp(bounds, axis=0) @ np.abs(inverse) + np.ptp(
         ends.reshape(-1, dimension) @ inverse, axis=0
     )
@@ -80,12 +82,16 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
     >>> lj.plot.over_drawing(lj.import_drawing("plus.svg", thickness=0.1)).get_title()
     'nodes: 1, rods: 2 in each cell'
     """
-    lattice, points = imported.cell.joined, np.vstack(imported.lines)
-    ax, dimension, size = axes_of(ax, lattice), points.shape[1], np.ptp(points, axis=0).max()
+    lattice = imported.cell.joined
+    points = np.vstack(imported.lines)
+    ax = axes_of(ax, lattice)
+    dimension = points.shape[1]
+    size = np.ptp(points, axis=0).max()
     bounds = np.array([points.min(axis=0), points.max(axis=0)])
     if lattice.is_part:
         lines = straight_lines(lattice, np.zeros((1, dimension)), 9)
-        is_inside, box = np.ones(lines.shape[:-1], bool), imported.cell.specimen()
+        is_inside = np.ones(lines.shape[:-1], bool)
+        box = imported.cell.specimen()
         edges = _cell_edges(np.diag(box.size), np.add(box.origin, np.divide(box.size, 2)))
     else:
         lines, is_inside = _copies(lattice, bounds + 0.01 * size * np.array([[-1], [1]]))
@@ -163,17 +169,18 @@ def part(exported: "Exported", ax: Any = None) -> Any:
     >>> lj.plot.part(octet).get_title()
     'octet.stl'
     """
-    shape, title = exported.shape, literal(exported.path.name)
+    shape = exported.shape
+    title = literal(exported.path.name)
     if shape is None:
         raise InputError("a job has no part to draw")
     if isinstance(shape, list):
         rings = [Path(np.vstack([ring, ring[:1]]), closed=True) for ring in shape]
-        (ax := axes_for(ax)).add_patch(PathPatch(Path.make_compound_path(*rings), color=BLUE, lw=0))
+        ax = axes_for(ax)
+        ax.add_patch(PathPatch(Path.make_compound_path(*rings), color=BLUE, lw=0))
     elif shape.is_flat:
         above = list(shape.vertices[shape.faces, :2])
-        (ax := axes_for(ax)).add_collection(
-            PolyCollection(above, color=BLUE, lw=0.1, rasterized=True)
-        )
+        ax = axes_for(ax)
+        ax.add_collection(PolyCollection(above, color=BLUE, lw=0.1, rasterized=True))
     else:
         triangles = shape.vertices[shape.faces]
         away = np.abs(triangles[:, 0] - shape.vertices.min(axis=0)).max(axis=1)

@@ -121,7 +121,8 @@ def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = No
     >>> lj.plot.transform(maps).get_title()
     'Fourier transform'
     """
-    ax, (eta, size) = axes_for(ax), spectrum(maps)
+    ax = axes_for(ax)
+    eta, size = spectrum(maps)
     k = wave_vector(maps.geometry, eta)
     reach = np.abs(k).max()
     if contours and contours.lattice:

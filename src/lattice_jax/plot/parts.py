@@ -65,7 +65,8 @@ def _add_platens(ax: Any, platens: np.ndarray, size: float) -> None:
             style = {"facecolors": PALE, "edgecolors": GREY, "alpha": 0.25, "linewidths": 0.6}
             ax.add_collection3d(Poly3DCollection([face], zorder=3 if is_upper else 1, **style))
         else:
-            rim, level = 0.03 * size, face[0, 1]
+            rim = 0.03 * size
+            level = face[0, 1]
             back = level + rim if is_upper else level - rim
             ax.fill_between(face[:, 0] + [-rim, rim], level, back, color=GREY, lw=0, zorder=3)
 

@@ -71,7 +71,8 @@ def domain(
     >>> lj.plot.domain(found, names=("p1", "p2")).get_xlabel()
     'p1'
     """
-    ax, first = axes_for(ax), result.first_bifurcation
+    ax = axes_for(ax)
+    first = result.first_bifurcation
     bounded = np.isfinite(result.critical)
     is_overlay = bool(ax.lines)
     ax.plot(*_closed(result.ellipticity), color=color, label=label or "loss of ellipticity")
@@ -137,7 +138,8 @@ def phase_map(result: Sweep, ax: Any = None, *, quantity: str = "critical") -> A
     ax, names = axes_for(ax), list(result.parameters)
     varied = [n for n, size in enumerate(result.kind.shape) if size > 1][:2] or [0]
     part = tuple(slice(None) if n in varied else 0 for n in range(len(names)))
-    kind, critical = result.kind[part], np.ma.masked_invalid(result.critical[part])
+    kind = result.kind[part]
+    critical = np.ma.masked_invalid(result.critical[part])
     x, y = (result.parameters[names[n]][part] for n in (varied[0], varied[-1]))
     fixed = [
         f"{literal(name)} = {result.parameters[name].flat[0]:g}"

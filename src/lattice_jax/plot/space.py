@@ -74,8 +74,10 @@ def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np
     size = abs(np.linalg.det(basis)) ** (1 / 3)
     sides = np.maximum(ends, -1e9 * (ends + 0.12 * size)).max(axis=(1, 2))
     # A rod in several pieces hides no more than a whole one.
-    plain, is_spoke = without_frames(lattice), optional(lattice, "in_joint")[rods] > 0
-    count, order = len(plain.axial), np.sort(sides[~is_spoke])
+    plain = without_frames(lattice)
+    is_spoke = optional(lattice, "in_joint")[rods] > 0
+    count = len(plain.axial)
+    order = np.sort(sides[~is_spoke])
     most = most * count // max(count - int(_is_inner(plain).sum()), 1)
     shown = sides < order[min(max(most, 2 * count), len(order) - 1)] - 0.1 * size
     if shown[~is_spoke].sum() < count:
@@ -126,7 +128,8 @@ def cell(ax: Any, drawn: Drawing) -> None:
     springs = springs[is_inside(springs).all(axis=-1) & (lattice.spring_stiffness > 0)]
     add_springs(ax, springs, label="spring")
     links = lattice.topology.links[rods]
-    nodes, places = links[:, :2].ravel(), placed(drawn, cells, rods)[:, [0, -1]].reshape(-1, 3)
+    nodes = links[:, :2].ravel()
+    places = placed(drawn, cells, rods)[:, [0, -1]].reshape(-1, 3)
     face = "white" if lattice.has_hinges else "black"
     label = "pin" if lattice.has_hinges else None
     joints = places[~_is_inner(lattice)[nodes] | lattice.has_hinges]
@@ -143,7 +146,8 @@ def cell(ax: Any, drawn: Drawing) -> None:
 def plane_in_box(normal: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """The polygon in which a plane through the middle of the box cuts it."""
     corners = np.array(list(itertools.product(*limits))) - limits.mean(axis=1)
-    height, points = corners @ normal + 1e-9 * corners.max(), []
+    height = corners @ normal + 1e-9 * corners.max()
+    points = []
     for a, b in itertools.combinations(range(8), 2):
         if (a ^ b).bit_count() == 1 and height[a] * height[b] < 0:
             points.append(corners[a] + (corners[b] - corners[a]) / (1 - height[b] / height[a]))
@@ -176,12 +180,14 @@ def bands(ax: Any, drawn: Drawing, report: Stability) -> None:
 
 def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
     cells, rods, side = _block(ax, drawn)
-    moved, size = wave_motion(motion, eta, cells, rods), 0.16 * drawn.mean_length
+    moved = wave_motion(motion, eta, cells, rods)
+    size = 0.16 * drawn.mean_length
     lines = placed(drawn, cells, rods)
     add_lines(ax, lines, colors=PALE, linewidths=0.7)
     # Among so many rods it is hard to see which ones move, so those are drawn darker.
     reach = np.linalg.norm(moved, axis=-1).max(axis=1)
-    order, colours = np.argsort(reach), colormaps["Blues"](0.35 + 0.65 * reach / (reach.max() or 1))
+    order = np.argsort(reach)
+    colours = colormaps["Blues"](0.35 + 0.65 * reach / (reach.max() or 1))
     thickness = _legible_thickness(drawn.lattice, rods, side)
     add_lines(ax, (lines + size * moved)[order], thickness[order], colors=colours[order])
 
@@ -212,7 +218,8 @@ def young_modulus(lattice: Lattice, ax: Any = None) -> Any:
     >>> lj.plot.young_modulus(lj.read_cell(lj.example_path("octet"))).get_title()
     "Young's modulus by direction"
     """
-    dimension, voigt = dimension_of(lattice), lattice.space.voigt
+    dimension = dimension_of(lattice)
+    voigt = lattice.space.voigt
     compliance = np.linalg.inv(voigt_stiffness(continuum_at(lattice, 0.0).tensor))
     ax = axes_for(ax, "3d" if dimension == 3 else "polar")
     turn = np.linspace(0, 2 * np.pi, 97 if dimension == 3 else 1441)
@@ -230,7 +237,8 @@ def young_modulus(lattice: Lattice, ax: Any = None) -> Any:
     if dimension == 2:
         ax.plot(turn[0], young[0], color=BLUE)
         return ax
-    scale, points = ScalarMappable(Normalize(0, young.max())), young[..., None] * along
+    scale = ScalarMappable(Normalize(0, young.max()))
+    points = young[..., None] * along
     colours = scale.to_rgba(young)
     surface = np.moveaxis(points, -1, 0)
     ax.plot_surface(*surface, facecolors=colours, rstride=1, cstride=1, lw=0, rasterized=True)

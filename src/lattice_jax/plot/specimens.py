@@ -58,7 +58,8 @@ def compression_curve(result: Compression, ax: Any = None, *, critical: float | 
     >>> lj.plot.compression_curve(test).get_legend_handles_labels()[1][1]
     'peak, 7.417'
     """
-    (strain, stress), ax = _shapes(result).path, axes_for(ax)
+    strain, stress = _shapes(result).path
+    ax = axes_for(ax)
     # Tension is drawn upward too.
     sign = -1.0 if strain[-1] < 0 else 1.0
     ax.plot(sign * strain, sign * stress, color=BLUE, label="specimen")
@@ -110,9 +111,11 @@ def platens(shapes: Shapes, shape: Shape) -> np.ndarray:
 
 def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
     name, scale = _colouring(shapes)
-    shown, every = shapes.is_visible, 3 if len(shape.rods) > _MANY_RODS else 1
+    shown = shapes.is_visible
+    every = 3 if len(shape.rods) > _MANY_RODS else 1
     colours = scale.to_rgba(getattr(shape, name)[shown, ::every])
-    lines, thickness = shape.rods[shown, ::every], shapes.thickness[shown]
+    lines = shape.rods[shown, ::every]
+    thickness = shapes.thickness[shown]
     # All shapes of one test share their axes, so that they can be compared.
     seen = [
         x.rods[:, ::6].reshape(-1, lines.shape[2])
@@ -128,13 +131,15 @@ def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
 
 def _mark_band(ax: Any, result: Compression) -> None:
     """Draw a plane band's middle through the points that lay on it at rest."""
-    band, shapes = result.localization, _shapes(result)
+    band = result.localization
+    shapes = _shapes(result)
     if not band or len(band.normal) == 3:
         return
     rest, now = (shape.rods.reshape(-1, 2) for shape in (shapes.frames[0], shapes.last))
     is_near = abs((rest - band.centre) @ band.normal) <= band.width / 2
     along = band.normal[::-1] * [1, -1]
-    centre, reach = now[is_near].mean(axis=0), np.ptp(rest[is_near] @ along) * 0.6
+    centre = now[is_near].mean(axis=0)
+    reach = np.ptp(rest[is_near] @ along) * 0.6
     label = f"band at {band.inclination_deg:.0f}°, {band.width:.3g} wide"
     ax.plot(*(centre + np.outer([-reach, reach], along)).T, "--", color=BLUE, lw=1, label=label)
     legend_below(ax, 1)
@@ -172,7 +177,8 @@ def specimen(result: Compression, ax: Any = None, *, at: str = "end") -> Any:
     known = {"rest": shapes.frames[0], "peak": shapes.at_peak, "end": shapes.last}
     if at not in known:
         raise InputError(f'at must be "rest", "peak" or "end", not {at!r}')
-    _draw(ax := _axes(ax, shapes), shapes, known[at])
+    ax = _axes(ax, shapes)
+    _draw(ax, shapes, known[at])
     if at == "end":
         _mark_band(ax, result)
     _scale_bar([ax], shapes)
@@ -227,7 +233,8 @@ def animate_compression(result: Compression, file: Any) -> None:
     shapes = _shapes(result)
     figure, (left, right) = panels(1, 2, size=(4.6, 4.6))
     (dot,) = compression_curve(result, left).plot([], [], "o", color="black", markersize=4)
-    _scale_bar([right := _axes(right, shapes)], shapes)
+    right = _axes(right, shapes)
+    _scale_bar([right], shapes)
 
     def draw(frame: int) -> None:
         shape = shapes.frames[frame]

@@ -70,7 +70,8 @@ def power_of_ten(value: float, _: Any) -> str:
 def axes_for(ax: Any, projection: str | None = None) -> Any:
     """`ax`, or new axes; an empty panel that lacks the `projection` is replaced."""
     if ax is not None and projection not in (None, ax.name) and not ax.has_data():
-        figure, place = ax.figure, ax.get_subplotspec() or ax.get_position().bounds
+        figure = ax.figure
+        place = ax.get_subplotspec() or ax.get_position().bounds
         ax.remove()
         add = figure.add_axes if isinstance(place, tuple) else figure.add_subplot
         return add(place, projection=projection)
@@ -170,7 +171,8 @@ def final_writers(figure: Figure, formats: Sequence[str]) -> list[Callable[[Any]
 
 
 def write_gif(figure: Figure, draw: Callable[[int], None], frames: int, file: Any) -> None:
-    canvas, pictures = FigureCanvasAgg(figure), []
+    canvas = FigureCanvasAgg(figure)
+    pictures = []
     for frame in range(whole_number("frames", frames, 1, 1000)):
         draw(frame)
         canvas.draw()

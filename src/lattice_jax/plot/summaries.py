@@ -61,9 +61,8 @@ def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     if critical.kind == "none":
         raise InputError("the lattice never buckles, so it has no critical mode")
     if critical.eta is None:
-        over_rest(
-            ax := axes_of(ax, lattice), drawing(lattice), drawing(lattice, critical.multiplier)
-        )
+        ax = axes_of(ax, lattice)
+        over_rest(ax, drawing(lattice), drawing(lattice, critical.multiplier))
         ax.set_title(f"{LABELS[critical.kind]} at multiplier {critical.multiplier:.5g}")
         return ax
     title = f"{critical.kind} mode at multiplier {critical.multiplier:.5g}"
@@ -181,7 +180,8 @@ def design_test(result: "Design") -> Figure:
         if test is None or test.shapes is None:
             ax.set_axis_off()
             continue
-        sign, label = np.sign(test.peak.strain), f"{name}, peak {abs(test.shapes.apart.peak):.4g}"
+        sign = np.sign(test.peak.strain)
+        label = f"{name}, peak {abs(test.shapes.apart.peak):.4g}"
         if test.contact is not None:
             label += " up to the first touch"
             left.axvline(sign * test.contact, color=colour, lw=0.9, ls="--")

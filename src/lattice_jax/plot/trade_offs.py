@@ -47,7 +47,8 @@ def front(result: "Front", ax: Any = None) -> Any:
     >>> lj.plot.front(lj.front(*problem, "shear_modulus", [0.2, 0.3])).get_xlabel()
     'shear_modulus'
     """
-    ax, shown = axes_for(ax), dict[tuple[float, float], list[int]]()
+    ax = axes_for(ax)
+    shown = dict[tuple[float, float], list[int]]()
     for number in np.flatnonzero(result.met).tolist():
         shown.setdefault((result.values[number], result.objectives[number]), []).append(number + 1)
     ax.plot(*np.reshape(list(shown), (-1, 2)).T, "o-", color=BLUE, label="checked designs")
@@ -91,7 +92,9 @@ def scatter(
     loads, xlabel = samples_of(result, quantity)
     if not (spread := spreads(result).get(quantity)):
         raise InputError("no rod of the cell is compressed, so there are no critical loads to draw")
-    ax, loads, name = axes_for(ax), loads[np.isfinite(loads)], literal(label)
+    ax = axes_for(ax)
+    loads = loads[np.isfinite(loads)]
+    name = literal(label)
     reach = max(np.ptp(loads), 1e-3 * abs(spread.perfect))
     edges = np.linspace(0, reach, min(int(2 * len(loads) ** 0.5), 40) + 1) + loads.min()
     edges[-1] = max(edges[-1], loads.max())

@@ -36,7 +36,8 @@ def _frequency_axis(hertz: bool) -> tuple[float, str]:
 
 
 def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float, unit: float) -> None:
-    continuum, lattice = jax.device_get(continuum_at(lattice, load)), cell_at(lattice, load)
+    continuum = jax.device_get(continuum_at(lattice, load))
+    lattice = cell_at(lattice, load)
     label: str | None = "continuum"
     for start, end in [
         *zip(path.corners, path.corners[1:], strict=False),
@@ -91,7 +92,8 @@ def band_diagram(
     '(Hz)'
     """
     unit, label = _frequency_axis(hertz)
-    ax, omega = axes_for(ax), unit * real_array("omega", omega)
+    ax = axes_for(ax)
+    omega = unit * real_array("omega", omega)
     if omega.ndim != 2 or len(omega) != len(path.eta):
         raise InputError(f"omega must have shape [{len(path.eta)}, band], not {list(omega.shape)}")
     ax.plot(path.distance, omega, color=BLUE)[0].set_label("lattice")
@@ -171,7 +173,8 @@ def zone_map(
     >>> lj.plot.zone_map(lj.scan(lj.rhombic_grid(), 64, "buckling")).child_axes[0].get_ylabel()
     'first buckling multiplier'
     """
-    ax, is_mirrored = axes_for(ax), scan.dimension == 2
+    ax = axes_for(ax)
+    is_mirrored = scan.dimension == 2
     scan, mark = _slice(ax, scan, band, mark)
     axis, values = _sampled(scan, 512)
     unit, frequency = _frequency_axis(hertz)

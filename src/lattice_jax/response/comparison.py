@@ -96,7 +96,9 @@ def response_maps(
     ((41, 41, 3, 3), (41, 41, 2))
     """
     state = known_state(lattice, load, "response_maps")
-    source, cells, host = as_source(lattice, force), window_cells(window), present_cell(state)
+    source = as_source(lattice, force)
+    cells = window_cells(window)
+    host = present_cell(state)
     if np.any(source.force[..., PLANE.dimension :]) or not np.any(source.force):
         raise InputError(
             "the comparison needs forces, and no moments: the continuum has no rotations"
@@ -106,7 +108,9 @@ def response_maps(
     else:
         moved, error = jax.device_get(forced_response(lattice, source, cells, omega, damping, load))
     positions = host.nodes[0] + cells @ host.basis
-    continuum, field, difference = continuum_of(state), None, np.nan
+    continuum = continuum_of(state)
+    field = None
+    difference = np.nan
     if continuum.cell_is_stable and is_strongly_elliptic(continuum):
         where, forces = point_loads(host, source)
         field = np.asarray(
@@ -173,7 +177,8 @@ def measured_normals(maps: ResponseMaps) -> list[float]:
     """
     eta, size = spectrum(maps)
     geometry = maps.geometry
-    basis, angle = np.asarray(geometry.basis), np.radians(np.arange(0, 180, 0.05))
+    basis = np.asarray(geometry.basis)
+    angle = np.radians(np.arange(0, 180, 0.05))
     longest = np.linalg.norm(wave_vector(geometry, np.eye(2)), axis=1).min()
     radius = np.linspace(0.05, 0.6, 120)[:, None] * longest
     rays = radius[..., None] * np.column_stack([np.cos(angle), np.sin(angle)]) @ basis.T
@@ -193,7 +198,8 @@ def rods_near_source(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Cells [cell, 2] around the origin, and their rods' displacements [cell, rod, point, 2]."""
     topology = maps.lattice.topology
-    links, shape = topology.links[: len(topology.rods)], np.array(maps.cells.shape[:2])
+    links = topology.links[: len(topology.rods)]
+    shape = np.array(maps.cells.shape[:2])
     index = np.argwhere(np.abs(maps.cells).max(axis=-1) <= reach)
     far = index[:, None] + links[:, 2:]
     complete = ((far >= 0) & (far < shape)).all(axis=(1, 2))

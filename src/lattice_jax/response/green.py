@@ -61,7 +61,8 @@ def _harmonic(a: Array, phase: Array) -> Array:
         jnp.where(gap > mean / 2, (a[0] * a[2] - a[1] ** 2) / values[1], values[0])
     )
     slow, fast = materialized(lambda: wave_kernel(phase * lax.rsqrt(values)) / values)
-    even, odd = (fast + slow) / 2, (fast - slow) / (values[1] - values[0])
+    even = (fast + slow) / 2
+    odd = (fast - slow) / (values[1] - values[0])
     return jnp.stack([even + odd * half, odd * a[1], even - odd * half])
 
 
@@ -78,10 +79,8 @@ def _at_points(
     length = edges[1:] - edges[:-1]
 
     def weighted_sum(node: Array, rest: Array, weight: Array) -> Array:
-        angle, back = (
-            edges[:-1] + length * node[:, None],
-            np.pi - edges[1:] + length * rest[:, None],
-        )
+        angle = edges[:-1] + length * node[:, None]
+        back = np.pi - edges[1:] + length * rest[:, None]
         across, along = materialized(
             lambda: (jnp.cos(angle), jnp.maximum(jnp.sin(jnp.minimum(angle, back)), 1e-100))
         )
@@ -137,11 +136,13 @@ def continuum_green(
     >>> print(f"{lj.continuum_green(continuum, [3.0, 4.0])[0, 0]:.4f}")
     -0.7702
     """
-    tensor, density = checked_tensor(continuum), real_scalar("density", continuum.density)
+    tensor = checked_tensor(continuum)
+    density = real_scalar("density", continuum.density)
     if len(tensor) == 3:
         raise InputError("the Green's function is for plane cells only, and this is a space cell")
     require_positive(tolerance=tolerance)
-    x, (omega, damping) = real_array("x", x, 2), checked_frequency(omega, damping)
+    x = real_array("x", x, 2)
+    omega, damping = checked_frequency(omega, damping)
     rule = "the continuum's Green's function takes at most 1"
     scalar_where("damping", damping, lambda x: x <= 1, rule)
     if (
@@ -202,7 +203,8 @@ def continuum_response(
     >>> print(lj.continuum_response(continuum, [3.0, 4.0], [0, 0], [1, 0]).round(4))
     [-0.7702  0.0103]
     """
-    x, forces = real_array("x", x, PLANE.dimension)[..., None, :], numbers("forces", forces)
+    x = real_array("x", x, PLANE.dimension)[..., None, :]
+    forces = numbers("forces", forces)
     positions = real_array("positions", positions, PLANE.dimension)
     if forces.ndim not in (1, 2) or forces.shape[-1] != PLANE.dimension:
         raise InputError(f"forces must have shape [s, 2] or [2], not {list(forces.shape)}")

@@ -76,7 +76,8 @@ def _transform(
 
     A chain that fails spoils the integral, whose estimate of the error then says so.
     """
-    cells, sources = layer(members.topology).cells, np.array(window.sources)
+    cells = layer(members.topology).cells
+    sources = np.array(window.sources)
     lag = jnp.exp(-1j * sources[:, 1, None, None] * jnp.stack([phase, -phase]))
     loaded_layer, place = np.divmod(sources[:, 0], cells)
     first = loaded_layer.min()
@@ -116,11 +117,9 @@ def _inverse_transform(moved: Array, distances: np.ndarray, phase: Array, weight
 
 def _integrate(window: _Window, members: Members, force: Array, omegas: Array) -> ForcedResponse:
     """The response [row, column, unknown]. Two `omegas` are extrapolated to zero damping."""
-    rows, columns, sources = (
-        np.array(window.rows),
-        np.array(window.columns),
-        np.array(window.sources),
-    )
+    rows = np.array(window.rows)
+    columns = np.array(window.columns)
+    sources = np.array(window.sources)
     # The error is watched at the source and at the window's corners, where the integrand is worst.
     probes = [
         np.array([min(axis[0], at), at, max(axis[-1], at)])
@@ -135,19 +134,15 @@ def _integrate(window: _Window, members: Members, force: Array, omegas: Array) -
         first + _SPARE_PANELS,
         _TOLERANCE,
     )
-    (nodes, weights, _), (distances, which) = (
-        kronrod(),
-        np.unique(np.abs(columns), return_inverse=True),
-    )
+    nodes, weights, _ = kronrod()
+    distances, which = np.unique(np.abs(columns), return_inverse=True)
     watched = np.abs(rows[:, None] - probes[0]).argmin(axis=0)
 
     def add(totals: _Totals, start: Array, width: Array) -> _Totals:
         # An unused place repeats the first panel, with no weight.
         phase = start[:, None] + width[:, None] * nodes
-        phase, weight = (
-            jnp.where(width[:, None] > 0, phase, phase[0]).ravel(),
-            (width[:, None] * weights).ravel(),
-        )
+        phase = jnp.where(width[:, None] > 0, phase, phase[0]).ravel()
+        weight = (width[:, None] * weights).ravel()
         moved = lax.map(
             lambda omega: _transform(window, rows, members, force, omega, phase), omegas
         )
@@ -179,7 +174,8 @@ def _solve(
     window: _Window, state: State, force: Array, omega: Array, damping: Array
 ) -> tuple[ForcedResponse, Array]:
     state, units = in_own_units(state)
-    members, omega = state.members(), omega / units.frequency
+    members = state.members()
+    omega = omega / units.frequency
     lever = jnp.where(PLANE.is_translation, 1.0, units.length)
     force = (force / (units.force * lever)).reshape(len(force), -1)
     extra = _VANISHING * np.array([1, 2]) if window.extrapolate else np.zeros(1)
@@ -237,7 +233,8 @@ def forced_response(
     True
     """
     state, status = state_at(lattice, load)
-    source, cells = as_source(lattice, force), whole_cells("cells", cells)
+    source = as_source(lattice, force)
+    cells = whole_cells("cells", cells)
     omega, damping = checked_frequency(omega, damping)
     is_static = is_concrete(omega) and omega == 0
     valid = (omega > 0) | _is_balanced(source.force)
@@ -252,16 +249,12 @@ def forced_response(
                 f"cells must be given, and lie within {FARTHEST:,} cells of the origin"
             )
         rows, columns = np.unique(cells[..., 0]), np.unique(cells[..., 1])
-        index, inside = (
-            (np.searchsorted(rows, cells[..., 0]), np.searchsorted(columns, cells[..., 1])),
-            True,
-        )
+        index = (np.searchsorted(rows, cells[..., 0]), np.searchsorted(columns, cells[..., 1]))
+        inside = True
     else:
         rows = columns = np.arange(-whole_number("reach", reach, 0, FARTHEST), reach + 1)
-        index, inside = (
-            (cells[..., 0] + reach, cells[..., 1] + reach),
-            (abs(cells) <= reach).all(axis=-1),
-        )
+        index = (cells[..., 0] + reach, cells[..., 1] + reach)
+        inside = (abs(cells) <= reach).all(axis=-1)
     numbers = 8 * source.force[0].size * len(rows) * (len(columns) + 400)
     check_output("the response", numbers, on_device=True)
     status = worst_status(status, _stability(lattice, state.load))

@@ -85,12 +85,14 @@ def _dissection(topology: Topology, n1: int, n2: int) -> np.ndarray:
 @program()
 def _scaled_matrices(state: State, omega: Array) -> tuple[Array, Units, Array]:
     state, units = in_own_units(state)
-    members, omega2 = state.members(), (omega / units.frequency) ** 2
+    members = state.members()
+    omega2 = (omega / units.frequency) ** 2
     return members.matrices(omega2), units, members.resolution(jnp.abs(omega2))
 
 
 def _assemble(topology: Topology, matrices: np.ndarray, place: np.ndarray) -> sparse.csc_array:
-    reach, size = int(np.abs(topology.cell).max()), PLANE.unknowns * place.size
+    reach = int(np.abs(topology.cell).max())
+    size = PLANE.unknowns * place.size
     # Nodes outside the patch are clamped, and the members that lead to them are kept.
     padded = np.pad(place, [(2 * reach, 2 * reach)] * 2 + [(0, 0)], constant_values=-1)
     i, j = np.mgrid[reach : len(padded) - reach, reach : padded.shape[1] - reach].reshape(2, -1)
@@ -135,18 +137,22 @@ def patch_response(
     if not is_concrete(lattice, force, omega, damping, load):
         raise InputError("patch_response runs in SciPy and cannot be traced; use lattice_response")
     state = known_state(lattice, load, "patch_response")
-    source, cells, topology = as_source(lattice, force), window_cells(size), lattice.topology
+    source = as_source(lattice, force)
+    cells = window_cells(size)
+    topology = lattice.topology
     omega, damping = checked_frequency(omega, damping)
     at = source.cells - cells[0, 0]
     if (at < 0).any() or (at >= cells.shape[:2]).any():
         raise InputError("the source lies outside the patch; make the patch larger")
-    count, unknowns = cells[..., 0].size, PLANE.unknowns * len(topology.names)
+    count = cells[..., 0].size
+    unknowns = PLANE.unknowns * len(topology.names)
     check_output("the patch's factorization", count * unknowns * (100 + 30 * np.log2(count)))
     frequency = omega * (1 + 1j * damping) if omega * damping else omega
     matrices, units, status = jax.device_get(_scaled_matrices(state, frequency))
     checked_result(matrices, status, "the patch")
     place = _dissection(topology, *cells.shape[:2])
-    matrix, where = _assemble(topology, matrices, place), PLANE.unknowns_of(place)
+    matrix = _assemble(topology, matrices, place)
+    where = PLANE.unknowns_of(place)
     lever = np.where(PLANE.is_translation, 1.0, units.length)
     right = np.zeros(matrix.shape[0], np.result_type(matrix.dtype, source.force.dtype))
     np.add.at(right, where[at[:, 0], at[:, 1]], source.force / (units.force * lever))
@@ -157,7 +163,8 @@ def patch_response(
         )
         solution = factors.solve(right)
         for _ in range(2):
-            solution += (correction := factors.solve(right - matrix @ solution))
+            correction = factors.solve(right - matrix @ solution)
+            solution += correction
         error = np.abs(correction).max() / (np.abs(solution).max() or 1.0)
     except RuntimeError:  # The matrix is exactly singular.
         error = np.inf

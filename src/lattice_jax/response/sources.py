@@ -48,7 +48,8 @@ def as_source(lattice: Lattice, force: Any) -> Source:
     force, cells = force if isinstance(force, Source) else ([force], [(0, 0)])
     if not is_concrete(cells):
         raise InputError("a source's cells fix array shapes, so they cannot be traced")
-    force, cells = numbers("force", force), whole_cells("the source's cells", cells)
+    force = numbers("force", force)
+    cells = whole_cells("the source's cells", cells)
     if cells.ndim != 2 or not len(cells):
         raise InputError(f"the source's cells must have shape [s, 2], not {list(cells.shape)}")
     nodes = len(lattice.nodes)
@@ -132,7 +133,8 @@ def dipole(
     >>> lj.dipole(lj.rhombic_grid(), span=(2, 0)).cells.tolist()
     [[0, 0], [2, 0]]
     """
-    node, basis = _node(lattice, node), _places(lattice, load)[0]
+    node = _node(lattice, node)
+    basis = _places(lattice, load)[0]
     arm = whole_cells("span", shaped("span", span, PLANE.dimension)) @ basis
     if not arm.any():
         raise InputError("a dipole's span cannot be (0, 0)")
@@ -157,7 +159,8 @@ def quadrupole(
     >>> lj.quadrupole(lj.rhombic_grid()).cells.tolist()
     [[-1, 0], [1, 0], [0, -1], [0, 1]]
     """
-    first, second = _node(lattice, node), _node(lattice, node if other is None else other)
+    first = _node(lattice, node)
+    second = _node(lattice, node if other is None else other)
     basis, nodes = _places(lattice, load)
     along1, along2 = basis / np.linalg.norm(basis, axis=1, keepdims=True)
     cells = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)])

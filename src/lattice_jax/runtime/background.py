@@ -20,7 +20,8 @@ class Workers:
     def __init__(self) -> None:
         self._running = 0
         self._waiting: collections.deque[Callable[[], object]] = collections.deque()
-        self._lock, self._threads = threading.Lock(), list[threading.Thread]()
+        self._lock = threading.Lock()
+        self._threads = list[threading.Thread]()
         atexit.register(self._close)
 
     def submit(self, task: Callable[[], object]) -> None:

@@ -127,7 +127,9 @@ class _Bypass:
     """
 
     def __init__(self) -> None:
-        self._lock, self._threads, self._usual = threading.Lock(), 0, _WORTH_KEEPING
+        self._lock = threading.Lock()
+        self._threads = 0
+        self._usual = _WORTH_KEEPING
 
     def __enter__(self) -> None:
         with self._lock:

@@ -81,7 +81,8 @@ def redo_rows(
     width: int,
 ) -> Any:
     """`results`, replaced by `function(*rows)` in the rows that are due. Only those cost time."""
-    total, width = len(is_due), min(width, len(is_due))
+    total = len(is_due)
+    width = min(width, len(is_due))
     queue = jnp.nonzero(is_due, size=total + width, fill_value=total)[0]
 
     def block(number: Any, results: Any) -> Any:

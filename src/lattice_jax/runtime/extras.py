@@ -24,7 +24,8 @@ def extra(module: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        group = _EXTRAS[name := module.partition(".")[0]]
+        name = module.partition(".")[0]
+        group = _EXTRAS[name]
         names = " ".join(other for other, its_group in _EXTRAS.items() if its_group == group)
         raise InputError(
             f"{purpose} needs {name}, of the `{group}` extra. Install it with: pip install {names} "

@@ -115,7 +115,8 @@ def _primitive() -> Any:
         from jax.extend.core import Primitive
         from jax.interpreters import ad, batching, mlir
 
-        primitive, shaped = Primitive("host_call"), jax.core.ShapedArray
+        primitive = Primitive("host_call")
+        shaped = jax.core.ShapedArray
         primitive.multiple_results = True
         primitive.def_impl(lambda *arguments, call: jax.device_put(call.apply(*arguments)))
         primitive.def_abstract_eval(

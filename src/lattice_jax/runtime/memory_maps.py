@@ -9,7 +9,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-_MAPS, _LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_MAPS = Path("/proc/self/maps")
+_LIMIT = Path("/proc/sys/vm/max_map_count")
 _CROWDED, _FULL = 0.6, 0.9  # Shares of the limit.
 _MOST_OF_THE_TIME = 0.02  # Counting the maps takes at most this share of the time.
 
@@ -26,7 +27,8 @@ class MapGuard:
     """Calls `unload` whenever the maps have become crowded."""
 
     def __init__(self, unload: Callable[[], None]) -> None:
-        self._unload, self._lock = unload, threading.Lock()
+        self._unload = unload
+        self._lock = threading.Lock()
         self._next_look, self._left_in_use = 0.0, 0.0
 
     def make_room(self) -> None:

@@ -33,5 +33,6 @@ def picture(lattice: Any) -> bytes:
     """
     figure, (ax,) = lj.plot.panels(size=(3.6, 3.6))
     lj.plot.cell(lattice, ax)
-    lj.plot.save(figure, file := io.BytesIO(), "png")
+    file = io.BytesIO()
+    lj.plot.save(figure, file, "png")
     return file.getvalue()

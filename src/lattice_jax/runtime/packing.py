@@ -49,7 +49,8 @@ class Packed:
     leaves: tuple[Leaf, ...] = static()
 
     def unpacked(self, xp: Any) -> Any:
-        vector, others = xp.asarray(self.vector), map(xp.asarray, self.others)
+        vector = xp.asarray(self.vector)
+        others = map(xp.asarray, self.others)
         return self.structure.unflatten(
             [
                 next(others) if part is None else vector[part].reshape(shape).astype(kind)

@@ -17,5 +17,6 @@ def product(a: Any, b: Any) -> Array:
     # XLA multiplies real matrices several times faster than complex ones.
     parts = jnp.hstack([b.real, b.imag])
     if jnp.iscomplexobj(a):
-        a, parts = jnp.hstack([a.real, a.imag]), jnp.vstack([parts, jnp.hstack([-b.imag, b.real])])
+        a = jnp.hstack([a.real, a.imag])
+        parts = jnp.vstack([parts, jnp.hstack([-b.imag, b.real])])
     return lax.complex(*jnp.split(a @ parts, 2, axis=1))

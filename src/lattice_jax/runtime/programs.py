@@ -172,7 +172,8 @@ class Kernel(Program[T]):
         if not is_concrete(leaves):
             make_room()
             return self._jitted(*arguments)
-        statics, given = self._statics(arguments), packed(leaves, structure, np)
+        statics = self._statics(arguments)
+        given = packed(leaves, structure, np)
         trace = functools.partial(self._with_packing.trace, statics, given)
         return self._build(statics, structure, given.leaves).runner(trace)(given).unpacked(np)
 

@@ -48,7 +48,8 @@ def half_chains(behind: Array, within: Array, ahead: Array) -> tuple[Surfaces, A
 
     Each step eliminates every other block (López Sancho, López Sancho and Rubio 1985).
     """
-    size, scale = within.shape[-1], jnp.abs(within).max()
+    size = within.shape[-1]
+    scale = jnp.abs(within).max()
 
     def is_done(now: _Reduction) -> Array:
         coupling = jnp.maximum(jnp.abs(now.behind).max(), jnp.abs(now.ahead).max())
@@ -94,7 +95,8 @@ def propagate(readout: Array, transfer: Array, state: Array, steps: np.ndarray) 
         np.unique(x, return_inverse=True) for x in np.divmod(steps, stride)
     )
     readouts = jnp.moveaxis(product(readout, powers[hops]), 0, -3)
-    batch, size = state.shape[:-1], readout.shape[-2]
+    batch = state.shape[:-1]
+    size = readout.shape[-2]
     table = jnp.einsum(
         "...in,...jn->...ij",
         jnp.moveaxis(states[leaps], 0, -2),

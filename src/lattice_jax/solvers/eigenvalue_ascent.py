@@ -24,10 +24,12 @@ def eigenvalue_derivatives(
     the second ones.
     """
     count = 2 if len(loss) == 5 else 3
-    top, vector = values[-1], vectors[:, -1]
+    top = values[-1]
+    vector = vectors[:, -1]
     weighted = (metric * vector).sum(axis=-1)
     coupling = product((loss * vector).sum(axis=-1) - top * weighted, vectors.conj())
-    gradient, gap = coupling[:count, -1].real, top - values
+    gradient = coupling[:count, -1].real
+    gap = top - values
     drift = jnp.outer(gradient, (weighted[:count] * vector.conj()).sum(axis=-1).real)
     repulsion = coupling[:count] * jnp.where(gap > _DEGENERATE * jnp.abs(top), 2 / gap, 0.0)
     place = np.zeros((count, count), int)
@@ -50,7 +52,8 @@ def trust_region_step(gradient: Array, curvature: Array, radius: Array) -> Array
         axes = jnp.array([[cos, sin], [-sin, cos]])
     else:
         axes = eigh3(curvature)[1].T
-    slope, principal = (axes * gradient).sum(axis=1), (product(axes, curvature) * axes).sum(axis=1)
+    slope = (axes * gradient).sum(axis=1)
+    principal = (product(axes, curvature) * axes).sum(axis=1)
     downhill = jnp.where(slope < 0, -radius, radius)
     steps = jnp.where(principal > 0, jnp.clip(slope / principal, -radius, radius), downhill)
     return (steps[:, None] * axes).sum(axis=0)

@@ -34,7 +34,8 @@ def sweep(matrices: Array, inner: int, batch_axis: int) -> Eliminated:
     def step(k: Array, eliminated: Eliminated) -> Eliminated:
         is_own = jnp.expand_dims(np.arange(matrices.shape[1]) == k, batch_axis)
         row = lax.dynamic_index_in_dim(eliminated.matrix, k, rows, keepdims=False)
-        pivot, row = lax.dynamic_index_in_dim(row, k, rows), jnp.where(is_own, -1.0, row)
+        pivot = lax.dynamic_index_in_dim(row, k, rows)
+        row = jnp.where(is_own, -1.0, row)
         rest = jnp.where(outer(jnp.logical_or, is_own, is_own), 0.0, eliminated.matrix)
         return Eliminated(
             rest - outer(jnp.multiply, row / pivot, row),
@@ -54,7 +55,8 @@ def eliminate_inner(matrices: Array, inner: int) -> Eliminated:
 
 @eliminate_inner.defjvp
 def _elimination_tangent(inner: int, primals: Any, tangents: Any) -> tuple[Eliminated, Eliminated]:
-    eliminated, (change,) = eliminate_inner(primals[0], inner), tangents
+    eliminated = eliminate_inner(primals[0], inner)
+    (change,) = tangents
     size = change.shape[-1]
     spread = jnp.where(np.arange(size)[:, None] < inner, -eliminated.matrix, np.eye(size))
     growth = (spread * change)[:, :inner, :inner].sum(axis=(1, 2))

@@ -163,7 +163,8 @@ def lowest_minima(
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), kept, new)
         # A failed local search goes first, so that it cannot be dropped unnoticed.
         order = jnp.argsort(jnp.where(jnp.isnan(both.value), -jnp.inf, both.value))
-        kept, taken = take(both, order[:places]), taken + width
+        kept = take(both, order[:places])
+        taken = taken + width
         is_due = (taken < always) | could_win(seeds, kept.value[0])
         return _Progress(jnp.where(is_due, waiting, jnp.inf).at[chosen].set(jnp.inf), taken, kept)
 

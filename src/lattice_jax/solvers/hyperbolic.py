@@ -32,7 +32,8 @@ def horner(coefficients: Sequence[float], z: Array) -> Array:
     Even and odd terms are summed apart, since the processor can run two short chains of operations
     side by side.
     """
-    square, parts = z * z, [jnp.zeros_like(z)] * 2
+    square = z * z
+    parts = [jnp.zeros_like(z)] * 2
     for power in reversed(range(len(coefficients))):
         parts[power % 2] = parts[power % 2] * square + coefficients[power]
     return parts[0] + z * parts[1]
@@ -74,8 +75,10 @@ def cosh_sinh_pair(a: Array, gap: Array, doublings: int | Array = DOUBLINGS) -> 
     def series(coefficients: Sequence[float]) -> Pair:
         # Since z² = 2 a z - (a² - gap), a three-term recurrence like that of Clenshaw (1955)
         # applies. It costs half as much as Horner's rule.
-        trace, determinant = 2 * a, a * a - gap
-        this, last = jnp.full_like(a, coefficients[-1]), jnp.zeros_like(a)
+        trace = 2 * a
+        determinant = a * a - gap
+        this = jnp.full_like(a, coefficients[-1])
+        last = jnp.zeros_like(a)
         for coefficient in coefficients[-2:0:-1]:
             this, last = (coefficient - determinant * last) + trace * this, this
         return coefficients[0] - determinant * last + a * this, this
@@ -86,7 +89,8 @@ def cosh_sinh_pair(a: Array, gap: Array, doublings: int | Array = DOUBLINGS) -> 
         cc, ss, cs = times(c, c, gap), times(s, s, gap), times(c, s, gap)
         c = cc[0] + a * ss[0] + gap * ss[1], cc[1] + a * ss[1] + ss[0]
         # The unit e grows fourfold with z.
-        c, s = (c[0] * shrink, c[1] * shrink / 4), (cs[0] * shrink, cs[1] * shrink / 4)
+        c = (c[0] * shrink, c[1] * shrink / 4)
+        s = (cs[0] * shrink, cs[1] * shrink / 4)
         return _Doubling((4 * a, 16 * gap), c, s)
 
     a, gap = jnp.broadcast_arrays(a * 0.25**doublings, gap * 0.0625**doublings)

@@ -61,7 +61,8 @@ def _packed_inertia(entries: Entries, size: int) -> Array:
         for i in range(k + 1, size):
             x, y = a[k, i][0] * inverse, a[k, i][1] * inverse
             for j in range(i, size):
-                (u, v), (real, imaginary) = a[k, j], a[i, j]
+                u, v = a[k, j]
+                real, imaginary = a[i, j]
                 a[i, j] = real - (x * u + y * v), ZERO if i == j else imaginary - (x * v - y * u)
     # XLA makes one fused loop for each output, so the count is packed into the last four bits of
     # the determinant.

@@ -63,7 +63,9 @@ def concave_root(probe: Estimator, findings: Any, start: Array, limit: Array, po
     xp = namespace(findings, start, limit, pole)
 
     def step(now: _Descent) -> _Descent:
-        load, limit, room = now.trial, now.limit, pole - now.trial
+        load = now.trial
+        limit = now.limit
+        room = pole - now.trial
         estimate, findings = probe(load, now.findings)
         found = _has_converged(load, estimate, pole)
         found |= now.is_bound & (estimate >= load) & (estimate < load * (1 + _ROUNDING))

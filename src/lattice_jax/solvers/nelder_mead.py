@@ -34,7 +34,8 @@ class _Simplex(NamedTuple):
 
 def _trials(simplex: _Simplex) -> Array:
     """Four points to replace the worst corner, and those to replace all but the best."""
-    best, worse = simplex.points[0], simplex.points[1:]
+    best = simplex.points[0]
+    worse = simplex.points[1:]
     middle = simplex.points[:-1].mean(axis=0)
     is_fresh = simplex.fresh_size > 0
     moves = jnp.where(is_fresh, best, middle + _REACHES[:, None] * (middle - worse[-1]))
@@ -57,7 +58,8 @@ def _advance(old: _Simplex, trials: Array, f: Array, accuracy: float, gain: floa
         (old.points.at[-1].set(trials[pick]), old.values.at[-1].set(f[pick])),
     )
     order = jnp.argsort(values)
-    points, values = points[order], jnp.where(jnp.isnan(f).any(), jnp.nan, values[order])
+    points = points[order]
+    values = jnp.where(jnp.isnan(f).any(), jnp.nan, values[order])
     # A simplex can collapse before it reaches the minimum, so it restarts until that gains nothing.
     collapsed = jnp.abs(points - points[0]).max() <= accuracy
     done = jnp.isnan(values[0]) | (collapsed & ~(old.before - values[0] > gain * abs(values[0])))

@@ -143,7 +143,8 @@ def tanh_sinh(
 
     def add(now: _Sum, block: Array, done: Array) -> _Sum:
         total = now.total + weighted_sum(*block)
-        new, is_rule = total / (_BLOCK * done), (done & (done - 1)) == 0
+        new = total / (_BLOCK * done)
+        is_rule = (done & (done - 1)) == 0
         close = ~(jnp.abs(new - now.estimate).max(axis=0) > tolerance * jnp.abs(new).max(axis=0))
         return _Sum(
             total,

@@ -97,7 +97,8 @@ class SparsePattern:
 
     def __init__(self, unknowns: Sequence[np.ndarray], places: np.ndarray, borders: int) -> None:
         placed = len(places)
-        self._unknowns, self._size = unknowns, placed + borders
+        self._unknowns = unknowns
+        self._size = placed + borders
         graph = _graph(unknowns, self._size)
         blocks = dissected(graph[:placed, :placed], places)
         blocks[-1] = np.append(blocks[-1], np.arange(placed, self._size))

@@ -38,7 +38,8 @@ def count_on_grid(
     """
 
     def step(now: _Progress) -> _Progress:
-        place, (below, log_det, passed) = now.place, now.counts
+        place = now.place
+        below, log_det, passed = now.counts
         count, found = evaluate(trials[place][None], data)
         cleared = jnp.where((count > highest).all(), now.cleared + 1, 0)
         counts = GridCounts(
@@ -48,7 +49,8 @@ def count_on_grid(
         )
         return _Progress(place + 1, cleared, counts)
 
-    highest, unseen = index.max(axis=0), jnp.full((len(trials), index.shape[1]), jnp.nan)
+    highest = index.max(axis=0)
+    unseen = jnp.full((len(trials), index.shape[1]), jnp.nan)
     none = GridCounts(unseen, unseen, jnp.zeros(index.shape, int))
     return lax.while_loop(
         lambda now: (now.place < len(trials)) & (now.cleared < beyond),
@@ -84,11 +86,14 @@ def estimate(counts: GridCounts, from_above: Array) -> Array:
     signed = jnp.where(below.astype(int) & 1, -1.0, 1.0) * jnp.exp(log_det - log_det[1])
     around = jnp.abs(passed + np.arange(-REACH, REACH)[:, None, None]).reshape(-1, log_det.shape[1])
     values = jnp.take_along_axis(signed, around, axis=0, mode="clip").reshape(2 * REACH, -1)
-    series, from_above = _power_series() @ values, from_above.ravel()
+    series = _power_series() @ values
+    from_above = from_above.ravel()
     way = jnp.sign(jnp.where(from_above, -values[REACH], values[REACH - 1]))
 
     def step(_: Array, x: Array) -> Array:
-        value, slope, curve = series[-1], jnp.zeros(()), jnp.zeros(())
+        value = series[-1]
+        slope = jnp.zeros(())
+        curve = jnp.zeros(())
         for power in reversed(range(2 * REACH - 1)):
             value, slope, curve = value * x + series[power], slope * x + value, curve * x + slope
         # The square-root iteration (Ostrowski 1973) never passes a root, so it tells two close

@@ -20,8 +20,11 @@ def wave_kernel(z: Array) -> Array:
     JAX's own sine and cosine integrals take no complex argument, which damping needs.
     """
     small = jnp.abs(z) <= _SERIES_LIMIT
-    near, far2 = jnp.where(small, z, 1.0), jnp.where(small, _SERIES_LIMIT, z) ** 2
-    near2, cos, sin = near * near, jnp.cos(z), jnp.sin(z)
+    near = jnp.where(small, z, 1.0)
+    far2 = jnp.where(small, _SERIES_LIMIT, z) ** 2
+    near2 = near * near
+    cos = jnp.cos(z)
+    sin = jnp.sin(z)
     ci = np.euler_gamma + jnp.log(near) + near2 * horner(_COSINE, near2)
     series = 1j * np.pi * cos - 2 * (cos * ci + sin * near * horner(_SINE, near2))
     # For large z it is iπ exp(iz) + 2 ∫ u exp(-u) / (z² + u²) du. The Gauss-Laguerre rule gives

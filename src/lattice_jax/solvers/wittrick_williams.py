@@ -67,7 +67,8 @@ def _relative_det(point: _Point, bracket: _Bracket) -> Array:
 def _propose(a: _Point, b: _Point, c: _Point, tolerance: Array) -> _Bracket:
     """Chandrupatla's next trial, for a root between a and b. The point c lies beyond a."""
     new = _Bracket(a, b, a.x)
-    fb, fc = -_relative_det(b, new), _relative_det(c, new)
+    fb = -_relative_det(b, new)
+    fc = _relative_det(c, new)
     xi, phi = (a.x - b.x) / (c.x - b.x), (1 - fb) / (fc - fb)
     step = (fc / (1 - fb) + (c.x - a.x) / (b.x - a.x) * fb / (fc - 1)) / (fc - fb)
     step = jnp.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), step, _SPLIT)
@@ -102,10 +103,8 @@ def _first_brackets(
 
     def point(place: Array) -> _Point:
         place = jnp.maximum(place, 0)
-        is_end, inner = (
-            (place == 0) | (place == len(trial_grid) - 1),
-            jnp.clip(place - 1, 0, len(trial_grid) - 3),
-        )
+        is_end = (place == 0) | (place == len(trial_grid) - 1)
+        inner = jnp.clip(place - 1, 0, len(trial_grid) - 3)
         count = jnp.where(
             is_end,
             jnp.where(place > 0, index + 1, index),
@@ -114,7 +113,8 @@ def _first_brackets(
         known = jnp.where(is_end, jnp.nan, jnp.take_along_axis(log_det, inner, axis=0))
         return _Point(trial_grid[place], count, known)
 
-    lower, upper = point(passed), point(passed + 1)
+    lower = point(passed)
+    upper = point(passed + 1)
     bracket = _propose(lower, upper, point(passed - 1), tolerance)
     if is_even:
         guess = lower.x + estimate(counts, lower.below < index) * (upper.x - lower.x)
@@ -165,7 +165,8 @@ def counted_roots(
         width,
     )
     leaves, layout = jax.tree.flatten(jax.tree.map(jnp.ravel, first))
-    width, index = min(width, lanes), index.ravel().astype(float)
+    width = min(width, lanes)
+    index = index.ravel().astype(float)
 
     def is_open(table: Array) -> Array:
         return _convergence(jax.tree.unflatten(layout, table.T), tolerance) < 1
@@ -180,7 +181,8 @@ def counted_roots(
         def block(number: Array, table: Array) -> Array:
             chosen = lax.dynamic_slice(queue, (number * width,), (width,))
             safe = jnp.minimum(chosen, lanes - 1)
-            own_data, own_index = data[:, safe // shape[1]], index[safe]
+            own_data = data[:, safe // shape[1]]
+            own_index = index[safe]
 
             def step(taken: Array, bracket: _Bracket) -> _Bracket:
                 below, log_det = evaluate(bracket.trial, own_data)

@@ -123,7 +123,9 @@ def band_path(
         basis
     )
     known = {"Γ": np.zeros(len(basis)), **{label: basis @ k for label, k in special.items()}}
-    labels, stops, jumps = list[str](), list[Any](), []
+    labels = list[str]()
+    stops = list[Any]()
+    jumps = []
     for stop in default.split() if through is None else through:
         if isinstance(stop, str) and stop == "|":
             jumps.append(len(stops) - 1)

@@ -73,11 +73,10 @@ def checked_count(lattice: Lattice, count: int) -> int:
 
 
 def _counted(members: Members, count: int, eta: Array, index: Array) -> tuple[Array, Array]:
-    topology, (lowest, highest) = members.topology, members.eigenvalue_bounds(count)
-    count_terms, tolerance = (
-        members.count_terms(lowest, _CLEAR**2 * highest),
-        _ZERO * jnp.sqrt(highest),
-    )
+    topology = members.topology
+    lowest, highest = members.eigenvalue_bounds(count)
+    count_terms = members.count_terms(lowest, _CLEAR**2 * highest)
+    tolerance = _ZERO * jnp.sqrt(highest)
     # The first trial, next to zero, tells stable waves from unstable ones.
     unstable = jnp.stack([-jnp.sqrt(-lowest) - 10 * tolerance, -tolerance])
     # A fine, even trial grid repays its cost if every root in its range is wanted.
@@ -115,7 +114,8 @@ def frequency_search(members: Members, count: int) -> Search:
             omega2, is_proved = lowest_eigenvalues(cell, count, eta)
             omega2 = jnp.take_along_axis(omega2, index, axis=1)
             found = jnp.sign(omega2) * jnp.sqrt(jnp.abs(omega2)), jnp.zeros(index.shape, np.int8)
-            width, count_all = lanes_per_block(members.topology), partial(_counted, members, count)
+            width = lanes_per_block(members.topology)
+            count_all = partial(_counted, members, count)
             omega, status = redo_rows(count_all, (eta, index), ~is_proved, found, width)
         return omega, worst_status(status, members.resolution(omega.max() ** 2))
 
@@ -172,7 +172,8 @@ def frequencies(members: Members, search: Search, eta: Array, index: Array) -> t
 @program(2)
 def bands_of(state: State, eta: Array, count: int) -> tuple[Array, Array]:
     state, units = in_own_units(state)
-    flat, shape = wrap(eta.reshape(-1, state.lattice.space.dimension)), (*eta.shape[:-1], count)
+    flat = wrap(eta.reshape(-1, state.lattice.space.dimension))
+    shape = (*eta.shape[:-1], count)
     index = jnp.tile(jnp.arange(count), (len(flat), 1))
     members = state.members(count)
     search = frequency_search(lax.stop_gradient(members), count)
@@ -202,7 +203,8 @@ def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
     >>> print(f"{lj.bands(lj.rhombic_grid(), [np.pi, np.pi], load=0.0)[0]:.4f}")  # π² √(B / γ)
     0.9870
     """
-    eta, count = real_array("eta", eta, dimension_of(lattice)), checked_count(lattice, count)
+    eta = real_array("eta", eta, dimension_of(lattice))
+    count = checked_count(lattice, count)
     state, status = state_at(lattice, load)
     if not eta.size:
         return jnp.zeros((*eta.shape[:-1], count))
@@ -239,7 +241,8 @@ def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) 
     >>> print(lj.group_velocity(lj.rhombic_grid(), [1e-3, 0], 2, load=0.0)[:, 0].round(4))
     [0.1732 0.7071]
     """
-    eta, (state, status) = real_array("eta", eta, dimension_of(lattice)), state_at(lattice, load)
+    eta = real_array("eta", eta, dimension_of(lattice))
+    state, status = state_at(lattice, load)
     velocity, found = _group_velocity(state, eta, checked_count(lattice, count))
     return checked_result(velocity, worst_status(status, found), "the search for frequencies")
 

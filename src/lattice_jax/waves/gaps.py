@@ -87,8 +87,10 @@ def band_edges(
     [edge, extreme], their wave vectors, and a status.
     """
     space = state.lattice.space
-    (state, units), count = in_own_units(state), coarse.shape[-1]
-    members, topology = state.members(count), state.lattice.topology
+    state, units = in_own_units(state)
+    count = coarse.shape[-1]
+    members = state.members(count)
+    topology = state.lattice.topology
     fixed, coarse = lax.stop_gradient((members, coarse / units.frequency))
     search = frequency_search(fixed, count)
 
@@ -118,7 +120,8 @@ def band_edges(
 
     phase, status = lax.scan(edge, jnp.full((1, space.dimension), jnp.nan, float), jnp.arange(2))[1]
     # An extreme is stationary in its wave vector, which can therefore stay fixed.
-    eta, index = wrap(to_eta(topology, phase)), jnp.repeat(band + jnp.arange(2), _EXTREMES)
+    eta = wrap(to_eta(topology, phase))
+    index = jnp.repeat(band + jnp.arange(2), _EXTREMES)
     omega, found = frequencies(members, search, eta.reshape(len(index), -1), index[:, None])
     return omega.reshape(2, -1) * units.frequency, eta, worst_status(status.max(), found.max())
 
@@ -157,10 +160,8 @@ def band_gaps(
     >>> [gap.above_band for gap in lj.band_gaps(lj.rhombic_grid(90, 30, 30, kappa=0.5), load=0.0)]
     [3]
     """
-    state, grid = (
-        known_state(lattice, load, "band_gaps"),
-        checked_grid(grid, dimension_of(lattice), (32, 12)),
-    )
+    state = known_state(lattice, load, "band_gaps")
+    grid = checked_grid(grid, dimension_of(lattice), (32, 12))
     coarse = coarse_bands(state, checked_count(lattice, count), grid)
     # Refining only ever narrows a gap, so those that the grid closes need no more work.
     gaps = (gap_edges(state, coarse, grid, band) for band, _, _ in open_gaps(coarse))

@@ -72,8 +72,10 @@ class Reduced(NamedTuple):
 
 def reduce_cell(members: Members, count: int) -> Reduced:
     space = members.topology.space
-    topology, kept = members.topology, _kept_modes(count)
-    layout, zero = cell_layout(topology), jnp.zeros(())
+    topology = members.topology
+    kept = _kept_modes(count)
+    layout = cell_layout(topology)
+    zero = jnp.zeros(())
     inner = layout.interior
     stiffness, mass = free_cell(
         topology, jnp.stack(jax.jvp(members.matrices, (zero,), (-jnp.ones(()),)))
@@ -81,9 +83,11 @@ def reduce_cell(members: Members, count: int) -> Reduced:
     inverse_omega2, modes = generalized_eigh(mass, stiffness)
     # This is a bound above the bands, since holding the border raises every frequency, and so does
     # the use of static shape functions.
-    unit, spring = 1 / inverse_omega2[-count], jnp.sqrt(_TIE / inverse_omega2[-kept])
+    unit = 1 / inverse_omega2[-count]
+    spring = jnp.sqrt(_TIE / inverse_omega2[-kept])
     held = mass @ modes[:, -kept:] / jnp.sqrt(inverse_omega2[-kept:])
-    ties, diagonal = spring * held, jnp.pad(jnp.full(kept, spring**2), (0, len(layout.spread)))
+    ties = spring * held
+    diagonal = jnp.pad(jnp.full(kept, spring**2), (0, len(layout.spread)))
 
     def condensed(z: Array) -> Array:
         free = free_cell(topology, members.matrices(unit * z))
@@ -113,8 +117,11 @@ def reduce_cell(members: Members, count: int) -> Reduced:
 
 def _chebyshev(z: Array) -> tuple[Array, Array]:
     """T_k(2 z - 1) as [k, z], and their divided differences by z as [k, z, z]."""
-    x, values, slopes = 2 * z - 1, [jnp.ones_like(z)], [jnp.zeros((len(z), len(z)))]
-    values, slopes = [*values, x], [*slopes, slopes[0] + 2]
+    x = 2 * z - 1
+    values = [jnp.ones_like(z)]
+    slopes = [jnp.zeros((len(z), len(z)))]
+    values = [*values, x]
+    slopes = [*slopes, slopes[0] + 2]
     for _ in range(_TERMS - 2):
         slopes.append(4 * values[-1][:, None] + 2 * x * slopes[-1] - slopes[-2])
         values.append(2 * x * values[-1] - values[-2])
@@ -130,22 +137,24 @@ class _Ritz(NamedTuple):
 
 def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array, Array]:
     """The values z of the lowest bands at one wave vector, and whether they have converged."""
-    layout, size = cell.layout, count + _GUARDS
+    layout = cell.layout
+    size = count + _GUARDS
     less_one, sin = (part[:, None, None] for part in phase_parts(layout.offsets, phase))
     static, mass = lax.complex(linear[0] + (linear[1] * less_one).sum(1), (linear[2] * sin).sum(1))
     inverse_omega2, basis = generalized_eigh(mass, static + mass)
-    inverse_omega2, basis = inverse_omega2[::-1], basis[:, ::-1]
-    rest, factor = basis[:, size:], 1 + phase_less_one(layout.site_cell, phase)[:, None]
+    inverse_omega2 = inverse_omega2[::-1]
+    basis = basis[:, ::-1]
+    rest = basis[:, size:]
+    factor = 1 + phase_less_one(layout.site_cell, phase)[:, None]
 
     def step(now: _Ritz) -> _Ritz:
         vectors, z, before, _ = now
         # This is a Rayleigh-Ritz step in which each vector is continued into the interior at its
         # own z.
-        (values, slopes), on_sites = _chebyshev(z), factor * product(layout.spread, vectors)
-        pushes, forces = (
-            product(cell.series, on_sites).reshape(len(factor), -1),
-            product(static, vectors),
-        )
+        values, slopes = _chebyshev(z)
+        on_sites = factor * product(layout.spread, vectors)
+        pushes = product(cell.series, on_sites).reshape(len(factor), -1)
+        forces = product(static, vectors)
         work = product(on_sites.conj().T, pushes).reshape(size, _TERMS, size).swapaxes(0, 1)
         spread = (work * slopes).sum(axis=0)
         stiffness = product(vectors.conj().T, forces) - jnp.outer(z, z) * spread
@@ -153,7 +162,8 @@ def _lowest(cell: Reduced, linear: Any, count: int, phase: Array) -> tuple[Array
         found = jnp.sort((jnp.diag(stiffness).real / jnp.diag(inertia).real)[:count])
         found = jnp.where((phase == 0).all() & (jnp.abs(found) < _RIGID), 0.0, found)
         shares, mix = generalized_eigh(inertia, stiffness + inertia)
-        z, mix = jnp.clip(1 / shares[::-1] - 1, _UNSTABLE, 1.0), mix[:, ::-1]
+        z = jnp.clip(1 / shares[::-1] - 1, _UNSTABLE, 1.0)
+        mix = mix[:, ::-1]
         pushed = product(pushes, (_chebyshev(z)[0][:, None] * mix).reshape(-1, size))
         excess = product(forces, mix) + z * product(layout.spread.T, factor.conj() * pushed)
         excess = product(rest.conj().T, excess) / (1 - jnp.outer(inverse_omega2[size:], 1 + z))
@@ -171,7 +181,8 @@ def lowest_eigenvalues(cell: Reduced, count: int, eta: Array) -> tuple[Array, Ar
     phase = eta @ cell.layout.to_phase
     # The rows pick the static matrix, and the mass at a frequency within the range.
     mix = np.zeros((2, 1 + _TERMS))
-    mix[0, 0], mix[1, 1:] = 1, -values_at(np.array(-0.5), _TERMS)
+    mix[0, 0] = 1
+    mix[1, 1:] = -values_at(np.array(-0.5), _TERMS)
     linear = [jnp.tensordot(mix, terms, 1) for terms in cell.terms]
 
     def count_below(z: Array, phase: Array) -> Array:

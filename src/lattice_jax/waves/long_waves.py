@@ -39,7 +39,8 @@ def _bloch_terms(state: State, normal: Array, top: int) -> Array:
         terms, slopes = jax.jvp(partial(taylor, order=order - 1), (omega2,), (jnp.ones(()),))
         return [*terms, slopes[-1] / order]
 
-    members, lattice = state.members(), state.geometry
+    members = state.members()
+    lattice = state.geometry
     lag = (member_vectors(lattice) @ normal)[:, None, None] * (
         PLANE.far_end - PLANE.far_end[:, None]
     )
@@ -50,7 +51,8 @@ def _bloch_terms(state: State, normal: Array, top: int) -> Array:
 
 def _on_translation(terms: Array, omega2: Array) -> Array:
     """[b, 2, 2]: the series left on the translation, for ω² = Σ omega2[b] k^b."""
-    top, size = terms.shape[1] - 1, terms.shape[-1]
+    top = terms.shape[1] - 1
+    size = terms.shape[-1]
     lower = np.arange(top + 1)[:, None] - np.arange(top + 1)
     times_omega2 = jnp.where(lower >= 0, omega2[lower], 0.0)
     matrix = terms[-1]
@@ -58,7 +60,8 @@ def _on_translation(terms: Array, omega2: Array) -> Array:
         matrix = term + jnp.tensordot(times_omega2, matrix, 1)
     translation = PLANE.rigid_translation(size // PLANE.unknowns).astype(complex)
     relax = solver(terms[0, 0, PLANE.dimension :, PLANE.dimension :])
-    motion, reduced = [jnp.asarray(translation)], [jnp.zeros((2, 2), complex)]
+    motion = [jnp.asarray(translation)]
+    reduced = [jnp.zeros((2, 2), complex)]
     for order in range(1, top + 1):
         force = jnp.einsum("hij,hjk->ik", matrix[1 : order + 1], jnp.stack(motion[::-1]))
         motion.append(jnp.pad(-relax(force[PLANE.dimension :]), ((PLANE.dimension, 0), (0, 0))))
@@ -81,7 +84,8 @@ def _series(state: State, angle: Array, order: int) -> Array:
             determinant = (d[:, 0, 0] * d[::-1, 1, 1] - d[:, 0, 1] * d[::-1, 1, 0]).sum().real
             omega2 = omega2.at[power].set(determinant / (mass * jnp.trace(d[0]).real))
         # The square root of the series, negative for an unstable wave.
-        ratio, speed = omega2[2::2] / speed2, jnp.sign(speed2) * jnp.sqrt(jnp.abs(speed2))
+        ratio = omega2[2::2] / speed2
+        speed = jnp.sign(speed2) * jnp.sqrt(jnp.abs(speed2))
         root = [jnp.ones(())]
         for j in range(1, len(ratio)):
             root.append((ratio[j] - sum(root[i] * root[j - i] for i in range(1, j))) / 2)

@@ -52,9 +52,12 @@ def mode_shape(
 ) -> tuple[Array, Array]:
     """The motion of the nodes and along the rods, for a root of the Bloch matrix."""
     space = state.lattice.space
-    lattice, (scaled, units) = state.lattice, in_own_units(state)
-    pieces, omega2 = scaled.members(bands).split(), squared(omega / units.frequency)
-    wave, count = null_vector(pieces, omega2, eta, index, pinned=pinned), len(lattice.axial)
+    lattice = state.lattice
+    scaled, units = in_own_units(state)
+    pieces = scaled.members(bands).split()
+    omega2 = squared(omega / units.frequency)
+    wave = null_vector(pieces, omega2, eta, index, pinned=pinned)
+    count = len(lattice.axial)
     share = np.linspace(0, 1, points)
     is_second = share > GOLDEN
     piece = np.arange(count)[:, None] + np.where(is_second, count, 0)
@@ -71,7 +74,8 @@ def mode_shape(
 
 @program(0, 1)
 def _wave_modes(count: int, points: int, state: State, eta: Array) -> tuple[ModeShape, Array]:
-    (omega, status), index = bands_of(state, eta, count), jnp.arange(count)
+    omega, status = bands_of(state, eta, count)
+    index = jnp.arange(count)
     # Repeated bands must share one matrix, for their shapes to come out independent.
     is_new = jnp.diff(omega, prepend=-jnp.inf) > _REPEATED * jnp.abs(omega)
     shared = omega[lax.cummax(jnp.where(is_new, index, 0))]
@@ -106,7 +110,8 @@ def wave_modes(
     >>> lj.wave_modes(lj.rhombic_grid(), [1.0, 0.5], count=6).rods.shape
     (6, 4, 21, 2)
     """
-    count, points = checked_count(lattice, count), whole_number("points", points, 2, 1000)
+    count = checked_count(lattice, count)
+    points = whole_number("points", points, 2, 1000)
 
     state, status = state_at(lattice, load)
     modes, found = call_as_constant(

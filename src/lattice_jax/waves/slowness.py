@@ -38,7 +38,8 @@ class Slowness(NamedTuple):
 @program()
 def _counts(state: State, omega: Array, eta: Array) -> tuple[tuple[Array, Array], Array]:
     state, units = in_own_units(state)
-    omega2, topology = (omega / units.frequency) ** 2, state.lattice.topology
+    omega2 = (omega / units.frequency) ** 2
+    topology = state.lattice.topology
     members = state.members()
     count_terms = members.count_terms(omega2)(omega2[None])
 
@@ -66,7 +67,8 @@ def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness
     >>> print(f"{contours.continuum[1][0, 0]:.5f}")  # ω / c of the fast wave along x
     0.01414
     """
-    omega, state = checked_frequency(omega, 0.0)[0], known_state(lattice, load, "slowness_contours")
+    omega = checked_frequency(omega, 0.0)[0]
+    state = known_state(lattice, load, "slowness_contours")
     require_plane(lattice, "slowness_contours")
     lattice = present_cell(state)
     fineness = int(np.clip(2400 / len(lattice.nodes) ** 1.2, 45, 360))

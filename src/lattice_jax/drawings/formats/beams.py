@@ -33,7 +33,8 @@ def _numbers(element: Element, names: str, place: str) -> list[float]:
 
 
 def _read_ltcx(root: Element, sketch: Sketch) -> None:
-    nodes, used = dict[str | None, tuple[list[float], list[float]]](), set[str | None]()
+    nodes = dict[str | None, tuple[list[float], list[float]]]()
+    used = set[str | None]()
     for node in root.iterfind(".//{*}node"):
         place = f"the node {node.get('id')}"
         if node.get("id") in nodes:
@@ -72,7 +73,8 @@ class _Package:
     """The models of one 3MF file, by the core and beam lattice specifications of its consortium."""
 
     def __init__(self, raw: bytes) -> None:
-        self.archive, self.sketch = zipfile.ZipFile(io.BytesIO(raw)), Sketch(is_mesh=True)
+        self.archive = zipfile.ZipFile(io.BytesIO(raw))
+        self.sketch = Sketch(is_mesh=True)
         self.room = MOST_DRAWING_BYTES
         self.parts: dict[str, Element] = {}
         self.objects: dict[tuple[str, str | None], Element] = {}
@@ -110,7 +112,8 @@ class _Package:
             for ref in group.iterfind("{*}ref")
         }
         for number, beam in enumerate(lattice.iterfind(".//{*}beam")):
-            ends = _numbers(beam, "v1 v2", where := f"{place}: beam {number}")
+            where = f"{place}: beam {number}"
+            ends = _numbers(beam, "v1 v2", where)
             for end in (x for x in ends if not (x.is_integer() and 0 <= x < len(points))):
                 raise InputError(f"{where} has the vertex {end:g}, which is not defined")
             first = beam.get("r1", lattice.get("radius"))
@@ -126,7 +129,8 @@ class _Package:
         check_nesting(depth, "components are")
         found = list[_Beam]()
         for item in items:
-            self.part(home := item.get(_OTHER_PART, part))
+            home = item.get(_OTHER_PART, part)
+            self.part(home)
             if (body := self.objects.get((home, item.get("objectid")))) is None:
                 raise InputError(f"object {item.get('objectid')} is used but not defined")
             if body not in self.known:

@@ -57,7 +57,9 @@ def _entry(text: str, wanted: str | None, sketch: Sketch) -> tuple[int, str]:
 
 
 def _blocks(first: int, text: str, sketch: Sketch) -> dict[str, list[_Row]]:
-    blocks, key, others = dict[str, list[_Row]](), "", list[str]()
+    blocks = dict[str, list[_Row]]()
+    key = ""
+    others = list[str]()
     check_count(text.count("\n") // 2)
     for number, line in enumerate(map(str.strip, text.split("\n")), first):
         if re.match(r"[-+]?\.?\d", line):
@@ -86,7 +88,8 @@ def _array(blocks: dict[str, list[_Row]], key: str, *widths: int) -> np.ndarray:
 
 def _basis(parameters: np.ndarray) -> np.ndarray:
     """The first vector lies along x, and the second in the plane of x and y."""
-    (alpha, beta, gamma), sides = np.cos(np.radians(parameters[3:])).round(15), parameters[:3]
+    alpha, beta, gamma = np.cos(np.radians(parameters[3:])).round(15)
+    sides = parameters[:3]
     metric = np.array([[1, gamma, beta], [gamma, 1, alpha], [beta, alpha, 1]])
     if sides.min() <= 0 or np.linalg.eigvalsh(metric).min() < 1e-9:
         raise InputError("the lengths and angles of the unit cell enclose no volume")
@@ -111,7 +114,8 @@ def _counted(pairs: np.ndarray, count: int, rows: list[_Row], is_whole: bool) ->
 def read_catalogue(text: str, entry: str | None) -> Sketch:
     sketch = Sketch(is_mesh=True)
     blocks = _blocks(*_entry(text, entry, sketch), sketch)
-    basis, nodes = _basis(_array(blocks, "cell", 6)[0]), _array(blocks, "nodes", 3)
+    basis = _basis(_array(blocks, "cell", 6)[0])
+    nodes = _array(blocks, "nodes", 3)
     # The fundamental edges are the bars of the periodic net, not cut at the cell's faces.
     key = "bars" if "bars" in blocks or "pairs" not in blocks else "pairs"
     pairs = _counted(_array(blocks, key, 2), len(nodes), blocks[key], key == "bars")
@@ -122,7 +126,8 @@ def read_catalogue(text: str, entry: str | None) -> Sketch:
         ends = ends + np.pad(shifts, ((0, 0), (6 - shifts.shape[1], 0))).reshape(-1, 2, 3)
     else:
         sketch.leave_out("node~ without a strut", len(nodes) - len(np.unique(pairs)))
-    sets, radii = [row.numbers for row in blocks.get("radii", [])], np.empty((len(ends), 0))
+    sets = [row.numbers for row in blocks.get("radii", [])]
+    radii = np.empty((len(ends), 0))
     if sets and all(len(x) == 1 for x in sets) and len(sets) == len(ends):
         radii = np.array(sets)
     elif len(sets) == 1 and len(sets[0]) == len(ends):

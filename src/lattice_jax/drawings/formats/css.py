@@ -111,8 +111,11 @@ class Cascade:
 
     def __init__(self, root: Element, note: Callable[[str], None]) -> None:
         self._css, self._select = (extra(x, "reading SVG") for x in ("tinycss2", "cssselect2"))
-        self._note, self._layers, self._matcher = note, list[str](), self._select.Matcher()
-        self._has_rules, self._declared = False, dict[tuple[Element, Element], Style]()
+        self._note = note
+        self._layers = list[str]()
+        self._matcher = self._select.Matcher()
+        self._has_rules = False
+        self._declared = dict[tuple[Element, Element], Style]()
         self._wrappers: dict[Element, dict[Element, Any]] = {}
         for sheet in (x for x in root.iter() if name_of(x) == "style"):
             if sheet.get("type", "") in ("", "text/css") and self._holds(sheet.get("media", "")):
@@ -166,7 +169,8 @@ class Cascade:
                     self._matcher.add_selector(selector, (layer, declarations))
                     self._has_rules = True
             elif rule.type == "at-rule":
-                word, text = rule.lower_at_keyword, self._css.serialize(rule.prelude).strip()
+                word = rule.lower_at_keyword
+                text = self._css.serialize(rule.prelude).strip()
                 if word == "import":
                     raise outside("@import")
                 if word == "layer":
@@ -226,7 +230,8 @@ class Cascade:
                 style[name] = word if re.fullmatch("[a-z-]+", word) else value
         if "font-size" in declared:
             inherited = parent.get("font-size", "16")
-            is_length = re.fullmatch(rf"{NUMBER}(%|px|pt|mm|r?em)?", size := style["font-size"])
+            size = style["font-size"]
+            is_length = re.fullmatch(rf"{NUMBER}(%|px|pt|mm|r?em)?", size)
             style["font-size"] = (
                 str(length(size, *[float(inherited)] * 2)) if is_length else inherited
             )
@@ -235,12 +240,11 @@ class Cascade:
 
 def _with_variables(value: str, variables: Style) -> str:
     """The value with each `var` replaced. It is empty, and so not valid, if one is not defined."""
-    innermost, depth = (
-        re.compile(r"var\(\s*(--[\w-]+)\s*(?:,((?:[^()]|(?<!var)\([^()]*\))*))?\)"),
-        0,
-    )
+    innermost = re.compile(r"var\(\s*(--[\w-]+)\s*(?:,((?:[^()]|(?<!var)\([^()]*\))*))?\)")
+    depth = 0
     while innermost.search(value):
-        check_nesting(depth := depth + 1, "the variables of styles are")
+        depth = depth + 1
+        check_nesting(depth, "the variables of styles are")
         value = innermost.sub(lambda x: variables.get(x[1], x[2] or "\0")[:_LONGEST_VALUE], value)
         if len(value) > _LONGEST_VALUE:
             raise InputError(f"a style is longer than the limit of {_LONGEST_VALUE:,} characters")

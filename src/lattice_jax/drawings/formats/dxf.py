@@ -62,7 +62,8 @@ def _check_text_size(raw: bytes) -> None:
 
 
 def _document(path: Path) -> Any:
-    ezdxf, raw = extra("ezdxf", "reading DXF"), read_bytes(path, MOST_DRAWING_BYTES)
+    ezdxf = extra("ezdxf", "reading DXF")
+    raw = read_bytes(path, MOST_DRAWING_BYTES)
     if raw.startswith(b"AC10"):
         raise InputError("this is a DWG file; save it as DXF")
     if raw.startswith(_BINARY):
@@ -99,7 +100,8 @@ def _widths(entity: Any) -> set[float]:
     """The widths at the ends of a polyline's parts."""
     data = entity.dxf
     if entity.dxftype() == "LWPOLYLINE":
-        pairs, usual = entity.get_points("se"), (data.const_width,) * 2
+        pairs = entity.get_points("se")
+        usual = (data.const_width,) * 2
     else:
         pairs = [(x.dxf.start_width, x.dxf.end_width) for x in entity.vertices]
         usual = data.default_start_width, data.default_end_width
@@ -124,7 +126,8 @@ def _rings(entity: Any) -> list[np.ndarray] | None:
 
 def _pieces(entity: Any) -> list[np.ndarray] | None:
     """The entity's polylines in the coordinates of its block, or None if it is not a line."""
-    kind, data = entity.dxftype(), entity.dxf
+    kind = entity.dxftype()
+    data = entity.dxf
     if kind == "LINE":
         points = [data.start, data.end]
     elif kind == "CIRCLE":
@@ -161,7 +164,8 @@ def _layer_of(layers: tuple[str, ...]) -> str:
 
 class _Reader:
     def __init__(self, document: Any) -> None:
-        self.document, self.sketch = document, Sketch()
+        self.document = document
+        self.sketch = Sketch()
         self._blocks: dict[str, list[_Shape]] = {}
 
     def _is_frozen(self, name: str) -> bool:
@@ -172,7 +176,8 @@ class _Reader:
         return is_off or self._is_frozen(name)
 
     def _inserted(self, insert: Any, depth: int) -> Iterator[_Shape]:
-        name, block = insert.dxf.name, insert.block()
+        name = insert.dxf.name
+        block = insert.block()
         check_nesting(depth, f"the block '{name}' is")
         if block is None:
             raise InputError(f"the block '{name}' is used but not defined")
@@ -221,7 +226,8 @@ class _Reader:
             else:
                 new = self._inserted(entity, depth + 1) if is_block else self._drawn(entity, layer)
             for shape in new:
-                strokes, points = strokes + len(shape.pieces), points + sum(map(len, shape.pieces))
+                strokes = strokes + len(shape.pieces)
+                points = points + sum(map(len, shape.pieces))
                 check_count(strokes, points)
                 found.append(shape)
         return found

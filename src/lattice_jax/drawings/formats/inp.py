@@ -71,7 +71,8 @@ class _Part:
                 self.normals[0, int(number)] = place[3:6]
 
     def _read_elements(self, card: Card, sketch: Sketch) -> None:
-        kind, element_set = card.options.get("TYPE", "").upper(), self._set("ELSET", card)
+        kind = card.options.get("TYPE", "").upper()
+        element_set = self._set("ELSET", card)
         if not _ROD.match(kind):
             return sketch.leave_out(f"{kind} element~", len(card.rows))
         check_count(len(self.elements) + len(card.rows))
@@ -176,19 +177,27 @@ def _parts(
     cards: list[Card], sketch: Sketch
 ) -> tuple[list[tuple[_Part, Placement]], dict[str, Material]]:
     """Each part with its placement, and the materials."""
-    parts, laws, law = {"": _Part()}, dict[str, list[Card]](), list[Card]()
-    part, placed = parts[""], [(parts[""], (np.eye(3), np.zeros(3)))]
-    used, unread, count = {""}, dict[str, int](), 0
+    parts = {"": _Part()}
+    laws = dict[str, list[Card]]()
+    law = list[Card]()
+    part = parts[""]
+    placed = [(parts[""], (np.eye(3), np.zeros(3)))]
+    used = {""}
+    unread = dict[str, int]()
+    count = 0
     for card in cards:
-        keyword, name = card.keyword, card.options.get("NAME", "").upper()
+        keyword = card.keyword
+        name = card.options.get("NAME", "").upper()
         if keyword == "PART":
             part = parts[name] = _Part()
         elif keyword == "INSTANCE":
             if (source := card.options.get("PART", "")).upper() not in parts:
                 raise InputError(f"line {card.line}: there is no part '{source}'")
             used.add(source.upper())
-            check_count(count := count + max(len(parts[source.upper()].elements), 1))
-            placed.append((part := parts[source.upper()], _placement(card)))
+            count = count + max(len(parts[source.upper()].elements), 1)
+            check_count(count)
+            part = parts[source.upper()]
+            placed.append((part, _placement(card)))
         elif keyword in ("ENDPART", "ENDINSTANCE"):
             part = parts[""]
         elif keyword == "MATERIAL":
@@ -198,7 +207,8 @@ def _parts(
         elif keyword in _MESH:
             # What an instance adds to its part holds for that instance alone.
             if part is placed[-1][0] and any(part is x for key, x in parts.items() if key):
-                placed[-1] = (part := copy.deepcopy(part)), placed[-1][1]
+                part = copy.deepcopy(part)
+                placed[-1] = part, placed[-1][1]
             part.read(card, sketch)
         elif keyword in _CONNECTING:
             if not sketch.cell:
@@ -256,7 +266,8 @@ def _element(part: _Part, number: int, card: Card | None, sketch: Sketch) -> _El
         axis = axes[0] / (np.linalg.norm(axes[0]) or 1.0)
         if len(axes) < count or np.linalg.norm(np.cross(axes, axis)) > 1e-2 * np.linalg.norm(axes):
             sketch.note("the normals twist some elements; each is given the first of its own")
-    nodal, sizes = None, [part.thicknesses[n] for n in nodes[:count] if n in part.thicknesses]
+    nodal = None
+    sizes = [part.thicknesses[n] for n in nodes[:count] if n in part.thicknesses]
     if card and "NODALTHICKNESS" in card.options:
         if len(sizes) == count and len(set(map(len, sizes))) == 1:
             nodal = tuple(float(f"{x:.12g}") for x in np.mean(sizes, axis=0))
@@ -309,7 +320,8 @@ def read_inp(path: Path) -> Sketch:
         placed, materials = _parts(cards, sketch)
         elements = _elements(placed, sketch)
         flat = flat_axis(np.vstack([x.points for x in elements])) if elements else None
-        sections, known = Sections(sketch, materials, _is_abaqus(cards, text)), dict[Any, str]()
+        sections = Sections(sketch, materials, _is_abaqus(cards, text))
+        known = dict[Any, str]()
         for points, axis, card, kind, nodal in elements:
             use = Use(kind, lie_of(axis, points[-1] - points[0], flat), flat is not None, nodal)
             if (key := (card and card.line, use)) not in known:

@@ -20,7 +20,8 @@ class Material(NamedTuple):
 
 
 def _elastic(card: Card, material: Material) -> None:
-    law, numbers = card.options.get("TYPE", "ISO").upper(), card.numbers(0)
+    law = card.options.get("TYPE", "ISO").upper()
+    numbers = card.numbers(0)
     if not law.startswith("ISO"):
         material.table["young"] = f"line {card.line}: *ELASTIC of the type {law} cannot be read"
     elif numbers:
@@ -38,7 +39,8 @@ def _rubber(card: Card, material: Material) -> None:
     if law not in _RUBBERS or not card.rows:
         material.table["young"] = f"line {card.line}: *HYPERELASTIC, {law} cannot be read"
         return
-    (count, place), numbers = _RUBBERS[law], [*card.numbers(0), 0, 0, 0]
+    count, place = _RUBBERS[law]
+    numbers = [*card.numbers(0), 0, 0, 0]
     rigidity = 2 * sum(numbers[:count])
     ratio = rigidity * numbers[place] / 2  # The bulk modulus is 2 / D1.
     poisson = (3 - 2 * ratio) / (6 + 2 * ratio)
@@ -52,15 +54,14 @@ def _rubber(card: Card, material: Material) -> None:
 
 
 def _plastic(card: Card, material: Material) -> None:
-    rows, young = (
-        [[*card.numbers(n), 0][:2] for n in range(len(card.rows))],
-        material.table["young"],
-    )
+    rows = [[*card.numbers(n), 0][:2] for n in range(len(card.rows))]
+    young = material.table["young"]
     law = card.options.get("HARDENING", "ISOTROPIC").upper()
     if law not in ("ISOTROPIC", "KINEMATIC") or not rows or isinstance(young, str):
         material.notes.append(f"line {card.line}: this *PLASTIC is not read; the rods stay elastic")
         return
-    (stress, strain), (later, further) = rows[0], rows[:2][-1]
+    stress, strain = rows[0]
+    later, further = rows[:2][-1]
     slope = max((later - stress) / (further - strain), 0.0) if further > strain else 0.0
     material.table.update(yield_stress=stress, hardening=slope / (young + slope))
     if len(rows) > 2 or (len(rows) == 2 and not slope and later != stress):

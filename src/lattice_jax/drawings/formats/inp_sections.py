@@ -49,7 +49,8 @@ def data_lines(card: Card) -> tuple[list[float], list[float], list[float]]:
 def _shaped(
     card: Card, use: Use, sizes: list[float], is_abaqus: bool | None, sketch: Sketch
 ) -> Table:
-    shape, place = card.options.get("SECTION", "GENERAL").upper(), f"line {card.line}"
+    shape = card.options.get("SECTION", "GENERAL").upper()
+    place = f"line {card.line}"
     if card.keyword == "SOLIDSECTION":
         if not sizes or sizes[0] <= 0:
             return f"{place}: the truss section has no area"
@@ -77,7 +78,8 @@ def _shaped(
 def _general(
     card: Card, use: Use, sizes: list[float], material: dict[str, Any], sketch: Sketch
 ) -> Table:
-    (area, first, product, second, last), young = [*sizes, 0, 0, 0][:5], material["young"]
+    area, first, product, second, last = [*sizes, 0, 0, 0][:5]
+    young = material["young"]
     if isinstance(young, str) or product:
         return young if not product else f"line {card.line}: the section's axes are not principal"
     if "yield_stress" in material:
@@ -138,7 +140,8 @@ class Sections:
         return constants
 
     def _table(self, card: Card, use: Use, material: dict[str, Any]) -> Table:
-        place, sizes = f"line {card.line}", list(use.nodal or data_lines(card)[0])
+        place = f"line {card.line}"
+        sizes = list(use.nodal or data_lines(card)[0])
         for option in sorted(card.options.keys() - {*_OPTIONS.split(), ""}):
             self.sketch.note(f"{place}: the section's option {option} is not read")
         if any(numbers_in(card.line, [card.options.get(f"OFFSET{n}", "")])[0] for n in (1, 2)):
@@ -147,9 +150,11 @@ class Sections:
             return f"{place}: a node of this section has no *NODAL THICKNESS"
         is_general = card.options.get("SECTION", "GENERAL").upper() == "GENERAL"
         if is_general and card.keyword != "SOLIDSECTION" and len(sizes) > 1:
-            table, sides = _general(card, use, sizes, material, self.sketch), sizes[1:4:2]
+            table = _general(card, use, sizes, material, self.sketch)
+            sides = sizes[1:4:2]
         else:
-            table, sides = _shaped(card, use, sizes, self.is_abaqus, self.sketch), sizes[:2]
+            table = _shaped(card, use, sizes, self.is_abaqus, self.sketch)
+            sides = sizes[:2]
         if isinstance(table, str):
             return table
         if use.axis in ("oblique", "along") and "radius" not in table:

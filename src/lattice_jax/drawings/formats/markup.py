@@ -32,15 +32,18 @@ def xml_tree(raw: bytes, root_name: str, format: str) -> ElementTree.Element:
 
     def nest(step: int) -> None:
         nonlocal depth
-        check_nesting(depth := depth + step, "elements are")
+        depth = depth + step
+        check_nesting(depth, "elements are")
 
     # The declaration may name an encoding that an editor has since changed.
     declared = re.match(rb"\s*<\?xml[^>]*encoding=.([-\w]+)", raw)
     if declared and not declared[1].lower().startswith(b"utf") and not raw.isascii():
         raw = raw.decode(declared[1].decode(), errors="replace").encode()
-    text, guard = re.sub(r"^\s*<\?xml\s[^>]*>", "", decode(raw)), expat.ParserCreate()
+    text = re.sub(r"^\s*<\?xml\s[^>]*>", "", decode(raw))
+    guard = expat.ParserCreate()
     guard.EntityDeclHandler, guard.ProcessingInstructionHandler = entity, instruction
-    guard.StartElementHandler, guard.EndElementHandler = lambda *_: nest(1), lambda _: nest(-1)
+    guard.StartElementHandler = lambda *_: nest(1)
+    guard.EndElementHandler = lambda _: nest(-1)
     guard.Parse(text, True)
     root = ElementTree.fromstring(text)
     if name_of(root) != root_name:

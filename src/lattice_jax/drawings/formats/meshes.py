@@ -49,8 +49,10 @@ _LOOKS = ("vn", "vt", "vp", "s", "usemtl", "mtllib")  # These only say how faces
 
 def read_obj(path: Path) -> Sketch:
     """Groups are layers. Vertices are counted from 1, or backward from the latest."""
-    sketch, layer = Sketch(is_mesh=True), "strut"
-    points, chains = list[list[float]](), list[tuple[list[int], str, int]]()
+    sketch = Sketch(is_mesh=True)
+    layer = "strut"
+    points = list[list[float]]()
+    chains = list[tuple[list[int], str, int]]()
     text = read_text(path, MOST_DRAWING_BYTES).replace("\\\n", " ")
     for number, line in enumerate(text.split("\n"), 1):
         word, *fields = line.partition("#")[0].split() or [""]
@@ -106,10 +108,8 @@ def _bounded_unpacking() -> Iterator[None]:
         return bytes(found)
 
     module = extra("meshio.vtu._vtu", "reading a mesh")
-    before, module.zlib = (
-        module.zlib,
-        SimpleNamespace(decompress=partial(unpack, zlib.decompressobj)),
-    )
+    before = module.zlib
+    module.zlib = SimpleNamespace(decompress=partial(unpack, zlib.decompressobj))
     try:
         yield
     finally:
@@ -117,7 +117,8 @@ def _bounded_unpacking() -> Iterator[None]:
 
 
 def _mesh(path: Path, sketch: Sketch) -> Any:
-    raw, format = read_bytes(path, MOST_DRAWING_BYTES), MESHIO[path.suffix.lower()]
+    raw = read_bytes(path, MOST_DRAWING_BYTES)
+    format = MESHIO[path.suffix.lower()]
     if format == "vtu":
         _check_vtu(raw)
     if format == "nastran":
@@ -128,7 +129,8 @@ def _mesh(path: Path, sketch: Sketch) -> Any:
         if re.search(rb"(?im)^CORD[12]", raw):
             raise InputError("Nastran's coordinate systems cannot be read; use the basic one")
     # The format's own reader is called, because `meshio.read` ends the program when it fails.
-    reader, said = extra(f"meshio.{format}", "reading a mesh").read, io.StringIO()
+    reader = extra(f"meshio.{format}", "reading a mesh").read
+    said = io.StringIO()
     with (
         contextlib.redirect_stderr(said),
         warnings.catch_warnings(action="ignore"),
@@ -144,7 +146,8 @@ def _add_lines(mesh: Any, sketch: Sketch) -> None:
     def sizes_in(data: dict[str, Any]) -> list[tuple[str, tuple[str, float]]]:
         return [(name, size) for name in data if (size := size_named(name))]
 
-    of_lines, of_points = sizes_in(mesh.cell_data), sizes_in(mesh.point_data)
+    of_lines = sizes_in(mesh.cell_data)
+    of_points = sizes_in(mesh.point_data)
     if len(sizes := of_lines + of_points) > 1:
         raise InputError(f"both '{sizes[0][0]}' and '{sizes[1][0]}' could be the size; keep one")
     group = next((name for name in _GROUPS if name in mesh.cell_data), None)

@@ -78,7 +78,8 @@ def _size_column(table: Table) -> int | None:
 
 def _node_columns(table: Table, cited: set[str], sketch: Sketch) -> tuple[int | None, list[int]]:
     """The column of the nodes' labels, if they have any, and those of their coordinates."""
-    width, first = len(table.rows[0]), list(map(_label, table.column(0)))
+    width = len(table.rows[0])
+    first = list(map(_label, table.column(0)))
     axes = [
         n
         for x in "xyz"
@@ -88,7 +89,8 @@ def _node_columns(table: Table, cited: set[str], sketch: Sketch) -> tuple[int | 
     if axes:
         others = [n for n, word in enumerate(table.header) if _LABEL.fullmatch(word)]
         return others[-1] if others else None, axes
-    is_text, is_distinct = not all(map(NUMBER.fullmatch, first)), len(set(first)) == len(first)
+    is_text = not all(map(NUMBER.fullmatch, first))
+    is_distinct = len(set(first)) == len(first)
     is_whole = is_distinct and all(x.isdecimal() for x in first)
     if width == 4 and not (is_text or is_whole):
         raise _unclear(table, "label, x, y, z", "x, y, z, size")
@@ -122,7 +124,8 @@ def _nodes(table: Table, cited: set[str], sketch: Sketch) -> tuple[list[str] | N
 
 
 def _end_columns(table: Table, labels: Collection[str], sketch: Sketch) -> list[int]:
-    header, width = table.header, len(table.rows[0])
+    header = table.header
+    width = len(table.rows[0])
     ends = [n for end in _ENDS for n, word in enumerate(header) if end.fullmatch(word)]
     if len(ends) == 2 or width < 3:
         return ends if len(ends) == 2 else [0, 1]
@@ -159,7 +162,8 @@ def _counted(table: Table, cited: set[str], count: int, sketch: Sketch) -> list[
 
 def _add_struts(table: Table, lines: np.ndarray, used: list[int], sketch: Sketch) -> None:
     """Add the struts with the sizes or the sections that the columns beside `used` give."""
-    header, kinds = table.header, [Kind("strut")] * len(lines)
+    header = table.header
+    kinds = [Kind("strut")] * len(lines)
     radii = [n for n, word in enumerate(header) if _END_RADIUS.fullmatch(word)]
     named = [n for n, word in enumerate(header) if _SECTION.fullmatch(word)][:1]
     if not header:
@@ -169,7 +173,8 @@ def _add_struts(table: Table, lines: np.ndarray, used: list[int], sketch: Sketch
         )
     if (column := _size_column(table)) is not None:
         key, share = size_named(header[column]) or ("", 1.0)
-        sizes, used = share * _numbers(table, [column])[:, 0], [*used, column]
+        sizes = share * _numbers(table, [column])[:, 0]
+        used = [*used, column]
         kinds = [Kind(f"{key[0]}{size:.12g}", size=(key, size)) for size in sizes.tolist()]
         meaning = "diameter" if share < 1 else key
         sketch.steps.append(f"took the column '{header[column]}' for the {meaning}")
@@ -178,7 +183,8 @@ def _add_struts(table: Table, lines: np.ndarray, used: list[int], sketch: Sketch
             sketch.add_round(line, "strut", radius)
         return _note_unread(table, used + radii, sketch)
     elif named:
-        names, used = [_label(x) or "strut" for x in table.column(named[0])], used + named
+        names = [_label(x) or "strut" for x in table.column(named[0])]
+        used = used + named
         kinds = [Kind(name) for name in names]
         if not header and any(NUMBER.fullmatch(x) and not x.isdecimal() for x in names):
             why = (
@@ -194,7 +200,8 @@ def _add_struts(table: Table, lines: np.ndarray, used: list[int], sketch: Sketch
 
 def _segment_columns(table: Table, sketch: Sketch) -> list[int] | None:
     """The columns of the coordinates of the first end and then of the second, if it has them."""
-    header, width = table.header, len(table.rows[0])
+    header = table.header
+    width = len(table.rows[0])
     for ends in _END_NAMES if header else ():
         found = [
             [header.index(word) for x in "xyz" for word in (x + end, end + x) if word in header]
@@ -217,7 +224,8 @@ def _segment_columns(table: Table, sketch: Sketch) -> list[int] | None:
 
 def read_struts(path: Path, second: Path | None) -> Sketch:
     """From two files, from one with the nodes above the struts, or from one list of segments."""
-    tables, sketch = tables_of(path), Sketch(is_mesh=True)
+    tables = tables_of(path)
+    sketch = Sketch(is_mesh=True)
     if second:
         tables += tables_of(
             second, {x for table in tables[:1] for row in table.rows for x in row[:2]}

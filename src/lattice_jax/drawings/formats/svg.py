@@ -52,7 +52,8 @@ def _check_size(painter: Painter) -> None:
 
 def _outermost(root: Element) -> tuple[Frame, float]:
     """The frame of the file, with y flipped to point up, and the size of a pixel in it."""
-    frame, view = Frame(affine(1, 0, 0, -1), None, None, {}, root), view_box(root.get("viewBox"))
+    frame = Frame(affine(1, 0, 0, -1), None, None, {}, root)
+    view = view_box(root.get("viewBox"))
     texts = {x: root.get(x, "") for x in ("width", "height")}
     sides = [
         measure(x, t, None, {}) if re.fullmatch(rf"\s*{NUMBER}[a-z]*\s*", t) else 0
@@ -84,7 +85,8 @@ def _expanded(painter: Painter, marks: list[Mark]) -> Iterator[Mark]:
             shares = (placed(corners, np.linalg.inv(tile.frame.matrix)) - tile.box[:2]) / tile.box[
                 2:
             ]
-            low, high = np.floor(shares.min(axis=0) + 1e-9), np.ceil(shares.max(axis=0) - 1e-9)
+            low = np.floor(shares.min(axis=0) + 1e-9)
+            high = np.ceil(shares.max(axis=0) - 1e-9)
             check_count(int((high - low).prod()))
             for cell in np.ndindex(*(high - low).astype(int)):
                 yield from _expanded(painter, list(painter.tile_marks(tile, low + cell, area)))
@@ -96,7 +98,8 @@ def _pattern_alone(painter: Painter, marks: list[Mark]) -> list[Mark] | None:
     """The marks of one tile, if the file shows only one pattern, at most on a background."""
     if not marks or not isinstance((last := marks[-1]).fill, Element):
         return None
-    area, tile = last.area(), painter.tile(last, last.fill)
+    area = last.area()
+    tile = painter.tile(last, last.fill)
     is_behind = [
         not (x.stroke or isinstance(x.fill, Element)) and x.area().covers(area) for x in marks[:-1]
     ]
@@ -109,7 +112,8 @@ def _pattern_alone(painter: Painter, marks: list[Mark]) -> list[Mark] | None:
 
 def _width(mark: Mark, piece: np.ndarray, pixel: float, sketch: Sketch) -> float:
     """The width of a stroke in the drawing. An uneven scale makes it depend on the direction."""
-    style, turn = mark.frame.style, mark.frame.matrix[:2, :2]
+    style = mark.frame.style
+    turn = mark.frame.matrix[:2, :2]
     width = measure("", style["stroke-width"] or "1", mark.frame.view, style)
     if style.get("vector-effect") == "non-scaling-stroke":
         return width * pixel
@@ -149,11 +153,14 @@ class _Canvas:
 
     def _shown(self, line: np.ndarray, mark: Mark, number: int, width: float) -> list[np.ndarray]:
         """The parts of a line that are within its clip, and not under a later white fill."""
-        shapely, parts, clip = geometry(), [line], mark.frame.clip
+        shapely = geometry()
+        parts = [line]
+        clip = mark.frame.clip
         if clip is not None:
             parts = cut_to(line, clip, _margin(clip, width)) if clip.area else []
         if self.covers and self.covers[-1] > number:
-            found = self.tree.query(shape := shapely.LineString(line), "intersects")
+            shape = shapely.LineString(line)
+            found = self.tree.query(shape, "intersects")
             for cover in (self.areas[self.covers[n]] for n in found if self.covers[n] > number):
                 rest = shape.buffer(shape.length).envelope.difference(cover)
                 parts = [x for part in parts for x in cut_to(part, rest, _margin(cover, width))]
@@ -168,7 +175,8 @@ class _Canvas:
             sketch.note(f"the dashes of the {name} lines are not applied: they are read whole")
         is_measured = self.is_sized or self.covers or mark.frame.clip is not None
         for subpath in mark.subpaths:
-            lines, is_whole = [placed(x, mark.frame.matrix) for x in subpath], True
+            lines = [placed(x, mark.frame.matrix) for x in subpath]
+            is_whole = True
             for piece, line in zip(subpath, lines, strict=True):
                 if (line == line[0]).all():
                     continue
@@ -187,7 +195,8 @@ class _Canvas:
 
     def add(self, number: int, mark: Mark) -> None:
         if (area := self.areas[number]) is not None and area.area > 0:
-            colour, is_rimmed = str(mark.fill), mark.stroke == mark.fill
+            colour = str(mark.fill)
+            is_rimmed = mark.stroke == mark.fill
             rim = (
                 _width(mark, np.vstack(mark.subpaths[0]), self.pixel, self.sketch) / 2
                 if is_rimmed

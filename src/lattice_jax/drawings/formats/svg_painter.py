@@ -123,7 +123,8 @@ class Painter:
 
     def _paint(self, name: str, frame: Frame) -> tuple[str | Element | None, float]:
         """The colour or the pattern of the stroke or the fill, and its opacity."""
-        text, share = frame.style[name], frame.opacity * css.opacity(frame.style[f"{name}-opacity"])
+        text = frame.style[name]
+        share = frame.opacity * css.opacity(frame.style[f"{name}-opacity"])
         if link := css.link_in(text):
             if share and (server := self.known.get(link[0])) is not None:
                 return server if (name_of(server), name) == ("pattern", "fill") else link[0], share
@@ -161,12 +162,14 @@ class Painter:
         ):
             if (text := frame.style.get(name, "none")) == "none":
                 continue
-            source = self.known.get(link[0]) if (link := css.link_in(text)) else None
+            link = css.link_in(text)
+            source = self.known.get(link[0]) if link else None
             if source is None or name_of(source) != tag:
                 self.sketch.note(f"the {name} `{text[:40]}` is not applied")
                 continue
             inner = self._template(source, frame)._replace(clip=None, is_bare=name == "clip-path")
-            check_nesting((inner := inner._replace(depth=inner.depth + 1)).depth, "clips are")
+            inner = inner._replace(depth=inner.depth + 1)
+            check_nesting(inner.depth, "clips are")
             inner = self._clipped(element, inner)
             inner = self._transformed(source, inner) if tag == "clipPath" else inner
             if source.get(units) == "objectBoundingBox":
@@ -279,10 +282,8 @@ class Painter:
             check_nesting(len(chain), "patterns are")
         attributes = {key: value for source in reversed(chain) for key, value in source.items()}
         content = next((source for source in chain if len(source)), pattern)
-        frame, bounds = (
-            self._template(content, mark.frame),
-            box_around([x for sub in mark.subpaths for x in sub]),
-        )
+        frame = self._template(content, mark.frame)
+        bounds = box_around([x for sub in mark.subpaths for x in sub])
         is_relative = attributes.get("patternUnits") != "userSpaceOnUse"
         view = Box(0, 0, 1, 1) if is_relative else frame.view
         box = Box(*(measure(x, attributes.get(x, "0"), view, frame.style) for x in Box._fields))

@@ -16,7 +16,8 @@ from lattice_jax.errors import InputError
 from lattice_jax.runtime.extras import extra
 
 SHAPES = ("path", "line", "polyline", "polygon", "rect", "circle", "ellipse")
-_ACROSS, _DOWN = ("x", "x1", "x2", "cx", "rx", "width"), ("y", "y1", "y2", "cy", "ry", "height")
+_ACROSS = ("x", "x1", "x2", "cx", "rx", "width")
+_DOWN = ("y", "y1", "y2", "cy", "ry", "height")
 _RADIANS = {"": np.pi / 180, "deg": np.pi / 180, "rad": 1, "grad": np.pi / 200, "turn": 2 * np.pi}
 _SIDES = {"left": "0%", "top": "0%", "center": "50%", "right": "100%", "bottom": "100%"}
 
@@ -71,7 +72,8 @@ def view_box(text: str | None) -> Box | None:
 
 def fitted(view: Box, port: Box, aspect: str | None) -> np.ndarray:
     """The matrix that shows a viewBox in a viewport, by its `preserveAspectRatio`."""
-    scales, aspect = np.divide(port[2:], view[2:]), aspect or ""
+    scales = np.divide(port[2:], view[2:])
+    aspect = aspect or ""
     if "none" not in aspect:
         scales[:] = scales.max() if "slice" in aspect else scales.min()
     is_low, is_high = ([axis + side in aspect for axis in "xY"] for side in ("Min", "Max"))
@@ -96,14 +98,17 @@ def _step(name: str, values: list[tuple[str, str]], box: Box | None) -> np.ndarr
     if name == "skew" and len(values) in (1, 2):
         return affine(1, np.tan([*angles, 0][1]), np.tan(angles[0]), 1)
     if name in ("rotate", "rotatez") and len(values) in (1, 3):
-        (x, y), cos, sin = numbers[1:] or (0, 0), np.cos(angles[0]), np.sin(angles[0])
+        x, y = numbers[1:] or (0, 0)
+        cos = np.cos(angles[0])
+        sin = np.sin(angles[0])
         return np.asarray(shift(-x, -y) @ affine(cos, sin, -sin, cos) @ shift(x, y))
     return None
 
 
 def transform_of(text: str, origin: str, box: Box | None) -> np.ndarray:
     """The matrix of a list of transforms. The origin and percentages refer to the `box`."""
-    matrix, pattern = np.eye(3), r"([a-z0-9]+)\s*\(([^()]*)\)"
+    matrix = np.eye(3)
+    pattern = r"([a-z0-9]+)\s*\(([^()]*)\)"
     for name, inside in re.findall(pattern, text.lower()):
         step = _step(name, re.findall(rf"({NUMBER})([a-z%]*)", inside), box)
         matrix = (np.nan if step is None else step @ matrix) + 0 * matrix
@@ -129,7 +134,9 @@ def _arc(centre: tuple[float, float], radii: tuple[float, float], quarter: int) 
 
 def _path(data: str) -> list[Subpath]:
     """Curves are sampled before they are transformed, which is exact under any skew."""
-    library, subpaths, points = extra("svgelements", "reading SVG"), [Subpath()], 0
+    library = extra("svgelements", "reading SVG")
+    subpaths = [Subpath()]
+    points = 0
     try:
         segments = library.Path(re.sub(r"""^path\(\s*["']|["']\s*\)$|^none$""", "", data))
     except (ValueError, TypeError, IndexError, AttributeError):
@@ -145,7 +152,8 @@ def _path(data: str) -> list[Subpath]:
             subpaths[-1].append(np.array([tuple(segment.start), tuple(segment.end)], float))
         else:
             subpaths[-1].append(np.array(segment.npoint(np.linspace(0, 1, SAMPLES + 1)), float))
-        check_count(0, points := points + len(subpaths[-1][-1]))
+        points = points + len(subpaths[-1][-1])
+        check_count(0, points)
         if isinstance(segment, library.Close):
             subpaths.append([])
     return [subpath for subpath in subpaths if subpath]

@@ -93,7 +93,10 @@ def tables_of(path: Path, known: Collection[str] = ()) -> list[Table]:
                     for x, skip in zip(lines, is_remark, strict=True)
                 ]
             )
-    tables, header, is_open, names = list[Table](), list[str](), False, set(known)
+    tables = list[Table]()
+    header = list[str]()
+    is_open = False
+    names = set(known)
     last = max((line for line, row in enumerate(rows, 1) if row), default=0)
     for line, (row, skip) in enumerate(zip(rows, is_remark, strict=True), 1):
         if not row or not any(field.strip("-:= ") for field in row):
@@ -103,7 +106,8 @@ def tables_of(path: Path, known: Collection[str] = ()) -> list[Table]:
         if skip or len(row) == 1 or (_is_heading(row) and sum(x in names for x in row) < 2):
             words = list(map(_word, row))
             # A remark within a table does not end it, unless the rows then change.
-            header, is_open = words, is_open and skip and not _is_heading_of_struts(words)
+            header = words
+            is_open = is_open and skip and not _is_heading_of_struts(words)
             continue
         if is_open and len(row) != len(tables[-1].rows[0]):
             if len(tables) > 1 or known or (rows[line - 2] and not is_remark[line - 2]):

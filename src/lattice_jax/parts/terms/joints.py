@@ -36,7 +36,8 @@ def _plane_shortening(rod: Rod, bend: Components, force: Components) -> Componen
 
 def _space_shortening(rod: Rod, bend: Components, force: Components) -> Components:
     twist, about_y, about_z = bend
-    bow_y, bow_z = -force[2] / (12 * rod.bending[1]), force[1] / (12 * rod.bending[2])
+    bow_y = -force[2] / (12 * rod.bending[1])
+    bow_z = force[1] / (12 * rod.bending[2])
     coupling = (rod.compliance[1] - rod.compliance[0]) * (force[1] * bow_z - force[2] * bow_y)
     along = (about_y**2 + about_z**2) / 24 + _BOW / 2 * (bow_y**2 + bow_z**2) + coupling
     # The moments work on the bow too, unless they are parallel to the bend.

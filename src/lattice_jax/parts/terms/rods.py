@@ -206,7 +206,8 @@ class Beams(Term):
     @cached_property
     def _drag(self) -> np.ndarray:
         """[point, rod]: the weights of ∫ ψ·ψ ds, the geometric stiffness of a unit tension."""
-        numbers, points = self.numbers.of_law, self.law.basis.shape[1]
+        numbers = self.numbers.of_law
+        points = self.law.basis.shape[1]
         weights = lobatto(points)[1] / 2 if points > 1 else 1.0
         return np.outer(weights, numbers.unit * numbers.drag)
 
@@ -244,19 +245,22 @@ class Rods(Beams):
 
     def hold_forces(self, step: np.ndarray) -> None:
         """Change a `step` so that it leaves the rods' forces as they are."""
-        law, inner = self.law, self.inner(step)[self.law.local :]
+        law = self.law
+        inner = self.inner(step)[self.law.local :]
         bubbles = law.layout.bubbles
         mixing = law.layout.series[0, -law.dimension :, :bubbles]
         inner[bubbles:] = -mixing @ inner[:bubbles]
 
     def mismatch(self, gradient: np.ndarray) -> float:
         """The energy of soft springs that would close the gaps between the rods and their ends."""
-        gaps, numbers = self.inner(gradient)[-self.law.dimension :], self.numbers.of_law
+        gaps = self.inner(gradient)[-self.law.dimension :]
+        numbers = self.numbers.of_law
         return float((gaps**2).sum(axis=0) @ (numbers.drag / numbers.unit))
 
     def tail_energy(self, at: np.ndarray) -> np.ndarray:
         """The energy of each rod's highest terms, which measures what its polynomials miss."""
-        numbers, turns = self.numbers.of_law, len(self._psi)
+        numbers = self.numbers.of_law
+        turns = len(self._psi)
         highest = self.inner(at)[self.law.local :][: _TAIL * turns].reshape(_TAIL, turns, -1)
         return np.asarray(numbers.unit * (numbers.rod.bending.T * highest**2).sum(axis=(0, 1)))
 
@@ -264,14 +268,16 @@ class Rods(Beams):
     def _sampling(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrices [sample, point] that integrate a field, and that interpolate one."""
         points = self.law.points
-        samples, (nodes, _, fit) = np.linspace(-1, 1, SAMPLES), lobatto(points)
+        samples = np.linspace(-1, 1, SAMPLES)
+        nodes, _, fit = lobatto(points)
         integral = values_at(samples, points + 1) @ chebyshev.chebint(fit, lbnd=-1) / 2
         # Strains peak sharply at a hinge, where a polynomial through them would oscillate.
         between = np.stack([np.interp(samples, nodes, one) for one in np.eye(points)], axis=1)
         return integral, between
 
     def shapes(self, at: np.ndarray, history: TermHistory) -> RodShapes:
-        found, (integral, between) = self.at_points(_strained, at, history), self._sampling
+        found = self.at_points(_strained, at, history)
+        integral, between = self._sampling
         strains, slope, curvature = np.split(found, [2, 2 + self.law.dimension])
         plastic, axial = between @ strains
         return RodShapes((integral @ slope).T, axial.T, (between @ curvature).T, plastic.T)

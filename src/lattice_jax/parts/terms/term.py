@@ -95,7 +95,10 @@ class Term:
     def __init__(
         self, law: Law, numbers: TermNumbers, places: np.ndarray, first: int, size: int
     ) -> None:
-        self.law, self.numbers, self.places, self.count = law, numbers, places, len(places)
+        self.law = law
+        self.numbers = numbers
+        self.places = places
+        self.count = len(places)
         self.measures = np.ascontiguousarray(numbers.measures)
         self.outer_rows = slice(-self.measures.shape[1], None)
         self._rows = law.local + law.inner
