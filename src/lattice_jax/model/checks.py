@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import InputError, LatticeWarning
 from lattice_jax.model.geometry import clearance, length_scale, nearby_pairs, off_line, overlapping

@@ -1,16 +1,18 @@
 """Checks of public arguments, which may be known or traced."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import InputError
 
 T = TypeVar("T")
+Numbers: TypeAlias = jax.Array | np.ndarray  # An array that may be on the host, or traced.
+Numeric: TypeAlias = Numbers | float  # The same, or a plain number.
 
 
 def require_float64() -> None:
