@@ -14,7 +14,7 @@ from lattice_jax.continuum.acoustic import angle_between
 from lattice_jax.continuum.homogenization import SpaceModuli
 from lattice_jax.design.goals import Goal, Objective, Outcome, Requirement, outcome_of, statement
 from lattice_jax.design.quantities import LOCALIZATION, Custom, Named, Quantity
-from lattice_jax.design.testing import SLIGHT_SIZE, Numbers, Regime
+from lattice_jax.design.testing import SLIGHT_SIZE, Regime, TestNumbers
 from lattice_jax.design.trial import Audit
 from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, require_period, require_plane
@@ -55,13 +55,13 @@ class Measured(Quantity):
     def is_positive(self) -> bool:
         return True
 
-    def logarithms(self, test: Numbers, count: int = 1) -> np.ndarray:
+    def logarithms(self, test: TestNumbers, count: int = 1) -> np.ndarray:
         """`count` rows, of which the greatest is the quantity."""
         rows = test.peaks(count) if self.name == "peak" else getattr(test, self.name)[None]
         rows = np.column_stack([np.log(abs(rows[:, 0])), rows[:, 1:] / rows[:, :1]])
         return rows[np.minimum(np.arange(count), len(rows) - 1)]
 
-    def terms(self, tests: Sequence[Numbers], is_raised: bool) -> np.ndarray:
+    def terms(self, tests: Sequence[TestNumbers], is_raised: bool) -> np.ndarray:
         """Rows that fall as the quantity is raised, or else as it is lowered."""
         if is_raised:
             return _of_worst([-self.logarithms(test) for test in tests])
@@ -78,7 +78,7 @@ class Measured(Quantity):
 
 
 class PartGoal(Goal):
-    def tested_terms(self, tests: Sequence[Numbers]) -> np.ndarray:
+    def tested_terms(self, tests: Sequence[TestNumbers]) -> np.ndarray:
         raise NotImplementedError
 
     def judge(self, test: Tested) -> Outcome:
@@ -93,7 +93,7 @@ class PartGoal(Goal):
 class PartObjective(PartGoal, Objective):
     quantity: Measured
 
-    def tested_terms(self, tests: Sequence[Numbers]) -> np.ndarray:
+    def tested_terms(self, tests: Sequence[TestNumbers]) -> np.ndarray:
         return self.quantity.terms(tests, self.greatest)
 
     def judge(self, test: Tested) -> Outcome:
@@ -108,7 +108,7 @@ class PartRequirement(PartGoal, Requirement):
     def is_two_sided(self) -> bool:
         return self.low is not None and self.high is not None
 
-    def tested_terms(self, tests: Sequence[Numbers]) -> np.ndarray:
+    def tested_terms(self, tests: Sequence[TestNumbers]) -> np.ndarray:
         tests, margin = (tests[:1], -_EXACT) if self.is_two_sided else (tests, _INSIDE)
         rows = []
         for sign, bound in ((1, self.low), (-1, self.high)):
@@ -127,10 +127,10 @@ class RequiredCurve(PartGoal):
     stress: Any
     tolerance: Any
 
-    def _errors(self, test: Numbers) -> np.ndarray:
+    def _errors(self, test: TestNumbers) -> np.ndarray:
         return _shifted(test.stresses(self.strain), -self.stress) / abs(self.stress).max()
 
-    def tested_terms(self, tests: Sequence[Numbers]) -> np.ndarray:
+    def tested_terms(self, tests: Sequence[TestNumbers]) -> np.ndarray:
         errors = self._errors(tests[0])
         return _shifted(np.vstack([errors, -errors]), -_AIM * self.tolerance)
 
@@ -151,7 +151,7 @@ class Localized(PartGoal):
     def _away(self, angle_deg: Any) -> Any:
         return angle_between(angle_deg, (self.low + self.high) / 2, 180.0)
 
-    def _terms(self, test: Numbers) -> np.ndarray:
+    def _terms(self, test: TestNumbers) -> np.ndarray:
         is_band, share, inclination = test.band
         away = np.append(np.radians(self._away(np.degrees(inclination[0]))), inclination[1:])
         room = np.radians((self.high - self.low) / 2 + _AIM_DEG)
@@ -160,7 +160,7 @@ class Localized(PartGoal):
         lack = min(lack, 0.0) if is_band else max(lack, _SPARE)
         return np.vstack([_shifted(np.array([away, -away]), -room), np.append(lack, -share[1:])])
 
-    def tested_terms(self, tests: Sequence[Numbers]) -> np.ndarray:
+    def tested_terms(self, tests: Sequence[TestNumbers]) -> np.ndarray:
         return _of_worst([self._terms(test) for test in tests])
 
     def judge(self, test: Tested) -> Outcome:
@@ -180,7 +180,7 @@ class Robust(PartGoal):
 
     goals: tuple[PartGoal, ...]
 
-    def tested_terms(self, tests: Sequence[Numbers]) -> np.ndarray:
+    def tested_terms(self, tests: Sequence[TestNumbers]) -> np.ndarray:
         # It has no pull of its own. If it fails, the other goals' terms take in the flawed tests.
         return np.array([[-1.0]])
 

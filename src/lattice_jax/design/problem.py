@@ -11,7 +11,7 @@ from lattice_jax.design.family import Family
 from lattice_jax.design.goals import INSIDE, Goal, Objective
 from lattice_jax.design.part_goals import PartGoal
 from lattice_jax.design.terms import CellTerms
-from lattice_jax.design.testing import Estimate, Numbers, Regime, estimate
+from lattice_jax.design.testing import Estimate, Regime, TestNumbers, estimate
 from lattice_jax.errors import ConvergenceError, InputError
 from lattice_jax.parts.variables import Chain
 from lattice_jax.runtime.threads import in_threads, small_steps
@@ -77,7 +77,7 @@ class Problem:
             jacobian = chained(jacobian) * self.box.width
         return terms, jacobian, np.column_stack([labels[:, 0], np.take([*goals], labels[:, 1])])
 
-    def _part_rows(self, tests: Sequence[Numbers]) -> list[np.ndarray]:
+    def _part_rows(self, tests: Sequence[TestNumbers]) -> list[np.ndarray]:
         """For each goal on the part, its terms [term, value and slopes]."""
         found = [goal.tested_terms(tests) for goal in self._numbered(True).values()]
         return [np.pad(x, [(0, 0), (0, 1 + len(self.box.free) - x.shape[1])]) for x in found]

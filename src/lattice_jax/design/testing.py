@@ -30,7 +30,7 @@ class OnSpecimen:
     at: Callable[[Any], Specimen]
 
 
-class Numbers(Protocol):
+class TestNumbers(Protocol):
     """What goals read of a test, as `Tested` gives it."""
 
     @property
