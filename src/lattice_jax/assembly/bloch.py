@@ -5,7 +5,7 @@ are measured relative to it. The entries for that translation then hold exp(i et
 is computed without cancellation, so long waves keep their digits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,14 +40,14 @@ def wrap(eta: Array) -> Array:
     return xp.where(abs(eta).max(axis=-1, keepdims=True) < ORIGIN, 0.0, eta)
 
 
-def phase_parts(cells: np.ndarray, eta: Any) -> tuple[Array, Array]:
+def phase_parts(cells: np.ndarray, eta: Array) -> tuple[Array, Array]:
     """cos - 1 and sin of eta·cell, each [cell, ...], for `eta` [..., axis]."""
     columns = cells.T.astype(float).reshape(cells.shape[1], -1, *[1] * (eta.ndim - 1))
     half = sum(column * eta[..., axis] for axis, column in enumerate(columns)) / 2
     return -2 * jnp.sin(half) ** 2, jnp.sin(2 * half)
 
 
-def phase_less_one(cells: np.ndarray, eta: Any) -> Array:
+def phase_less_one(cells: np.ndarray, eta: Array) -> Array:
     return lax.complex(*phase_parts(cells, eta))
 
 

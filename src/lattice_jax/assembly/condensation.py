@@ -20,6 +20,7 @@ from lattice_jax.assembly.matrices import scatter
 from lattice_jax.model.graph import Cut, compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import SPACES
+from lattice_jax.runtime.arguments import Numbers, Numeric
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.inertia import inertia
 from lattice_jax.solvers.linear import static_condensation
@@ -63,12 +64,12 @@ def _cell_layout(topology: Topology) -> Layout:
     return layout_of(topology.links, compact_cut(topology))
 
 
-def to_eta(topology: Topology, phase: Any) -> Any:
+def to_eta(topology: Topology, phase: Numbers) -> Array:
     """The wave vector `eta` for phases of the compact cut."""
     return phase @ cell_layout(topology).to_eta
 
 
-def to_phase(topology: Topology, eta: Any) -> Any:
+def to_phase(topology: Topology, eta: Array) -> Array:
     return eta @ cell_layout(topology).to_phase
 
 
@@ -130,7 +131,7 @@ def free_cell(topology: Topology, matrices: Array) -> Array:
 
 
 def fourier_terms(
-    layout: Layout, on_sites: Array, is_static: Any = True
+    layout: Layout, on_sites: Array, is_static: Numeric = True
 ) -> tuple[Array, Array, Array]:
     """The `constant`, `even` and `odd` terms of `Condensed`, from a matrix on the sites.
 

@@ -1,7 +1,6 @@
 """The motion that goes with a root of the Bloch matrix, and the energy that it gives."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +72,7 @@ def null_vectors(solve: Callable[..., Wave], topology: Topology, *rows: Array) -
     return map_matrices(jax.vmap(solve), rows, 10 * size**3, size)
 
 
-def wave_energy(pieces: Members, wave: Wave, eta: Array, omega2: Any = None) -> Array:
+def wave_energy(pieces: Members, wave: Wave, eta: Array, omega2: Array | None = None) -> Array:
     """The wave's energy, which vanishes at a root and is stationary in the wave there."""
     return pieces.energy(end_motions(pieces.topology, wave, eta), omega2, wave.translation)
 

@@ -26,6 +26,7 @@ from lattice_jax.model.lattice import (
     without_inert_numbers,
 )
 from lattice_jax.model.unknowns import PLANE, Space
+from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.runtime.threads import small_steps
 
@@ -50,9 +51,9 @@ EVERY_SIZE = (SMALL, *_LARGER)
 class PaddedTopology:
     """What the static searches ask of a `Topology`."""
 
-    links: Any
+    links: Numbers
     layout: Layout
-    is_real: Any  # For each member 1, or 0 if it is padding.
+    is_real: Numbers  # For each member 1, or 0 if it is padding.
     size: Size = static()
 
     start, end, cell = Topology.start, Topology.end, Topology.cell
@@ -71,7 +72,7 @@ class PaddedTopology:
         return range(self.size.rods)
 
 
-def _grown(array: Any, *shape: int) -> Any:
+def _grown(array: Numbers, *shape: int) -> Any:
     return np.pad(array, [(0, want - have) for want, have in zip(shape, array.shape, strict=True)])
 
 

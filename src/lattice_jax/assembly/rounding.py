@@ -40,7 +40,7 @@ def member_stiffnesses(lattice: Lattice) -> tuple[Any, Any]:
     return along, across if lattice.shear is None else 1 / (1 / across + lengths / lattice.shear)
 
 
-def contrast(lattice: Lattice) -> Any:
+def contrast(lattice: Lattice) -> Array:
     xp = namespace(lattice)
     along, across = member_stiffnesses(lattice)
     # A soft spring matters only where the rods would fall apart without it.
@@ -49,7 +49,7 @@ def contrast(lattice: Lattice) -> Any:
     return xp.maximum(along.max(), across.max()) / softest
 
 
-def has_low_contrast(lattice: Lattice) -> Any:
+def has_low_contrast(lattice: Lattice) -> Array:
     """Whether `relative_rounding` need not be measured."""
     return (contrast(lattice) <= _LOW_CONTRAST) & (not lattice.has_hinges)
 

@@ -16,7 +16,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.validation import dimension_of, validate_lattice
-from lattice_jax.runtime.arguments import real_scalar, whole_number
+from lattice_jax.runtime.arguments import Numeric, real_scalar, whole_number
 from lattice_jax.runtime.hardware import devices
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.threads import threads
@@ -87,7 +87,7 @@ def scan(
     grid: int | None = None,
     quantity: str = "bands",
     count: int = 6,
-    load: Any = 1.0,
+    load: Numeric = 1.0,
     *,
     journal: Journal | None = None,
     progress: Progress | None = None,

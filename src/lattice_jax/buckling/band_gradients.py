@@ -43,7 +43,7 @@ def _by_stress(band: Band, tensor: Array, by_load: Array) -> Band:
     return jax.vmap(change, out_axes=-1)(jnp.eye(dyad.size).reshape(-1, *dyad.shape))
 
 
-def _gradients(path: LoadPath, band: Band) -> Any:
+def _gradients(path: LoadPath, band: Band) -> tuple[Array, Array, Array]:
     # The derivative of a band needs only the stress of its own motion, which takes far fewer
     # backward passes than the whole tensor.
     dyad = _dyad(band)

@@ -61,7 +61,7 @@ def interpolated_loads(path: LoadPath, eta: Array) -> tuple[Array, Array]:
     width = batch_width(layout.spread.shape[1])
     stops, pole = path.breakpoints, path.first_pole
 
-    def terms_at(load: Array) -> Any:
+    def terms_at(load: Array) -> tuple[Array, Array, Array]:
         return condense(topology, path.at(load).stiffness()[None])[:3]
 
     def solve(now: _Progress, is_new: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -1,7 +1,7 @@
 """The first bifurcation of the infinite lattice, over all wave vectors or the short ones."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -159,7 +159,7 @@ def short_wave_load(lattice: Lattice, grid: int | None = None) -> Bifurcation:
 KINDS = ("micro", "macro", "limit", "strain")
 
 
-def kind_code(found: Bifurcation, deformation: Deformation | None) -> Any:
+def kind_code(found: Bifurcation, deformation: Deformation | None) -> Array:
     """The index into `KINDS` of the instability, if its load is finite."""
     xp = namespace(found)
     code = xp.where(found.is_macro, KINDS.index("macro"), KINDS.index("micro"))

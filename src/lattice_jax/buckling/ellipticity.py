@@ -27,7 +27,7 @@ from lattice_jax.paths.follow import follow
 from lattice_jax.paths.load_path import LoadPath, PathEnd
 from lattice_jax.paths.tangents import PathTangent
 from lattice_jax.paths.validation import validate_lattice
-from lattice_jax.runtime.arguments import held, namespace
+from lattice_jax.runtime.arguments import Numeric, held, namespace
 from lattice_jax.runtime.loops import for_each
 from lattice_jax.runtime.programs import kernel, program
 from lattice_jax.runtime.pytrees import pytree
@@ -101,10 +101,10 @@ class _Probed(NamedTuple):
 class _BandProbe:
     """The `Probe` of the first band, or else of a rival that it follows from load to load."""
 
-    is_rival: Any
+    is_rival: Numeric
     is_periodic = True
 
-    def __call__(self, tangent: PathTangent, last: _Probed, afresh: Any) -> tuple[Array, _Probed]:
+    def __call__(self, tangent: PathTangent, last: _Probed, afresh: Array) -> tuple[Array, _Probed]:
         framework = tangent.framework
         tensor, slope = relaxed_under_gradient(framework, tangent.matrices)[0]
         moduli = tangent.geometric_moduli(tensor, slope)
@@ -136,7 +136,7 @@ def _nothing_probed(lattice: Lattice) -> _Probed:
     return _Probed(bands, lattice.basis, directions[:2])
 
 
-def degrees(angle: Any) -> Any:
+def degrees(angle: Array) -> Array:
     """Radians as a direction in [0, 180); rounding just short of 180 comes out as 0."""
     turned = (angle * (180 / np.pi) + ANGLE_ROUNDING) % 180 - ANGLE_ROUNDING
     return turned - held(namespace(turned).where(turned < _EXACT_ANGLE, turned, 0.0))
@@ -191,7 +191,7 @@ def first_band(path: LoadPath, long_waves: LongWaveSearch) -> EllipticityLoss:
 
 
 @search()
-def search_rivals(path: LoadPath, long_waves: LongWaveSearch, count: Any) -> tuple[Band, Array]:
+def search_rivals(path: LoadPath, long_waves: LongWaveSearch, count: Numeric) -> tuple[Band, Array]:
     """Load, normal and mode of the first `count` bands, each at its own load, and a status.
 
     A band is a local minimum of the singular load over the normal. Each later one is followed from

@@ -4,7 +4,7 @@ The surface is that of the linear eigenproblem at one trial load. The greatest e
 problem is the inverse of the buckling load, so the method maximizes it over the wave vector.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -102,7 +102,7 @@ def local_minimum(
     origin: Array,
     seed: Array,
     *,
-    macro: Any,
+    macro: Array,
     best: Array,
     short: Array,
 ) -> tuple[CriticalWave, Array]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from lattice_jax.assembly.bloch import relative_matrix, wrap
 from lattice_jax.buckling.report import Stability
@@ -60,7 +61,7 @@ def _validate_compressed(lattice: Lattice) -> Any:
     return status
 
 
-def buckling_mode(lattice: Lattice, eta: Any, points: int = 21) -> ModeShape:
+def buckling_mode(lattice: Lattice, eta: ArrayLike, points: int = 21) -> ModeShape:
     """The first buckling mode at one wave vector.
 
     Args:
@@ -149,7 +150,7 @@ def _buckling_modes(
     return ModeShape(jnp.zeros(count), loads, eta, *shapes), status
 
 
-def buckling_modes(lattice: Lattice, eta: Any, count: int = 4, points: int = 21) -> ModeShape:
+def buckling_modes(lattice: Lattice, eta: ArrayLike, count: int = 4, points: int = 21) -> ModeShape:
     """The lowest buckling loads and modes at one wave vector.
 
     For a cell that deforms, a load beyond the end of its path is infinite, and its shape is zero.

@@ -19,6 +19,7 @@ from lattice_jax.paths.imperfections import NO_WORK, ending_shapes, is_amplified
 from lattice_jax.paths.load_path import LoadPath, Roots
 from lattice_jax.paths.roots import end_roots, gradients
 from lattice_jax.paths.validation import dimension_of, validate_lattice
+from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.compiler import compiler_options
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.runtime.rehearsal import rehearse
@@ -50,7 +51,7 @@ class Sensitivity(NamedTuple):
     tied: dict[str, bool]
 
 
-def _load_gradient(path: LoadPath, candidates: list[Roots], load: Any) -> np.ndarray:
+def _load_gradient(path: LoadPath, candidates: list[Roots], load: Numbers) -> np.ndarray:
     """The gradient of the first of these single roots that has the `load`."""
     governing = next((roots for roots in candidates if roots.loads[0] == load), candidates[0])
     return gradients(path, governing)[0]

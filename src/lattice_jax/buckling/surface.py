@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.root_counts import count_roots, lanes_per_block, phase_table
@@ -106,7 +107,7 @@ def origin_load(lattice: Lattice) -> tuple[Array, Array]:
     return jnp.where(jnp.isinf(macro), periodic, macro), long_waves.status
 
 
-def buckling_surface(lattice: Lattice, eta: Any) -> Array:
+def buckling_surface(lattice: Lattice, eta: ArrayLike) -> Array:
     """The first buckling load at each wave vector.
 
     At eta = 0 the surface depends on the direction of approach. Its least limit is returned there,

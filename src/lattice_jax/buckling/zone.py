@@ -32,7 +32,7 @@ from lattice_jax.continuum.acoustic import as_vectors
 from lattice_jax.model.lattice import Topology
 from lattice_jax.paths.load_path import LoadPath, Roots, mode_energy
 from lattice_jax.paths.tangents import PathTangent
-from lattice_jax.runtime.arguments import is_concrete, namespace
+from lattice_jax.runtime.arguments import Numbers, is_concrete, namespace
 from lattice_jax.runtime.loops import for_each
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.eigenproblems import load_from_inverse
@@ -180,10 +180,12 @@ class _ZoneProbe:
     effort: Effort
     guesses: Array
     macro: Any  # A lower bound on the eigenvalue of very long waves.
-    short: Any
+    short: Array
     is_periodic = False
 
-    def __call__(self, tangent: PathTangent, last: _Survey, afresh: Any) -> tuple[Array, _Survey]:
+    def __call__(
+        self, tangent: PathTangent, last: _Survey, afresh: Numbers
+    ) -> tuple[Array, _Survey]:
         topology, matrices, short = tangent.lattice.topology, tangent.matrices, self.short
         geometric = tangent.geometric_stiffness()
         origin = tangent.origin
@@ -211,7 +213,7 @@ class _ZoneProbe:
 
 @search()
 def search_zone(
-    path: LoadPath, long_waves: LongWaveSearch, short: Any, effort: Effort
+    path: LoadPath, long_waves: LongWaveSearch, short: Array, effort: Effort
 ) -> ZoneSearch:
     """Search all waves up to the macro load, or only the `short` ones up to the path's end."""
     topology = path.lattice.topology

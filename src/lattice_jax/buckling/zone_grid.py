@@ -16,6 +16,7 @@ from lattice_jax.assembly.bloch import ORIGIN
 from lattice_jax.assembly.condensation import Condensed, cell_layout
 from lattice_jax.buckling.local_minimum import SHORT_WAVE
 from lattice_jax.model.lattice import Topology
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.hardware import is_gpu
 from lattice_jax.solvers.global_search import HalfZone, Mesh, Seeds, grid_minima
 from lattice_jax.solvers.inertia import batch_width, inertia
@@ -35,11 +36,11 @@ class ZoneGrid(NamedTuple):
     """Half of the zone, in chunks of points. Places beyond the last point are not used."""
 
     mesh: Mesh
-    chunks: Any  # The number of chunks that are used.
+    chunks: Numeric | None  # The number of chunks that are used.
     cos_less_one: Any  # [chunk, point, offset], of the phase across each offset of the layout.
     sin: Any
     vanishing: Any  # [point]: log |det| of long waves falls as this does.
-    is_skipped: Any  # [point]: the origin, and the unused places.
+    is_skipped: Numeric | None  # [point]: the origin, and the unused places.
     is_long: Any
 
 

@@ -4,11 +4,12 @@ Its tensor is the energy of a mean gradient once the cell has relaxed periodical
 k² term of the Bloch matrix, from which Bordiga et al. identify it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from lattice_jax.assembly.matrices import (
     gradient_matrix,
@@ -29,6 +30,8 @@ from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import FrozenState, State, in_own_units
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import (
+    Numbers,
+    Numeric,
     is_concrete,
     namespace,
     real_array,
@@ -55,7 +58,7 @@ class Continuum(NamedTuple):
     tensor: Float[Array, "axis axis axis axis"]
     prestress: Float[Array, "axis axis"]
     density: Float[Array, ""]
-    cell_is_stable: Any = True
+    cell_is_stable: Numeric = True
 
 
 class Moduli(NamedTuple):
@@ -139,7 +142,7 @@ def continuum_of(state: State) -> Continuum:
     )
 
 
-def continuum_at(lattice: Lattice, load: Any) -> Continuum:
+def continuum_at(lattice: Lattice, load: Numeric) -> Continuum:
     """`homogenize` without its warning, for callers that look at `cell_is_stable`."""
     state, status = state_at(lattice, load)
     continuum = continuum_of(state)
@@ -148,7 +151,7 @@ def continuum_at(lattice: Lattice, load: Any) -> Continuum:
     )
 
 
-def homogenize(lattice: Lattice, load: Any = 1.0) -> Continuum:
+def homogenize(lattice: Lattice, load: Numeric = 1.0) -> Continuum:
     """The continuum that is equivalent to the lattice for long waves.
 
     Its energy under a mean gradient is that of the cell, once the cell has relaxed with its own
@@ -173,20 +176,24 @@ def homogenize(lattice: Lattice, load: Any = 1.0) -> Continuum:
     return continuum
 
 
-def acoustic(tensor: Any, angle: Any) -> Any:
+def acoustic(tensor: Numbers, angle: Numbers) -> Array:
     """A_ik = C_ijkl n_j n_l for normals at `angle` radians."""
     xp = namespace(tensor, angle)
     return acoustic_along(tensor, xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1))
 
 
-def acoustic_along(tensor: Any, normal: Any) -> Any:
+def acoustic_along(tensor: Numbers, normal: Numbers) -> Array:
     xp = namespace(tensor, normal)
     dyad = normal[..., None, :, None, None] * normal[..., None, None, None, :]
     return (xp.asarray(tensor) * dyad).sum(axis=(-3, -1))
 
 
 def acoustic_tensor(
-    lattice: Lattice, normal_deg: Any = None, load: Any = 1.0, *, normal: Any = None
+    lattice: Lattice,
+    normal_deg: ArrayLike | None = None,
+    load: Numeric = 1.0,
+    *,
+    normal: ArrayLike | None = None,
 ) -> Float[Array, "*n axis axis"]:
     """The acoustic tensor A_ik = C_ijkl n_j n_l of the equivalent continuum.
 
@@ -215,7 +222,7 @@ def acoustic_tensor(
 
 
 @program()
-def _moduli(lattice: Lattice) -> Any:
+def _moduli(lattice: Lattice) -> Moduli | SpaceModuli:
     space = lattice.space
     s = solve(voigt_stiffness(unloaded_tensor(lattice)), jnp.eye(space.strains))
     bulk = 1 / s[: space.dimension, : space.dimension].sum()
@@ -243,7 +250,7 @@ def engineering_moduli(lattice: Lattice) -> Moduli | SpaceModuli:
     return checked_result(moduli, worst_status(status, not_nan(moduli)), "homogenization")
 
 
-def checked_tensor(continuum: Continuum) -> Any:
+def checked_tensor(continuum: Continuum) -> Array:
     if not hasattr(continuum, "tensor"):
         raise InputError(f"expected a Continuum, not {type(continuum).__name__}")
     return shaped("tensor", continuum.tensor, *[3 if np.size(continuum.tensor) == 81 else 2] * 4)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from lattice_jax.assembly.padding import on_kernels, padded
 from lattice_jax.buckling.band_gradients import band_gradients
@@ -22,7 +23,7 @@ from lattice_jax.model.units import unit_sizes
 from lattice_jax.paths.follow import follow, with_yield
 from lattice_jax.paths.load_path import NO_ROOTS, LoadPath, Roots
 from lattice_jax.paths.roots import end_roots, gradients, periodic_load, selected
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import Numbers, namespace
 from lattice_jax.runtime.loops import for_each
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.solvers.status import CONVERGED, nan_if_failed
@@ -38,8 +39,8 @@ class Detail(NamedTuple):
 class Branches(NamedTuple):
     """Values [...], with their gradients [..., number] by a lattice's `number_vector`."""
 
-    values: Any
-    gradients: Any
+    values: Array
+    gradients: Numbers
 
 
 def _joined(parts: list[Branches]) -> Branches:

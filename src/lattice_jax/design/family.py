@@ -16,7 +16,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.parts.numbers import Inputs
 from lattice_jax.parts.specimen import Specimen, checked_specimen, with_stress
 from lattice_jax.parts.variables import Chain, InputsOf
-from lattice_jax.runtime.arguments import real_array
+from lattice_jax.runtime.arguments import Numbers, real_array
 from lattice_jax.runtime.hardware import on_the_cpu
 
 MOST_CASES = 256
@@ -71,7 +71,7 @@ class Box:
         numbers[..., self.free] = moved
         return np.clip(numbers, self.low, self.high)
 
-    def tree(self, numbers: Any) -> Any:
+    def tree(self, numbers: Numbers) -> Any:
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)])
         leaves = [
             numbers[a:b].reshape(shape)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.design.family import Over
 from lattice_jax.design.goals import TOLERANCE, Goal, Objective, Outcome, QuantityLike, Requirement
@@ -78,7 +79,7 @@ def front(
     bounds: Any,
     goals: Sequence[Goal | Over | OnSpecimen],
     quantity: QuantityLike,
-    lower_bounds: Any,
+    lower_bounds: ArrayLike,
     **options: Any,
 ) -> Front:
     """The trade-off, or Pareto front, between an objective and a second quantity.

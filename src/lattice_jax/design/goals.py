@@ -19,6 +19,7 @@ from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import off_line
 from lattice_jax.model.lattice import Lattice, require_plane
+from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.tolerances import SAME_LOAD, TIE
 
@@ -101,7 +102,7 @@ def outcome_of(goal: str, value: float, miss: float) -> Outcome:
     return Outcome(goal, value, miss <= TOLERANCE, float(miss))
 
 
-def statement(name: str, low: Any, high: Any) -> str:
+def statement(name: str, low: Numbers | None, high: Numbers | None) -> str:
     if low is not None and low == high:
         return f"{name} = {float(low):g}"
     sides = [
@@ -116,7 +117,7 @@ def statement(name: str, low: Any, high: Any) -> str:
 class Objective(Goal):
     quantity: Quantity
     greatest: bool = static()
-    weight: Any
+    weight: Array
 
     @property
     def loads(self) -> tuple[str, ...]:
@@ -151,7 +152,7 @@ class Objective(Goal):
 class Requirement(Goal):
     quantity: Quantity
     low: Any
-    high: Any
+    high: Array | None
 
     @property
     def loads(self) -> tuple[str, ...]:
@@ -211,7 +212,7 @@ class Requirement(Goal):
 
 @pytree
 class _Sized(Requirement):
-    size: Any
+    size: float
 
     def _zero_size(self, value: float) -> float:
         return self.size
@@ -234,8 +235,8 @@ def _steered(loads: Array, distance: Array, misses: Array) -> list[Array]:
 @pytree
 class BandAngle(Goal):
     name: str = static()
-    low: Any
-    high: Any
+    low: Numbers
+    high: Numbers
     analyses = ("bands",)
 
     def _miss(self, angle_deg: Any) -> tuple[Any, Any]:
@@ -265,7 +266,7 @@ class BandAngle(Goal):
 
 @pytree
 class BandNormal(Goal):
-    target: Any
+    target: Numbers
     analyses = ("bands",)
 
     def terms(self, trial: Trial) -> list[Array]:
@@ -296,7 +297,7 @@ class BandNormal(Goal):
 @pytree
 class First(Goal):
     kind: str = static()
-    margin: Any
+    margin: Numbers
 
     @property
     def loads(self) -> tuple[str, ...]:
@@ -368,7 +369,7 @@ class First(Goal):
 
 @pytree
 class SingleBand(Goal):
-    margin: Any
+    margin: Numbers
     analyses = ("bands", "band_spread")
 
     def terms(self, trial: Trial) -> list[Array]:

@@ -23,6 +23,7 @@ from lattice_jax.parts.compress import POINTS
 from lattice_jax.parts.localization import HELD, localization
 from lattice_jax.parts.quantities import Tested
 from lattice_jax.parts.specimen import Specimen
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.pytrees import pytree, static
 
 BAND_TOLERANCE_DEG = 3.0
@@ -36,7 +37,7 @@ _EXACT = 3e-5  # With limits on both sides it takes the check's steps, and may m
 _SUMMITS = 3  # The search sees this many local maxima of a curve whose peak it must keep down.
 
 
-def _shifted(rows: np.ndarray, by: Any) -> np.ndarray:
+def _shifted(rows: np.ndarray, by: Numeric) -> np.ndarray:
     return np.column_stack([rows[:, 0] + by, rows[:, 1:]])
 
 
@@ -123,9 +124,9 @@ class PartRequirement(PartGoal, Requirement):
 
 @pytree
 class RequiredCurve(PartGoal):
-    strain: Any
-    stress: Any
-    tolerance: Any
+    strain: np.ndarray
+    stress: np.ndarray
+    tolerance: np.ndarray
 
     def _errors(self, test: TestNumbers) -> np.ndarray:
         return _shifted(test.stresses(self.strain), -self.stress) / abs(self.stress).max()
@@ -148,7 +149,7 @@ class Localized(PartGoal):
     low: Any
     high: Any
 
-    def _away(self, angle_deg: Any) -> Any:
+    def _away(self, angle_deg: Any) -> Numeric:
         return angle_between(angle_deg, (self.low + self.high) / 2, 180.0)
 
     def _terms(self, test: TestNumbers) -> np.ndarray:

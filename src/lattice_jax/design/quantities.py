@@ -13,6 +13,7 @@ from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice, density
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts import quantities
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 
@@ -99,7 +100,7 @@ class Named(Smooth):
 
     name: str = static()
 
-    def of(self, lattice: Lattice, parameters: Any) -> Any:
+    def of(self, lattice: Lattice, parameters: Any) -> Numeric:
         if self.name == "density":
             return density(lattice)
         if self.name in SpaceModuli._fields:
@@ -124,7 +125,7 @@ class Custom(Smooth):
     name: str = static()
     function: Callable[[Lattice, Any], Any] = static()
 
-    def of(self, lattice: Lattice, parameters: Any) -> Any:
+    def of(self, lattice: Lattice, parameters: Any) -> Numeric:
         return self.function(lattice, parameters)
 
 

@@ -19,6 +19,7 @@ from lattice_jax.continuum.band_changes import Band
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.follow import follow
 from lattice_jax.paths.load_path import LoadPath
+from lattice_jax.runtime.arguments import Numbers, Numeric
 from lattice_jax.runtime.programs import Kernel
 from lattice_jax.solvers.status import checked_result
 
@@ -33,7 +34,7 @@ class Found(NamedTuple):
     zones: ZoneSearch  # As from `search_both`.
 
 
-def _in_turn(path: LoadPath, effort: Effort, bands: Any, zones: Any) -> Found:
+def _in_turn(path: LoadPath, effort: Effort, bands: Numeric, zones: Numbers) -> Found:
     long_waves = search_long_waves(path)
     rivals = search_rivals(path, long_waves, bands)
     return Found(long_waves, rivals, search_both(path, long_waves, effort, zones))

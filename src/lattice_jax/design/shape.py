@@ -11,6 +11,7 @@ from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.model.geometry import RodPairs, clearance, nearby_pairs
 from lattice_jax.model.lattice import Lattice, determinant, on_host, rod_lengths
 from lattice_jax.model.solid import has_frames, without_frames
+from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.pytrees import pytree, static
 
 SHORTEST = 0.1  # No rod may get shorter than this share of the start's shortest rod.
@@ -29,7 +30,7 @@ def _struts(lattice: Lattice, role: tuple[float, ...] | None) -> Lattice:
     return without_frames(lattice, role) if role else lattice
 
 
-def _area(lattice: Lattice) -> Any:
+def _area(lattice: Lattice) -> Numbers:
     """That of a cell, or its volume, with a sign. A part has no cell that could collapse."""
     return np.ones(()) if lattice.is_part else determinant(lattice.basis)
 
@@ -38,8 +39,8 @@ def _area(lattice: Lattice) -> Any:
 class SoundShape(Goal):
     pairs: tuple[tuple[int, ...], ...] = static()
     exempt: frozenset[tuple[int, ...]] = static()  # The pairs that already touch at the start.
-    length: Any
-    area: Any
+    length: Numbers
+    area: Numbers
     # The start's `in_joint`, if the frames of its solid joints are to be left out.
     role: tuple[float, ...] | None = static(default=None)
 

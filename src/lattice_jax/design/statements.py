@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.design.family import Over
 from lattice_jax.design.goals import (
@@ -118,7 +119,7 @@ def minimize(quantity: QuantityLike, weight: float = 1.0) -> Goal:
     return Objective(as_quantity(quantity), False, real_scalar("weight", weight))
 
 
-def _margin(margin: float) -> Any:
+def _margin(margin: float) -> np.ndarray:
     check_number("margin", float(real_scalar("margin", margin)), "zero or positive")
     return real_scalar("margin", margin)
 
@@ -211,7 +212,7 @@ def on_specimen(specimen: Specimen | Callable[[Any], Specimen]) -> OnSpecimen:
     return OnSpecimen(specimen_function(specimen))
 
 
-def require_curve(strain: Any, stress: Any, tolerance: float = 0.02) -> Goal:
+def require_curve(strain: ArrayLike, stress: ArrayLike, tolerance: float = 0.02) -> Goal:
     """The goal that the test of `on_specimen` gives this stress-strain curve.
 
     Args:

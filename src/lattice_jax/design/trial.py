@@ -25,7 +25,7 @@ def _attached(lattice: Lattice, branches: Branches) -> Array:
 
 
 @_attached.defjvp
-def _branch_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _branch_changes(primals: Any, tangents: tuple[Lattice, Branches]) -> tuple[Array, Array]:
     return primals[1].values, primals[1].gradients @ number_vector(tangents[0])
 
 

@@ -13,7 +13,7 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.checks import require_positive
 from lattice_jax.model.lattice import Lattice, require_plane
 from lattice_jax.paths.follow import state_at
-from lattice_jax.runtime.arguments import real_scalar, whole_number
+from lattice_jax.runtime.arguments import Numbers, Numeric, real_scalar, whole_number
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.status import nan_if_failed, worst_status
 from lattice_jax.waves.gaps import ROUGH, band_edges, coarse_bands, gap_edges, zone_bands
@@ -23,10 +23,10 @@ from lattice_jax.waves.gaps import ROUGH, band_edges, coarse_bands, gap_edges, z
 class WaveSpeed(Smooth):
     name: str = static()
     fast: bool = static()
-    direction_deg: Any
-    load: Any
+    direction_deg: Array
+    load: Array
 
-    def of(self, lattice: Lattice, parameters: Any) -> Any:
+    def of(self, lattice: Lattice, parameters: Any) -> Array:
         require_plane(lattice, "wave_speed")
         continuum = homogenize(lattice, self.load)
         tensor = acoustic(continuum.tensor, self.direction_deg * (np.pi / 180))
@@ -41,17 +41,19 @@ class GapWidth(Quantity):
     name: str = static()
     relative: bool = static()
     count: int = static()
-    around: Any  # The frequency to centre on, or None for the gap below band number `count`.
-    load: Any
+    around: (
+        np.ndarray | None
+    )  # The frequency to centre on, or None for the gap below band number `count`.
+    load: Array
 
-    def _band(self, coarse: Any) -> Any:
+    def _band(self, coarse: Numbers) -> Numeric:
         """The band below the gap, counted from 0. With `around`, it is the gap with most room."""
         if self.around is None:
             return self.count - 2
         tops, bottoms = coarse.max(axis=0)[:-1], coarse.min(axis=0)[1:]
         return jnp.argmax(jnp.minimum(self.around - tops, bottoms - self.around))
 
-    def _width(self, lower: Any, upper: Any) -> Array:
+    def _width(self, lower: Numbers, upper: Numbers) -> Array:
         if self.around is None:
             lower = lower[:, None]
             upper = upper[None]

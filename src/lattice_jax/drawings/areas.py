@@ -1,6 +1,7 @@
 """Areas in the plane, and lines that are cut to them, by shapely."""
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from lattice_jax.runtime.extras import extra
 
 
-def geometry() -> Any:
+def geometry() -> ModuleType:
     return extra("shapely", "reading a drawing")
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.drawings.finite import PartReader
 from lattice_jax.drawings.folding import Settings, check_basis
@@ -158,12 +159,12 @@ def import_drawing(
     *,
     thickness: Sizes = None,
     radius: Sizes = None,
-    basis: Any = None,
+    basis: ArrayLike | None = None,
     young: float | None = None,
     poisson: float | None = None,
     depth: float | None = None,
     density: float | None = None,
-    stress: Any = None,
+    stress: ArrayLike | None = None,
     deform: bool | None = None,
     tolerance: float | None = None,
     snap: float | None = None,

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lattice_jax.model.geometry import reduced
+from lattice_jax.runtime.arguments import Numeric
 
 _NEIGHBOURS = 16  # So many of the nearest pieces are tried for a point.
 # A line's ends are ordered along this direction, which hardly any line is square to.
@@ -28,7 +29,7 @@ def spacing(lines: Sequence[np.ndarray], volume: float) -> float:
     return float(2 * (volume / total) ** (1 / (segments.shape[2] - 1)))
 
 
-def alike(rows: np.ndarray, tolerance: float, labels: Any = 0) -> np.ndarray:
+def alike(rows: np.ndarray, tolerance: float, labels: Numeric = 0) -> np.ndarray:
     """For each row, the first one that has its label and is within the tolerance of it."""
     rows = np.column_stack([rows / tolerance, np.broadcast_to(labels, len(rows)) * 4])
     _, first, same = np.unique(np.rint(8 * rows), axis=0, return_index=True, return_inverse=True)
@@ -111,7 +112,7 @@ class Lines:
         labels: Any,
         tolerance: float,
         step: float,
-        basis: Any = None,
+        basis: np.ndarray | None = None,
     ) -> None:
         self.tolerance = tolerance
         self.basis = None if basis is None else reduced(basis)[0]
@@ -146,7 +147,7 @@ class Lines:
         is_near = np.linalg.norm(away, axis=1) <= self.tolerance
         return point[is_near], piece[is_near]
 
-    def cover(self, points: np.ndarray, labels: Any = None) -> np.ndarray:
+    def cover(self, points: np.ndarray, labels: np.ndarray | None = None) -> np.ndarray:
         """Whether each point [..., axis] lies on a line, which has its label if that is given."""
         point, piece = self.near(points.reshape(-1, points.shape[-1]))
         if labels is not None:

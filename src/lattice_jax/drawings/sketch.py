@@ -108,7 +108,7 @@ def outside(what: str) -> InputError:
     return InputError(f"{what} refers to another file, which is never opened; embed its content")
 
 
-def place_text(point: Any) -> str:
+def place_text(point: np.ndarray) -> str:
     size = np.abs(point).max()
     return "(" + ", ".join(f"{x if abs(x) > 1e-9 * size else 0:.6g}" for x in point) + ")"
 

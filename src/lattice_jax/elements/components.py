@@ -25,7 +25,9 @@ def _rodrigues(term: int, order: int, square: Array) -> Array:
 
 
 @_rodrigues.defjvp
-def _rodrigues_tangent(term: int, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _rodrigues_tangent(
+    term: int, order: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     return _rodrigues(term, order, *primals), _rodrigues(term, order + 1, *primals) * tangents[0]
 
 
@@ -37,7 +39,7 @@ def _sine_and_versine(angle: Array) -> tuple[Array, Array]:
 
 
 @_sine_and_versine.defjvp
-def _sine_and_versine_tangent(primals: Any, tangents: Any) -> Any:
+def _sine_and_versine_tangent(primals: tuple[Array], tangents: tuple[Array]) -> Any:
     sine, versine = _sine_and_versine(*primals)
     return (sine, versine), ((1 - versine) * tangents[0], sine * tangents[0])
 

@@ -19,7 +19,7 @@ is constant, and the centre line drops out. The unknowns come in this order:
 
 from functools import cache, partial
 from math import factorial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, polynomial
 
 from lattice_jax.elements.polynomials import gauss, hierarchy, lengths_at, values_at
+from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.staging import materialized
 from lattice_jax.solvers.hyperbolic import horner
 
@@ -117,7 +118,9 @@ def _rodrigues(order: int, square: Array) -> Array:
 
 
 @_rodrigues.defjvp
-def _rodrigues_tangent(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _rodrigues_tangent(
+    order: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     return _rodrigues(order, *primals), _rodrigues(order + 1, *primals) * tangents[0]
 
 
@@ -147,7 +150,7 @@ def split_fields(rod: Rod, values: Array) -> tuple[Array, Array, Array]:
     return values[..., :turns], values[..., turns : 2 * turns], values[..., 2 * turns :]
 
 
-def energy_density(values: Array, length: Any, rod: Rod) -> Array:
+def energy_density(values: Array, length: Array, rod: Rod) -> Array:
     """The energy per unit of ξ, where `length` is ds/dξ."""
     psi, rate, force = split_fields(rod, values)
     change = turned_back(psi, force)
@@ -155,7 +158,7 @@ def energy_density(values: Array, length: Any, rod: Rod) -> Array:
     return bending - length * (change[0] + (rod.compliance * (force + change) ** 2).sum() / 2)
 
 
-def values_along(rod: Rod, unknowns: Array, xi: Any) -> Array:
+def values_along(rod: Rod, unknowns: Array, xi: Numbers) -> Array:
     """The fields [..., field] of a rod in statics, at the coordinates `xi`."""
     series = fields(len(rod.compliance)).series
     return jnp.tensordot(values_at(xi, DEGREE + 1), series, 1) @ unknowns
@@ -197,13 +200,13 @@ def force(rod: Rod, unknowns: Array) -> Array:
     return split_fields(rod, fields(len(rod.compliance)).series[0] @ unknowns)[2]
 
 
-def section_forces(rod: Rod, unknowns: Array, xi: Any) -> Array:
+def section_forces(rod: Rod, unknowns: Array, xi: np.ndarray) -> Array:
     """[point, axis]: Rᵀn, the axial force and then the shear."""
     psi, _, n = split_fields(rod, values_along(rod, unknowns, xi))
     return n + jax.vmap(turned_back)(psi, n)
 
 
-def section_loads(rod: Rod, unknowns: Array, xi: Any) -> tuple[Array, Array]:
+def section_loads(rod: Rod, unknowns: Array, xi: np.ndarray) -> tuple[Array, Array]:
     """The axial force [point] and the moments [point, axis]."""
     psi, rate, _ = split_fields(rod, values_along(rod, unknowns, xi))
     length = rod.grading / (2 * jnp.tanh(rod.grading) * jnp.cosh(rod.grading * xi) ** 2)

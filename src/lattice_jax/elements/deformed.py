@@ -240,7 +240,7 @@ class DeformedMembers:
         softest = self.own_states()[0].bending[:, -2:].min(axis=1)
         return grading_for(self.section_forces()[..., 0].max(axis=1) / softest)
 
-    def deflections(self, share: Any) -> Array:
+    def deflections(self, share: np.ndarray) -> Array:
         """The displacements [rod, point, axis] of the centre lines, relative to their starts."""
         space = self.lattice.space
         in_own_axes = jax.vmap(cosserat.deflection)(

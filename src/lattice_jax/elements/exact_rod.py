@@ -48,7 +48,7 @@ class Rods(NamedTuple):
     # The inverse of the shear stiffness. None leaves its operations out of the program.
     compliance: Any = None
     # The inertia of the axial motion where it is not `mass`, as when it stands for torsion.
-    axial_mass: Any = None
+    axial_mass: Array | None = None
 
     @property
     def carried(self) -> Array:

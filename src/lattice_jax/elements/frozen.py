@@ -1,6 +1,5 @@
 """The members of a frozen lattice, whatever its dimension and its joints."""
 
-from typing import Any
 
 from jax import Array
 
@@ -10,15 +9,16 @@ from lattice_jax.elements.space_rods import SpaceMembers
 from lattice_jax.elements.straight import StraightMembers
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.unknowns import PLANE
+from lattice_jax.runtime.arguments import Numeric
 
 
-def _rods(lattice: Lattice, load: Any, past_clamped: bool) -> StraightMembers | SpaceMembers:
+def _rods(lattice: Lattice, load: Numeric, past_clamped: bool) -> StraightMembers | SpaceMembers:
     return (StraightMembers if lattice.space is PLANE else SpaceMembers)(
         lattice, load, past_clamped
     )
 
 
-def straight_members(lattice: Lattice, load: Any, past_clamped: bool = True) -> Members:
+def straight_members(lattice: Lattice, load: Numeric, past_clamped: bool = True) -> Members:
     return joined(_rods(lattice, load, past_clamped), lattice)
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from lattice_jax.elements.members import GOLDEN, CountTerms, Members, dense_count_terms
 from lattice_jax.model.lattice import HINGES, Lattice, Topology, optional, rod_lengths
 from lattice_jax.model.transform import subdivide
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import Numeric, namespace
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.inertia import ZERO
 from lattice_jax.solvers.tolerances import EPSILON
@@ -39,7 +39,7 @@ class EndConditions(NamedTuple):
     inertia: Array
 
 
-def free_joints(lattice: Lattice) -> Any:
+def free_joints(lattice: Lattice) -> Array:
     """[node]: whether all the rods there are pinned."""
     xp = namespace(lattice)
     ends = lattice.topology.links[: len(lattice.axial), :2]
@@ -55,7 +55,7 @@ def end_conditions(lattice: Lattice) -> EndConditions:
     hinges = jnp.where(is_free[ends], 0.0, jnp.stack([optional(lattice, n) for n in HINGES], 1))
     is_first = np.isin(np.arange(ends.size), np.unique(ends, return_index=True)[1]).reshape(-1, 2)
 
-    def on_ends(translation: Any, turn: Any) -> Array:
+    def on_ends(translation: Array, turn: Array) -> Array:
         of_ends = jnp.where(lattice.space.is_translation, translation[..., None], turn[..., None])
         of_rods = jnp.where(is_first[..., None], of_ends, 0.0)
         return jnp.pad(of_rods.reshape(rods, -1), [(0, len(links) - rods), (0, 0)])
@@ -86,7 +86,7 @@ class _Released(NamedTuple):
     recovery: list[Array]
 
 
-def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _Released:
+def _released(lattice: Lattice, matrices: Array, carried: Array, omega2: Numeric) -> _Released:
     space = lattice.space
     conditions = end_conditions(lattice)
     pivots = []
@@ -121,7 +121,7 @@ def _released(lattice: Lattice, matrices: Array, carried: Any, omega2: Any) -> _
     )
 
 
-def joined_count_terms(lattice: Lattice, count_terms: CountTerms, omega2: Any) -> CountTerms:
+def joined_count_terms(lattice: Lattice, count_terms: CountTerms, omega2: Numeric) -> CountTerms:
     near, across, far, on_start, on_end = count_terms.blocks(None)
     shape = jnp.shape(near[0][0])
 
@@ -170,7 +170,7 @@ class JoinedMembers:
     def inertia_forces(self, omega2: Array) -> Array:
         return self._at(omega2).carried[..., 0]
 
-    def _own_ends(self, omega2: Array | None, ends: Array, translation: Any = 0.0) -> Array:
+    def _own_ends(self, omega2: Array | None, ends: Array, translation: Numeric = 0.0) -> Array:
         """The end motions with the rods' own end rotations in place of those of the joints."""
         space = self.topology.space
         for rule, turn in reversed([*zip(self._at(omega2).recovery, space.turns, strict=False)]):
@@ -179,7 +179,7 @@ class JoinedMembers:
             ends = ends + angle[..., None] * np.eye(2 * space.unknowns)[turn]
         return ends
 
-    def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+    def energy(self, ends: Array, omega2: Array | None = None, translation: Numeric = 0.0) -> Array:
         space = self.topology.space
 
         def square(x: Array) -> Array:

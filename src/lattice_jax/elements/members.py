@@ -106,7 +106,7 @@ def count_terms_of(
     return CountTerms(blocks, poles, clamped)
 
 
-def dense_count_terms(matrices: Array, carried: Array, poles: Array, clamped: Any) -> CountTerms:
+def dense_count_terms(matrices: Array, carried: Array, poles: Array, clamped: Array) -> CountTerms:
     """The terms for dense `matrices` with a batch last, and their `inertia_forces`."""
     size = matrices.shape[1]
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import Numbers, Numeric, namespace
 from lattice_jax.solvers.quadrature import lobatto_nodes
 
 _LEAST_GRADING, _MOST_GRADING = 1e-4, 3.6
@@ -16,7 +16,7 @@ _LEAST_GRADING, _MOST_GRADING = 1e-4, 3.6
 _LAYER_RESOLVED = 4.5
 
 
-def values_at(xi: Any, terms: int) -> Any:
+def values_at(xi: Numbers, terms: int) -> Any:
     """[..., terms]: Chebyshev's polynomials, in which all series here are written."""
     xp = namespace(xi)
     return xp.cos(np.arange(terms) * xp.arccos(xp.clip(xi, -1, 1))[..., None])
@@ -64,12 +64,12 @@ def grading_for(tension: Array) -> Array:
     return xp.clip(0.35 * xp.log1p(layers2), _LEAST_GRADING, _MOST_GRADING)
 
 
-def coordinate(share: Any, grading: Array) -> Array:
+def coordinate(share: Numbers, grading: Array) -> Array:
     """ξ at a share of the length: 2 share - 1 = tanh(grading ξ) / tanh(grading)."""
     return jnp.arctanh((2 * share - 1) * jnp.tanh(grading)) / grading
 
 
-def lengths_at(xi: Any, grading: Array, weights: np.ndarray, total: Any = 1.0) -> Array:
+def lengths_at(xi: Numbers, grading: Array, weights: np.ndarray, total: Numeric = 1.0) -> Array:
     """d share / dξ at Gauss points, scaled so that their rule gives exactly the `total`."""
     stretch = 1 / jnp.cosh(grading * xi) ** 2
     return stretch * (total / (stretch * weights).sum(axis=-1, keepdims=True))

@@ -1,10 +1,11 @@
 """One exact rod on its own, in its own axes: unknowns (u1, v1, θ1, u2, v2, θ2)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from lattice_jax.elements.exact_rod import Rods, dynamic_stiffness
 from lattice_jax.elements.straight import member_matrices, shape_matrix
@@ -12,6 +13,7 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.checks import require_not_negative, require_positive
 from lattice_jax.model.materials import Section
 from lattice_jax.runtime.arguments import (
+    Numeric,
     broadcast_shape,
     is_concrete,
     numbers,
@@ -34,7 +36,7 @@ class RodMatrices(NamedTuple):
     dynamic: Array
 
 
-def _rod(section: Section, length: Any, preload: Any) -> Rods:
+def _rod(section: Section, length: Numeric, preload: Numeric) -> Rods:
     require_positive(length=length, axial=section.axial, bending=section.bending)
     given = zip(Rods._fields, (length, *section, preload), strict=False)
     rod = Rods(*(real_scalar(name, value) for name, value in given))
@@ -56,7 +58,7 @@ def _matrices(rod: Rods, omega: Array) -> RodMatrices:
 
 
 def rod_matrices(
-    section: Section, length: Any, preload: Any = 0.0, omega: Any = 0.0
+    section: Section, length: Numeric, preload: Numeric = 0.0, omega: Numeric = 0.0
 ) -> RodMatrices:
     """The exact stiffness and mass matrices of one prestressed plane rod, in its own axes.
 
@@ -82,7 +84,11 @@ def _shapes(rod: Rods, omega: Array, share: Array) -> Array:
 
 
 def rod_shape_functions(
-    section: Section, length: Any, share: Any, preload: Any = 0.0, omega: Any = 0.0
+    section: Section,
+    length: Numeric,
+    share: ArrayLike,
+    preload: Numeric = 0.0,
+    omega: Numeric = 0.0,
 ) -> Array:
     """The exact shape functions of one prestressed plane rod.
 

@@ -28,6 +28,7 @@ from lattice_jax.model.axes import PLANE_RODS, rod_axes
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors
 from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import SPACE
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.inertia import ZERO
 from lattice_jax.solvers.status import CONVERGED
@@ -40,14 +41,14 @@ class SpaceMembers:
     """The `Members` of a frozen space lattice. Their coefficients are [rod, plane, batch]."""
 
     lattice: Lattice
-    load: Any
+    load: Numeric
     past_clamped: bool = static(default=True)
 
     @property
     def topology(self) -> Topology:
         return self.lattice.topology
 
-    def _rods(self, load: Any) -> Rods:
+    def _rods(self, load: Numeric) -> Rods:
         lattice = self.lattice
         first = rods_of(self.lattice, load, lambda numbers: numbers[:, None])
         # A rod between ball joints can spin about its axis. That is no mode of the lattice, so the
@@ -137,7 +138,7 @@ class SpaceMembers:
     def inertia_forces(self, omega2: Array) -> Array:
         return self._entries(self._stiffness(omega2), slice(None), slice(12, None))[..., 0]
 
-    def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+    def energy(self, ends: Array, omega2: Array | None = None, translation: Numeric = 0.0) -> Array:
         rods = len(self.lattice.axial)
         whole = (_WHOLE * translation).sum(axis=1)
 

@@ -22,6 +22,7 @@ from lattice_jax.elements.members import GOLDEN, Block, Blocks, CountTerms
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors, optional, rod_lengths
 from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import PLANE
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.lapack import solve
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.implicit import implicit_root
@@ -33,7 +34,7 @@ def fibre_compliance(lattice: Lattice) -> Array:
     return jnp.where(lattice.in_joint == 0, 1 / lattice.axial, 0.0)
 
 
-def rods_of(lattice: Lattice, load: Any, shaped: Callable[[Any], Any] = lambda x: x) -> Rods:
+def rods_of(lattice: Lattice, load: Numeric, shaped: Callable[[Any], Any] = lambda x: x) -> Rods:
     """The rods of a lattice at a load multiplier; `shaped` adds the axes that a batch needs."""
     section = rod_lengths(lattice), lattice.axial, lattice.bending, lattice.mass, lattice.rotary
     compliance = None if lattice.shear is None else shaped(1 / lattice.shear)
@@ -46,7 +47,7 @@ def rods_of(lattice: Lattice, load: Any, shaped: Callable[[Any], Any] = lambda x
     return rods._replace(axial=factor * rods.axial, bending=factor * rods.bending)
 
 
-def _buckling_argument(lattice: Lattice) -> Any:
+def _buckling_argument(lattice: Lattice) -> Numeric:
     """√-z of `static_stiffness` at which each rod buckles between joints that are held."""
     if not lattice.has_hinges:
         return np.pi
@@ -57,7 +58,7 @@ def _buckling_argument(lattice: Lattice) -> Any:
     slack = jnp.where(is_rigid, 0.0, unit / (unit + jnp.where(is_rigid, 0.0, hinges)))
     c = 4 * unit / length * (1 / optional(lattice, "shear"))
 
-    def determinant(data: Any, u: Array) -> Array:
+    def determinant(data: tuple[Array, Array], u: Array) -> Array:
         """The determinant of the stiffness on the two end rotations, cleared of its pole."""
         a, b = data[0]
         sin = jnp.sin(u)
@@ -177,7 +178,9 @@ def member_matrices(k: Stiffness, cos: Array, sin: Array) -> Array:
     return sum(terms, ZERO)
 
 
-def paired(u_sum: Any, u_gap: Any, v_sum: Any, v_gap: Any, r_sum: Any, r_gap: Any) -> Stiffness:
+def paired(
+    u_sum: Array, u_gap: Array, v_sum: Array, v_gap: Array, r_sum: Array, r_gap: Array
+) -> Stiffness:
     """The two measures of motion that each coefficient multiplies."""
     return Stiffness(
         stretch=(u_gap, u_gap),
@@ -273,7 +276,7 @@ class StraightMembers:
         rows = [row[: PLANE.dimension] for row in blocks.on_start + blocks.on_end]
         return jnp.moveaxis(jnp.array(rows), -1, 0)
 
-    def energy(self, ends: Array, omega2: Array | None = None, translation: Any = 0.0) -> Array:
+    def energy(self, ends: Array, omega2: Array | None = None, translation: Numeric = 0.0) -> Array:
         cos, sin = directions(self.lattice)
         start, end = ends[:, : PLANE.unknowns], ends[:, PLANE.unknowns :]
         total, gap = end + start, end - start

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import InputError
 from lattice_jax.exports.block import Block
@@ -153,7 +154,7 @@ def export(
     *,
     plates: float = 0.0,
     scale: float = 1.0,
-    origin: Any = None,
+    origin: ArrayLike | None = None,
     elements: int = 10,
     seed: int = 0,
     force: bool = False,

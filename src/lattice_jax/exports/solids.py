@@ -1,6 +1,7 @@
 """The block as a region of the plane, and as a solid, by Manifold's exact booleans."""
 
 from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -26,7 +27,7 @@ _TWIST = 2.399963
 _FINEST = 5e-7
 
 
-def _library() -> Any:
+def _library() -> ModuleType:
     return extra("manifold3d", "exporting a part")
 
 

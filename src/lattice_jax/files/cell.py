@@ -34,7 +34,7 @@ from lattice_jax.paths.loading import (
     checked_stress,
 )
 from lattice_jax.paths.validation import validate_cell_or_part
-from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.runtime.arguments import Numbers, is_concrete, real_scalar
 
 
 def _unit_stresses(dimension: int) -> dict[str, np.ndarray]:
@@ -120,7 +120,7 @@ class CellFile:
         with located("load"):
             return checked_stress(rows, len(rows))
 
-    def _under(self, lattice: Lattice, stress: Any, values: Mapping[str, Any]) -> Lattice:
+    def _under(self, lattice: Lattice, stress: Numbers, values: Mapping[str, Any]) -> Lattice:
         load = self.entry.load
         limit = cast(Any, MAX_STRAIN)
         if load and load.max_strain is not None:

@@ -10,10 +10,11 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.files.text import plain_characters
-from lattice_jax.runtime.arguments import is_concrete, namespace
+from lattice_jax.runtime.arguments import Numbers, is_concrete, namespace
 
 MOST_CHARACTERS = 1000
 MOST_DEPTH = 40
@@ -43,13 +44,13 @@ def resolve(name: str, known: Iterable[str], what: str) -> str:
     return matches[0]
 
 
-def _finite(value: Any, step: str) -> Any:
+def _finite(value: Any, step: str) -> Numbers:
     if is_concrete(value) and not np.isfinite(value):
         raise InputError(f"{step} has no finite real value")
     return value
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Array, exponent: float) -> Numbers:
     if is_concrete(exponent):
         if abs(exponent) > MOST_POWER:
             raise InputError(f"the power {exponent:g} is beyond the limit of ±{MOST_POWER}")
@@ -89,7 +90,7 @@ class _Parser:
         while symbol := self.take(*symbols):
             rest.append((symbol, operand()))
 
-        def value(parameters: Mapping[str, Any]) -> Any:
+        def value(parameters: Mapping[str, Any]) -> Array:
             total = first(parameters)
             for symbol, term in rest:
                 total = _finite(_OPERATORS[symbol](total, term(parameters)), f"a '{symbol}'")
@@ -133,7 +134,7 @@ class _Parser:
         name = resolve(token, FUNCTIONS, "function")
         argument = self.bracketed(depth)
 
-        def call(parameters: Mapping[str, Any]) -> Any:
+        def call(parameters: Mapping[str, Any]) -> Numbers:
             value = argument(parameters)
             return _finite(getattr(namespace(value), name)(value), f"a {name}")
 
@@ -182,7 +183,7 @@ def _names(tokens: list[str], known: list[str]) -> list[tuple[int, str]]:
     ]
 
 
-def substituted(entry: Any, values: Mapping[str, float], kept: Iterable[str]) -> float | str:
+def substituted(entry: str, values: Mapping[str, float], kept: Iterable[str]) -> float | str:
     """A valid expression with numbers in place of the names of `values`.
 
     The names in `kept` stay. If the expression uses none of those, it becomes a number.

@@ -42,7 +42,7 @@ def _whole(value: Any) -> int:
     return int(number)
 
 
-def switch(value: Any) -> bool:
+def switch(value: bool) -> bool:
     if folded(str(value)) not in ("true", "false"):
         raise InputError(f"expected true or false, not {str(value)[:60]}")
     return folded(str(value)) == "true"
@@ -68,7 +68,7 @@ def _one_for_each_axis(value: Any) -> Any:
     return value if isinstance(value, list) and len(value) == 3 else _two(value)
 
 
-def _name(value: Any) -> str:
+def _name(value: str) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError(f"expected a name in quotes, not {str(value)[:60]}")
     name = str(value).strip()

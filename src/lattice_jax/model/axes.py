@@ -1,8 +1,8 @@
 """Each rod's own axes: along it, across its thickness, and in space along its depth."""
 
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from lattice_jax.model.checks import ALONG
 from lattice_jax.model.lattice import Lattice, member_vectors, rod_lengths
@@ -14,7 +14,7 @@ from lattice_jax.runtime.arguments import namespace
 PLANE_RODS = np.eye(6)[[[0, 1, 5], [3, 2, 4]]] * np.array([[1, 1, 1], [1, 1, -1]])[..., None]
 
 
-def rod_axes(lattice: Lattice) -> Any:
+def rod_axes(lattice: Lattice) -> Array:
     """Rotations [rod, unknown, unknown] from a node's unknowns to the axes of each rod as drawn."""
     along = member_vectors(lattice)[: len(lattice.axial)] / rod_lengths(lattice)[:, None]
     if lattice.space is PLANE:

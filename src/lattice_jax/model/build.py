@@ -24,6 +24,8 @@ from lattice_jax.model.materials import UNPACKED, Section, in_space, is_pair
 from lattice_jax.model.profiles import USUAL_POISSON, Rectangle, Tube
 from lattice_jax.model.unknowns import PLANE, SPACE, SPACES, Space
 from lattice_jax.runtime.arguments import (
+    Numbers,
+    Numeric,
     is_concrete,
     namespace,
     put,
@@ -59,9 +61,9 @@ class Rod(NamedTuple):
     end: str
     section: Section
     cell: Sequence[int] = (0, 0)
-    preload: Any = 0.0
-    hinge_from: Any = None
-    hinge_to: Any = None
+    preload: Numeric = 0.0
+    hinge_from: float | None = None
+    hinge_to: Numeric | None = None
     up: Any = None
 
 
@@ -77,7 +79,7 @@ class Spring(NamedTuple):
 
     start: str
     end: str
-    stiffness: Any
+    stiffness: Numeric
     cell: Sequence[int] = (0, 0)
 
 
@@ -152,7 +154,7 @@ def on_device(lattice: Lattice) -> Lattice:
     return converted(lattice, put)
 
 
-def _rows(values: Sequence[Any]) -> Any:
+def _rows(values: Sequence[Any]) -> Numbers:
     """The rows as an array. A traced one is taken once, however many rods of a part share it."""
     traced = {id(row): row for row in values if not is_concrete(row)}
     known = [row for row in values if id(row) not in traced]

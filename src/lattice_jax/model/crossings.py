@@ -85,7 +85,7 @@ def nodes_on_rods(lattice: Lattice, points: np.ndarray, tolerance: float) -> lis
     return sorted(found)
 
 
-def _meeting_points(lattice: Lattice, pairs: RodPairs) -> Any:
+def _meeting_points(lattice: Lattice, pairs: RodPairs) -> Array:
     a, b, offset = placed(lattice, pairs)
     start = lattice.nodes[lattice.topology.start[pairs.first]]
     return start + a * nearest_shares(a, b, offset)[0][0][:, None]

@@ -13,12 +13,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from lattice_jax.model.frames import Junctions, end_nodes, outward_vectors
 from lattice_jax.model.graph import groups_of
 from lattice_jax.model.lattice import Lattice, rod_lengths
 from lattice_jax.model.profiles import strip_shear_share
-from lattice_jax.runtime.arguments import namespace, sums_by
+from lattice_jax.runtime.arguments import Numbers, namespace, sums_by
 
 _STRETCH_FADES = 0.11  # λ over the depth.
 _BEND_FADES = 0.35  # The same for bending, in a thin wall.
@@ -41,13 +42,13 @@ class Depth(NamedTuple):
             ½ (`spreading` · N)² to their complementary energy.
     """
 
-    axial: Any
-    bending: Any
-    straight: Any
+    axial: Numbers
+    bending: Numbers
+    straight: Numbers
     spreading: Any
 
 
-def _with_poisson(lattice: Lattice, poisson: Any, factor: Any) -> Lattice:
+def _with_poisson(lattice: Lattice, poisson: Numbers, factor: Numbers) -> Lattice:
     """The strips with this Poisson's ratio, and this `factor` on their modulus."""
     shear = factor * lattice.shear * strip_shear_share(poisson) / strip_shear_share(lattice.poisson)
     return dataclasses.replace(with_factors(lattice, factor, factor), shear=shear, poisson=poisson)
@@ -68,7 +69,9 @@ def before_plane_strain(lattice: Lattice) -> Lattice:
     return _with_poisson(lattice, poisson, 1 - poisson**2)
 
 
-def _flexibilities(span: Any, thickness: Any, depth: Any, poisson: Any) -> tuple[Any, Any]:
+def _flexibilities(
+    span: Numbers, thickness: Numbers, depth: Numbers, poisson: Numbers
+) -> tuple[Any, Any]:
     """Those of walls in single and in double curvature, over their values in plane stress."""
     xp = namespace(span, thickness, depth)
     # Without a depth any length will do, since the results are then 1.
@@ -81,12 +84,12 @@ def _flexibilities(span: Any, thickness: Any, depth: Any, poisson: Any) -> tuple
     return 1 - held * single, 1 - held * double
 
 
-def bending_factor(span: Any, thickness: Any, depth: Any, poisson: Any) -> Any:
+def bending_factor(span: Numbers, thickness: Numbers, depth: Numbers, poisson: Numbers) -> Any:
     """One gain in bending stiffness for the whole of each wall, which lies between the two."""
     return 2 / sum(_flexibilities(span, thickness, depth, poisson))
 
 
-def _sums(groups: np.ndarray, values: Any) -> Any:
+def _sums(groups: np.ndarray, values: Array) -> Array:
     """For each of the `values`, the sum of all that are in its group."""
     return sums_by(groups, values)[groups]
 

@@ -1,8 +1,8 @@
 """Random flaws of manufacture: errors in the rods' sizes and in the nodes' places."""
 
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import check_number
@@ -13,7 +13,7 @@ _CUT = 3.0  # Flaws are cut off at this many standard deviations.
 _MOST_SIZE, MOST_MOVE = 0.3, 0.15
 
 
-def checked_flaws(size: Any, move: Any) -> tuple[float, float]:
+def checked_flaws(size: float, move: float) -> tuple[float, float]:
     size, move = (float(real_scalar(*pair)) for pair in (("size", size), ("move", move)))
     check_number("move", move, "zero or positive")
     if not 0 <= size <= _MOST_SIZE:
@@ -21,7 +21,7 @@ def checked_flaws(size: Any, move: Any) -> tuple[float, float]:
     return size, move
 
 
-def check_move(move: float, shortest: Any) -> None:
+def check_move(move: float, shortest: Array) -> None:
     if move > (most := MOST_MOVE * shortest):
         raise InputError(f"move is {move:g}; beyond {most:.3g} the shortest rod could vanish")
 

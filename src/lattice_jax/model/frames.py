@@ -30,10 +30,10 @@ class Frames(NamedTuple):
         ring_ups: In space, the `up` of each ring.
     """
 
-    spoke: Any
+    spoke: Array
     stiffness: dict[str, Any]
-    mass: Any
-    reach: Any
+    mass: Array
+    reach: Array
     ring_ups: Any = None
 
 
@@ -74,7 +74,7 @@ def arm_table(lattice: Lattice, *shape: Array) -> Array:
     return xp.column_stack([outward_vectors(lattice), *shape, *plain])
 
 
-def solved(matrix: Any, sides: Any) -> Any:
+def solved(matrix: Array, sides: Array) -> Any:
     """`solve`, which leaves known values on the host."""
     return (np.linalg.solve if is_concrete(matrix, sides) else solve)(matrix, sides)
 
@@ -91,7 +91,7 @@ def ends_by_joint(joints: np.ndarray) -> Junctions:
     return tuple(tuple(ends.tolist()) for ends in groups)
 
 
-def outward_vectors(lattice: Lattice) -> Any:
+def outward_vectors(lattice: Lattice) -> Array:
     """For each rod end, the vector from its node to the rod's other end."""
     vectors = member_vectors(lattice)[: len(lattice.axial)]
     return namespace(vectors).concatenate([vectors, -vectors])

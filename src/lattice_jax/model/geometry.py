@@ -4,10 +4,11 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from lattice_jax.model.graph import reduce_basis
 from lattice_jax.model.lattice import Lattice, cell_shifts, cross, member_vectors
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import Numbers, Numeric, namespace
 
 _PARALLEL = 1e-12  # Two rods are parallel if the squared sine of their angle is below this.
 _MOST_IMAGES = 6  # A rod's neighbours are sought at most this many cells away.
@@ -38,7 +39,7 @@ def length_scale(lattice: Lattice) -> float:
     return cell_size(np.asarray(lattice.basis))
 
 
-def points_near(points: np.ndarray, centres: np.ndarray, radii: Any) -> tuple[np.ndarray, ...]:
+def points_near(points: np.ndarray, centres: np.ndarray, radii: Numeric) -> tuple[np.ndarray, ...]:
     """The numbers of each centre and each point that lies within its radius."""
     from scipy.spatial import KDTree  # It is slow to import, and a cell does not need it.
 
@@ -144,7 +145,7 @@ def off_line(points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.linalg.norm(points - along * vectors, axis=-1)
 
 
-def nearest_shares(a: Any, b: Any, offset: Any) -> tuple[tuple[Any, Any], Any]:
+def nearest_shares(a: Array, b: Array, offset: Array) -> tuple[tuple[Any, Any], Any]:
     """Where along each of two lines they come nearest, and whether they are not parallel."""
     aa, ab, bb, ao, bo = (
         (u * v).sum(-1) for u, v in ((a, a), (a, b), (b, b), (a, offset), (b, offset))
@@ -163,7 +164,7 @@ def crossing(lattice: Lattice, pairs: RodPairs, tolerance: float) -> np.ndarray:
     return meets & (np.linalg.norm(offset + t[:, None] * b - s[:, None] * a, axis=1) <= tolerance)
 
 
-def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
+def clearance(lattice: Lattice, pairs: RodPairs) -> Numbers:
     """The distance between the axes of each pair of rods, not counting a joint that they share.
 
     In the plane it is negative for rods that cross.
@@ -171,7 +172,7 @@ def clearance(lattice: Lattice, pairs: RodPairs) -> Any:
     xp = namespace(lattice)
     a, b, offset = placed(lattice, pairs)
 
-    def distance(point: Any, rod: Any) -> Any:
+    def distance(point: Array, rod: Array) -> Array:
         along = xp.clip((point * rod).sum(-1) / (rod * rod).sum(-1), 0, 1)
         return xp.sqrt(((point - along[:, None] * rod) ** 2).sum(-1) + 1e-30 * (rod * rod).sum(-1))
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import collected_warnings
 from lattice_jax.model import checks
@@ -67,7 +68,7 @@ def _is_as_made(rod: Rod) -> bool:
 
 
 def make_lattice(
-    basis: Any,
+    basis: ArrayLike,
     nodes: Mapping[str, Any],
     rods: Sequence[Rod],
     springs: Sequence[Spring] = (),

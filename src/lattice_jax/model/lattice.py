@@ -22,7 +22,7 @@ from lattice_jax.model.fields import (
     number,
 )
 from lattice_jax.model.unknowns import PLANE, SPACES, Space
-from lattice_jax.runtime.arguments import is_concrete, namespace, real_array
+from lattice_jax.runtime.arguments import Numbers, Numeric, is_concrete, namespace, real_array
 from lattice_jax.runtime.notebook import picture
 from lattice_jax.runtime.pytrees import take
 
@@ -149,30 +149,34 @@ class Lattice:
     preload: Array = number("rod", _FORCE, ANY_SIGN, is_load=True)
     spring_stiffness: Array = number("spring", Unit(force=1, length=-1), NOT_NEGATIVE)
     shear: Any = _optional("rod", _FORCE, POSITIVE, absent=np.inf, growth=_AREA)
-    torsion: Any = _optional("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
+    torsion: Numeric | None = _optional("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
     bending_depth: Any = _optional("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
     rotary_depth: Any = _optional("rod", _ROTARY, NOT_NEGATIVE, growth=_INERTIA)
     up: Any = _optional("rod axis", Unit(), ANY_SIGN)
-    hinge_from: Any = _optional("rod", _MOMENT, NOT_NEGATIVE, absent=np.inf)
-    hinge_to: Any = _optional("rod", _MOMENT, NOT_NEGATIVE, absent=np.inf)
+    hinge_from: Array | None = _optional("rod", _MOMENT, NOT_NEGATIVE, absent=np.inf)
+    hinge_to: Array | None = _optional("rod", _MOMENT, NOT_NEGATIVE, absent=np.inf)
     yield_force: Any = _yield_limit(_FORCE, growth=_AREA)
     yield_moment: Any = _yield_limit(_MOMENT, growth=_MODULUS)
     yield_moment_depth: Any = _yield_limit(_MOMENT, growth=_MODULUS)
-    moment: Any = _optional("rod", _MOMENT, NOT_NEGATIVE, absent=0.0, affects_buckling=False)
+    moment: Array | None = _optional(
+        "rod", _MOMENT, NOT_NEGATIVE, absent=0.0, affects_buckling=False
+    )
     thickness: Any = _optional(
         "rod", _LENGTH, NOT_NEGATIVE, absent=0.0, growth=Growth(thickness=1), affects_buckling=False
     )
     in_joint: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.0)
-    node_mass: Any = _point_mass(Unit(mass=1, length=1))
-    node_rotary: Any = _point_mass(Unit(mass=1, length=3))
+    node_mass: Array | None = _point_mass(Unit(mass=1, length=1))
+    node_rotary: Array | None = _point_mass(Unit(mass=1, length=3))
     stress: Any = _optional("axis axis", Unit(force=1, face=-1), ANY_SIGN, is_load=True)
     max_strain: Any = _optional("", Unit(), POSITIVE)
-    hardening: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.01, affects_buckling=False)
+    hardening: Array | None = _optional(
+        "rod", Unit(), NOT_NEGATIVE, absent=0.01, affects_buckling=False
+    )
     poisson: Any = _optional("rod", Unit(), ANY_SIGN, absent=0.0, affects_buckling=False)
     is_strip: Any = _optional("rod", Unit(), NOT_NEGATIVE, absent=0.0, affects_buckling=False)
     depth: Any = _optional("rod", _LENGTH, NOT_NEGATIVE, absent=0.0, affects_buckling=False)
     plane: str | None = None
-    frozen_stress: Any = dataclasses.field(default=None, repr=False)
+    frozen_stress: Numbers | None = dataclasses.field(default=None, repr=False)
 
     def tree_flatten(self) -> tuple[list[Any], _Static]:
         # Unused fields are children too, since JAX itself puts None in place of some leaves.
@@ -327,11 +331,11 @@ def rod_lengths(lattice: Lattice) -> Float[Array, " rod"]:
     return (vectors**2).sum(axis=1) ** 0.5
 
 
-def cross(a: Any, b: Any) -> Any:
+def cross(a: Numbers, b: Numbers) -> Array:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def determinant(rows: Any) -> Any:
+def determinant(rows: Numbers) -> Any:
     return cross(*rows) if len(rows) == 2 else namespace(rows).cross(rows[0], rows[1]) @ rows[2]
 
 
@@ -377,7 +381,7 @@ def is_physical(lattice: Lattice) -> Array:
     return xp.stack(facts).all()
 
 
-def loaded(lattice: Lattice, load: Any) -> Lattice:
+def loaded(lattice: Lattice, load: Numbers) -> Lattice:
     """The lattice whose multiplier 1 is this one's `load`."""
     loads = {n: load * v for n, v in numbers_of(lattice).items() if n in LOAD_NUMBERS}
     return dataclasses.replace(lattice, frozen_stress=None, **loads)
@@ -395,7 +399,7 @@ def with_nodes_of(lattice: Lattice, source: np.ndarray) -> dict[str, Any]:
     return {name: kept * given[name][source] for name in NODE_NUMBERS if name in given}
 
 
-def in_pieces(lattice: Lattice, parent: np.ndarray, topology: Topology, added: Any) -> Lattice:
+def in_pieces(lattice: Lattice, parent: np.ndarray, topology: Topology, added: Numbers) -> Lattice:
     """The same lattice with `added` nodes, and rods that are pieces of the rods `parent`.
 
     A rod's pieces come in their order along it.

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import require_not_negative, require_positive
 from lattice_jax.model.profiles import USUAL_POISSON, Profile, Rectangle, Tube
-from lattice_jax.runtime.arguments import is_concrete, real_scalar, scalar_where
+from lattice_jax.runtime.arguments import Numbers, Numeric, is_concrete, real_scalar, scalar_where
 from lattice_jax.runtime.pytrees import pytree
 
 UNPACKED = "axial", "bending", "mass", "rotary"  # The numbers that every section has.
@@ -34,13 +35,13 @@ class Section:
         profile: The shape that `rectangle` or `tube` made the section from.
     """
 
-    axial: Any
+    axial: Numeric
     bending: Any
-    mass: Any = 1.0
-    rotary: Any = 0.0
+    mass: Numeric = 1.0
+    rotary: Numeric = 0.0
     _: KW_ONLY
-    shear: Any = None
-    torsion: Any = None
+    shear: Numeric | None = None
+    torsion: Numeric | None = None
     profile: Profile | None = None
 
     def __iter__(self) -> Iterator[Any]:
@@ -57,11 +58,16 @@ class Prestretched(NamedTuple):
     """
 
     section: Section
-    preload: Any
-    length: Any
+    preload: Array
+    length: Numbers
 
 
-def _check_material(density: Any, poisson: Any, yield_stress: Any, hardening: Any) -> None:
+def _check_material(
+    density: Numeric,
+    poisson: Numeric | None,
+    yield_stress: Numeric | None,
+    hardening: Numeric | None,
+) -> None:
     require_not_negative(density=density)
     if poisson is not None:
         rule = "it must be above -1 and at most 0.5"
@@ -76,7 +82,7 @@ def _check_material(density: Any, poisson: Any, yield_stress: Any, hardening: An
     scalar_where("hardening", hardening, lambda x: 0 <= x < 1, rule)
 
 
-def _section(profile: Profile, young: Any, density: Any) -> Section:
+def _section(profile: Profile, young: Numeric, density: Numeric) -> Section:
     area, inertia = profile.area, profile.inertia
     shear = None if profile.poisson is None else young * area * profile.shear_share(profile.poisson)
     numbers = young * area, young * inertia, density * area, density * inertia
@@ -84,14 +90,14 @@ def _section(profile: Profile, young: Any, density: Any) -> Section:
 
 
 def rectangle(
-    young: Any,
-    thickness: Any,
-    depth: Any = None,
-    density: Any = 1.0,
+    young: Numeric,
+    thickness: Numeric,
+    depth: Numeric | None = None,
+    density: Numeric = 1.0,
     *,
-    poisson: Any = None,
-    yield_stress: Any = None,
-    hardening: Any = None,
+    poisson: Numeric | None = None,
+    yield_stress: Numeric | None = None,
+    hardening: Numeric | None = None,
 ) -> Section:
     """A linear elastic rod of rectangular section.
 
@@ -119,14 +125,14 @@ def rectangle(
 
 
 def tube(
-    young: Any,
-    radius: Any,
-    inner_radius: Any = 0.0,
-    density: Any = 1.0,
+    young: Numeric,
+    radius: Numeric,
+    inner_radius: Numeric = 0.0,
+    density: Numeric = 1.0,
     *,
-    poisson: Any = None,
-    yield_stress: Any = None,
-    hardening: Any = None,
+    poisson: Numeric | None = None,
+    yield_stress: Numeric | None = None,
+    hardening: Numeric | None = None,
 ) -> Section:
     """A linear elastic tube or round bar.
 
@@ -183,11 +189,11 @@ def in_space(section: Section) -> dict[str, Any]:
 def prestretched(
     axial_energy: Callable[[Any], Any],
     bending_energy: Callable[[Any, Any], Any],
-    stretch: Any,
+    stretch: Numeric,
     *,
-    length: Any = 1.0,
-    mass: Any = 1.0,
-    rotary: Any = 0.0,
+    length: Numeric = 1.0,
+    mass: Numeric = 1.0,
+    rotary: Numeric = 0.0,
 ) -> Prestretched:
     """A hyperelastic rod at a given stretch, from its energies (Bordiga et al., Appendix A).
 
@@ -219,13 +225,13 @@ def prestretched(
 
 
 def mooney_rivlin(
-    shear_modulus: Any,
-    thickness: Any,
-    stretch: Any,
+    shear_modulus: Numeric,
+    thickness: Numeric,
+    stretch: Numeric,
     *,
-    depth: Any = 1.0,
-    density: Any = 1.0,
-    length: Any = 1.0,
+    depth: Numeric = 1.0,
+    density: Numeric = 1.0,
+    length: Numeric = 1.0,
 ) -> Prestretched:
     """A prestretched strip of incompressible Mooney-Rivlin rubber, in plane strain.
 
@@ -246,10 +252,10 @@ def mooney_rivlin(
     require_positive(shear_modulus=shear_modulus)
     unstretched = rectangle(shear_modulus, thickness, depth, density)
 
-    def axial_energy(stretch: Any) -> Any:
+    def axial_energy(stretch: Array) -> Array:
         return unstretched.axial * (stretch**2 + stretch**-2 - 2) / 2
 
-    def bending_energy(curvature: Any, stretch: Any) -> Any:
+    def bending_energy(curvature: Array, stretch: Array) -> Array:
         # Fibres at height y of the thinned strip are stretched by a further y χ.
         fibre = jax.grad(jax.grad(axial_energy))(stretch)
         return fibre * (thickness / stretch) ** 2 / 12 * curvature**2 / 2

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from lattice_jax.model.lattice import Lattice, numbers_of
 from lattice_jax.runtime.arguments import namespace
 
 
-def number_vector(lattice: Lattice) -> Any:
+def number_vector(lattice: Lattice) -> Array:
     # Empty fields are left out, because on one core XLA miscompiles an empty slice of this vector.
     numbers = [x for x in numbers_of(lattice).values() if np.size(x)]
     xp = namespace(numbers)

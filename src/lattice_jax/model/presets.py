@@ -18,13 +18,13 @@ from lattice_jax.model.checks import (
 )
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.materials import Section
-from lattice_jax.runtime.arguments import is_concrete, namespace, real_scalar
+from lattice_jax.runtime.arguments import Numeric, is_concrete, namespace, real_scalar
 
 _ROOT3 = sqrt(3)
 
 
 def _rods(
-    links: Sequence[tuple[str, str, int, int]], slenderness: Any, p: Any, rotary: Any
+    links: Sequence[tuple[str, str, int, int]], slenderness: Numeric, p: Numeric, rotary: Numeric
 ) -> list[Rod]:
     require_not_negative(rotary=rotary)
     bending = (1 / real_scalar("slenderness", slenderness)) ** 2
@@ -42,13 +42,13 @@ def _lattice(
 
 
 def rhombic_grid(
-    angle_deg: Any = 90.0,
-    slenderness_1: Any = 10.0,
-    slenderness_2: Any = 10.0,
-    kappa: Any = 0.0,
-    p1: Any = -1.0,
-    p2: Any = -1.0,
-    rotary: Any = 0.0,
+    angle_deg: Numeric = 90.0,
+    slenderness_1: Numeric = 10.0,
+    slenderness_2: Numeric = 10.0,
+    kappa: Numeric = 0.0,
+    p1: Numeric = -1.0,
+    p2: Numeric = -1.0,
+    rotary: Numeric = 0.0,
 ) -> Lattice:
     """The grid of Bordiga et al.: two families of rods, with springs between their midpoints.
 
@@ -86,14 +86,14 @@ def rhombic_grid(
 
 
 def _uniform(
-    links: Sequence[tuple[str, str, int, int]], slenderness: Any, p: Any, rotary: Any
+    links: Sequence[tuple[str, str, int, int]], slenderness: Numeric, p: Numeric, rotary: Numeric
 ) -> list[Rod]:
     require_positive(slenderness=slenderness)
     require_sign("", p=p)
     return _rods(links, slenderness, p, rotary)
 
 
-def honeycomb(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
+def honeycomb(slenderness: Numeric = 20.0, p: Numeric = -1.0, rotary: Numeric = 0.0) -> Lattice:
     """A honeycomb of regular hexagons, with one rod along y.
 
     Args:
@@ -112,7 +112,7 @@ def honeycomb(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Latt
     return _lattice([(_ROOT3, 0.0), (_ROOT3 / 2, 1.5)], {"A": (0, 0), "B": (0, 1)}, rods)
 
 
-def triangular(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
+def triangular(slenderness: Numeric = 20.0, p: Numeric = -1.0, rotary: Numeric = 0.0) -> Lattice:
     """A lattice of equilateral triangles.
 
     Args:
@@ -131,7 +131,7 @@ def triangular(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lat
     return _lattice([(1.0, 0.0), (0.5, _ROOT3 / 2)], {"A": (0, 0)}, rods)
 
 
-def kagome(slenderness: Any = 20.0, p: Any = -1.0, rotary: Any = 0.0) -> Lattice:
+def kagome(slenderness: Numeric = 20.0, p: Numeric = -1.0, rotary: Numeric = 0.0) -> Lattice:
     """A kagome lattice: triangles that meet at their corners, around hexagons.
 
     Args:

@@ -44,7 +44,7 @@ _ROUND = np.eye(5)[[0, 1, 2, 3, 3]]
 _FLAT = np.outer([0, 0, 0, 1, -1], np.eye(5)[4])
 
 
-def _ring_ups(first: Any, second: Any) -> Any:
+def _ring_ups(first: Array, second: Array) -> Array:
     """The `up` of the rings between arms with these vectors, which is normal to both.
 
     Between two arms in line a ring is round, and any direction across it will do.
@@ -135,7 +135,9 @@ def _invariants(arms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.log(np.hstack([lengths, arms[:, 3:]])), directions @ directions.T
 
 
-def _matching(invariants: Any, other: Any) -> list[int] | None:
+def _matching(
+    invariants: tuple[np.ndarray, np.ndarray], other: tuple[np.ndarray, np.ndarray]
+) -> list[int] | None:
     """For each arm its twin in the `other` junction, if the two have the same `_invariants`."""
     if len(invariants[0]) != len(other[0]):
         return None
@@ -172,7 +174,7 @@ def _known_frames(table: np.ndarray, junctions: Junctions) -> Iterator[Frame]:
             yield solved[-1][1]
 
 
-def _traced_frames(table: Any, junctions: Junctions) -> Iterator[Frame]:
+def _traced_frames(table: Array, junctions: Junctions) -> Iterator[Frame]:
     """Junctions that are equal need not have equal derivatives, so each is solved."""
     table = jnp.asarray(table)
     for _, same in itertools.groupby(junctions, len):

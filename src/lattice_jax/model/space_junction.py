@@ -10,7 +10,7 @@ quadrature. There is no mesh, and the result is differentiable by the rods' dire
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -175,7 +175,7 @@ def _gram(rows: Array) -> Array:
 
 
 @_gram.defjvp
-def _gram_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _gram_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # This product is most of the work, and by symmetry its derivative needs only one more.
     half = primals[0].T @ tangents[0]
     return _gram(*primals), half + half.T

@@ -8,10 +8,11 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from lattice_jax.model.frames import Junctions, end_nodes, ends_by_joint, outward_vectors
 from lattice_jax.model.lattice import Lattice, rod_lengths, rod_numbers
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import Numbers, namespace
 
 # By dimension, the shares that are rigid in stretching, rigid in bending, and weightless. They are
 # fitted to the solid models of `experiments/deep_walls.py` and `solid_joints_in_space.py`.
@@ -22,7 +23,7 @@ _BENDING_POWER = 2.2
 _UPRIGHT = 0.05  # A rod's slant hardly counts below this tangent.
 
 
-def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
+def _overlaps(lattice: Lattice, radius: Numbers, junctions: Junctions) -> Any:
     """For each rod end, how far from its node the rod still touches another one."""
     xp = namespace(lattice, radius)
     ends = np.arange(2 * len(radius))
@@ -38,7 +39,7 @@ def _overlaps(lattice: Lattice, radius: Any, junctions: Junctions) -> Any:
     return xp.where(others == ends[:, None], 0.0, apart).max(axis=1)
 
 
-def _in_platens(lattice: Lattice, radius: Any, clamped: Junctions) -> Any:
+def _in_platens(lattice: Lattice, radius: Numbers, clamped: Junctions) -> Array:
     """For each rod end, how far from its node a slanted rod still touches its platen."""
     xp = namespace(lattice, radius)
     vectors = outward_vectors(lattice)
@@ -57,7 +58,7 @@ def rigid_lengths(lattice: Lattice, radius: np.ndarray) -> np.ndarray:
 
 
 def with_stiff_ends(
-    lattice: Lattice, radius: Any, straight: Any, free: Junctions, clamped: Junctions
+    lattice: Lattice, radius: Numbers, straight: Numbers, free: Junctions, clamped: Junctions
 ) -> Lattice:
     """The lattice with the `free` junctions, and those `clamped` by platens, allowed for.
 

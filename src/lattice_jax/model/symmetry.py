@@ -76,7 +76,7 @@ def _candidates(lattice: Lattice, tolerance: float) -> set[tuple[Any, ...]]:
     }
 
 
-def _is_alike(a: Any, b: Any) -> bool:
+def _is_alike(a: np.ndarray, b: np.ndarray) -> bool:
     return bool(np.isclose(a, b, rtol=_ALIKE, atol=0).all())
 
 

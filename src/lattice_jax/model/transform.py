@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from itertools import product
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +25,7 @@ from lattice_jax.model.lattice import (
     with_rods_of,
 )
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.runtime.arguments import is_concrete, namespace, real_scalar, whole_number
+from lattice_jax.runtime.arguments import Numbers, is_concrete, namespace, real_scalar, whole_number
 
 
 def subdivide(lattice: Lattice, rods: Sequence[int] | None = None, at: float = 0.5) -> Lattice:
@@ -124,7 +123,7 @@ def supercell(lattice: Lattice, n1: int, n2: int, n3: int = 1) -> Lattice:
     )
 
 
-def is_round(lattice: Lattice) -> Any:
+def is_round(lattice: Lattice) -> Numbers:
     """[rod]: whether the section is a bar or a tube."""
     return (optional(lattice, "thickness") > 0) & (optional(lattice, "is_strip") == 0)
 

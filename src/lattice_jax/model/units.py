@@ -26,9 +26,9 @@ def _typical(lattice: Lattice) -> tuple[Any, Any, Any]:
     return held((length, abs(lattice.axial).mean(), namespace(mass).where(mass > 0, mass, 1.0)))
 
 
-def _sizes(lattice: Lattice, length: Any, force: Any, mass: Any) -> dict[str, Any]:
+def _sizes(lattice: Lattice, length: Array, force: Array, mass: Array) -> dict[str, Any]:
     @cache
-    def size_of(unit: Unit) -> Any:
+    def size_of(unit: Unit) -> Array:
         power = unit.length + unit.face * (lattice.space.dimension - 1)
         size = math.prod([force] * unit.force + [mass] * unit.mass)
         return size * length**power if power >= 0 else size / length**-power

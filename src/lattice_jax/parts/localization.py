@@ -12,6 +12,7 @@ import numpy as np
 from lattice_jax.continuum.sphere import hemisphere
 from lattice_jax.model.lattice import Lattice, optional
 from lattice_jax.parts.shapes import Shape
+from lattice_jax.runtime.arguments import Numbers
 
 HELD = 0.8  # A band holds this share of the deformation.
 _NARROW = 0.3  # It holds at most this share of the rods' length.
@@ -35,7 +36,7 @@ class Localization(NamedTuple):
     normal: Any
     width: Any
     inclination_deg: Any
-    centre: Any
+    centre: Numbers
 
 
 class _Slab(NamedTuple):

@@ -103,7 +103,7 @@ class Settings(NamedTuple):
     free_stretches: np.ndarray | None
 
 
-def hinges_of(lattice: Lattice) -> Any:
+def hinges_of(lattice: Lattice) -> Array:
     """The stiffnesses [rod, end] of the hinges, which are infinite for a rigid end."""
     return namespace(lattice).stack([optional(lattice, name) for name in HINGES], axis=1)
 
@@ -126,8 +126,8 @@ def planned(lattice: Lattice, specimen: Specimen) -> tuple[Plan, Settings, Part]
 
 
 def _mean_motions(
-    part: Part, specimen: Specimen, settings: Settings, vectors: Any, rises: np.ndarray
-) -> Any:
+    part: Part, specimen: Specimen, settings: Settings, vectors: Array, rises: np.ndarray
+) -> Array:
     """[row, axis, unknown]: the motion that each unknown of the border gives, and then the strain.
 
     In a block they stretch the `vectors`. Between platens they move the upper one, to which each

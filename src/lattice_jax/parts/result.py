@@ -14,6 +14,7 @@ from lattice_jax.parts.readings import energy_apart, readings, summits_apart
 from lattice_jax.parts.record import Record
 from lattice_jax.parts.rig import Rig
 from lattice_jax.parts.shapes import Shape
+from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.pytrees import pytree, static
 
 
@@ -94,8 +95,8 @@ class Compression:
         shapes: The deformed rods, for figures.
     """
 
-    strain: Any
-    stress: Any
+    strain: Numbers
+    stress: Numbers
     peak: Point
     energy: Any
     first_instability: Point | None

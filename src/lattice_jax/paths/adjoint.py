@@ -18,6 +18,7 @@ from lattice_jax.paths.equilibrium import Configuration, implicit_equilibrium, p
 from lattice_jax.paths.load_path import Margin, as_gradient
 from lattice_jax.paths.solution import Solution
 from lattice_jax.paths.state import DeformedState
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.chunks import in_batches
 from lattice_jax.runtime.programs import kernel
 from lattice_jax.runtime.pytrees import pytree
@@ -74,7 +75,7 @@ def _carried_back(lattice: Lattice, load: Array, solved: Configuration, weights:
 
 
 def known_margin_gradients(
-    margin: Margin, lattice: Lattice, load: Any, solution: Solution, rows: Any
+    margin: Margin, lattice: Lattice, load: Numeric, solution: Solution, rows: Any
 ) -> tuple[np.ndarray, Any]:
     """`LoadPath.margin_gradients` for known numbers, and the `solution` at the load."""
     solved = solution.point.configuration

@@ -150,7 +150,7 @@ def _longest_step(lattice: Lattice, rate: Configuration) -> Array:
 
 
 def _accepted(
-    lattice: Lattice, old: _Step, point: EquilibriumPoint, ahead: Forecast, until: Any
+    lattice: Lattice, old: _Step, point: EquilibriumPoint, ahead: Forecast, until: Array
 ) -> _Step:
     """The step to the equilibrium at `old.trial`, with the next trial."""
     load = old.trial
@@ -176,7 +176,7 @@ def _accepted(
 
 
 @kernel()
-def _next_step(lattice: Lattice, old: _Step, solution: Solution, until: Any) -> _Step:
+def _next_step(lattice: Lattice, old: _Step, solution: Solution, until: Array) -> _Step:
     """Accept the `solution` at the trial, or else keep the old step and halve the way there."""
     before, rate = old.point
     length = old.trial - old.load

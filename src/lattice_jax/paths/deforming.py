@@ -33,7 +33,7 @@ from lattice_jax.paths.margins import SINGULAR, end_margin
 from lattice_jax.paths.solution import Solution, solve_at
 from lattice_jax.paths.state import DeformedState
 from lattice_jax.paths.tangents import PathTangent, at_rest
-from lattice_jax.runtime.arguments import held, is_concrete, namespace
+from lattice_jax.runtime.arguments import Numbers, held, is_concrete, namespace
 from lattice_jax.runtime.programs import kernel
 from lattice_jax.runtime.pytrees import choose, pytree, take
 from lattice_jax.solvers.implicit import call_as_constant, root_tangent_reverse, search
@@ -66,7 +66,7 @@ class DeformingPath(LoadPath):
     def _remembered(self) -> dict[bytes, Solution]:
         return {}
 
-    def _solution(self, load: Any) -> Solution:
+    def _solution(self, load: Numbers) -> Solution:
         """The equilibrium at a load, without derivatives."""
         lattice, steps, load = held((without_inert_numbers(self.lattice), self.steps, load))
         xp = namespace(lattice, steps, load)
@@ -77,7 +77,7 @@ class DeformingPath(LoadPath):
             self._remembered[key] = solve_at(lattice, load, steps.guess(load))
         return self._remembered[key]
 
-    def solved(self, load: Any) -> Configuration:
+    def solved(self, load: Numbers) -> Configuration:
         # Next to a critical point, Newton's method might not converge a second time.
         found = self._solution(load).point.configuration
         return choose(load >= self.steps.reached, self.last_solved(), found)
@@ -85,7 +85,7 @@ class DeformingPath(LoadPath):
     def last_solved(self) -> Configuration:
         return take(held(self.steps.configurations), self.steps.last)
 
-    def at(self, load: Any, solved: Any = None) -> DeformedState:
+    def at(self, load: Any, solved: Configuration | None = None) -> DeformedState:
         solved = self.solved(load) if solved is None else solved
         if not is_concrete(self, load, solved):
             load = jnp.asarray(load, float)
@@ -97,7 +97,9 @@ class DeformingPath(LoadPath):
         shape = found.basis, found.nodes, found.forces
         return PathTangent(at_rest(self.lattice), load, found.matrices, *shape, is_frozen=False)
 
-    def margin_gradients(self, margin: Margin, load: Any, rows: Any, most: int) -> tuple[Any, Any]:
+    def margin_gradients(
+        self, margin: Margin, load: Numbers, rows: Any, most: int
+    ) -> tuple[Any, Any]:
         if not is_concrete(self, load, rows):
             return super().margin_gradients(margin, load, rows, most)
         return known_margin_gradients(margin, self.lattice, load, self._solution(load), rows)
@@ -154,7 +156,9 @@ class DeformingPath(LoadPath):
     def least_eigenvalue(self, load: Array) -> float:
         return 0.0  # An eigenvalue of the fictitious problem says nothing of a real load.
 
-    def _march(self, probe: Estimator, findings: Any, limit: Array, start: Any = None) -> Root:
+    def _march(
+        self, probe: Estimator, findings: Any, limit: Array, start: Array | None = None
+    ) -> Root:
         loads = self.steps.loads
         pole = self.steps.ends[SINGULAR].min()
         is_stop = loads < (1 - _LAST_STRETCH) * self.steps.reached
@@ -246,7 +250,7 @@ def follow_deforming(lattice: Lattice, until: float = np.inf) -> DeformingPath:
     scaled = nondimensional(lattice)[0]
     solutions: dict[bytes, Solution] = {}
 
-    def remember(load: Any, solution: Solution) -> None:
+    def remember(load: np.ndarray, solution: Solution) -> None:
         solutions[load.tobytes()] = solution
 
     elastic = without_inert_numbers(scaled)

@@ -23,6 +23,7 @@ from lattice_jax.elements.deformed import (
 )
 from lattice_jax.elements.polynomials import grading_for
 from lattice_jax.model.lattice import Lattice
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.linear import Factorization, dense_cholesky
@@ -41,7 +42,7 @@ class Configuration(NamedTuple):
     inner: Array  # [rod, unknown]: those inside each rod.
     grading: Array  # [rod]: how its points crowd toward the ends. It is chosen, not solved for.
 
-    def plus(self, change: "Configuration", factor: Any = 1.0) -> "Configuration":
+    def plus(self, change: "Configuration", factor: Numeric = 1.0) -> "Configuration":
         return jax.tree.map(lambda a, b: a + factor * b, self, change)
 
 
@@ -168,7 +169,10 @@ def implicit_equilibrium(
 
 
 @implicit_equilibrium.defjvp
-def _configuration_change(primals: Any, tangents: Any) -> tuple[Configuration, Configuration]:
+def _configuration_change(
+    primals: tuple[EquilibriumProblem, Array, Configuration],
+    tangents: tuple[EquilibriumProblem, Array, Configuration],
+) -> tuple[Configuration, Configuration]:
     problem, load, _ = primals
     solved = implicit_equilibrium(*primals)
     _, excess = jax.jvp(lambda *data: residual(*data, solved), (problem, load), tangents[:2])

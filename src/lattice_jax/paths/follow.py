@@ -18,7 +18,7 @@ from lattice_jax.paths.frozen import FrozenPath
 from lattice_jax.paths.load_path import LoadPath
 from lattice_jax.paths.state import DeformedState, FrozenState, State
 from lattice_jax.paths.validation import validate_lattice
-from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.runtime.arguments import Numeric, is_concrete, real_scalar
 from lattice_jax.solvers.status import (
     Status,
     checked_result,
@@ -90,7 +90,7 @@ def unpadded(at: Configuration, shared: Lattice, lattice: Lattice) -> Configurat
     return Configuration(free, at.inner[:rods], at.grading[:rods])
 
 
-def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
+def state_at(lattice: Lattice, load: Numeric) -> tuple[State, Any]:
     """The state at a user's multiplier, and a status.
 
     Known numbers raise an error instead, so the status can only fail under tracing.
@@ -110,7 +110,7 @@ def state_at(lattice: Lattice, load: Any) -> tuple[State, Any]:
     return DeformedState(lattice, load, configuration), worst_status(status, found.status)
 
 
-def known_state(lattice: Lattice, load: Any, user: str) -> State:
+def known_state(lattice: Lattice, load: Numeric, user: str) -> State:
     """`state_at`, for an analysis named `user` that cannot be traced."""
     state, status = state_at(lattice, load)
     if not is_concrete(state, status):
@@ -118,7 +118,7 @@ def known_state(lattice: Lattice, load: Any, user: str) -> State:
     return state
 
 
-def state_from(lattice: Lattice, load: Any, configuration: Configuration | None) -> State:
+def state_from(lattice: Lattice, load: float, configuration: Configuration | None) -> State:
     """The state that a search has already solved for."""
     load = real_scalar("load", load)
     if configuration is None:

@@ -29,7 +29,7 @@ from lattice_jax.paths.load_path import (
 from lattice_jax.paths.roots import selected
 from lattice_jax.paths.state import FrozenState
 from lattice_jax.paths.tangents import PathTangent, at_rest
-from lattice_jax.runtime.arguments import held, namespace
+from lattice_jax.runtime.arguments import Numbers, held, namespace
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.runtime.programs import kernel
 from lattice_jax.runtime.pytrees import pytree, static
@@ -77,10 +77,10 @@ class FrozenPath(LoadPath):
     is_stepwise: bool = static(default=False)
     is_explicit = True
 
-    def solved(self, load: Any) -> None:
+    def solved(self, load: Numbers) -> None:
         return None
 
-    def at(self, load: Any, solved: None = None) -> FrozenState:
+    def at(self, load: Array, solved: None = None) -> FrozenState:
         return FrozenState(self.lattice, load, past_clamped=False)
 
     def tangent(self, load: Array, *, periodic: bool = False) -> PathTangent:

@@ -38,7 +38,7 @@ def _shape_gradients(path: DeformingPath) -> np.ndarray:
     return np.vstack([path.margin_gradients(_amplitude, load, weights, 1)[0] for load in loads])
 
 
-def is_amplified(slopes: Any, rounding: float = 0.0) -> bool:
+def is_amplified(slopes: np.ndarray, rounding: float = 0.0) -> bool:
     """For the slopes of those two measures by one change: whether it excites the critical mode."""
     return bool(abs(slopes[0]) > _AMPLIFIED * (abs(slopes[1]) + rounding))
 

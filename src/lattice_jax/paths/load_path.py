@@ -22,7 +22,7 @@ from lattice_jax.model.numbering import number_vector
 from lattice_jax.paths.equilibrium import Configuration
 from lattice_jax.paths.state import State
 from lattice_jax.paths.tangents import PathTangent
-from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.runtime.arguments import Numbers, is_concrete
 from lattice_jax.runtime.chunks import in_batches
 from lattice_jax.runtime.programs import kernel
 from lattice_jax.runtime.pytrees import pytree, static
@@ -47,7 +47,7 @@ class Probe(Protocol):
 
 
 @kernel()
-def examine(probe: Probe, tangent: PathTangent, last: Any, afresh: Any) -> tuple[Array, Any]:
+def examine(probe: Probe, tangent: PathTangent, last: Any, afresh: Array) -> tuple[Array, Any]:
     """A probe's work, which is compiled once for every load path."""
     return probe(tangent, last, afresh)
 
@@ -84,7 +84,7 @@ class Roots:
     """
 
     loads: Any
-    at: Any
+    at: Numbers
     rows: Any
     margin: Margin = static()
     is_explicit: bool = static(default=False)
@@ -121,7 +121,9 @@ class LoadPath(abc.ABC):
         solved = self.solved(load)
         return lambda lattice, load: dataclasses.replace(self, lattice=lattice).at(load, solved)  # type: ignore[type-var]
 
-    def margin_gradients(self, margin: Margin, load: Any, rows: Any, most: int) -> tuple[Any, Any]:
+    def margin_gradients(
+        self, margin: Margin, load: Numbers, rows: Any, most: int
+    ) -> tuple[Any, Any]:
         """For each row, the margin's gradient at a load, and whatever else the margin gives.
 
         A gradient is by the `number_vector` of the lattice, followed by the load. On the host,

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from lattice_jax.assembly.matrices import (
     relaxed_under_gradient,
@@ -23,6 +24,8 @@ from lattice_jax.model.unknowns import SPACE
 from lattice_jax.paths.state import axial_stress
 from lattice_jax.paths.validation import dimension_of, validate_lattice
 from lattice_jax.runtime.arguments import (
+    Numbers,
+    Numeric,
     is_concrete,
     is_untraced,
     namespace,
@@ -42,7 +45,7 @@ _ASYMMETRY = 1e-9  # A stress that was computed by a rotation may be this far fr
 _STRAIN_ROUNDING, _FORCE_ROUNDING = 1e-13, 1e-12
 
 
-def checked_stress(stress: Any, dimension: int) -> Any:
+def checked_stress(stress: Any, dimension: int) -> Array:
     stress = real_array("stress", stress)
     if stress.shape != (dimension, dimension):
         raise InputError(
@@ -106,13 +109,13 @@ def _greatest_moments(lattice: Lattice, stress: Array) -> Array:
     return limit * bending_shares(lattice, in_own_axes[..., space.dimension :]).max(axis=1)
 
 
-def _known_forces(lattice: Lattice, stress: Any) -> Any:
+def _known_forces(lattice: Lattice, stress: Numbers) -> Any:
     """`axial_forces` of a known lattice, by a program that many cells share."""
     with unoptimized(), on_kernels(lattice) as shared:
         return np.asarray(axial_forces(shared, np.asarray(stress)))[: len(lattice.axial)]
 
 
-def uncarried_share(lattice: Lattice, stress: Any) -> Array:
+def uncarried_share(lattice: Lattice, stress: ArrayLike) -> Array:
     """The share of a mean stress that the rods' axial forces do not carry.
 
     Shear forces and springs carry that share, and the frozen model leaves it out of the geometric
@@ -138,7 +141,7 @@ def uncarried_share(lattice: Lattice, stress: Any) -> Array:
     return xp.linalg.norm(stress - carried) / xp.where(size > 0, size, 1.0)
 
 
-def uncarried_by_rods(lattice: Lattice, stress: Any) -> float:
+def uncarried_by_rods(lattice: Lattice, stress: Numbers) -> float:
     """`uncarried_share` of a known lattice, without the shear in its solid joints in space.
 
     That shear can be a tenth of the stress, but it hardly changes a buckling load, since the joints
@@ -149,7 +152,7 @@ def uncarried_by_rods(lattice: Lattice, stress: Any) -> float:
 
 
 def apply_stress(
-    lattice: Lattice, stress: Any, deform: bool = True, max_strain: Any = MAX_STRAIN
+    lattice: Lattice, stress: Any, deform: bool = True, max_strain: Numeric = MAX_STRAIN
 ) -> Lattice:
     """Put a lattice under a mean stress, in place of any load that it had.
 
@@ -199,7 +202,7 @@ def apply_stress(
     return dataclasses.replace(lattice, frozen_stress=stress)
 
 
-def checked_max_strain(max_strain: Any) -> Array:
+def checked_max_strain(max_strain: Numeric) -> Array:
     rule = "it must lie between 0 and 1"
     return put(scalar_where("max_strain", max_strain, lambda x: 0 < x < 1, rule))
 

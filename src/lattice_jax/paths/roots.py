@@ -29,7 +29,7 @@ def selected(roots: Roots, rows: Any) -> Roots:
     return dataclasses.replace(roots, loads=roots.loads[rows], rows=take(roots.rows, rows))
 
 
-def _gradients(path: LoadPath, roots: Roots) -> Any:
+def _gradients(path: LoadPath, roots: Roots) -> Array:
     found = path.margin_gradients(roots.margin, roots.at, roots.rows, _AT_ONCE)[0]
     xp = namespace(found, roots.loads)
     slope = found[:, -1:]

@@ -1,7 +1,6 @@
 """The deformed cell, as users see it."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.lattice import Lattice, on_host, require_period
 from lattice_jax.paths.follow import known_state, state_at
 from lattice_jax.paths.state import DeformedState, FrozenState, State
-from lattice_jax.runtime.arguments import whole_number
+from lattice_jax.runtime.arguments import Numeric, whole_number
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.status import checked_result
@@ -61,7 +60,7 @@ def require_deforming(lattice: Lattice, user: str) -> None:
         )
 
 
-def equilibrium(lattice: Lattice, load: Any = 1.0, points: int = 21) -> Equilibrium:
+def equilibrium(lattice: Lattice, load: Numeric = 1.0, points: int = 21) -> Equilibrium:
     """The shape of a cell that deforms, at one load on its path from rest.
 
     The shape makes the rods' energy, less the work volume × load × stress : (U - I), stationary.
@@ -104,7 +103,7 @@ def present_cell(state: State) -> Lattice:
     return shape_of(state)[0]
 
 
-def cell_at(lattice: Lattice, load: Any) -> Lattice:
+def cell_at(lattice: Lattice, load: float) -> Lattice:
     """`present_cell` at a multiplier."""
     if not lattice.deforms:
         return on_host(lattice)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.errors import InputError
@@ -49,11 +50,11 @@ def square_of(lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, 
     return cells[np.abs(cells @ basis).max(axis=1) < half + 2 * cell_size(basis)], centre, half
 
 
-def _view(ax: Any, centre: np.ndarray, half: float) -> None:
+def _view(ax: Axes, centre: np.ndarray, half: float) -> None:
     fit_view(ax, np.array([centre - half, centre + half]), margin=0)
 
 
-def _fill(ax: Any, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
+def _fill(ax: Axes, lattice: Lattice, across: float) -> tuple[np.ndarray, np.ndarray, float]:
     cells, centre, half = square_of(lattice, across)
     _view(ax, centre, half)
     return cells, centre, half
@@ -64,7 +65,7 @@ def legible_across(lattice: Lattice, wanted: float) -> float:
     return max(1.8, min(wanted, 24 / np.sum(optional(lattice, "in_joint") == 0) ** 0.5))
 
 
-def _members(ax: Any, drawn: Drawing, cells: np.ndarray, alpha: float, labelled: bool) -> None:
+def _members(ax: Axes, drawn: Drawing, cells: np.ndarray, alpha: float, labelled: bool) -> None:
     lattice, prefix = drawn.lattice, "" if labelled else "_"  # A legend skips such labels.
     lines = drawn.repeated(cells)
     for sign, colour, label in SIGNS:
@@ -97,8 +98,8 @@ def _joint_marks(ax: Any, drawn: Drawing, cells: np.ndarray) -> None:
 
 @styled
 def cell(
-    lattice: Lattice, ax: Any = None, *, load: float = 0.0, specimen: Specimen | None = None
-) -> Any:
+    lattice: Lattice, ax: Axes | None = None, *, load: float = 0.0, specimen: Specimen | None = None
+) -> Axes:
     """Draw the unit cell among its neighbours, with its node names and its rods to scale.
 
     Args:
@@ -160,7 +161,7 @@ def cell(
 
 
 def band_lines(
-    ax: Any, bands: Sequence[Band], through: np.ndarray, label: str, **style: Any
+    ax: Axes, bands: Sequence[Band], through: np.ndarray, label: str, **style: Any
 ) -> None:
     for number, band in enumerate(bands):
         angle = np.radians(band.inclination_deg)
@@ -175,7 +176,7 @@ def band_lines(
 
 
 @styled
-def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
+def shear_bands(lattice: Lattice, report: Stability, ax: Axes | None = None) -> Axes:
     """Draw the lattice with the bands that form at its macro load, and their motion as arrows.
 
     Args:
@@ -228,7 +229,7 @@ def shear_bands(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
     return ax
 
 
-def _displaced(ax: Any, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, size: float) -> None:
+def _displaced(ax: Axes, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, size: float) -> None:
     lines = drawn.repeated(cells)[:, drawn.visible]
     moved = moved[:, drawn.visible]
     add_lines(ax, lines, colors=PALE, linewidths=0.7)
@@ -236,7 +237,7 @@ def _displaced(ax: Any, drawn: Drawing, cells: np.ndarray, moved: np.ndarray, si
     add_lines(ax, displaced, thicknesses(drawn.lattice)[drawn.visible], colors=BLUE)
 
 
-def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
+def over_rest(ax: Axes, rest: Drawing, drawn: Drawing) -> None:
     """A cell that has deformed, over its shape at rest, both to scale."""
     if rest.lattice.space is not PLANE:
         space.over_rest(ax, rest, drawn)
@@ -253,8 +254,8 @@ def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
 
 @styled
 def buckled(
-    lattice: Lattice, mode: ModeShape, ax: Any = None, *, band: int = 0, across: float = 6
-) -> Any:
+    lattice: Lattice, mode: ModeShape, ax: Axes | None = None, *, band: int = 0, across: float = 6
+) -> Axes:
     """Draw a buckling mode or a wave mode over several cells.
 
     Args:
@@ -289,7 +290,7 @@ def buckled(
 
 
 @styled
-def deformed(maps: ResponseMaps, ax: Any = None, *, phase: float = 0.0) -> Any:
+def deformed(maps: ResponseMaps, ax: Axes | None = None, *, phase: float = 0.0) -> Axes:
     """Draw the magnified motion of the rods near a source.
 
     Args:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from lattice_jax.buckling.sensitivity import ANGLES, Sensitivity
@@ -31,8 +32,13 @@ _FLOOR = 1e-12
 
 @styled
 def acoustic_polar(
-    lattice: Lattice, loads: Sequence[float], ax: Any = None, *, label: str = "", **line: Any
-) -> Any:
+    lattice: Lattice,
+    loads: Sequence[float],
+    ax: Axes | None = None,
+    *,
+    label: str = "",
+    **line: Any,
+) -> Axes:
     """Draw the square root of the acoustic tensor's least eigenvalue against the normal.
 
     The curve touches the centre at a band's normal. In space the angle is measured from the x axis,
@@ -75,7 +81,7 @@ def acoustic_polar(
 
 
 @styled
-def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None) -> Any:
+def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Axes | None = None) -> Axes:
     """Draw the elasticities of one quantity as bars, largest first.
 
     Args:
@@ -122,7 +128,7 @@ def sensitivity(result: Sensitivity, quantity: str = "critical", ax: Any = None)
 
 
 @styled
-def convergence(history: "History", ax: Any = None) -> Any:
+def convergence(history: "History", ax: Axes | None = None) -> Axes:
     """Draw how far each start of a design is from the goals, step by step.
 
     The distance is the violation of the requirements, plus the objective's distance from the best.

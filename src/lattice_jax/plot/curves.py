@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lattice_jax.buckling.curve import Curve
@@ -35,7 +36,7 @@ _FRAMES = 30
 
 
 @styled
-def load_curve(curve: Curve, ax: Any = None) -> Any:
+def load_curve(curve: Curve, ax: Axes | None = None) -> Axes:
     """Draw the stress-strain curve, with its instabilities and the frozen model's load.
 
     Args:
@@ -72,7 +73,7 @@ def load_curve(curve: Curve, ax: Any = None) -> Any:
     return ax
 
 
-def _shape(ax: Any, lattice: Lattice, curve: Curve, point: int) -> None:
+def _shape(ax: Axes, lattice: Lattice, curve: Curve, point: int) -> None:
     rest = drawing(lattice)
     moved = dataclasses.replace(rest.lattice, basis=curve.shapes.basis[point])
     over_rest(ax, rest, Drawing(moved, np.asarray(curve.shapes.rods[point])))

@@ -1,8 +1,9 @@
 """The lines of a cell at some load."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from lattice_jax.model.lattice import (
     RING,
@@ -19,6 +20,7 @@ from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.shapes import shape_of
 from lattice_jax.paths.state import FrozenState
 from lattice_jax.plot.style import axes_for
+from lattice_jax.runtime.arguments import Numbers, Numeric
 
 
 def straight_lines(lattice: Lattice, cells: np.ndarray, points: int = 2) -> np.ndarray:
@@ -60,7 +62,7 @@ class Drawing(NamedTuple):
         return self.rods + (cells @ np.asarray(self.lattice.basis))[:, None, None]
 
 
-def drawing(lattice: Lattice, load: Any = 0.0, points: int = 21) -> Drawing:
+def drawing(lattice: Lattice, load: Numeric = 0.0, points: int = 21) -> Drawing:
     """A frozen cell as drawn, or a cell that deforms as it is at the multiplier `load`."""
     require_period(lattice, "this figure")
     is_moved = lattice.deforms and load
@@ -68,7 +70,7 @@ def drawing(lattice: Lattice, load: Any = 0.0, points: int = 21) -> Drawing:
     return Drawing(*shape_of(state, points))
 
 
-def wave_motion(motion: Any, eta: Any, cells: np.ndarray, rods: np.ndarray) -> np.ndarray:
+def wave_motion(motion: Numbers, eta: Numbers, cells: np.ndarray, rods: np.ndarray) -> np.ndarray:
     """A Bloch wave's real motion [shown rod, point, axis], scaled so that its peak is 1.
 
     `motion` is that of the first cell's rods. Of its real and imaginary part, the larger is taken.
@@ -78,6 +80,6 @@ def wave_motion(motion: Any, eta: Any, cells: np.ndarray, rods: np.ndarray) -> n
     return moved / (np.abs(moved).max() or 1.0)
 
 
-def axes_of(ax: Any, lattice: Lattice) -> Any:
+def axes_of(ax: Axes | None, lattice: Lattice) -> Axes:
     """Axes on which the cell can be drawn."""
     return axes_for(ax, None if lattice.space is PLANE else "3d")

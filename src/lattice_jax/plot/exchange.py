@@ -1,11 +1,13 @@
 """An imported cell over its drawing, and an exported part."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from mpl_toolkits.mplot3d.proj3d import proj_transform
 from scipy.spatial import ConvexHull
@@ -67,7 +69,7 @@ def _width(imported: "Imported", section: str) -> float:
 
 
 @styled
-def over_drawing(imported: "Imported", ax: Any = None) -> Any:
+def over_drawing(imported: "Imported", ax: Axes | None = None) -> Axes:
     """Draw an imported cell, repeated over its drawing, with the rods coloured by section.
 
     Args:
@@ -134,7 +136,7 @@ def over_drawing(imported: "Imported", ax: Any = None) -> Any:
     return ax
 
 
-def _facing(ax: Any, triangles: np.ndarray) -> np.ndarray:
+def _facing(ax: Axes3D, triangles: np.ndarray) -> np.ndarray:
     """Those that face the viewer. The others would show through, since whole faces are sorted."""
     x, y, _ = proj_transform(*triangles.reshape(-1, 3).T, ax.get_proj())
     sides = np.diff(np.stack([x, y], axis=1).reshape(-1, 3, 2), axis=1)
@@ -155,7 +157,7 @@ def _small(triangles: np.ndarray) -> np.ndarray:
 
 
 @styled
-def part(exported: "Exported", ax: Any = None) -> Any:
+def part(exported: "Exported", ax: Axes | None = None) -> Axes:
     """Draw an exported part: from above if it is flat, and else in perspective.
 
     Args:

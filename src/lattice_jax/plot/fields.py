@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
 from lattice_jax.buckling.report import Band
@@ -42,11 +43,11 @@ def _fields(maps: ResponseMaps) -> dict[str, Any]:
 def response_map(
     maps: ResponseMaps,
     medium: str = "lattice",
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     bands: Sequence[Band] = (),
     phase: float = 0.0,
-) -> Any:
+) -> Axes:
     """Draw a map of the size of the displacement. Lattice and continuum share one colour scale.
 
     Args:
@@ -105,7 +106,7 @@ def response_map(
 
 
 @styled
-def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Any = None) -> Any:
+def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Axes | None = None) -> Axes:
     """Draw the Fourier transform of the lattice's response.
 
     Args:

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from lattice_jax.model.lattice import Lattice
@@ -52,7 +54,7 @@ def platen_faces(origin: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.array([[[*x, side] for x in around] for side in (0, 1)]) @ edges + origin
 
 
-def _nearness(ax: Any, points: np.ndarray) -> np.ndarray:
+def _nearness(ax: Axes3D, points: np.ndarray) -> np.ndarray:
     """From 0 for the farthest of the points in space, to 1 for the nearest."""
     up, around = np.radians([ax.elev, ax.azim])
     toward = points @ [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
@@ -71,7 +73,7 @@ def _add_platens(ax: Any, platens: np.ndarray, size: float) -> None:
             ax.fill_between(face[:, 0] + [-rim, rim], level, back, color=GREY, lw=0, zorder=3)
 
 
-def draw_picture(ax: Any, picture: Picture, seen: np.ndarray) -> None:
+def draw_picture(ax: Axes, picture: Picture, seen: np.ndarray) -> None:
     """Draw it on axes that are fitted around the points `seen`."""
     size = fit_view(ax, seen)
     pieces = _around_points(picture.rods)

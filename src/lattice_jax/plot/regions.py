@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
@@ -49,12 +50,12 @@ def _closed(points: np.ndarray) -> np.ndarray:
 @styled
 def domain(
     result: Domain,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     names: tuple[str, str] = ("x", "y"),
     label: str | None = None,
     color: str = BLUE,
-) -> Any:
+) -> Axes:
     """Draw a stability domain, with its boundary marked as macro or micro, and the bands' angles.
 
     Args:
@@ -117,7 +118,7 @@ def domain(
 
 
 @styled
-def phase_map(result: Sweep, ax: Any = None, *, quantity: str = "critical") -> Any:
+def phase_map(result: Sweep, ax: Axes | None = None, *, quantity: str = "critical") -> Axes:
     """Draw which instability comes first over two swept parameters, with contours of its load.
 
     For one parameter, the loads are drawn against it. Any further parameters are taken at their

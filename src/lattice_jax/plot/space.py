@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from lattice_jax.assembly.matrices import voigt_stiffness
@@ -87,7 +89,7 @@ def legible_rods(drawn: Drawing, most: int = _MOST_RODS) -> tuple[np.ndarray, np
     return _without_stubs(lattice, cells[shown], rods[shown])
 
 
-def _block(ax: Any, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
+def _block(ax: Axes3D, drawn: Drawing, most: int = _MOST_RODS) -> tuple[Any, Any, float]:
     """Fit the axes around the legible rods. Return their cells and numbers, and the box's side."""
     cells, rods = legible_rods(drawn, most)
     return cells, rods, fit_view(ax, placed(drawn, cells, rods))
@@ -102,7 +104,9 @@ def _legible_thickness(lattice: Lattice, rods: np.ndarray, side: float) -> np.nd
     return thickness * min(1, _THICKEST * side / thickness.max())
 
 
-def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, alpha: float = 1) -> None:
+def _members(
+    ax: Axes3D, drawn: Drawing, cells: np.ndarray, rods: np.ndarray, side: float, alpha: float = 1
+) -> None:
     lines = placed(drawn, cells, rods)
     thickness = _legible_thickness(drawn.lattice, rods, side)
     for sign, colour, label in SIGNS:
@@ -110,11 +114,11 @@ def _members(ax: Any, drawn: Drawing, cells: Any, rods: Any, side: float, alpha:
         add_lines(ax, lines[chosen], thickness[chosen], colors=colour, label=label, alpha=alpha)
 
 
-def _legend(ax: Any) -> None:
+def _legend(ax: Axes3D) -> None:
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.02), ncols=3)
 
 
-def cell(ax: Any, drawn: Drawing) -> None:
+def cell(ax: Axes3D, drawn: Drawing) -> None:
     lattice = drawn.lattice
     cells, rods, side = _block(ax, drawn, 50)
     _members(ax, drawn, cells, rods, side)
@@ -178,7 +182,7 @@ def bands(ax: Any, drawn: Drawing, report: Stability) -> None:
     _legend(ax)
 
 
-def mode(ax: Any, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
+def mode(ax: Axes3D, drawn: Drawing, motion: np.ndarray, eta: np.ndarray) -> None:
     cells, rods, side = _block(ax, drawn)
     moved = wave_motion(motion, eta, cells, rods)
     size = 0.16 * drawn.mean_length
@@ -205,7 +209,7 @@ def over_rest(ax: Any, rest: Drawing, drawn: Drawing) -> None:
 
 
 @styled
-def young_modulus(lattice: Lattice, ax: Any = None) -> Any:
+def young_modulus(lattice: Lattice, ax: Axes | None = None) -> Axes3D:
     """Draw Young's modulus of the unloaded lattice by direction, as a distance from the origin.
 
     Args:

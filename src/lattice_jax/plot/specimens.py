@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
@@ -42,7 +43,9 @@ def _shapes(result: Compression) -> Shapes:
 
 
 @styled
-def compression_curve(result: Compression, ax: Any = None, *, critical: float | None = None) -> Any:
+def compression_curve(
+    result: Compression, ax: Axes | None = None, *, critical: float | None = None
+) -> Axes:
     """Draw the stress-strain curve of a specimen, with its peak and its other events.
 
     Args:
@@ -109,7 +112,7 @@ def platens(shapes: Shapes, shape: Shape) -> np.ndarray:
     return np.zeros(0) if shapes.is_block else platen_faces(shapes.origin, shape.basis)
 
 
-def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
+def _draw(ax: Axes, shapes: Shapes, shape: Shape) -> None:
     name, scale = _colouring(shapes)
     shown = shapes.is_visible
     every = 3 if len(shape.rods) > _MANY_RODS else 1
@@ -129,7 +132,7 @@ def _draw(ax: Any, shapes: Shapes, shape: Shape) -> None:
     ax.set_title(f"strain {shape.strain:.4g}, stress {shape.stress:.4g}")
 
 
-def _mark_band(ax: Any, result: Compression) -> None:
+def _mark_band(ax: Axes, result: Compression) -> None:
     """Draw a plane band's middle through the points that lay on it at rest."""
     band = result.localization
     shapes = _shapes(result)
@@ -153,12 +156,12 @@ def _scale_bar(axes: list[Any], shapes: Shapes) -> None:
     scale_bar(axes, scale, label=label, format=PercentFormatter(1))
 
 
-def _axes(ax: Any, shapes: Shapes) -> Any:
+def _axes(ax: Axes | None, shapes: Shapes) -> Axes:
     return axes_for(ax, "3d" if len(shapes.last.basis) == 3 else None)
 
 
 @styled
-def specimen(result: Compression, ax: Any = None, *, at: str = "end") -> Any:
+def specimen(result: Compression, ax: Axes | None = None, *, at: str = "end") -> Axes:
     """Draw a specimen at true thickness, coloured by plastic strain, or else by strain.
 
     Args:

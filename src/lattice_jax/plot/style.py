@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
@@ -62,7 +63,7 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def power_of_ten(value: float, _: Any) -> str:
+def power_of_ten(value: float, _: int) -> str:
     """A tick of a logarithmic axis as plain text, since typesetting mathematics takes a second."""
     return "10" + f"{round(np.log10(value))}".translate(_SUPERSCRIPTS)
 
@@ -83,7 +84,7 @@ def axes_for(ax: Any, projection: str | None = None) -> Any:
     return pyplot.figure(layout="constrained").add_subplot(projection=projection)
 
 
-def legend_below(ax: Any, columns: int = 3, **options: Any) -> None:
+def legend_below(ax: Axes, columns: int = 3, **options: Any) -> None:
     """Put the legend under the axis label, where it can hide no data."""
     drop = mpl.transforms.ScaledTranslation(0, -0.42, ax.figure.dpi_scale_trans)
     ax.legend(
@@ -102,11 +103,11 @@ def name_model(figure: Figure, model: object) -> Figure:
     return figure
 
 
-def colour_bar(ax: Any, image: Any, label: str, **options: Any) -> None:
+def colour_bar(ax: Axes, image: Any, label: str, **options: Any) -> None:
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label, **options)
 
 
-def phase_axes(ax: Any) -> None:
+def phase_axes(ax: Axes) -> None:
     for axis, label in ((ax.xaxis, r"$\eta_1$"), (ax.yaxis, r"$\eta_2$")):
         axis.set_ticks([-np.pi, 0, np.pi], ["−π", "0", "π"])
         axis.set_label_text(label)

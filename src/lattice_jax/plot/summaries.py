@@ -1,9 +1,10 @@
 """Whole figures of several panels, as the command line writes them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lattice_jax.batch.scan import Scan
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
 
 
 @styled
-def critical_mode(lattice: Lattice, report: Stability, ax: Any = None) -> Any:
+def critical_mode(lattice: Lattice, report: Stability, ax: Axes | None = None) -> Axes:
     """Draw the lattice in its first instability, of whatever kind.
 
     Args:

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from lattice_jax.batch.scatter import Scatter, spreads
@@ -32,7 +33,7 @@ def samples_of(result: Any, quantity: str) -> tuple[np.ndarray, str]:
 
 
 @styled
-def front(result: "Front", ax: Any = None) -> Any:
+def front(result: "Front", ax: Axes | None = None) -> Axes:
     """Draw a Pareto front, with each design marked by the number of its bound.
 
     Args:
@@ -67,12 +68,12 @@ def front(result: "Front", ax: Any = None) -> Any:
 @styled
 def scatter(
     result: Scatter,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     label: str = "",
     color: str = BLUE,
     quantity: str = "critical",
-) -> Any:
+) -> Axes:
     """Draw a histogram of flawed samples' critical loads, with that of the perfect lattice.
 
     Args:

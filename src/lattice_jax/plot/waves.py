@@ -4,6 +4,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
+from mpl_toolkits.mplot3d import Axes3D
 
 from lattice_jax.batch.scan import Scan
 from lattice_jax.continuum.homogenization import acoustic_along, continuum_at
@@ -22,7 +24,7 @@ from lattice_jax.plot.style import (
     phase_axes,
     styled,
 )
-from lattice_jax.runtime.arguments import real_array
+from lattice_jax.runtime.arguments import Numbers, real_array
 from lattice_jax.waves.brillouin import BandPath, wave_vector
 from lattice_jax.waves.gaps import open_gaps
 from lattice_jax.waves.slowness import Slowness
@@ -35,7 +37,7 @@ def _frequency_axis(hertz: bool) -> tuple[float, str]:
     return 1.0, r"angular frequency $\omega$ (rad/s)"
 
 
-def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float, unit: float) -> None:
+def _slopes(ax: Axes, lattice: Lattice, path: BandPath, load: float, unit: float) -> None:
     continuum = jax.device_get(continuum_at(lattice, load))
     lattice = cell_at(lattice, load)
     label: str | None = "continuum"
@@ -67,12 +69,12 @@ def _slopes(ax: Any, lattice: Lattice, path: BandPath, load: float, unit: float)
 def band_diagram(
     lattice: Lattice,
     path: BandPath,
-    omega: Any,
+    omega: Numbers,
     load: float = 1.0,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     hertz: bool = False,
-) -> Any:
+) -> Axes:
     """Draw a band diagram, with its gaps shaded and the continuum's slopes.
 
     Args:
@@ -128,7 +130,7 @@ def band_diagram(
     return ax
 
 
-def _slice(ax: Any, scan: Scan, band: int, mark: Any) -> tuple[Scan, Any]:
+def _slice(ax: Axes, scan: Scan, band: int, mark: Any) -> tuple[Scan, Any]:
     """Of a zone in space, the layer of constant η₃ nearest to `mark`, or with the least value."""
     if scan.dimension == 2:
         return scan, mark
@@ -153,8 +155,8 @@ def _sampled(scan: Scan, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 @styled
 def zone_map(
-    scan: Scan, ax: Any = None, *, band: int = 0, mark: Any = None, hertz: bool = False
-) -> Any:
+    scan: Scan, ax: Axes | None = None, *, band: int = 0, mark: Any = None, hertz: bool = False
+) -> Axes:
     """Draw the buckling surface, or one band, as a map over the Brillouin zone.
 
     In space one layer of the zone is drawn: that nearest to `mark`, or else that with the least
@@ -204,7 +206,9 @@ def zone_map(
 
 
 @styled
-def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3, hertz: bool = False) -> Any:
+def dispersion_surfaces(
+    scan: Scan, ax: Axes3D | None = None, *, count: int = 3, hertz: bool = False
+) -> Axes3D:
     """Draw the lowest bands, or the buckling surface, as surfaces over the Brillouin zone.
 
     Args:
@@ -250,7 +254,7 @@ def dispersion_surfaces(scan: Scan, ax: Any = None, *, count: int = 3, hertz: bo
     return ax
 
 
-def contour_lines(ax: Any, contours: Slowness, colours: tuple[str, str], width: float) -> None:
+def contour_lines(ax: Axes, contours: Slowness, colours: tuple[str, str], width: float) -> None:
     for name, colour, dashes in zip(("lattice", "continuum"), colours, ("-", "--"), strict=True):
         for number, curve in enumerate(getattr(contours, name)):
             label = None if number else f"{name} slowness"
@@ -264,7 +268,7 @@ def contour_reach(contours: Slowness) -> float:
 
 
 @styled
-def slowness(contours: Slowness, ax: Any = None) -> Any:
+def slowness(contours: Slowness, ax: Axes | None = None) -> Axes:
     """Draw the slowness contours of a lattice and of its continuum.
 
     Args:

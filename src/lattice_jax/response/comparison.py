@@ -17,6 +17,7 @@ from lattice_jax.response.green import continuum_response
 from lattice_jax.response.infinite import ACCEPTED_ERROR, forced_response
 from lattice_jax.response.patch import patch_response, window_cells
 from lattice_jax.response.sources import Source, as_source
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.waves.brillouin import wave_vector
 
 NEAR_FIELD = 10  # The comparison leaves out this many cell sizes around the source.
@@ -69,7 +70,7 @@ def point_loads(lattice: Lattice, source: Source) -> tuple[np.ndarray, np.ndarra
 def response_maps(
     lattice: Lattice,
     force: Any,
-    window: Any = 101,
+    window: Numeric = 101,
     omega: float = 0.0,
     damping: float = 0.0,
     load: float = 1.0,

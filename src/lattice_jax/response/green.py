@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from lattice_jax.continuum.acoustic import (
     entries_along,
@@ -23,6 +24,7 @@ from lattice_jax.errors import InputError
 from lattice_jax.model.checks import require_positive
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.runtime.arguments import (
+    Numeric,
     broadcast_shape,
     is_concrete,
     numbers,
@@ -114,7 +116,12 @@ def _green(
 
 
 def continuum_green(
-    continuum: Continuum, x: Any, omega: Any = 0.0, damping: Any = 0.0, *, tolerance: float = 1e-8
+    continuum: Continuum,
+    x: ArrayLike,
+    omega: Numeric = 0.0,
+    damping: Numeric = 0.0,
+    *,
+    tolerance: float = 1e-8,
 ) -> Array:
     """The infinite-body Green's function of a strongly elliptic plane continuum.
 
@@ -175,11 +182,11 @@ def continuum_green(
 
 def continuum_response(
     continuum: Continuum,
-    x: Any,
-    positions: Any,
-    forces: Any,
-    omega: Any = 0.0,
-    damping: Any = 0.0,
+    x: ArrayLike,
+    positions: ArrayLike,
+    forces: ArrayLike,
+    omega: Numeric = 0.0,
+    damping: Numeric = 0.0,
     *,
     tolerance: float = 1e-8,
 ) -> Array:
@@ -225,7 +232,11 @@ def continuum_response(
 
 
 def continuum_multipole(
-    continuum: Continuum, x: Any, moment: Any, omega: Any = 0.0, damping: Any = 0.0
+    continuum: Continuum,
+    x: ArrayLike,
+    moment: ArrayLike,
+    omega: Numeric = 0.0,
+    damping: Numeric = 0.0,
 ) -> Array:
     """The displacement of a plane continuum under an ideal dipole or quadrupole at the origin.
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from lattice_jax.assembly.layers import layer, strip_response
 from lattice_jax.buckling.critical import first_bifurcation
@@ -20,7 +21,7 @@ from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.response.sources import as_source, whole_cells
-from lattice_jax.runtime.arguments import is_concrete, whole_number
+from lattice_jax.runtime.arguments import Numbers, Numeric, is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.quadrature import PANELS_AT_ONCE, adapt_panels, kronrod
@@ -184,12 +185,12 @@ def _solve(
     return ForcedResponse(moved, error), members.resolution(omega**2)
 
 
-def _is_balanced(force: Any) -> Any:
+def _is_balanced(force: np.ndarray) -> bool:
     pull = force[..., : PLANE.dimension]
     return abs(pull.sum(axis=(0, 1))).max() <= _BALANCED * abs(pull).max()
 
 
-def _stability(lattice: Lattice, load: Any) -> Any:
+def _stability(lattice: Lattice, load: Numbers) -> Any:
     """A status that says whether the lattice is stable. A known lattice that is not is refused."""
     is_known = is_concrete(lattice.preload, load) and not lattice.deforms
     if is_known and (load * np.asarray(lattice.preload) >= 0).all():
@@ -207,10 +208,10 @@ def _stability(lattice: Lattice, load: Any) -> Any:
 def forced_response(
     lattice: Lattice,
     force: Any,
-    cells: Any,
-    omega: Any,
-    damping: Any = 0.0,
-    load: Any = 1.0,
+    cells: ArrayLike,
+    omega: Numeric,
+    damping: Numeric = 0.0,
+    load: Numeric = 1.0,
     *,
     reach: int = 32,
 ) -> ForcedResponse:
@@ -283,10 +284,10 @@ def forced_response(
 def lattice_response(
     lattice: Lattice,
     force: Any,
-    cells: Any,
-    omega: Any,
-    damping: Any = 0.0,
-    load: Any = 1.0,
+    cells: ArrayLike,
+    omega: Numeric,
+    damping: Numeric = 0.0,
+    load: Numeric = 1.0,
     *,
     reach: int = 32,
 ) -> Array:

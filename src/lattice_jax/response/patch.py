@@ -19,7 +19,7 @@ from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.response.sources import as_source
-from lattice_jax.runtime.arguments import is_concrete, whole_number
+from lattice_jax.runtime.arguments import Numeric, is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import Status, checked_result, fail_unless
@@ -45,7 +45,7 @@ class Patch(NamedTuple):
     error: float
 
 
-def window_cells(size: Any) -> np.ndarray:
+def window_cells(size: Numeric) -> np.ndarray:
     """[n1, n2, 2]: a block of cells around (0, 0); `size` is n or (n1, n2)."""
     if np.shape(size) not in ((), (1,), (PLANE.dimension,)):
         raise InputError(f"the window must be one whole number or two, not {size!r}")
@@ -111,7 +111,12 @@ def _assemble(topology: Topology, matrices: np.ndarray, place: np.ndarray) -> sp
 
 
 def patch_response(
-    lattice: Lattice, force: Any, size: Any, omega: Any = 0.0, damping: Any = 0.0, load: Any = 1.0
+    lattice: Lattice,
+    force: Any,
+    size: Any,
+    omega: Numeric = 0.0,
+    damping: Numeric = 0.0,
+    load: Numeric = 1.0,
 ) -> Patch:
     """The response of a finite patch of a plane lattice, with all nodes outside it clamped.
 

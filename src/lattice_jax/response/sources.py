@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice, require_period, require_plane
@@ -111,7 +112,7 @@ def point_force(lattice: Lattice, direction_deg: float = 90.0, node: str | int =
 
 def dipole(
     lattice: Lattice,
-    span: Any = (1, 1),
+    span: ArrayLike = (1, 1),
     node: str | int = 0,
     direction_deg: float | None = None,
     *,

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from lattice_jax.runtime.hardware import batch_rows, is_gpu
 from lattice_jax.runtime.pytrees import take
@@ -76,16 +76,16 @@ def map_matrices(function: Callable[..., Any], rows: tuple[Any, ...], work: int,
 def redo_rows(
     function: Callable[..., Any],
     rows: tuple[Any, ...],
-    is_due: Any,
-    results: Any,
+    is_due: Array,
+    results: tuple[Array, Array],
     width: int,
-) -> Any:
+) -> tuple[Array, Array]:
     """`results`, replaced by `function(*rows)` in the rows that are due. Only those cost time."""
     total = len(is_due)
     width = min(width, len(is_due))
     queue = jnp.nonzero(is_due, size=total + width, fill_value=total)[0]
 
-    def block(number: Any, results: Any) -> Any:
+    def block(number: Array, results: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen = lax.dynamic_slice(queue, (number * width,), (width,))
         found = function(*(array[jnp.where(chosen < total, chosen, chosen[0])] for array in rows))
         return jax.tree.map(lambda old, new: old.at[chosen].set(new, mode="drop"), results, found)

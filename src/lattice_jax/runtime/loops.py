@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.runtime.arguments import is_concrete
+from lattice_jax.runtime.arguments import Numbers, Numeric, is_concrete
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.runtime.rehearsal import is_rehearsal
 
@@ -55,7 +55,7 @@ def for_each(function: Callable[[Any], T], rows: Any, is_known: bool) -> T:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
-def with_row(table: Any, row: Any, value: Any) -> Any:
+def with_row(table: Numbers, row: Any, value: Numeric) -> Any:
     """A copy of the `table` in which one `row` has this `value`."""
     if not is_concrete(table, row, value):
         return jnp.asarray(table).at[row].set(value)

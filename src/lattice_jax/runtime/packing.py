@@ -6,11 +6,13 @@ dozen arrays that costs more than a small kernel's work, above all if two thread
 
 import functools
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from lattice_jax.runtime.pytrees import pytree, static
 
@@ -43,12 +45,12 @@ def _places(leaves: tuple[Leaf, ...]) -> list[_Place]:
 class Packed:
     """A pytree's small real arrays in one `vector` of float64, which holds integers exactly."""
 
-    vector: Any
+    vector: Array
     others: list[Any]
     structure: Any = static()
     leaves: tuple[Leaf, ...] = static()
 
-    def unpacked(self, xp: Any) -> Any:
+    def unpacked(self, xp: ModuleType) -> Any:
         vector = xp.asarray(self.vector)
         others = map(xp.asarray, self.others)
         return self.structure.unflatten(
@@ -59,7 +61,7 @@ class Packed:
         )
 
 
-def packed(leaves: list[Any], structure: Any, xp: Any) -> Packed:
+def packed(leaves: list[Any], structure: Any, xp: ModuleType) -> Packed:
     leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
     kinds = tuple([(x.shape, x.dtype.str) for x in leaves])
     small, others = [], []

@@ -5,10 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lattice_jax.runtime.arguments import Numbers
+
 _MOST_TERMS = 1000
 
 
-def product(a: Any, b: Any) -> Array:
+def product(a: Numbers, b: Any) -> Array:
     """`a @ b` for two matrices; if they are small, as a sum that XLA fuses with its neighbours."""
     if a.size * b.shape[1] <= _MOST_TERMS:
         return (a[:, :, None] * b).sum(axis=1)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import Numbers, namespace
 
 T = TypeVar("T")
 
@@ -20,7 +20,7 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-def choose(condition: Any, a: T, b: T) -> T:
+def choose(condition: Numbers, a: T, b: T) -> T:
     xp = namespace(condition, a, b)
     return jax.tree.map(lambda u, v: xp.where(condition, u, v), a, b)
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.runtime.hardware import is_one_cpu, on_the_cpu, with_these_settings
@@ -71,7 +72,9 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         return list(pool.map(with_these_settings(call), items))
 
 
-def across_cores(kernel: Callable[..., T], shared: Any, eta: Any, *rest: Any, nodes: int = 1) -> T:
+def across_cores(
+    kernel: Callable[..., T], shared: Any, eta: Array, *rest: Any, nodes: int = 1
+) -> T:
     """`kernel(shared, eta, *rest)`, with a long, known batch `eta` cut into equal parts."""
     total = eta.size // eta.shape[-1]
     parts = min(threads(), total // max(_FEWEST_ROWS // max(nodes // 4, 1), _FEWEST_OF_LARGE))

@@ -54,7 +54,9 @@ def eliminate_inner(matrices: Array, inner: int) -> Eliminated:
 
 
 @eliminate_inner.defjvp
-def _elimination_tangent(inner: int, primals: Any, tangents: Any) -> tuple[Eliminated, Eliminated]:
+def _elimination_tangent(
+    inner: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Eliminated, Eliminated]:
     eliminated = eliminate_inner(primals[0], inner)
     (change,) = tangents
     size = change.shape[-1]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.runtime.arguments import require_float64, whole_number
+from lattice_jax.runtime.arguments import Numbers, require_float64, whole_number
 from lattice_jax.runtime.pytrees import take
 
 _FINEST = {2: 1024, 3: 128}
@@ -144,7 +144,7 @@ def lowest_minima(
     kept: Minima,
     could_win: Callable[[Seeds, Array], Array],
     width: int = 1,
-    at_least: Any = None,
+    at_least: Numbers | None = None,
 ) -> Minima:
     """Fill the places of `kept` with the lowest local minima that the `seeds` lead to.
 

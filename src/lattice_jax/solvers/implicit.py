@@ -113,7 +113,9 @@ def _no_change(function: Callable[..., Any], primals: Any, tangents: Any) -> Any
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit_root(residual: Callable[[Any, Array], Array], data: Any, root: Array) -> Array:
+def implicit_root(
+    residual: Callable[[Any, Array], Array], data: tuple[Array, Array], root: Array
+) -> Array:
     """Return known roots, with the derivatives that keep each `residual` at zero."""
     return root
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lattice_jax.runtime.arguments import namespace
+from lattice_jax.runtime.arguments import Numeric, namespace
 from lattice_jax.runtime.loops import iterate
 from lattice_jax.solvers.status import Status, fail_unless
 from lattice_jax.solvers.tolerances import NEWTON_STEP, POLE_GAP
@@ -94,7 +94,7 @@ def newton_load(load: Array, margin: Array, slope: Array) -> Array:
     return jnp.where(slope < 0, load - margin / slope, jnp.where(margin > 0, jnp.inf, -jnp.inf))
 
 
-def next_stop(stops: Array, load: Any) -> Array:
+def next_stop(stops: Array, load: Numeric) -> Array:
     return namespace(stops, load).where(stops > load, stops, np.inf).min()
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.errors import ConvergenceError, LatticeWarning
-from lattice_jax.runtime.arguments import is_concrete, namespace
+from lattice_jax.runtime.arguments import Numbers, is_concrete, namespace
 
 T = TypeVar("T")
 
@@ -46,7 +46,7 @@ _REASONS = {
 }
 
 
-def fail_unless(condition: Any, status: Any) -> Array:
+def fail_unless(condition: Numbers, status: Any) -> Array:
     """`CONVERGED` where the condition holds, and `status` elsewhere."""
     return namespace(condition, status).where(condition, CONVERGED, status).astype(np.int8)
 
@@ -64,7 +64,7 @@ def worst_status(*statuses: Any) -> Array:
     return functools.reduce(namespace(statuses).maximum, statuses)
 
 
-def reason(status: Any) -> str:
+def reason(status: np.ndarray) -> str:
     return _REASONS[Status(int(np.max(status)))]
 
 

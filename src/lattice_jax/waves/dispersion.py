@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from lattice_jax.assembly.bloch import Wave, wrap
 from lattice_jax.assembly.null_vectors import (
@@ -25,7 +26,13 @@ from lattice_jax.model.lattice import Lattice, on_host, optional
 from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.paths.validation import dimension_of
-from lattice_jax.runtime.arguments import is_concrete, real_array, real_scalar, whole_number
+from lattice_jax.runtime.arguments import (
+    Numeric,
+    is_concrete,
+    real_array,
+    real_scalar,
+    whole_number,
+)
 from lattice_jax.runtime.chunks import map_chunks, redo_rows
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
@@ -184,7 +191,7 @@ def bands_of(state: State, eta: Array, count: int) -> tuple[Array, Array]:
     return omega + (lax.cummax(level, axis=level.ndim - 1) - level), status.reshape(shape)
 
 
-def bands(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
+def bands(lattice: Lattice, eta: ArrayLike, count: int = 6, load: Numeric = 1.0) -> Array:
     """The dispersion relation: the lowest angular frequencies of Floquet-Bloch waves.
 
     Divide by 2π for hertz. An unstable wave, with ω² < 0, is reported as -√(-ω²). Where bands
@@ -225,7 +232,7 @@ def _group_velocity(state: State, eta: Array, count: int) -> tuple[Array, Array]
     )
 
 
-def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) -> Array:
+def group_velocity(lattice: Lattice, eta: ArrayLike, count: int = 6, load: Numeric = 1.0) -> Array:
     """The group velocity dω/dk of the lowest bands, in Cartesian axes.
 
     Args:
@@ -247,6 +254,6 @@ def group_velocity(lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0) 
     return checked_result(velocity, worst_status(status, found), "the search for frequencies")
 
 
-def checked_frequency(omega: Any, damping: Any) -> tuple[Any, Any]:
+def checked_frequency(omega: Numeric, damping: Numeric) -> tuple[Any, Any]:
     require_not_negative(omega=omega, damping=damping)
     return real_scalar("omega", omega), real_scalar("damping", damping)

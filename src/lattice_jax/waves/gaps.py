@@ -1,6 +1,6 @@
 """The extremes of bands over the whole zone, and the complete gaps between them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.paths.validation import dimension_of
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.global_search import (
     HalfZone,
@@ -143,7 +144,7 @@ def gap_grid(scan_grid: int, dimension: int) -> int:
 
 
 def band_gaps(
-    lattice: Lattice, count: int = 6, load: Any = 1.0, grid: int | None = None
+    lattice: Lattice, count: int = 6, load: Numeric = 1.0, grid: int | None = None
 ) -> tuple[Gap, ...]:
     """The complete band gaps among the lowest bands, over the whole Brillouin zone.
 

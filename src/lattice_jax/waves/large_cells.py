@@ -66,7 +66,9 @@ class Reduced(NamedTuple):
     unit: Array  # The unit of z, which is a bound above the bands.
     layout: Layout
     series: Array  # [site · k, site]
-    terms: Any  # The Fourier terms of the static matrix, and then those of the series.
+    terms: tuple[
+        Array, Array, Array
+    ]  # The Fourier terms of the static matrix, and then those of the series.
     is_valid: Array
 
 

@@ -7,7 +7,6 @@ each order of that determinant fixes one more term of ω².
 
 from functools import partial
 from math import factorial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from lattice_jax.model.lattice import Lattice, member_vectors, require_plane
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
-from lattice_jax.runtime.arguments import is_concrete, real_scalar
+from lattice_jax.runtime.arguments import Numeric, is_concrete, real_scalar
 from lattice_jax.runtime.lapack import solver
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import checked_result
@@ -98,7 +97,7 @@ def _series(state: State, angle: Array, order: int) -> Array:
 
 
 def long_wave_series(
-    lattice: Lattice, direction_deg: Any, order: int = 3, load: Any = 1.0
+    lattice: Lattice, direction_deg: Numeric, order: int = 3, load: Numeric = 1.0
 ) -> Array:
     """The two acoustic branches of a plane lattice, as a series in the wave number.
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from lattice_jax.assembly.bloch import end_motions, wrap
 from lattice_jax.assembly.null_vectors import null_vector
@@ -15,7 +16,7 @@ from lattice_jax.model.lattice import Lattice
 from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
 from lattice_jax.paths.validation import dimension_of
-from lattice_jax.runtime.arguments import real_array, whole_number
+from lattice_jax.runtime.arguments import Numeric, real_array, whole_number
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.implicit import call_as_constant
 from lattice_jax.solvers.status import checked_result, not_nan, worst_status
@@ -93,7 +94,7 @@ def one_wave_vector(lattice: Lattice, eta: Any) -> Array:
 
 
 def wave_modes(
-    lattice: Lattice, eta: Any, count: int = 6, load: Any = 1.0, points: int = 21
+    lattice: Lattice, eta: ArrayLike, count: int = 6, load: Numeric = 1.0, points: int = 21
 ) -> ModeShape:
     """The shapes of the lowest Floquet-Bloch waves at one wave vector.
 

@@ -14,6 +14,7 @@ from lattice_jax.model.lattice import Lattice, require_plane
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.shapes import present_cell
 from lattice_jax.paths.state import State, in_own_units
+from lattice_jax.runtime.arguments import Numeric
 from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.programs import program
 from lattice_jax.solvers.status import checked_result, not_nan, worst_status
@@ -49,7 +50,7 @@ def _counts(state: State, omega: Array, eta: Array) -> tuple[tuple[Array, Array]
     return map_chunks(count, (wrap(eta),), lanes_per_block(topology)), members.resolution(omega2)
 
 
-def slowness_contours(lattice: Lattice, omega: Any, load: Any = 1.0) -> Slowness:
+def slowness_contours(lattice: Lattice, omega: Numeric, load: Numeric = 1.0) -> Slowness:
     """The slowness (isofrequency) contours of a plane lattice and of its continuum.
 
     They are interpolated on a polar grid, between points at which the number of bands below `omega`

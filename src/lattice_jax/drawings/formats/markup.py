@@ -20,7 +20,7 @@ def xml_tree(raw: bytes, root_name: str, format: str) -> ElementTree.Element:
     """Illustrator's entities, which abbreviate plain text, are the only ones allowed."""
     depth = 0
 
-    def entity(name: str, _: Any, value: str | None, *rest: Any) -> None:
+    def entity(name: str, _: int, value: str | None, *rest: Any) -> None:
         if value is None:
             raise outside(f"the entity '{name}'")
         if "&" in value or "<" in value or len(value) > _LONGEST_ENTITY:

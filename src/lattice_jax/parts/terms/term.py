@@ -16,6 +16,7 @@ from scipy import sparse
 from lattice_jax.materials.plasticity import Flow
 from lattice_jax.parts.terms import kernels
 from lattice_jax.parts.terms.law import Law
+from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.hardware import on_the_cpu
 from lattice_jax.runtime.programs import Program
 from lattice_jax.solvers.batched import Condensation
@@ -33,7 +34,7 @@ class TermNumbers(NamedTuple):
     """
 
     of_law: Any
-    measures: Any
+    measures: Numbers
 
 
 def in_chunks(values: np.ndarray) -> list[np.ndarray]:
