@@ -20,7 +20,7 @@ from lattice_jax.assembly.matrices import scatter
 from lattice_jax.model.graph import Cut, compact_cut, unimodular_inverse
 from lattice_jax.model.lattice import Topology
 from lattice_jax.model.unknowns import SPACES
-from lattice_jax.runtime.arguments import Numbers, Numeric
+from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.pytrees import pytree, static
 from lattice_jax.solvers.inertia import inertia
 from lattice_jax.solvers.linear import static_condensation
@@ -131,7 +131,7 @@ def free_cell(topology: Topology, matrices: Array) -> Array:
 
 
 def fourier_terms(
-    layout: Layout, on_sites: Array, is_static: Numeric = True
+    layout: Layout, on_sites: Array, is_static: Numbers | bool = True
 ) -> tuple[Array, Array, Array]:
     """The `constant`, `even` and `odd` terms of `Condensed`, from a matrix on the sites.
 

@@ -27,7 +27,7 @@ from lattice_jax.paths.follow import follow
 from lattice_jax.paths.load_path import LoadPath, PathEnd
 from lattice_jax.paths.tangents import PathTangent
 from lattice_jax.paths.validation import validate_lattice
-from lattice_jax.runtime.arguments import Numeric, held, namespace
+from lattice_jax.runtime.arguments import Numbers, Numeric, held, namespace
 from lattice_jax.runtime.loops import for_each
 from lattice_jax.runtime.programs import kernel, program
 from lattice_jax.runtime.pytrees import pytree
@@ -101,7 +101,7 @@ class _Probed(NamedTuple):
 class _BandProbe:
     """The `Probe` of the first band, or else of a rival that it follows from load to load."""
 
-    is_rival: Numeric
+    is_rival: Numbers | bool
     is_periodic = True
 
     def __call__(self, tangent: PathTangent, last: _Probed, afresh: Array) -> tuple[Array, _Probed]:

@@ -16,7 +16,7 @@ from lattice_jax.assembly.bloch import ORIGIN
 from lattice_jax.assembly.condensation import Condensed, cell_layout
 from lattice_jax.buckling.local_minimum import SHORT_WAVE
 from lattice_jax.model.lattice import Topology
-from lattice_jax.runtime.arguments import Numeric
+from lattice_jax.runtime.arguments import Numbers, Numeric
 from lattice_jax.runtime.hardware import is_gpu
 from lattice_jax.solvers.global_search import HalfZone, Mesh, Seeds, grid_minima
 from lattice_jax.solvers.inertia import batch_width, inertia
@@ -40,7 +40,7 @@ class ZoneGrid(NamedTuple):
     cos_less_one: Any  # [chunk, point, offset], of the phase across each offset of the layout.
     sin: Any
     vanishing: Any  # [point]: log |det| of long waves falls as this does.
-    is_skipped: Numeric | None  # [point]: the origin, and the unused places.
+    is_skipped: Numbers | bool | None  # [point]: the origin, and the unused places.
     is_long: Any
 
 

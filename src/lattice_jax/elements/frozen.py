@@ -1,6 +1,5 @@
 """The members of a frozen lattice, whatever its dimension and its joints."""
 
-
 from jax import Array
 
 from lattice_jax.elements.joints import joined, joined_count_terms

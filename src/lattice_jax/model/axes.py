@@ -1,6 +1,5 @@
 """Each rod's own axes: along it, across its thickness, and in space along its depth."""
 
-
 import numpy as np
 from jax import Array
 

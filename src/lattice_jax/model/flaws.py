@@ -1,6 +1,5 @@
 """Random flaws of manufacture: errors in the rods' sizes and in the nodes' places."""
 
-
 import numpy as np
 from jax import Array
 

@@ -22,7 +22,7 @@ from lattice_jax.model.fields import (
     number,
 )
 from lattice_jax.model.unknowns import PLANE, SPACES, Space
-from lattice_jax.runtime.arguments import Numbers, Numeric, is_concrete, namespace, real_array
+from lattice_jax.runtime.arguments import Numbers, is_concrete, namespace, real_array
 from lattice_jax.runtime.notebook import picture
 from lattice_jax.runtime.pytrees import take
 
@@ -149,7 +149,7 @@ class Lattice:
     preload: Array = number("rod", _FORCE, ANY_SIGN, is_load=True)
     spring_stiffness: Array = number("spring", Unit(force=1, length=-1), NOT_NEGATIVE)
     shear: Any = _optional("rod", _FORCE, POSITIVE, absent=np.inf, growth=_AREA)
-    torsion: Numeric | None = _optional("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
+    torsion: Array | None = _optional("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
     bending_depth: Any = _optional("rod", _RIGIDITY, POSITIVE, growth=_INERTIA)
     rotary_depth: Any = _optional("rod", _ROTARY, NOT_NEGATIVE, growth=_INERTIA)
     up: Any = _optional("rod axis", Unit(), ANY_SIGN)
