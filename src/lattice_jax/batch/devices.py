@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from lattice_jax.assembly.condensation import cell_layout
 from lattice_jax.model.lattice import Lattice
@@ -38,7 +39,7 @@ def cells_per_device(lattice: Lattice, grid: int, total: int, on_cpu: int) -> in
 
 
 @program(0, 1)
-def _on_one_cpu(kernel: Kernel, options: Any, shared: Any, rows: Any) -> Any:
+def _on_one_cpu(kernel: Kernel, options: Any, shared: PyTree, rows: PyTree) -> Any:
     return kernel(options, shared, rows)
 
 
@@ -48,7 +49,7 @@ def _mesh() -> Mesh:
 
 @lru_cache(maxsize=64)
 def _on_devices(kernel: Kernel, options: Any, mesh: Mesh) -> Any:
-    def local(shared: Any, rows: Any) -> Any:
+    def local(shared: PyTree, rows: PyTree) -> Any:
         return kernel(options, shared, rows)
 
     if mesh.size == 1:
@@ -60,7 +61,7 @@ def _on_devices(kernel: Kernel, options: Any, mesh: Mesh) -> Any:
     return jax.jit(sharded, out_shardings=NamedSharding(mesh, _EVERYWHERE))
 
 
-def _place(tree: Any, spec: PartitionSpec) -> Any:
+def _place(tree: PyTree, spec: PartitionSpec) -> Any:
     if len(devices()) == 1:
         return tree
     sharding = NamedSharding(_mesh(), spec)
@@ -70,17 +71,17 @@ def _place(tree: Any, spec: PartitionSpec) -> Any:
     )
 
 
-def _count(rows: Any) -> int:
+def _count(rows: PyTree) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 
-def _batch(rows: Any, start: int, per_device: int) -> Any:
+def _batch(rows: PyTree, start: int, per_device: int) -> Any:
     """The rows of one call. The last row fills the places beyond it."""
     wanted = np.arange(start, start + per_device * len(devices()))
     return _place(take(rows, np.minimum(wanted, _count(rows) - 1)), _BY_ROW)
 
 
-def _fitting(function: Any, shared: Any, rows: Any, per_device: int) -> int:
+def _fitting(function: Any, shared: PyTree, rows: PyTree, per_device: int) -> int:
     """The rows for each GPU, made fewer if the compiler says that so many would not fit."""
     while (memory := gpu_memory()) and per_device > 1:
         compiled = function.lower(shared, _batch(rows, 0, per_device)).compile()
@@ -93,7 +94,7 @@ def _fitting(function: Any, shared: Any, rows: Any, per_device: int) -> int:
     return per_device
 
 
-def map_rows(kernel: Kernel, options: Any, shared: Any, rows: Any, per_device: int) -> Any:
+def map_rows(kernel: Kernel, options: Any, shared: PyTree, rows: PyTree, per_device: int) -> Any:
     """The kernel's results for any number of rows, from calls of one fixed shape.
 
     Every process must make the same call, and each gets all results.

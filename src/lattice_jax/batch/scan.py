@@ -1,11 +1,12 @@
 """Bands or buckling loads on a grid over the whole zone."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.batch.devices import map_rows
 from lattice_jax.batch.identity import lattice_data
@@ -51,7 +52,7 @@ def figure_grid(lattice: Lattice) -> int:
     return int(np.clip(points // 8 * 2, 6, 16))
 
 
-def _kernel(options: tuple[int, int], shared: Any, firsts: Array) -> tuple[Array, Array]:
+def _kernel(options: tuple[int, int], shared: PyTree, firsts: Array) -> tuple[Array, Array]:
     """The values and the worst status of a block of points, from the number of its first.
 
     The wave vectors are made on the device, so that only the results travel.

@@ -72,7 +72,7 @@ def _implicit_band(path: LoadPath, band: Band) -> Band:
 
 
 @_implicit_band.defjvp
-def _band_changes(primals: Any, tangents: Any) -> tuple[Band, Any]:
+def _band_changes(primals: tuple, tangents: tuple) -> tuple[Band, Any]:
     band = _implicit_band(*primals)
     change = number_vector(tangents[0].lattice)
     return band, tuple(x @ change for x in _gradients(primals[0], band))

@@ -2,7 +2,6 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from lattice_jax.paths.follow import follow
 from lattice_jax.paths.shapes import present_cell
 from lattice_jax.paths.state import State
 from lattice_jax.paths.validation import validate_lattice
-from lattice_jax.runtime.arguments import is_concrete, whole_number
+from lattice_jax.runtime.arguments import Numbers, is_concrete, whole_number
 from lattice_jax.runtime.lapack import eigh
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
@@ -54,7 +53,7 @@ def _buckling_mode(points: int, lattice: Lattice, eta: Array) -> tuple[ModeShape
     return mode, worst_status(status, found, fail_unless(~jnp.isinf(load), Status.PAST_THE_END))
 
 
-def _validate_compressed(lattice: Lattice) -> Any:
+def _validate_compressed(lattice: Lattice) -> Numbers | np.int8:
     status = validate_lattice(lattice)
     if is_concrete(lattice) and not may_buckle(on_host(lattice)):
         raise InputError("no rod is compressed, so the lattice has no buckling mode")

@@ -68,7 +68,7 @@ def _implicit_loads(path: LoadPath, eta: Array, loads: Array) -> Array:
 
 
 @_implicit_loads.defjvp
-def _load_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _load_changes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     path, eta, loads = primals
     d_path, d_eta, _ = tangents
     exists = jnp.isfinite(loads)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from lattice_jax.assembly.bloch import wrap
 from lattice_jax.assembly.condensation import (
@@ -233,7 +234,7 @@ def search_zone(
 
 
 def search_both(
-    path: LoadPath, long_waves: LongWaveSearch, effort: Effort, is_wanted: Any = (True, True)
+    path: LoadPath, long_waves: LongWaveSearch, effort: Effort, is_wanted: ArrayLike = (True, True)
 ) -> ZoneSearch:
     """The searches over all waves and over short ones on a first axis, compiled once for both.
 

@@ -14,6 +14,8 @@ from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.files.output import as_arrays, as_table
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from lattice_jax.parts.result import Compression
 
 _LISTED = 11
@@ -91,7 +93,7 @@ def compress(
     if found.stopped and found.stopped.endswith(record.INTERRUPTED):
         exit_code = INTERRUPTED
 
-    def figure() -> Any:
+    def figure() -> "Figure":
         is_wanted = found.peak.stress and exit_code != INTERRUPTED and not lattice.is_part
         critical = _infinite_load(lattice, specimen) if is_wanted else None
         return lj.plot.compression_summary(found, critical=critical)

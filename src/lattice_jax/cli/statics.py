@@ -23,6 +23,8 @@ from lattice_jax.files.output import as_arrays, as_table
 from lattice_jax.runtime.lazy import jax
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from lattice_jax.batch.scan import Scan
     from lattice_jax.buckling.report import Band, Mode, Stability
 
@@ -356,7 +358,7 @@ def sensitivity(run: Run, grid: Grid = None, specimen: Tests = True) -> Report:
             "of those modes"
         )
 
-    def chart() -> Any:
+    def chart() -> "Figure":
         drawn = [q for q in quantities if q != "band_mode_deg"]
         figure, axes = lj.plot.panels(
             len(drawn) // 2, 2, size=(4.4, 1.2 + 0.25 * min(len(cell.parameters), 20))

@@ -28,6 +28,8 @@ from lattice_jax.errors import InputError, located
 from lattice_jax.files.output import as_arrays, as_table
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from lattice_jax.files.cell import CellFile
 
 _MOST_LISTED = 40
@@ -46,7 +48,7 @@ def _charts(
 ) -> Any:
     """One figure, with a panel for each quantity. Matplotlib is imported only if it is drawn."""
 
-    def figure() -> Any:
+    def figure() -> "Figure":
         whole, axes = lj.plot.panels(1, len(quantities), size=(5.5, height))
         for quantity, ax in zip(quantities, axes, strict=True):
             plot()(result, ax, quantity=quantity)

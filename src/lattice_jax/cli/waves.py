@@ -1,7 +1,7 @@
 """Commands on Bloch waves: bands and scan."""
 
 import re
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 import typer
@@ -24,6 +24,9 @@ from lattice_jax.cli.run import (
 )
 from lattice_jax.errors import InputError
 from lattice_jax.files.output import as_arrays, as_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _UNSTABLE = "some waves are unstable at this load; they are reported as negative frequencies"
 
@@ -192,7 +195,7 @@ def scan(
         files["slowness.npz"] = as_arrays(omega=omega, **curves)
         data["slowness"] = contours
 
-    def figure() -> Any:
+    def figure() -> "Figure":
         figure, axes = lj.plot.panels(1, 3 if contours else 2, {0: "3d"}, size=(4.6, 4.2))
         lj.plot.dispersion_surfaces(result, axes[0], count=count, hertz=hertz)
         lj.plot.zone_map(result, axes[1], hertz=hertz)

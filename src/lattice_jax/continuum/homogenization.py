@@ -58,7 +58,7 @@ class Continuum(NamedTuple):
     tensor: Float[Array, "axis axis axis axis"]
     prestress: Float[Array, "axis axis"]
     density: Float[Array, ""]
-    cell_is_stable: Numeric = True
+    cell_is_stable: Numbers | bool = True
 
 
 class Moduli(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Collection
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -80,7 +80,7 @@ class Analyses:
     def found(self) -> Found:
         return self._given or search_for_step(self.path, self._detail.grid, self._wanted)
 
-    def _branches(self, roots: Roots, status: Any = CONVERGED) -> Branches:
+    def _branches(self, roots: Roots, status: Numbers | np.int8 = CONVERGED) -> Branches:
         return Branches(nan_if_failed(roots.loads, status), gradients(self.path, roots))
 
     @cached_property

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
@@ -72,7 +73,7 @@ class _LastValid(NamedTuple):
     """Where each start was when its lattice could last be analysed."""
 
     points: np.ndarray
-    optimizer_state: Any
+    optimizer_state: PyTree
     at: Evaluation
 
 
@@ -103,7 +104,7 @@ def descend(
 
     @jax.jit
     @jax.vmap
-    def update(point: Array, state: Any, at: Evaluation) -> tuple[Array, Any]:
+    def update(point: Array, state: PyTree, at: Evaluation) -> tuple[Array, Any]:
         def model(trial: Array) -> Array:
             # A line search uses this model: the linearized terms, plus a price on long steps.
             step = trial - point

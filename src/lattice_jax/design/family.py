@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.lattice import Lattice
@@ -28,7 +29,7 @@ _MOST_FORWARD = 128
 class Box:
     """The bounded parameters as a point in [0, 1]ⁿ."""
 
-    def __init__(self, start: Any, bounds: Any) -> None:
+    def __init__(self, start: PyTree, bounds: PyTree) -> None:
         flattened: Any = jax.tree.flatten_with_path(start)
         leaves, self.structure = flattened
         try:
@@ -150,7 +151,7 @@ class Family:
         tree = self.box.tree(self._numbers(point, case))
         return jax.tree.map(lambda x: x if x.ndim else float(x), tree)
 
-    def inputs(self, parameters: Any) -> Inputs:
+    def inputs(self, parameters: PyTree) -> Inputs:
         """The lattice and its specimen."""
         assert self._specimen_at
         lattice = self.build(parameters)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from lattice_jax.design.family import Over
@@ -75,8 +76,8 @@ def _restated(design: Design, place: int, goal: Requirement) -> Design:
 
 def front(
     build: Callable[[Any], Lattice],
-    start: Any,
-    bounds: Any,
+    start: PyTree,
+    bounds: PyTree,
     goals: Sequence[Goal | Over | OnSpecimen],
     quantity: QuantityLike,
     lower_bounds: ArrayLike,

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+import optax
 
 from lattice_jax.design.descent import Round, descend, merit
 from lattice_jax.design.history import FEASIBLE
@@ -44,7 +44,9 @@ class PartSearch(Search):
             points = self._best(points, Source.ESTIMATE, count)
         return np.vstack([origin, points])[int(not is_first) :][:count]
 
-    def run_round(self, begun: Round, optimizer: Any, polished: bool) -> None:
+    def run_round(
+        self, begun: Round, optimizer: optax.GradientTransformation, polished: bool
+    ) -> None:
         optimizing = self.problem.is_objective.any()
         followed = list(begun.running)
 

@@ -4,9 +4,9 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+import optax
 
 from lattice_jax.design.descent import Evaluate, Round, descend, merit, polish
 from lattice_jax.design.goals import TOLERANCE, Objective
@@ -143,7 +143,9 @@ class Search:
             why = method(self.problem, evaluate, self.best_of(start).point)
             self.log.keep_refined(self.name, start, why)
 
-    def run_round(self, begun: Round, optimizer: Any, polished: bool) -> None:
+    def run_round(
+        self, begun: Round, optimizer: optax.GradientTransformation, polished: bool
+    ) -> None:
         optimizing = any(isinstance(goal, Objective) for goal in self.problem.goals)
         is_race = optimizing and self.problem.is_large
         finalists = list(begun.running)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
 from lattice_jax.batch.identity import Data, lattice_data, specimen_data
 from lattice_jax.batch.journal import Journal, NoJournal
@@ -76,7 +77,7 @@ class Design:
     """
 
     met: bool
-    parameters: Any
+    parameters: PyTree
     lattice: Lattice
     verified: Stability | None
     outcomes: tuple[Outcome, ...]
@@ -122,8 +123,8 @@ class Study:
     def __init__(
         self,
         build: Callable[[Any], Lattice],
-        start: Any,
-        bounds: Any,
+        start: PyTree,
+        bounds: PyTree,
         goals: Any,
         options: SearchOptions,
         identity: Data | None = None,
@@ -316,8 +317,8 @@ class Study:
 
 def optimize(
     build: Callable[[Any], Lattice],
-    start: Any,
-    bounds: Any,
+    start: PyTree,
+    bounds: PyTree,
     goals: Sequence[Goal | Over | OnSpecimen],
     *,
     optimizer: optax.GradientTransformation | None = None,

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.batch.devices import cells_per_device, map_rows
 from lattice_jax.design.analyses import Detail, Known, known_analyses
@@ -33,7 +34,7 @@ def _wanted(goals: Sequence[Goal]) -> tuple[str, ...]:
 
 @kernel(0)
 def _of_row(
-    detail: Detail, goals: Sequence[Goal], row: Any, known: Known | None
+    detail: Detail, goals: Sequence[Goal], row: PyTree, known: Known | None
 ) -> tuple[Array, Array, Array]:
     """The terms, their Jacobian, and each term's group and goal."""
 
@@ -55,8 +56,8 @@ def _of_row(
     return values, jnp.hstack(columns), labels
 
 
-def _on_a_device(detail: Detail, goals: Sequence[Goal], rows: Any) -> tuple[Array, ...]:
-    def evaluate(row: Any) -> tuple[Array, ...]:
+def _on_a_device(detail: Detail, goals: Sequence[Goal], rows: PyTree) -> tuple[Array, ...]:
+    def evaluate(row: PyTree) -> tuple[Array, ...]:
         terms, *rest = _of_row(detail, goals, row, None)
         return nan_if_failed(terms, validate_cell_or_part(row[0])), *rest
 
@@ -75,11 +76,11 @@ class CellTerms(NamedTuple):
     detail: Detail
     rows_per_step: int = 1  # A GPU takes this many together, so that one program serves all steps.
 
-    def _on_the_host(self, row: Any) -> Any:
+    def _on_the_host(self, row: PyTree) -> Any:
         known = known_analyses(row[0], self.detail, _wanted(self.goals))
         return _of_row(self.detail, self.goals, row, known)
 
-    def start_compiling(self, row: Any) -> None:
+    def start_compiling(self, row: PyTree) -> None:
         """Have the other cores compile all that `of_rows` will need for rows like this one."""
         if is_one_cpu():
             with rehearsal():

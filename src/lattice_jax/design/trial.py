@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.buckling.report import Stability
 from lattice_jax.design.analyses import Analyses, Branches, Detail, Known
@@ -42,7 +43,7 @@ class Trial:
     def __init__(
         self,
         lattice: Lattice,
-        parameters: Any,
+        parameters: PyTree,
         detail: Detail,
         wanted: Collection[str] = (),
         known: Known | None = None,
@@ -102,7 +103,7 @@ class Audit:
     """A known lattice, analysed afresh on a finer grid. Only this decides whether goals are met."""
 
     def __init__(
-        self, lattice: Lattice, parameters: Any, grid: int, part: PartAudit | None = None
+        self, lattice: Lattice, parameters: PyTree, grid: int, part: PartAudit | None = None
     ) -> None:
         self.lattice, self.parameters, self.grid, self.part = lattice, parameters, grid, part
 

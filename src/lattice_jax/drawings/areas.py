@@ -2,27 +2,30 @@
 
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lattice_jax.runtime.extras import extra
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 
 def geometry() -> ModuleType:
     return extra("shapely", "reading a drawing")
 
 
-def polygons_of(shape: Any) -> list[Any]:
+def polygons_of(shape: "Geometry") -> list["Geometry"]:
     parts = geometry().get_parts(geometry().get_parts(shape))
     return [part for part in parts if part.geom_type == "Polygon" and not part.is_empty]
 
 
-def points_of(shape: Any) -> np.ndarray:
+def points_of(shape: "Geometry") -> np.ndarray:
     return np.asarray(geometry().get_coordinates(shape))
 
 
-def moved(shape: Any, shift: np.ndarray) -> Any:
+def moved(shape: "Geometry", shift: np.ndarray) -> Any:
     return geometry().transform(shape, lambda points: points + shift)
 
 
@@ -47,7 +50,7 @@ def windings(rings: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
     return counts
 
 
-def enclosed(rings: Sequence[np.ndarray], is_even_odd: bool = True) -> Any:
+def enclosed(rings: Sequence[np.ndarray], is_even_odd: bool = True) -> "Geometry":
     """The area within rings, by the even-odd rule or else by the nonzero rule."""
     shapely = geometry()
     rings = [ring for ring in rings if len(ring) > 2]
@@ -60,7 +63,7 @@ def enclosed(rings: Sequence[np.ndarray], is_even_odd: bool = True) -> Any:
     return shapely.union_all(faces[counts % 2 == 1 if is_even_odd else counts != 0])
 
 
-def cut_to(line: np.ndarray, area: Any, margin: float) -> list[np.ndarray]:
+def cut_to(line: np.ndarray, area: "Geometry", margin: float) -> list[np.ndarray]:
     """The parts of a line within an area. A line along its edge is kept, despite rounding."""
     shapely = geometry()
     if area.covers(shape := shapely.LineString(line)):

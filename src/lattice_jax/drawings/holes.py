@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +16,9 @@ from lattice_jax.drawings.period import FLAWS, OVERLAP, differences, independent
 from lattice_jax.drawings.sketch import basis_text, place_text
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import cell_size, reduced
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 _TOLERANCE = 0.03  # Holes are copies if they agree to this share of the walls' thickness.
 _WIDEST_TILE = 4  # A shape that is repeated as a whole may span so many cells.
@@ -34,11 +37,11 @@ class Holes(NamedTuple):
         return float(1 - sum(x.area for x in self.shapes) / abs(np.linalg.det(self.basis)))
 
 
-def holes_of(shape: Any) -> list[Any]:
+def holes_of(shape: "Geometry") -> list[Any]:
     return [geometry().Polygon(ring) for part in polygons_of(shape) for ring in part.interiors]
 
 
-def thickness_of(shape: Any) -> float:
+def thickness_of(shape: "Geometry") -> float:
     """The mean thickness of a shape that consists of strips."""
     return float(2 * shape.area / shape.length)
 
@@ -172,7 +175,7 @@ def periodic_holes(holes: list[Any], thickness: float) -> Holes | None:
     return None
 
 
-def tiled_holes(shape: Any, basis: np.ndarray) -> Holes:
+def tiled_holes(shape: "Geometry", basis: np.ndarray) -> Holes:
     """The holes that a shape leaves when it is repeated."""
     shapely = geometry()
     short = reduced(basis)[0]

@@ -49,7 +49,7 @@ class Imported:
     mismatch: float | None = None
 
 
-def _basis(sketch: Sketch, numbers: Any, source: str) -> np.ndarray:
+def _basis(sketch: Sketch, numbers: ArrayLike, source: str) -> np.ndarray:
     dimension = sketch.strokes[0].points.shape[1] if sketch.strokes else 2
     basis = real_array("basis", numbers)
     basis = np.diag(basis) if basis.shape == (dimension,) else basis
@@ -63,7 +63,9 @@ def _basis(sketch: Sketch, numbers: Any, source: str) -> np.ndarray:
     return basis
 
 
-def _load(sketch: Sketch, dimension: int, stress: Any, deform: bool | None) -> dict[str, Any]:
+def _load(
+    sketch: Sketch, dimension: int, stress: ArrayLike | None, deform: bool | None
+) -> dict[str, Any]:
     load = {"stress": -np.diag(np.arange(dimension) == dimension - 1).astype(float) + 0.0}
     load |= sketch.cell.get("load", {}) | ({} if deform is None else {"deform": bool(deform)})
     if stress is not None:
@@ -137,7 +139,7 @@ def _specimen(sketch: Sketch, net: Net, sections: dict[str, Any]) -> tuple[dict[
 
 
 def _cell_reader(
-    sketch: Sketch, given: Given, settings: Settings, basis: Any, smallest: bool
+    sketch: Sketch, given: Given, settings: Settings, basis: ArrayLike | None, smallest: bool
 ) -> Reader:
     basis = None if basis is None else _basis(sketch, basis, "as given")
     stated = sketch.basis and (_basis(sketch, *sketch.basis), sketch.basis[1])

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lattice_jax.model.geometry import reduced
@@ -109,7 +110,7 @@ class Lines:
     def __init__(
         self,
         lines: Sequence[np.ndarray],
-        labels: Any,
+        labels: ArrayLike,
         tolerance: float,
         step: float,
         basis: np.ndarray | None = None,

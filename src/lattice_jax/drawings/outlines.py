@@ -1,7 +1,7 @@
 """The cell that the shape of a part stands for, and how well its rods match that shape."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from lattice_jax.drawings.skeleton import Wall, images_near, not_rods, walls_bet
 from lattice_jax.drawings.sketch import Kind, Stroke, basis_text, place_text
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import cell_size, reduced
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 # Above these shares of the area, a mismatch gets a warning, and a refusal.
 _NOTABLE, _WORST = 0.02, 0.2
@@ -43,7 +46,7 @@ def _mismatch(walls: list[Wall], holes: Holes) -> tuple[float, np.ndarray]:
     centre = points_of(shapely.centroid(holes.shapes)).mean(axis=0)
     window = shapely.Polygon(centre + (np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) - 0.4937) @ basis)
 
-    def in_window(shapes: list[Any]) -> Any:
+    def in_window(shapes: list[Any]) -> "Geometry":
         boxes = shapely.bounds(shapes).reshape(-1, 2, 2)
         window_box = np.reshape(window.bounds, (2, 2))
         shifts = images_near(np.vstack([*boxes, window_box]), basis, 0)
@@ -81,11 +84,11 @@ def traced_holes(holes: Holes, source: str, *notes: str) -> Traced:
     return Traced(Cut(strokes, holes.basis), source, [*notes, *holes.doubts, *warned], share)
 
 
-def _box(shape: Any) -> np.ndarray:
+def _box(shape: "Geometry") -> np.ndarray:
     return np.diag(np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0))
 
 
-def _edge_notes(shape: Any) -> Iterator[str]:
+def _edge_notes(shape: "Geometry") -> Iterator[str]:
     """Doubts about a tile: its walls along the box may be whole, and its sides may not match."""
     shapely = geometry()
     corners = points_of(shape.envelope)
@@ -109,7 +112,7 @@ def _edge_notes(shape: Any) -> Iterator[str]:
                 yield _RAGGED
 
 
-def _as_tile(shape: Any, *notes: str) -> Traced:
+def _as_tile(shape: "Geometry", *notes: str) -> Traced:
     box = _box(shape)
     check_basis(box, "the bounding box")
     doubts = dict.fromkeys(_edge_notes(shape))

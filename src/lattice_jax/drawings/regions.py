@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,24 +12,27 @@ from lattice_jax.drawings.formats.css import WHITE
 from lattice_jax.drawings.lines import alike, along, length_of
 from lattice_jax.drawings.sketch import Fill, Sketch
 
+if TYPE_CHECKING:
+    from shapely import Geometry
+
 # A loop is a strip if 4 area / perimeter², which is then its width over its length, is below this.
 _SLENDER = 0.15
 _GAP = 1e-3  # Contours may have gaps of this share of the drawing's size.
 
 
 class Region(NamedTuple):
-    shape: Any
+    shape: "Geometry"
     source: str
     is_filled: bool = False
     # These are the holes, if they are all that is drawn. Such a plate has no edge to be a tile.
     holes: list[Any] | None = None
 
 
-def _bounds_cover(shape: Any, others: list[Fill]) -> bool:
+def _bounds_cover(shape: "Geometry", others: list[Fill]) -> bool:
     return all(shape.buffer(1e-6 * shape.length).covers(x.shape) for x in others)
 
 
-def _as_holes(shape: Any, source: str, is_filled: bool) -> Iterator[Region]:
+def _as_holes(shape: "Geometry", source: str, is_filled: bool) -> Iterator[Region]:
     if len(parts := polygons_of(shape)) > 3:
         plate = shape.convex_hull.difference(shape)
         yield Region(plate, f"the {source} as the holes of a plate", is_filled, parts)

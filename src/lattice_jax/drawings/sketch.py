@@ -5,11 +5,14 @@ import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lattice_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 MOST_DRAWING_BYTES = 20 * 2**20
 MOST_STROKES, MOST_POINTS = 100_000, 2_000_000  # These count with blocks and `use` expanded.
@@ -33,7 +36,7 @@ class Stroke(NamedTuple):
 
 
 class Fill(NamedTuple):
-    shape: Any  # A shapely geometry.
+    shape: "Geometry"  # A shapely geometry.
     layer: str
     colour: str = "black"
     is_stroked: bool = False  # Its edge is then among the strokes too.

@@ -216,7 +216,7 @@ class JoinedMembers:
         rigid = self.rods.count_terms(*extremes)
         return lambda omega2: joined_count_terms(self.lattice, rigid(omega2), omega2)
 
-    def resolution(self, omega2: Array) -> Any:
+    def resolution(self, omega2: Array) -> Array:
         return self.rods.resolution(omega2)
 
     def split(self) -> "JoinedMembers":

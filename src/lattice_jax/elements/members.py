@@ -110,7 +110,7 @@ def dense_count_terms(matrices: Array, carried: Array, poles: Array, clamped: Ar
     """The terms for dense `matrices` with a batch last, and their `inertia_forces`."""
     size = matrices.shape[1]
 
-    def entry(which: Any, row: int, column: int) -> Array:
+    def entry(which: int | slice, row: int, column: int) -> Array:
         return matrices[which, row, column] if column < size else carried[which, row, column - size]
 
     return count_terms_of(entry, size // 2, carried.shape[2], poles, clamped)

@@ -28,7 +28,7 @@ from lattice_jax.model.axes import PLANE_RODS, rod_axes
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors
 from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import SPACE
-from lattice_jax.runtime.arguments import Numeric
+from lattice_jax.runtime.arguments import Numbers, Numeric
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.inertia import ZERO
 from lattice_jax.solvers.status import CONVERGED
@@ -93,7 +93,7 @@ class SpaceMembers:
             return static_stiffness(self._rods(self.load), past_clamped=self.past_clamped)[0]
         return dynamic_stiffness(self._rods(self.load), omega2)[0]
 
-    def _entries(self, k: Stiffness, rows: Any, columns: Any) -> Array:
+    def _entries(self, k: Stiffness, rows: Numbers | slice, columns: Numbers | slice) -> Array:
         """The entries [member, ..., batch] of the matrices that `rows` and `columns` index.
 
         Three further columns hold the forces under a rigid translation.
@@ -171,7 +171,7 @@ class SpaceMembers:
         k, poles = static_stiffness(self._rods(load), past_clamped=False)
         return self._count_terms(k, 0, poles, ZERO)
 
-    def resolution(self, omega2: Array) -> Any:
+    def resolution(self, omega2: Array) -> Numbers | np.int8:
         return CONVERGED
 
     def split(self) -> "SpaceMembers":

@@ -22,7 +22,7 @@ from lattice_jax.elements.members import GOLDEN, Block, Blocks, CountTerms
 from lattice_jax.model.lattice import Lattice, Topology, member_vectors, optional, rod_lengths
 from lattice_jax.model.transform import subdivide
 from lattice_jax.model.unknowns import PLANE
-from lattice_jax.runtime.arguments import Numeric
+from lattice_jax.runtime.arguments import Numbers, Numeric
 from lattice_jax.runtime.lapack import solve
 from lattice_jax.runtime.pytrees import pytree, static, take
 from lattice_jax.solvers.implicit import implicit_root
@@ -304,7 +304,7 @@ class StraightMembers:
 
         return at
 
-    def resolution(self, omega2: Array) -> Any:
+    def resolution(self, omega2: Array) -> Numbers | np.int8:
         return CONVERGED
 
     def static_count_terms(self, load: Array) -> CountTerms:

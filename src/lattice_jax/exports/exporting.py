@@ -60,7 +60,7 @@ class Exported:
     shape: Mesh | list[np.ndarray] | None = dataclasses.field(default=None, repr=False)
 
 
-def _block(cell: CellFile, cells: Any, origin: Any) -> Block:
+def _block(cell: CellFile, cells: ArrayLike, origin: ArrayLike | None) -> Block:
     lattice = cell.lattice if cell.entry.preset else cell.joined
     require_period(lattice, "a block of `cells`")
     dimension = lattice.space.dimension

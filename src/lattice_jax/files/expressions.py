@@ -166,7 +166,7 @@ def evaluate(entry: float | str, parameters: Mapping[str, Any], place: str) -> A
         raise InputError(f'{place}: in "{shown}", {error}') from None
 
 
-def names_in(entry: Any, parameters: Iterable[str]) -> set[str]:
+def names_in(entry: float | str | None, parameters: Iterable[str]) -> set[str]:
     """The parameters that a valid number or expression uses."""
     tokens = _TOKEN.findall(plain_characters(entry)) if isinstance(entry, str) else []
     return {name for _, name in _names(tokens, list(parameters))}

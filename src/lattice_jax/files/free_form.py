@@ -58,7 +58,9 @@ class FreeForm(NamedTuple):
         return cell_from(table, comment, self.original.path)
 
 
-def _resized(entry: Any, size: str, share: float, cell: CellFile, cases: Sequence[str]) -> Any:
+def _resized(
+    entry: float | str, size: str, share: float, cell: CellFile, cases: Sequence[str]
+) -> Any:
     """A dimension that is `share` times the parameter `size`, and still follows the `cases`.
 
     A term that uses nothing else, like the last of "t + etch", is added as it is. The other terms

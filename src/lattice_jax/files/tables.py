@@ -23,7 +23,7 @@ def unused_name(name: str, known: Iterable[str]) -> str:
     return next(x for n in itertools.count() if folded(x := name + "_" * n) not in taken)
 
 
-def _without_parameters(entry: Any, cell: CellFile) -> Any:
+def _without_parameters(entry: float | str, cell: CellFile) -> float | str:
     return entry if names_in(entry, cell.parameters) else float(evaluate(entry, {}, ""))
 
 

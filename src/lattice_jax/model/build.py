@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import InputError, located, suggestion
 from lattice_jax.model import checks
@@ -64,7 +65,7 @@ class Rod(NamedTuple):
     preload: Numeric = 0.0
     hinge_from: float | None = None
     hinge_to: Numeric | None = None
-    up: Any = None
+    up: ArrayLike | None = None
 
 
 class Spring(NamedTuple):
@@ -168,7 +169,7 @@ def _rows(values: Sequence[Any]) -> Numbers:
     return table[np.array([places[id(x)] if id(x) in places else next(others) for x in values])]
 
 
-def _stacked(name: str, values: Any, *shape: int) -> Any:
+def _stacked(name: str, values: ArrayLike, *shape: int) -> Any:
     try:
         if isinstance(values, list):
             array = _rows(values)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from math import sqrt
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from lattice_jax.errors import InputError
 from lattice_jax.model.build import Rod, Spring, as_drawn, on_device
 from lattice_jax.model.checks import (
@@ -33,7 +35,7 @@ def _rods(
 
 
 def _lattice(
-    basis: Any, nodes: dict[str, Any], rods: list[Rod], springs: Sequence[Spring] = ()
+    basis: ArrayLike, nodes: dict[str, Any], rods: list[Rod], springs: Sequence[Spring] = ()
 ) -> Lattice:
     lattice = as_drawn(basis, nodes, rods, springs)
     if is_concrete(lattice):

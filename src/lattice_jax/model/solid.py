@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.model.checks import MOST_MEMBERS, MOST_NODES
 from lattice_jax.model.depth import (
@@ -266,7 +267,7 @@ def junction_centres(topology: Topology, role: np.ndarray) -> np.ndarray:
     return centre
 
 
-def without_frames(lattice: Lattice, role: Any = None) -> Lattice:
+def without_frames(lattice: Lattice, role: ArrayLike | None = None) -> Lattice:
     """The lattice with rods from node to node, as drawn. A traced one needs its rods' `role`."""
     if lattice.in_joint is None:
         return lattice

@@ -124,7 +124,7 @@ def _traced(points: int, inputs: Inputs) -> Compression:
 
 
 @_traced.defjvp
-def _traced_change(points: int, primals: Any, tangents: Any) -> tuple[Compression, Compression]:
+def _traced_change(points: int, primals: tuple, tangents: tuple) -> tuple[Compression, Compression]:
     found = _result(points, True, *primals)
     forward, reverse = (
         functools.partial(_derivative, x, points) for x in (result_change, gradient)

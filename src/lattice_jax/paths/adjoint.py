@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.model.lattice import Lattice, numbers_of, without_inert_numbers
 from lattice_jax.model.numbering import carried_over
@@ -48,12 +49,12 @@ class _Assembled(DeformedState):
 
 @kernel(0)
 def _partial_derivatives(
-    margin: Margin, lattice: Lattice, load: Array, outputs: _Outputs, rows: Any
+    margin: Margin, lattice: Lattice, load: Array, outputs: _Outputs, rows: PyTree
 ) -> tuple[Array, _Outputs, Any]:
-    def of_parts(numbers: dict[str, Any], load: Array, outputs: _Outputs, row: Any) -> Any:
+    def of_parts(numbers: dict[str, Any], load: Array, outputs: _Outputs, row: PyTree) -> Any:
         return margin(_Assembled(dataclasses.replace(lattice, **numbers), load, *outputs), row)
 
-    def derivatives(row: Any) -> tuple[Array, _Outputs, Any]:
+    def derivatives(row: PyTree) -> tuple[Array, _Outputs, Any]:
         slopes = jax.grad(of_parts, (0, 1, 2), has_aux=True)
         (by_numbers, by_load, by_outputs), rest = slopes(numbers_of(lattice), load, outputs, row)
         return as_gradient(lattice, by_numbers, by_load), by_outputs, rest
@@ -75,14 +76,14 @@ def _carried_back(lattice: Lattice, load: Array, solved: Configuration, weights:
 
 
 def known_margin_gradients(
-    margin: Margin, lattice: Lattice, load: Numeric, solution: Solution, rows: Any
+    margin: Margin, lattice: Lattice, load: Numeric, solution: Solution, rows: PyTree
 ) -> tuple[np.ndarray, Any]:
     """`LoadPath.margin_gradients` for known numbers, and the `solution` at the load."""
     solved = solution.point.configuration
     elastic = without_inert_numbers(lattice)
     outputs = _Outputs(solved, solution.matrices[0], solution.log_dets[0])
 
-    def gradients(batch: Any) -> tuple[np.ndarray, Any]:
+    def gradients(batch: PyTree) -> tuple[np.ndarray, Any]:
         direct, weights, rest = _partial_derivatives(margin, lattice, load, outputs, batch)
         indirect = np.asarray(_carried_back(elastic, load, solved, weights))
         by_numbers = carried_over(indirect[:, :-1], elastic, lattice)

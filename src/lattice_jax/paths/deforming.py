@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from lattice_jax.assembly.bloch import end_motions
 from lattice_jax.assembly.null_vectors import static_null_vector
@@ -98,7 +99,7 @@ class DeformingPath(LoadPath):
         return PathTangent(at_rest(self.lattice), load, found.matrices, *shape, is_frozen=False)
 
     def margin_gradients(
-        self, margin: Margin, load: Numbers, rows: Any, most: int
+        self, margin: Margin, load: Numbers, rows: PyTree, most: int
     ) -> tuple[Any, Any]:
         if not is_concrete(self, load, rows):
             return super().margin_gradients(margin, load, rows, most)
@@ -157,7 +158,7 @@ class DeformingPath(LoadPath):
         return 0.0  # An eigenvalue of the fictitious problem says nothing of a real load.
 
     def _march(
-        self, probe: Estimator, findings: Any, limit: Array, start: Array | None = None
+        self, probe: Estimator, findings: PyTree, limit: Array, start: Array | None = None
     ) -> Root:
         loads = self.steps.loads
         pole = self.steps.ends[SINGULAR].min()
@@ -171,11 +172,11 @@ class DeformingPath(LoadPath):
         return lambda load, last: examine(probe, self.tangent(load), last, True)
 
     def first_root(
-        self, probe: Probe, findings: Any, end: PathEnd, start: Array | None = None
+        self, probe: Probe, findings: PyTree, end: PathEnd, start: Array | None = None
     ) -> Root:
         return self._march(self._estimator(probe), findings, end.load, start)
 
-    def first_global_root(self, probe: Probe, findings: Any, end: PathEnd, limit: Array) -> Root:
+    def first_global_root(self, probe: Probe, findings: PyTree, end: PathEnd, limit: Array) -> Root:
         return self._march(self._estimator(probe), findings, limit)
 
     def wave_load_changes(

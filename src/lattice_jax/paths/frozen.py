@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.assembly.bloch import Wave
 from lattice_jax.assembly.matrices import end_unknowns, periodic_matrix, unpinned
@@ -55,7 +56,7 @@ class _SoftestMode(NamedTuple):
 
 
 class _Findings(NamedTuple):
-    memory: Any
+    memory: PyTree
     must_search: Array  # True at the first probe of a pass.
 
 
@@ -144,13 +145,13 @@ class FrozenPath(LoadPath):
         return load
 
     def first_root(
-        self, probe: Probe, findings: Any, end: PathEnd, start: Array | None = None
+        self, probe: Probe, findings: PyTree, end: PathEnd, start: Array | None = None
     ) -> Root:
         start = end.load / 3 if start is None else start
         search = _first_root if self.is_stepwise else _first_root_kernel
         return search(self, probe, findings, start, self.search_limit(end), end.load)
 
-    def first_global_root(self, probe: Probe, findings: Any, end: PathEnd, limit: Array) -> Root:
+    def first_global_root(self, probe: Probe, findings: PyTree, end: PathEnd, limit: Array) -> Root:
         search = _first_global_root if self.is_stepwise else _first_global_root_kernel
         return search(self, probe, findings, limit, end.load)
 
@@ -245,16 +246,16 @@ def _first_periodic_mode(path: FrozenPath) -> PathEnd:
 
 
 def _first_root(
-    path: FrozenPath, probe: Probe, findings: Any, start: Array, limit: Array, pole: Array
+    path: FrozenPath, probe: Probe, findings: PyTree, start: Array, limit: Array, pole: Array
 ) -> Root:
-    def estimate(load: Array, last: Any) -> tuple[Array, Any]:
+    def estimate(load: Array, last: PyTree) -> tuple[Array, Any]:
         return examine(probe, path.tangent(load, periodic=probe.is_periodic), last, True)
 
     return concave_root(estimate, findings, start, limit, pole)
 
 
 def _first_global_root(
-    path: FrozenPath, probe: Probe, findings: Any, limit: Array, pole: Array
+    path: FrozenPath, probe: Probe, findings: PyTree, limit: Array, pole: Array
 ) -> Root:
     """Each pass searches for all modes once, and then follows the best down to its root.
 

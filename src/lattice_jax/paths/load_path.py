@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.model.lattice import Lattice, numbers_of
 from lattice_jax.model.numbering import number_vector
@@ -39,7 +40,7 @@ class Probe(Protocol):
     def is_periodic(self) -> bool:
         """Whether it looks only at motions with the cell's period."""
 
-    def __call__(self, tangent: PathTangent, last: Any, afresh: Any) -> tuple[Array, Any]:
+    def __call__(self, tangent: PathTangent, last: PyTree, afresh: Any) -> tuple[Array, Any]:
         """The estimate and its findings, given those at the `last` trial.
 
         Unless it is to search `afresh`, it may save time by following only the modes that it knows.
@@ -47,7 +48,7 @@ class Probe(Protocol):
 
 
 @kernel()
-def examine(probe: Probe, tangent: PathTangent, last: Any, afresh: Array) -> tuple[Array, Any]:
+def examine(probe: Probe, tangent: PathTangent, last: PyTree, afresh: Array) -> tuple[Array, Any]:
     """A probe's work, which is compiled once for every load path."""
     return probe(tangent, last, afresh)
 
@@ -85,7 +86,7 @@ class Roots:
 
     loads: Any
     at: Numbers
-    rows: Any
+    rows: PyTree
     margin: Margin = static()
     is_explicit: bool = static(default=False)
 
@@ -122,7 +123,7 @@ class LoadPath(abc.ABC):
         return lambda lattice, load: dataclasses.replace(self, lattice=lattice).at(load, solved)  # type: ignore[type-var]
 
     def margin_gradients(
-        self, margin: Margin, load: Numbers, rows: Any, most: int
+        self, margin: Margin, load: Numbers, rows: PyTree, most: int
     ) -> tuple[Any, Any]:
         """For each row, the margin's gradient at a load, and whatever else the margin gives.
 
@@ -194,12 +195,12 @@ class LoadPath(abc.ABC):
 
     @abc.abstractmethod
     def first_root(
-        self, probe: Probe, findings: Any, end: PathEnd, start: Array | None = None
+        self, probe: Probe, findings: PyTree, end: PathEnd, start: Array | None = None
     ) -> Root:
         """The first load at which the probe's estimate is the load itself."""
 
     @abc.abstractmethod
-    def first_global_root(self, probe: Probe, findings: Any, end: PathEnd, limit: Array) -> Root:
+    def first_global_root(self, probe: Probe, findings: PyTree, end: PathEnd, limit: Array) -> Root:
         """The same below `limit`, for a probe that can save time by following only known modes."""
 
     # Other loads.
@@ -233,14 +234,16 @@ def as_gradient(lattice: Lattice, by_numbers: dict[str, Any], by_load: Array) ->
 
 
 @kernel(0)
-def _margin_gradients(margin: Margin, path: LoadPath, load: Array, rows: Any) -> tuple[Array, Any]:
+def _margin_gradients(
+    margin: Margin, path: LoadPath, load: Array, rows: PyTree
+) -> tuple[Array, Any]:
     state = path.state_near(load)
     lattice = path.lattice
 
-    def of_numbers(numbers: dict[str, Any], load: Array, row: Any) -> tuple[Array, Any]:
+    def of_numbers(numbers: dict[str, Any], load: Array, row: PyTree) -> tuple[Array, Any]:
         return margin(state(dataclasses.replace(lattice, **numbers), load), row)
 
-    def gradient(row: Any) -> tuple[Array, Any]:
+    def gradient(row: PyTree) -> tuple[Array, Any]:
         found, rest = jax.grad(of_numbers, (0, 1), has_aux=True)(numbers_of(lattice), load, row)
         return as_gradient(lattice, *found), rest
 

@@ -45,7 +45,7 @@ _ASYMMETRY = 1e-9  # A stress that was computed by a rotation may be this far fr
 _STRAIN_ROUNDING, _FORCE_ROUNDING = 1e-13, 1e-12
 
 
-def checked_stress(stress: Any, dimension: int) -> Array:
+def checked_stress(stress: ArrayLike, dimension: int) -> Array:
     stress = real_array("stress", stress)
     if stress.shape != (dimension, dimension):
         raise InputError(

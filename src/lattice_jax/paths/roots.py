@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array
 
 from lattice_jax.model.numbering import number_vector
-from lattice_jax.paths.load_path import LoadPath, Roots
-from lattice_jax.runtime.arguments import is_concrete, namespace
+from lattice_jax.paths.load_path import LoadPath, PathEnd, Roots
+from lattice_jax.runtime.arguments import Numbers, is_concrete, namespace
 from lattice_jax.runtime.pytrees import take
 from lattice_jax.runtime.rehearsal import is_rehearsal
 from lattice_jax.solvers.implicit import as_constant
@@ -25,7 +25,7 @@ from lattice_jax.solvers.implicit import as_constant
 _AT_ONCE = 24  # This many roots are enough for both modes at every minimum of the zone.
 
 
-def selected(roots: Roots, rows: Any) -> Roots:
+def selected(roots: Roots, rows: Numbers | slice) -> Roots:
     return dataclasses.replace(roots, loads=roots.loads[rows], rows=take(roots.rows, rows))
 
 
@@ -53,7 +53,7 @@ def _implicit_loads(path: LoadPath, roots: Roots) -> Array:
 
 
 @_implicit_loads.defjvp
-def _load_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _load_changes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     path, roots = primals
     if not roots.is_explicit:
         roots = dataclasses.replace(roots, rows=as_constant(path, roots.rows))
@@ -66,13 +66,13 @@ def differentiable(path: LoadPath, roots: Roots) -> Array:
     return roots.loads if is_concrete(path, roots) else _implicit_loads(path, roots)
 
 
-def end_roots(path: LoadPath, end: Any) -> list[Roots]:
+def end_roots(path: LoadPath, end: PathEnd) -> list[Roots]:
     """Single roots, of which the least is the load at the path's `end`."""
     found = path.ends(end)
     return [selected(roots, namespace(roots).argmin(roots.loads)[None]) for roots in found]
 
 
-def end_load(path: LoadPath, end: Any) -> Array:
+def end_load(path: LoadPath, end: PathEnd) -> Array:
     """The load at the end of the path, differentiable. It is infinite if nothing can happen."""
     loads = [differentiable(path, roots) for roots in end_roots(path, end)]
     xp = namespace(loads)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import weakref
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,7 +23,7 @@ from lattice_jax.model.lattice import (
     on_host,
     require_period,
 )
-from lattice_jax.runtime.arguments import is_concrete, require_float64
+from lattice_jax.runtime.arguments import Numbers, is_concrete, require_float64
 from lattice_jax.solvers.status import CONVERGED, Status, fail_unless
 from lattice_jax.solvers.tolerances import MOST_ROUNDING
 
@@ -112,7 +111,7 @@ def dimension_of(lattice: Lattice) -> int:
     return lattice.space.dimension
 
 
-def validate_lattice(lattice: Lattice) -> Any:
+def validate_lattice(lattice: Lattice) -> Numbers | np.int8:
     """Refuse a known lattice that cannot be analysed; a traced one gets a status."""
     require_float64()
     if isinstance(lattice, Lattice) and lattice in _VALIDATED:
@@ -137,7 +136,7 @@ def validate_lattice(lattice: Lattice) -> Any:
     return CONVERGED
 
 
-def validate_cell_or_part(lattice: Lattice) -> Any:
+def validate_cell_or_part(lattice: Lattice) -> Numbers | np.int8:
     """`validate_lattice`, for work that takes a part too. Only its test can find a mechanism."""
     require_lattice(lattice)
     if not lattice.is_part:

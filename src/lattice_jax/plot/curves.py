@@ -1,7 +1,8 @@
 """The path of a cell that deforms."""
 
 import dataclasses
-from typing import Any
+from pathlib import Path
+from typing import IO
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -105,7 +106,9 @@ def curve_summary(lattice: Lattice, curve: Curve) -> Figure:
 
 
 @styled
-def animate_curve(lattice: Lattice, curve: Curve, file: Any, frames: int = _FRAMES) -> None:
+def animate_curve(
+    lattice: Lattice, curve: Curve, file: str | Path | IO[bytes], frames: int = _FRAMES
+) -> None:
     """Write a GIF of the cell as it deforms along its curve.
 
     Args:

@@ -1,7 +1,8 @@
 """Maps of a forced response, and of its Fourier transform."""
 
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -154,7 +155,7 @@ def transform(maps: ResponseMaps, contours: Slowness | None = None, ax: Axes | N
 
 
 @styled
-def animate(maps: ResponseMaps, file: Any, frames: int = 24) -> None:
+def animate(maps: ResponseMaps, file: str | Path | IO[bytes], frames: int = 24) -> None:
     """Write a GIF of the response in the lattice and in the continuum, over one period.
 
     Args:

@@ -1,7 +1,8 @@
 """The test of a specimen: its curve, and its rods at true thickness."""
 
 import itertools
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -220,7 +221,7 @@ def compression_summary(result: Compression, *, critical: float | None = None) -
 
 
 @styled
-def animate_compression(result: Compression, file: Any) -> None:
+def animate_compression(result: Compression, file: str | Path | IO[bytes]) -> None:
     """Write a GIF of a specimen as it is tested, beside its curve.
 
     Args:

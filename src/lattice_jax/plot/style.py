@@ -3,7 +3,8 @@
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar, cast
+from pathlib import Path
+from typing import IO, Any, TypeVar, cast
 
 import matplotlib as mpl
 import numpy as np
@@ -50,7 +51,7 @@ _STYLE: dict[Any, Any] = {
 
 def styled(function: F) -> F:
     @functools.wraps(function)
-    def draw(*arguments: Any, **options: Any) -> Any:
+    def draw(*arguments: Any, **options: Any) -> Figure | None:
         with mpl.rc_context(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             return function(*arguments, **options)
@@ -144,7 +145,7 @@ def panels(
 
 
 @styled
-def save(figure: Figure, file: Any, format: str | None = None) -> None:
+def save(figure: Figure, file: str | Path | IO[bytes], format: str | None = None) -> None:
     """Write a figure as PNG, SVG or PDF.
 
     Args:
@@ -171,7 +172,9 @@ def final_writers(figure: Figure, formats: Sequence[str]) -> list[Callable[[Any]
     return [styled(functools.partial(write, format=kind)) for kind in formats]
 
 
-def write_gif(figure: Figure, draw: Callable[[int], None], frames: int, file: Any) -> None:
+def write_gif(
+    figure: Figure, draw: Callable[[int], None], frames: int, file: str | Path | IO[bytes]
+) -> None:
     canvas = FigureCanvasAgg(figure)
     pictures = []
     for frame in range(whole_number("frames", frames, 1, 1000)):

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from mpl_toolkits.mplot3d import Axes3D
+from numpy.typing import ArrayLike
 
 from lattice_jax.batch.scan import Scan
 from lattice_jax.continuum.homogenization import acoustic_along, continuum_at
@@ -155,7 +156,12 @@ def _sampled(scan: Scan, most: int) -> tuple[np.ndarray, np.ndarray]:
 
 @styled
 def zone_map(
-    scan: Scan, ax: Axes | None = None, *, band: int = 0, mark: Any = None, hertz: bool = False
+    scan: Scan,
+    ax: Axes | None = None,
+    *,
+    band: int = 0,
+    mark: ArrayLike | None = None,
+    hertz: bool = False,
 ) -> Axes:
     """Draw the buckling surface, or one band, as a map over the Brillouin zone.
 

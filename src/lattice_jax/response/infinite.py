@@ -20,7 +20,7 @@ from lattice_jax.model.lattice import Lattice, loaded
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import State, in_own_units
-from lattice_jax.response.sources import as_source, whole_cells
+from lattice_jax.response.sources import Source, as_source, whole_cells
 from lattice_jax.runtime.arguments import Numbers, Numeric, is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
@@ -190,7 +190,7 @@ def _is_balanced(force: np.ndarray) -> bool:
     return abs(pull.sum(axis=(0, 1))).max() <= _BALANCED * abs(pull).max()
 
 
-def _stability(lattice: Lattice, load: Numbers) -> Any:
+def _stability(lattice: Lattice, load: Numbers) -> Numbers | np.int8:
     """A status that says whether the lattice is stable. A known lattice that is not is refused."""
     is_known = is_concrete(lattice.preload, load) and not lattice.deforms
     if is_known and (load * np.asarray(lattice.preload) >= 0).all():
@@ -283,7 +283,7 @@ def forced_response(
 
 def lattice_response(
     lattice: Lattice,
-    force: Any,
+    force: Source | ArrayLike,
     cells: ArrayLike,
     omega: Numeric,
     damping: Numeric = 0.0,

@@ -31,7 +31,7 @@ class Source(NamedTuple):
     cells: Any
 
 
-def whole_cells(name: str, cells: Any) -> Any:
+def whole_cells(name: str, cells: ArrayLike) -> Any:
     cells = real_array(name, cells, PLANE.dimension)
     if is_concrete(cells) and (cells % 1).any():
         raise InputError(f"{name} must be whole numbers")

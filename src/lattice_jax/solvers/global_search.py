@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from lattice_jax.runtime.arguments import Numbers, require_float64, whole_number
 from lattice_jax.runtime.pytrees import take
@@ -108,7 +109,7 @@ class Minima(NamedTuple):
     """Local minima, least first. Unused places have an infinite value."""
 
     value: Array
-    details: Any  # Whatever else the local search returns, such as the place of the minimum.
+    details: PyTree  # Whatever else the local search returns, such as the place of the minimum.
 
 
 def grid_minima(domain: Domain, values: Array) -> Seeds:

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.runtime.arguments import is_concrete
 from lattice_jax.runtime.lapack import sequential_on_cpu
@@ -61,7 +62,7 @@ def call_as_constant(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @call_as_constant.defjvp
-def _refuse(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def _refuse(function: Callable[..., Any], primals: tuple, tangents: tuple) -> Any:
     raise NotImplementedError(
         "mode shapes have no derivatives, so buckling loads and frequencies have first "
         "derivatives only; take finite differences of the gradient for a second"
@@ -69,7 +70,7 @@ def _refuse(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
 
 
 def root_tangent(
-    residual: Callable[[Any, Array], Array], data: Any, root: Array, change: Any
+    residual: Callable[[Any, Array], Array], data: PyTree, root: Array, change: PyTree
 ) -> Array:
     """The change of the scalar `root` of `residual(data, root) = 0` for a `change` of the data."""
     slope = jax.jvp(lambda x: residual(data, x), (root,), (jnp.ones_like(root),))[1]
@@ -78,7 +79,7 @@ def root_tangent(
 
 
 def root_tangent_reverse(
-    residual: Callable[[Any, Array], Array], data: Any, root: Array, change: Any
+    residual: Callable[[Any, Array], Array], data: PyTree, root: Array, change: PyTree
 ) -> Array:
     """`root_tangent` by one backward pass, which leaves JAX only a product to transpose.
 
@@ -89,7 +90,7 @@ def root_tangent_reverse(
     return sum(jax.tree.leaves(parts)) * jnp.where(slope == 0, 0.0, -1 / slope)
 
 
-def as_constant(anchor: Any, value: T) -> T:
+def as_constant(anchor: PyTree, value: T) -> T:
     """`value`, as a constant inside the rule for a first derivative by `anchor`.
 
     A second derivative is refused.
@@ -107,7 +108,7 @@ def stationary(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @stationary.defjvp
-def _no_change(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def _no_change(function: Callable[..., Any], primals: tuple, tangents: tuple) -> Any:
     value = call_as_constant(function, *primals)
     return value, jax.tree.map(jnp.zeros_like, value)
 
@@ -121,6 +122,6 @@ def implicit_root(
 
 
 @implicit_root.defjvp
-def _root_change(residual: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _root_change(residual: Any, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     root = implicit_root(residual, *primals)
     return root, root_tangent(residual, primals[0], root, tangents[0])

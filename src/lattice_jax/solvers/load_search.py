@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.runtime.arguments import Numeric, namespace
 from lattice_jax.runtime.loops import iterate
@@ -36,7 +37,7 @@ _SPARE_STEPS = 200  # The march may take these in addition to one for each stop.
 
 class Root(NamedTuple):
     load: Array  # Infinite if the matrix stays definite up to the limit of the search.
-    findings: Any  # What the last probe found.
+    findings: PyTree  # What the last probe found.
     status: Array
 
 
@@ -52,10 +53,12 @@ class _Descent(NamedTuple):
     is_bound: Array  # Whether the trial is known to lie at or above the root.
     root: Array
     done: Array
-    findings: Any
+    findings: PyTree
 
 
-def concave_root(probe: Estimator, findings: Any, start: Array, limit: Array, pole: Array) -> Root:
+def concave_root(
+    probe: Estimator, findings: PyTree, start: Array, limit: Array, pole: Array
+) -> Root:
     """The first root below `limit`, of a matrix that is finite and concave below `pole`.
 
     The first trial is `start`, and its probe gets the given `findings`.
@@ -103,11 +106,11 @@ class _March(NamedTuple):
     stable: Array  # The greatest load known to be stable.
     unstable: Array  # The least load known to be unstable.
     root: Array  # NaN until it is known.
-    findings: Any
+    findings: PyTree
 
 
 def marching_root(
-    probe: Estimator, findings: Any, start: Array, limit: Array, pole: Array, stops: Array
+    probe: Estimator, findings: PyTree, start: Array, limit: Array, pole: Array, stops: Array
 ) -> Root:
     """The first root from `start` to `limit`, for a probe that returns the least `newton_load`.
 

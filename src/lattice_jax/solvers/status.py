@@ -68,7 +68,7 @@ def reason(status: np.ndarray) -> str:
     return _REASONS[Status(int(np.max(status)))]
 
 
-def nan_if_failed(value: T, status: Any) -> T:
+def nan_if_failed(value: T, status: Numbers | np.int8) -> T:
     """The value, or NaN where the status is a failure. Its derivatives are then NaN too."""
     if isinstance(status, np.generic | np.ndarray) and not status.any() and is_concrete(value):
         return value
@@ -78,7 +78,7 @@ def nan_if_failed(value: T, status: Any) -> T:
     )
 
 
-def checked_result(value: T, status: Any, what: str, advice: str = "") -> T:
+def checked_result(value: T, status: Array, what: str, advice: str = "") -> T:
     """The value of a solver that converged.
 
     A failure raises an error that names `what` was sought. Compiled code cannot raise, and gives

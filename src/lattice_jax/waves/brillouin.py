@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import InputError, suggestion
 from lattice_jax.model.geometry import reduced
@@ -43,7 +44,7 @@ class BandPath(NamedTuple):
     bravais: str
 
 
-def wave_vector(lattice: Lattice, eta: Any) -> np.ndarray:
+def wave_vector(lattice: Lattice, eta: ArrayLike) -> np.ndarray:
     """Cartesian k for phases per cell."""
     return np.asarray(eta) @ np.linalg.inv(np.asarray(lattice.basis)).T
 

@@ -136,7 +136,7 @@ def _implicit_frequencies(members: Members, eta: Array, index: Array, omega: Arr
 
 
 @_implicit_frequencies.defjvp
-def _frequency_changes(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _frequency_changes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     members, eta, index, table = primals
     omega = table.ravel()
     eta, d_eta = (jnp.repeat(x, table.shape[1], axis=0) for x in (eta, tangents[1]))

@@ -1,7 +1,7 @@
 """Shapes of Bloch waves, along the rods."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +86,7 @@ def _wave_modes(count: int, points: int, state: State, eta: Array) -> tuple[Mode
     return ModeShape(omega, state.load, eta, *shapes), worst_status(status.max(), not_nan(shapes))
 
 
-def one_wave_vector(lattice: Lattice, eta: Any) -> Array:
+def one_wave_vector(lattice: Lattice, eta: ArrayLike) -> Array:
     eta = real_array("eta", eta, dimension_of(lattice))
     if eta.ndim != 1:
         raise InputError("eta must be one wave vector; use jax.vmap for several")

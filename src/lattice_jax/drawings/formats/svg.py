@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -25,6 +25,9 @@ from lattice_jax.drawings.sketch import (
     is_loop,
 )
 from lattice_jax.files.text import read_bytes
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 # A line this near to the edge of a clip, as a share of its size, lies on that edge.
 _ON_EDGE = 2e-3
@@ -127,7 +130,7 @@ def _width(mark: Mark, piece: np.ndarray, pixel: float, sketch: Sketch) -> float
     return float(width * area * before.sum() / (after.sum() or 1.0))
 
 
-def _margin(area: Any, width: float) -> float:
+def _margin(area: "Geometry", width: float) -> float:
     size = np.ptp(np.reshape(area.bounds, (2, 2)), axis=0).max()
     return min(width / 2, _ON_EDGE * size)
 

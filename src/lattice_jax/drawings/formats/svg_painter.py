@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -26,6 +26,9 @@ from lattice_jax.drawings.formats.svg_shapes import (
 from lattice_jax.drawings.sketch import Sketch, check_count, check_nesting, outside
 from lattice_jax.errors import InputError
 
+if TYPE_CHECKING:
+    from shapely import Geometry
+
 _LABEL, _MODE = (
     f"{{http://www.inkscape.org/namespaces/inkscape}}{x}" for x in ("label", "groupmode")
 )
@@ -44,7 +47,7 @@ class Frame(NamedTuple):
 
     matrix: np.ndarray  # From its own coordinates to the drawing's.
     view: Box | None  # Percentages refer to this.
-    clip: Any  # The area of the drawing that shows, or None for all of it.
+    clip: "Geometry"  # The area of the drawing that shows, or None for all of it.
     style: css.Style
     tree: Element  # The root that selectors see.
     layer: str = ""
@@ -52,7 +55,7 @@ class Frame(NamedTuple):
     opacity: float = 1.0
     is_bare: bool = False  # Whether only the geometry counts, as for a clip path or a bounding box.
 
-    def within(self, area: Any) -> "Frame":
+    def within(self, area: "Geometry") -> "Frame":
         return self._replace(clip=area if self.clip is None else self.clip.intersection(area))
 
     def within_box(self, box: Box) -> "Frame":
@@ -71,7 +74,7 @@ class Mark(NamedTuple):
     fill: str | Element | None  # The name of a colour, or a pattern.
     is_opaque: bool
 
-    def area(self, rule: str = "fill-rule") -> Any:
+    def area(self, rule: str = "fill-rule") -> "Geometry":
         rings = [placed(np.vstack(x), self.frame.matrix) for x in self.subpaths]
         area = enclosed(rings, self.frame.style[rule] == "evenodd")
         return area if self.frame.clip is None else area.intersection(self.frame.clip)
@@ -299,7 +302,7 @@ class Painter:
         turn = self._style_at(pattern).get("transform") or attributes.get("patternTransform", "")
         return Tile(content, box, frame.after(transform_of(turn, "", None)), inner)
 
-    def tile_marks(self, tile: Tile, cell: np.ndarray, clip: Any) -> Iterator[Mark]:
+    def tile_marks(self, tile: Tile, cell: np.ndarray, clip: "Geometry") -> Iterator[Mark]:
         frame = tile.frame._replace(clip=clip).after(shift(*(cell * tile.box[2:])))
         frame = frame.within_box(tile.box).after(tile.inner)._replace(depth=frame.depth + 1)
         for child in tile.content:

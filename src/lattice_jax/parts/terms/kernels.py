@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
+from lattice_jax.materials.plasticity import Flow
 from lattice_jax.parts.terms.law import Fields, Law
 from lattice_jax.runtime.programs import program
 
@@ -47,11 +49,11 @@ def stiffness(law: Law, numbers: Any, history: Any, values: Array) -> Array:
 
 
 @program(0)
-def history_after(law: Law, numbers: Any, history: Any, values: Array) -> Any:
+def history_after(law: Law, numbers: PyTree, history: Flow | None, values: Array) -> Any:
     return law.density(numbers, list(values), history)[1]
 
 
-def _along(law: Law, numbers: Any, history: Any, values: Array, direction: Array) -> Any:
+def _along(law: Law, numbers: PyTree, history: Flow | None, values: Array, direction: Array) -> Any:
     """The work and the new history, and the derivative of that work along a `direction`."""
 
     def density(fields: Fields) -> tuple[Array, Any]:
@@ -63,7 +65,7 @@ def _along(law: Law, numbers: Any, history: Any, values: Array, direction: Array
 
 @program(0)
 def pulled_back(
-    law: Law, numbers: Any, history: Any, values: Array, direction: Array, weights: Any
+    law: Law, numbers: PyTree, history: Flow | None, values: Array, direction: Array, weights: Any
 ) -> tuple[Any, Any, Array, Array]:
     """The derivatives of a sum by the numbers, the history, the values and the direction.
 
@@ -76,18 +78,22 @@ def pulled_back(
 
 
 @program(0)
-def history_pulled_back(law: Law, numbers: Any, history: Any, values: Array, weights: Any) -> Array:
+def history_pulled_back(
+    law: Law, numbers: PyTree, history: Flow | None, values: Array, weights: Any
+) -> Array:
     """The derivative of a weighted sum of the new history by the values alone."""
     return jax.vjp(lambda x: law.density(numbers, list(x), history)[1], values)[1](weights)[0]
 
 
 @program(0)
 def stiffness_pulled_back(
-    law: Law, numbers: Any, history: Any, values: Array, direction: Array
+    law: Law, numbers: PyTree, history: Flow | None, values: Array, direction: Array
 ) -> tuple[Any, Any, Array, Array]:
     """As `pulled_back`, for the stiffness along the `direction`."""
 
-    def along_twice(numbers: Any, history: Any, values: Array, direction: Array) -> Array:
+    def along_twice(
+        numbers: PyTree, history: Flow | None, values: Array, direction: Array
+    ) -> Array:
         def slope(moved: Array) -> Array:
             return _along(law, numbers, history, moved, direction)[2]
 
@@ -97,10 +103,12 @@ def stiffness_pulled_back(
 
 
 @program(0)
-def pushed_forward(law: Law, numbers: Any, history: Any, values: Array, changes: Any) -> Any:
+def pushed_forward(
+    law: Law, numbers: PyTree, history: Flow | None, values: Array, changes: PyTree
+) -> Any:
     """The forces, and how the work, the forces and the new history follow the `changes`."""
 
-    def response(numbers: Any, history: Any, values: Array) -> tuple[Array, Array, Any]:
+    def response(numbers: PyTree, history: Flow | None, values: Array) -> tuple[Array, Array, Any]:
         work, pull, after = jax.vjp(
             lambda fields: law.density(numbers, fields, history), list(values), has_aux=True
         )

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 from scipy import sparse
 
 from lattice_jax.materials.plasticity import Flow
@@ -33,7 +34,7 @@ class TermNumbers(NamedTuple):
         measures: The matrices [member, outer unknown, place] that give their outer unknowns.
     """
 
-    of_law: Any
+    of_law: PyTree
     measures: Numbers
 
 
@@ -49,7 +50,7 @@ def in_chunks(values: np.ndarray) -> list[np.ndarray]:
     return [*chunks[:-1], last]
 
 
-def numbers_in_chunks(numbers: Any) -> list[Any]:
+def numbers_in_chunks(numbers: PyTree) -> list[Any]:
     leaves, structure = jax.tree.flatten(numbers)
     chunked = [in_chunks(np.transpose(leaf)) for leaf in leaves]
     return [jax.tree.unflatten(structure, chunk) for chunk in zip(*chunked, strict=True)]
