@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.continuum.homogenization import Moduli, SpaceModuli, engineering_moduli
 from lattice_jax.design.trial import Audit, Trial
@@ -79,7 +80,7 @@ class Load(Quantity):
 
 
 class Smooth(Quantity):
-    def of(self, lattice: Lattice, parameters: Any) -> Any:
+    def of(self, lattice: Lattice, parameters: PyTree) -> Any:
         raise NotImplementedError
 
     def branches(self, trial: Trial) -> Array:
@@ -100,7 +101,7 @@ class Named(Smooth):
 
     name: str = static()
 
-    def of(self, lattice: Lattice, parameters: Any) -> Numeric:
+    def of(self, lattice: Lattice, parameters: PyTree) -> Numeric:
         if self.name == "density":
             return density(lattice)
         if self.name in SpaceModuli._fields:
@@ -125,7 +126,7 @@ class Custom(Smooth):
     name: str = static()
     function: Callable[[Lattice, Any], Any] = static()
 
-    def of(self, lattice: Lattice, parameters: Any) -> Numeric:
+    def of(self, lattice: Lattice, parameters: PyTree) -> Numeric:
         return self.function(lattice, parameters)
 
 

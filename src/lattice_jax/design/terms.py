@@ -38,7 +38,7 @@ def _of_row(
 ) -> tuple[Array, Array, Array]:
     """The terms, their Jacobian, and each term's group and goal."""
 
-    def terms(row: Any) -> tuple[Array, tuple[Array, Array]]:
+    def terms(row: PyTree) -> tuple[Array, tuple[Array, Array]]:
         trial = Trial(row[0], row[1], detail, _wanted(goals), known)
         groups = [
             (number, group) for number, goal in enumerate(goals) for group in goal.terms(trial)

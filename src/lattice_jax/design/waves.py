@@ -1,10 +1,10 @@
 """Quantities of waves for a design: speeds and gaps."""
 
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from lattice_jax.continuum.homogenization import acoustic, homogenize
 from lattice_jax.design.quantities import Quantity, Smooth
@@ -26,7 +26,7 @@ class WaveSpeed(Smooth):
     direction_deg: Array
     load: Array
 
-    def of(self, lattice: Lattice, parameters: Any) -> Array:
+    def of(self, lattice: Lattice, parameters: PyTree) -> Array:
         require_plane(lattice, "wave_speed")
         continuum = homogenize(lattice, self.load)
         tensor = acoustic(continuum.tensor, self.direction_deg * (np.pi / 180))

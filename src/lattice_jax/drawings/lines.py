@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,7 +43,7 @@ def alike(rows: np.ndarray, tolerance: float, labels: Numeric = 0) -> np.ndarray
     return leader[same.ravel()]
 
 
-def along(lines: Sequence[np.ndarray], shares: Any) -> np.ndarray:
+def along(lines: Sequence[np.ndarray], shares: ArrayLike) -> np.ndarray:
     """[line, share, axis]: the points at shares of each line's length."""
     shares = np.asarray(shares)
     ends = np.array([(line[0], line[-1]) for line in lines])

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import InputError
 
@@ -70,7 +71,7 @@ class Sketch:
         check_count(len(self.strokes) + 1, self.points)
         self.strokes.append(Stroke(np.asarray(points, float), kind))
 
-    def add_round(self, points: Any, layer: str, radii: Sequence[float]) -> None:
+    def add_round(self, points: ArrayLike, layer: str, radii: Sequence[float]) -> None:
         """Add a strut with the radii at its ends. Without any it has no size."""
         if len(set(radii)) > 1:
             self.note("some struts taper; each is given the mean of the radii at its ends")

@@ -76,7 +76,9 @@ def _block(cell: CellFile, cells: ArrayLike, origin: ArrayLike | None) -> Block:
     return block
 
 
-def _chosen(cell: CellFile, cells: Any, origin: Any, seed: int, is_job: bool) -> Block:
+def _chosen(
+    cell: CellFile, cells: ArrayLike | None, origin: ArrayLike | None, seed: int, is_job: bool
+) -> Block:
     """The file's specimen if it has one and no `cells` are asked for, and else a block."""
     if not isinstance(cell, CellFile):
         raise InputError("a part needs the shapes of its sections: give what `open_cell` returns")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from lattice_jax.errors import InputError
 from lattice_jax.model.checks import require_not_negative, require_positive
@@ -161,7 +162,7 @@ def tube(
     return _section(Tube(poisson, yield_stress, radius, inner_radius, hardening), young, density)
 
 
-def is_pair(value: Any) -> bool:
+def is_pair(value: ArrayLike) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 

@@ -1,9 +1,10 @@
 """A source's field in the lattice beside that in its continuum, and what can be read from them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
 from lattice_jax.continuum.homogenization import continuum_of, is_strongly_elliptic
@@ -69,7 +70,7 @@ def point_loads(lattice: Lattice, source: Source) -> tuple[np.ndarray, np.ndarra
 
 def response_maps(
     lattice: Lattice,
-    force: Any,
+    force: Source | ArrayLike,
     window: Numeric = 101,
     omega: float = 0.0,
     damping: float = 0.0,

@@ -4,7 +4,7 @@ It is the inverse Fourier transform of A*(ω, eta)⁻¹ f. Along a1 that is done
 layers, and along a2 by adaptive quadrature. So nothing is periodic, and nothing wraps around.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -207,7 +207,7 @@ def _stability(lattice: Lattice, load: Numbers) -> Numbers | np.int8:
 
 def forced_response(
     lattice: Lattice,
-    force: Any,
+    force: Source | ArrayLike,
     cells: ArrayLike,
     omega: Numeric,
     damping: Numeric = 0.0,

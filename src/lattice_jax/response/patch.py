@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -18,7 +19,7 @@ from lattice_jax.model.units import Units
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import known_state
 from lattice_jax.paths.state import State, in_own_units
-from lattice_jax.response.sources import as_source
+from lattice_jax.response.sources import Source, as_source
 from lattice_jax.runtime.arguments import Numeric, is_concrete, whole_number
 from lattice_jax.runtime.memory import check_output
 from lattice_jax.runtime.programs import program
@@ -112,7 +113,7 @@ def _assemble(topology: Topology, matrices: np.ndarray, place: np.ndarray) -> sp
 
 def patch_response(
     lattice: Lattice,
-    force: Any,
+    force: Source | ArrayLike,
     size: Any,
     omega: Numeric = 0.0,
     damping: Numeric = 0.0,

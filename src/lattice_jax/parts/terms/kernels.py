@@ -25,14 +25,14 @@ def _with_gradient(density: Callable[[Fields], Array], fields: Fields) -> tuple[
 
 
 @program(0)
-def forces(law: Law, numbers: Any, history: Any, values: Array) -> Array:
+def forces(law: Law, numbers: PyTree, history: Flow | None, values: Array) -> Array:
     """The work, and then its derivative by each field."""
     work, gradient = _with_gradient(law.near(numbers, list(values), history, 1), list(values))
     return jnp.stack([work, *gradient])
 
 
 @program(0)
-def stiffness(law: Law, numbers: Any, history: Any, values: Array) -> Array:
+def stiffness(law: Law, numbers: PyTree, history: Flow | None, values: Array) -> Array:
     """As `forces`, and then the second derivative by each of the law's `pairs`."""
     fields = list(values)
     density = law.near(numbers, fields, history, 2)
@@ -79,7 +79,7 @@ def pulled_back(
 
 @program(0)
 def history_pulled_back(
-    law: Law, numbers: PyTree, history: Flow | None, values: Array, weights: Any
+    law: Law, numbers: PyTree, history: Flow | None, values: Array, weights: Flow
 ) -> Array:
     """The derivative of a weighted sum of the new history by the values alone."""
     return jax.vjp(lambda x: law.density(numbers, list(x), history)[1], values)[1](weights)[0]

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from lattice_jax.materials.plasticity import Flow
 
@@ -47,8 +48,10 @@ class Law(Protocol):
     def no_history(self, members: int) -> Flow | None:
         """That of members at rest."""
 
-    def density(self, numbers: Any, fields: Fields, history: Any) -> tuple[Array, Flow | None]:
+    def density(self, numbers: PyTree, fields: Fields, history: Any) -> tuple[Array, Flow | None]:
         """The work done at each point, and the history after this step."""
 
-    def near(self, numbers: Any, fields: Fields, history: Any, order: int) -> Callable[..., Array]:
+    def near(
+        self, numbers: PyTree, fields: Fields, history: Any, order: int
+    ) -> Callable[..., Array]:
         """That work to this `order`, as a function of the fields that is quick to derive."""
