@@ -17,7 +17,7 @@ import numpy as np
 from solid_joints_in_space import errors
 
 import lattice_jax as lj
-from lattice_jax.model import solid
+from lattice_jax.model.joints import solid
 
 ROOT = Path(__file__).parent.parent
 PRISMS = ROOT / "tests" / "data" / "prisms.json"

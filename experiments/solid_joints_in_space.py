@@ -22,7 +22,7 @@ import lattice_jax as lj
 from lattice_jax.assembly.bloch import bloch_matrix
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.elements.straight import clamped_loads
-from lattice_jax.model.junction import extrapolated
+from lattice_jax.model.joints.junction import extrapolated
 
 ROOT = Path(__file__).parent.parent
 SKEW = ROOT / "tests" / "data" / "solid_space_skew.json"

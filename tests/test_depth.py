@@ -9,7 +9,7 @@ from support import PLAIN, assert_taylor, compressed, quietly, reference
 
 import lattice_jax as lj
 from lattice_jax.batch.scatter import flawed_blocks
-from lattice_jax.model import solid
+from lattice_jax.model.joints import solid
 from lattice_jax.model.unknowns import PLANE
 
 PRISMS = reference("prisms")

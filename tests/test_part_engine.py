@@ -10,7 +10,7 @@ from lattice_jax.elements import cosserat
 from lattice_jax.parts.compress import checked_rig
 from lattice_jax.parts.newton import Limits, descend
 from lattice_jax.parts.structure import Members, Structure
-from lattice_jax.parts.terms.joints import FrameLaw
+from lattice_jax.parts.terms.frames import FrameLaw
 from lattice_jax.parts.terms.rods import RodNumbers
 from lattice_jax.parts.terms.springs import SpringLaw, SpringNumbers
 from lattice_jax.parts.terms.term import TermNumbers
@@ -71,7 +71,7 @@ def test_a_member_of_a_frame_is_the_exact_rod_to_third_order(dimension):
             )
 
         exact = energy(jax.lax.fori_loop(0, 5, newton, np.zeros(inner)))
-        return law.density(RodNumbers(rod, 1.0, 1.0, None), list(law.basis @ ends), None)[0] - exact
+        return law.energy(RodNumbers(rod, 1.0, 1.0, None), list(law.basis @ ends)) - exact
 
     ends = random.standard_normal(dimension + 2 * turns)
     assert error(2e-3 * ends) / error(1e-3 * ends) == pytest.approx(16, rel=0.05)

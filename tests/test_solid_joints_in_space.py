@@ -20,11 +20,11 @@ from support import assert_taylor, compressed, quietly, reference
 
 import lattice_jax as lj
 from lattice_jax.batch.scatter import flawed_blocks
+from lattice_jax.model.joints.solid import without_frames
+from lattice_jax.model.joints.space_frames import solved_frame
 from lattice_jax.model.lattice import density as lattice_density
 from lattice_jax.model.lattice import on_host, rod_lengths, without
 from lattice_jax.model.naming import model_of
-from lattice_jax.model.solid import without_frames
-from lattice_jax.model.space_frames import solved_frame
 from lattice_jax.model.validity import frame_notes
 
 NAMES = "cubic", "bcc", "square", "triangles"

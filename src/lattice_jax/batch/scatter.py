@@ -12,20 +12,20 @@ from lattice_jax.batch.specimens import in_halves, require_specimen, tested_rows
 from lattice_jax.batch.survey import point_at, summarised, survey
 from lattice_jax.errors import ConvergenceError, InputError, located
 from lattice_jax.model.flaws import check_move, checked_flaws, standard_errors
-from lattice_jax.model.lattice import (
-    Lattice,
-    on_host,
-    require_period,
-    rod_lengths,
-    without,
-)
-from lattice_jax.model.solid import (
+from lattice_jax.model.joints.solid import (
     before_solid_joints,
     has_frames,
     junctions_of,
     plan_for,
     sections_by_value,
     with_solid_joints,
+)
+from lattice_jax.model.lattice import (
+    Lattice,
+    on_host,
+    require_period,
+    rod_lengths,
+    without,
 )
 from lattice_jax.model.transform import resized, supercell
 from lattice_jax.parts.compress import checked_rig

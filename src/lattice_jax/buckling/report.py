@@ -265,8 +265,8 @@ def stability(lattice: Lattice, grid: int | None = None) -> Stability:
         return stability_report(lattice, grid)
     both = [(lattice, search_everywhere), (as_frozen(lattice), _search_stepwise)]
     # Two threads cannot trace at once, so the longest programs are started first.
-    for of_search, search in both:
-        with on_kernels(of_search) as shared:
+    for cell, search in both:
+        with on_kernels(cell) as shared:
             rehearse(_instabilities, shared, grid, search)
     report, frozen = in_threads(lambda job: report_and_shape(job[0], grid, search=job[1])[0], both)
     return dataclasses.replace(report, frozen=frozen.critical)

@@ -9,8 +9,8 @@ from jax import Array, lax
 from lattice_jax.design.goals import Goal, Outcome
 from lattice_jax.design.trial import Audit, Trial
 from lattice_jax.model.geometry import RodPairs, clearance, nearby_pairs
+from lattice_jax.model.joints.solid import has_frames, without_frames
 from lattice_jax.model.lattice import Lattice, determinant, on_host, rod_lengths
-from lattice_jax.model.solid import has_frames, without_frames
 from lattice_jax.runtime.arguments import Numbers
 from lattice_jax.runtime.pytrees import pytree, static
 

@@ -1,6 +1,5 @@
 """Quantities of waves for a design: speeds and gaps."""
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -11,11 +11,11 @@ from lattice_jax.errors import InputError
 from lattice_jax.exports.block import Block
 from lattice_jax.files.explicit_cell import joints_of
 from lattice_jax.model.axes import rod_axes
-from lattice_jax.model.depth import bending_factor
+from lattice_jax.model.joints.depth import bending_factor
+from lattice_jax.model.joints.stand_ins import stand_ins
+from lattice_jax.model.joints.stiff_ends import rigid_lengths
 from lattice_jax.model.lattice import Lattice, rod_lengths
 from lattice_jax.model.materials import UNPACKED
-from lattice_jax.model.stand_ins import stand_ins
-from lattice_jax.model.stiff_ends import rigid_lengths
 
 _MOST_ELEMENTS = 500_000
 _STIFFEST = 20.0  # An element that lies wholly inside a joint is this many times as stiff.

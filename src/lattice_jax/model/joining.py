@@ -13,9 +13,9 @@ from lattice_jax.errors import collected_warnings
 from lattice_jax.model import checks
 from lattice_jax.model.build import Rod, Spring, as_drawn, chosen_joints, on_device
 from lattice_jax.model.crossings import any_rods_cross
+from lattice_jax.model.joints.solid import Plan, junctions_of, plan_for, with_solid_joints
 from lattice_jax.model.lattice import HINGES, Lattice, on_host, optional
 from lattice_jax.model.merging import Joints, find_joints, join
-from lattice_jax.model.solid import Plan, junctions_of, plan_for, with_solid_joints
 from lattice_jax.runtime.arguments import is_concrete, namespace
 
 T = TypeVar("T")

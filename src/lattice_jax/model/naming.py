@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lattice_jax.model.joints.solid import has_frames
 from lattice_jax.model.lattice import HINGES, Lattice, optional
-from lattice_jax.model.solid import has_frames
 
 _JOINTS = {
     "solid": "solid joints",

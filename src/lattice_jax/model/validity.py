@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from lattice_jax.model.frames import end_nodes
 from lattice_jax.model.geometry import clearance, nearby_pairs, shared_ends
 from lattice_jax.model.graph import groups_of
+from lattice_jax.model.joints.frames import end_nodes
 from lattice_jax.model.lattice import Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.transform import thicknesses
 

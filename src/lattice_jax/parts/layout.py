@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattice_jax.model.frames import end_nodes, ends_by_joint
-from lattice_jax.model.lattice import SPOKE, Lattice, rod_numbers
-from lattice_jax.model.solid import (
+from lattice_jax.model.joints.frames import end_nodes, ends_by_joint
+from lattice_jax.model.joints.solid import (
     Plan,
     before_solid_joints,
     framed_ends,
@@ -21,6 +20,7 @@ from lattice_jax.model.solid import (
     sections_by_value,
     solid_joints,
 )
+from lattice_jax.model.lattice import SPOKE, Lattice, rod_numbers
 from lattice_jax.parts.cutting import WALL, Cut, cut_specimen
 from lattice_jax.parts.limits import most_with_frames
 from lattice_jax.parts.part import Part, drawn_part

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from lattice_jax.model.joints.solid import solid_joints
+from lattice_jax.model.joints.stand_ins import stand_ins
 from lattice_jax.model.lattice import Lattice, optional
-from lattice_jax.model.solid import solid_joints
-from lattice_jax.model.stand_ins import stand_ins
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.model.validity import LARGE_STRAIN, crowding_notes, shape_notes
 from lattice_jax.parts.cutting import face_tolerance

@@ -13,7 +13,7 @@ from lattice_jax.parts.newton import NEUTRAL, lowest_mode, random_motion
 from lattice_jax.parts.numbers import hinges_of, planned, rig_numbers
 from lattice_jax.parts.specimen import Specimen
 from lattice_jax.parts.structure import Members, Structure
-from lattice_jax.parts.terms.joints import FrameLaw
+from lattice_jax.parts.terms.frames import FrameLaw
 from lattice_jax.parts.terms.law import Law
 from lattice_jax.parts.terms.rods import strut_law
 from lattice_jax.parts.terms.springs import SpringLaw

@@ -9,7 +9,7 @@ from lattice_jax.model.transform import is_round
 from lattice_jax.parts.numbers import section_sides
 from lattice_jax.parts.path import State
 from lattice_jax.parts.rig import Rig
-from lattice_jax.parts.terms.joints import Frames
+from lattice_jax.parts.terms.frames import Frames
 from lattice_jax.parts.terms.rods import SHARES
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from lattice_jax.parts.terms import kernels
-from lattice_jax.parts.terms.joints import FrameLaw, Frames
+from lattice_jax.parts.terms.frames import FrameLaw, Frames
 from lattice_jax.parts.terms.law import Law
 from lattice_jax.parts.terms.rods import Beams, RodLaw, Rods
 from lattice_jax.parts.terms.term import Second, Stiffness, Term, TermHistory, TermNumbers

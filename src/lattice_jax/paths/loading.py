@@ -18,8 +18,8 @@ from lattice_jax.elements.deformed import bending_shares
 from lattice_jax.elements.frozen import straight_members
 from lattice_jax.errors import InputError
 from lattice_jax.model.axes import rod_axes
+from lattice_jax.model.joints.solid import without_frames
 from lattice_jax.model.lattice import Lattice, member_vectors, on_host, rod_lengths
-from lattice_jax.model.solid import without_frames
 from lattice_jax.model.unknowns import SPACE
 from lattice_jax.paths.state import axial_stress
 from lattice_jax.paths.validation import dimension_of, validate_lattice

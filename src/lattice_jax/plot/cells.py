@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from lattice_jax.buckling.report import Band, Stability
 from lattice_jax.errors import InputError
 from lattice_jax.model.geometry import cell_size, reduced
+from lattice_jax.model.joints.solid import has_frames
 from lattice_jax.model.lattice import HINGES, Lattice, on_host, optional
-from lattice_jax.model.solid import has_frames
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.parts.specimen import Specimen, checked_specimen

@@ -16,8 +16,8 @@ from lattice_jax.assembly.matrices import voigt_stiffness
 from lattice_jax.buckling.report import Band, Stability, direction_text
 from lattice_jax.continuum.homogenization import continuum_at
 from lattice_jax.model.geometry import reduced
+from lattice_jax.model.joints.solid import without_frames
 from lattice_jax.model.lattice import RING, Lattice, member_vectors, optional
-from lattice_jax.model.solid import without_frames
 from lattice_jax.model.transform import thicknesses
 from lattice_jax.paths.validation import dimension_of
 from lattice_jax.plot.drawing import Drawing, straight_lines, wave_motion

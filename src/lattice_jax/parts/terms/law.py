@@ -1,7 +1,10 @@
 """What a kind of member must say of itself, to be a term of a part's energy."""
 
+import abc
+import functools
+import itertools
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from jax import Array
@@ -48,10 +51,40 @@ class Law(Protocol):
     def no_history(self, members: int) -> Flow | None:
         """That of members at rest."""
 
-    def density(self, numbers: PyTree, fields: Fields, history: Any) -> tuple[Array, Flow | None]:
+    def density(
+        self, numbers: PyTree, fields: Fields, history: Flow | None
+    ) -> tuple[Array, Flow | None]:
         """The work done at each point, and the history after this step."""
 
     def near(
-        self, numbers: PyTree, fields: Fields, history: Any, order: int
+        self, numbers: PyTree, fields: Fields, history: Flow | None, order: int
     ) -> Callable[..., Array]:
         """That work to this `order`, as a function of the fields that is quick to derive."""
+
+
+class ElasticLaw(abc.ABC):
+    """What the laws share whose members have one point, and no inner unknowns or history."""
+
+    inner = local = saddles = 0
+
+    @property
+    @abc.abstractmethod
+    def basis(self) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def energy(self, numbers: PyTree, fields: Fields) -> Array: ...
+
+    @property
+    def pairs(self) -> tuple[tuple[int, int], ...]:
+        return tuple(itertools.combinations_with_replacement(range(len(self.basis)), 2))
+
+    def no_history(self, members: int) -> None:
+        return None
+
+    def density(self, numbers: PyTree, fields: Fields, history: Flow | None) -> tuple[Array, None]:
+        return self.energy(numbers, fields), None
+
+    def near(
+        self, numbers: PyTree, fields: Fields, history: Flow | None, order: int
+    ) -> Callable[[Fields], Array]:
+        return functools.partial(self.energy, numbers)

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from lattice_jax.model.frames import Junctions, end_nodes, outward_vectors
 from lattice_jax.model.graph import groups_of
+from lattice_jax.model.joints.frames import Junctions, end_nodes, outward_vectors
 from lattice_jax.model.lattice import Lattice, rod_lengths
 from lattice_jax.model.profiles import strip_shear_share
 from lattice_jax.runtime.arguments import Numbers, namespace, sums_by

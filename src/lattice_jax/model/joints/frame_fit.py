@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.model.frames import solved
+from lattice_jax.model.joints.frames import solved
 from lattice_jax.model.unknowns import SPACES
 from lattice_jax.runtime.arguments import namespace
 

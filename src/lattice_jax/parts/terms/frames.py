@@ -7,8 +7,6 @@ geometric stiffness. A part therefore buckles as its cell does.
 """
 
 import dataclasses
-import itertools
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +14,7 @@ from jax import Array
 
 from lattice_jax.elements.components import Components, back_turn, cross, curvatures, dot
 from lattice_jax.elements.cosserat import Rod, rotations_in
-from lattice_jax.parts.terms.law import Fields
+from lattice_jax.parts.terms.law import ElasticLaw, Fields
 from lattice_jax.parts.terms.rods import SHARES, Beams, RodNumbers, RodShapes
 
 _BOW = 1.2  # The mean square of the parabola that vanishes at both ends, and has a mean of 1.
@@ -50,11 +48,10 @@ def _space_shortening(rod: Rod, bend: Components, force: Components) -> Componen
 
 
 @dataclasses.dataclass(frozen=True)
-class FrameLaw:
+class FrameLaw(ElasticLaw):
     """The `Law` of a frame's member. Its fields are the mean of ψ, its change, and the gap."""
 
     dimension: int
-    inner = local = saddles = 0
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -63,20 +60,12 @@ class FrameLaw:
         gap, start, end = np.split(unknowns, [self.dimension, self.dimension + turns])
         return np.vstack([(start + end) / 2, end - start, gap])[:, None]
 
-    @cached_property
-    def pairs(self) -> tuple[tuple[int, int], ...]:
-        return tuple(itertools.combinations_with_replacement(range(len(self.basis)), 2))
-
-    def named(self, fields: Fields) -> tuple[Fields, Fields, Fields]:
-        turns = rotations_in(self.dimension)
-        return fields[:turns], fields[turns : 2 * turns], fields[2 * turns :]
-
-    def no_history(self, members: int) -> None:
-        return None
-
-    def density(self, numbers: RodNumbers, fields: Fields, history: None) -> tuple[Array, None]:
+    def energy(self, numbers: RodNumbers, fields: Fields) -> Array:
         rod = numbers.rod
-        psi, change, gap = self.named(fields)
+        turns = rotations_in(self.dimension)
+        psi = fields[:turns]
+        change = fields[turns : 2 * turns]
+        gap = fields[2 * turns :]
         bend = curvatures(psi, change)
         turned = back_turn(psi, [1 + gap[0], *gap[1:]])
         strain = [x + y for x, y in zip(gap, turned, strict=True)]
@@ -87,12 +76,7 @@ class FrameLaw:
         strain = [x + y for x, y in zip(strain, shortening(rod, bend, force), strict=True)]
         force = [x / compliance for x, compliance in zip(strain, compliances, strict=True)]
         moment = [b * k for b, k in zip(rod.bending, bend, strict=True)]
-        return numbers.unit * (dot(force, strain) + dot(moment, bend)) / 2, None
-
-    def near(
-        self, numbers: RodNumbers, fields: Fields, history: None, order: int
-    ) -> Callable[[Fields], Array]:
-        return lambda moved: self.density(numbers, moved, None)[0]
+        return numbers.unit * (dot(force, strain) + dot(moment, bend)) / 2
 
 
 class Frames(Beams):

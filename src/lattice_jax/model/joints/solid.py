@@ -11,14 +11,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lattice_jax.model.checks import MOST_MEMBERS, MOST_NODES
-from lattice_jax.model.depth import (
+from lattice_jax.model.joints.depth import (
     before_plane_strain,
     depth_of,
     in_plane_strain,
     no_depth,
     with_factors,
 )
-from lattice_jax.model.frames import Frames, Junctions, end_nodes, ends_by_joint, outward_vectors
+from lattice_jax.model.joints.frames import (
+    Frames,
+    Junctions,
+    end_nodes,
+    ends_by_joint,
+    outward_vectors,
+)
+from lattice_jax.model.joints.plane_frames import plane_frames, ring_pairs
+from lattice_jax.model.joints.space_frames import space_frames
+from lattice_jax.model.joints.stand_ins import frame_factors, stand_ins
+from lattice_jax.model.joints.stiff_ends import with_stiff_ends
 from lattice_jax.model.lattice import (
     ABSENT,
     RING,
@@ -32,10 +42,6 @@ from lattice_jax.model.lattice import (
     with_rods_of,
     without,
 )
-from lattice_jax.model.plane_frames import plane_frames, ring_pairs
-from lattice_jax.model.space_frames import space_frames
-from lattice_jax.model.stand_ins import frame_factors, stand_ins
-from lattice_jax.model.stiff_ends import with_stiff_ends
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.model.validity import IN_LINE, crowding_notes
 from lattice_jax.runtime.arguments import is_concrete, namespace, sums_by

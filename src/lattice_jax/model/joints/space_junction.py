@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
-from lattice_jax.model.junction import Junction, extrapolated
+from lattice_jax.model.joints.junction import Junction, extrapolated
 from lattice_jax.runtime.lapack import cholesky, solve_factorized
 
 _DEGREES = 3, 4

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from lattice_jax.model.checks import ALONG
-from lattice_jax.model.frame_fit import (
+from lattice_jax.model.joints.frame_fit import (
     LONGEST_SPOKE,
     FrameMembers,
     LoadCases,
@@ -25,10 +25,10 @@ from lattice_jax.model.frame_fit import (
     fitted_stiffnesses,
     length_powers,
 )
-from lattice_jax.model.frames import Frame, Frames, Junctions, arm_table, gathered
-from lattice_jax.model.junction import Junction
+from lattice_jax.model.joints.frames import Frame, Frames, Junctions, arm_table, gathered
+from lattice_jax.model.joints.junction import Junction
+from lattice_jax.model.joints.space_junction import Bars, arm_axes, space_junction
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.model.space_junction import Bars, arm_axes, space_junction
 from lattice_jax.runtime.arguments import is_untraced, namespace
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.rehearsal import rehearsal

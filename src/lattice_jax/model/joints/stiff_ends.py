@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from lattice_jax.model.frames import Junctions, end_nodes, ends_by_joint, outward_vectors
+from lattice_jax.model.joints.frames import Junctions, end_nodes, ends_by_joint, outward_vectors
 from lattice_jax.model.lattice import Lattice, rod_lengths, rod_numbers
 from lattice_jax.runtime.arguments import Numbers, namespace
 

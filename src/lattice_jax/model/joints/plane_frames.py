@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lattice_jax.model.depth import Depth
-from lattice_jax.model.frame_fit import (
+from lattice_jax.model.joints.depth import Depth
+from lattice_jax.model.joints.frame_fit import (
     LONGEST_SPOKE,
     FrameMembers,
     LoadCases,
@@ -23,8 +23,8 @@ from lattice_jax.model.frame_fit import (
     fitted_stiffnesses,
     length_powers,
 )
-from lattice_jax.model.frames import Frame, Frames, Junctions, arm_table, gathered
-from lattice_jax.model.junction import Arms, Junction, junction
+from lattice_jax.model.joints.frames import Frame, Frames, Junctions, arm_table, gathered
+from lattice_jax.model.joints.junction import Arms, Junction, junction
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.runtime.arguments import is_concrete, namespace
 from lattice_jax.runtime.pytrees import take

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from lattice_jax.model.frames import solved
+from lattice_jax.model.joints.frames import solved
 from lattice_jax.runtime.arguments import namespace
 from lattice_jax.solvers.quadrature import lobatto_nodes
 
