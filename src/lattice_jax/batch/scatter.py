@@ -20,13 +20,7 @@ from lattice_jax.model.joints.solid import (
     sections_by_value,
     with_solid_joints,
 )
-from lattice_jax.model.lattice import (
-    Lattice,
-    on_host,
-    require_period,
-    rod_lengths,
-    without,
-)
+from lattice_jax.model.lattice import Lattice, on_host, require_period, rod_lengths, without
 from lattice_jax.model.transform import resized, supercell
 from lattice_jax.parts.compress import checked_rig
 from lattice_jax.parts.numbers import Inputs
@@ -135,11 +129,7 @@ def _without_cells(samples: int) -> Scatter:
 
 
 def _tested(
-    found: Scatter,
-    lattice: Lattice,
-    flawed: Specimen,
-    journal: Journal,
-    progress: Progress | None,
+    found: Scatter, lattice: Lattice, flawed: Specimen, journal: Journal, progress: Progress | None
 ) -> Scatter:
     """The result, with the tests of the perfect specimen and of as many flawed ones as blocks."""
 

@@ -24,9 +24,7 @@ from lattice_jax.runtime.chunks import map_chunks
 from lattice_jax.runtime.programs import program
 from lattice_jax.runtime.pytrees import choose
 from lattice_jax.runtime.threads import across_cores
-from lattice_jax.solvers.implicit import (
-    not_differentiated,
-)
+from lattice_jax.solvers.implicit import not_differentiated
 from lattice_jax.solvers.status import CONVERGED, checked_result, worst_status
 from lattice_jax.solvers.tolerances import EPSILON
 from lattice_jax.solvers.wittrick_williams import counted_roots, roots_at_once

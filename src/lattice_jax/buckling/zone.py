@@ -37,12 +37,7 @@ from lattice_jax.runtime.arguments import Numbers, is_concrete, namespace
 from lattice_jax.runtime.loops import for_each
 from lattice_jax.runtime.pytrees import pytree
 from lattice_jax.solvers.eigenproblems import load_from_inverse
-from lattice_jax.solvers.global_search import (
-    Minima,
-    Seeds,
-    lowest_minima,
-    with_guesses,
-)
+from lattice_jax.solvers.global_search import Minima, Seeds, lowest_minima, with_guesses
 from lattice_jax.solvers.implicit import search
 from lattice_jax.solvers.status import fail_unless, worst_status
 

@@ -12,15 +12,7 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.report import Report, figure_names, write_report
-from lattice_jax.cli.run import (
-    Force,
-    Run,
-    command,
-    complain,
-    number,
-    reporting,
-    table,
-)
+from lattice_jax.cli.run import Force, Run, command, complain, number, reporting, table
 from lattice_jax.errors import InputError
 from lattice_jax.files.destination import RESULT, Destination
 from lattice_jax.files.output import as_text, json_text

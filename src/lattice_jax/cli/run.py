@@ -52,8 +52,7 @@ Tests = Annotated[
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Continue from the checkpoint in --out.")]
 Force = Annotated[
-    bool,
-    typer.Option("--force", help="Also replace files that were edited, or written by others."),
+    bool, typer.Option("--force", help="Also replace files that were edited, or written by others.")
 ]
 
 
@@ -230,9 +229,7 @@ def reporting() -> Iterator[list[str]]:
 
 
 def command(
-    function: Callable[..., Report],
-    deforms: bool = False,
-    takes_parts: bool = False,
+    function: Callable[..., Report], deforms: bool = False, takes_parts: bool = False
 ) -> Callable[..., None]:
     """Turn `function(run, own options)` into a command that also takes the options of `Run`.
 

@@ -8,16 +8,7 @@ import typer
 
 import lattice_jax as lj
 from lattice_jax.cli.report import Report
-from lattice_jax.cli.run import (
-    Grid,
-    Load,
-    Run,
-    Tests,
-    command,
-    number,
-    numbered,
-    table,
-)
+from lattice_jax.cli.run import Grid, Load, Run, Tests, command, number, numbered, table
 from lattice_jax.errors import InputError, located
 from lattice_jax.files.output import as_arrays, as_table
 from lattice_jax.runtime.lazy import jax
@@ -91,11 +82,7 @@ def show(run: Run) -> Report:
         for n, (start, end, *cell) in enumerate(drawn.topology.rods)
     ]
     counts = f"{len(names)} nodes, {len(rows)} rods, {len(lattice.spring_stiffness)} springs"
-    summary = [
-        f"The {what} is valid: {counts}; density {number(mean_density)}.",
-        *share_lines,
-        "",
-    ]
+    summary = [f"The {what} is valid: {counts}; density {number(mean_density)}.", *share_lines, ""]
     summary += table(header, rows[:_MOST_LISTED]) + (["  ..."] if len(rows) > _MOST_LISTED else [])
     data = {
         "parameters": run.cell.parameters,
@@ -108,10 +95,7 @@ def show(run: Run) -> Report:
         "springs": len(lattice.spring_stiffness),
         "density": mean_density,
     }
-    files = {
-        "rods.csv": as_table(header, rows),
-        "cell.npz": as_arrays(**numbers_of(lattice)),
-    }
+    files = {"rods.csv": as_table(header, rows), "cell.npz": as_arrays(**numbers_of(lattice))}
 
     def figure() -> Any:
         ax = lj.plot.panels(size=(5.5, 5.5))[1][0]

@@ -122,10 +122,7 @@ def sweep(
     ]
     errors = [{"index": at, "reason": reason} for at, reason in result.errors.items()]
     arrays = as_arrays(
-        names=list(axes),
-        parameters=np.stack(list(result.parameters.values())),
-        **eta,
-        **loads,
+        names=list(axes), parameters=np.stack(list(result.parameters.values())), **eta, **loads
     )
     return Report(
         {"parameters": axes, **loads, **eta, "errors": errors},

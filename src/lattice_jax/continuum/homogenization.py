@@ -19,12 +19,7 @@ from lattice_jax.assembly.matrices import (
 )
 from lattice_jax.continuum.acoustic import has_definite_acoustic_tensor
 from lattice_jax.errors import InputError
-from lattice_jax.model.lattice import (
-    Lattice,
-    cell_volume,
-    density,
-    require_plane,
-)
+from lattice_jax.model.lattice import Lattice, cell_volume, density, require_plane
 from lattice_jax.model.unknowns import PLANE
 from lattice_jax.paths.follow import state_at
 from lattice_jax.paths.state import FrozenState, State, in_own_units

@@ -10,9 +10,7 @@ from jax import Array
 
 from lattice_jax.assembly.padding import on_kernels, padded
 from lattice_jax.buckling.band_gradients import band_gradients
-from lattice_jax.buckling.ellipticity import (
-    RIVALS,
-)
+from lattice_jax.buckling.ellipticity import RIVALS
 from lattice_jax.buckling.near_modes import near_roots
 from lattice_jax.buckling.yielding import rod_yield_loads
 from lattice_jax.buckling.zone import ZoneSearch

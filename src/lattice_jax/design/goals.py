@@ -313,10 +313,7 @@ class First(Goal):
         waves = trial.waves(False)
         lead = jnp.log1p(self.margin) + INSIDE
         # The path of a cell that deforms must not end first.
-        ends = _log_ratio(
-            _least(waves) if self.kind == "micro" else bands[0],
-            trial.other_ends,
-        )
+        ends = _log_ratio(_least(waves) if self.kind == "micro" else bands[0], trial.other_ends)
         ends += TOLERANCE
         if self.kind == "micro":
             return [jnp.concatenate([_log_ratio(_least(waves), bands) + lead, ends])]

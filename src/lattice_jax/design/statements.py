@@ -27,11 +27,7 @@ from lattice_jax.runtime.arguments import real_array, real_scalar, unit_vectors
 
 
 def require(
-    quantity: QuantityLike,
-    value: Any = None,
-    *,
-    min: float | None = None,
-    max: float | None = None,
+    quantity: QuantityLike, value: Any = None, *, min: float | None = None, max: float | None = None
 ) -> Goal:
     """The goal that a quantity equals a value, or lies between limits.
 

@@ -29,14 +29,7 @@ from lattice_jax.design.shape import shape_goals
 from lattice_jax.design.terms import start_compiling_analyses
 from lattice_jax.design.testing import OnSpecimen, PartAudit, strictest_regime
 from lattice_jax.design.trial import Audit
-from lattice_jax.design.verdict import (
-    Case,
-    Verdict,
-    audits_at,
-    deforming,
-    model_notes,
-    verdict_on,
-)
+from lattice_jax.design.verdict import Case, Verdict, audits_at, deforming, model_notes, verdict_on
 from lattice_jax.errors import ConvergenceError, InputError, collected_warnings, located
 from lattice_jax.model.joining import with_joining_at
 from lattice_jax.model.lattice import Lattice, on_host

@@ -94,13 +94,7 @@ def compression_text(block: SpecimenBlock, elements: int) -> tuple[str, dict[str
         lines.append(f"*ELEMENT, TYPE=B32R, ELSET={name}")
         firsts = 2 * np.flatnonzero(is_in_set)
         lines += [row(next(labels), *chains[rod, at : at + 3]) for at in firsts]
-    lines += [
-        *stubs,
-        *sections,
-        "*BOUNDARY",
-        "LOWER, 1, 6",
-        "UPPER, 4, 6",
-    ]
+    lines += [*stubs, *sections, "*BOUNDARY", "LOWER, 1, 6", "UPPER, 4, 6"]
     if dimension == 2:
         lines.append("JOINTS, 3, 5")
     if not specimen.slide:

@@ -27,12 +27,7 @@ from lattice_jax.model.lattice import Lattice, cell_shifts, on_host, require_per
 from lattice_jax.model.merging import MERGE_SHARE, Joints, join
 from lattice_jax.model.presets import PRESETS
 from lattice_jax.parts.specimen import Specimen
-from lattice_jax.paths.loading import (
-    MAX_STRAIN,
-    apply_stress,
-    checked_max_strain,
-    checked_stress,
-)
+from lattice_jax.paths.loading import MAX_STRAIN, apply_stress, checked_max_strain, checked_stress
 from lattice_jax.paths.validation import validate_cell_or_part
 from lattice_jax.runtime.arguments import Numbers, is_concrete, real_scalar
 

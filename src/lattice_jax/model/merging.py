@@ -27,11 +27,7 @@ from lattice_jax.model.lattice import (
     optional,
     rod_lengths,
 )
-from lattice_jax.runtime.arguments import (
-    is_concrete,
-    real_scalar,
-    sums_by,
-)
+from lattice_jax.runtime.arguments import is_concrete, real_scalar, sums_by
 
 MERGE_SHARE = 1e-3  # A share of the cell's size, which suffices for coordinates of four digits.
 _EXACT_SHARE = 1e-12  # A `merge_tolerance` of zero still allows for this much rounding.

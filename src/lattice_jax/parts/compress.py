@@ -20,11 +20,7 @@ from lattice_jax.parts.limits import LimitError
 from lattice_jax.parts.notes import preload_notes, validity_notes
 from lattice_jax.parts.numbers import Inputs
 from lattice_jax.parts.record import Record, run_test
-from lattice_jax.parts.result import (
-    Compression,
-    filled_result,
-    result_of,
-)
+from lattice_jax.parts.result import Compression, filled_result, result_of
 from lattice_jax.parts.rig import Rig, make_rig
 from lattice_jax.parts.specimen import Specimen, checked_specimen, with_stress
 from lattice_jax.paths.validation import require_lattice, validate_cell_or_part

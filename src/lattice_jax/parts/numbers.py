@@ -17,13 +17,7 @@ from scipy.linalg import null_space
 from lattice_jax.elements.deformed import energy_units, own_rods, rod_measures
 from lattice_jax.elements.fibres import fibres_of
 from lattice_jax.model.axes import rod_axes
-from lattice_jax.model.lattice import (
-    HINGES,
-    Lattice,
-    member_vectors,
-    optional,
-    rod_lengths,
-)
+from lattice_jax.model.lattice import HINGES, Lattice, member_vectors, optional, rod_lengths
 from lattice_jax.model.transform import is_round
 from lattice_jax.parts.flaws import Flaws, random_flaws, with_flaws
 from lattice_jax.parts.layout import Layout, laid_out, perfect_part, struts_of

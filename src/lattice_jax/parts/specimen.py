@@ -13,12 +13,7 @@ from lattice_jax.model.flaws import checked_flaws
 from lattice_jax.model.lattice import Lattice
 from lattice_jax.model.materials import Section
 from lattice_jax.model.unknowns import PLANE, SPACE
-from lattice_jax.runtime.arguments import (
-    is_concrete,
-    scalar_where,
-    shaped,
-    whole_number,
-)
+from lattice_jax.runtime.arguments import is_concrete, scalar_where, shaped, whole_number
 
 _NUMBERS = ("size", "origin", "strain", "walls")
 _CHOICES = ("cells", "slide", "flaws", "seed")

@@ -19,11 +19,7 @@ from lattice_jax.assembly.constraints import mean_strain
 from lattice_jax.assembly.rounding import contrast
 from lattice_jax.elements.deformed import rod_layout
 from lattice_jax.model.lattice import Lattice
-from lattice_jax.paths.equilibrium import (
-    Configuration,
-    EquilibriumPoint,
-    periodic_cell,
-)
+from lattice_jax.paths.equilibrium import Configuration, EquilibriumPoint, periodic_cell
 from lattice_jax.paths.margins import MODES, SINGULAR, STRAINED, Forecast, forecast, no_forecast
 from lattice_jax.paths.solution import Solution, solve_at
 from lattice_jax.runtime.arguments import namespace

@@ -8,11 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from lattice_jax.assembly.matrices import (
-    relaxed_under_gradient,
-    unpinned,
-    voigt_stiffness,
-)
+from lattice_jax.assembly.matrices import relaxed_under_gradient, unpinned, voigt_stiffness
 from lattice_jax.assembly.padding import on_kernels
 from lattice_jax.elements.deformed import bending_shares
 from lattice_jax.elements.frozen import straight_members

@@ -60,8 +60,10 @@ def add_lines(
 
     With a `thickness` [...] they are rods, which are drawn to scale.
     """
+    if thickness is not None and len(sizes := np.unique(thickness)) == 1:
+        thickness = sizes[0]  # Matplotlib takes long to set a width for each line.
     if isinstance(lines, np.ndarray):
-        if thickness is not None:
+        if thickness is not None and np.ndim(thickness):
             thickness = np.broadcast_to(thickness, lines.shape[:-2]).ravel()
         lines = list(lines.reshape(-1, *lines.shape[-2:]))
     if not lines:

@@ -123,10 +123,7 @@ def band_diagram(
     if omega.min() < 0:
         ax.axhline(0, color="black", linewidth=0.6)
     ax.set(xlim=(0, path.distance[-1]), ylim=(1.1 * min(omega.min(), 0), 1.04 * abs(omega.max())))
-    ax.set(
-        xlabel="wave vector",
-        ylabel=label + ("; negative: unstable" if omega.min() < 0 else ""),
-    )
+    ax.set(xlabel="wave vector", ylabel=label + ("; negative: unstable" if omega.min() < 0 else ""))
     legend_below(ax)
     return ax
 

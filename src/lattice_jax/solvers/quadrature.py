@@ -83,9 +83,7 @@ def adapt_panels(
         chosen = jnp.where(is_split, jnp.concatenate([roughest, new[:halved]]), new)
         half = width[roughest] / 2
         a = jnp.where(
-            is_split,
-            jnp.concatenate([start[roughest], start[roughest] + half]),
-            new * end / first,
+            is_split, jnp.concatenate([start[roughest], start[roughest] + half]), new * end / first
         )
         h = jnp.where(is_split, jnp.tile(half, 2), end / first)
         values = integrand((a[:, None] + h[:, None] * nodes).ravel()).reshape(

@@ -2,7 +2,7 @@
 
 The unknowns are eliminated in dense blocks by LAPACK, and each updates the later ones at once.
 This is the right-looking supernodal method (Ng and Peyton 1993). SciPy has no sparse Cholesky
-factorization, and its SuperLU takes several times as long.
+factorization, and its SuperLU cannot reuse a pattern.
 """
 
 from collections.abc import Sequence
