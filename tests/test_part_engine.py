@@ -94,3 +94,13 @@ def test_a_structure_with_a_further_term_takes_over_a_configuration():
     held = descend(after, free.configuration, after.no_history, Limits(10))
     # The joints' distance shortens by the strain, which the spring hardly changes.
     assert held.energy - free.energy == pytest.approx(1e-3 * (70 * 1e-4) ** 2 / 2, rel=1e-3)
+
+
+@pytest.mark.newest
+def test_members_whose_unknowns_are_all_held_add_nothing():
+    held = np.array([[1, 1]])
+    matrices = [np.full((1, 2, 2), 5.0), np.full((1, 2, 2), 4.0)]
+    pattern = SparsePattern([held, np.array([[0, 1]])], np.zeros((1, 2)), 0)
+    assert pattern.factorize(matrices).solve(np.array([2.0])) == pytest.approx([0.5])
+    nothing = SparsePattern([held], np.zeros((0, 2)), 0).factorize(matrices[:1])
+    assert nothing.solve(np.zeros(0)).shape == (0,)

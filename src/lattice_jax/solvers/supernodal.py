@@ -128,6 +128,8 @@ class SparsePattern:
 
     def _stored_at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where these entries of the lower triangle are, in the order of elimination."""
+        if not len(rows):  # SciPy would give a sparse array for no entries.
+            return rows
         return np.asarray(self._table[self._panel_of[columns], rows] + columns)
 
     @cached_property

@@ -73,7 +73,7 @@ def _flexibilities(
     span: Numbers, thickness: Numbers, depth: Numbers, poisson: Numbers
 ) -> tuple[Any, Any]:
     """Those of walls in single and in double curvature, over their values in plane stress."""
-    xp = namespace(span, thickness, depth)
+    xp = namespace(span, thickness, depth, poisson)
     # Without a depth any length will do, since the results are then 1.
     side = xp.where(depth > 0, depth, thickness)
     half = span * (side + _STOCKY * thickness) / (2 * _BEND_FADES * side**2)
