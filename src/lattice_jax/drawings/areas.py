@@ -44,7 +44,7 @@ def windings(rings: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
     spans = np.sort(np.searchsorted(heights, np.column_stack([start[:, 1], end[:, 1]])))
     for edge in np.flatnonzero(spans[:, 0] < spans[:, 1]):
         crossed = by_height[slice(*spans[edge])]
-        a, b = (start[edge], end[edge])
+        a, b = start[edge], end[edge]
         crossing = a[0] + (points[crossed, 1] - a[1]) * (b[0] - a[0]) / (b[1] - a[1])
         counts[crossed] += np.where(crossing > points[crossed, 0], 1 if b[1] > a[1] else -1, 0)
     return counts

@@ -20,7 +20,7 @@ import numpy as np
 
 from lattice_jax.errors import ConvergenceError, InputError, LatticeWarning
 from lattice_jax.runtime import cache
-from lattice_jax.runtime.arguments import Numeric, is_untraced
+from lattice_jax.runtime.arguments import is_untraced
 from lattice_jax.runtime.compiler import TESTED_JAX
 
 _IDLE_SECONDS = 300  # The second process ends when it has had no work for this long.
@@ -89,7 +89,7 @@ def _transposed(weights: Any, *arguments: Any, call: _Call) -> list[Any]:
 def _batched(arguments: Any, axes: Any, *, call: _Call) -> tuple[Any, list[int]]:
     pairs = list(zip(arguments, axes, strict=True))
 
-    def one(k: Numeric) -> Any:
+    def one(k: int | jax.Array) -> Any:
         row = (x if axis is None else jnp.take(x, k, axis) for x, axis in pairs)
         return _primitive().bind(*row, call=call)
 

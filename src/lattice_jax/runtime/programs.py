@@ -84,7 +84,7 @@ class _Build:
                 self._stored = self._lowered = None
         return self.compiled
 
-    def rehearse(self, trace: Callable[[], Any]) -> Packed:
+    def rehearse(self, trace: Callable[[], Any]) -> Any:
         """Start compiling on another thread, and return made-up results of the right shapes."""
         if self.needs_compiling:
             self._lower(trace)
