@@ -149,3 +149,14 @@ def test_figures_in_space(specimen, tmp_path):
     lj.plot.save(figure, tmp_path / "test.png")
     assert [ax.name for ax in figure.axes[1:3]] == ["3d", "3d"]
     assert f"stress {found.stress[-1]:.4g}" in figure.axes[2].get_title()
+
+
+@pytest.mark.parametrize("extent", [{"size": [130, 130], "origin": [0, 2.5]}, {"cells": [2, 2]}])
+@pytest.mark.newest
+def test_many_rods_are_drawn_as_pixels_even_in_an_svg(extent, tmp_path):
+    lattice = lj.read_cell(ideal_example("crushed"))
+    found = lj.compress(lattice, lj.Specimen(strain=1e-5, **extent), 1)
+    ax = lj.plot.specimen(found, lj.plot.panels()[1][0], at="rest")
+    ax.figure.axes[-1].remove()  # The colour bar is made of pixels anyway.
+    lj.plot.save(ax.figure, tmp_path / "rods.svg")
+    assert "<image" in (tmp_path / "rods.svg").read_text(encoding="utf-8")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import allow_rasterization
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import LineCollection
@@ -32,6 +33,7 @@ class _Lines(LineCollection):
 
     thickness: np.ndarray | None = None
 
+    @allow_rasterization
     def draw(self, renderer: RendererBase) -> None:
         if self.thickness is not None:
             pixels = _pixels_per_length(self.axes) * self.thickness
